@@ -1,0 +1,40 @@
+"""Collects the commands, and turns errors into messages and exit codes."""
+
+import importlib
+import logging
+import os
+import pkgutil
+import sys
+
+import typer
+
+from controller.cli import commands
+from topo.errors import HitlessError, InputError
+
+HELP = """A P4Runtime controller for BMv2: connects hosts at once, and moves traffic without harming a packet.
+
+\b
+Examples:
+  hitless demo
+  sudo hitless lab ring:6
+  hitless move h1 h3 --via s1,s6,s5,s4,s3
+"""
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(help=HELP, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+    app.callback()(lambda: None)
+    for module in pkgutil.iter_modules(commands.__path__):
+        for command in importlib.import_module(f"{commands.__name__}.{module.name}").COMMANDS:
+            app.command()(command)
+    return app
+
+
+def main() -> None:
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    logging.basicConfig(level=logging.WARNING, format="warning: %(message)s")
+    try:
+        build_app()(prog_name="hitless")
+    except HitlessError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,1 @@
+"""Networks: their description, their files, and ways to bring one up."""

@@ -1,0 +1,60 @@
+"""What a network is made of. A value of None is unknown, and constrains nothing."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, slots=True)
+class Switch:
+    name: str
+    lat: float | None = None
+    lon: float | None = None
+    domain: str | None = None
+    table_size: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    """Full duplex, with `mbps` each way."""
+
+    a: str
+    b: str
+    mbps: float | None = None
+    delay_ms: float | None = None
+    a_port: int | None = None
+    b_port: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Host:
+    name: str
+    switch: str
+    ip: str
+    prefix: int = 16
+    mac: str | None = None
+    port: int | None = None
+    gateway: str | None = None
+    commands: tuple[str, ...] = ()
+    mbps: float | None = None
+    delay_ms: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Demand:
+    """Traffic offered from one switch to another. `origin` says where it was read, for error messages."""
+
+    src: str
+    dst: str
+    mbps: float
+    origin: str = field(default="", compare=False)
+
+
+@dataclass(slots=True)
+class Topology:
+    """Switches in the order of their numbers, at most one link a pair, and no link from a switch to itself."""
+
+    name: str
+    switches: dict[str, Switch]
+    links: list[Link]
+    hosts: list[Host] = field(default_factory=list)
+    demands: list[Demand] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # what was merged, assumed or ignored in reading it

@@ -1,0 +1,49 @@
+"""What a controller is told about running switches. topo/formats/inventory.py reads and writes it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from topo.graph import Link
+
+CPU_PORT = 255  # as in p4src/include/headers.p4
+DEFAULT_PORTS = tuple(range(1, 17))
+
+
+@dataclass(frozen=True, slots=True)
+class Tls:
+    ca: Path
+    cert: Path | None = None
+    key: Path | None = None
+    server_name: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Device:
+    name: str
+    address: str
+    device_id: int
+    ports: tuple[int, ...] = DEFAULT_PORTS
+    domain: str | None = None
+    table_size: int | None = None
+    lat: float | None = None
+    lon: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class NamedHost:
+    """A name for an address. With `switch` and `port`, the controller looks for the host there at start."""
+
+    name: str
+    ip: str
+    switch: str | None = None
+    port: int | None = None
+
+
+@dataclass(slots=True)
+class Inventory:
+    """Links are found by probes. Those listed here give capacities, and say when the network is ready."""
+
+    switches: dict[str, Device]
+    links: list[Link] = field(default_factory=list)
+    hosts: list[NamedHost] = field(default_factory=list)
+    tls: Tls | None = None
