@@ -1,0 +1,144 @@
+"""What every reader shares: merging links, deriving delays, and saying once what was done."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+from topo.errors import InputError
+from topo.graph import Demand, Host, Link, Switch, Topology
+from topo.hops import components, neighbours
+
+MAX_SWITCHES = 50_000
+MAX_LINKS = 500_000
+_EARTH_RADIUS_KM = 6371.0
+_FIBRE_KM_PER_MS = 200.0
+
+
+class Builder:
+    """Collects what a reader finds, as untidy as it is in the file, and makes a Topology of it."""
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.switches: dict[str, Switch] = {}
+        self.hosts: list[Host] = []
+        self.demands: list[Demand] = []
+        self._arcs: dict[tuple[str, str], Link] = {}
+        self.notes: dict[str, None] = {}
+        self._link_count = 0
+        self._parallel = 0
+        self._loops = 0
+
+    def at(self, line: int) -> str:
+        return f"{self.source}, line {line}"
+
+    def note(self, *remarks: str) -> None:
+        self.notes.update(dict.fromkeys(remarks))
+
+    def add_switch(self, switch: Switch) -> None:
+        self.switches[switch.name] = switch
+        if len(self.switches) > MAX_SWITCHES:
+            raise InputError(f"{self.source} has more switches than the limit of {MAX_SWITCHES:,}")
+
+    def add_link(self, link: Link, *, directed: bool = False) -> None:
+        """A directed link and its reverse are the two halves of one link; undirected, they are parallel links."""
+        self._link_count += 1
+        if self._link_count > MAX_LINKS:
+            raise InputError(f"{self.source} has more links than the limit of {MAX_LINKS:,}")
+        for end in (link.a, link.b):
+            if end not in self.switches:
+                self.add_switch(Switch(end))
+        if link.a == link.b:
+            self._loops += 1
+            return
+        key = (link.b, link.a) if not directed and (link.b, link.a) in self._arcs else (link.a, link.b)
+        first = self._arcs.get(key)
+        if first is None:
+            self._arcs[key] = link
+        elif first.a_port or first.b_port:
+            self.note(f"ignored a second link between {link.a} and {link.b}")
+        else:
+            self._parallel += 1
+            rates, delays = _known(first.mbps, link.mbps), _known(first.delay_ms, link.delay_ms)
+            self._arcs[key] = replace(first, mbps=sum(rates) or None, delay_ms=min(delays, default=None))
+
+    def build(self, name: str) -> Topology:
+        if not self.switches:
+            raise InputError(f"{self.source} has no switches")
+        self._check_coordinates()
+        links = self._with_delays(self.links())
+        if 0 < (unrated := sum(link.mbps is None for link in links)) < len(links):
+            self.note(f"no capacity is known for {unrated} of {len(links)} links")
+        topology = Topology(name, self.switches, links, self.hosts, self.demands)
+        if (parts := len(components(neighbours(topology)))) > 1:
+            self.note(f"the network is in {parts} parts with no link between them")
+        topology.notes = list(self.notes)
+        return topology
+
+    def links(self) -> list[Link]:
+        """One link for each pair of switches."""
+        if self._parallel:
+            self.note(f"merged {count(self._parallel, 'parallel link')}, adding up capacities")
+        if self._loops:
+            self.note(f"ignored {count(self._loops, 'link')} from a switch to itself")
+        links: dict[tuple[str, str], Link] = {}
+        unequal = 0
+        for (a, b), link in self._arcs.items():
+            first = links.get((b, a))
+            if first is None:
+                links[a, b] = link
+                continue
+            rates, delays = _known(first.mbps, link.mbps), _known(first.delay_ms, link.delay_ms)
+            unequal += len(set(rates)) > 1 or len(set(delays)) > 1
+            links[b, a] = replace(first, mbps=min(rates, default=None), delay_ms=max(delays, default=None))
+        if unequal:
+            self.note(
+                f"the two directions of {count(unequal, 'link')} differ; took the lower capacity and longer delay"
+            )
+        return list(links.values())
+
+    def _check_coordinates(self) -> None:
+        """Many files keep the pixels of a drawing where degrees belong. Delays from those would be nonsense."""
+        if any(abs(switch.lat or 0) > 90 or abs(switch.lon or 0) > 180 for switch in self.switches.values()):
+            self.note("ignored the coordinates, which are not degrees of latitude and longitude")
+            self.switches = {name: replace(switch, lat=None, lon=None) for name, switch in self.switches.items()}
+
+    def _with_delays(self, links: list[Link]) -> list[Link]:
+        for index, link in enumerate(links):
+            if link.delay_ms is None and (km := _distance_km(self.switches[link.a], self.switches[link.b])) is not None:
+                links[index] = replace(link, delay_ms=round(km / _FIBRE_KM_PER_MS, 3))
+        if 0 < (missing := sum(link.delay_ms is None for link in links)) < len(links):
+            self.note(f"no delay is known for {missing} of {len(links)} links")
+        return links
+
+    def unique_names(self, labels: dict[str, str]) -> dict[str, str]:
+        """A name for each node id: its label, followed by the id where labels repeat."""
+        uses = Counter(labels.values())
+        taken = {label for label, times in uses.items() if times == 1}
+        names = {}
+        for node, label in labels.items():
+            name = label
+            if uses[label] > 1 or not label:
+                name = f"{label or 'node'}-{node}"
+                while name in taken:
+                    name += "_"
+                taken.add(name)
+            names[node] = name
+        if renamed := [name for node, name in names.items() if name != labels[node]]:
+            self.note(f"added the id to {count(len(renamed), 'repeated or missing name')}, as in {renamed[0]!r}")
+        return names
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
+
+
+def _known(*values: float | None) -> list[float]:
+    return [value for value in values if value is not None]
+
+
+def _distance_km(a: Switch, b: Switch) -> float | None:
+    if a.lat is None or a.lon is None or b.lat is None or b.lon is None:
+        return None
+    lat_a, lat_b, east = map(math.radians, (a.lat, b.lat, b.lon - a.lon))
+    haversine = math.sin((lat_b - lat_a) / 2) ** 2 + math.cos(lat_a) * math.cos(lat_b) * math.sin(east / 2) ** 2
+    return 2 * _EARTH_RADIUS_KM * math.asin(min(1.0, math.sqrt(haversine)))

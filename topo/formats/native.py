@@ -1,0 +1,139 @@
+"""Hitless's own JSON as a topology: a list of links, an update file or an inventory."""
+
+from ipaddress import IPv4Interface
+from itertools import pairwise
+
+from topo.errors import InputError, unknown
+from topo.formats import values
+from topo.formats.builder import Builder
+from topo.graph import Host, Link, Switch
+from topo.inventory import NamedHost
+
+FORMAT = 1
+SWITCH_KEYS = ("address", "device_id", "ports", "domain", "table_size", "lat", "lon")
+_LINK_KEYS = ("a", "b", "mbps", "delay_ms", "a_port", "b_port")
+_HOST_KEYS = ("name", "ip", "switch", "port")
+TOP_KEYS = ("format", "switches", "links", "hosts", "tls")
+
+
+def read(document: dict[str, object], builder: Builder) -> None:
+    source = builder.source
+    values.check_format(document, FORMAT, source)
+    builder.note(*values.unknown_keys(document, (*TOP_KEYS, "flows"), "the file"))
+    described = read_switches(document, builder)
+    # An inventory lists every switch. An update lists only some, and there the first to be named is switch 1.
+    if next((key for key in document if key in ("links", "switches")), None) == "switches":
+        for switch, _ in described:
+            builder.add_switch(switch)
+    for link in read_links(document, builder):
+        builder.add_link(link, directed=True)
+    if not document.get("links"):
+        _add_paths(document, builder)
+    for switch, _ in described:
+        builder.add_switch(switch)
+    for host, prefix in read_hosts(document, builder):
+        if host.switch is None:
+            builder.note("ignored the hosts that name no switch")
+        else:
+            check_switch(host.switch, builder.switches, f"{source}, host {host.name}")
+            builder.hosts.append(Host(host.name, host.switch, host.ip, prefix, port=host.port))
+
+
+def read_switches(document: dict[str, object], builder: Builder) -> list[tuple[Switch, dict[str, object]]]:
+    """Each switch, with its entry, in which an inventory has more to read."""
+    found = []
+    for name, entry in _named_entries(document.get("switches"), "address", f"{builder.source}, switches").items():
+        where = f"{builder.source}, switch {name}"
+        builder.note(*values.unknown_keys(entry, ("name", *SWITCH_KEYS), "a switch"))
+        size = entry.get("table_size")
+        switch = Switch(
+            name,
+            values.number(entry.get("lat"), f"{where}, lat"),
+            values.number(entry.get("lon"), f"{where}, lon"),
+            values.name(entry["domain"], f"{where}, domain") if "domain" in entry else None,
+            None if size is None else values.integer(size, f"{where}, table_size", 0, 2**31),
+        )
+        found.append((switch, entry))
+    return found
+
+
+def read_links(document: dict[str, object], builder: Builder) -> list[Link]:
+    links = []
+    for number, item in enumerate(values.sequence(document.get("links"), f"{builder.source}, links"), 1):
+        where = f"{builder.source}, link {number}"
+        pair = isinstance(item, list) and len(item) == 2
+        entry = dict(zip("ab", values.sequence(item, where), strict=True)) if pair else values.fields(item, where)
+        builder.note(*values.unknown_keys(entry, _LINK_KEYS, "a link"))
+        a_port, b_port = (_port(entry, key, where) for key in ("a_port", "b_port"))
+        a, b = (values.name(entry.get(end), f"{where}, {end}") for end in "ab")
+        mbps = values.capacity(entry.get("mbps"), f"{where}, mbps")
+        links.append(Link(a, b, mbps, values.delay(entry.get("delay_ms"), f"{where}, delay_ms"), a_port, b_port))
+    return links
+
+
+def read_hosts(document: dict[str, object], builder: Builder) -> list[tuple[NamedHost, int]]:
+    """Each host, with the length of its prefix."""
+    hosts = []
+    owners: dict[str, str] = {}
+    for name, entry in _named_entries(document.get("hosts"), "ip", f"{builder.source}, hosts").items():
+        where = f"{builder.source}, host {name}"
+        builder.note(*values.unknown_keys(entry, _HOST_KEYS, "a host"))
+        ip, prefix = interface(entry.get("ip"), 16, where)
+        if owners.setdefault(ip, name) != name:
+            raise InputError(f"{where}: {owners[ip]} has the address {ip} too")
+        switch = values.name(entry["switch"], f"{where}, switch") if "switch" in entry else None
+        hosts.append((NamedHost(name, ip, switch, _port(entry, "port", where)), prefix))
+    return hosts
+
+
+def interface(value: object, default_prefix: int, where: str) -> tuple[str, int]:
+    """An IPv4 address and the length of its prefix."""
+    if value is None:
+        raise InputError(f'{where}: "ip" is missing')
+    text = str(value).strip()
+    try:
+        parsed = IPv4Interface(text if "/" in text else f"{text}/{default_prefix}")
+    except ValueError:
+        raise InputError(f"{where}: {values.show(value)} is not an IPv4 address, such as 10.0.0.1/24") from None
+    return str(parsed.ip), parsed.network.prefixlen
+
+
+def check_switch(name: str, switches: dict[str, Switch], where: str) -> None:
+    if name not in switches:
+        raise InputError(f"{where}: {unknown('switch', name, switches)}")
+
+
+def _port(entry: dict[str, object], key: str, where: str) -> int | None:
+    return values.port(entry[key], f"{where}, {key}") if key in entry else None
+
+
+def _named_entries(value: object, short: str, where: str) -> dict[str, dict[str, object]]:
+    """Entries from {name: entry} or [{"name": name, ...}]. An entry that is only text gives the key `short`."""
+    pairs: list[tuple[object, object]]
+    if isinstance(value, list):
+        pairs = [
+            (values.fields(item, where).get("name"), item) if isinstance(item, dict) else (item, {}) for item in value
+        ]
+    else:
+        pairs = list(values.mapping(value, where).items())
+    entries: dict[str, dict[str, object]] = {}
+    for key, item in pairs:
+        name = values.name(key, where)
+        if name in entries:
+            raise InputError(f"{where}: {name!r} is listed twice")
+        entries[name] = {short: item} if isinstance(item, str) else values.fields(item, f"{where}, {name}")
+    return entries
+
+
+def _add_paths(document: dict[str, object], builder: Builder) -> None:
+    """An update without links has those that its flows use."""
+    seen = set()
+    for number, flow in enumerate(values.sequence(document.get("flows"), f"{builder.source}, flows"), 1):
+        where = f"{builder.source}, flow {number}"
+        entry = values.fields(flow, where)
+        for key in ("old", "new"):
+            path = [values.name(hop, f"{where}, {key}") for hop in values.sequence(entry.get(key), f"{where}, {key}")]
+            for a, b in pairwise(path):
+                if (a, b) not in seen:
+                    seen.add((a, b))
+                    builder.add_link(Link(a, b), directed=True)

@@ -1,0 +1,75 @@
+"""Fills in what a description leaves out and a running network needs: hosts, ports and MAC addresses."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from ipaddress import IPv4Address
+from itertools import count
+from typing import Literal
+
+from topo.errors import InputError, unknown
+from topo.graph import Host, Topology
+from topo.hops import farthest_pair, neighbours
+from topo.inventory import CPU_PORT
+
+_NETWORK = IPv4Address("10.0.0.0")
+
+
+def wire(topology: Topology, hosts: Literal["all", "ends"] = "all") -> Topology:
+    """A copy with hosts, a port for every host and link end, and a MAC for every host. What was given is kept."""
+    if hosts not in ("all", "ends"):
+        raise unknown("choice of hosts", hosts, ("all", "ends"))
+    placed = topology.hosts or _new_hosts(topology, hosts)
+    ports = _Ports(topology)
+    macs = _free_macs({host.mac for host in placed})
+    # Hosts come first, so that a host is on port 1 as in Mininet.
+    wired_hosts = [
+        replace(host, port=host.port or ports.take(host.switch), mac=host.mac or next(macs)) for host in placed
+    ]
+    links = [
+        replace(link, a_port=link.a_port or ports.take(link.a), b_port=link.b_port or ports.take(link.b))
+        for link in topology.links
+    ]
+    return Topology(topology.name, dict(topology.switches), links, wired_hosts, [*topology.demands], [*topology.notes])
+
+
+def check_ports(topology: Topology) -> dict[str, set[int]]:
+    """The ports that each switch has in use. Refuses one that is used twice, or is no data port."""
+    used: dict[str, set[int]] = {name: set() for name in topology.switches}
+    ends = [(host.switch, host.port) for host in topology.hosts]
+    for link in topology.links:
+        ends += [(link.a, link.a_port), (link.b, link.b_port)]
+    for switch, port in ends:
+        if port is None:
+            continue
+        if not 0 < port < CPU_PORT:
+            raise InputError(f"{topology.name}: {switch} cannot use port {port}; data ports are 1 to {CPU_PORT - 1}")
+        if port in used[switch]:
+            raise InputError(f"{topology.name}: port {port} of {switch} is used twice")
+        used[switch].add(port)
+    return used
+
+
+class _Ports:
+    def __init__(self, topology: Topology) -> None:
+        self._used = check_ports(topology)
+        self._next = dict.fromkeys(topology.switches, 1)
+
+    def take(self, switch: str) -> int:
+        port = self._next[switch]
+        while port in self._used[switch]:
+            port += 1
+        if port >= CPU_PORT:
+            raise InputError(f"switch {switch!r} needs more than the {CPU_PORT - 1} data ports that a switch has")
+        self._next[switch] = port + 1
+        return port
+
+
+def _new_hosts(topology: Topology, hosts: str) -> list[Host]:
+    switches = farthest_pair(neighbours(topology))[:2] if hosts == "ends" else topology.switches
+    return [Host(f"h{number}", switch, str(_NETWORK + number)) for number, switch in enumerate(switches, 1)]
+
+
+def _free_macs(taken: set[str | None]) -> Iterator[str]:
+    """Locally administered addresses that end in the host's number."""
+    macs = ((0x02 << 40 | number).to_bytes(6).hex(":") for number in count(1))
+    return (mac for mac in macs if mac not in taken)
