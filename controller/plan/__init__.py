@@ -1,0 +1,1 @@
+"""Turns an update into a verified plan. Pure: no files, no switches."""

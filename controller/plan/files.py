@@ -1,0 +1,193 @@
+"""Updates and plans as JSON values."""
+
+import logging
+from collections.abc import Collection
+from typing import Any
+
+from controller.plan.model import MAX_TAG, Flow, Limit, Plan, Update, Write
+from topo.errors import InputError
+from topo.graph import Link
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+LARGEST = 1e15
+
+
+def update_from_json(obj: object) -> Update:
+    reader = _Reader("update")
+    top = reader.document(obj, "flows", ("links", "switches", "summary"))
+    flows = tuple(reader.flow(flow, f"flow {n}") for n, flow in enumerate(_array(top["flows"], "'flows'"), 1))
+    links = None
+    if top.get("links") is not None:
+        links = tuple(reader.link(link, f"link {n}") for n, link in enumerate(_array(top["links"], "'links'"), 1))
+    sizes = {}
+    if top.get("switches") is not None:
+        for name, switch in _object(top["switches"], "'switches'").items():
+            size = reader.fields(switch, f"switch {name}", (), ("table_size",)).get("table_size")
+            if size is not None:
+                sizes[_name(name, "'switches'")] = _whole(size, f"switch {name}: 'table_size'")
+    reader.warn()
+    return Update(flows, links, sizes)
+
+
+def update_to_json(update: Update) -> dict[str, Any]:
+    document: dict[str, Any] = {"format": FORMAT}
+    if update.links is not None:
+        document["links"] = [
+            _given(a=link.a, b=link.b, mbps=link.mbps, delay_ms=link.delay_ms) for link in update.links
+        ]
+    if update.table_sizes:
+        document["switches"] = {name: {"table_size": size} for name, size in update.table_sizes.items()}
+    document["flows"] = [
+        _given(name=flow.name, src=flow.src, dst=flow.dst, mbps=flow.mbps, old=list(flow.old), new=list(flow.new))
+        for flow in update.flows
+    ]
+    return document
+
+
+def plan_from_json(obj: object) -> Plan:
+    """The rounds and guarantees of the result are only the file's claims."""
+    reader = _Reader("plan")
+    top = reader.document(obj, "steps", ("scheduler", "rounds", "guarantees", "safe", "failures", "summary"))
+    steps = [
+        [reader.write(write, f"step {n}, write {m}") for m, write in enumerate(_array(step, f"step {n}"), 1)]
+        for n, step in enumerate(_array(top["steps"], "'steps'"), 1)
+    ]
+    reader.warn()
+    return Plan(
+        _name(top.get("scheduler") or "unknown", "'scheduler'"),
+        steps,
+        _whole(top.get("rounds") or 0, "'rounds'"),
+        tuple(_name(name, "'guarantees'") for name in _array(top.get("guarantees") or [], "'guarantees'")),
+    )
+
+
+def plan_to_json(plan: Plan) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "scheduler": plan.scheduler,
+        "rounds": plan.rounds,
+        "guarantees": list(plan.guarantees),
+        "steps": [[write_to_json(write) for write in step] for step in plan.steps],
+    }
+
+
+def write_to_json(write: Write | Limit) -> dict[str, Any]:
+    if isinstance(write, Limit):
+        return {"flow": write.flow, "limit_mbps": write.mbps}
+    tags = _given(tag=write.tag or None, set_tag=write.set_tag)
+    return {"flow": write.flow, "switch": write.switch, "next": write.next, **tags}
+
+
+class _Reader:
+    """Collects unknown keys, so that one repeated in every flow draws one warning."""
+
+    def __init__(self, kind: str) -> None:
+        self.kind = kind
+        self.unknown: dict[str, str] = {}
+
+    def document(self, obj: object, required: str, optional: Collection[str]) -> dict[str, Any]:
+        where = f"the {self.kind}"
+        version = _object(obj, where).get("format", FORMAT)
+        if isinstance(version, bool) or version not in (FORMAT, str(FORMAT)):
+            raise InputError(f"{where} has format {_show(version)}; this version of hitless reads format {FORMAT}")
+        return self.fields(obj, where, (required,), ("format", *optional))
+
+    def fields(self, obj: object, where: str, required: Collection[str], optional: Collection[str]) -> dict[str, Any]:
+        fields = _object(obj, where)
+        for key in required:
+            if key not in fields:
+                raise InputError(f"{where} has no {key!r}; its keys are {_show(list(fields), 80)}")
+        for key in fields:
+            if key not in required and key not in optional:
+                self.unknown.setdefault(key, where)
+        return fields
+
+    def warn(self) -> None:
+        for key, where in self.unknown.items():
+            log.warning("ignoring the unknown key %s, first seen in %s", _show(key), where)
+
+    def flow(self, obj: object, where: str) -> Flow:
+        fields = self.fields(obj, where, ("name", "old", "new"), ("mbps", "src", "dst"))
+        name = _name(fields["name"], f"{where}: 'name'")
+        old, new = _path(fields["old"], f"flow {name}: 'old'"), _path(fields["new"], f"flow {name}: 'new'")
+        src, dst = (None if fields.get(k) is None else _name(fields[k], f"flow {name}: {k!r}") for k in ("src", "dst"))
+        return Flow(name, old, new, _amount(fields.get("mbps"), f"flow {name}: 'mbps'") or 0.0, src, dst)
+
+    def link(self, obj: object, where: str) -> Link:
+        fields = self.fields(obj, where, ("a", "b"), ("mbps", "delay_ms"))
+        return Link(
+            _name(fields["a"], f"{where}: 'a'"),
+            _name(fields["b"], f"{where}: 'b'"),
+            _amount(fields.get("mbps"), f"{where}: 'mbps'"),
+            _amount(fields.get("delay_ms"), f"{where}: 'delay_ms'"),
+        )
+
+    def write(self, obj: object, where: str) -> Write | Limit:
+        if "limit_mbps" in _object(obj, where):
+            fields = self.fields(obj, where, ("flow", "limit_mbps"), ())
+            if "switch" in fields and "next" in fields:
+                raise InputError(f"{where} is both a rule and a limit; make it two writes")
+            mbps = _amount(fields["limit_mbps"], f"{where}: 'limit_mbps'")
+            return Limit(_name(fields["flow"], f"{where}: 'flow'"), mbps)
+        fields = self.fields(obj, where, ("flow", "switch", "next"), ("tag", "set_tag"))
+        tag, set_tag = (
+            None if fields.get(key) is None else _whole(fields[key], f"{where}: {key!r}", MAX_TAG)
+            for key in ("tag", "set_tag")
+        )
+        return Write(
+            _name(fields["flow"], f"{where}: 'flow'"),
+            _name(fields["switch"], f"{where}: 'switch'"),
+            None if fields["next"] is None else _name(fields["next"], f"{where}: 'next'"),
+            tag or 0,
+            set_tag,
+        )
+
+
+def _given(**fields: object) -> dict[str, object]:
+    return {key: value for key, value in fields.items() if value is not None}
+
+
+def _show(value: object, most: int = 40) -> str:
+    text = "null" if value is None else repr(value)
+    return text if len(text) <= most else text[:most] + "..."
+
+
+def _object(value: object, where: str) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(f"{where} must be a JSON object, not {_show(value)}")
+    return value
+
+
+def _array(value: object, where: str) -> list[Any]:
+    if not isinstance(value, list | tuple):
+        raise InputError(f"{where} must be a list, not {_show(value)}")
+    return list(value)
+
+
+def _name(value: object, where: str) -> str:
+    """Graph libraries number their nodes, so a whole number is a name too."""
+    if type(value) is int:
+        return str(value)
+    if isinstance(value, str) and (name := value.strip()) and name.isprintable():
+        return name
+    raise InputError(f"{where} needs a printable name, not {_show(value)}")
+
+
+def _path(value: object, where: str) -> tuple[str, ...]:
+    return tuple([_name(switch, where) for switch in _array(value, where)])
+
+
+def _amount(value: object, where: str) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= LARGEST:
+        raise InputError(f"{where} must be a number from 0 to {LARGEST:g}, not {_show(value)}")
+    return value
+
+
+def _whole(value: object, where: str, most: float = LARGEST) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= most or value % 1:
+        raise InputError(f"{where} must be a whole number from 0 to {most:g}, not {_show(value)}")
+    return int(value)

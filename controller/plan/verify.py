@@ -1,0 +1,287 @@
+"""Decides what a plan guarantees, for every order in which each step's writes can land.
+
+Shares no logic with the schedulers, so that one mistake cannot both make a bad plan and pass it.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from controller.plan.model import MAX_TAG, Flow, Limit, Node, Rules, Step, Steps, Update, Write
+from controller.plan.walks import Arc, Walks, crossed, forks_keep_order, resting_rules, trace
+
+TOLERANCE_MBPS = 1e-6  # sums of rates are rounded; this is one bit a second
+
+# Each guarantee, and the kind of failure that rules it out.
+GUARANTEES = {
+    "loop-free": "loop",
+    "blackhole-free": "blackhole",
+    "congestion-free": "congestion",
+    "in-order": "reordering",
+    "per-packet": "mixed-path",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    """`step` counts from 1. `kind` is loop, blackhole, congestion, overflow, end-state, invalid or mixed-path."""
+
+    kind: str
+    step: int
+    flow: str
+    writes: tuple[Write | Limit, ...]
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    """`extra_rules` is the peak beyond what the start or the end needs; `throttled_mbps` sums each flow's worst cut."""
+
+    guarantees: tuple[str, ...]
+    rounds: int
+    failures: tuple[Failure, ...]
+    writes: int = 0
+    extra_rules: int = 0
+    throttled_mbps: float = 0.0
+
+    @property
+    def safe(self) -> bool:
+        return not self.failures
+
+
+def verify(
+    update: Update, steps: Steps, start: Mapping[str, Rules] | None = None, *, per_packet: bool = False
+) -> Verdict:
+    """`start` replaces the initial rules of the flows it names. With `per_packet`, a mixed path is a failure."""
+    network = _Network(update, start or {}, per_packet)
+    for step in steps:
+        network.run(step)
+    return network.conclude()
+
+
+class _FlowState:
+    __slots__ = ("flow", "limit", "links", "lowest", "rules", "walk")
+
+    def __init__(self, flow: Flow, rules: Rules) -> None:
+        self.flow, self.rules = flow, rules
+        self.limit: float | None = None
+        self.lowest = flow.mbps
+        self.retrace()
+
+    def retrace(self) -> None:
+        self.walk = trace(self.rules, self.flow.old[0], self.flow.old[-1])
+        self.links = crossed(self.walk, self.rules)
+
+    @property
+    def rate(self) -> float:
+        return self.flow.mbps if self.limit is None else min(self.flow.mbps, self.limit)
+
+    @property
+    def path(self) -> tuple[str, ...]:
+        return tuple([switch for switch, _ in self.walk])
+
+
+class _Network:
+    """The rules and loads between two steps, and what has gone wrong so far."""
+
+    def __init__(self, update: Update, start: Mapping[str, Rules], per_packet: bool) -> None:
+        self.per_packet = per_packet
+        self.flows = {
+            flow.name: _FlowState(flow, dict(start[flow.name]) if flow.name in start else resting_rules(flow.old))
+            for flow in update.flows
+        }
+        self.load: dict[Arc, float] = defaultdict(float)
+        for state in self.flows.values():
+            for link, times in state.links.items():
+                self.load[link] += times * state.flow.mbps
+        self.entries = Counter(switch for state in self.flows.values() for switch, _ in state.rules)
+        # What starts over its capacity may stay so, but get no fuller.
+        self.table_sizes = {switch: max(size, self.entries[switch]) for switch, size in update.table_sizes.items()}
+        self.any_link = update.links is None
+        self.capacity = {
+            arc: math.inf if link.mbps is None else max(link.mbps, self.load[arc])
+            for link in update.links or ()
+            for arc in ((link.a, link.b), (link.b, link.a))
+        }
+        self.first_entries = self.most_entries = self.entries.total()
+        self.step = self.rounds = self.writes = 0
+        self.failures: list[Failure] = []
+        self.faults: set[str] = set()
+
+    def fail(self, kind: str, flow: str, writes: Sequence[Write | Limit], what: str) -> None:
+        self.faults.add(kind)
+        when = "at the end" if kind == "end-state" else f"step {self.step}"
+        self.failures.append(Failure(kind, self.step, flow, tuple(writes), f"{when}, flow {flow}: {what}"))
+
+    def run(self, step: Step) -> None:
+        self.step += 1
+        self.writes += len(step)
+        writes, limits = self._sort_out(step)
+        self._check_tables(writes)
+        surges: dict[Arc, list[tuple[float, str]]] = defaultdict(list)  # who may add how much to a link
+        shifts: dict[Arc, float] = defaultdict(float)  # how its load differs once the step is over
+        moved = False
+        for name in writes | limits:
+            state, own = self.flows[name], writes.get(name, {})
+            written = {node: _target(write) for node, write in own.items()}
+            touches_traffic = not state.walk.keys().isdisjoint(written)
+            if not touches_traffic and name not in limits:
+                self._land(state, written)
+                continue
+            links, rate = state.links, state.rate
+            reach = self._check_walks(state, own, written) if touches_traffic else links
+            self._land(state, written)
+            state.retrace()
+            moved = moved or list(state.links.items()) != list(links.items())
+            if name in limits:
+                state.limit = limits[name].mbps
+                state.lowest = min(state.lowest, state.rate)
+            later = state.rate
+            peak = max(rate, later)
+            for link, times in reach.items():
+                before = links.get(link, 0) * rate
+                if times * peak > before:
+                    surges[link].append((times * peak - before, name))
+                shifts[link] += state.links.get(link, 0) * later - before
+        self._check_links(surges, writes, limits)
+        for link, shift in shifts.items():
+            self.load[link] += shift
+        self.rounds += moved
+
+    def _sort_out(self, step: Step) -> tuple[dict[str, dict[Node, Write]], dict[str, Limit]]:
+        """Groups the writes by flow, leaving out and reporting those that make no sense."""
+        writes: dict[str, dict[Node, Write]] = defaultdict(dict)
+        limits: dict[str, Limit] = {}
+        for write in step:
+            if fault := self._fault_of(write):
+                self.fail("invalid", write.flow, [write], f"{write}: {fault}")
+                continue
+            if isinstance(write, Limit):
+                rival: Write | Limit = limits.setdefault(write.flow, write)
+            else:
+                rival = writes[write.flow].setdefault((write.switch, write.tag), write)
+            if rival is not write and rival != write:
+                self.fail("invalid", write.flow, [rival, write], f"either of '{rival}' and '{write}' may land last")
+        return dict(writes), limits
+
+    def _fault_of(self, write: Write | Limit) -> str | None:
+        state = self.flows.get(write.flow)
+        if state is None:
+            return "the update has no such flow"
+        if isinstance(write, Limit):
+            return None if write.mbps is None or write.mbps >= 0 else "a limit must be 0 or more"
+        if write.switch == state.flow.old[-1]:
+            return "a flow has no rule at its last switch"
+        if not (0 <= write.tag <= MAX_TAG and 0 <= (write.set_tag or 0) <= MAX_TAG):
+            return f"a tag must be from 0 to {MAX_TAG}"
+        if write.next is not None and not self.any_link and (write.switch, write.next) not in self.capacity:
+            return f"there is no link between {write.switch} and {write.next}"
+        return None
+
+    def _land(self, state: _FlowState, written: Mapping[Node, Node | None]) -> None:
+        for node, target in written.items():
+            if target is not None:
+                state.rules[node] = target
+            elif state.rules.pop(node, None):
+                self.entries[node[0]] -= 1
+
+    def _check_tables(self, writes: Mapping[str, Mapping[Node, Write]]) -> None:
+        """At worst every new rule lands before any deletion."""
+        added: dict[str, list[Write]] = defaultdict(list)
+        for name, own in writes.items():
+            rules = self.flows[name].rules
+            for node, write in own.items():
+                if write.next is not None and node not in rules:
+                    added[write.switch].append(write)
+        for switch, new in added.items():
+            self.entries[switch] += len(new)
+            if self.entries[switch] > (size := self.table_sizes.get(switch, math.inf)):
+                what = f"{switch} can need {self.entries[switch]} rules but holds {size}, with {_list(new)}"
+                self.fail("overflow", new[-1].flow, new, what)
+        self.most_entries = max(self.most_entries, self.entries.total())
+
+    def _check_walks(
+        self, state: _FlowState, own: Mapping[Node, Write], written: Mapping[Node, Node | None]
+    ) -> Mapping[Arc, int]:
+        """Returns the links that the flow can reach during the step."""
+        flow = state.flow
+        walks = Walks(state.rules, written, flow.old[0], flow.old[-1])
+        if walks.loop:
+            self._blame("loop", flow, walks.loop, own, "can loop")
+        if walks.blackhole:
+            self._blame("blackhole", flow, walks.blackhole, own, "can find no rule")
+        if "reordering" not in self.faults and not (
+            forks_keep_order(state.rules, state.walk, written, flow.old[-1]) or walks.only(state.path)
+        ):
+            self.faults.add("reordering")
+        if (self.per_packet or "mixed-path" not in self.faults) and not walks.only(flow.old, flow.new):
+            self.faults.add("mixed-path")
+            if self.per_packet:
+                cause = [write for node, write in own.items() if node in walks.successors]
+                what = f"a packet can take neither the old path nor the new one, with {_list(cause)}"
+                self.fail("mixed-path", flow.name, cause, what)
+        return walks.crossings()
+
+    def _blame(self, kind: str, flow: Flow, walk: list[Node], own: Mapping[Node, Write], what: str) -> None:
+        hops: list[tuple[Node, Node | None]] = list(pairwise(walk))
+        if kind == "blackhole":
+            hops.append((walk[-1], None))
+        landed = [own[node] for node, onward in hops if node in own and _target(own[node]) == onward]
+        pending = [own[node] for node, onward in hops if node in own and _target(own[node]) != onward]
+        what = f"a packet {what} along {' '.join(switch for switch, _ in walk)}"
+        if landed and pending:
+            what += f", if {_list(landed)} lands before {_list(pending)}"
+        elif landed or pending:
+            what += f", {'once' if landed else 'until'} {_list(landed or pending)} lands"
+        self.fail(kind, flow.name, landed + pending, what)
+
+    def _check_links(
+        self,
+        surges: Mapping[Arc, list[tuple[float, str]]],
+        writes: Mapping[str, Mapping[Node, Write]],
+        limits: Mapping[str, Limit],
+    ) -> None:
+        for link, newcomers in surges.items():
+            peak = self.load[link] + sum(mbps for mbps, _ in newcomers)
+            if peak > (capacity := self.capacity.get(link, math.inf)) + TOLERANCE_MBPS:
+                name = max(newcomers)[1]
+                cause: list[Write | Limit] = [write for write in writes.get(name, {}).values() if write.next]
+                cause += [limits[name]] if name in limits else []
+                others = f"; {len(newcomers)} flows add to it" if len(newcomers) > 1 else ""
+                what = f"link {link[0]}->{link[1]} can carry {peak:g} Mbps of {capacity:g}, with {_list(cause)}{others}"
+                self.fail("congestion", name, cause, what)
+
+    def conclude(self) -> Verdict:
+        for name, state in self.flows.items():
+            if state.path != state.flow.new:
+                self.fail("end-state", name, [], f"it takes {' '.join(state.path)}, not {' '.join(state.flow.new)}")
+            elif len(state.rules) >= len(state.walk):
+                left = sorted({switch for switch, _ in state.rules.keys() - state.walk.keys()})
+                self.fail("end-state", name, [], f"unused rules are left at {', '.join(left)}")
+            if state.limit is not None:
+                self.fail("end-state", name, [], f"it is still limited to {state.limit:g} Mbps")
+        # A write that was left out might have done anything.
+        held = [name for name, fault in GUARANTEES.items() if self.faults.isdisjoint((fault, "invalid"))]
+        return Verdict(
+            guarantees=tuple(held),
+            rounds=self.rounds,
+            failures=tuple(self.failures),
+            writes=self.writes,
+            extra_rules=self.most_entries - max(self.first_entries, self.entries.total()),
+            throttled_mbps=round(math.fsum(state.flow.mbps - state.lowest for state in self.flows.values()), 6),
+        )
+
+
+def _target(write: Write) -> Node | None:
+    if write.next is None:
+        return None
+    return write.next, write.tag if write.set_tag is None else write.set_tag
+
+
+def _list(writes: Sequence[Write | Limit], most: int = 6) -> str:
+    return ", ".join(map(str, writes[:most])) + (f" and {len(writes) - most} more" if len(writes) > most else "")
