@@ -1,0 +1,85 @@
+"""Joins embedded switches and simulated hosts."""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+
+from topo.graph import Topology
+from topo.lab.cables import Cable, End, device_ids
+from topo.lab.memory.host import SimulatedHost
+from topo.lab.memory.wire import Wire
+from topo.lab.pcap import Recorder
+from topo.lab.rig import Progress, Rig
+from topo.lab.softswitches import SoftSwitches
+from topo.lab.station import Receiver
+
+
+class MemoryRig(Rig):
+    stations: dict[str, SimulatedHost]
+
+    def __init__(self, topology: Topology, captures: Mapping[End, Path]) -> None:
+        super().__init__(topology)
+        self._recorders = {end: Recorder(path) for end, path in captures.items()}
+        self._wires: dict[End, Wire] = {}  # by the end that sends
+        outputs: dict[End, Receiver] = {}
+        self._switches = SoftSwitches(device_ids(topology), outputs)
+        self.switches = self._switches.running
+        self._addresses = dict.fromkeys(topology.switches, "127.0.0.1:0")
+        self.stations = {host.name: SimulatedHost(host) for host in topology.hosts}
+        for cable in self.cables:
+            for near, far in ((cable.a, cable.b), (cable.b, cable.a)):
+                wire = self._wires[near] = Wire(cable, self._input(far))
+                outputs[near] = self._recorded(near, wire.send)
+        for host, cable in self.plugged.items():
+            self._plug(host, cable)
+
+    async def start(self, progress: Progress) -> dict[str, str]:
+        for count, name in enumerate(self.topology.switches, 1):
+            await self.start_switch(name)
+            progress(count, len(self.topology.switches))
+        return self._addresses
+
+    async def close(self) -> None:
+        await super().close()
+        for wire in self._wires.values():
+            wire.close()
+        await self.forget_neighbours(list(self.stations))  # which ends their timers
+        await self._switches.close()
+        for recorder in self._recorders.values():
+            recorder.close()
+
+    async def start_switch(self, name: str) -> None:
+        self._addresses[name] = await self._switches.start(name, self._addresses[name])
+
+    async def stop_switch(self, name: str) -> None:
+        await self._switches.stop(name)
+
+    async def set_paused(self, name: str, paused: bool) -> None:
+        await self._switches.set_paused(name, paused)
+
+    async def _set_cable(self, cable: Cable, up: bool) -> None:
+        self._wires[cable.a].up = self._wires[cable.b].up = up
+
+    async def _exchange(self, first: str, second: str) -> None:
+        self._plug(first, self.plugged[second])
+        self._plug(second, self.plugged[first])
+        await self.forget_neighbours([first, second])
+
+    def _plug(self, host: str, cable: Cable) -> None:
+        self.stations[host].transmit = self._wires[cable.a].send
+        self._wires[cable.b].deliver = self.stations[host].receive
+
+    def _input(self, end: End) -> Receiver:
+        if end.port is None:
+            return self.stations[end.node].receive
+        return self._recorded(end, partial(self._switches.receive, end.node, end.port))
+
+    def _recorded(self, end: End, forward: Receiver) -> Receiver:
+        if not (recorder := self._recorders.get(end)):
+            return forward
+
+        def record_and_forward(frame: bytes) -> None:
+            recorder.write(frame)
+            forward(frame)
+
+        return record_and_forward

@@ -1,0 +1,47 @@
+"""One direction of a link, on the event loop."""
+
+import asyncio
+
+from topo.lab.cables import ETHERNET_HEADER, LINK_MTU, Cable, Lane
+from topo.lab.station import Receiver
+
+BATCH = 64  # frames delivered before the loop serves others
+
+
+class Wire:
+    __slots__ = ("_lane", "_loop", "_timer", "deliver", "up")
+
+    def __init__(self, cable: Cable, deliver: Receiver) -> None:
+        self.deliver = deliver
+        self.up = True
+        self._lane = Lane(cable.mbps, cable.delay_ms)
+        self._loop = asyncio.get_running_loop()
+        self._timer: asyncio.Handle | None = None
+
+    def send(self, frame: bytes) -> None:
+        """Never delivers from within the call, so a long path does not become a deep stack."""
+        now = self._loop.time()
+        fits = ETHERNET_HEADER <= len(frame) <= ETHERNET_HEADER + LINK_MTU
+        if self.up and fits and self._lane.admit(frame, now) and self._timer is None:
+            self._wait(now)
+
+    def close(self) -> None:
+        self.up = False
+        if self._timer:
+            self._timer.cancel()
+
+    def _wait(self, now: float) -> None:
+        due = self._lane.flight[0][0]
+        self._timer = self._loop.call_soon(self._arrive) if due <= now else self._loop.call_at(due, self._arrive)
+
+    def _arrive(self) -> None:
+        flight, now = self._lane.flight, self._loop.time()
+        try:
+            for _ in range(BATCH):
+                if not flight or flight[0][0] > now:
+                    break
+                self.deliver(flight.popleft()[1])
+        finally:
+            self._timer = None
+            if flight:
+                self._wait(now)

@@ -1,0 +1,219 @@
+"""One interface to a running lab, whatever its backend."""
+
+import ipaddress
+import math
+import re
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from topo.errors import HitlessError, InputError, unknown
+from topo.graph import Topology
+from topo.inventory import Device, Inventory, NamedHost
+from topo.lab.backends import Backend, why_unavailable
+from topo.lab.cables import ETHERNET_HEADER, LINK_MTU, device_ids, ports_of
+from topo.lab.pcap import create_files
+from topo.lab.processes import allow_open_files
+from topo.lab.rig import PING_TIMEOUT, Rig
+from topo.lab.terminal import lend_terminal, run_shell
+from topo.lab.traffic import Stream, Tally
+
+if TYPE_CHECKING:
+    from topo.softswitch import SoftSwitch
+
+
+class Traffic:
+    """Streams that are being sent. Tallies come in the order of the streams."""
+
+    def __init__(self, rig: Rig, key: int) -> None:
+        self._rig, self._key = rig, key
+        self._final: list[Tally] | None = None
+
+    async def peek(self) -> list[Tally]:
+        """The count so far. A packet counts as lost only once a later one has arrived."""
+        return await self._rig.peek_traffic(self._key) if self._final is None else self._final
+
+    async def stop(self) -> list[Tally]:
+        """Stops sending, waits for stragglers, and gives the final count."""
+        if self._final is None:
+            self._final = await self._rig.stop_traffic(self._key)
+        return self._final
+
+
+class Network:
+    """`topology` and `inventory` describe the network as it was built, whatever faults have changed since."""
+
+    def __init__(
+        self, topology: Topology, backend: Backend, rig: Rig, inventory: Inventory, switches: "dict[str, SoftSwitch]"
+    ) -> None:
+        self.topology = topology
+        self.backend = backend
+        self.inventory = inventory
+        self.switches = switches  # empty unless they are in this process
+        self._rig = rig
+        self._hosts = dict.fromkeys(host.name for host in topology.hosts)
+
+    async def ping(self, src: str, dst: str, timeout: float = PING_TIMEOUT) -> float | None:
+        """Seconds from one echo request to its reply, ARP included; None if there is no reply in time."""
+        return await self._rig.ping(self._host(src), self._host(dst), timeout)
+
+    async def pingall(self) -> list[tuple[str, str]]:
+        """Pings once from every host to every other, and returns the pairs that failed."""
+        return await self._rig.pingall()
+
+    async def forget_neighbours(self, *hosts: str) -> None:
+        """Empties the ARP caches of these hosts, or of all. Static entries stay."""
+        await self._rig.forget_neighbours([self._host(host) for host in hosts or self._hosts])
+
+    async def tcp(self, src: str, dst: str, nbytes: int) -> bool:
+        """Whether `nbytes` arrive intact over a new TCP connection. Mininet only."""
+        return await self._rig.tcp(self._host(src), self._host(dst), nbytes)
+
+    async def start_traffic(self, streams: Iterable[Stream]) -> Traffic:
+        streams = list(streams)
+        for stream in streams:
+            if self._host(stream.src) == self._host(stream.dst):
+                raise InputError(f"a stream needs two hosts, but both of its ends are {stream.src}")
+        return Traffic(self._rig, await self._rig.start_traffic(streams))
+
+    async def send(self, host: str, *frames: bytes) -> None:
+        """Puts Ethernet frames on the host's link, as they are."""
+        await self._rig.send(self._host(host), _checked(frames))
+
+    @asynccontextmanager
+    async def capture(self, host: str) -> AsyncIterator[list[bytes]]:
+        """A list that fills with the frames that arrive at the host, whoever they are for."""
+        frames: list[bytes] = []
+        key = await self._rig.start_capture(self._host(host), frames.append)
+        try:
+            yield frames
+        finally:
+            await self._rig.finish(key)
+
+    @asynccontextmanager
+    async def flood(self, host: str, frames: Sequence[bytes], rate: float) -> AsyncIterator[None]:
+        """Sends the frames round and round, `rate` a second."""
+        if not frames or not 0 < rate < math.inf:
+            raise InputError("a flood needs at least one frame, and a rate above 0")
+        key = await self._rig.start_flood(self._host(host), _checked(frames), rate)
+        try:
+            yield
+        finally:
+            await self._rig.finish(key)
+
+    async def set_link(self, a: str, b: str, up: bool) -> None:
+        """A link that is down drops new frames both ways, and its ends are not told. One end may be a host."""
+        for name in (a, b):
+            if name not in self._hosts:
+                self._switch(name)
+        await self._rig.set_link(a, b, up)
+
+    async def stop_switch(self, name: str) -> None:
+        await self._rig.stop_switch(self._switch(name))
+
+    async def start_switch(self, name: str) -> None:
+        """Brings a stopped switch back at its old address, with no pipeline."""
+        await self._rig.start_switch(self._switch(name))
+
+    async def pause_switch(self, name: str) -> None:
+        """Freezes a switch. Its connections stay open."""
+        await self._rig.set_paused(self._switch(name), True)
+
+    async def resume_switch(self, name: str) -> None:
+        await self._rig.set_paused(self._switch(name), False)
+
+    async def set_mac(self, host: str, mac: str) -> None:
+        if not re.fullmatch(r"[0-9a-f][02468ace](:[0-9a-f]{2}){5}", mac.lower()) or not mac.strip("0:"):
+            raise InputError(f"{mac!r} is not a host's MAC address, such as 02:00:00:00:00:01")
+        await self._rig.set_mac(self._host(host), mac.lower())
+
+    async def set_ip(self, host: str, ip: str) -> None:
+        """The host keeps its prefix length, unless `ip` has one."""
+        try:
+            address = ipaddress.IPv4Interface(ip)
+        except ValueError as error:
+            raise InputError(f"{ip!r} is not an IPv4 address") from error
+        await self._rig.set_ip(self._host(host), str(address.ip), address.network.prefixlen if "/" in ip else None)
+
+    async def swap_hosts(self, first: str, second: str) -> None:
+        """The two change places. They keep their addresses and their traffic, and lose their ARP caches."""
+        await self._rig.swap_hosts(self._host(first), self._host(second))
+
+    async def prompt(self, env: Mapping[str, str], script: Path | None = None) -> int:
+        """Runs Mininet's prompt, or a script of its commands, and returns an exit status. Mininet only.
+
+        `env` is added to the environment of `sh` commands.
+        """
+        try:
+            commands = script.read_text(encoding="utf-8-sig") if script else None
+        except OSError as error:
+            raise InputError(f"cannot read {script}: {error.strerror}") from error
+        except UnicodeError as error:
+            raise InputError(f"cannot read {script}: it is not UTF-8 text") from error
+        with lend_terminal():
+            return await self._rig.prompt(lambda line: run_shell(line, env), commands)
+
+    def _host(self, name: str) -> str:
+        if name not in self._hosts:
+            raise unknown("host", name, self._hosts)
+        return name
+
+    def _switch(self, name: str) -> str:
+        if name not in self.topology.switches:
+            raise unknown("switch", name, self.topology.switches)
+        return name
+
+
+@asynccontextmanager
+async def open_network(
+    topology: Topology,
+    backend: Backend,
+    *,
+    pcap: Path | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> AsyncIterator[Network]:
+    """Brings up a wired topology.
+
+    `pcap` is a folder for a capture of every switch port. `progress` is told how many of the switches have started.
+    """
+    if reason := why_unavailable(backend):
+        raise HitlessError(reason)
+    ports = ports_of(topology)
+    allow_open_files(4096 + 4 * len(ports) + 4 * sum(map(len, ports.values())))
+    captures = create_files(topology, pcap) if pcap else {}
+    async with AsyncExitStack() as stack:
+        rig: Rig
+        if backend == "memory":
+            from topo.lab.memory.rig import MemoryRig
+
+            rig = MemoryRig(topology, captures)
+            switches = rig.switches
+            stack.push_async_callback(rig.close)
+        else:
+            from topo.lab.linux.launch import launch_rig
+
+            rig = await stack.enter_async_context(launch_rig(topology, backend, captures))
+            switches = {}
+        addresses = await rig.start(progress or (lambda started, total: None))
+        yield Network(topology, backend, rig, _inventory(topology, addresses), switches)
+
+
+def _inventory(topology: Topology, addresses: Mapping[str, str]) -> Inventory:
+    ports, numbers = ports_of(topology), device_ids(topology)
+    devices = {
+        name: Device(name, addresses[name], numbers[name], ports[name], s.domain, s.table_size, s.lat, s.lon)
+        for name, s in topology.switches.items()
+    }
+    hosts = [NamedHost(host.name, host.ip, host.switch, host.port) for host in topology.hosts]
+    return Inventory(devices, list(topology.links), hosts)
+
+
+def _checked(frames: Iterable[bytes]) -> list[bytes]:
+    checked = [bytes(frame) for frame in frames]
+    for frame in checked:
+        if not ETHERNET_HEADER <= len(frame) <= ETHERNET_HEADER + LINK_MTU:
+            raise InputError(
+                f"links carry frames of {ETHERNET_HEADER} to {ETHERNET_HEADER + LINK_MTU} bytes, not {len(frame)}"
+            )
+    return checked

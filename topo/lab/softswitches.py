@@ -1,0 +1,43 @@
+"""Embedded switches that can be stopped and started again."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from functools import partial
+
+from topo.inventory import CPU_PORT
+from topo.lab.cables import End
+from topo.softswitch import SoftSwitch
+
+
+class SoftSwitches:
+    def __init__(self, device_ids: Mapping[str, int], outputs: Mapping[End, Callable[[bytes], object]]) -> None:
+        self.running: dict[str, SoftSwitch] = {}
+        self._device_ids = device_ids
+        self._outputs = outputs
+
+    async def start(self, name: str, address: str) -> str:
+        """Returns the address, with its port chosen if that was 0."""
+        if name not in self.running:
+            switch = SoftSwitch(self._device_ids[name], partial(self._transmit, name), cpu_port=CPU_PORT)
+            address = await switch.start(address)
+            self.running[name] = switch
+        return address
+
+    async def stop(self, name: str) -> None:
+        if switch := self.running.pop(name, None):
+            await switch.stop()
+
+    async def set_paused(self, name: str, paused: bool) -> None:
+        if switch := self.running.get(name):
+            (switch.pause if paused else switch.resume)()
+
+    async def close(self) -> None:
+        await asyncio.gather(*(self.stop(name) for name in list(self.running)))
+
+    def receive(self, name: str, port: int, frame: bytes) -> None:
+        if switch := self.running.get(name):
+            switch.receive(port, frame)
+
+    def _transmit(self, name: str, port: int, frame: bytes) -> None:
+        if output := self._outputs.get(End(name, port)):
+            output(frame)
