@@ -1,0 +1,1 @@
+"""Chooses new routes for a load. Pure: nothing here reads, writes or prints."""

@@ -1,0 +1,1 @@
+"""One method a file. Each has `choose(problem, settings) -> Routing`."""

@@ -1,0 +1,57 @@
+"""TLR: flow after flow, through the domains with the least loaded controllers and over the least loaded links."""
+
+import random
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+from controller.te.dijkstra import Path
+from controller.te.problem import Problem, Settings
+from controller.te.routing import Routing
+from controller.te.two_layer import Crossing
+
+RUNS = 10  # the outcome depends on the order of the flows, so the paper keeps the best of several
+
+
+def choose(problem: Problem, settings: Settings) -> Routing:
+    return min(islice(runs(problem, settings.seed), RUNS), key=Routing.cost)
+
+
+def runs(problem: Problem, seed: int) -> Iterator[Routing]:
+    """One routing after another, each for a new order of the flows; those within a domain always go first."""
+    assert problem.control
+    domain_of, shuffler = problem.control.domain_of, random.Random(seed)
+    crosses = [domain_of[path[0]] != domain_of[path[-1]] for path in problem.start]
+    order = list(range(len(crosses)))
+    while True:
+        shuffler.shuffle(order)
+        yield Routing(problem, _route(problem, sorted(order, key=crosses.__getitem__)))
+
+
+def _route(problem: Problem, order: Sequence[int]) -> list[Path]:
+    """Algorithm 4. A link's weight is its utilisation so far, with its delay to break ties."""
+    assert problem.control
+    network, layers = problem.network, problem.control.layers
+    arcs = len(network.ends)
+    controller = [arcs + problem.control.domain_of[members[0]] for members in layers.members]
+    per_mbps = [*(1 / network.capacity).tolist(), *[1.0] * len(problem.control.domains)]
+    weight = (problem.idle_load() * per_mbps).tolist()
+    for arc, delay in enumerate(network.delay):
+        weight[arc] += 1e-12 * delay
+    paths = list(problem.start)
+    for flow in order:
+        src, dst = paths[flow][0], paths[flow][-1]
+        crossing = _upper_route(layers.crossings(src, dst), [weight[index] for index in controller])
+        paths[flow] = layers.follow(crossing, weight, src, dst) or paths[flow]
+        for index, mbps in problem.footprint(flow, paths[flow]).items():
+            weight[index] += mbps * per_mbps[index]
+    return paths
+
+
+def _upper_route(crossings: Sequence[Crossing], load: Sequence[float]) -> Crossing:
+    """Algorithm 2, step 4: fewer domains and less load in all win; failing that, less load a domain."""
+    best, least = crossings[0], sum(load[area] for area in crossings[0])
+    for crossing in crossings[1:]:
+        total = sum(load[area] for area in crossing)
+        if (len(crossing) <= len(best) and total < least) or total / len(crossing) < least / len(best):
+            best, least = crossing, total
+    return best
