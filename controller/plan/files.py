@@ -16,7 +16,7 @@ LARGEST = 1e15
 
 def update_from_json(obj: object) -> Update:
     reader = _Reader("update")
-    top = reader.document(obj, "flows", ("links", "switches", "summary"))
+    top = reader.document(obj, "flows", ("links", "switches", "summary", "report"))
     flows = tuple(reader.flow(flow, f"flow {n}") for n, flow in enumerate(_array(top["flows"], "'flows'"), 1))
     links = None
     if top.get("links") is not None:
