@@ -74,7 +74,7 @@ def _farthest_in(around: Neighbours, part: list[str]) -> tuple[str, str, int]:
 
 
 def _search_together(around: Neighbours, part: list[str], starts: list[str]) -> tuple[str, int]:
-    """The start that reaches farthest, and how far. Thousands of searches run at once, one to each bit of an integer."""
+    """The start that reaches farthest, and how far. Many searches run at once, one to each bit of an integer."""
     best = (starts[0], 0)
     for offset in range(0, len(starts), 4096):
         batch = starts[offset : offset + 4096]

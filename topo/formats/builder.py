@@ -4,7 +4,8 @@ import math
 from collections import Counter
 from dataclasses import replace
 
-from topo.errors import InputError
+from topo.errors import InputError, unknown
+from topo.formats import values
 from topo.graph import Demand, Host, Link, Switch, Topology
 from topo.hops import components, neighbours
 
@@ -60,6 +61,19 @@ class Builder:
             self._parallel += 1
             rates, delays = _known(first.mbps, link.mbps), _known(first.delay_ms, link.delay_ms)
             self._arcs[key] = replace(first, mbps=sum(rates) or None, delay_ms=min(delays, default=None))
+
+    def known(self, value: object, where: str) -> str:
+        """The name of a switch that the file has declared."""
+        name = values.name(value, where)
+        if name not in self.switches:
+            raise InputError(f"{where}: {unknown('switch', name, self.switches)}")
+        return name
+
+    def add_demand(self, demand: Demand) -> None:
+        if demand.mbps and demand.src == demand.dst:
+            self.note("ignored traffic from a switch to itself")
+        elif demand.mbps:
+            self.demands.append(demand)
 
     def build(self, name: str) -> Topology:
         if not self.switches:
@@ -132,8 +146,8 @@ def count(number: int, noun: str) -> str:
     return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
 
 
-def _known(*values: float | None) -> list[float]:
-    return [value for value in values if value is not None]
+def _known(*figures: float | None) -> list[float]:
+    return [figure for figure in figures if figure is not None]
 
 
 def _distance_km(a: Switch, b: Switch) -> float | None:

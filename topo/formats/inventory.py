@@ -1,4 +1,4 @@
-"""Inventory files: where the running switches are. Also read from the lab files of p4lang/tutorials and p4-utils."""
+"""Inventory files: where the running switches are. Also read from the topology.json of p4lang/tutorials."""
 
 import json
 import logging
@@ -8,7 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from topo.errors import HitlessError, InputError
-from topo.formats import native, values
+from topo.formats import native, tutorials, values
 from topo.formats.builder import Builder
 from topo.formats.text import label, read_json
 from topo.graph import Host, Switch, Topology
@@ -23,7 +23,10 @@ _ADDRESS = re.compile(r"unix:.+|(?:\[[0-9A-Fa-f:.%\w]+\]|[\w.-]+):(\d{1,5})")
 def read_inventory(source: str) -> Inventory:
     builder = Builder(label(source))
     document = values.fields(read_json(source), builder.source)
-    inventory = _from_native(document, builder, Path(source).absolute().parent)
+    if tutorials.recognises(document):
+        inventory = tutorials.read_inventory(document, builder)
+    else:
+        inventory = _from_native(document, builder, Path(source).absolute().parent)
     _check_distinct(inventory, builder.source)
     for note in builder.notes:
         log.warning("%s: %s", builder.source, note)
@@ -68,14 +71,14 @@ def _from_native(document: dict[str, object], builder: Builder, folder: Path) ->
     links = native.read_links(document, builder)
     for number, link in enumerate(links, 1):
         for end in (link.a, link.b):
-            native.check_switch(end, builder.switches, f"{source}, link {number}")
+            builder.known(end, f"{source}, link {number}")
         builder.add_link(link, directed=True)
     links = builder.links()
     hosts = [host for host, _ in native.read_hosts(document, builder)]
     placed = []
     for host in hosts:
         if host.switch is not None:
-            native.check_switch(host.switch, builder.switches, f"{source}, host {host.name}")
+            builder.known(host.switch, f"{source}, host {host.name}")
             placed.append(Host(host.name, host.switch, host.ip, port=host.port))
     # Hosts may share a port, behind a hub, so only links are held to one use of each.
     used = check_ports(Topology(source, builder.switches, links))

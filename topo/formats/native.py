@@ -3,7 +3,7 @@
 from ipaddress import IPv4Interface
 from itertools import pairwise
 
-from topo.errors import InputError, unknown
+from topo.errors import InputError
 from topo.formats import values
 from topo.formats.builder import Builder
 from topo.graph import Host, Link, Switch
@@ -14,6 +14,10 @@ SWITCH_KEYS = ("address", "device_id", "ports", "domain", "table_size", "lat", "
 _LINK_KEYS = ("a", "b", "mbps", "delay_ms", "a_port", "b_port")
 _HOST_KEYS = ("name", "ip", "switch", "port")
 TOP_KEYS = ("format", "switches", "links", "hosts", "tls")
+
+
+def recognises(document: dict[str, object]) -> bool:
+    return not document.keys().isdisjoint(("links", "switches", "flows"))
 
 
 def read(document: dict[str, object], builder: Builder) -> None:
@@ -35,14 +39,14 @@ def read(document: dict[str, object], builder: Builder) -> None:
         if host.switch is None:
             builder.note("ignored the hosts that name no switch")
         else:
-            check_switch(host.switch, builder.switches, f"{source}, host {host.name}")
+            builder.known(host.switch, f"{source}, host {host.name}")
             builder.hosts.append(Host(host.name, host.switch, host.ip, prefix, port=host.port))
 
 
 def read_switches(document: dict[str, object], builder: Builder) -> list[tuple[Switch, dict[str, object]]]:
     """Each switch, with its entry, in which an inventory has more to read."""
     found = []
-    for name, entry in _named_entries(document.get("switches"), "address", f"{builder.source}, switches").items():
+    for name, entry in named_entries(document.get("switches"), "address", f"{builder.source}, switches").items():
         where = f"{builder.source}, switch {name}"
         builder.note(*values.unknown_keys(entry, ("name", *SWITCH_KEYS), "a switch"))
         size = entry.get("table_size")
@@ -75,7 +79,7 @@ def read_hosts(document: dict[str, object], builder: Builder) -> list[tuple[Name
     """Each host, with the length of its prefix."""
     hosts = []
     owners: dict[str, str] = {}
-    for name, entry in _named_entries(document.get("hosts"), "ip", f"{builder.source}, hosts").items():
+    for name, entry in named_entries(document.get("hosts"), "ip", f"{builder.source}, hosts").items():
         where = f"{builder.source}, host {name}"
         builder.note(*values.unknown_keys(entry, _HOST_KEYS, "a host"))
         ip, prefix = interface(entry.get("ip"), 16, where)
@@ -98,16 +102,11 @@ def interface(value: object, default_prefix: int, where: str) -> tuple[str, int]
     return str(parsed.ip), parsed.network.prefixlen
 
 
-def check_switch(name: str, switches: dict[str, Switch], where: str) -> None:
-    if name not in switches:
-        raise InputError(f"{where}: {unknown('switch', name, switches)}")
-
-
 def _port(entry: dict[str, object], key: str, where: str) -> int | None:
     return values.port(entry[key], f"{where}, {key}") if key in entry else None
 
 
-def _named_entries(value: object, short: str, where: str) -> dict[str, dict[str, object]]:
+def named_entries(value: object, short: str, where: str) -> dict[str, dict[str, object]]:
     """Entries from {name: entry} or [{"name": name, ...}]. An entry that is only text gives the key `short`."""
     pairs: list[tuple[object, object]]
     if isinstance(value, list):

@@ -7,6 +7,7 @@ import os
 import re
 import sys
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 
 from topo.errors import InputError
@@ -15,6 +16,7 @@ log = logging.getLogger(__name__)
 
 MAX_BYTES = 64 * 2**20
 MAX_DEPTH = 64
+MAX_LINES = 2_000_000
 
 _MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -48,7 +50,17 @@ def read_text(source: str) -> str:
         raise InputError(f"{name} is not a text file")
     if not text.strip():
         raise InputError(f"{name} is empty")
-    return re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{name} has more lines than the limit of {MAX_LINES:,}")
+    return text
+
+
+def content_lines(text: str) -> Iterator[tuple[int, str]]:
+    """Each line that is neither blank nor a # comment, trimmed, with its number."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if (content := line.strip()) and not content.startswith("#"):
+            yield number, content
 
 
 def read_json(source: str) -> object:

@@ -1,0 +1,55 @@
+"""Recognises a topology file by its content, and hands it to its reader."""
+
+import re
+from pathlib import PurePath
+
+from topo.errors import InputError
+from topo.formats import gml, graphml, links, native, p4utils, repetita, rocketfuel, sndlib, tutorials, values, xmltree
+from topo.formats.builder import Builder
+from topo.formats.text import label, parse_json, read_text
+from topo.graph import Topology
+from topo.wiring import check_ports
+
+# The first that recognises a file reads it.
+_JSON = ((p4utils.recognises, p4utils.read), (tutorials.recognises, tutorials.read), (native.recognises, native.read))
+_XML = {"graphml": graphml.read, "network": sndlib.read_xml}
+_TEXT = (
+    (gml.recognises, gml.read),
+    (sndlib.recognises, sndlib.read_native),
+    (repetita.recognises, repetita.read_graph),
+    (rocketfuel.recognises, rocketfuel.read),
+)
+_KNOWN = "a table under the header a,b,mbps,delay_ms, JSON with links, GraphML, GML, SNDlib, Rocketfuel or REPETITA"
+
+
+def read_topology(source: str) -> Topology:
+    builder = Builder(label(source))
+    if not _read(read_text(source), builder):
+        raise InputError(f"{builder.source} is no topology that Hitless knows; it reads {_KNOWN}")
+    topology = builder.build("stdin" if source == "-" else PurePath(source).stem)
+    check_ports(topology)
+    return topology
+
+
+def _read(text: str, builder: Builder) -> bool:
+    if re.match(r"""\s*+(\{|\[\s*+[\[\]{"']|//|/\*)""", text):
+        parsed = parse_json(text, builder.source)
+        document = values.fields({"links": parsed} if isinstance(parsed, list) else parsed, builder.source)
+        for recognises_document, read_document in _JSON:
+            if recognises_document(document):
+                read_document(document, builder)
+                return True
+        return False
+    if re.match(r"\s*+<", text):
+        root = xmltree.parse(text, builder.source)
+        if root.tag in _XML:
+            _XML[root.tag](root, builder)
+        return root.tag in _XML
+    for recognises, read in _TEXT:
+        if recognises(text):
+            read(text, builder)
+            return True
+    if found := links.find(text, builder):
+        links.read(found, builder)
+        return True
+    return links.read_headerless(text.lstrip(), builder)

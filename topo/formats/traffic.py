@@ -1,0 +1,163 @@
+"""Traffic: rows, a square matrix, SNDlib's demands or REPETITA's."""
+
+import logging
+from dataclasses import replace
+
+from topo.errors import InputError, unknown
+from topo.formats import repetita, sndlib, table, values, xmltree
+from topo.formats.builder import Builder
+from topo.formats.links import RATES
+from topo.formats.table import Column, Row, Table
+from topo.formats.text import clean_name, label, read_text
+from topo.graph import Demand, Topology
+
+log = logging.getLogger(__name__)
+
+_COLUMNS = {
+    "src": ("src", "source", "from", "origin", "a"),
+    "dst": ("dst", "dest", "destination", "target", "to", "b"),
+    "mbps": (*RATES, "demand", "rate", "traffic", "volume", "bandwidth", "bw", "value"),
+}
+
+
+def read_traffic(source: str, topology: Topology) -> list[Demand]:
+    text = read_text(source)
+    builder = Builder(label(source))
+    names = _Names(topology)
+    if text.lstrip().startswith("<"):
+        sndlib.read_xml(xmltree.parse(text, builder.source), builder)
+    elif sndlib.recognises(text):
+        sndlib.read_native(text, builder)
+    elif repetita.recognises(text):
+        repetita.read_demands(text, list(topology.switches), builder)
+    else:
+        _read_table(text, names, builder)
+    if builder.switches:  # what was noted of SNDlib's links and coordinates does not concern its demands
+        builder.notes = {note: None for note in builder.notes if "unit" in note or "traffic" in note}
+    demands, builder.demands = builder.demands, []
+    for demand in demands:
+        src, dst = names.switch(demand.src, demand.origin), names.switch(demand.dst, demand.origin)
+        builder.add_demand(replace(demand, src=src, dst=dst))
+    if not builder.demands:
+        raise InputError(f"{builder.source} has no traffic between two switches")
+    for note in builder.notes:
+        log.warning("%s: %s", builder.source, note)
+    return builder.demands
+
+
+class _Names:
+    """Finds the switch that a name means: itself, in any letter case that leaves no doubt, or a host's."""
+
+    def __init__(self, topology: Topology) -> None:
+        self.switches = list(topology.switches)
+        self._exact = {host.name: host.switch for host in topology.hosts} | {name: name for name in self.switches}
+        self._folded: dict[str, str | None] = {}
+        for name, switch in self._exact.items():
+            self._folded[name.casefold()] = None if name.casefold() in self._folded else switch
+
+    def find(self, name: str) -> str | None:
+        return self._exact.get(name) or self._folded.get(clean_name(name).casefold())
+
+    def switch(self, name: str, where: str) -> str:
+        if found := self.find(name):
+            return found
+        raise InputError(f"{where}: {unknown('switch', name, self.switches)}")
+
+
+def _read_table(text: str, names: _Names, builder: Builder) -> None:
+    size = len(names.switches)
+
+    def is_header(row: Row) -> bool:
+        known = table.columns(row, _COLUMNS)
+        return len(known) == len(_COLUMNS) and not any(map(table.is_figure, row.cells))
+
+    def starts_rows(row: Row) -> bool:
+        return len(row.cells) == 3 and all(map(names.find, row.cells[:2])) and table.is_figure(row.cells[2])
+
+    def starts_matrix(row: Row) -> bool:
+        labels = [cell for cell in row.cells if cell]
+        return sum(names.find(cell) is not None for cell in labels) >= max(2, len(labels) / 2)
+
+    def starts_numbers(row: Row) -> bool:
+        return len(row.cells) == size and all(table.is_figure(cell) or values.is_blank(cell) for cell in row.cells)
+
+    if found := table.find_table(text, builder, is_header):
+        _read_rows(found, table.read_columns(found, _COLUMNS, builder), builder)
+        return
+    found = table.find_table(text, builder, lambda row: starts_matrix(row) or starts_numbers(row) or starts_rows(row))
+    if not found:
+        raise InputError(
+            f"{builder.source} is no traffic that Hitless knows: expected a header src,dst,mbps, a square matrix "
+            f"of the {size} switches, or the demands of SNDlib or REPETITA"
+        )
+    head = found.head
+    if starts_numbers(head) and len(found.rows) == size - 1:
+        builder.note("the matrix has no names, so took its rows and columns in the order of the switches")
+        rows = [head, *found.rows]
+        table.check_width(rows, size, builder)
+        _read_cells(found, list(zip(names.switches, rows, strict=True)), dict(enumerate(names.switches)), builder)
+    elif starts_rows(head):
+        builder.note("there is no header, so took the columns as src,dst,mbps")
+        found.rows.insert(0, head)
+        table.check_width(found.rows, 3, builder)
+        _read_rows(found, {name: Column(position) for position, name in enumerate(_COLUMNS)}, builder)
+    elif starts_matrix(head):
+        _read_matrix(found, names, builder)
+    else:
+        raise InputError(f"{builder.at(head.line)}: the matrix has {len(found.rows) + 1} rows for {size} switches")
+
+
+def _read_rows(found: Table, columns: dict[str, Column], builder: Builder) -> None:
+    to_mbps = table.scale(columns["mbps"], values.rate_unit, builder.at(found.head.line))
+    for row in found.rows:
+        where = builder.at(row.line)
+        src, dst, amount = (row.cell(columns[name].position) for name in _COLUMNS)
+        if table.is_total(row.cells[0]) and not (src and dst):
+            builder.note("ignored the row of totals")
+            continue
+        ends = values.name(src, f"{where}, src"), values.name(dst, f"{where}, dst")
+        mbps = values.rate(amount, f"{where}, mbps", found.mark, to_mbps)
+        if mbps is None:
+            raise InputError(f"{where}: mbps is missing; write 0 for no traffic")
+        builder.add_demand(Demand(*ends, mbps, where))
+
+
+def _read_matrix(found: Table, names: _Names, builder: Builder) -> None:
+    """Sources down the side and destinations along the top. The corner, or the whole side, may be left out."""
+    head, where = found.head, builder.at(found.head.line)
+    rows = [row for row in found.rows if names.find(row.cells[0]) or not table.is_total(row.cells[0])]
+    if not rows:
+        raise InputError(f"{where}: the matrix has no rows")
+    side = min(next(index for index, cell in enumerate(row.cells) if cell) for row in rows)
+    first = rows[0].cell(side)
+    labelled = not (table.is_figure(first) or values.is_blank(first)) or all(names.find(row.cell(side)) for row in rows)
+    corner = labelled and not names.find(head.cell(side))
+    titles = head.cells[side + corner :]
+    start = side + labelled
+    table.check_width(rows, start + len(titles), builder)
+    targets = {
+        start + index: names.switch(values.name(title, where), where)
+        for index, title in enumerate(titles)
+        if names.find(title) or not table.is_total(title)
+    }
+    if len(set(titles)) < len(titles):
+        raise InputError(f"{where}: a destination is listed twice")
+    if labelled:
+        sources = [names.switch(row.cell(side), builder.at(row.line)) for row in rows]
+    elif len(rows) == len(targets):
+        sources = list(targets.values())
+    else:
+        raise InputError(f"{where}: the matrix has {len(rows)} rows for {len(targets)} columns, and they have no names")
+    unit = table.columns(head._replace(cells=[head.cell(side) if corner else ""]), {"mbps": _COLUMNS["mbps"]})
+    to_mbps = table.scale(unit["mbps"][0] if unit else None, values.rate_unit, where)
+    _read_cells(found, list(zip(sources, rows, strict=True)), targets, builder, to_mbps)
+
+
+def _read_cells(
+    found: Table, rows: list[tuple[str, Row]], targets: dict[int, str], builder: Builder, to_mbps: float = 1.0
+) -> None:
+    for src, row in rows:
+        for position, dst in targets.items():
+            where = f"{builder.at(row.line)}, column {position + 1}"
+            if mbps := values.rate(row.cell(position), where, found.mark, to_mbps):
+                builder.add_demand(Demand(src, dst, mbps, where))
