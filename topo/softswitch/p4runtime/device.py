@@ -1,0 +1,92 @@
+"""One switch's state for one pipeline, as P4Runtime entities."""
+
+from collections.abc import Iterable
+
+from finsy.proto import p4r
+
+from topo.softswitch.p4runtime.arrays import Arrays
+from topo.softswitch.p4runtime.entries import Entries
+from topo.softswitch.p4runtime.notifications import Digests, IdleSweep, Send
+from topo.softswitch.p4runtime.pipeline import Pipeline
+from topo.softswitch.p4runtime.replication import Replication
+from topo.softswitch.p4runtime.status import Refusal, failed, invalid, unimplemented
+from topo.softswitch.program import State
+
+_KINDS = (p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE)
+
+
+class Device:
+    def __init__(self, pipeline: Pipeline, cookie: int | None, send: Send, previous: "Device | None") -> None:
+        self.pipeline = pipeline
+        self.cookie = cookie
+        self.state = State(pipeline.program)
+        self.digests = Digests(pipeline, send)
+        self._entries = Entries(pipeline, self.state)
+        self._arrays = Arrays(pipeline, self.state)
+        self._replication = Replication(self.state, previous.state if previous else None)
+        self._sweep = IdleSweep(pipeline, self.state, send)
+
+    def close(self) -> None:
+        self._sweep.close()
+        self.digests.close()
+
+    def write(self, update: p4r.Update) -> Refusal | None:
+        try:
+            self._write(update.type, update.entity)
+        except Refusal as refusal:
+            return refusal
+        return None
+
+    def _write(self, kind: int, entity: p4r.Entity) -> None:
+        if kind not in _KINDS:
+            raise invalid("the update is not an INSERT, a MODIFY or a DELETE")
+        match entity.WhichOneof("entity"):
+            case "table_entry":
+                self._entries.write(kind, entity.table_entry)
+                if entity.table_entry.idle_timeout_ns:
+                    self._sweep.start()
+            case "direct_counter_entry":
+                self._entries.write_counter(kind, entity.direct_counter_entry)
+            case "direct_meter_entry":
+                self._entries.write_meter(kind, entity.direct_meter_entry)
+            case "counter_entry":
+                self._arrays.write_counter(kind, entity.counter_entry)
+            case "meter_entry":
+                self._arrays.write_meter(kind, entity.meter_entry)
+            case "packet_replication_engine_entry":
+                self._replication.write(kind, entity.packet_replication_engine_entry)
+            case "digest_entry":
+                self.digests.write(kind, entity.digest_entry)
+            case other:
+                raise _refuse(other)
+
+    def read(self, entity: p4r.Entity) -> Iterable[p4r.Entity]:
+        match entity.WhichOneof("entity"):
+            case "table_entry":
+                return self._entries.read(entity.table_entry)
+            case "direct_counter_entry":
+                return self._entries.read_counters(entity.direct_counter_entry)
+            case "direct_meter_entry":
+                return self._entries.read_meters(entity.direct_meter_entry)
+            case "counter_entry":
+                return self._arrays.read_counters(entity.counter_entry)
+            case "meter_entry":
+                return self._arrays.read_meters(entity.meter_entry)
+            case "packet_replication_engine_entry":
+                return self._replication.read(entity.packet_replication_engine_entry)
+            case "digest_entry":
+                return self.digests.read(entity.digest_entry)
+            case "action_profile_member" if not entity.action_profile_member.action_profile_id:
+                return ()
+            case "action_profile_group" if not entity.action_profile_group.action_profile_id:
+                return ()
+            case other:
+                raise _refuse(other)
+
+
+def _refuse(entity: str | None) -> Refusal:
+    if entity is None:
+        return failed("the entity is empty")
+    if entity.startswith("action_profile"):
+        return invalid("the program has no action profile")
+    return unimplemented(f"as on BMv2, a {entity} can be neither read nor written")
