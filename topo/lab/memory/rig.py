@@ -7,11 +7,11 @@ from pathlib import Path
 from topo.graph import Topology
 from topo.lab.cables import Cable, End, device_ids
 from topo.lab.memory.host import SimulatedHost
-from topo.lab.memory.wire import Wire
 from topo.lab.pcap import Recorder
 from topo.lab.rig import Progress, Rig
 from topo.lab.softswitches import SoftSwitches
 from topo.lab.station import Receiver
+from topo.lab.wire import Wire
 
 
 class MemoryRig(Rig):

@@ -1,0 +1,72 @@
+"""The process that holds a Mininet lab. Its main thread is kept for the prompt, which needs Ctrl-C."""
+
+import asyncio
+import os
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Callable
+from concurrent.futures import Future
+from queue import SimpleQueue
+from typing import Any
+
+from topo.lab.linux.channel import answer_parent
+from topo.lab.linux.namespaces import isolate
+from topo.lab.linux.rig import LinuxRig
+from topo.lab.processes import allow_open_files
+
+
+class Keeper:
+    def __init__(self, refusal: str | None) -> None:
+        self._refusal = refusal
+        self._jobs: SimpleQueue[tuple[Callable[[], int], Future[int]]] = SimpleQueue()
+        self._rig: LinuxRig | None = None
+
+    def refusal(self) -> str | None:
+        """Why there are no namespaces; nothing may be built then."""
+        return self._refusal
+
+    def build(self, *plan: Any) -> None:
+        self._channel.target = self._rig = LinuxRig(self._in_main_thread, *plan)
+
+    def run(self) -> None:
+        threading.Thread(target=asyncio.run, args=[self._serve()], daemon=True).start()
+        while True:
+            job, future = self._jobs.get()
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(job())
+                except Exception as error:
+                    future.set_exception(error)
+
+    async def _in_main_thread(self, job: Callable[[], int]) -> int:
+        future: Future[int] = Future()
+        self._jobs.put((job, future))
+        return await asyncio.wrap_future(future)
+
+    async def _serve(self) -> None:
+        try:
+            self._channel = await answer_parent(self)
+            await self._channel.closed
+            if self._rig:
+                await self._rig.close()
+        except Exception:
+            traceback.print_exc()
+        finally:
+            os._exit(0)  # the main thread may be waiting for a line
+
+
+def main() -> None:
+    signal.signal(signal.SIGINT, lambda *_: None)  # outside the prompt, the caller decides what Ctrl-C means
+    allow_open_files(16384)
+    refusal = None
+    try:
+        isolate(int(sys.argv[1]))
+    except OSError as error:
+        refusal = error.strerror
+    Keeper(refusal).run()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,104 @@
+"""Mininet's own objects: a shell for each host, and the view of the network that its prompt works on.
+
+Links and switches are made elsewhere, in batches; Mininet would run several programs for each.
+"""
+
+import sys
+import time
+import types
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from topo.graph import Topology
+from topo.lab.cables import Cable, End
+from topo.lab.linux.host import INTERFACE
+
+# Mininet imports distutils, which Python 3.12 dropped, only to compare versions of Open vSwitch.
+if sys.version_info >= (3, 12):
+    sys.modules["distutils"] = types.ModuleType("distutils")
+    sys.modules["distutils.version"] = types.ModuleType("distutils.version")
+    sys.modules["distutils.version"].__dict__["StrictVersion"] = str
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")
+    from mininet.link import Intf, Link
+    from mininet.net import Mininet
+    from mininet.node import Host, Node
+
+COMMAND_TIMEOUT = 30.0
+
+
+class LabNet(Mininet):  # type: ignore[misc]
+    def __init__(self, topology: Topology) -> None:
+        Mininet.inited = True  # or it would change the machine's kernel settings for good
+        super().__init__(build=False, controller=None)
+        for host in topology.hosts:
+            self.addHost(host.name, cls=Host, ip=f"{host.ip}/{host.prefix}", mac=host.mac)
+        for name in topology.switches:
+            self.addSwitch(name, cls=SwitchNode)
+
+    def show_cables(self, cables: Sequence[Cable], names: Mapping[End, str]) -> None:
+        for cable in cables:
+            a, b = cable.a, cable.b
+            ends = self[a.node], self[b.node], a.port or 0, b.port, names.get(a, INTERFACE), names[b]
+            self.links.append(LaidLink(*ends, intf=Intf, params1={"up": None}, params2={"up": None}))
+        for host in self.hosts:
+            interface = host.defaultIntf()
+            interface.ip, interface.prefixLen = host.params["ip"].split("/")
+            interface.mac = host.params["mac"]
+
+
+class LaidLink(Link):  # type: ignore[misc]
+    """A link whose interfaces exist already."""
+
+    @classmethod
+    def makeIntfPair(cls, *args: object, **options: object) -> None:
+        pass
+
+
+class SwitchNode(Node):  # type: ignore[misc]
+    """A place to run commands on a switch's interfaces. Its shell starts when it is first needed."""
+
+    portBase = 1
+    shell: Any
+
+    def startShell(self, mnopts: str | None = None) -> None:
+        pass
+
+    def wake(self) -> None:
+        if not self.shell:
+            super().startShell()
+
+    def cmd(self, *args: object, **options: object) -> Any:
+        self.wake()
+        return super().cmd(*args, **options)
+
+    def sendCmd(self, *args: object, **options: object) -> None:
+        self.wake()
+        super().sendCmd(*args, **options)
+
+    def popen(self, *args: object, **options: object) -> Any:
+        self.wake()
+        return super().popen(*args, **options)
+
+
+def last_status(node: Any) -> int:
+    """The exit status of the command that the node's shell has just run."""
+    words = node.cmd("echo status $?").split()
+    return int(words[words.index("status") + 1]) if "status" in words else 1
+
+
+def run_host_command(node: Any, command: str) -> str | None:
+    """Returns what went wrong, if anything."""
+    node.sendCmd("; ".join(command.strip().splitlines()))
+    output, deadline = "", time.monotonic() + COMMAND_TIMEOUT
+    while node.waiting and time.monotonic() < deadline:
+        output += node.monitor(timeoutms=100)
+    if node.waiting:
+        node.sendInt()
+        node.waitOutput()
+        return f"it was stopped after {COMMAND_TIMEOUT:.0f} s; end it with & to leave it running"
+    status = last_status(node)
+    # Lab files often add a route that the host's address has already brought.
+    return None if status == 0 or "File exists" in output else output.strip() or f"it exited with {status}"

@@ -1,0 +1,105 @@
+"""Starts, stops and freezes the switches of a Mininet lab."""
+
+import asyncio
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+from asyncio.subprocess import Process
+from collections.abc import Mapping
+from typing import Protocol
+
+from topo.errors import HitlessError
+from topo.inventory import CPU_PORT
+from topo.lab.backends import BMV2
+from topo.lab.cables import End
+from topo.lab.linux.channel import Child
+from topo.lab.processes import end, spawn
+
+START_TIMEOUT = 60.0
+FIRST_THRIFT_PORT = 9090
+
+
+class Switches(Protocol):
+    async def open(self, device_ids: Mapping[str, int], interfaces: Mapping[End, str]) -> None: ...
+
+    async def start(self, name: str, address: str) -> None: ...
+
+    async def stop(self, name: str) -> None: ...
+
+    async def set_paused(self, name: str, paused: bool) -> None: ...
+
+    async def close(self) -> None: ...
+
+
+class EmbeddedSwitches:
+    _child: Child | None = None
+
+    async def open(self, device_ids: Mapping[str, int], interfaces: Mapping[End, str]) -> None:
+        self._child = await Child.start("embedded", "the embedded switches")
+        self._call = self._child.call
+        await self._call("attach", device_ids, interfaces)
+
+    async def start(self, name: str, address: str) -> None:
+        await self._call("start", name, address)
+
+    async def stop(self, name: str) -> None:
+        await self._call("stop", name)
+
+    async def set_paused(self, name: str, paused: bool) -> None:
+        await self._call("set_paused", name, paused)
+
+    async def close(self) -> None:
+        if self._child:
+            await self._child.close()
+
+
+class Bmv2Switches:
+    def __init__(self) -> None:
+        self._arguments: dict[str, list[str]] = {}
+        self._processes: dict[str, Process] = {}
+
+    async def open(self, device_ids: Mapping[str, int], interfaces: Mapping[End, str]) -> None:
+        helping = await spawn(BMV2, "--help", stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+        usage, _ = await helping.communicate()  # builds differ in their options
+        for name, number in device_ids.items():
+            arguments = self._arguments[name] = ["--no-p4", "--device-id", str(number)]
+            if b"--notifications-addr" in usage:
+                arguments += ["--notifications-addr", "inproc://notifications"]  # by default, a file that labs share
+            if b"--thrift-port" in usage:
+                arguments += ["--thrift-port", str(FIRST_THRIFT_PORT + number - 1)]
+        for (name, port), interface in interfaces.items():
+            self._arguments[name] += ["-i", f"{port}@{interface}"]
+
+    async def start(self, name: str, address: str) -> None:
+        if name in self._processes and self._processes[name].returncode is None:
+            return
+        argv = BMV2, *self._arguments[name], "--", "--grpc-server-addr", address, "--cpu-port", str(CPU_PORT)
+        deadline = time.monotonic() + START_TIMEOUT
+        with tempfile.TemporaryFile() as output:
+            process = self._processes[name] = await spawn(*argv, stdout=output, stderr=output)
+            while not _listens(address):
+                if process.returncode is not None or time.monotonic() > deadline:
+                    await self.stop(name)
+                    output.seek(0)
+                    last_words = output.read().decode(errors="replace").strip()[-400:] or "it printed nothing"
+                    raise HitlessError(f"BMv2 did not start as switch {name}: {last_words}")
+                await asyncio.sleep(0.01)
+
+    async def stop(self, name: str) -> None:
+        if process := self._processes.pop(name, None):
+            await end(process, grace=0)
+
+    async def set_paused(self, name: str, paused: bool) -> None:
+        if (process := self._processes.get(name)) and process.returncode is None:
+            process.send_signal(signal.SIGSTOP if paused else signal.SIGCONT)
+
+    async def close(self) -> None:
+        """They end with the lab's PID namespace."""
+
+
+def _listens(address: str) -> bool:
+    host, _, port = address.rpartition(":")
+    with socket.socket() as probe:
+        return probe.connect_ex((host, int(port))) == 0
