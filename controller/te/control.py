@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from itertools import pairwise, permutations
 from math import inf
 
@@ -11,18 +12,24 @@ from controller.te.dijkstra import Path, cheapest
 from controller.te.network import Network, Vector
 from controller.te.two_layer import Layers
 
-# Table 3 of the TLR paper, in Mbit/s.
-REQUEST_MBPS = 0.128
-RULE_MBPS = 0.256
-POLL_MBPS = 0.256
-SYNC_MBPS = 0.256
-CONTROLLER_MBPS = 512.0
+
+@dataclass(frozen=True, slots=True)
+class ControlModel:
+    """Rates in Mbit/s. The defaults are table 3 of the TLR paper, which gives no value for α."""
+
+    request: float = 0.128
+    rule: float = 0.256
+    poll: float = 0.256
+    sync: float = 0.256
+    capacity: float = 512.0  # of a controller
+    alpha: float = 0.5  # the weight of the controllers in Φ
 
 
 class ControlPlane:
     """One controller a domain, at the switch with the least total delay to the domain's switches."""
 
-    def __init__(self, network: Network, domain_of: Mapping[str, str]) -> None:
+    def __init__(self, network: Network, domain_of: Mapping[str, str], model: ControlModel) -> None:
+        self.model = model
         self.network = network
         self.domains = list(dict.fromkeys(domain_of[name] for name in network.names))
         self.domain_of = [self.domains.index(domain_of[name]) for name in network.names]
@@ -65,17 +72,17 @@ class ControlPlane:
             use: dict[int, float] = {}
             for switch in self.askers(path):
                 for index in (*self._up[switch], len(self.network.ends) + self.domain_of[switch]):
-                    use[index] = use.get(index, 0.0) + REQUEST_MBPS
+                    use[index] = use.get(index, 0.0) + self.model.request
             for switch in path:
                 for index in self._down[switch]:
-                    use[index] = use.get(index, 0.0) + RULE_MBPS
+                    use[index] = use.get(index, 0.0) + self.model.rule
             self._footprints[path] = use
         return self._footprints[path]
 
     def standing_load(self) -> Vector:
         """Mbit/s of polling and synchronisation on each arc, which no choice of routes changes."""
         load = np.zeros(len(self.network.ends))
-        for channels, mbps in ((self._up, POLL_MBPS), (self._sync, SYNC_MBPS)):
+        for channels, mbps in ((self._up, self.model.poll), (self._sync, self.model.sync)):
             for arcs in channels:
                 load[arcs] += mbps
         return load
@@ -87,8 +94,8 @@ class ControlPlane:
             requests += flows * sum(len(self._up[switch]) for switch in self.askers(path))
             rules += flows * sum(len(self._down[switch]) for switch in path)
         return {
-            "requests": REQUEST_MBPS * requests,
-            "rules": RULE_MBPS * rules,
-            "polling": POLL_MBPS * sum(map(len, self._up)),
-            "synchronisation": SYNC_MBPS * sum(map(len, self._sync)),
+            "requests": self.model.request * requests,
+            "rules": self.model.rule * rules,
+            "polling": self.model.poll * sum(map(len, self._up)),
+            "synchronisation": self.model.sync * sum(map(len, self._sync)),
         }

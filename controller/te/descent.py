@@ -1,6 +1,7 @@
 """Local search, one flow at a time. No step raises the objective or breaks a limit of the update."""
 
 from collections import deque
+from itertools import count
 from math import inf
 
 import numpy as np
@@ -12,17 +13,20 @@ from controller.te.routing import ROUNDING, Routing
 BAND = 0.97  # links this close to the peak are relieved too, to make room for the flows of the fullest
 PROGRESS = 0.999  # a sweep must lower the objective to this share for another to follow
 STEEPNESS = 6  # how much more a nearly full link costs than an empty one, as a power of its utilisation
+THRIFT = (8, 24)  # by sweep: a move must lower the sum of the utilisations, each raised to this power
+PATIENCE = 24  # links that may run out of flows to offer before a sweep ends
 HOP = 0.1
 WRITE = 0.3
 
 
 def descend(routing: Routing) -> None:
-    while True:
+    """Early sweeps refuse long detours, whose load would be in the way later; the last ones take any gain."""
+    for sweep in count():
         before = routing.cost()
-        _relieve_links(routing)
+        _relieve_links(routing, THRIFT[sweep] if sweep < len(THRIFT) else None)
         if routing.problem.control:
             _balance_controllers(routing)
-        if routing.cost() >= PROGRESS * before:
+        if sweep >= len(THRIFT) and routing.cost() >= PROGRESS * before:
             return
 
 
@@ -79,7 +83,7 @@ def _weights(routing: Routing, flow: int, level: float) -> Vector:
     return weight
 
 
-def _relieve_links(routing: Routing) -> None:
+def _relieve_links(routing: Routing, thrift: int | None) -> None:
     """One sweep: moves flows off the fullest link that still has one to offer, largest flow first."""
     problem, network = routing.problem, routing.problem.network
     waiting: list[deque[int]] = [deque() for _ in network.ends]
@@ -89,7 +93,7 @@ def _relieve_links(routing: Routing) -> None:
                 waiting[arc].append(flow)
     spent = np.zeros(len(waiting), dtype=bool)
     failures = [0] * len(waiting)
-    while routing.peak() > 0:
+    while routing.peak() > 0 and spent.sum() < PATIENCE:
         utilisation = np.where(spent, 0.0, routing.utilisation())
         arc = int(utilisation.argmax())
         if utilisation[arc] < BAND * routing.peak():
@@ -99,7 +103,9 @@ def _relieve_links(routing: Routing) -> None:
             flow = queue.popleft()
             if arc not in network.arcs(routing.paths[flow]) or not routing.can_move(flow):
                 continue
-            if _move_off(routing, flow, arc):
+            if _hemmed_in(routing, flow, arc):
+                continue
+            if _move_off(routing, flow, arc, thrift):
                 failures[arc] = 0
                 break
             # Flows of much the same size tend to fail alike: skip ahead ever faster to smaller ones.
@@ -110,14 +116,36 @@ def _relieve_links(routing: Routing) -> None:
             spent[arc] = True
 
 
-def _move_off(routing: Routing, flow: int, arc: int) -> bool:
+def _hemmed_in(routing: Routing, flow: int, arc: int) -> bool:
+    """Why searches mostly fail: the flow starts or ends at this link, and the other links there are as full."""
+    network, path, mbps = routing.problem.network, routing.paths[flow], routing.problem.mbps[flow]
+    own, level = network.arcs(path), routing.load[arc] / network.capacity[arc]
+    for end, back in ((0, 0), (-1, 1)):
+        others = (out ^ back for _, out in network.exits[path[end]] if out ^ back != arc)
+        if own[end] == arc and all(routing.load[other] + mbps >= level * network.capacity[other] for other in others):
+            return True
+    return False
+
+
+def _move_off(routing: Routing, flow: int, arc: int, thrift: int | None) -> bool:
     weight = _weights(routing, flow, routing.utilisation()[arc])
     weight[arc] = inf
     paths = routing.problem.cheapest_paths(flow, weight.tolist())
+    if thrift:
+        paths = [path for path in paths if _evens_out(routing, flow, path, thrift)]
     if len(paths) > 1:
         paths.sort(key=lambda path: weight[routing.problem.network.arcs(path)].sum())
     ceiling = routing.cost() * (1 + ROUNDING)
     return any(_try(routing, flow, path, ceiling) for path in paths)
+
+
+def _evens_out(routing: Routing, flow: int, path: Path, power: int) -> bool:
+    network, mbps = routing.problem.network, routing.problem.mbps[flow]
+    old, new = set(network.arcs(routing.paths[flow])), set(network.arcs(path))
+    arcs = list(old ^ new)
+    change = np.array([mbps if arc in new else -mbps for arc in arcs])
+    before, after = np.array([routing.load[arcs], routing.load[arcs] + change]) / network.capacity[arcs]
+    return bool(((after / before.max()) ** power).sum() < ((before / before.max()) ** power).sum())
 
 
 def _balance_controllers(routing: Routing) -> None:

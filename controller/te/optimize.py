@@ -1,5 +1,6 @@
 """From an update to a better one: the table of methods, and the way in for callers."""
 
+import logging
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -9,12 +10,14 @@ from math import inf
 import numpy as np
 
 from controller.plan.model import Update
-from controller.te.control import ControlPlane
+from controller.te.control import ControlModel, ControlPlane
 from controller.te.methods import auto, dfa, dsrsu, emcf, grsu, shortest, tlr
 from controller.te.network import Network
 from controller.te.problem import PAPER_WRITE_TIMES, Problem, Settings
 from controller.te.routing import Routing
 from topo.errors import InputError, unknown
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,7 +83,7 @@ def optimize(
     write_times: Mapping[str, tuple[float, float]] | None = None,
     *,
     domain_of: Mapping[str, str] | None = None,
-    alpha: float = Problem.alpha,
+    model: ControlModel | None = None,
     settings: Settings | None = None,
 ) -> Outcome:
     started = time.process_time()
@@ -90,14 +93,15 @@ def optimize(
     for name, limit in (("deadline", deadline), ("number of moves", max_moves)):
         if limit is not None and not limit >= 0:
             raise InputError(f"the {name} must be 0 or more, not {limit:g}")
+    if not chosen.keeps_limits and (deadline is not None or max_moves is not None):
+        log.warning("the method %s keeps no deadline and no limit on moves; auto, dsrsu and grsu do", method)
     network = Network(update.links or (), domain_of or ())
     problem, movable = _pose(update, network, write_times or {})
     problem = replace(
         problem,
         deadline=chosen.deadline if deadline is None else deadline,
         max_moves=inf if max_moves is None else max_moves,
-        control=ControlPlane(network, domain_of) if domain_of else None,
-        alpha=alpha,
+        control=ControlPlane(network, domain_of, model or ControlModel()) if domain_of else None,
     )
     before = Routing(problem)
     after = Routing(problem, chosen.choose(problem, settings or Settings()).paths) if movable else before

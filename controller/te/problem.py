@@ -6,7 +6,7 @@ from math import inf
 
 import numpy as np
 
-from controller.te.control import CONTROLLER_MBPS, ControlPlane
+from controller.te.control import ControlPlane
 from controller.te.dijkstra import Exits, Path, cheapest
 from controller.te.network import Network, Vector
 
@@ -38,7 +38,6 @@ class Problem:
     deadline: float = inf
     max_moves: float = inf
     control: ControlPlane | None = None
-    alpha: float = 0.5  # the weight of the controllers in Φ; the paper gives no value
 
     def idle_load(self) -> Vector:
         """The load without any of the flows."""
@@ -69,8 +68,9 @@ class Problem:
         peak: Vector = (load[..., :arcs] / self.network.capacity).max(axis=-1, initial=0.0)
         if self.control is None:
             return peak
-        imbalance: Vector = np.ptp(load[..., arcs:], axis=-1) / CONTROLLER_MBPS
-        return self.alpha * imbalance + (1 - self.alpha) * peak
+        model = self.control.model
+        imbalance: Vector = np.ptp(load[..., arcs:], axis=-1) / model.capacity
+        return model.alpha * imbalance + (1 - model.alpha) * peak
 
     def cheapest_paths(self, flow: int, weight: Sequence[float]) -> list[Path]:
         """The cheapest path for a flow; with domains, the cheapest for each sequence of domains that it may take."""

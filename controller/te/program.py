@@ -12,7 +12,7 @@ from typing import Any, cast
 import highspy
 import numpy as np
 
-from controller.te.control import CONTROLLER_MBPS
+from controller.te.control import ControlModel
 from controller.te.dijkstra import Path
 from controller.te.network import Vector
 from controller.te.problem import Problem
@@ -27,14 +27,16 @@ class Program:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.columns: dict[tuple[int, Path], int] = {}
+        self.pivots = 0
         self._choice_row: dict[int, int] = {}
         self._highs: Any = cast(Any, highspy).Highs()  # only partly typed
         self._highs.setOptionValue("output_flag", False)
         self._highs.setOptionValue("threads", 1)
         start = Routing(problem)
+        model = problem.control.model if problem.control else ControlModel(alpha=0.0)
         arcs, domains = len(problem.network.ends), len(start.controller_load())
         self._unit = UNIT / (start.cost() or 1.0)
-        self._scale = self._unit / np.concatenate([problem.network.capacity, np.full(domains, CONTROLLER_MBPS)])
+        self._scale = self._unit / np.concatenate([problem.network.capacity, np.full(domains, model.capacity)])
         # Rows: arcs, controllers against the busiest, controllers against the idlest, seconds, inserts, moves.
         self._seconds_row = arcs + 2 * domains
         self._inserts_row = self._seconds_row + len(start.seconds)
@@ -43,8 +45,7 @@ class Program:
         deadlines = np.full(len(start.seconds), problem.deadline * UNIT)
         self._upper = np.concatenate([-level, level[arcs:], deadlines, problem.free_entries, [problem.max_moves]])
         self._add_rows(self._upper)
-        alpha = problem.alpha if domains else 0.0
-        self._objective = np.array([1 - alpha, alpha, -alpha])
+        self._objective = np.array([1 - model.alpha, model.alpha, -model.alpha])
         self._add_columns(
             self._objective,
             inf,
@@ -101,6 +102,7 @@ class Program:
     def relax(self) -> float:
         """Solves with flows free to split, and returns the objective."""
         self._highs.run()
+        self.pivots += self._highs.getInfo().simplex_iteration_count
         self._highs.setOptionValue("simplex_strategy", 4)  # new columns leave the basis feasible: go on with primal
         solution = self._highs.getSolution()
         self._duals = solution.row_dual
@@ -109,8 +111,8 @@ class Program:
     def arc_prices(self) -> Vector:
         """What another Mbit/s on each arc would add to the objective of the last relaxation."""
         arcs = len(self.problem.network.ends)
-        duals: Vector = np.array(self._duals[:arcs])
-        return np.maximum(0.0, -duals) * self._scale[:arcs] / self._unit
+        price: Vector = np.maximum(0.0, -np.array(self._duals[:arcs])) * self._scale[:arcs] / self._unit
+        return price
 
     def utilisation(self) -> Vector:
         """Of each arc, in the last relaxation."""

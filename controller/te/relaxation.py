@@ -1,11 +1,12 @@
 """The linear relaxation, in which flows may split: solved by generating paths, and a lower bound on any routing."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from math import inf
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.te.dijkstra import Path, grow
 from controller.te.network import Vector
@@ -13,42 +14,45 @@ from controller.te.problem import Problem
 from controller.te.program import Program
 from controller.te.routing import Routing
 
-ROUNDS = 40
+ROUNDS = 60
 TOLERANCE = 1e-4
-STEER = 1e-2
+BOUND_PIVOTS = 6000  # a few seconds on the largest programs
+FAR = 0.9  # while the bound is below this share of the objective, paths are added generously
 
 
-def generate_paths(program: Program, flows: Iterable[int], enough: float = 0.0) -> float:
+def generate_paths(program: Program, flows: Sequence[int], max_pivots: float = inf) -> float:
     """Adds paths for `flows` until none would help, and leaves the program solved.
 
-    Returns a bound that holds however early this stops: whatever the prices of the arcs, the traffic must pay at
-    least for its cheapest paths, and the capacity at peak utilisation must be worth that much. It is a bound on the
-    peak, and stops the search once it reaches the objective or `enough`; it is 0 if there are domains.
+    Without domains, returns a bound on the peak that holds however early this stops: whatever the prices of the arcs,
+    the traffic pays at least for its cheapest paths, and the capacity at peak utilisation must be worth that much.
     """
     problem, network = program.problem, program.problem.network
-    flows = list(flows)
     fixed = Routing(problem).load
     for flow in flows:
         fixed[network.arcs(problem.start[flow])] -= problem.mbps[flow]
-    bound = 0.0
+
+    def bound_at(price: Vector) -> float:
+        return 0.0 if problem.control else float(fixed @ price + _least_payment(problem, flows, price))
+
+    best = 1 / network.capacity / len(network.ends)  # prices are scaled so that all capacity is worth 1
+    bound = bound_at(best)
     objective = program.relax()
     for _ in range(ROUNDS):
         price = program.arc_prices()
         if objective <= 0 or not price.any():
             break
-        if problem.control is None:
-            paid = fixed @ price + _least_payment(problem, flows, price)
-            bound = max(bound, float(paid / (price @ network.capacity)))
-            if bound >= (1 - TOLERANCE) * min(objective, enough or inf):
-                break
-        # Most arcs have no price. Among those, prefer the emptier, or each round would only shift the bottleneck.
-        steer = (0.05 + (program.utilisation() / objective) ** 4) * price[price > 0].mean()
-        for strength in (STEER, 1e-7):
-            options = _cheapest(problem, flows, price, price + strength * steer)
-            if program.offer(option for option in options if program.improves(*option)):
-                break
-        else:
+        # The program's prices swing widely until it converges; a blend with the best so far often proves more.
+        for share in (1.0, 0.5, 0.2):
+            blend = share * price / (price @ network.capacity) + (1 - share) * best
+            if (proved := bound_at(blend)) > bound:
+                bound, best = proved, blend
+        if bound >= (1 - TOLERANCE) * objective or program.pivots > max_pivots:
             break
+        fill = program.utilisation() / objective
+        options = _improving(program, flows, price, fill)
+        if not options:
+            break
+        program.offer(options + (_detours(problem, flows, fill) if 0 < bound < FAR * objective else []))
         objective = program.relax()
     return bound
 
@@ -68,11 +72,13 @@ def _least_payment(problem: Problem, flows: Sequence[int], price: Vector) -> flo
     return paid
 
 
-def _cheapest(problem: Problem, flows: Sequence[int], price: Vector, steered: Vector) -> list[tuple[int, Path]]:
+def _cheapest(
+    problem: Problem, flows: Sequence[int], crowded: NDArray[np.bool_], steered: Vector
+) -> list[tuple[int, Path]]:
     weight = steered.tolist()
     if problem.control:
         return [(flow, path) for flow in flows for path in problem.cheapest_paths(flow, weight)]
-    priced = set(np.flatnonzero(price).tolist())
+    priced = set(np.flatnonzero(crowded).tolist())
     paying = [flow for flow in flows if not priced.isdisjoint(problem.network.arcs(problem.start[flow]))]
     options = []
     for src, group in _by_source(problem, paying).items():
@@ -81,9 +87,32 @@ def _cheapest(problem: Problem, flows: Sequence[int], price: Vector, steered: Ve
     return options
 
 
+def _improving(program: Program, flows: Sequence[int], price: Vector, fill: Vector) -> list[tuple[int, Path]]:
+    """Paths that would lower the objective. Most arcs have no price; among those, the emptier are preferred."""
+    steer = (0.05 + fill**4) * price[price > 0].mean()
+    for strength in (1e-2, 1e-7):
+        options = _cheapest(program.problem, flows, price > 0, price + strength * steer)
+        if improving := [option for option in options if program.improves(*option)]:
+            return improving
+    return []
+
+
+def _detours(problem: Problem, flows: Sequence[int], fill: Vector) -> list[tuple[int, Path]]:
+    """Paths round all the nearly full arcs at once. Prices alone would relieve one arc a round."""
+    weight, arcs = 0.05 + fill**4, problem.network.arcs
+    options = _cheapest(problem, flows, fill > 0.8, weight)
+    return [
+        (flow, path)
+        for flow, path in options
+        if weight[arcs(path)].sum() < 0.8 * weight[arcs(problem.start[flow])].sum()
+    ]
+
+
 def lower_bound(routing: Routing) -> float:
     """A peak utilisation that no routing can beat, even with split flows and no limits. `routing` speeds it up."""
     problem, network = routing.problem, routing.problem.network
+    if not problem.mbps:
+        return routing.peak()
     mbps: dict[tuple[int, int], float] = defaultdict(float)
     used: dict[tuple[int, int], list[Path]] = defaultdict(list)
     for flow in problem.largest_first():
@@ -100,8 +129,6 @@ def lower_bound(routing: Routing) -> float:
         max_moves=inf,
         control=None,
     )
-    if not network.ends:
-        return 0.0
     program = Program(pairs)
     program.offer((pair, path) for pair, paths in enumerate(used.values()) for path in paths)
-    return min(generate_paths(program, range(len(mbps)), routing.peak()), routing.peak())
+    return min(generate_paths(program, range(len(mbps)), BOUND_PIVOTS), routing.peak())

@@ -45,8 +45,7 @@ class Routing:
         if path != present == problem.start[flow] and self.moved >= problem.max_moves:
             return False
         return all(
-            (switch in present
-            and present != problem.start[flow])  # this write is already counted
+            (switch in present and present != problem.start[flow])  # this write is already counted
             or (
                 self.seconds[switch] + seconds <= problem.deadline + ROUNDING
                 and self.inserts[switch] + is_insert <= problem.free_entries[switch]

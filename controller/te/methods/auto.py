@@ -5,17 +5,24 @@ program goes on from there.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
+from math import inf
+
+import numpy as np
 
 from controller.te.candidates import Candidates
 from controller.te.descent import bring_home, descend, take_back
 from controller.te.dijkstra import Path
+from controller.te.network import Vector
 from controller.te.problem import Problem, Settings
 from controller.te.routing import ROUNDING, Routing
 
 MAX_EXACT_FLOWS = 600
-LARGE_FLOWS = 30  # these get spare paths: the relaxation would split them, and so asks for too few
+LARGE_FLOWS = 30
+DEAR_ARCS = 4
 SPARE_PATHS = 6
 GAP = 0.002  # how close to the optimum is close enough
+PHI_GAP = 2e-5  # one request is a small share of Φ
 MOVES_GAP = 0.05
 NODES = 50  # of branch and bound
 
@@ -57,19 +64,32 @@ def _solve(routing: Routing) -> Routing:
         if routing.paths[flow] != problem.start[flow] and problem.strays(problem.start[flow]):
             program.require_move(flow)
     generate_paths(program, flows)
-    if routing.cost() > program.relax() * (1 + GAP) or routing.moved > 1:
-        program.offer(_spare_paths(problem, flows[:LARGE_FLOWS]))
-        routing = _better(routing, program.solve(routing, GAP, NODES))
+    gap = PHI_GAP if problem.control else GAP
+    if routing.cost() > program.relax() * (1 + gap) or routing.moved > 1:
+        program.offer(_spare_paths(routing, program.arc_prices()))
+        routing = _better(routing, program.solve(routing, gap, NODES))
     if routing.moved > 1:
         program.count_moves(routing.cost() * (1 + ROUNDING))
         routing = _better(routing, program.solve(routing, MOVES_GAP, NODES))
     return routing
 
 
-def _spare_paths(problem: Problem, flows: list[int]) -> list[tuple[int, Path]]:
-    candidates = Candidates(problem.network, SPARE_PATHS)
-    ends = {flow: (problem.start[flow][0], problem.start[flow][-1]) for flow in flows}
-    return [(flow, path) for flow in flows for path in candidates.between(*ends[flow]) if not problem.strays(path)]
+def _spare_paths(routing: Routing, price: Vector) -> Iterator[tuple[int, Path]]:
+    """Whole flows need more choice than split ones: short paths for the largest, and ways round the dearest arcs."""
+    problem, network = routing.problem, routing.problem.network
+    flows, candidates = problem.largest_first(), Candidates(network, SPARE_PATHS)
+    for flow in flows[:LARGE_FLOWS]:
+        if problem.control:
+            paths = problem.cheapest_paths(flow, network.delay)
+        else:
+            paths = candidates.between(problem.start[flow][0], problem.start[flow][-1])
+        yield from ((flow, path) for path in paths)
+    for arc in np.argsort(-price, kind="stable")[: min(DEAR_ARCS, np.count_nonzero(price))]:
+        weight = 0.05 + (routing.utilisation() / routing.peak()) ** 4
+        weight[arc] = inf
+        for flow in flows:
+            if arc in network.arcs(routing.paths[flow]) or arc in network.arcs(problem.start[flow]):
+                yield from ((flow, path) for path in problem.cheapest_paths(flow, weight.tolist()))
 
 
 def _better(known: Routing, found: Routing) -> Routing:

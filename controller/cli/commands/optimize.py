@@ -1,0 +1,115 @@
+"""`hitless optimize`: chooses better routes for a traffic matrix, offline."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controller.cli.output import JsonFlag, print_json, say
+from topo.errors import InputError
+
+
+def optimize(
+    topology: Annotated[str, typer.Argument(help="A file, or sndlib:geant, zoo:Abilene, torus:4x4 and the like.")],
+    traffic: Annotated[
+        str | None, typer.Argument(help="Demands (src,dst,mbps) or an update file. Default: those of TOPOLOGY.")
+    ] = None,
+    method: Annotated[
+        str, typer.Option(metavar="NAME", help="auto, shortest, dsrsu, grsu, emcf, tlr or dfa.")
+    ] = "auto",
+    deadline: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="How long a switch may spend writing, as 2s or 500ms. dsrsu, grsu: 2s."),
+    ] = None,
+    max_moves: Annotated[int | None, typer.Option(min=0, metavar="N", help="Move at most this many flows.")] = None,
+    write_ms: Annotated[str, typer.Option(metavar="INSERT,MODIFY", help="How long one write takes.")] = "5,11",
+    peak: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="Scale the traffic to start at this peak utilisation.")
+    ] = None,
+    capacity: Annotated[
+        str | None, typer.Option(metavar="MBPS", help="Of the links that have none.  [default: 40000]")
+    ] = None,
+    domains: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Split into N domains. Default: those of TOPOLOGY, if any.")
+    ] = None,
+    alpha: Annotated[float, typer.Option(metavar="SHARE", help="With domains: the controllers' weight in Φ.")] = 0.5,
+    message_kbps: Annotated[
+        str, typer.Option(metavar="Q1,Q2,Q3,Q4", help="With domains: a request, a rule, a poll, a synchronisation.")
+    ] = "128,256,256,256",
+    controller_mbps: Annotated[
+        float, typer.Option(metavar="MBPS", help="With domains: a controller's capacity.")
+    ] = 512,
+    load_factor: Annotated[
+        float, typer.Option("--lambda", metavar="SHARE", help="dsrsu, grsu: how much of a path's room a flow may take.")
+    ] = 0.65,
+    iterations: Annotated[int, typer.Option(min=0, metavar="N", help="dfa: how long to search.")] = 500,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="tlr, dfa: the same seed gives the same routes.")] = 0,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw before and after, as .svg or .png.")] = None,
+    json: JsonFlag = False,
+) -> None:
+    """Choose better routes for a load, offline.
+
+    Flows start on their least-delay paths, or on the old paths of an update file. With --json the result is an update
+    file, which has the figures under "report".
+
+    \b
+    Examples:
+      hitless optimize sndlib:abilene --peak 0.9 --plot abilene.svg
+      hitless optimize links.csv traffic.csv --deadline 2s --json | hitless plan -
+      hitless optimize sndlib:geant --peak 0.5 --domains 4 --method tlr
+    """
+    from controller.cli import routes_input, routes_output
+    from controller.plan.files import update_to_json
+    from controller.te import optimize as te
+    from controller.te.control import ControlModel
+    from controller.te.problem import Settings
+    from controller.te.report import report
+    from controller.te.traffic import scaled_to_peak
+    from topo.formats import load_topology, values
+
+    te.find_method(method)
+    for option, share in (("--alpha", alpha), ("--lambda", load_factor)):
+        if not 0 <= share <= 1:
+            raise InputError(f"{option} must be from 0 to 1, not {share:g}")
+    for option, amount in (("--peak", peak), ("--controller-mbps", controller_mbps)):
+        if amount is not None and not 0 < amount < math.inf:
+            raise InputError(f"{option} must be above 0, not {amount:g}")
+    if plot and plot.suffix.lower() not in (".svg", ".png"):
+        raise InputError(f"cannot draw to {plot}: its name must end in .svg or .png")
+    if topology == traffic == "-":
+        raise InputError("only one of TOPOLOGY and TRAFFIC can be standard input")
+    seconds = None if deadline is None else routes_input.seconds(deadline, "--deadline")
+    insert, modify = routes_input.thousandths(write_ms, 2, "--write-ms")
+    request, rule, poll, sync = routes_input.thousandths(message_kbps, 4, "--message-kbps")
+    assumed = values.capacity(capacity, "--capacity")
+
+    network = routes_input.with_domains(load_topology(topology), domains)
+    update = routes_input.starting_update(network, topology, traffic, assumed)
+    if peak is not None:
+        update = scaled_to_peak(update, peak)
+    domain_of = {name: switch.domain for name, switch in network.switches.items() if switch.domain}
+    if method == "dfa" and domain_of:
+        say(f"searching for {iterations} iterations, which can take minutes; --iterations shortens it")
+    outcome = te.optimize(
+        update,
+        method,
+        seconds,
+        max_moves,
+        dict.fromkeys(network.switches, (insert, modify)),
+        domain_of=domain_of,
+        model=ControlModel(request, rule, poll, sync, controller_mbps, alpha),
+        settings=Settings(load_factor, seed, iterations=iterations),
+    )
+    figures = report(outcome)
+    routes_output.warn_of_overload(figures, controller_mbps)
+    if plot:
+        routes_output.plot(network, outcome, plot)
+        say(f"drew {plot}")
+    if json:
+        print_json({**update_to_json(outcome.result.update), "report": figures})
+    else:
+        routes_output.print_report(figures)
+
+
+COMMANDS = [optimize]

@@ -1,0 +1,89 @@
+"""Reads what `hitless optimize` is given."""
+
+import codecs
+import logging
+import math
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+from controller.plan.files import update_from_json
+from controller.plan.model import Update
+from controller.te.network import ASSUMED_MBPS
+from controller.te.traffic import check_paths, links_of, on_least_delay_paths, table_sizes
+from topo.domains import partition
+from topo.errors import InputError
+from topo.formats import load_traffic, values
+from topo.formats.text import read_json
+from topo.graph import Topology
+
+log = logging.getLogger(__name__)
+
+
+def seconds(text: str, option: str) -> float:
+    """A duration such as 2s or 500ms. A bare number is seconds."""
+    milliseconds = values.delay(text, option, scale=1000)
+    if milliseconds is None:
+        raise InputError(f"{option} needs a time, such as 2s or 500ms")
+    return milliseconds / 1000
+
+
+def thousandths(text: str, count: int, option: str) -> list[float]:
+    """Numbers between commas, each divided by 1000."""
+    try:
+        numbers = [float(part) / 1000 for part in text.split(",")]
+    except ValueError:
+        numbers = []
+    if len(numbers) != count or not all(0 <= number < math.inf for number in numbers):
+        raise InputError(f"{option} needs {count} numbers, 0 or more, with commas between them; not {text!r}")
+    return numbers
+
+
+def with_domains(topology: Topology, count: int | None) -> Topology:
+    """The topology with every switch in a domain, or none."""
+    if count is not None:
+        domain_of = partition(topology, count)
+        switches = {name: replace(switch, domain=domain_of[name]) for name, switch in topology.switches.items()}
+        return replace(topology, switches=switches)
+    without = [name for name, switch in topology.switches.items() if switch.domain is None]
+    if 0 < len(without) < len(topology.switches):
+        raise InputError(
+            f"{topology.name}: switch {without[0]} has no domain, but others do; name one, or use --domains"
+        )
+    return topology
+
+
+def starting_update(topology: Topology, spec: str, traffic: str | None, assumed_mbps: float | None) -> Update:
+    """The flows where they are now. Without `traffic`, those that came with the topology, which `spec` names."""
+    if not topology.links:
+        raise InputError(f"{topology.name} has no links to route over")
+    sizes = table_sizes(topology)
+    if traffic is None and topology.demands:
+        flows = on_least_delay_paths(topology, topology.demands)
+    elif traffic is not None and not _is_json(traffic):
+        flows = on_least_delay_paths(topology, load_traffic(traffic, topology))
+    else:
+        document = read_json(traffic or spec) if traffic or (spec != "-" and _is_json(spec)) else {}
+        if traffic is None and not (isinstance(document, dict) and "flows" in document):
+            raise InputError(f"{topology.name} comes with no traffic; give TRAFFIC, a CSV file under src,dst,mbps")
+        given = update_from_json(document)
+        check_paths(topology, given.flows)
+        flows, sizes = given.flows, {**given.table_sizes, **sizes}
+    if assumed_mbps is None and (count := sum(link.mbps is None for link in topology.links)):
+        log.warning("%d of the links have no capacity, so took %g Mbit/s; --capacity sets it", count, ASSUMED_MBPS)
+    return Update(flows, links_of(topology, assumed_mbps or ASSUMED_MBPS), sizes)
+
+
+def _is_json(source: str) -> bool:
+    """Looks at the start of a source without using it up. A named pipe cannot be looked at, so its name decides."""
+    try:
+        if source == "-":
+            head: bytes = sys.stdin.buffer.peek(1)  # type: ignore[union-attr]
+        elif Path(source).is_file():
+            with open(source, "rb") as file:
+                head = file.read(4096)
+        else:
+            return source.lower().endswith(".json")
+    except (OSError, ValueError):
+        return False  # whichever reader comes next names the cause
+    return head.lstrip(b" \t\r\n\0" + codecs.BOM_UTF8 + codecs.BOM_UTF16).startswith(b"{")
