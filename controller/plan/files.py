@@ -6,6 +6,7 @@ from typing import Any
 
 from controller.plan.model import MAX_TAG, Flow, Limit, Plan, Update, Write
 from topo.errors import InputError
+from topo.formats.text import clean_name
 from topo.graph import Link
 
 log = logging.getLogger(__name__)
@@ -16,7 +17,7 @@ LARGEST = 1e15
 
 def update_from_json(obj: object) -> Update:
     reader = _Reader("update")
-    top = reader.document(obj, "flows", ("links", "switches", "summary", "report"))
+    top = reader.document(obj, "flows", ("links", "switches", "report"))
     flows = tuple(reader.flow(flow, f"flow {n}") for n, flow in enumerate(_array(top["flows"], "'flows'"), 1))
     links = None
     if top.get("links") is not None:
@@ -170,7 +171,7 @@ def _name(value: object, where: str) -> str:
     """Graph libraries number their nodes, so a whole number is a name too."""
     if type(value) is int:
         return str(value)
-    if isinstance(value, str) and (name := value.strip()) and name.isprintable():
+    if isinstance(value, str) and (name := clean_name(value)) and name.isprintable():
         return name
     raise InputError(f"{where} needs a printable name, not {_show(value)}")
 

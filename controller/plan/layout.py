@@ -2,15 +2,20 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from itertools import pairwise
+from collections.abc import Iterable, Iterator
+from itertools import pairwise, zip_longest
 
-from controller.plan.model import Limit, Update, Write
+from controller.plan.model import Limit, Steps, Update, Write
 from controller.plan.moves import Move, Schedule
 
 TAG = 1  # a stretch is tagged at most once in a plan, so one tag is enough
 
 Layout = list[list[Write | Limit]]
+
+
+def side_by_side(plans: Iterable[Steps]) -> Layout:
+    """Runs the plans of separate flows at once."""
+    return [[write for step in steps for write in step] for steps in zip_longest(*plans, fillvalue=())]
 
 
 def in_sequence(schedule: Schedule) -> Layout:
@@ -94,7 +99,7 @@ def _limits(schedule: Schedule, turns: list[int]) -> Iterator[tuple[int, Limit]]
     """A limit lands a step before it is needed, and is eased a step after."""
     wanted: dict[str, dict[int, float]] = defaultdict(dict)  # by flow, the limit after each step
     for throttle in schedule.throttles:
-        own = wanted[throttle.move.flow.name]
+        own = wanted[throttle.flow.name]
         for index in range(turns[throttle.first] - 1, turns[-1 if throttle.last is None else throttle.last] + 1):
             own[index] = min(own.get(index, math.inf), throttle.mbps)
     for name, own in wanted.items():

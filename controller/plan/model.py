@@ -23,6 +23,11 @@ class Flow:
     src: str | None = None
     dst: str | None = None
 
+    def __post_init__(self) -> None:
+        # Paths are compared and hashed, and callers will pass lists.
+        object.__setattr__(self, "old", tuple(self.old))
+        object.__setattr__(self, "new", tuple(self.new))
+
 
 @dataclass(frozen=True, slots=True)
 class Update:

@@ -27,11 +27,11 @@ class Move:
 
 @dataclass(slots=True)
 class Throttle:
-    """`move` went ahead without room, so its flow is limited from round `first` to round `last`, counted from 0."""
+    """`flow` is limited from round `first` to round `last`, counted from 0, or to the end."""
 
-    move: Move
+    flow: Flow
     mbps: float
-    first: int
+    first: int = 0
     last: int | None = None
 
 
@@ -40,6 +40,16 @@ class Schedule:
     rounds: list[list[Move]] = field(default_factory=list)
     throttles: list[Throttle] = field(default_factory=list)
     overflows: bool = False
+    detours: int = 0
+
+    @property
+    def harm(self) -> tuple[bool, float]:
+        """Whether a table overflows, and the Mbps by which flows are cut: less is better."""
+        cuts: dict[str, float] = {}
+        for throttle in self.throttles:
+            name = throttle.flow.name
+            cuts[name] = max(cuts.get(name, 0), throttle.flow.mbps - throttle.mbps)
+        return self.overflows, round(sum(cuts.values()), 5)
 
 
 class Resources:
@@ -92,6 +102,10 @@ class Resources:
             for old, new in ([span(flow.old, flow.new)] if per_packet else stretches(flow.old, flow.new))
         ]
 
+    def whole_flows(self) -> list[Move]:
+        """Every flow that changes, from end to end under a tag."""
+        return [self.move(flow, flow.old, flow.new, tagged=True) for flow in self.update.flows if flow.old != flow.new]
+
 
 class Ledger:
     """The room that is left, as a schedule is built round by round.
@@ -105,6 +119,7 @@ class Ledger:
         self.room = list(resources.room)
         self.round: list[Move] = []
         self.schedule = Schedule()
+        self._debts: list[tuple[Throttle, Claims]] = []
 
     def fits(self, move: Move) -> bool:
         room = self.room
@@ -134,15 +149,22 @@ class Ledger:
         if mbps < 0:
             self.schedule.overflows = True
         elif mbps < move.flow.mbps:
-            self.schedule.throttles.append(Throttle(move, math.floor(mbps * 1e6) / 1e6, len(self.schedule.rounds)))
+            throttle = Throttle(move.flow, math.floor(mbps * 1e6) / 1e6, len(self.schedule.rounds))
+            self.schedule.throttles.append(throttle)
+            self._debts.append((throttle, move.takes))
         self.admit(move)
+
+    def yield_rate(self, move: Move) -> float:
+        """The share of its rate that a flow must give up to make this move now."""
+        return 1 - self.allowance(move) / (move.flow.mbps or 1)
 
     def close_round(self) -> None:
         for move in self.round:
             for resource, amount in move.gives:
                 self.room[resource] += amount
-        for throttle in self.schedule.throttles:
-            if throttle.last is None and all(self.room[resource] >= 0 for resource, _ in throttle.move.takes):
+        for throttle, takes in self._debts:
+            if all(self.room[resource] >= 0 for resource, _ in takes):
                 throttle.last = len(self.schedule.rounds)
+        self._debts = [debt for debt in self._debts if debt[0].last is None]
         self.schedule.rounds.append(self.round)
         self.round = []

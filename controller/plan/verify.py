@@ -40,14 +40,14 @@ class Failure:
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
-    """`extra_rules` is the peak beyond what the start or the end needs; `throttled_mbps` sums each flow's worst cut."""
-
     guarantees: tuple[str, ...]
     rounds: int
     failures: tuple[Failure, ...]
     writes: int = 0
-    extra_rules: int = 0
-    throttled_mbps: float = 0.0
+    extra_rules: int = 0  # the most in all tables together, beyond what the start or the end needs
+    throttled_mbps: float = 0.0  # the sum of each flow's deepest cut
+    moving_steps: tuple[int, ...] = ()  # which steps are the rounds, counted from 1
+    peaks: tuple[float, ...] = ()  # for each step, the highest utilisation of a link that gains load
 
     @property
     def safe(self) -> bool:
@@ -109,7 +109,9 @@ class _Network:
             for arc in ((link.a, link.b), (link.b, link.a))
         }
         self.first_entries = self.most_entries = self.entries.total()
-        self.step = self.rounds = self.writes = 0
+        self.step = self.writes = 0
+        self.moving_steps: list[int] = []
+        self.peaks: list[float] = []
         self.failures: list[Failure] = []
         self.faults: set[str] = set()
 
@@ -151,7 +153,8 @@ class _Network:
         self._check_links(surges, writes, limits)
         for link, shift in shifts.items():
             self.load[link] += shift
-        self.rounds += moved
+        if moved:
+            self.moving_steps.append(self.step)
 
     def _sort_out(self, step: Step) -> tuple[dict[str, dict[Node, Write]], dict[str, Limit]]:
         """Groups the writes by flow, leaving out and reporting those that make no sense."""
@@ -234,10 +237,11 @@ class _Network:
         landed = [own[node] for node, onward in hops if node in own and _target(own[node]) == onward]
         pending = [own[node] for node, onward in hops if node in own and _target(own[node]) != onward]
         what = f"a packet {what} along {' '.join(switch for switch, _ in walk)}"
+        verb = "land" if len(landed or pending) > 1 else "lands"
         if landed and pending:
-            what += f", if {_list(landed)} lands before {_list(pending)}"
+            what += f", if {_list(landed)} {verb} before {_list(pending)}"
         elif landed or pending:
-            what += f", {'once' if landed else 'until'} {_list(landed or pending)} lands"
+            what += f", {'once' if landed else 'until'} {_list(landed or pending)} {verb}"
         self.fail(kind, flow.name, landed + pending, what)
 
     def _check_links(
@@ -246,9 +250,12 @@ class _Network:
         writes: Mapping[str, Mapping[Node, Write]],
         limits: Mapping[str, Limit],
     ) -> None:
+        self.peaks.append(0.0)
         for link, newcomers in surges.items():
             peak = self.load[link] + sum(mbps for mbps, _ in newcomers)
-            if peak > (capacity := self.capacity.get(link, math.inf)) + TOLERANCE_MBPS:
+            if capacity := self.capacity.get(link, math.inf):
+                self.peaks[-1] = max(self.peaks[-1], peak / capacity)
+            if peak > capacity + TOLERANCE_MBPS:
                 name = max(newcomers)[1]
                 cause: list[Write | Limit] = [write for write in writes.get(name, {}).values() if write.next]
                 cause += [limits[name]] if name in limits else []
@@ -269,7 +276,9 @@ class _Network:
         held = [name for name, fault in GUARANTEES.items() if self.faults.isdisjoint((fault, "invalid"))]
         return Verdict(
             guarantees=tuple(held),
-            rounds=self.rounds,
+            rounds=len(self.moving_steps),
+            moving_steps=tuple(self.moving_steps),
+            peaks=tuple(self.peaks),
             failures=tuple(self.failures),
             writes=self.writes,
             extra_rules=self.most_entries - max(self.first_entries, self.entries.total()),

@@ -5,16 +5,25 @@ from functools import partial
 from typing import NamedTuple
 
 from controller.plan.model import Steps, Update
-from controller.plan.schedulers import auto, fcfu, oneshot
+from controller.plan.schedulers import auto, cscu, dsrsu, fcfu, in_place, oneshot, optimal, reverse, two_phase
 
 
 class Scheduler(NamedTuple):
     schedule: Callable[[Update], Steps]
     per_packet: Callable[[Update], Steps] | None = None  # takes over when each packet must keep to one path
+    ignores: tuple[str, ...] = ()  # the kinds of failure that it makes no attempt to avoid
 
+
+CAPACITY = ("congestion", "overflow")
 
 SCHEDULERS = {
     "auto": Scheduler(auto.schedule, partial(auto.schedule, per_packet=True)),
     "fcfu": Scheduler(fcfu.schedule),
-    "oneshot": Scheduler(oneshot.schedule),
+    "cscu": Scheduler(cscu.schedule, ignores=CAPACITY),
+    "dsrsu": Scheduler(dsrsu.schedule),
+    "in-place": Scheduler(in_place.schedule, ignores=CAPACITY),
+    "optimal": Scheduler(optimal.schedule, partial(optimal.schedule, per_packet=True)),
+    "oneshot": Scheduler(oneshot.schedule, ignores=("loop", "blackhole", *CAPACITY)),
+    "reverse": Scheduler(reverse.schedule, ignores=CAPACITY),
+    "two-phase": Scheduler(two_phase.schedule, ignores=CAPACITY),
 }

@@ -1,21 +1,75 @@
-"""The default scheduler."""
+"""The default: safe and in order. Makes several greedy attempts, and keeps the one that harms least and ends first."""
 
-from controller.plan.layout import overlapped
-from controller.plan.model import Steps, Update
-from controller.plan.moves import Ledger, Resources
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+
+from controller.plan.detours import Detours
+from controller.plan.greedy import attempt
+from controller.plan.layout import Layout, overlapped
+from controller.plan.model import Path, Steps, Update, Write
+from controller.plan.moves import Move, Resources, Schedule
+from controller.plan.stretches import shortcuts
+
+PATIENCE = 2  # rounds before detours are used for speed; by then few flows are left to need one
+BRIEF = 2  # this many rounds in place take no more steps than one round under a tag that must be shed
+EFFORT = 1000  # moves times attempts: small updates get many attempts, large ones the fewest
+MOST_ATTEMPTS = 40
 
 
 def schedule(update: Update, per_packet: bool = False) -> Steps:
     resources = Resources(update)
-    ledger = Ledger(resources)
-    waiting = sorted(resources.segments(per_packet), key=lambda move: -len(move.gives))
-    while waiting:
-        for move in waiting:
-            if ledger.fits(move):
-                ledger.admit(move)
-        if not ledger.round:
-            ledger.force(max(waiting, key=lambda move: ledger.allowance(move) - move.flow.mbps))
-        moved = set(ledger.round)
-        waiting = [move for move in waiting if move not in moved]
-        ledger.close_round()
-    return overlapped(update, ledger.schedule)
+    segments = resources.segments(per_packet)
+    detours = None if per_packet else Detours(resources)  # a detour is neither the old path nor the new one
+    candidates = []
+    for moves in [segments] if per_packet else _ways_to_untangle(resources, segments):
+        best = _search(resources, moves, detours)
+        steps = overlapped(update, best)
+        keeps_tags = bool(update.table_sizes) and _keeps_tags(steps)
+        candidates.append(((best.harm, keeps_tags, max(len(best.rounds), BRIEF), len(steps)), steps))
+        if not any(best.harm) and not keeps_tags and (len(best.rounds) <= BRIEF or len(moves) > EFFORT):
+            break
+    return min(candidates, key=lambda candidate: candidate[0])[1]
+
+
+def _ways_to_untangle(resources: Resources, segments: list[Move]) -> Iterator[list[Move]]:
+    """Tangled stretches move in place where that is brief; or all under tags; or all in place."""
+    routes = {move: shortcuts(move.old, move.new) for move in segments if move.tagged}
+    tried = set()
+    for longest in BRIEF, 0, math.inf:
+        in_place = {move: paths for move, paths in routes.items() if len(paths) - 1 <= longest}
+        if len(in_place) not in tried:
+            tried.add(len(in_place))
+            yield [_chain(resources, move, in_place[move]) if move in in_place else move for move in segments]
+
+
+def _chain(resources: Resources, whole: Move, paths: list[Path]) -> Move:
+    moves = [resources.move(whole.flow, old, new) for old, new in pairwise(paths)]
+    for move, following in pairwise(moves):
+        move.then = following
+    return moves[0]
+
+
+def _search(resources: Resources, moves: list[Move], detours: Detours | None) -> Schedule:
+    def cost(found: Schedule) -> tuple[object, ...]:
+        return found.harm, len(found.rounds), found.detours
+
+    best = attempt(resources, moves, detours)
+    attempts = min(MOST_ATTEMPTS, EFFORT // max(len(moves), 1))
+    for seed in range(1, attempts):
+        if len(best.rounds) <= 2 and not any(best.harm) and not best.detours:
+            return best  # one round is found at once where it is possible
+        best = min(best, attempt(resources, moves, detours, seed=seed), key=cost)
+    if detours:
+        if len(best.rounds) > PATIENCE + 2:
+            best = min(best, attempt(resources, moves, detours, PATIENCE), key=cost)
+        # Where a deadlock is coming, making way early is quicker, and finds room that is gone later.
+        deadlocks = any(best.harm) or (attempts > 1 and best.detours and len(best.rounds) > 2)
+        for patience in range(PATIENCE) if deadlocks else ():
+            best = min(best, attempt(resources, moves, detours, patience), key=cost)
+    return best
+
+
+def _keeps_tags(steps: Layout) -> bool:
+    tagged = [write for step in steps for write in step if isinstance(write, Write) and write.tag]
+    return sum(1 if write.next else -1 for write in tagged) > 0

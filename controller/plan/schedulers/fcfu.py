@@ -2,7 +2,7 @@
 
 from controller.plan.layout import in_sequence
 from controller.plan.model import Steps, Update
-from controller.plan.moves import Ledger, Move, Resources
+from controller.plan.moves import Ledger, Resources
 
 
 def schedule(update: Update) -> Steps:
@@ -17,14 +17,9 @@ def schedule(update: Update) -> Steps:
             else:
                 blocked.append(segment)
         if not ledger.round:
-            victim = min(blocked, key=lambda segment: _yield_rate(ledger, segment))
+            victim = min(blocked, key=ledger.yield_rate)
             blocked.remove(victim)
             ledger.force(victim)
         ledger.close_round()
         waiting = blocked
     return in_sequence(ledger.schedule)
-
-
-def _yield_rate(ledger: Ledger, segment: Move) -> float:
-    """Equation 14: the share of its rate that a segment must give up to move now."""
-    return 1 - ledger.allowance(segment) / (segment.flow.mbps or 1)

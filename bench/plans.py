@@ -1,0 +1,126 @@
+"""Planning without a switch: rounds, throttling, time and memory of the schedulers.
+
+python -m bench.plans [--quick] [UPDATE ...]
+"""
+
+import gc
+import multiprocessing
+import statistics
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import hitless
+from bench import plan_cases
+from bench.report import Report, options
+from controller.plan.model import Plan, Update
+from controller.plan.planner import make_plan
+from controller.plan.verify import Verdict
+
+SECONDS = "plan and verify, CPU s"
+
+
+def timed(update: Update, scheduler: str) -> tuple[Plan, Verdict, float]:
+    gc.collect()
+    started = time.process_time()
+    plan, verdict = make_plan(update, scheduler)
+    seconds = time.process_time() - started
+    if not verdict.safe:
+        raise SystemExit(f"{scheduler} made an unsafe plan: {verdict.failures[0]}")
+    return plan, verdict, seconds
+
+
+def large_updates(report: Report, cases: dict[str, Update], runs: int) -> None:
+    make_plan(plan_cases.contended(0), "dsrsu")  # loads what the schedulers import
+    for case, update in cases.items():
+        for _ in range(runs):
+            for scheduler in "auto", "fcfu", "dsrsu":
+                plan, verdict, seconds = timed(update, scheduler)
+                report.add("rounds", case, scheduler, verdict.rounds)
+                report.add("steps", case, scheduler, len(plan.steps))
+                report.add("throttled, Mbps", case, scheduler, verdict.throttled_mbps)
+                report.add(SECONDS, case, scheduler, seconds)
+        rounds, cost = (
+            report.median(metric, case, "auto") / (report.median(metric, case, "fcfu") or 1)
+            for metric in ("rounds", SECONDS)
+        )
+        print(f"{case}: auto takes {rounds:.2f} of fcfu's rounds, in {cost:.2f} of its time")
+
+
+def peak_megabytes(update: Update, scheduler: str) -> float:
+    """Of the whole process. Not getrusage, whose peak a new process inherits from its parent."""
+    make_plan(update, scheduler)
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+
+def memory(report: Report, case: str, update: Update) -> None:
+    if not Path("/proc/self/status").exists():
+        print("peak memory is measured only on Linux")
+        return
+    for scheduler in "auto", "fcfu":
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            report.add("peak memory, MB", case, scheduler, fresh.submit(peak_megabytes, update, scheduler).result())
+
+
+def scaling(report: Report, case: str, update: Update, runs: int) -> None:
+    larger = plan_cases.tenfold(update)
+    metric = "time for 10 times the flows, ratio"
+    for _ in range(runs):
+        for scheduler in "auto", "fcfu":
+            report.add(metric, case, scheduler, timed(larger, scheduler)[2] / timed(update, scheduler)[2])
+
+
+def against_optimal(report: Report, count: int) -> None:
+    """Rounds compare only where nobody throttles, so cases in which `optimal` must are left out and counted."""
+    rounds: dict[str, list[int]] = {"optimal": [], "auto": [], "fcfu": [], "dsrsu": []}
+    seed = 0
+    while len(rounds["optimal"]) < count:
+        update = plan_cases.contended(seed)
+        seed += 1
+        verdicts = {scheduler: timed(update, scheduler)[1] for scheduler in rounds}
+        for scheduler, verdict in verdicts.items():
+            report.add("small cases, throttled Mbps", "all", scheduler, verdict.throttled_mbps)
+            if not verdicts["optimal"].throttled_mbps:
+                rounds[scheduler].append(verdict.rounds)
+                report.add("small cases, rounds", "no deadlock", scheduler, verdict.rounds)
+    means = ", ".join(f"{scheduler} {statistics.mean(own):.2f}" for scheduler, own in rounds.items())
+    print(f"mean rounds on {count} small contended cases: {means}; {seed - count} more were deadlocks")
+
+
+def path_changes(report: Report, count: int, switches: int = 20) -> None:
+    for overlap in 0.5, 0.75, 1.0:
+        case, means = f"{overlap:.0%} overlap", []
+        for scheduler in "auto", "in-place", "cscu", "reverse", "two-phase":
+            plans = [make_plan(plan_cases.path_change(switches, overlap, seed), scheduler)[0] for seed in range(count)]
+            for plan in plans:
+                report.add("path changes, rounds", case, scheduler, plan.rounds)
+                report.add("path changes, steps", case, scheduler, len(plan.steps))
+            rounds, steps = statistics.mean(p.rounds for p in plans), statistics.mean(len(p.steps) for p in plans)
+            means.append(f"{scheduler} {rounds:.2f} in {steps:.2f}")
+        print(f"mean rounds in steps of {count} path changes at {case}: {', '.join(means)}")
+
+
+def main() -> None:
+    parser = options(__doc__)
+    parser.add_argument("updates", nargs="*", type=Path, metavar="UPDATE", help="update files; generated by default")
+    args = parser.parse_args()
+    try:
+        cases = {path.stem: hitless.read_update(path) for path in args.updates}
+    except hitless.HitlessError as error:
+        parser.error(str(error))
+    sizes = (1000,) if args.quick else (4000, 6000, 8000)
+    cases = cases or {f"generated-{flows}": plan_cases.backbone(flows, 40 if args.quick else 100) for flows in sizes}
+    largest = max(cases, key=lambda case: len(cases[case].flows))
+
+    report = Report("plans")
+    against_optimal(report, 20 if args.quick else 100)
+    path_changes(report, 30 if args.quick else 300)
+    large_updates(report, cases, runs=3)
+    memory(report, largest, cases[largest])
+    scaling(report, largest, cases[largest], runs=1 if args.quick else 3)
+    report.finish(args.out)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,118 @@
+"""`hitless plan` and `hitless verify`: updates on paper, without a switch."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import typer
+
+from controller.cli.output import JsonFlag
+from topo.errors import HitlessError, InputError
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+UpdateFile = Annotated[str, typer.Argument(metavar="UPDATE", help="An update file, or - for standard input.")]
+PerPacketFlag = Annotated[
+    bool, typer.Option("--per-packet", help="Require that each packet takes the whole old path or the whole new one.")
+]
+
+
+def plan(
+    update_file: UpdateFile,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="auto (the default), fcfu, cscu, dsrsu, in-place, optimal, oneshot, reverse or two-phase.",
+        ),
+    ] = None,
+    per_packet: PerPacketFlag = False,
+    compare: Annotated[bool, typer.Option("--compare", help="Run every scheduler, and print a table.")] = False,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw it, as .svg or .png.")] = None,
+    json: JsonFlag = False,
+) -> None:
+    """Plan an update and verify the plan, without touching a switch.
+
+    \b
+    Examples:
+      hitless plan update.json
+      hitless plan update.json --scheduler fcfu --json > plan.json
+      hitless plan update.json --compare --plot compare.svg
+    """
+    from controller.cli import plan_plot, plan_report
+    from controller.plan.compare import compare_schedulers
+    from controller.plan.files import update_from_json
+    from controller.plan.planner import make_plan
+    from controller.plan.schedulers import SCHEDULERS
+
+    if compare and scheduler is not None:
+        raise InputError("--compare runs every scheduler, so it takes no --scheduler")
+    if plot and plot.suffix.lower() not in (".svg", ".png"):
+        raise InputError(f"cannot plot to {plot}: the name must end in .svg or .png")
+    update = _read(update_file, update_from_json)
+    if compare:
+        entries = compare_schedulers(update, per_packet)
+        if plot:
+            plan_plot.draw_comparison(entries, plot)
+        plan_report.print_comparison(entries, json)
+        return
+
+    result, verdict = make_plan(update, "auto" if scheduler is None else scheduler, per_packet)
+    if plot:
+        plan_plot.draw_plan(result, verdict, plot)
+    plan_report.print_plan(result, verdict, json)
+    # A baseline that does what it is known to do has not failed to plan, but the user must hear of it.
+    kinds = list(dict.fromkeys(failure.kind for failure in verdict.failures))
+    for failure in verdict.failures:
+        if failure.kind not in SCHEDULERS[result.scheduler].ignores:
+            raise HitlessError(f"{result.scheduler} found no safe plan: {failure}")
+    if kinds:
+        log.warning(
+            "this plan is unsafe, since %s does not guard against %s; auto does", result.scheduler, " or ".join(kinds)
+        )
+
+
+def verify(
+    update_file: UpdateFile,
+    plan_file: Annotated[str, typer.Argument(metavar="PLAN", help="A plan file, or - for standard input.")],
+    per_packet: PerPacketFlag = False,
+    json: JsonFlag = False,
+) -> None:
+    """Check a plan for every order in which its writes can land. Exits with 1 if it is unsafe.
+
+    \b
+    Examples:
+      hitless verify update.json plan.json
+      hitless plan update.json --scheduler oneshot --json | hitless verify update.json -
+    """
+    from controller.cli import plan_report
+    from controller.plan import verify as verifier
+    from controller.plan.files import plan_from_json, update_from_json
+    from controller.plan.validate import validate
+
+    if update_file == plan_file == "-":
+        raise InputError("only one of UPDATE and PLAN can come from standard input")
+    update, claimed = _read(update_file, update_from_json), _read(plan_file, plan_from_json)
+    validate(update)
+    verdict = verifier.verify(update, claimed.steps, per_packet=per_packet)
+    plan_report.print_verdict(claimed, verdict, json)
+    if unfounded := [name for name in claimed.guarantees if name not in verdict.guarantees]:
+        log.warning("the plan claims to be %s, which does not hold", " and ".join(unfounded))
+    if not verdict.safe:
+        raise HitlessError(f"the plan is unsafe: {verdict.failures[0]}")
+
+
+def _read(source: str, convert: Callable[[object], T]) -> T:
+    from topo.formats.text import label, read_json
+
+    document = read_json(source)
+    try:
+        return convert(document)
+    except InputError as error:
+        raise InputError(f"{label(source)}: {error}") from None
+
+
+COMMANDS = [plan, verify]

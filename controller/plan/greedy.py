@@ -1,0 +1,176 @@
+"""One attempt at a short schedule: first whatever frees contested links, then detours, and last a throttle."""
+
+import math
+import random
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+
+from controller.plan.detours import Detours
+from controller.plan.model import Path
+from controller.plan.moves import Ledger, Move, Resources, Schedule
+from controller.plan.stretches import stretches
+
+MOST_DETOURS = 2  # for one flow; this is what makes an attempt end
+
+
+def attempt(
+    resources: Resources,
+    moves: Iterable[Move],
+    detours: Detours | None = None,
+    patience: float = math.inf,
+    seed: int = 0,
+) -> Schedule:
+    """Takes `detours` in a deadlock, and freely once `patience` rounds have passed. A seed shakes up the order."""
+    return _Attempt(resources, moves, detours, seed).run(patience)
+
+
+class _Attempt:
+    def __init__(self, resources: Resources, moves: Iterable[Move], detours: Detours | None, seed: int) -> None:
+        self.resources, self.detours = resources, detours
+        self.random = random.Random(seed) if seed else None
+        self.ledger = Ledger(resources)
+        self.waiting = dict.fromkeys(moves)
+        self.paths: dict[str, Path] = {}  # of the flows that have begun to move
+        self.detours_taken: Counter[str] = Counter()
+
+    def run(self, patience: float) -> Schedule:
+        ledger = self.ledger
+        while self.waiting:
+            blocked = self._admit_by_merit()
+            if self.waiting and (not ledger.round or len(ledger.schedule.rounds) >= patience):
+                self._make_way(polite=True)
+            if not ledger.round:
+                self._make_way(polite=False)
+            if not ledger.round:
+                for deadlock in self._rivals(blocked or list(self.waiting)):
+                    victim = min(deadlock, key=lambda move: move.flow.mbps - ledger.allowance(move))
+                    del self.waiting[victim]
+                    ledger.force(victim)
+            for move in ledger.round:
+                self._follow(move)
+            ledger.close_round()
+        return ledger.schedule
+
+    def _demand(self, moves: Iterable[Move]) -> list[float]:
+        demand = [0.0] * len(self.ledger.room)
+        for move in moves:
+            for resource, amount in move.takes:
+                demand[resource] += amount
+        return demand
+
+    def _admit(self, move: Move) -> None:
+        del self.waiting[move]
+        self.ledger.admit(move)
+
+    def _admit_by_merit(self) -> list[Move]:
+        """Returns the moves that others are waiting for, but which do not fit."""
+        room = self.ledger.room
+        # A resource's price is the share of the demand for it that cannot be met now.
+        price = [
+            1 - max(left, 0) / wanted if wanted > max(left, 0) else 0.0
+            for wanted, left in zip(self._demand(self.waiting), room, strict=True)
+        ]
+        merit: dict[Move, float] = {}
+        awaited_by_none = []
+        for move in list(self.waiting):
+            cost, worth = 0.0, 1.0 if move.then else 0.0
+            for resource, _ in move.takes:
+                cost += price[resource]
+            if not cost:
+                self._admit(move)
+                continue
+            for resource, _ in move.gives:
+                worth += price[resource]
+            if worth:
+                merit[move] = worth / cost * (self.random.expovariate(1) if self.random else 1)
+            else:
+                awaited_by_none.append(move)
+        blocked = []
+        for move in sorted(merit, key=merit.__getitem__, reverse=True):
+            if self.ledger.fits(move):
+                self._admit(move)
+            else:
+                blocked.append(move)
+        # These can go last at no cost; going early, they would use up the slack that the others need to get by.
+        reserved = self._demand(blocked)
+        for move in awaited_by_none:
+            if all(room[resource] - reserved[resource] >= amount for resource, amount in move.takes):
+                self._admit(move)
+        return blocked
+
+    def _make_way(self, polite: bool) -> None:
+        """Sends flows aside from what would still be short next round. Polite detours take nothing that is awaited."""
+        if self.detours is None:
+            return
+        room = self.ledger.room
+        spare = [left - wanted for left, wanted in zip(room, self._demand(self.waiting), strict=True)]
+        for move in self.ledger.round:
+            _add(spare, move.gives, 1)
+        moving = {move.flow.name for move in self.ledger.round}
+        by_flow: dict[str, list[Move]] = defaultdict(list)
+        for move in self.waiting:
+            if move.flow.name not in moving and self.detours_taken[move.flow.name] < MOST_DETOURS:
+                by_flow[move.flow.name].append(move)
+
+        def blocks(moves: list[Move]) -> list[int]:
+            return [resource for move in moves for resource, _ in move.gives if spare[resource] < 0]
+
+        for moves in sorted(by_flow.values(), key=lambda moves: -len(blocks(moves)) * moves[0].flow.mbps):
+            if not (short := blocks(moves)):
+                continue
+            flow = moves[0].flow
+            path = self.paths.get(flow.name, flow.old)
+            for leave in [short, *([one] for one in short if len(short) > 1)]:
+                if detour := self.detours.find(flow, path, leave, room, spare if polite else room):
+                    self._send_aside(moves, path, detour, spare)
+                    break
+
+    def _send_aside(self, moves: list[Move], path: Path, detour: Path, spare: list[float]) -> None:
+        flow = moves[0].flow
+        aside = self.resources.move(flow, path, detour)
+        onward = [self.resources.move(flow, *pair) for pair in stretches(detour, flow.new)]
+        for move in moves:
+            del self.waiting[move]
+            _add(spare, move.takes, 1)
+        for move in aside, *onward:
+            _add(spare, move.takes, -1)
+        _add(spare, aside.gives, 1)
+        self.ledger.admit(aside)
+        self.waiting.update(dict.fromkeys(onward))
+        self.detours_taken[flow.name] += 1
+        self.ledger.schedule.detours += 1
+
+    def _rivals(self, blocked: list[Move]) -> Iterator[list[Move]]:
+        """Groups that share no short resource. Each is a deadlock of its own, and all are broken in one round."""
+        short = [wanted > left for wanted, left in zip(self._demand(self.waiting), self.ledger.room, strict=True)]
+        users: dict[int, list[Move]] = defaultdict(list)
+        for move in blocked:
+            for resource, _ in move.takes + move.gives:
+                if short[resource]:
+                    users[resource].append(move)
+        seen: set[Move] = set()
+        for first in blocked:
+            if first not in seen:
+                seen.add(first)
+                group = [first]
+                for move in group:
+                    for resource, _ in move.takes + move.gives:
+                        found = [other for other in users.pop(resource, ()) if other not in seen]
+                        seen.update(found)
+                        group += found
+                yield group
+
+    def _follow(self, move: Move) -> None:
+        flow = move.flow
+        if move.then:
+            self.waiting[move.then] = None
+        if move.tagged:
+            self.detours_taken[flow.name] = MOST_DETOURS  # a detour would assume rules without tags
+        path = self.paths.get(flow.name, flow.old)
+        start = path.index(move.old[0])
+        self.paths[flow.name] = path[:start] + move.new + path[start + len(move.old) :]
+
+
+def _add(amounts: list[float], claims: Iterable[tuple[int, float]], sign: int) -> None:
+    for resource, amount in claims:
+        amounts[resource] += sign * amount

@@ -1,0 +1,120 @@
+"""DSRSU's update scheduling (Zhu and others, 2019): whole flows move by two-phase commit, in order of dependency.
+
+Its other half, choosing which flows to move, makes updates and not plans.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from controller.plan.layout import in_sequence
+from controller.plan.model import Steps, Update
+from controller.plan.moves import Ledger, Move, Resources, Schedule
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+@dataclass(eq=False)
+class _Link:
+    """A resource node of the scheduling graph. Its parents release it, and its children need it."""
+
+    parents: list[Move] = field(default_factory=list)
+    children: list[Move] = field(default_factory=list)
+    shortage: float = 0.0
+
+
+def schedule(update: Update) -> Steps:
+    resources = Resources(update)
+    moves = resources.whole_flows()
+    graph = _dependency_graph(moves, _scheduling_graph(resources, moves))
+    _reroute_cycles(graph)
+    return in_sequence(_by_priority(resources, moves, graph))
+
+
+def _scheduling_graph(resources: Resources, moves: list[Move]) -> list[_Link]:
+    """Only the links that cannot serve all their children at once, since the others order nothing."""
+    links: dict[int, _Link] = defaultdict(_Link)
+    for move in moves:
+        for resource, _ in move.gives:
+            links[resource].parents.append(move)
+        for resource, amount in move.takes:
+            links[resource].children.append(move)
+            links[resource].shortage += amount
+    for resource, link in links.items():
+        link.shortage -= resources.room[resource]
+    return [link for resource, link in links.items() if resources.is_link(resource) and link.shortage > 0]
+
+
+def _dependency_graph(moves: list[Move], links: list[_Link]) -> "nx.DiGraph[Move | _Link]":
+    """Each child waits for all of a link's chosen parents; the link stays between them, to save edges."""
+    import networkx as nx
+
+    graph: nx.DiGraph[Move | _Link] = nx.DiGraph()
+    graph.add_nodes_from(moves)
+    for link in links:
+        graph.add_edges_from((parent, link) for parent in _cheapest(link.parents, link.shortage) or link.parents)
+        graph.add_edges_from((link, child) for child in link.children)
+    return graph
+
+
+def _cheapest(parents: list[Move], shortage: float) -> tuple[Move, ...]:
+    """Of the combinations that release enough, that with the least sum of parents and of resources that they need."""
+    front: list[tuple[int, int, float, tuple[Move, ...]]] = [(0, 0, 0.0, ())]  # sum, size, released, members
+    for parent in parents:
+        grown = [
+            (total + 1 + len(parent.takes), size + 1, released + parent.flow.mbps, (*members, parent))
+            for total, size, released, members in front
+        ]
+        ranked, front = sorted(front + grown, key=lambda option: (option[0], option[1], -option[2])), []
+        for option in ranked:
+            if not front or front[-1][2] < min(option[2], shortage):
+                front.append(option)
+    return front[-1][3] if front[-1][2] >= shortage else ()
+
+
+def _reroute_cycles(graph: "nx.DiGraph[Move | _Link]") -> None:
+    """Section 3.4: a link on a cycle takes other parents, if enough of them do not themselves wait for it."""
+    import networkx as nx
+
+    on_cycles = {node for cycle in nx.strongly_connected_components(graph) if len(cycle) > 1 for node in cycle}
+    for link in [node for node in graph if isinstance(node, _Link) and node in on_cycles]:
+        behind = nx.descendants(graph, link)
+        chosen = list(graph.predecessors(link))
+        if not behind.isdisjoint(chosen) and (
+            others := _cheapest([p for p in link.parents if p not in behind], link.shortage)
+        ):
+            graph.remove_edges_from((parent, link) for parent in chosen)
+            graph.add_edges_from((parent, link) for parent in others)
+
+
+def _by_priority(resources: Resources, moves: list[Move], graph: "nx.DiGraph[Move | _Link]") -> Schedule:
+    """Algorithm 2, a round for each priority. A cycle is one node, whose members go as the links let them."""
+    import networkx as nx
+
+    dag = nx.condensation(graph)
+    members: dict[int, list[Move]] = {node: [] for node in dag}
+    for move in sorted(moves, key=lambda move: -move.flow.mbps):
+        members[dag.graph["mapping"][move]].append(move)
+    parents_left = dict(dag.in_degree())
+    ready = [node for node in dag if not parents_left[node]]
+    ledger = Ledger(resources)
+    while True:
+        for node in ready:  # grows as finished nodes release their children
+            for child in () if members[node] else dag.successors(node):
+                parents_left[child] -= 1
+                if not parents_left[child]:
+                    ready.append(child)
+        ready = sorted((node for node in ready if members[node]), key=lambda node: -len(members[node]))
+        if not ready:
+            return ledger.schedule
+        candidates = [move for node in ready for move in members[node]]
+        for move in candidates:
+            if ledger.fits(move):
+                ledger.admit(move)
+        if not ledger.round:
+            ledger.force(min(candidates, key=ledger.yield_rate))
+        moved = set(ledger.round)
+        for node in ready:
+            members[node] = [move for move in members[node] if move not in moved]
+        ledger.close_round()
