@@ -1,0 +1,27 @@
+"""What the controller counts and times, in Prometheus's terms."""
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+
+_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        self.setup_seconds = self._timer("setup", "From a flow's first packet until its path is installed")
+        self.write_seconds = self._timer("write", "One batch of writes to one switch")
+        self.update_seconds = self._timer("update", "One update, from planning to its last write")
+        self.packet_ins = self._counter("packet_ins", "Frames that switches sent to the controller")
+        self.relayed = self._counter("packets_relayed", "First packets carried edge to edge by the controller")
+        self.discarded = self._counter("packets_discarded", "Frames that the controller did not pass on", "reason")
+        self.updates = self._counter("updates", "Finished updates", "kind", "result")
+        self.held = self._counter("packets_held", "Packets that waited in a delay queue")
+        self.repaired = self._counter("entries_repaired", "Entries that read-back found wrong")
+        self.peer_requests = self._counter("peer_requests", "Requests from other controllers")
+
+    def _timer(self, name: str, text: str) -> Histogram:
+        return Histogram(f"hitless_{name}_seconds", text, buckets=_SECONDS, registry=self.registry)
+
+    def _counter(self, name: str, text: str, *labels: str) -> Counter:
+        return Counter(f"hitless_{name}", text, labels, registry=self.registry)

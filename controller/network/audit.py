@@ -1,0 +1,83 @@
+"""Reads tables back and repairs what differs from the controller's intent."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+
+from controller.metrics import Metrics
+from controller.network import rules
+from controller.network.load import Load
+from controller.network.view import View
+from controller.p4rt.client import Client
+from controller.p4rt.switch import Action, Key, WriteError
+from controller.tasks import Tasks
+
+log = logging.getLogger(__name__)
+
+SWITCHES_A_SECOND = 10
+SECOND_LOOK_SECONDS = 0.5
+
+
+class Audit:
+    def __init__(
+        self,
+        view: View,
+        load: Load,
+        metrics: Metrics,
+        tasks: Tasks,
+        interval: float,
+        undecided: Callable[[str, Key], bool],
+    ) -> None:
+        """`undecided` says whether the running step of an update may or may not have written a switch's key."""
+        self._view = view
+        self._load = load
+        self._metrics = metrics
+        self._tasks = tasks
+        self._undecided = undecided
+        self._pause = interval / len(view.inventory.switches)
+        if len(view.inventory.switches) > SWITCHES_A_SECOND * 10:
+            self._pause = max(self._pause, 1 / SWITCHES_A_SECOND)
+        self._checking: set[str] = set()
+        tasks.repeat(self._round, 0)
+
+    def corrections(self, switch: str, found: dict[Key, Action]) -> dict[Key, Action | None]:
+        wanted = rules.wanted(self._view, switch)
+        return {
+            key: wanted.get(key)
+            for key in [*found, *wanted]
+            if found.get(key) != wanted.get(key) and not self._undecided(switch, key) and rules.is_ours(key)
+        }
+
+    async def _round(self) -> None:
+        for name in self._view.inventory.switches:
+            await asyncio.sleep(self._pause)
+            switch = self._view.switches[name]
+            if isinstance(switch, Client) and switch.state == "up" and name not in self._checking:
+                self._checking.add(name)
+                self._tasks.spawn(self.check(switch))
+
+    async def check(self, switch: Client) -> None:
+        """A difference counts only if a second look finds it too: the first may have crossed a write."""
+        try:
+            await self._load.read_drops(switch)
+            found = await switch.read_entries()
+            if found is None or not (suspect := self.corrections(switch.name, found)):
+                return
+            await asyncio.sleep(SECOND_LOOK_SECONDS)
+            again = await switch.read_entries()
+            if again is None or not self._view.store.healthy:  # without the store, others' flows are unknown
+                return
+            wrong = {
+                key: action
+                for key, action in self.corrections(switch.name, again).items()
+                if key in suspect and suspect[key] == action and found.get(key) == again.get(key)
+            }
+            if wrong:
+                await switch.overwrite(wrong, again)
+                self._metrics.repaired.inc(len(wrong))
+                tables = ", ".join(sorted({table for table, _ in wrong}))
+                log.warning("%s: repaired %d entries that had been changed, in %s", switch.name, len(wrong), tables)
+        except WriteError as error:
+            log.warning("%s", error)
+        finally:
+            self._checking.discard(switch.name)

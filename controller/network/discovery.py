@@ -1,0 +1,197 @@
+"""Finds links and their delays, and takes failed links back once they have stayed good for long enough."""
+
+import itertools
+import logging
+import time
+from collections import defaultdict, deque
+from collections.abc import Iterator
+
+from controller.network import rules
+from controller.network.model import Link, Port
+from controller.network.probes import Prober
+from controller.network.view import View
+from controller.p4rt.parallel import write_all
+from controller.tasks import Tasks
+from topo.inventory import CPU_PORT
+
+log = logging.getLogger(__name__)
+
+PROBE_SECONDS = 2.0
+SWEEP_SECONDS = 0.25
+PORTS_A_SWEEP = 2  # in the slow round of all ports, which finds new cables and refreshes delays
+RETRIES_A_SWEEP = 50
+MEASURERS = 4  # few, because probes that wait for each other measure that wait
+HOLD_DOWN_SECONDS = (0.5, 60.0)  # after a first failure, and at most; it doubles with each failure in a row
+FORGET_SECONDS = 600.0  # then a dead link's ports may serve hosts
+
+
+class Discovery:
+    def __init__(self, view: View, prober: Prober, tasks: Tasks) -> None:
+        self._view = view
+        self._prober = prober
+        self._tasks = tasks
+        self._exploring: set[Port] = set()
+        self._unmeasured: dict[Port, None] = {}
+        self._new: set[Port] = set()
+        self._measurers = 0
+        self._samples: dict[Port, deque[float]] = defaultdict(lambda: deque(maxlen=5))
+        self._failures: dict[Port, tuple[int, float]] = {}  # how many in a row, and when the last was
+        self._host_ports = {(host.switch, host.port) for host in view.inventory.hosts}
+        self._round = self._all_ports()
+        self._down: list[Link] = []
+        self._down_version = -1
+        self.deaf: set[str] = set()  # switches from which no packet-in comes
+        tasks.repeat(self._sweep, SWEEP_SECONDS)
+
+    @property
+    def busy(self) -> bool:
+        """Whether some link that was found has no delay yet."""
+        return bool(self._new)
+
+    async def greet(self, switch: str) -> None:
+        """Looks behind every port of a switch that has just come up."""
+        for port in self._view.inventory.switches[switch].ports:
+            self._explore_soon((switch, port))
+        for _ in range(2):
+            if await self._prober.echo(switch, PROBE_SECONDS) is not None or self._view.switches[switch].state != "up":
+                self.deaf.discard(switch)
+                return
+        self.deaf.add(switch)
+        log.error("%s sends no packet-ins; start it with `-- --cpu-port %d`", switch, CPU_PORT)
+
+    def fail(self, link: Link) -> None:
+        count, when = self._failures.get(link.ends[0], (0, 0.0))
+        recent = time.monotonic() - when < self._hold_down(count) + HOLD_DOWN_SECONDS[1]
+        count = count + 1 if recent else 1
+        self._failures[link.ends[0]] = count, time.monotonic()
+        flapping = f"; it flaps, so it stays out for {self._hold_down(count):.0f} s" if count > 2 else ""
+        log.warning("link %s is down%s", link, flapping)
+        self._view.save_link(link._replace(up=False))
+
+    @staticmethod
+    def _hold_down(failures: int) -> float:
+        return min(HOLD_DOWN_SECONDS[0] * 2.0 ** min(failures - 1, 10), HOLD_DOWN_SECONDS[1])
+
+    def _all_ports(self) -> Iterator[Port]:
+        devices = self._view.inventory.switches.values()
+        return itertools.cycle([(device.name, port) for device in devices for port in device.ports])
+
+    async def _sweep(self) -> None:
+        view = self._view
+        if self._down_version != view.version:
+            self._down, self._down_version = [link for link in view.all_links() if not link.up], view.version
+        missing = [
+            (link.a, link.a_port)
+            for link in view.inventory.links
+            if link.a_port and link.b not in view.neighbours[link.a] and view.switches[link.b].state == "up"
+        ]
+        for end in missing[:RETRIES_A_SWEEP]:
+            self._explore_soon(end)
+        for link in self._down:
+            self._retry(link)
+        for end in itertools.islice(self._round, PORTS_A_SWEEP):
+            known = view.links.get(end)
+            if known is None:
+                self._explore_soon(end)
+            elif known.up and end == known.ends[0] and view.switches[known.a].local:
+                self._measure_soon(end)
+
+    def _retry(self, link: Link) -> None:
+        if not any(self._view.switches[switch].local for switch, _ in link.ends):
+            return
+        count, when = self._failures.setdefault(link.ends[0], (1, time.monotonic()))
+        waited = time.monotonic() - when
+        if waited > FORGET_SECONDS and all(self._view.switches[switch].state == "up" for switch, _ in link.ends):
+            del self._failures[link.ends[0]]
+            self._view.save_link(link, keep=False)
+            self._tasks.spawn(self._classify(link))
+        elif waited > self._hold_down(count):
+            # No earlier probe is waited for: it was probably lost while the link was down.
+            self._tasks.spawn(self._explore(link.ends[0]))
+
+    def _explore_soon(self, end: Port) -> None:
+        switch = self._view.switches[end[0]]
+        if switch.local and end not in self._exploring and end not in self._view.links and not self._has_host(end):
+            self._exploring.add(end)
+            self._tasks.spawn(self._explore(end)).add_done_callback(lambda _: self._exploring.discard(end))
+
+    def _has_host(self, end: Port) -> bool:
+        """Hosts are sent no probes and believed none, so two of them cannot pose as a link by passing probes on."""
+        return end[1] not in self._view.link_ports[end[0]] and (
+            end in self._host_ports or bool(self._view.hosts_at.get(end))
+        )
+
+    async def _explore(self, end: Port) -> None:
+        view = self._view
+        if view.switches[end[0]].state != "up":
+            return
+        there = await self._prober.probe(end, PROBE_SECONDS)
+        if there is None or there.at[0] == end[0] or self._has_host(there.at):
+            return
+        link = Link.between(end, there.at)
+        if self._is_up(link):
+            return
+        back = await self._prober.probe(there.at, PROBE_SECONDS)
+        if back is None or back.at != end or self._is_up(link):
+            return
+        known = None
+        for old in {view.links[port] for port in link.ends if port in view.links}:
+            if old.ends == link.ends:
+                known = old
+            else:
+                view.save_link(old, keep=False)
+        link = link._replace(delay_ms=known.delay_ms if known else 0.0)
+        # Both ends must know the port for a link before anything is routed over it.
+        if not all(port in view.link_ports[switch] for switch, port in link.ends):
+            view.save_link(link._replace(up=False))
+        if await self._classify(link) and not self._is_up(link):
+            view.save_link(link)
+            log.log(logging.INFO if known else logging.DEBUG, "link %s is up", link)
+            self._new.add(link.ends[0])
+            self._measure_soon(link.ends[0])
+
+    def _is_up(self, link: Link) -> bool:
+        known = self._view.links.get(link.ends[0])
+        return known is not None and known.up and known.ends == link.ends
+
+    async def _classify(self, link: Link) -> bool:
+        entries = {switch: rules.link_entries(self._view, switch) for switch, _ in link.ends}
+        return not await write_all(self._view.switches, entries)
+
+    def _measure_soon(self, end: Port) -> None:
+        self._unmeasured[end] = None
+        if self._measurers < MEASURERS:
+            self._measurers += 1
+            self._tasks.spawn(self._measure_all())
+
+    async def _measure_all(self) -> None:
+        try:
+            while self._unmeasured:
+                end = next(iter(self._unmeasured))
+                del self._unmeasured[end]
+                if link := self._view.links.get(end):
+                    await self._measure(link)
+                if end not in self._unmeasured:
+                    self._new.discard(end)
+        finally:
+            self._measurers -= 1
+
+    async def _measure(self, link: Link) -> None:
+        """A probe's time less that of the control channel. Noise only ever adds, so the least sample counts."""
+        crossings, echoes = [], []
+        for end in link.ends:
+            echo = await self._prober.echo(end[0], PROBE_SECONDS / 4)
+            arrival = await self._prober.probe(end, PROBE_SECONDS / 4 + 2 * link.delay_ms / 1000)
+            if echo is not None and arrival:
+                echoes.append(echo)
+                crossings.append(arrival.seconds)
+        current = self._view.links.get(link.ends[0])
+        if not crossings or current is None:
+            return
+        samples = self._samples[link.ends[0]]
+        samples.append(max(0.0, min(crossings) - min(echoes)) * 1000)
+        delay = round(min(samples), 1)
+        if abs(delay - current.delay_ms) > max(0.5, current.delay_ms / 10):
+            self._view.save_link(current._replace(delay_ms=delay))
+            if len(samples) < 3 and delay > current.delay_ms:
+                self._unmeasured[link.ends[0]] = None

@@ -1,0 +1,131 @@
+"""Reads the switches' counters: how fast each flow runs, which flows are idle, and how long writes take."""
+
+import asyncio
+import time
+from collections import defaultdict, deque
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+
+from controller.network import rules
+from controller.network.model import FlowKey
+from controller.network.view import View
+from controller.p4rt.client import Client
+from controller.tasks import Tasks
+
+READS_A_SECOND = 50
+SHORTEST_WINDOW = 0.2  # seconds; a rate over less says little
+PATIENCE = 0.5  # for a switch's counters; the last rates serve for one that is slower
+
+
+@dataclass(slots=True)
+class Usage:
+    at: float
+    active: float  # when it last carried a packet
+    packets: int = 0
+    octets: int = 0
+    pps: float = 0.0
+    mbps: float = 0.0
+
+
+class Load:
+    def __init__(self, view: View, tasks: Tasks, interval: float) -> None:
+        self._view = view
+        self._tasks = tasks
+        self._usage: dict[str, dict[FlowKey, Usage]] = {}  # by first switch
+        self._reading: dict[str, asyncio.Task[object]] = {}
+        self._batches: dict[str, deque[tuple[int, float]]] = defaultdict(lambda: deque(maxlen=16))
+        self.drops: dict[str, dict[str, int]] = {}
+        self.shared = False  # whether other controllers want the rates
+        tasks.repeat(self._poll, interval)
+
+    def usage(self, key: FlowKey) -> Usage:
+        flow = self._view.flows[key]
+        if usage := self._usage.get(flow.src.switch, {}).get(key):
+            return usage
+        shared = self._view.records["load"].get(flow.src.switch, {}).get(f"{key[0]} {key[1]}", ())
+        return Usage(time.monotonic(), time.monotonic(), *shared)
+
+    def link_mbps(self) -> dict[tuple[str, str], float]:
+        """What the flows offer to each direction of each link."""
+        total: dict[tuple[str, str], float] = defaultdict(float)
+        for key, flow in self._view.flows.items():
+            if mbps := self.usage(key).mbps:
+                for hop in pairwise(flow.path):
+                    total[hop] += mbps
+        return total
+
+    def idle(self, seconds: float) -> list[FlowKey]:
+        """The flows whose counters were last read `seconds` or more after they last moved."""
+        return [
+            key
+            for switch, usages in self._usage.items()
+            if self._view.switches[switch].local
+            for key, usage in usages.items()
+            if usage.at - usage.active >= seconds and key in self._view.flows
+        ]
+
+    def on_batch(self, switch: str, updates: int, seconds: float) -> None:
+        self._batches[switch].append((updates, seconds))
+
+    def write_seconds(self, switch: str) -> float | None:
+        """The time that a write has lately taken on this switch, its share of the request included."""
+        batches = self._batches.get(switch)
+        return sum(seconds for _, seconds in batches) / sum(updates for updates, _ in batches) if batches else None
+
+    async def _poll(self) -> None:
+        for switch in {flow.src.switch for flow in self._view.flows.values()} | self._usage.keys():
+            self._read_soon(switch)
+            await asyncio.sleep(1 / READS_A_SECOND)
+
+    async def refresh(self, keys: Iterable[FlowKey]) -> None:
+        flows = self._view.flows
+        reads = [self._read_soon(switch) for switch in {flows[key].src.switch for key in keys if key in flows}]
+        if reads:
+            await asyncio.wait(reads, timeout=PATIENCE)
+
+    def _read_soon(self, switch: str) -> asyncio.Task[object]:
+        if switch not in self._reading or self._reading[switch].done():
+            self._reading[switch] = self._tasks.spawn(self._read(switch))
+        return self._reading[switch]
+
+    async def _read(self, name: str) -> None:
+        view = self._view
+        switch = view.switches[name]
+        if not isinstance(switch, Client):
+            self._usage.pop(name, None)
+            return
+        counts = await switch.read_flow_counters()
+        if counts is None:
+            return
+        now, before, usages = time.monotonic(), self._usage.pop(name, {}), {}
+        for flow in map(view.flows.__getitem__, view.flows_at[name]):
+            if flow.src.switch != name:
+                continue
+            packets, octets = counts.get(rules.source_key(flow), (0, 0))
+            usage = before.get(flow.key)
+            if usage is None and flow.born:
+                usage = Usage(flow.born, now)
+            elif usage is None:  # counted since some time before this controller started
+                usage = Usage(now, now, packets, octets)
+            if packets < usage.packets:  # the entry was written anew
+                usage.packets = usage.octets = 0
+            if packets > usage.packets:
+                usage.active = now
+                if view.hosts.get(flow.src.ip) == flow.src:
+                    view.seen[flow.src.ip] = max(view.seen[flow.src.ip], usage.at)
+            if (window := now - usage.at) >= SHORTEST_WINDOW or (not usage.packets and window > 0):
+                usage.pps = (packets - usage.packets) / window
+                usage.mbps = (octets - usage.octets) * 8e-6 / window
+                usage.at, usage.packets, usage.octets = now, packets, octets
+            usages[flow.key] = usage
+        if usages:
+            self._usage[name] = usages
+        if self.shared:
+            record = {f"{a} {b}": [u.packets, u.octets, u.pps, u.mbps] for (a, b), u in usages.items() if u.pps}
+            if record != view.records["load"].get(name, {}):
+                view.save(("load", name), record or None)
+
+    async def read_drops(self, switch: Client) -> None:
+        if (counts := await switch.read_drops()) is not None:
+            self.drops[switch.name] = {reason: counts.get(index, 0) for index, reason in enumerate(rules.DROP_REASONS)}

@@ -1,0 +1,106 @@
+"""Hosts, links and flows, and the records that they are stored as."""
+
+import time
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+from controller.plan.model import Node, Path, Rules
+from controller.plan.walks import resting_rules
+from controller.store.base import Record
+
+FlowKey = tuple[int, int]  # source and destination address
+Port = tuple[str, int]
+
+FRESH_SECONDS = 1.0
+
+
+class Host(NamedTuple):
+    ip: int
+    mac: int
+    switch: str
+    port: int
+
+    @classmethod
+    def load(cls, record: Record) -> Self:
+        return cls(int(record["ip"]), int(record["mac"]), record["switch"], int(record["port"]))
+
+    def record(self) -> Record:
+        return self._asdict()
+
+
+class Link(NamedTuple):
+    """`a` sorts before `b`."""
+
+    a: str
+    a_port: int
+    b: str
+    b_port: int
+    delay_ms: float = 0.0
+    up: bool = True
+
+    @classmethod
+    def between(cls, one: Port, other: Port, delay_ms: float = 0.0) -> Self:
+        return cls(*min(one, other), *max(one, other), delay_ms)
+
+    @property
+    def ends(self) -> tuple[Port, Port]:
+        return (self.a, self.a_port), (self.b, self.b_port)
+
+    def __str__(self) -> str:
+        return f"{self.a}-{self.b}"
+
+
+@dataclass(slots=True)
+class Flow:
+    """One direction between two hosts, with the hosts as they were when it was installed."""
+
+    src: Host
+    dst: Host
+    path: Path
+    rules: Rules
+    limit_mbps: float | None = None
+    born: float = field(default=0.0, compare=False)  # 0 if it was installed before this controller started
+    # Until then, its packets may still miss a rule that is on its way, and are relayed.
+    fresh_until: float = field(default=0.0, compare=False)
+
+    @classmethod
+    def along(cls, src: Host, dst: Host, path: Path) -> Self:
+        now = time.monotonic()
+        return cls(src, dst, path, resting_rules(path), born=now, fresh_until=now + FRESH_SECONDS)
+
+    @property
+    def key(self) -> FlowKey:
+        return self.src.ip, self.dst.ip
+
+    @property
+    def settled(self) -> bool:
+        """Whether it has the untagged rules of its path and nothing else, as between updates."""
+        return self.limit_mbps is None and self.rules == resting_rules(self.path)
+
+    def changed(self, rules: Rules, limit_mbps: float | None) -> "Flow":
+        path = tuple(switch for switch, _ in walk(rules, (self.src.switch, 0), self.dst.switch))
+        return Flow(self.src, self.dst, path, rules, limit_mbps, self.born)
+
+    @classmethod
+    def load(cls, record: Record) -> Self:
+        flow = cls.along(Host.load(record["src"]), Host.load(record["dst"]), tuple(record["path"]))
+        if "rules" in record:
+            flow.rules = {(switch, tag): (to, new_tag) for switch, tag, to, new_tag in record["rules"]}
+            flow.limit_mbps, flow.fresh_until = record["limit_mbps"], 0.0
+        return flow
+
+    def record(self) -> Record:
+        record: Record = {"src": self.src.record(), "dst": self.dst.record(), "path": self.path}
+        if not self.settled:
+            record |= {"rules": [[*node, *to] for node, to in self.rules.items()], "limit_mbps": self.limit_mbps}
+        return record
+
+
+def walk(rules: Rules, start: Node, last: str) -> list[Node]:
+    """The nodes that a packet passes from `start`, until it reaches `last`, lacks a rule, or would loop."""
+    nodes = {start: None}
+    node = start
+    while node[0] != last and node in rules and rules[node] not in nodes:
+        node = rules[node]
+        nodes[node] = None
+    return list(nodes)

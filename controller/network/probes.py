@@ -1,0 +1,50 @@
+"""Sends a frame out of a port and sees where it turns up. A probe is a random number that counts once."""
+
+import asyncio
+import secrets
+import time
+from typing import NamedTuple
+
+from controller.network import frames
+from controller.network.model import Port
+from controller.network.view import View
+from topo.inventory import CPU_PORT
+
+
+class Arrival(NamedTuple):
+    at: Port
+    seconds: float
+
+
+class Prober:
+    def __init__(self, view: View, origin: str) -> None:
+        self.origin = origin
+        self._view = view
+        self._pending: dict[bytes, asyncio.Future[tuple[Port, float]]] = {}
+
+    async def probe(self, start: Port, timeout: float) -> Arrival | None:
+        nonce = secrets.token_bytes(frames.NONCE_BYTES)
+        future = self._pending[nonce] = asyncio.get_running_loop().create_future()
+        sent = time.monotonic()
+        self._view.switches[start[0]].send(start[1], frames.probe(nonce, self.origin))
+        try:
+            await asyncio.wait([future], timeout=timeout)
+        finally:
+            del self._pending[nonce]
+        if not future.done():
+            return None
+        at, arrived = future.result()
+        return Arrival(at, arrived - sent)
+
+    async def echo(self, switch: str, timeout: float) -> float | None:
+        """The time of a packet-out that comes straight back as a packet-in."""
+        arrival = await self.probe((switch, CPU_PORT), timeout)
+        return arrival.seconds if arrival else None
+
+    def arrived(self, nonce: bytes, at: Port) -> bool:
+        """False for a probe that is forged, replayed or late."""
+        future = self._pending.get(nonce)
+        if future is None or future.done():
+            return False
+        future.set_result((at, time.monotonic()))
+        return True

@@ -1,0 +1,91 @@
+"""Decides which entries each switch should have. Sending them is left to others."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from controller.network.model import Flow, FlowKey, Host
+from controller.network.view import View
+from controller.p4rt.switch import Action, Key
+from controller.plan.model import Node
+from topo.inventory import CPU_PORT
+
+Batches = dict[str, dict[Key, Action | None]]  # by switch
+
+LINKS_GROUP = 1
+TOKEN_PORTS = {1: 504, 2: 505, 3: 506, 4: 507}  # by clone session
+PUNT_LIMITS = {"packet_meter": (2000, 2000), "query_meter": (100, 500)}  # a port's packets a second, and its burst
+DROP_REASONS = ("not_carried", "malformed", "forged", "throttled", "punt_limit")
+
+
+def batches() -> Batches:
+    return defaultdict(dict)
+
+
+def route_key(flow: FlowKey, tag: int) -> Key:
+    return "routes", (*flow, tag)
+
+
+def route(view: View, switch: str, to: Node | None) -> Action | None:
+    port = view.port(switch, to[0]) if to else None
+    return ("forward", (port, to[1])) if to and port else None
+
+
+def source_key(flow: Flow) -> Key:
+    return "sources", (*flow.key, flow.src.port, flow.src.mac)
+
+
+def source(limit_mbps: float | None) -> Action:
+    return ("admit", ()) if limit_mbps is None else ("throttle", (min(round(limit_mbps * 1000), 2**32 - 1),))
+
+
+def delivery(host: Host) -> tuple[Key, Action]:
+    """One entry serves every flow to the host."""
+    return ("deliveries", (host.ip,)), ("deliver", (host.port, host.mac))
+
+
+def flow_entries(view: View, flows: Iterable[Flow]) -> Batches:
+    """A flow's `sources` entry lets its packets in, and so comes last in its batch."""
+    entries = batches()
+    for flow in flows:
+        for (switch, tag), to in flow.rules.items():
+            entries[switch][route_key(flow.key, tag)] = route(view, switch, to)
+        key, action = delivery(flow.dst)
+        entries[flow.dst.switch][key] = action
+        entries[flow.src.switch][source_key(flow)] = source(flow.limit_mbps)
+    return entries
+
+
+def link_entries(view: View, switch: str) -> dict[Key, Action | None]:
+    entries: dict[Key, Action | None] = {
+        ("ports", (port,)): ("link", ()) if port in view.link_ports[switch] else None
+        for port in view.inventory.switches[switch].ports
+    }
+    entries["groups", (LINKS_GROUP,)] = "replicate", (*sorted(view.link_ports[switch]), CPU_PORT)
+    return entries
+
+
+def wanted(view: View, switch: str) -> dict[Key, Action]:
+    """Everything that the switch should have between the steps of updates."""
+    entries = link_entries(view, switch)
+    for session, port in TOKEN_PORTS.items():
+        entries["sessions", (session,)] = "replicate", (port,)
+    for meter, limit in PUNT_LIMITS.items():
+        for port in view.inventory.switches[switch].ports:
+            entries[meter, (port,)] = "rate", limit
+    for flow in map(view.flows.__getitem__, view.flows_at[switch]):
+        for (here, tag), to in flow.rules.items():
+            if here == switch:
+                entries[route_key(flow.key, tag)] = route(view, switch, to)
+        if flow.src.switch == switch:
+            entries[source_key(flow)] = source(flow.limit_mbps)
+        if flow.dst.switch == switch:
+            key, action = delivery(flow.dst)
+            if key not in entries or view.hosts.get(flow.dst.ip) == flow.dst:
+                entries[key] = action
+    return {key: action for key, action in entries.items() if action}
+
+
+def is_ours(key: Key) -> bool:
+    """Other multicast groups and clone sessions may belong to a user's extension of the program."""
+    table, match = key
+    return match[0] == LINKS_GROUP if table == "groups" else match[0] in TOKEN_PORTS if table == "sessions" else True

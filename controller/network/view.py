@@ -1,0 +1,224 @@
+"""All that the controller knows and intends, indexed. Every change goes through here, and on to the store."""
+
+import json
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import pairwise
+
+from controller.network.frames import ip_number, ip_text
+from controller.network.model import Flow, FlowKey, Host, Link, Port
+from controller.p4rt.switch import Switch
+from controller.plan.model import Path
+from controller.store.base import Name, Record, Store
+from topo.errors import InputError, unknown
+from topo.inventory import Inventory
+
+
+class View:
+    def __init__(self, inventory: Inventory, store: Store) -> None:
+        self.inventory = inventory
+        self.store = store
+        self.switches: dict[str, Switch] = {}
+        self.links: dict[Port, Link] = {}  # under both of its ends
+        self.neighbours: dict[str, dict[str, Link]] = {name: {} for name in inventory.switches}
+        self.hosts: dict[int, Host] = {}
+        self.hosts_at: dict[Port, set[int]] = defaultdict(set)
+        self.seen: dict[int, float] = {}  # when each host last sent something
+        self.flows: dict[FlowKey, Flow] = {}
+        self.flows_at: dict[str, set[FlowKey]] = defaultdict(set)
+        self.drains: dict[tuple[str, ...], Record] = {}  # by a switch, or the two ends of a link in order
+        self.records: dict[str, dict[str, Record]] = defaultdict(dict)  # the kinds that others interpret
+
+        self.version = 0  # counts changes to where traffic may go
+        self.on_change: list[Callable[[], None]] = []  # of that, or of a host's place
+        self.on_host: list[Callable[[Host], None]] = []
+
+        self.names = {ip_number(host.ip): host.name for host in inventory.hosts}
+        self.capacity = {tuple(sorted((link.a, link.b))): link.mbps for link in inventory.links}
+        self.link_ports: dict[str, set[int]] = defaultdict(set)
+        self._listed_ports = {
+            (switch, port)
+            for link in inventory.links
+            for switch, port in ((link.a, link.a_port), (link.b, link.b_port))
+            if port
+        }
+        for switch, port in self._listed_ports:
+            self.link_ports[switch].add(port)
+        store.on_record = self.load
+
+    # Questions
+
+    def all_links(self) -> list[Link]:
+        return [link for end, link in self.links.items() if end == link.ends[0]]
+
+    def port(self, switch: str, towards: str) -> int | None:
+        link = self.neighbours[switch].get(towards)
+        return None if link is None else link.a_port if link.a == switch else link.b_port
+
+    def host_ports(self, switch: str) -> list[int]:
+        return [port for port in self.inventory.switches[switch].ports if port not in self.link_ports[switch]]
+
+    def working(self, a: str, b: str) -> bool:
+        """Whether packets can cross from a to b, for all that is known."""
+        link = self.neighbours[a].get(b)
+        return link is not None and link.up and "down" not in (self.switches[a].state, self.switches[b].state)
+
+    def intact(self, path: Path) -> bool:
+        return self.switches[path[0]].state != "down" and all(self.working(*hop) for hop in pairwise(path))
+
+    def responsive(self, switch: str) -> bool:
+        """Whether a write is worth waiting for. A switch whose links have all gone silent probably hangs."""
+        links = self.neighbours[switch].values()
+        return self.switches[switch].state == "up" and (not links or any(link.up for link in links))
+
+    def drain_on(self, path: Path) -> tuple[str, ...] | None:
+        """A drain that this path offends. A drained switch may still be a path's first or last."""
+        if self.drains:
+            for place in [*((switch,) for switch in path[1:-1]), *(tuple(sorted(hop)) for hop in pairwise(path))]:
+                if place in self.drains:
+                    return place
+        return None
+
+    @contextmanager
+    def supposing_drained(self, place: tuple[str, ...], drained: bool = True) -> Iterator[None]:
+        """For working out what a drain would mean. Nothing may be awaited inside."""
+        real = self.drains
+        self.drains = {other: {} for other in [*real, place] if other != place or drained}
+        self.version += 1
+        try:
+            yield
+        finally:
+            self.drains = real
+            self.version += 1
+
+    def delay(self, path: Path) -> float:
+        """In seconds."""
+        return sum(link.delay_ms for a, b in pairwise(path) if (link := self.neighbours[a].get(b))) / 1000
+
+    def label(self, ip: int) -> str:
+        return self.names.get(ip) or ip_text(ip)
+
+    def flow_label(self, key: FlowKey) -> str:
+        return f"{self.label(key[0])}>{self.label(key[1])}"
+
+    def find_switch(self, name: str) -> str:
+        if name not in self.inventory.switches:
+            raise unknown("switch", name, self.inventory.switches)
+        return name
+
+    def find_host(self, name: str) -> Host:
+        """By its name or its address."""
+        try:
+            ip = next((ip for ip, known in self.names.items() if known == name), None) or ip_number(name)
+        except ValueError:
+            raise unknown("host", name, self.names.values()) from None
+        if ip not in self.hosts:
+            raise InputError(f"host {name} has not been seen; it is learnt from the first packet that it sends")
+        return self.hosts[ip]
+
+    # Changes
+
+    def changed(self) -> None:
+        self.version += 1
+        self._notify()
+
+    def _notify(self) -> None:
+        for listener in self.on_change:
+            listener()
+
+    def save_link(self, link: Link, keep: bool = True) -> None:
+        self._set_link(link.ends[0], link if keep else None)
+        self.store.put(("link", json.dumps(link.ends[0])), link._asdict() if keep else None)
+
+    def save_host(self, ip: int, host: Host | None) -> None:
+        self.store.put(("host", str(ip)), host.record() if host else None)
+        self._set_host(ip, host)
+
+    def save_flow(self, key: FlowKey, flow: Flow | None) -> None:
+        self._set_flow(key, flow)
+        self.store.put(("flow", json.dumps(key)), flow.record() if flow else None)
+
+    def save_drain(self, place: tuple[str, ...], record: Record | None) -> None:
+        self.save(("drain", json.dumps(place)), record)
+
+    def save(self, name: Name, record: Record | None) -> None:
+        self.load(name, record)
+        self.store.put(name, record)
+
+    def load(self, name: Name, record: Record | None) -> None:
+        """Takes in a stored record. One that names a switch outside the inventory is kept there, and ignored."""
+        kind, key = name
+        known = self.neighbours.keys()
+        if kind == "link":
+            link = Link(**record) if record else None
+            if link is None or {link.a, link.b} <= known:
+                self._set_link(tuple(json.loads(key)), link)
+        elif kind == "host":
+            host = Host.load(record) if record else None
+            if host is None or host.switch in known:
+                self._set_host(int(key), host)
+        elif kind == "flow":
+            flow = Flow.load(record) if record else None
+            if flow and (old := self.flows.get(flow.key)):
+                flow.born, flow.fresh_until = old.born, 0.0
+            elif flow and not self.switches:  # read at start
+                flow.born = 0.0
+            if flow is None or _switches_of(flow) <= known:
+                self._set_flow(tuple(json.loads(key)), flow)
+        elif kind == "drain":
+            self.drains.pop(place := tuple(json.loads(key)), None)
+            if record is not None:
+                self.drains[place] = record
+            self.changed()
+        elif record is None:
+            self.records[kind].pop(key, None)
+        else:
+            self.records[kind][key] = record
+
+    def _set_link(self, end: Port, link: Link | None) -> None:
+        if old := self.links.get(end):
+            for switch, port in old.ends:
+                self.links.pop((switch, port), None)
+                if (switch, port) not in self._listed_ports:
+                    self.link_ports[switch].discard(port)
+            if self.neighbours[old.a].get(old.b) == old:
+                del self.neighbours[old.a][old.b], self.neighbours[old.b][old.a]
+        if link:
+            for switch, port in link.ends:
+                self.links[switch, port] = link
+                self.link_ports[switch].add(port)
+            # Of parallel links the first one found carries the traffic.
+            self.neighbours[link.a].setdefault(link.b, link)
+            self.neighbours[link.b].setdefault(link.a, link)
+        self.changed()
+
+    def _set_host(self, ip: int, host: Host | None) -> None:
+        old = self.hosts.pop(ip, None)
+        self.seen.pop(ip, None)
+        if old:
+            self.hosts_at[old.switch, old.port].discard(ip)
+        if host:
+            self.hosts[ip] = host
+            self.hosts_at[host.switch, host.port].add(ip)
+            self.seen[ip] = time.monotonic()
+            for listener in self.on_host:
+                listener(host)
+        if old and old != host:
+            self._notify()
+
+    def _set_flow(self, key: FlowKey, flow: Flow | None) -> None:
+        if old := self.flows.get(key):
+            for switch in _switches_of(old):
+                self.flows_at[switch].discard(key)
+        if flow is None:
+            self.flows.pop(key, None)
+            return
+        self.flows[key] = flow
+        for switch in _switches_of(flow):
+            self.flows_at[switch].add(key)
+
+
+def _switches_of(flow: Flow) -> set[str]:
+    return {*flow.path, flow.dst.switch, *(switch for switch, _ in flow.rules)}

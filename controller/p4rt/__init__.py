@@ -1,0 +1,1 @@
+"""P4Runtime: the only part of the controller that knows protobuf."""

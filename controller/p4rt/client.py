@@ -1,0 +1,193 @@
+"""Keeps one switch connected: arbitration, the pipeline, its entries, and reconnection."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from typing import Protocol, TypeVar
+
+import grpc
+
+from controller.p4rt import errors
+from controller.p4rt.errors import SwitchError
+from controller.p4rt.pipeline import METERS, Pipeline
+from controller.p4rt.session import Session
+from controller.p4rt.switch import Action, Changes, Key, State, Switch, WriteError
+from controller.p4rt.writer import Writer
+from topo.errors import HitlessError
+from topo.inventory import Device, Tls
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+SEND, INJECT = 0, 1
+RETRY_SECONDS = (0.1, 1.0)  # the first pause between attempts, and the longest
+
+
+class Listener(Protocol):
+    def corrections(self, switch: str, found: dict[Key, Action]) -> Changes:
+        """What to write so that a switch with these entries has the right ones."""
+
+    def on_packet(self, switch: str, port: int, frame: bytes) -> None: ...
+
+    def on_state(self, switch: "Client", was_down: bool) -> None: ...
+
+    def on_batch(self, switch: str, updates: int, seconds: float) -> None: ...
+
+
+class Client(Switch):
+    def __init__(
+        self, device: Device, tls: Tls | None, pipeline: Pipeline, listener: Listener, starts: asyncio.Semaphore
+    ) -> None:
+        """`starts` bounds how many switches are given their pipeline and entries at one time."""
+        self.name = device.name
+        self._device = device
+        self._tls = tls
+        self._pipeline = pipeline
+        self._listener = listener
+        self._starts = starts
+        self._session: Session | None = None
+        self._writer: Writer | None = None
+        self._broken: asyncio.Future[str] | None = None
+        self._terms = 0
+
+    async def run(self, rank: int = 1) -> None:
+        """Serves the switch until cancelled. `rank` is the upper half of the election id."""
+        pause = RETRY_SECONDS[0]
+        while True:
+            # The lower half grows after each term as primary, so that writes left over from that term are refused.
+            try:
+                async with Session(self._device, self._tls, self._pipeline, rank << 64 | self._terms + 1) as session:
+                    try:
+                        await self._serve(session)
+                    finally:
+                        self._session = self._writer = None
+            except (HitlessError, grpc.aio.AioRpcError) as error:
+                pause = RETRY_SECONDS[0] if self.state == "up" else min(pause * 2, RETRY_SECONDS[1])
+                self._become("down", self._explain(error))
+            await asyncio.sleep(pause)
+
+    async def _serve(self, session: Session) -> None:
+        primary = await session.arbitrate()
+        while not primary:
+            self._become("down", errors.ANOTHER_PRIMARY)
+            primary = await session.next_role()
+        broken = self._broken = asyncio.get_running_loop().create_future()
+        tasks = [
+            asyncio.create_task(self._guard(broken, work)) for work in (self._listen(session), self._start(session))
+        ]
+        try:
+            raise SwitchError(await broken)
+        finally:
+            self._terms += self.state == "up"
+            for task in tasks:
+                task.cancel()
+
+    async def _guard(self, broken: asyncio.Future[str], work: Awaitable[None]) -> None:
+        try:
+            await work
+        except Exception as error:
+            self._break(broken, error)
+
+    async def _listen(self, session: Session) -> None:
+        while await session.next_role(lambda port, frame: self._listener.on_packet(self.name, port, frame)):
+            pass
+        raise SwitchError(errors.ANOTHER_PRIMARY)
+
+    async def _start(self, session: Session) -> None:
+        broken = self._broken
+        writer = Writer(
+            self.name,
+            session,
+            lambda updates, seconds: self._listener.on_batch(self.name, updates, seconds),
+            lambda error: self._break(broken, error),
+        )
+        async with self._starts:
+            cookie = await session.cookie()
+            if cookie != self._pipeline.cookie:
+                if cookie:
+                    log.warning("%s runs a pipeline that does not match; replacing it and its entries", self.name)
+                await session.push_pipeline()
+            writer.installed = await session.read_entries()
+            # What is wanted may change while it is being written, until the switch counts as up.
+            while changes := self._listener.corrections(self.name, writer.installed):
+                try:
+                    await writer.write(changes)
+                except WriteError as error:
+                    if not error.full:
+                        raise SwitchError(error.cause) from None
+                    log.warning("%s", error)
+                    break
+        self._session, self._writer = session, writer
+        self._become("up")
+
+    def _break(self, broken: asyncio.Future[str] | None, error: Exception) -> str:
+        cause = self._explain(error)
+        if broken and not broken.done():
+            broken.set_result(cause)
+            self._writer = None
+        return cause
+
+    def _explain(self, error: Exception) -> str:
+        return errors.explain(error, self._device) if isinstance(error, grpc.aio.AioRpcError) else str(error)
+
+    def _become(self, state: State, problem: str = "") -> None:
+        if (state, problem) != (self.state, self.problem):
+            was_down = self.state == "down"
+            self.state, self.problem = state, problem
+            self._listener.on_state(self, was_down)
+
+    def write(self, changes: Changes) -> asyncio.Future[None]:
+        if self._writer:
+            return self._writer.write(changes)
+        refusal: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        refusal.set_exception(WriteError(self.name, self.problem or "it is not connected", frozenset(changes)))
+        return refusal
+
+    def send(self, port: int, frame: bytes) -> None:
+        if self._session:
+            self._session.packet_out(SEND, port, frame)
+
+    def inject(self, frame: bytes) -> None:
+        if self._session:
+            self._session.packet_out(INJECT, 0, frame)
+
+    async def read_entries(self) -> dict[Key, Action] | None:
+        """What the switch has now. Meters cannot be listed cheaply, and count as they were written."""
+
+        async def read(session: Session) -> dict[Key, Action]:
+            if await session.cookie() != self._pipeline.cookie:
+                raise SwitchError("someone replaced its pipeline with one that does not match")
+            written = self._writer.installed if self._writer else {}
+            return {key: action for key, action in written.items() if key[0] in METERS} | await session.read_entries()
+
+        return await self._ask(read)
+
+    def overwrite(self, changes: Changes, found: dict[Key, Action]) -> asyncio.Future[None]:
+        """Writes changes to entries that were `found` to differ from what this client wrote."""
+        for key in changes if self._writer else ():
+            assert self._writer
+            self._writer.installed.pop(key, None)
+            if key in found:
+                self._writer.installed[key] = found[key]
+        return self.write(changes)
+
+    async def read_flow_counters(self) -> dict[Key, tuple[int, int]] | None:
+        return await self._ask(Session.read_flow_counters)
+
+    async def read_drops(self) -> dict[int, int] | None:
+        return await self._ask(Session.read_drops)
+
+    async def _ask(self, question: Callable[[Session], Awaitable[T]]) -> T | None:
+        """None if the switch is not connected, or fails now."""
+        session, broken = self._session, self._broken
+        if session is None:
+            return None
+        try:
+            return await question(session)
+        except (SwitchError, grpc.aio.AioRpcError, grpc.aio.UsageError) as error:
+            self._break(broken, error)
+        except asyncio.CancelledError:
+            task = asyncio.current_task()
+            if task and task.cancelling():  # otherwise it was the call that was cancelled, by a closing channel
+                raise
+        return None

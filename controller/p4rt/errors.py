@@ -1,0 +1,51 @@
+"""gRPC's statuses as words, and the status of each update in a failed batch (P4Runtime, "Error Reporting")."""
+
+import grpc
+from finsy.proto import p4r, rpc_status
+
+from topo.errors import HitlessError
+from topo.inventory import Device
+
+Code = grpc.StatusCode
+_CODES = {code.value[0]: code for code in Code}
+
+
+class SwitchError(HitlessError):
+    """Why a switch cannot be used at present."""
+
+
+def per_update(error: grpc.aio.AioRpcError, count: int) -> list[tuple[Code, str]] | None:
+    """A status for each of `count` updates; None if the request failed as a whole."""
+    details = next((value for key, value in error.trailing_metadata() or () if key == "grpc-status-details-bin"), None)
+    if error.code() != Code.UNKNOWN or not isinstance(details, bytes):
+        return None
+    errors = [p4r.Error.FromString(detail.value) for detail in rpc_status.Status.FromString(details).details]
+    if len(errors) != count:
+        return None
+    return [(_CODES.get(item.canonical_code, Code.UNKNOWN), item.message) for item in errors]
+
+
+def explain(error: grpc.aio.AioRpcError, device: Device) -> str:
+    code, details = error.code(), error.details() or ""
+    if code == Code.UNAVAILABLE and "refused" in details.lower():
+        return f"nothing listens at {device.address}; is the switch running, with --grpc-server-addr?"
+    if code == Code.UNAVAILABLE and any(word in details.lower() for word in ("ssl", "tls", "handshake")):
+        return f"the TLS handshake with {device.address} failed; check the inventory's certificates"
+    if code == Code.UNAVAILABLE:
+        return f"the connection to {device.address} was closed; the switch stopped, or wants TLS or another certificate"
+    if code == Code.DEADLINE_EXCEEDED:
+        return f"{device.address} does not answer in time"
+    if code == Code.NOT_FOUND:
+        return wrong_device(device)
+    if code == Code.PERMISSION_DENIED or (code == Code.INVALID_ARGUMENT and "election" in details.lower()):
+        return ANOTHER_PRIMARY
+    if code == Code.UNIMPLEMENTED:
+        return f"what listens at {device.address} does not speak P4Runtime"
+    return f"{code.name}: {details}"
+
+
+def wrong_device(device: Device) -> str:
+    return f"{device.address} has no device {device.device_id}; make device_id equal the switch's --device-id"
+
+
+ANOTHER_PRIMARY = "another P4Runtime client is its primary; stop that controller or shell"

@@ -1,0 +1,178 @@
+"""A compiled program: its files, whether it has what Hitless needs, and its entries as protobuf."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from finsy.proto import p4i, p4r
+from google.protobuf import text_format
+
+from controller.p4rt.switch import Action, Key
+from topo.errors import InputError
+
+TABLES = {
+    "ports": ("port",),
+    "sources": ("src", "dst", "port", "mac"),
+    "routes": ("src", "dst", "tag"),
+    "deliveries": ("dst",),
+    "holds": ("src", "dst", "port", "tag"),
+}
+ACTIONS = {
+    "link": (),
+    "admit": (),
+    "throttle": ("kbps",),
+    "forward": ("port", "tag"),
+    "deliver": ("port", "mac"),
+    "hold": ("index", "secret", "timeout_us"),
+}
+METERS = ("packet_meter", "query_meter")  # keyed by index; the action is ("rate", (per second, burst))
+REPLICATION = ("groups", "sessions")  # multicast groups and clone sessions; the action is ("replicate", ports)
+
+THROTTLE_BURST_SECONDS = 0.05
+FULL_FRAME = 1514
+
+
+def default_build() -> Path:
+    """build/ lies inside the package in a wheel, and beside it in a checkout."""
+    package = Path(__file__).resolve().parent.parent
+    return (package if (package / "build").is_dir() else package.parent) / "build" / "fabric.json"
+
+
+class Pipeline:
+    def __init__(self, path: Path | None = None) -> None:
+        """`path` is p4c's JSON, or a folder with one such file. The P4Info lies beside it."""
+        self.path = _find_program(path or default_build())
+        self.program = self.path.read_bytes()
+        self.p4info = _read_p4info(self.path)
+        digest = hashlib.sha256(self.program + self.p4info.SerializeToString(deterministic=True)).digest()
+        self.cookie = int.from_bytes(digest[:8])
+
+        info = self.p4info
+        lacking: list[str] = []
+        self._tables = _resolve("table", TABLES, info.tables, "match_fields", lacking)
+        self._actions = _resolve("action", ACTIONS, info.actions, "params", lacking)
+        self._meters = _resolve("meter", dict.fromkeys(METERS, ()), info.meters, None, lacking)
+        counters = _resolve("counter", {"drops": ()}, info.counters, None, lacking)
+        headers = {"packet_in": ("port",), "packet_out": ("how", "port")}
+        metadata = _resolve("controller header", headers, info.controller_packet_metadata, "metadata", lacking)
+        if lacking:
+            raise InputError(f"{self.path} is not a build of Hitless's program: it lacks {'; '.join(lacking)}")
+        self.drops_id = counters["drops"][0]
+        self.packet_out_ids = metadata["packet_out"][1]
+        self._table_names = {ids[0]: name for name, ids in self._tables.items()}
+        self._action_names = {ids[0]: name for name, ids in self._actions.items()}
+
+    def table_id(self, table: str) -> int:
+        return self._tables[table][0]
+
+    def encode(self, entity: p4r.Entity, key: Key, action: Action | None) -> None:
+        table, match = key
+        if table in TABLES:
+            self._encode_table_entry(entity.table_entry, key, action)
+        elif table in METERS:
+            entity.meter_entry.meter_id = self._meters[table][0]
+            entity.meter_entry.index.index = match[0]
+            if action:
+                _set_rate(entity.meter_entry.config, *action[1])
+        else:
+            engine = entity.packet_replication_engine_entry
+            if table == "groups":
+                engine.multicast_group_entry.multicast_group_id = match[0]
+                replicas = engine.multicast_group_entry.replicas
+            else:
+                engine.clone_session_entry.session_id = match[0]
+                replicas = engine.clone_session_entry.replicas
+            for port in action[1] if action else ():
+                replicas.add(egress_port=port, instance=1)
+
+    def _encode_table_entry(self, entry: p4r.TableEntry, key: Key, action: Action | None) -> None:
+        entry.table_id, field_ids = self._tables[key[0]]
+        for field_id, value in zip(field_ids, key[1], strict=True):
+            entry.match.add(field_id=field_id).exact.value = _shortest(value)
+        if action:
+            call = entry.action.action
+            call.action_id, param_ids = self._actions[action[0]]
+            for param_id, value in zip(param_ids, action[1], strict=True):
+                call.params.add(param_id=param_id, value=_shortest(value))
+            if action[0] == "throttle":
+                rate = max(1, action[1][0] * 125)
+                _set_rate(entry.meter_config, rate, max(2 * FULL_FRAME, int(rate * THROTTLE_BURST_SECONDS)))
+
+    def decode(self, entity: p4r.Entity) -> tuple[Key, Action]:
+        """An entry of one of TABLES or REPLICATION. An action that a user added keeps its id for a name."""
+        if entity.HasField("table_entry"):
+            entry, call = entity.table_entry, entity.table_entry.action.action
+            table = self._table_names[entry.table_id]
+            fields = {field.field_id: int.from_bytes(field.exact.value) for field in entry.match}
+            key = table, tuple(fields[field_id] for field_id in self._tables[table][1])
+            name = self._action_names.get(call.action_id)
+            if name is None:
+                return key, (str(call.action_id), ())
+            params = {param.param_id: int.from_bytes(param.value) for param in call.params}
+            return key, (name, tuple(params[param_id] for param_id in self._actions[name][1]))
+        engine = entity.packet_replication_engine_entry
+        if engine.HasField("multicast_group_entry"):
+            key = "groups", (engine.multicast_group_entry.multicast_group_id,)
+            replicas = engine.multicast_group_entry.replicas
+        else:
+            key = "sessions", (engine.clone_session_entry.session_id,)
+            replicas = engine.clone_session_entry.replicas
+        ports = (int.from_bytes(replica.port) or replica.egress_port for replica in replicas)
+        return key, ("replicate", tuple(sorted(ports)))
+
+
+def _shortest(value: int) -> bytes:
+    return value.to_bytes((value.bit_length() + 7) // 8 or 1)
+
+
+def _set_rate(config: p4r.MeterConfig, rate: int, burst: int) -> None:
+    config.cir = config.pir = rate
+    config.cburst = config.pburst = burst
+
+
+def _resolve(
+    kind: str, needed: dict[str, tuple[str, ...]], offered: Iterable[Any], parts: str | None, lacking: list[str]
+) -> dict[str, tuple[int, tuple[int, ...]]]:
+    """For each needed name its id and those of its parts. What is missing or different goes to `lacking`."""
+    by_name = {item.preamble.name.rpartition(".")[2]: item for item in offered}
+    found = {}
+    for name, part_names in needed.items():
+        item = by_name.get(name)
+        ids = {part.name: part.id for part in getattr(item, parts)} if item and parts else {}
+        if item is None:
+            lacking.append(f"the {kind} {name}")
+        elif set(ids) != set(part_names):
+            lacking.append(f"the {kind} {name}({', '.join(part_names)}), having {name}({', '.join(ids)})")
+        else:
+            found[name] = item.preamble.id, tuple(ids[part] for part in part_names)
+    return found
+
+
+def _find_program(path: Path) -> Path:
+    if path.is_dir():
+        programs = [file for file in sorted(path.glob("*.json")) if "p4info" not in file.name]
+        if len(programs) != 1:
+            raise InputError(f"{path} has {len(programs)} JSON files; name the one that p4c made")
+        path = programs[0]
+    try:
+        program = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (ValueError, RecursionError):
+        program = None
+    if not isinstance(program, dict) or "pipelines" not in program:
+        raise InputError(f"{path} is not the JSON that p4c makes for BMv2")
+    return path
+
+
+def _read_p4info(program: Path) -> p4i.P4Info:
+    names = [program.stem + middle + end for middle in (".p4info", ".p4.p4info") for end in (".txtpb", ".txt")]
+    path = next((program.with_name(name) for name in names if program.with_name(name).is_file()), None)
+    if path is None:
+        raise InputError(f"no P4Info beside {program}: compile with --p4runtime-files {program.with_name(names[0])}")
+    try:
+        return text_format.Parse(path.read_text(encoding="utf-8-sig"), p4i.P4Info(), allow_unknown_field=True)
+    except (OSError, UnicodeError, text_format.ParseError) as error:
+        raise InputError(f"{path} is not a P4Info in text format: {error}") from None

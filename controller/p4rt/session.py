@@ -1,0 +1,170 @@
+"""One P4Runtime connection, from arbitration until it breaks."""
+
+import asyncio
+import contextlib
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Sequence
+from typing import Self
+
+import grpc
+from finsy.proto import U128, p4r, p4r_grpc
+
+from controller.p4rt import errors
+from controller.p4rt.errors import Code, SwitchError
+from controller.p4rt.pipeline import TABLES, Pipeline
+from controller.p4rt.switch import Action, Key
+from topo.errors import InputError
+from topo.inventory import Device, Tls
+
+ANSWER_SECONDS = 3.0
+BULK_SECONDS = 30.0  # for a pipeline, or whole tables
+OUTBOX_FRAMES = 4096
+
+_OPTIONS = [
+    ("grpc.enable_http_proxy", 0),  # a set http_proxy would otherwise take even loopback
+    ("grpc.use_local_subchannel_pool", 1),  # a new session must not inherit an old one's back-off
+    ("grpc.enable_retries", 0),
+    ("grpc.max_receive_message_length", 256 << 20),
+    ("grpc.max_metadata_size", 16 << 20),  # a failed batch has a status for every update
+]
+
+
+def open_channel(address: str, tls: Tls | None) -> grpc.aio.Channel:
+    if tls is None:
+        return grpc.aio.insecure_channel(address, _OPTIONS)
+    try:
+        ca, key, cert = (path.read_bytes() if path else None for path in (tls.ca, tls.key, tls.cert))
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
+    override = [("grpc.ssl_target_name_override", tls.server_name)] if tls.server_name else []
+    return grpc.aio.secure_channel(address, grpc.ssl_channel_credentials(ca, key, cert), [*_OPTIONS, *override])
+
+
+class Session:
+    def __init__(self, device: Device, tls: Tls | None, pipeline: Pipeline, election_id: int) -> None:
+        self._device = device
+        self._pipeline = pipeline
+        self._election_id = U128.encode(election_id)
+        self._channel = open_channel(device.address, tls)
+        self._stub = p4r_grpc.P4RuntimeStub(self._channel)  # type: ignore[no-untyped-call,unused-ignore]
+        self._outbox: deque[p4r.StreamMessageRequest] = deque(maxlen=OUTBOX_FRAMES)
+        self._sender: asyncio.Task[None] | None = None
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._outbox.clear()
+        await self._channel.close()
+
+    async def arbitrate(self) -> bool:
+        """Opens the stream. True if that made this client the primary."""
+        self._stream = self._stub.StreamChannel()
+        update = p4r.MasterArbitrationUpdate(device_id=self._device.device_id, election_id=self._election_id)
+        self._post(p4r.StreamMessageRequest(arbitration=update))
+        try:
+            async with asyncio.timeout(ANSWER_SECONDS * 3):
+                return await self.next_role()
+        except TimeoutError:
+            raise SwitchError(f"{self._device.address} does not answer in time") from None
+
+    async def next_role(self, on_packet: Callable[[int, bytes], None] | None = None) -> bool:
+        """Reads the stream until the next arbitration update. True if that names this client the primary."""
+        while (message := await self._stream.read()) is not grpc.aio.EOF:  # type: ignore[attr-defined,unused-ignore]
+            if message.HasField("packet"):
+                if on_packet and message.packet.metadata:
+                    on_packet(int.from_bytes(message.packet.metadata[0].value), message.packet.payload)
+            elif message.HasField("arbitration"):
+                return bool(message.arbitration.status.code == 0)
+        raise SwitchError("it closed the stream")
+
+    def packet_out(self, how: int, port: int, frame: bytes) -> None:
+        request = p4r.StreamMessageRequest()
+        request.packet.payload = frame
+        for field_id, value in zip(self._pipeline.packet_out_ids, (how, port), strict=True):
+            request.packet.metadata.add(metadata_id=field_id, value=value.to_bytes())
+        self._post(request)
+
+    def _post(self, request: p4r.StreamMessageRequest) -> None:
+        self._outbox.append(request)
+        if self._sender is None or self._sender.done():
+            self._sender = asyncio.create_task(self._drain())
+
+    async def _drain(self) -> None:
+        # The reader meets the same failure, and reports it.
+        with contextlib.suppress(grpc.aio.AioRpcError, grpc.aio.UsageError, asyncio.InvalidStateError):
+            while self._outbox:
+                await self._stream.write(self._outbox.popleft())
+
+    async def cookie(self) -> int | None:
+        """The cookie of the running pipeline; None if there is no pipeline."""
+        request = p4r.GetForwardingPipelineConfigRequest(device_id=self._device.device_id)
+        request.response_type = request.COOKIE_ONLY
+        try:
+            config = (await self._stub.GetForwardingPipelineConfig(request, timeout=ANSWER_SECONDS * 3)).config
+        except grpc.aio.AioRpcError as error:
+            if error.code() == Code.FAILED_PRECONDITION:
+                return None
+            raise
+        return int(config.cookie.cookie) if config.HasField("cookie") else 0
+
+    async def push_pipeline(self) -> None:
+        request = p4r.SetForwardingPipelineConfigRequest(
+            device_id=self._device.device_id, election_id=self._election_id
+        )
+        request.action = request.VERIFY_AND_COMMIT
+        request.config.p4info.CopyFrom(self._pipeline.p4info)
+        request.config.p4_device_config = self._pipeline.program
+        request.config.cookie.cookie = self._pipeline.cookie
+        try:
+            await self._stub.SetForwardingPipelineConfig(request, timeout=BULK_SECONDS)
+        except grpc.aio.AioRpcError as error:
+            if error.code() in (Code.UNKNOWN, Code.INVALID_ARGUMENT, Code.INTERNAL, Code.UNIMPLEMENTED):
+                raise SwitchError(f"it refuses the pipeline {self._pipeline.path.name}: {error.details()}") from None
+            raise
+
+    async def write(self, updates: Sequence[tuple[Key, Action | None, bool]]) -> list[tuple[Code, str]] | None:
+        """Sends (key, action, whether the key exists) as one batch. None if all landed, else a status for each."""
+        request = p4r.WriteRequest(device_id=self._device.device_id, election_id=self._election_id)
+        for key, action, exists in updates:
+            kind = p4r.Update.DELETE if action is None else p4r.Update.MODIFY if exists else p4r.Update.INSERT
+            self._pipeline.encode(request.updates.add(type=kind).entity, key, action)
+        try:
+            await self._stub.Write(request, timeout=ANSWER_SECONDS)
+        except grpc.aio.AioRpcError as error:
+            if (statuses := errors.per_update(error, len(updates))) is None:
+                raise
+            return statuses
+        return None
+
+    async def read_entries(self) -> dict[Key, Action]:
+        """All of Hitless's tables, multicast groups and clone sessions."""
+        wanted = [p4r.Entity(table_entry=p4r.TableEntry(table_id=self._pipeline.table_id(name))) for name in TABLES]
+        groups, sessions = p4r.Entity(), p4r.Entity()
+        groups.packet_replication_engine_entry.multicast_group_entry.SetInParent()
+        sessions.packet_replication_engine_entry.clone_session_entry.SetInParent()
+        return dict([self._pipeline.decode(entity) async for entity in self._read([*wanted, groups, sessions])])
+
+    async def read_flow_counters(self) -> dict[Key, tuple[int, int]]:
+        """Packets and bytes of each entry of `sources`."""
+        entry = p4r.TableEntry(table_id=self._pipeline.table_id("sources"), counter_data=p4r.CounterData())
+        counts = {}
+        async for entity in self._read([p4r.Entity(table_entry=entry)]):
+            data = entity.table_entry.counter_data
+            counts[self._pipeline.decode(entity)[0]] = data.packet_count, data.byte_count
+        return counts
+
+    async def read_drops(self) -> dict[int, int]:
+        wanted = p4r.Entity(counter_entry=p4r.CounterEntry(counter_id=self._pipeline.drops_id))
+        return {
+            entity.counter_entry.index.index: entity.counter_entry.data.packet_count
+            async for entity in self._read([wanted])
+        }
+
+    async def _read(self, entities: list[p4r.Entity]) -> AsyncIterator[p4r.Entity]:
+        request = p4r.ReadRequest(device_id=self._device.device_id, entities=entities)
+        async for response in self._stub.Read(request, timeout=BULK_SECONDS):
+            for index, entity in enumerate(response.entities, 1):
+                yield entity
+                if index % 256 == 0:
+                    await asyncio.sleep(0)  # a large table must not keep packet-ins waiting

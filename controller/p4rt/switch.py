@@ -1,0 +1,49 @@
+"""A switch as the rest of the controller sees it: entries to write and frames to send."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Literal
+
+from topo.errors import HitlessError
+
+Key = tuple[str, tuple[int, ...]]  # a table and the values that it matches
+Action = tuple[str, tuple[int, ...]]  # an action and its parameters
+Changes = Mapping[Key, Action | None]  # None deletes
+
+# "connecting" means that nothing is known yet, so traffic is left on the switch; it is moved off one that is "down".
+State = Literal["connecting", "up", "down"]
+
+
+class WriteError(HitlessError):
+    """Some changes did not land, or may not have. The others did."""
+
+    def __init__(self, switch: str, cause: str, keys: frozenset[Key], full: bool = False) -> None:
+        super().__init__(f"{switch}: {cause}")
+        self.switch = switch
+        self.cause = cause
+        self.keys = keys
+        self.full = full
+
+
+class Switch(ABC):
+    name: str
+    state: State = "connecting"
+    problem: str = ""
+    local = True  # whether this controller is its P4Runtime client
+
+    @abstractmethod
+    def write(self, changes: Changes) -> asyncio.Future[None]:
+        """Starts a write that can be repeated. Writes land in the order of the calls; failure is a WriteError."""
+
+    @abstractmethod
+    def send(self, port: int, frame: bytes) -> None:
+        """Puts a frame on a port."""
+
+    @abstractmethod
+    def inject(self, frame: bytes) -> None:
+        """Gives a marker or a beat to the switch's own pipeline."""
+
+    async def attended(self) -> bool:
+        """Whether the controller in charge of the switch is running."""
+        return True

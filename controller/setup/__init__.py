@@ -1,0 +1,1 @@
+"""First packets: ARP, the choice of a path, and its installation."""

@@ -1,0 +1,78 @@
+"""Sends a frame to every host-facing port. Nothing ever floods between switches."""
+
+import asyncio
+import time
+from collections.abc import Callable
+
+from controller.metrics import Metrics
+from controller.network.model import Port
+from controller.network.view import View
+from controller.tasks import Tasks
+
+COPIES_A_SECOND = 100  # what one port's broadcasts may cost in packet-outs
+BURST_BROADCASTS = 50
+COPIES_A_TURN = 8  # then the loop gets a turn, in which the answer may come
+MAX_FLOODS = 256
+MAX_REMEMBERED = 4096
+ECHO_SECONDS = 1.0
+
+
+class Edge:
+    def __init__(self, view: View, metrics: Metrics, tasks: Tasks) -> None:
+        self._view = view
+        self._metrics = metrics
+        self._tasks = tasks
+        self._ports: list[Port] = []
+        self._version = -1
+        self._allowances: dict[Port, tuple[float, float]] = {}
+        self._sent: dict[int, tuple[Port, float]] = {}
+        self._floods = 0
+
+    def ports(self) -> list[Port]:
+        view = self._view
+        if self._version != view.version:
+            self._version = view.version
+            self._ports = [(name, port) for name in view.switches for port in view.host_ports(name)]
+        return self._ports
+
+    def allow(self, origin: Port) -> bool:
+        """Takes one broadcast from the port's allowance."""
+        now = time.monotonic()
+        left, then = self._allowances.get(origin, (BURST_BROADCASTS, now))
+        left = min(BURST_BROADCASTS, left + (now - then) * max(1.0, COPIES_A_SECOND / max(1, len(self.ports()))))
+        allowed = left >= 1 and self._floods < MAX_FLOODS
+        self._allowances[origin] = left - allowed, now
+        if not allowed:
+            self._metrics.discarded.labels("broadcast_limit").inc()
+        return allowed
+
+    def is_echo(self, frame: bytes, at: Port) -> bool:
+        """Whether this is our own broadcast, come back over a link that no probe has found yet."""
+        origin, when = self._sent.get(hash(frame), (at, 0.0))
+        return origin != at and time.monotonic() - when < ECHO_SECONDS
+
+    def broadcast(self, frame: bytes, origin: Port) -> None:
+        if self.allow(origin):
+            self._tasks.spawn(self.flood(frame, origin))
+
+    async def flood(self, frame: bytes, origin: Port | None, answered: Callable[[], bool] | None = None) -> None:
+        """With `answered`, ports where no host is known come first, and the flood ends early."""
+        view = self._view
+        if origin:
+            self._sent.pop(hash(frame), None)
+            self._sent[hash(frame)] = origin, time.monotonic()
+            if len(self._sent) > MAX_REMEMBERED:
+                del self._sent[next(iter(self._sent))]
+        ports = [port for port in self.ports() if port != origin]
+        if answered:
+            ports.sort(key=lambda port: bool(view.hosts_at.get(port)))
+        self._floods += 1
+        try:
+            for count, (switch, port) in enumerate(ports, 1):
+                view.switches[switch].send(port, frame)
+                if count % COPIES_A_TURN == 0:
+                    await asyncio.sleep(0)
+                    if answered and answered():
+                        return
+        finally:
+            self._floods -= 1

@@ -1,0 +1,214 @@
+"""What happens to an IPv4 packet that found no rule, in each mode of path setup."""
+
+import asyncio
+import contextlib
+import functools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from controller.metrics import Metrics
+from controller.network import frames, rules
+from controller.network.frames import Ipv4
+from controller.network.model import Flow, FlowKey, Host, Port
+from controller.network.view import View
+from controller.p4rt.parallel import write_all
+from controller.p4rt.switch import WriteError
+from controller.settings import MODES, Settings
+from controller.setup.edge import Edge
+from controller.setup.install import Installer, pair
+from controller.setup.paths import Paths
+from controller.tasks import Tasks
+
+WINDOW = 24  # writes of one path that are in flight together, when packets are relayed meanwhile
+ANSWER_SECONDS = 0.004  # writes wait so long for a first packet's answer to pass: they would slow it down
+CLEAR_SECONDS = 0.001  # and so long for that answer to leave its switch
+HOP_SECONDS = 1.0  # hop by hop, a packet that takes longer to reach the next switch is lost
+ASK_SECONDS = 1.0
+MAX_UNKNOWN_TARGETS = 1024
+MAX_WAITING_PACKETS = 4096
+
+Waiting = tuple[Ipv4, bytes, Port]
+
+
+@dataclass
+class Trail:
+    """A flow that is being installed hop by hop: the switches yet to be written, and the writes so far."""
+
+    flow: Flow
+    unwritten: rules.Batches
+    writes: list[asyncio.Future[None]] = field(default_factory=list)
+    ended: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class FirstPackets:
+    def __init__(
+        self,
+        view: View,
+        paths: Paths,
+        edge: Edge,
+        installer: Installer,
+        metrics: Metrics,
+        tasks: Tasks,
+        settings: Settings,
+    ) -> None:
+        self._view = view
+        self._paths = paths
+        self._edge = edge
+        self._installer = installer
+        self._metrics = metrics
+        self._tasks = tasks
+        self._settings = settings
+        self._answers: dict[FlowKey, asyncio.Future[None]] = {}
+        self._for_host: dict[int, list[Waiting]] = {}
+        self._for_path: dict[FlowKey, list[Waiting]] = {}
+        self._waiting = 0
+        self._trails: dict[FlowKey, Trail] = {}
+        # With several controllers: hands a pair to the one that installs it, and says whether that is another.
+        self.delegate: Callable[[Host, Host], bool] = lambda src, dst: False
+        view.on_host.append(self._on_host)
+
+    def handle(self, packet: Ipv4, frame: bytes, at: Port) -> None:
+        view, key = self._view, (packet.src, packet.dst)
+        src, dst, flow = view.hosts.get(packet.src), view.hosts.get(packet.dst), view.flows.get(key)
+        from_link = at[1] in view.link_ports[at[0]]
+        if dst is None:
+            return self._discard("unknown_host") if from_link else self._ask_for_host((packet, frame, at))
+        if src is None or src == dst:
+            return self._discard("unknown_host")
+        if not self._paths.connected(src.switch, dst.switch):
+            return self._discard("no_path")
+        if key in self._trails:
+            return self._hop(self._trails[key], frame, at[0])
+        installing = key in self._installer.running
+        if flow and not installing and (flow.src, flow.dst) == (src, dst) and time.monotonic() > flow.fresh_until:
+            if from_link:  # relaying would let it overtake its flow
+                self._discard("stray")
+            else:
+                self._relay(frame, dst)
+            if flow.settled and (from_link or at == (src.switch, src.port)):
+                self._installer.mend(flow)
+            return None
+        way = MODES[self._settings.setup][1]
+        if way == "parallel" and (installing or flow is None):
+            self._hold_until_installed(src, dst, (packet, frame, at))
+        elif way == "hop" and flow is None:
+            self._start_trail(src, dst, frame)
+        else:
+            self._relay(frame, dst)
+            if (answer := self._answers.pop(key, None)) and not answer.done():
+                answer.set_result(None)
+            elif flow is None and not installing and not self.delegate(src, dst):
+                self.install(src, dst)
+        return None
+
+    def _relay(self, frame: bytes, dst: Host) -> None:
+        self._view.switches[dst.switch].send(dst.port, frames.readdress(frame, dst.mac))
+        self._metrics.relayed.inc()
+
+    def _discard(self, reason: str) -> None:
+        self._metrics.discarded.labels(reason).inc()
+
+    def install(self, src: Host, dst: Host) -> None:
+        """The default mode: the path is written while its first packets are relayed."""
+        writes = functools.partial(self._installer.write_ends_last, window=WINDOW)
+        self._installer.start(src, dst, writes, functools.partial(self._let_answer_pass, (dst.ip, src.ip)))
+
+    async def _let_answer_pass(self, key: FlowKey) -> None:
+        answer = self._answers[key] = asyncio.get_running_loop().create_future()
+        await asyncio.wait([answer], timeout=ANSWER_SECONDS)
+        if self._answers.pop(key, None) is None:
+            await asyncio.sleep(CLEAR_SECONDS)
+
+    # A destination that is not known yet
+
+    def _ask_for_host(self, waiting: Waiting) -> None:
+        target = waiting[0].dst
+        if target not in self._for_host:
+            if len(self._for_host) >= MAX_UNKNOWN_TARGETS or not self._edge.allow(waiting[2]):
+                return self._discard("unknown_host")
+            self._for_host[target] = []
+            self._tasks.spawn(self._ask(target))
+        return self._keep(self._for_host[target], waiting)
+
+    async def _ask(self, target: int) -> None:
+        queue = self._for_host.get(target)
+        await self._edge.flood(frames.arp_probe(target), None, lambda: target in self._view.hosts)
+        await asyncio.sleep(ASK_SECONDS)
+        if queue is not None and self._for_host.get(target) is queue:
+            self._metrics.discarded.labels("unknown_host").inc(len(self._take(self._for_host.pop(target))))
+
+    def _on_host(self, host: Host) -> None:
+        for waiting in self._take(self._for_host.pop(host.ip, [])):
+            self.handle(*waiting)
+
+    def _keep(self, queue: list[Waiting], waiting: Waiting) -> None:
+        # No one queue may take more than half of what is left, so a flood to one address starves no other.
+        if len(queue) < MAX_WAITING_PACKETS - self._waiting:
+            queue.append(waiting)
+            self._waiting += 1
+        else:
+            self._discard("queue_full")
+
+    def _take(self, queue: list[Waiting]) -> list[Waiting]:
+        self._waiting -= len(queue)
+        return queue
+
+    # ZHPro as published: all rules at once, and then the packet
+
+    def _hold_until_installed(self, src: Host, dst: Host, waiting: Waiting) -> None:
+        both = pair((src.ip, dst.ip))
+        if both not in self._for_path:
+            self._installer.start(src, dst, self._installer.write_at_once)
+            if both not in self._installer.running:
+                return self._discard("no_path")
+            self._for_path[both] = []
+            self._installer.running[both].add_done_callback(lambda _: self._release(both))
+        return self._keep(self._for_path[both], waiting)
+
+    def _release(self, both: FlowKey) -> None:
+        for packet, frame, (here, _) in self._take(self._for_path.pop(both)):
+            flow = self._view.flows.get((packet.src, packet.dst))
+            if flow and here in flow.path:
+                self._pass_on(flow, frame, here)
+            else:
+                self._discard("no_path")
+
+    def _pass_on(self, flow: Flow, frame: bytes, here: str) -> None:
+        if to := flow.rules.get((here, 0)):
+            self._view.switches[here].send(self._view.port(here, to[0]) or 0, frames.readdress(frame, frames.tagged(0)))
+        else:
+            self._view.switches[here].send(flow.dst.port, frames.readdress(frame, flow.dst.mac))
+
+    # The baseline: each switch asks, and gets its rule and the packet without waiting for one or the other
+
+    def _start_trail(self, src: Host, dst: Host, frame: bytes) -> None:
+        reverse = self._view.flows.get((dst.ip, src.ip))
+        path = self._paths.for_new_flow(src.switch, dst.switch, reverse.path if reverse else None, ())
+        if path is None or not self._installer.may_start([(src.ip, dst.ip)]):
+            return self._discard("no_path")
+        flow = Flow.along(src, dst, path)
+        trail = self._trails[flow.key] = Trail(flow, rules.flow_entries(self._view, [flow]))
+        if len(path) > 1 and rules.delivery(dst)[0] in rules.wanted(self._view, dst.switch):
+            del trail.unwritten[dst.switch]  # it delivers to this host already, and will not ask
+        self._installer.start_one(flow, lambda _: self._follow(trail))
+        self._installer.running[flow.key].add_done_callback(lambda _: self._trails.pop(flow.key))
+        return self._hop(trail, frame, src.switch)
+
+    def _hop(self, trail: Trail, frame: bytes, here: str) -> None:
+        if here in trail.flow.path:
+            self._pass_on(trail.flow, frame, here)
+            if entries := trail.unwritten.pop(here, None):
+                trail.writes.append(self._view.switches[here].write(entries))
+            if not trail.unwritten:
+                trail.ended.set()
+
+    async def _follow(self, trail: Trail) -> list[WriteError]:
+        left = None
+        while trail.unwritten and left != len(trail.unwritten):
+            left = len(trail.unwritten)
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(trail.ended.wait(), HOP_SECONDS)
+        results = await asyncio.gather(*trail.writes, return_exceptions=True)
+        errors = [result for result in results if isinstance(result, WriteError)]
+        return errors or await write_all(self._view.switches, dict(trail.unwritten))

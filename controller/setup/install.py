@@ -1,0 +1,170 @@
+"""Installs both directions between two hosts, in parallel and once (ZHPro, algorithm 4)."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable, Iterable
+
+from controller.metrics import Metrics
+from controller.network import rules
+from controller.network.model import FRESH_SECONDS, Flow, FlowKey, Host
+from controller.network.view import View
+from controller.p4rt.parallel import write_all
+from controller.p4rt.switch import WriteError
+from controller.setup.paths import Paths
+from controller.tasks import Tasks
+
+log = logging.getLogger(__name__)
+
+MAX_FLOWS = 200_000
+MAX_INSTALLS = 4096
+FULL_SECONDS = 10.0  # a switch whose table was full is gone round for so long
+RETRY_SECONDS = 1.0
+ATTEMPTS = 4
+
+Writes = Callable[[list[Flow]], Awaitable[list[WriteError]]]
+
+
+def pair(key: FlowKey) -> FlowKey:
+    return min(key), max(key)
+
+
+class Installer:
+    def __init__(self, view: View, paths: Paths, metrics: Metrics, tasks: Tasks) -> None:
+        self._view = view
+        self._paths = paths
+        self._metrics = metrics
+        self._tasks = tasks
+        self._full: dict[str, float] = {}
+        self._resting: set[FlowKey] = set()  # pairs that were just tried or mended, and are left alone for a while
+        self.running: dict[FlowKey, asyncio.Task[object]] = {}
+
+    def start(self, src: Host, dst: Host, writes: Writes, first: Callable[[], Awaitable[None]] | None = None) -> bool:
+        """Installs in the background what the two hosts lack, by `writes`, after awaiting `first`."""
+        keys = [(src.ip, dst.ip), (dst.ip, src.ip)]
+        if not self.may_start(keys):
+            return False
+        self._run(keys, lambda: self._install(src, dst, writes, first))
+        return True
+
+    def start_one(self, flow: Flow, writes: Writes) -> None:
+        """Installs one direction, along the path that it has."""
+
+        async def install() -> bool:
+            return not await self.add([flow], writes)
+
+        self._run([flow.key], install)
+
+    def may_start(self, keys: list[FlowKey]) -> bool:
+        if len(self.running) >= MAX_INSTALLS or len(self._view.flows) >= MAX_FLOWS:
+            return False
+        return pair(keys[0]) not in self._resting and not any(key in self.running for key in keys)
+
+    async def finished(self, keys: Iterable[FlowKey]) -> None:
+        if tasks := {self.running[key] for key in keys if key in self.running}:
+            await asyncio.wait(tasks)
+
+    def _run(self, keys: list[FlowKey], install: Callable[[], Awaitable[bool]]) -> None:
+        started = time.monotonic()
+
+        async def timed() -> None:
+            try:
+                if await install():
+                    self._metrics.setup_seconds.observe(time.monotonic() - started)
+                else:
+                    self._rest(pair(keys[0]))
+            finally:
+                for key in keys:
+                    del self.running[key]
+
+        self.running |= dict.fromkeys(keys, self._tasks.spawn(timed()))
+
+    async def _install(self, src: Host, dst: Host, writes: Writes, first: Callable[[], Awaitable[None]] | None) -> bool:
+        if first:
+            await first()
+        for _ in range(ATTEMPTS):
+            flows = self._choose(src, dst)
+            if not flows:
+                break
+            errors = await self.add(flows, writes)
+            if not errors:
+                return True
+            for error in errors:
+                if not error.full:
+                    log.warning("cannot install %s: %s", self._view.flow_label(flows[0].key), error)
+                elif error.switch not in self._full:
+                    log.warning("%s; new flows go round it where they can", error)
+                    self._full[error.switch] = time.monotonic()
+            if not all(error.full and error.switch not in (src.switch, dst.switch) for error in errors):
+                break
+        return False
+
+    def _choose(self, src: Host, dst: Host) -> list[Flow]:
+        """The directions that are missing."""
+        view, now = self._view, time.monotonic()
+        if view.hosts.get(src.ip) != src or view.hosts.get(dst.ip) != dst:
+            return []
+        if (src.ip, dst.ip) in view.flows:
+            src, dst = dst, src
+            if (src.ip, dst.ip) in view.flows:
+                return []
+        self._full = {switch: when for switch, when in self._full.items() if now - when < FULL_SECONDS}
+        reverse = view.flows.get((dst.ip, src.ip))
+        path = self._paths.for_new_flow(src.switch, dst.switch, reverse.path if reverse else None, self._full)
+        if path is None:
+            return []
+        return [Flow.along(src, dst, path), *([] if reverse else [Flow.along(dst, src, path[::-1])])]
+
+    async def add(self, flows: list[Flow], writes: Writes) -> list[WriteError]:
+        """Records and writes new flows; on failure, neither."""
+        for flow in flows:
+            self._view.save_flow(flow.key, flow)
+        errors = self._over_size({switch for flow in flows for switch in flow.path}) or await writes(flows)
+        if errors:
+            await self.remove([flow.key for flow in flows])
+        for flow in flows:
+            flow.fresh_until = time.monotonic() + FRESH_SECONDS
+        return errors
+
+    def _over_size(self, switches: set[str]) -> list[WriteError]:
+        """The inventory may allow a switch fewer rules than its table holds."""
+        view = self._view
+        return [
+            WriteError(switch, "table routes is full", frozenset(), full=True)
+            for switch in switches
+            if (size := view.inventory.switches[switch].table_size) is not None
+            and sum(key[0] == "routes" for key in rules.wanted(view, switch)) > size
+        ]
+
+    async def write_at_once(self, flows: list[Flow]) -> list[WriteError]:
+        return await write_all(self._view.switches, rules.flow_entries(self._view, flows))
+
+    async def write_ends_last(self, flows: list[Flow], window: int | None = None) -> list[WriteError]:
+        """Packets enter the path only once its middle is whole."""
+        middle = rules.flow_entries(self._view, flows)
+        ends = {switch: middle.pop(switch) for switch in {flows[0].path[0], flows[0].path[-1]}}
+        return await write_all(self._view.switches, middle, window) or await write_all(self._view.switches, ends)
+
+    async def remove(self, keys: Iterable[FlowKey]) -> None:
+        """A switch that cannot be written now loses the entries when it is next read back."""
+        view = self._view
+        flows = [view.flows[key] for key in keys if key in view.flows]
+        gone = rules.flow_entries(view, flows)
+        for flow in flows:
+            view.save_flow(flow.key, None)
+        changes = rules.batches()
+        for switch, entries in gone.items():
+            if view.responsive(switch):
+                shared = rules.wanted(view, switch) if any(key[0] == "deliveries" for key in entries) else {}
+                changes[switch] = {key: shared.get(key) for key in entries}
+        await write_all(view.switches, changes)
+
+    def mend(self, flow: Flow) -> None:
+        """Writes again the entries of a flow whose packets miss them."""
+        if pair(flow.key) not in self._resting:
+            self._rest(pair(flow.key))
+            self._tasks.spawn(self.write_at_once([flow]))
+
+    def _rest(self, both: FlowKey) -> None:
+        self._resting.add(both)
+        asyncio.get_running_loop().call_later(RETRY_SECONDS, self._resting.discard, both)

@@ -1,0 +1,1 @@
+"""What outlives a process: SQLite for one controller, etcd for several."""

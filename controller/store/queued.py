@@ -1,0 +1,65 @@
+"""The queue in front of a store that takes time to write."""
+
+import asyncio
+import contextlib
+import logging
+from abc import ABC, abstractmethod
+
+from controller.store.base import Name, Record, Store
+from topo.errors import HitlessError
+
+log = logging.getLogger(__name__)
+
+GATHER_SECONDS = 0.05
+RETRY_SECONDS = 0.5
+
+
+class QueuedStore(Store, ABC):
+    def __init__(self) -> None:
+        super().__init__()
+        self._queued: dict[Name, Record | None] = {}
+        self._writing: dict[Name, Record | None] = {}
+        self._flushing = asyncio.Lock()
+        self._background: asyncio.Task[None] | None = None
+
+    @abstractmethod
+    async def _commit(self, records: dict[Name, Record | None]) -> None:
+        """Writes the records in their order, or raises HitlessError."""
+
+    def put(self, name: Name, record: Record | None) -> None:
+        self._queued.pop(name, None)
+        self._queued[name] = record
+        if self._background is None:
+            self._background = asyncio.create_task(self._flush_soon())
+
+    async def _flush_soon(self) -> None:
+        complaint = ""
+        while self._queued:
+            await asyncio.sleep(RETRY_SECONDS if complaint else GATHER_SECONDS)
+            try:
+                await self.flush()
+                complaint = ""
+            except HitlessError as error:
+                if not complaint:
+                    log.warning("%s", error)
+                complaint = str(error)
+        self._background = None
+
+    async def flush(self) -> None:
+        async with self._flushing:
+            self._writing, self._queued = self._queued, {}
+            try:
+                if self._writing:
+                    await self._commit(self._writing)
+            except BaseException:
+                unsaved = {name: record for name, record in self._writing.items() if name not in self._queued}
+                self._queued = unsaved | self._queued
+                raise
+            finally:
+                self._writing = {}
+
+    async def close(self) -> None:
+        with contextlib.suppress(HitlessError):
+            await self.flush()
+        if self._background:
+            self._background.cancel()

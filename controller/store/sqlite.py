@@ -1,0 +1,98 @@
+"""One controller's state in one file."""
+
+import asyncio
+import contextlib
+import json
+import shutil
+import sqlite3
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from controller.store.base import FORMAT, Name, Record
+from controller.store.queued import QueuedStore
+from topo.errors import HitlessError, InputError
+
+APPLICATION_ID = int.from_bytes(b"Htls")
+
+
+class SqliteStore(QueuedStore):
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self._path = path
+        self._thread = ThreadPoolExecutor(1)
+        self._db: sqlite3.Connection | None = None
+
+    async def open(self) -> None:
+        if self._path.exists():
+            self._load()
+        try:
+            db = sqlite3.connect(self._path, timeout=0.5, check_same_thread=False)
+            # The exclusive lock keeps a second controller out, and ends with this process.
+            db.executescript(f"""
+                PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
+                BEGIN EXCLUSIVE;
+                CREATE TABLE IF NOT EXISTS records (kind TEXT, key TEXT, json TEXT NOT NULL, PRIMARY KEY (kind, key));
+                PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT};
+                COMMIT;""")
+        except sqlite3.Error as error:
+            if "locked" in str(error):
+                raise HitlessError(f"another controller is using the state file {self._path}") from None
+            raise InputError(f"cannot open the state file {self._path}: {error}") from None
+        self._db = db
+
+    def _load(self) -> None:
+        """Reads a copy: SQLite changes a file merely by opening it after a crash, and a refused one must not change."""
+        advice = "it is left untouched; move it away to start afresh"
+        try:
+            with tempfile.TemporaryDirectory() as folder:
+                copy = Path(folder, "state")
+                shutil.copyfile(self._path, copy)
+                with contextlib.suppress(FileNotFoundError):
+                    shutil.copyfile(f"{self._path}-wal", f"{copy}-wal")
+                with contextlib.closing(sqlite3.connect(copy)) as db:
+                    application, version, tables, check = db.execute(
+                        "SELECT *, (SELECT count(*) FROM sqlite_master), (SELECT * FROM pragma_integrity_check(1))"
+                        " FROM pragma_application_id, pragma_user_version"
+                    ).fetchone()
+                    if not tables and not application:
+                        return
+                    if application != APPLICATION_ID:
+                        raise InputError(f"{self._path} is not a Hitless state file; {advice}")
+                    if version > FORMAT:
+                        raise InputError(
+                            f"the state file {self._path} has format {version}, from a newer Hitless;"
+                            f" this one reads {FORMAT}, and leaves it untouched"
+                        )
+                    if check != "ok":
+                        raise ValueError(check)
+                    for kind, key, text in db.execute("SELECT kind, key, json FROM records ORDER BY rowid"):
+                        self.on_record((kind, key), json.loads(text))
+        except OSError as error:
+            raise InputError(f"cannot read the state file {self._path}: {error.strerror}") from None
+        except (sqlite3.Error, ValueError, LookupError, TypeError) as error:
+            raise InputError(f"the state file {self._path} is damaged ({error}); {advice}") from None
+
+    async def _commit(self, records: dict[Name, Record | None]) -> None:
+        try:
+            await asyncio.get_running_loop().run_in_executor(self._thread, self._write, records)
+        except sqlite3.Error as error:
+            raise HitlessError(f"cannot write the state file {self._path}: {error}") from None
+
+    def _write(self, records: dict[Name, Record | None]) -> None:
+        assert self._db
+        with self._db as db:
+            db.executemany(
+                "DELETE FROM records WHERE kind = ? AND key = ?",
+                [name for name, record in records.items() if record is None],
+            )
+            db.executemany(
+                "INSERT OR REPLACE INTO records VALUES (?, ?, ?)",
+                [(*name, json.dumps(record)) for name, record in records.items() if record is not None],
+            )
+
+    async def close(self) -> None:
+        await super().close()
+        self._thread.shutdown()
+        if self._db:
+            self._db.close()

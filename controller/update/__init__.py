@@ -1,0 +1,1 @@
+"""Carries plans out on live switches."""

@@ -1,0 +1,222 @@
+"""The one way by which installed flows change. Updates queue here, and failures are mended between their steps."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Awaitable, Callable
+
+from controller.network.load import Load
+from controller.network.model import FlowKey
+from controller.network.view import View
+from controller.plan.model import Path
+from controller.settings import Settings
+from controller.setup.install import Installer
+from controller.tasks import Tasks
+from controller.update.job import Job
+from controller.update.planning import Options, Prepared, Request
+from controller.update.repair import Repair
+from controller.update.runner import Runner
+from topo.errors import HitlessError
+
+log = logging.getLogger(__name__)
+
+MAX_QUEUED = 64
+MAX_REPLANS = 10
+SETTLE_SECONDS = 0.01  # failures that are found together are mended together
+RECONNECT_SECONDS = 30.0
+GOAL = ("update", "goal")
+
+Source = Callable[[Job, bool], Awaitable[Request]]  # asked when the job's turn comes; the flag marks a dry run
+
+
+class Executor:
+    def __init__(
+        self,
+        view: View,
+        load: Load,
+        installer: Installer,
+        runner: Runner,
+        repair: Repair,
+        tasks: Tasks,
+        settings: Settings,
+    ) -> None:
+        self._view = view
+        self._load = load
+        self._installer = installer
+        self._runner = runner
+        self._repair = repair
+        self._tasks = tasks
+        self._settings = settings
+        self.queued = 0
+        self._changed = asyncio.Event()
+        self._sound_version = -1  # of the view, when the running update was last found undisturbed
+        view.on_change.append(self._changed.set)
+        tasks.spawn(self._tend())
+
+    def submit(self, kind: str, what: str, source: Source, dry_run: bool = False) -> Job:
+        if self.queued >= MAX_QUEUED:
+            raise HitlessError(f"{MAX_QUEUED} updates are waiting already; try again when they are done")
+        job = self._runner.history.new(kind, what)
+        self.queued += 1
+        self._tasks.spawn(self._serve(job, source, dry_run))
+        return job
+
+    async def _serve(self, job: Job, source: Source, dry_run: bool) -> None:
+        try:
+            if dry_run:
+                await self._prepare(job, await source(job, True))
+                job.state = "planned"
+            else:
+                async with self._view.store.exclusive():
+                    await self._recover()
+                    await self._repair.mend()
+                    await self._perform(job, source)
+        except HitlessError as error:
+            if not job.over:
+                job.state, job.message = "refused", str(error)
+        finally:
+            if not job.over:
+                job.state, job.message = "failed", "the controller stopped, or met a fault that its log describes"
+            self.queued -= 1
+            self._runner.history.finish(job)
+
+    async def _perform(self, job: Job, source: Source) -> None:
+        started, failure = time.monotonic(), None
+        try:
+            request = await source(job, False)
+            await self._pursue(job, request, await self._prepare(job, request))
+        except HitlessError as error:
+            failure = error
+        self._view.save(GOAL, None)
+        self._runner.conclude(job, started, failure)
+        await self._view.store.flush()
+
+    async def _prepare(self, job: Job, request: Request) -> Prepared:
+        view = self._view
+        await self._installer.finished(request.targets)
+        await self._load.refresh(request.targets)
+        for key, path in request.targets.items():
+            if not self._runner.ready(path):
+                raise HitlessError(f"the new path of {view.flow_label(key)} crosses a link or switch that is down")
+        try:
+            prepared = await self._runner.prepare(job, request)
+            self._runner.check_holds(prepared)
+        except HitlessError as error:
+            if not (request.optional and request.targets):
+                raise
+            job.message, job.flows, job.rounds, request.targets = f"flows stay where they are: {error}", 0, 0, {}
+            return await self._runner.prepare(job, request)
+        return prepared
+
+    async def _pursue(self, job: Job, request: Request, prepared: Prepared) -> None:
+        """Runs the plan, and plans anew after each failure in the network. A failed write leads back to the start."""
+        view = self._view
+        origin = {key: view.flows[key].path for key in request.targets}
+        if stuck := next((key for key in origin if not view.flows[key].settled), None):
+            raise HitlessError(f"{view.flow_label(stuck)} waits for a switch to answer, and cannot move until then")
+        job.state = "running"
+        request.begin()
+        self._runner.history.save(job)
+        self._aim(job, request)
+        try:
+            for _ in range(MAX_REPLANS):
+                if await self._runner.run(job, prepared, lambda: self._disturbed(request)):
+                    return
+                await self._repair.mend()
+                wanted = request.targets.keys() & view.flows.keys()
+                request.targets = self.still_possible(request.targets)
+                if lost := len(wanted - request.targets.keys()):
+                    job.message = f"a link or switch failed meanwhile, so {lost} flows are on other paths than planned"
+                prepared = await self._prepare(job, request)
+            raise HitlessError("links or switches keep failing")
+        except HitlessError as error:
+            request.abandon()
+            raise HitlessError(f"{error}; {await self._go_back(job, origin)}") from None
+
+    def _aim(self, job: Job, request: Request, undoing: bool = False) -> None:
+        goal = {"job": job.id, "targets": list(request.targets.items()), "per_packet": request.options.per_packet}
+        self._view.save(GOAL, goal | {"undoing": undoing})
+
+    async def _go_back(self, job: Job, origin: dict[FlowKey, Path]) -> str:
+        flows = self._view.flows
+        self._aim(job, Request(origin), undoing=True)
+        try:
+            await self._repair.mend()
+            await self._runner.run(job, await self._runner.planning.prepare(Request(self.still_possible(origin))))
+        except HitlessError as error:
+            log.warning("%s cannot be wholly undone: %s", job.what, error)
+        self._changed.set()
+        away = sum(key in flows and flows[key].path != path for key, path in origin.items())
+        return f"{away} of {len(origin)} flows stay on other paths" if away else "its flows are where they were"
+
+    def still_possible(self, targets: dict[FlowKey, Path]) -> dict[FlowKey, Path]:
+        view = self._view
+        return {
+            key: path
+            for key, path in targets.items()
+            if (flow := view.flows.get(key)) and flow.settled and (flow.path[0], flow.path[-1]) == (path[0], path[-1])
+            if self._runner.ready(path) and not view.drain_on(path)
+        }
+
+    def _disturbed(self, request: Request) -> bool:
+        view = self._view
+        if self._sound_version != view.version:
+            if not all(map(view.intact, request.targets.values())):
+                return True
+            if any(not view.intact(flow.path) and self._repair.can_reroute(flow) for flow in view.flows.values()):
+                return True
+            self._sound_version = view.version
+        return False
+
+    async def _recover(self) -> None:
+        """Finishes what a controller that died has left: its step once more, then a new plan for the rest."""
+        view, runner = self._view, self._runner
+        if not view.records[GOAL[0]]:
+            return
+        deadline = time.monotonic() + RECONNECT_SECONDS
+        while any(switch.state == "connecting" for switch in view.switches.values()) and time.monotonic() < deadline:
+            await asyncio.sleep(0.02)
+        if step := runner.stepper.unfinished():
+            await runner.stepper.run(step)
+        await self._repair.mend()
+        if (goal := view.records[GOAL[0]].get(GOAL[1])) is None:
+            return
+        job = runner.history.adopt(await runner.history.get(goal["job"]) or Job(goal["job"], "recovery", "recovery"))
+        job.message = f"{'undone' if goal['undoing'] else 'finished'} after its controller had stopped"
+        targets = {tuple(key): tuple(path) for key, path in goal["targets"]}
+
+        async def rest(job: Job, dry_run: bool) -> Request:
+            return Request(self.still_possible(targets), Options(per_packet=goal["per_packet"]))
+
+        await self._perform(job, rest)
+        if goal["undoing"]:
+            job.state = "failed"
+            runner.history.save(job)
+        runner.history.finish(job)
+
+    async def _tend(self) -> None:
+        """Mends and expires flows whenever the network changes, and now and then."""
+        view, again, complaint = self._view, True, ""
+        while True:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._changed.wait(), self._settings.poll_interval)
+            await asyncio.sleep(SETTLE_SECONDS)
+            # Under a drain, another controller may have just installed a flow that offends it.
+            found = self._repair.survey() if self._changed.is_set() or again or view.drains else None
+            self._changed.clear()
+            again = bool(found and (found.work or found.waiting))
+            if not ((found and found.work) or view.records[GOAL[0]] or self._load.idle(self._settings.idle_timeout)):
+                continue
+            try:
+                async with view.store.exclusive():
+                    await self._recover()
+                    await self._repair.mend()
+                    await self._installer.remove(self._load.idle(self._settings.idle_timeout))
+                    await view.store.flush()
+                complaint = ""
+            except HitlessError as error:
+                if str(error) != complaint:
+                    log.warning("flows cannot be mended at present: %s", complaint := str(error))
+            except Exception:
+                log.exception("mending flows failed")

@@ -1,0 +1,74 @@
+"""Sends end markers until they are reported back."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+
+from controller.network import frames
+from controller.network.frames import MarkerReport, Outcome
+from controller.network.model import FlowKey
+from controller.network.view import View
+from controller.plan.model import Path
+from controller.update.step import Flush
+
+log = logging.getLogger(__name__)
+
+RETRY_SECONDS = 0.1  # a full queue may drop a marker; a second one does no harm
+GIVE_UP_SECONDS = 3.0
+
+
+class Markers:
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self._expected: dict[int, asyncio.Future[MarkerReport]] = {}
+
+    def on_report(self, report: MarkerReport) -> bool:
+        """False if nobody here waits for it."""
+        future = self._expected.get(report.secret)
+        if future and not future.done():
+            future.set_result(report)
+        return future is not None
+
+    def hold_match(self, flush: Flush) -> tuple[int, int]:
+        """The port and tag by which the new path's packets reach the hold."""
+        return (self._view.port(flush.path[-1], flush.hold[0]) or 0, flush.hold[1]) if flush.hold else (0, 0)
+
+    async def flush(self, key: FlowKey, flush: Flush, secret: int) -> MarkerReport | None:
+        """Returns when the stretch is empty and its hold, if any, has let everything go."""
+        view, path = self._view, flush.path
+        frame = frames.marker(key, flush.tag, len(path) - 2, secret, self.hold_match(flush))
+        port = view.port(path[0], path[1]) or 0
+        report = await self._repeat(secret, path, lambda: view.switches[path[0]].send(port, frame))
+        if report and report.outcome != Outcome.ASTRAY:
+            return report
+        if report is None and view.intact(path):
+            log.warning("no end marker of %s came through %s; going on", view.flow_label(key), "-".join(path))
+        await asyncio.sleep(view.delay(path))  # for what was past the break
+        return await self.open(key, flush, secret)
+
+    async def open(self, key: FlowKey, flush: Flush, secret: int) -> MarkerReport | None:
+        """Opens a hold without waiting for the old path."""
+        join = flush.path[-1]
+        if flush.hold is None or not self._view.responsive(join):
+            return None
+        frame = frames.marker(key, 0, 0, secret, self.hold_match(flush))
+        return await self._repeat(secret, (join,), lambda: self._view.switches[join].inject(frame))
+
+    async def _repeat(self, secret: int, path: Path, send: Callable[[], None]) -> MarkerReport | None:
+        """None if the path is broken, or nothing ever comes back."""
+        future = self._expected[secret] = asyncio.get_running_loop().create_future()
+        delay, start = self._view.delay(path), time.monotonic()
+        due = start
+        try:
+            while not future.done() and self._view.intact(path):
+                now = time.monotonic()
+                if now - start > GIVE_UP_SECONDS + 4 * delay:
+                    break
+                if now >= due:
+                    send()
+                    due = now + RETRY_SECONDS + (2 * delay if due == start else 0)
+                await asyncio.wait([future], timeout=min(due - now, RETRY_SECONDS))
+            return future.result() if future.done() else None
+        finally:
+            del self._expected[secret]

@@ -1,0 +1,134 @@
+"""Reroutes by measured load within a deadline: when asked, and unasked while a link stays too full."""
+
+import asyncio
+import statistics
+import time
+from dataclasses import replace
+from itertools import pairwise
+
+from controller.network.load import Load
+from controller.network.view import View
+from controller.plan.model import Update
+from controller.settings import Settings
+from controller.tasks import Tasks
+from controller.update.executor import Executor
+from controller.update.job import Job
+from controller.update.planning import Options, Prepared, Request
+from controller.update.runner import Runner
+from controller.update.step import applied, flushes
+from controller.update.stepper import CONTROL_SECONDS
+from topo.errors import HitlessError
+
+DEADLINE = 2.0
+SMALLEST_GAIN = 0.01  # of peak utilisation; less is noise in the counters
+UNASKED_GAIN = 0.05
+HOT_POLLS = 3  # in a row above the threshold, before anything moves unasked
+REST_SECONDS = 10.0
+QUEUE_SECONDS = 0.3  # allowed for a marker to pass an overloaded link, where it waits and may need sending again
+
+
+class Rebalancer:
+    def __init__(
+        self, view: View, load: Load, runner: Runner, executor: Executor, tasks: Tasks, settings: Settings
+    ) -> None:
+        self._view = view
+        self._load = load
+        self._runner = runner
+        self._executor = executor
+        self._threshold = settings.rebalance_above
+        self._hot = 0
+        self._accepted = 0.0  # a peak that could not be bettered
+        self._rested = 0.0
+        if self._threshold is not None:
+            tasks.repeat(self._watch, settings.poll_interval)
+
+    def submit(
+        self, options: Options, deadline: float = DEADLINE, max_moves: int | None = None, gain: float = SMALLEST_GAIN
+    ) -> Job:
+        async def source(job: Job, dry_run: bool) -> Request:
+            started = time.monotonic()
+            if not any(self._view.capacity.values()):
+                raise HitlessError("no link has a capacity to balance against; give `mbps` for the inventory's links")
+            await self._load.refresh(self._view.flows)
+            moves = max_moves
+            while True:
+                request = await self._choose(job, options, (deadline - (time.monotonic() - started)) / 2, moves, gain)
+                prepared = await self._runner.planning.prepare(request)
+                promised = time.monotonic() - started + self._duration(prepared)
+                job.details |= {"deadline": deadline, "promised_seconds": promised}
+                if promised <= deadline or not request.targets:
+                    return request
+                moves = len(request.targets) // 2
+
+        return self._executor.submit("rebalance", "rebalance", source, options.dry_run)
+
+    async def _choose(self, job: Job, options: Options, seconds: float, moves: int | None, gain: float) -> Request:
+        """`seconds` is for writes. The rest of the deadline is for planning, and for waiting on old paths."""
+        planning = self._runner.planning
+        update, keys = planning.describe(Request({}))
+        update = replace(update, links=tuple(planning.usable_links()))
+        times = {switch: self._write_seconds(switch) for switch in self._view.switches}
+        after, peaks, bottleneck = await asyncio.to_thread(_reroute, update, max(0.0, seconds), moves, times)
+        if peaks[0] - peaks[1] < gain:
+            after, peaks = update, (peaks[0], peaks[0])
+        job.details |= {"peak_before": peaks[0], "peak_after": peaks[1]}
+        job.message = f"the traffic does not fit: {' to '.join(bottleneck)} stays over capacity" if peaks[1] > 1 else ""
+        rates = {keys[flow.name]: flow.mbps for flow in update.flows}
+        targets = {keys[flow.name]: flow.new for flow in after.flows if flow.new != flow.old}
+        # Where the best routing still overloads links, the planner may fill each as far as the worst will be.
+        capacities = {ends: mbps * max(1.0, peaks[1] + 1e-6) for ends, mbps in self._view.capacity.items() if mbps}
+        return Request(self._executor.still_possible(targets), options, rates=rates, capacities=capacities)
+
+    def _write_seconds(self, switch: str) -> float:
+        """A switch of another controller counts as a typical one of ours."""
+        if own := self._load.write_seconds(switch):
+            return own
+        known = [seconds for name in self._view.switches if (seconds := self._load.write_seconds(name))]
+        return statistics.median(known) if known else CONTROL_SECONDS
+
+    def _duration(self, prepared: Prepared) -> float:
+        """Each step takes its busiest switch's writes, with a hold made and removed, and then its slowest marker."""
+        flows, total = dict(self._view.flows), 0.0
+        overloaded = {hop for hop, utilisation in self._utilisation().items() if utilisation > 1}
+        for step in prepared.steps:
+            busy: dict[str, float] = {}
+            slowest = 0.0
+            for key, changes in step.rules.items():
+                found = flushes(flows[key], changes)
+                for switch in [*(switch for switch, _ in changes), *(f.path[-1] for f in found * 2 if f.hold)]:
+                    busy[switch] = busy.get(switch, 0.0) + self._write_seconds(switch)
+                for flush in found:
+                    queues = QUEUE_SECONDS * len(overloaded.intersection(pairwise(flush.path)))
+                    slowest = max(slowest, self._view.delay(flush.path) + queues)
+                flows[key] = flows[key].changed(applied(flows[key].rules, changes), None)
+            total += max(busy.values(), default=0.0) + slowest + CONTROL_SECONDS
+        return total
+
+    def _utilisation(self) -> dict[tuple[str, str], float]:
+        return {
+            hop: mbps / capacity
+            for hop, mbps in self._load.link_mbps().items()
+            if (capacity := self._view.capacity.get(tuple(sorted(hop))))
+        }
+
+    async def _watch(self) -> None:
+        """Hysteresis: the peak must stay high, be higher than one that was put up with, and fall by enough."""
+        assert self._threshold is not None
+        peak = max(self._utilisation().values(), default=0.0)
+        if peak < self._threshold:
+            self._accepted = 0.0
+        self._hot = self._hot + 1 if peak > max(self._threshold, self._accepted + UNASKED_GAIN) else 0
+        if self._hot >= HOT_POLLS and time.monotonic() > self._rested and not self._executor.queued:
+            job = self.submit(Options(), gain=UNASKED_GAIN)
+            await self._runner.history.get(job.id, wait=None)
+            self._accepted = job.details.get("peak_after", peak)
+            self._hot, self._rested = 0, time.monotonic() + REST_SECONDS
+
+
+def _reroute(
+    update: Update, seconds: float, moves: int | None, times: dict[str, float]
+) -> tuple[Update, tuple[float, float], tuple[str, ...]]:
+    from controller.te.optimize import reroute  # numpy is slow to import, and most controllers never need it
+
+    result = reroute(update, "auto", seconds, moves, {switch: (each, each) for switch, each in times.items()})
+    return result.update, (result.peak_before, result.peak_after), result.bottleneck or ()

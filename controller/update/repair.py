@@ -1,0 +1,102 @@
+"""Mends what is wrong with installed flows: a broken or drained path, a half-done update, a host that has left."""
+
+import logging
+import time
+from typing import NamedTuple
+
+from controller.network.load import Load
+from controller.network.model import Flow, FlowKey
+from controller.network.view import View
+from controller.setup.install import Installer
+from controller.setup.paths import Paths
+from controller.update.job import Job
+from controller.update.planning import Request
+from controller.update.routes import detours
+from controller.update.runner import Runner
+from topo.errors import HitlessError
+
+log = logging.getLogger(__name__)
+
+
+class Survey(NamedTuple):
+    stale: list[FlowKey]  # a host of theirs has moved, changed or gone
+    unsettled: list[FlowKey]
+    misplaced: list[FlowKey]
+    waiting: list[FlowKey]  # nothing can be done for them yet
+
+    @property
+    def work(self) -> bool:
+        return bool(self.stale or self.unsettled or self.misplaced)
+
+
+class Repair:
+    def __init__(self, view: View, paths: Paths, load: Load, installer: Installer, runner: Runner) -> None:
+        self._view = view
+        self._paths = paths
+        self._load = load
+        self._installer = installer
+        self._runner = runner
+
+    def can_reroute(self, flow: Flow) -> bool:
+        first, last = flow.src.switch, flow.dst.switch
+        switches = self._view.switches
+        return (
+            switches[first].state == switches[last].state == "up"
+            and all(switches[switch].state != "connecting" for switch in flow.path)
+            and self._paths.connected(first, last)
+        )
+
+    def survey(self) -> Survey:
+        view, found = self._view, Survey([], [], [], [])
+        for key, flow in view.flows.items():
+            stale = view.hosts.get(key[0]) != flow.src or view.hosts.get(key[1]) != flow.dst
+            misplaced = not view.intact(flow.path) or view.drain_on(flow.path)
+            if not (stale or misplaced) and flow.settled:
+                continue
+            if key in self._installer.running:
+                found.waiting.append(key)
+            elif stale:
+                found.stale.append(key)
+            elif self.can_reroute(flow) if misplaced else self._runner.ready(flow.path):
+                # A write to a switch that stopped answering may yet land. So rules are cleared away only where the
+                # whole path answers, or is about to be left.
+                if misplaced:
+                    found.misplaced.append(key)
+                if not flow.settled:
+                    found.unsettled.append(key)
+            else:
+                found.waiting.append(key)
+        return found
+
+    async def mend(self) -> None:
+        """The caller holds the store's lock. What fails is logged, and stays for the next time."""
+        view, runner, found = self._view, self._runner, self.survey()
+        await self._installer.remove(found.stale)
+        if found.unsettled:
+            try:
+                flows = [view.flows[key] for key in found.unsettled]
+                await runner.run(Job("", "tidy", ""), runner.planning.tidy(flows), lenient=True)
+            except HitlessError as error:
+                log.warning("cannot clear up after an update yet: %s", error)
+        keys = [key for key in found.misplaced if view.flows[key].settled]
+        targets = {
+            key: path for key, path in detours(view, self._paths, self._load, keys).items() if runner.ready(path)
+        }
+        if targets:
+            await self._reroute(Request(targets))
+
+    async def _reroute(self, request: Request) -> None:
+        runner, started, failure = self._runner, time.monotonic(), None
+        job = runner.history.new("repair", "repair")
+        try:
+            try:
+                prepared = await runner.prepare(job, request)
+            except HitlessError:
+                request.unlimited = True
+                prepared = await runner.prepare(job, request)
+            job.state = "running"
+            await runner.run(job, prepared, lenient=True)
+        except HitlessError as error:
+            failure = error
+        runner.conclude(job, started, failure)
+        runner.history.finish(job)

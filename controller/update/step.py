@@ -1,0 +1,122 @@
+"""One step of a plan in the terms of live flows, and what it takes to carry it out in order. Nothing here does I/O."""
+
+import secrets
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+from controller.network.model import Flow, FlowKey, walk
+from controller.plan.model import Limit, Node, Path, Rules, Step
+from controller.plan.walks import forks_keep_order, trace
+from controller.store.base import Record
+
+
+@dataclass
+class LiveStep:
+    rules: dict[FlowKey, dict[Node, Node | None]] = field(default_factory=lambda: defaultdict(dict))
+    limits: dict[FlowKey, float | None] = field(default_factory=dict)
+    careful: bool = True  # False for `oneshot`: no holds and no markers
+    # The secrets of its markers count up from here, so that a restarted controller can open the same holds.
+    seed: int = field(default_factory=lambda: secrets.randbits(62) + 1)
+
+    @classmethod
+    def of(cls, step: Step, keys: Mapping[str, FlowKey], careful: bool = True) -> Self:
+        live = cls(careful=careful)
+        for write in step:
+            if isinstance(write, Limit):
+                live.limits[keys[write.flow]] = write.mbps
+            else:
+                tag = write.tag if write.set_tag is None else write.set_tag
+                live.rules[keys[write.flow]][write.switch, write.tag] = (write.next, tag) if write.next else None
+        return live
+
+    @property
+    def flows(self) -> list[FlowKey]:
+        return sorted(self.rules.keys() | self.limits.keys())
+
+    @property
+    def writes(self) -> int:
+        return len(self.limits) + sum(map(len, self.rules.values()))
+
+    def only(self, keys: list[FlowKey]) -> "LiveStep":
+        rules = {key: self.rules[key] for key in keys if key in self.rules}
+        return LiveStep(rules, {key: self.limits[key] for key in keys if key in self.limits}, self.careful)
+
+    def record(self) -> Record:
+        return {
+            "rules": [[key, node, to] for key, changes in self.rules.items() for node, to in changes.items()],
+            "limits": list(self.limits.items()),
+            "careful": self.careful,
+            "seed": self.seed,
+        }
+
+    @classmethod
+    def load(cls, record: Record) -> Self:
+        step = cls(careful=record["careful"], seed=record["seed"])
+        for key, node, to in record["rules"]:
+            step.rules[tuple(key)][tuple(node)] = tuple(to) if to else None
+        step.limits = {tuple(key): mbps for key, mbps in record["limits"]}
+        return step
+
+
+class Flush(NamedTuple):
+    """An end marker's journey down an abandoned stretch. `path` starts at the switch whose rule changes."""
+
+    fork: Node
+    path: Path
+    tag: int  # on the first link
+    hold: Node | None = None  # at the end of the path, hold what comes from this switch with this tag
+
+
+def applied(rules: Rules, changes: Mapping[Node, Node | None]) -> Rules:
+    return {node: to for node, to in {**rules, **changes}.items() if to}
+
+
+def flushes(flow: Flow, changes: Mapping[Node, Node | None]) -> list[Flush]:
+    """A marker goes down the old link of every changed rule that packets can reach, and on by the new rules until
+    it meets the new path. Each packet that is off that path last left it by such a link, so a marker follows it.
+    """
+    first, last = (flow.src.switch, 0), flow.dst.switch
+    before, after = flow.rules, applied(flow.rules, changes)
+    old_walk, new_walk = walk(before, first, last), walk(after, first, last)
+    changed = {node: to for node, to in changes.items() if before.get(node) != to}
+    in_order = forks_keep_order(before, trace(before, first[0], last), changed, last)
+    on_old, on_new = set(old_walk), set(new_walk)
+    found = []
+    for fork in _reachable(first, last, before, after):
+        if fork not in changed or fork not in before:
+            continue
+        old = _until(after, before[fork], on_new, last)
+        path = (fork[0], *(switch for switch, _ in old))
+        if in_order and fork in after:
+            new = _until(after, after[fork], on_old, last)
+            # Where both stretches end on the same links, order is lost or kept at the start of those.
+            while len(old) > 1 < len(new) and old[-2][0] == new[-2][0]:
+                del old[-1], new[-1]
+            if len(old) > 1 or len(new) > 1:
+                came_from = new[-2][0] if len(new) > 1 else fork[0]
+                found.append(Flush(fork, path[: len(old) + 1], before[fork][1], (came_from, new[-1][1])))
+                if len(old) + 1 == len(path):
+                    continue
+        found.append(Flush(fork, path, before[fork][1]))
+    return found
+
+
+def _until(rules: Rules, start: Node, stops: set[Node], last: str) -> list[Node]:
+    nodes = [start]
+    while nodes[-1] not in stops and nodes[-1][0] != last and nodes[-1] in rules and len(nodes) <= len(rules):
+        nodes.append(rules[nodes[-1]])
+    return nodes
+
+
+def _reachable(first: Node, last: str, before: Rules, after: Rules) -> Iterator[Node]:
+    seen, frontier = {first}, [first]
+    while frontier:
+        node = frontier.pop()
+        if node[0] != last:
+            yield node
+            for to in (before.get(node), after.get(node)):
+                if to and to not in seen:
+                    seen.add(to)
+                    frontier.append(to)

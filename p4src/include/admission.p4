@@ -1,0 +1,98 @@
+// Decides what a frame is and whether its port may send it. Only links and the controller are trusted.
+
+control Admission(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    bit<2> colour = 0;
+    bool limited = false;
+
+    action link() {
+        meta.from_link = true;
+    }
+
+    table ports {
+        key = { meta.port: exact @name("port"); }
+        actions = { link; @defaultonly NoAction; }
+        const default_action = NoAction;
+        size = PORTS;
+    }
+
+    direct_counter(CounterType.packets_and_bytes) flow_counter;
+    direct_meter<bit<2>>(MeterType.bytes) flow_meter;
+
+    action admit() {
+        flow_meter.read(colour);
+    }
+
+    // The meter enforces the limit. `kbps` records it, for whoever reads the table.
+    action throttle(@unused bit<32> kbps) {
+        flow_meter.read(colour);
+        limited = true;
+    }
+
+    // A flow at its first switch. A host that moves or changes its MAC misses, and so the controller hears of it.
+    table sources {
+        key = {
+            hdr.ipv4.src: exact @name("src");
+            hdr.ipv4.dst: exact @name("dst");
+            meta.port: exact @name("port");
+            hdr.ethernet.src: exact @name("mac");
+        }
+        actions = { admit; throttle; @defaultonly NoAction; }
+        const default_action = NoAction;
+        counters = flow_counter;
+        meters = flow_meter;
+        size = 16384;
+    }
+
+    action refuse(Reason reason) {
+        meta.next = Next.DROP;
+        meta.reason = reason;
+    }
+
+    apply {
+        if (std.instance_type != RESUBMITTED) {
+            meta.port = (port_t) std.ingress_port;
+        }
+        if (hdr.packet_out.isValid() && hdr.packet_out.how == Out.SEND) {
+            std.egress_spec = (bit<9>) hdr.packet_out.port;
+            hdr.packet_out.setInvalid();
+            return;
+        }
+        hdr.packet_out.setInvalid();
+        ports.apply();
+
+        if (std.parser_error != error.NoError) {
+            refuse(Reason.MALFORMED);
+        } else if (hdr.ipv4.isValid()) {
+            meta.src = hdr.ipv4.src;
+            meta.dst = hdr.ipv4.dst;
+            if (meta.from_link) {
+                meta.tag = hdr.ethernet.dst[15:0];
+                meta.next = Next.QUEUE;
+            } else if (!sources.apply().hit) {
+                meta.next = Next.PUNT;
+            } else if (limited && colour == V1MODEL_METER_COLOR_RED) {
+                refuse(Reason.THROTTLED);
+            } else {
+                meta.next = Next.FORWARD;
+            }
+        } else if (hdr.signal.isValid()) {
+            bool trusted = meta.from_link || std.ingress_port == CPU_PORT;
+            if (hdr.signal.kind == Signal.PROBE) {
+                meta.next = Next.PUNT;
+            } else if (hdr.signal.kind == Signal.MARKER && trusted
+                       || hdr.signal.kind == Signal.TOKEN && std.instance_type == RECIRCULATED) {
+                meta.src = hdr.marker.src;
+                meta.dst = hdr.marker.dst;
+                meta.tag = hdr.ethernet.dst[15:0];
+                meta.next = hdr.marker.hops == 0 ? Next.QUEUE : Next.FORWARD;
+            } else if (!(hdr.beat.isValid() && trusted)) {
+                refuse(Reason.FORGED);
+            }
+        } else if (hdr.ethernet.ether_type == ETHER_ARP
+                   || hdr.ethernet.dst == BROADCAST_MAC && hdr.ethernet.ether_type != ETHER_VLAN) {
+            meta.next = Next.PUNT;
+        } else {
+            refuse(Reason.NOT_CARRIED);
+        }
+    }
+}

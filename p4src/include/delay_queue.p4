@@ -1,0 +1,167 @@
+// Holds the packets that arrive by a flow's new path until an end marker arrives by its old one.
+// docs/delay-queue.md tells the whole story. All state is touched in ingress, which is one thread.
+
+#include "parking.p4"
+
+const bit<32> HOLDS = 64;  // as deep as an egress queue, so that no token is ever dropped
+
+enum bit<2> Phase { HOLDING = 0, OPEN = 1, GAVE_UP = 2 }
+
+control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    Parking() parking;
+
+    // A hold is a list of slots, linked through `following`. Free slots form one more such list.
+    register<bit<64>>(HOLDS) owner;     // the secret of the entry that last used this hold
+    register<bit<2>>(HOLDS) phases;
+    register<bit<48>>(HOLDS) since;     // when its first packet came; 0 before that
+    register<bit<32>>(HOLDS) first;
+    register<bit<32>>(HOLDS) last;
+    register<bit<32>>(HOLDS) waiting;
+    register<bit<32>>(HOLDS) total;
+    register<bit<32>>(SLOTS) following;
+    register<bit<32>>(1) first_free;
+    register<bit<32>>(1) in_use;
+    register<bit<32>>(1) ever_used;     // slots from here up are free, and on no list
+
+    bit<32> id = 0;
+    bit<64> expected = 0;
+    bit<48> patience = 0;
+
+    action hold(bit<8> index, bit<64> secret, bit<32> timeout_us) {
+        id = (bit<32>) index;
+        expected = secret;
+        patience = (bit<48>) timeout_us;
+    }
+
+    table holds {
+        key = {
+            meta.src: exact @name("src");
+            meta.dst: exact @name("dst");
+            meta.port: exact @name("port");
+            meta.tag: exact @name("tag");
+        }
+        actions = { hold; @defaultonly NoAction; }
+        const default_action = NoAction;
+        size = HOLDS;
+    }
+
+    // Puts the run of `slots` slots from `from` to `to` on the free list.
+    action give_back(in bit<32> from, in bit<32> to, in bit<32> slots) {
+        bit<32> value;
+        first_free.read(value, 0);
+        following.write(to, value);
+        first_free.write(0, from);
+        in_use.read(value, 0);
+        in_use.write(0, value - slots);
+    }
+
+    action report(Outcome outcome) {
+        hdr.marker.outcome = outcome;
+        std.egress_spec = CPU_PORT;
+        meta.next = Next.DONE;
+    }
+
+    apply {
+        meta.next = Next.FORWARD;
+        if (hdr.marker.isValid()) {
+            meta.port = hdr.marker.port;
+            meta.tag = hdr.marker.tag;
+        }
+        bool found = holds.apply().hit;
+        if (hdr.marker.isValid() && (!found || hdr.marker.secret != expected)) {
+            report(Outcome.PASSED);
+        } else if (found) {
+            bit<64> previous;
+            bit<2> phase;
+            bit<32> count;
+            bit<32> slot;
+            bit<32> tail;
+            bool store = false;
+
+            owner.read(previous, id);
+            waiting.read(count, id);
+            first.read(slot, id);
+            last.read(tail, id);
+            if (previous != expected) {
+                // A new entry starts afresh, and frees what an entry that was never opened left behind.
+                if (count != 0) {
+                    give_back(slot, tail, count);
+                }
+                count = 0;
+                owner.write(id, expected);
+                phases.write(id, Phase.HOLDING);
+                since.write(id, 0);
+                total.write(id, 0);
+            }
+            phases.read(phase, id);
+
+            if (hdr.marker.isValid()) {
+                if (phase == Phase.HOLDING) {
+                    phase = Phase.OPEN;
+                }
+                if (count == 0) {
+                    total.read(hdr.marker.held, id);
+                    report(phase == Phase.OPEN ? Outcome.RELEASED : Outcome.GAVE_UP);
+                } else {
+                    bit<32> second;
+                    following.read(second, slot);
+                    first.write(id, second);
+                    give_back(slot, slot, 1);
+                    count = count - 1;
+                    hdr.signal.setInvalid();
+                    hdr.marker.setInvalid();
+                    meta.releasing = true;
+                }
+            } else if (phase == Phase.HOLDING || phase == Phase.OPEN && count != 0) {
+                bit<32> used;
+                in_use.read(used, 0);
+                if (used == SLOTS || std.packet_length > PARKED_HEAD_BYTES + PARKED_BODY_BYTES) {
+                    phase = Phase.GAVE_UP;
+                } else if (std.instance_type != RESUBMITTED) {
+                    bit<48> start;
+                    since.read(start, id);
+                    if (start == 0) {
+                        start = std.ingress_global_timestamp;
+                        since.write(id, start);
+                    }
+                    if (phase == Phase.HOLDING && std.ingress_global_timestamp > start + patience) {
+                        phase = Phase.GAVE_UP;
+                    } else {
+                        // Comes straight back, ahead of all other input, parsed to its last byte.
+                        meta.body_bytes = (bit<11>) (std.packet_length - PARKED_HEAD_BYTES);
+                        meta.next = Next.DONE;
+                        resubmit_preserving_field_list(KEEP_FOR_PARKING);
+                    }
+                } else {
+                    bit<32> value;
+                    ever_used.read(value, 0);
+                    if (used == value) {
+                        slot = value;
+                        ever_used.write(0, value + 1);
+                    } else {
+                        first_free.read(slot, 0);
+                        following.read(value, slot);
+                        first_free.write(0, value);
+                    }
+                    if (count == 0) {
+                        first.write(id, slot);
+                    } else {
+                        following.write(tail, slot);
+                    }
+                    last.write(id, slot);
+                    in_use.write(0, used + 1);
+                    total.read(value, id);
+                    total.write(id, value + 1);
+                    count = count + 1;
+                    store = true;
+                    meta.next = Next.DONE;
+                }
+            }
+            phases.write(id, phase);
+            waiting.write(id, count);
+            if (store || meta.releasing) {
+                parking.apply(hdr, slot, meta.body_bytes, store);
+            }
+        }
+    }
+}
