@@ -9,11 +9,3 @@ def backend(request):
     if reason := why_unavailable(request.param):
         pytest.skip(reason)
     return request.param
-
-
-@pytest.fixture
-def mininet_backend(backend):
-    """The same, for tests that need real hosts."""
-    if backend == "memory":
-        pytest.skip("needs real hosts")
-    return backend

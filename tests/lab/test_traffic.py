@@ -56,7 +56,7 @@ def test_a_stall_is_not_made_up_in_a_burst():
 
 def test_a_lane_spaces_frames_by_bandwidth_and_drops_when_full():
     lane = Lane(mbps=8, delay_ms=5)
-    admitted = [lane.admit(bytes(1000), now=0) for _ in range(QUEUE_FRAMES + 1)]
-    assert admitted == [True] * QUEUE_FRAMES + [False]
-    assert [due for due, _ in lane.flight][:2] == pytest.approx([0.006, 0.007])
+    admitted = [lane.admit(bytes(1000), now=0) for _ in range(QUEUE_FRAMES + 2)]
+    assert admitted == [True] * (QUEUE_FRAMES + 1) + [False]  # the first does not wait
+    assert [due for due, _ in lane.flight][:2] == pytest.approx([0.005, 0.006])
     assert lane.admit(bytes(1000), now=0.0015)

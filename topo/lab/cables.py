@@ -1,5 +1,6 @@
 """The links of a lab, those to hosts included, and how a link treats frames."""
 
+import math
 from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,6 +13,7 @@ LINK_MTU = 1700  # room for added headers, yet small enough for 1,100 frames to 
 ETHERNET_HEADER = 14
 QUEUE_FRAMES = 1000  # waiting for a link's bandwidth, as on a Linux interface
 FLIGHT_FRAMES = 50_000  # on their way over one link
+BUCKET_SECONDS = 0.001  # an idle link passes this much at once, since timers are no finer
 
 
 class End(NamedTuple):
@@ -55,11 +57,12 @@ def device_ids(topology: Topology) -> dict[str, int]:
 class Lane:
     """One direction of a link: a bounded queue served at its bandwidth, then its delay. Frames never overtake."""
 
-    __slots__ = ("_delay", "_departures", "_seconds_a_byte", "flight")
+    __slots__ = ("_busy_until", "_delay", "_departures", "_seconds_a_byte", "flight")
 
     def __init__(self, mbps: float | None, delay_ms: float | None) -> None:
         self._seconds_a_byte = 8e-6 / mbps if mbps else 0.0
         self._delay = (delay_ms or 0.0) / 1000
+        self._busy_until = -math.inf
         self._departures: deque[float] = deque()
         self.flight: deque[tuple[float, bytes]] = deque()  # each frame with its time of arrival
 
@@ -73,7 +76,8 @@ class Lane:
                 departures.popleft()
             if len(departures) >= QUEUE_FRAMES:
                 return False
-            now = (departures[-1] if departures else now) + len(frame) * self._seconds_a_byte
+            self._busy_until = max(self._busy_until, now - BUCKET_SECONDS) + len(frame) * self._seconds_a_byte
+            now = max(now, self._busy_until)
             departures.append(now)
         self.flight.append((now + self._delay, frame))
         return True

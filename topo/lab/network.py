@@ -143,10 +143,10 @@ class Network:
     async def prompt(self, env: Mapping[str, str], script: Path | None = None) -> int:
         """Runs Mininet's prompt, or a script of its commands, and returns an exit status. Mininet only.
 
-        `env` is added to the environment of `sh` commands.
+        Input that is not a terminal is read as a script. `env` is added to the environment of `sh` commands.
         """
         try:
-            commands = script.read_text(encoding="utf-8-sig") if script else None
+            commands = script.read_text(encoding="utf-8-sig") if script and str(script) != "-" else None
         except OSError as error:
             raise InputError(f"cannot read {script}: {error.strerror}") from error
         except UnicodeError as error:

@@ -13,7 +13,7 @@ from topo.lab.station import Receiver, Station
 from topo.lab.traffic import Generator, Stream, Tally
 
 PING_TIMEOUT = 2.0
-PINGS_AT_ONCE = 16
+PINGS_AT_ONCE = 64  # at most, and about one a host
 
 Progress = Callable[[int, int], object]
 Shell = Callable[[str], Awaitable[int]]
@@ -74,7 +74,7 @@ class Rig(ABC):
                 if await self._ping_one_of_many(src, dst, timeout) is None:
                     failed.append((src, dst))
 
-        await asyncio.gather(*(work() for _ in range(PINGS_AT_ONCE)))
+        await asyncio.gather(*(work() for _ in range(min(len(names), PINGS_AT_ONCE))))
         order = {name: index for index, name in enumerate(names)}
         return sorted(failed, key=lambda pair: (order[pair[0]], order[pair[1]]))
 

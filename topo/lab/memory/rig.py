@@ -1,6 +1,8 @@
 """Joins embedded switches and simulated hosts."""
 
+import socket
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -25,6 +27,7 @@ class MemoryRig(Rig):
         self._switches = SoftSwitches(device_ids(topology), outputs)
         self.switches = self._switches.running
         self._addresses = dict.fromkeys(topology.switches, "127.0.0.1:0")
+        self._placeholders: dict[str, socket.socket] = {}  # keep the ports of stopped switches from other labs
         self.stations = {host.name: SimulatedHost(host) for host in topology.hosts}
         for cable in self.cables:
             for near, far in ((cable.a, cable.b), (cable.b, cable.a)):
@@ -47,12 +50,21 @@ class MemoryRig(Rig):
         await self._switches.close()
         for recorder in self._recorders.values():
             recorder.close()
+        for placeholder in self._placeholders.values():
+            placeholder.close()
 
     async def start_switch(self, name: str) -> None:
+        if placeholder := self._placeholders.pop(name, None):
+            placeholder.close()
         self._addresses[name] = await self._switches.start(name, self._addresses[name])
 
     async def stop_switch(self, name: str) -> None:
         await self._switches.stop(name)
+        if name not in self._placeholders:
+            placeholder = self._placeholders[name] = socket.socket()
+            placeholder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            with suppress(OSError):
+                placeholder.bind(("127.0.0.1", int(self._addresses[name].rpartition(":")[2])))
 
     async def set_paused(self, name: str, paused: bool) -> None:
         await self._switches.set_paused(name, paused)
