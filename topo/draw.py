@@ -44,7 +44,7 @@ def draw(topology: Topology, path: Path, load: Load | None = None, title: str | 
         raise InputError(f"cannot draw to {path}: its name must end in .svg or .png")
     places = positions(topology)
     width, height = _extent(places)
-    side = min(14, 6 + 0.4 * math.sqrt(len(places))) / max(width, height)
+    side = min(14, 6.5 + 0.6 * math.sqrt(len(places))) / max(width, height)
     figure = Figure(figsize=(max(5, side * width) + (1 if load else 0), side * height + 0.6), layout="constrained")
     if title is None:
         title = f"{topology.name}: {len(topology.switches):,} switches, {len(topology.links):,} links"
@@ -73,8 +73,8 @@ def _draw_at(axes: Axes, topology: Topology, places: Places, load: Load | None, 
         axes.set_title(title, color=_INK, parse_math=False)
     box = axes.bbox
     scale = min(box.width / width, box.height / height) * 72 / axes.figure.dpi  # points to a unit
-    diameter = max(2.5, min(13, 0.13 * scale / math.sqrt(len(places) or 1)))
-    _draw_links(axes, topology, places, load, max(0.4, diameter / 8))
+    diameter = max(2.5, min(13, 0.055 * scale / (len(places) or 1) ** 0.3))
+    _draw_links(axes, topology, places, load, max(0.6, diameter / 8))
     _draw_switches(axes, topology, places, diameter)
     if len(places) <= _MAX_LABELS:
         _draw_names(axes, topology, places, scale, diameter)
@@ -131,7 +131,7 @@ def _draw_switches(axes: Axes, topology: Topology, places: Places, diameter: flo
 
 
 def _draw_names(axes: Axes, topology: Topology, places: Places, scale: float, diameter: float) -> None:
-    """Each name takes the free side of its switch with the fewest links, hubs first. One that fits nowhere is left out."""
+    """Hubs first, each name takes the free side with the fewest links. One that fits nowhere is left out."""
     size = 9 if len(places) <= 30 else 7
     at = {name: complex(*place) * scale for name, place in places.items()}
     headings: dict[str, list[complex]] = {name: [] for name in places}

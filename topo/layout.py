@@ -16,13 +16,12 @@ _PIVOTS = 120
 
 
 def positions(topology: Topology) -> dict[str, tuple[float, float]]:
-    """A place in the unit square for every switch, centred, with y growing northwards. Always the same for a network."""
+    """A place in the unit square for every switch, centred, with y growing northwards. Nothing in it is random."""
     around = neighbours(topology)
     if not around:
         return {}
-    places = (
-        _on_map(topology, around) or _fat_tree(around) or _pack([_shape(around, part) for part in components(around)])
-    )
+    places = _on_map(topology, around) or _fat_tree(around) or _torus(around)
+    places = places or _pack([_shape(around, part) for part in components(around)])
     points = _fit(_spread(_fit(np.array([places[name] for name in around]))))
     return {
         name: (round(point.real, 5), round(point.imag, 5)) for name, point in zip(around, points.tolist(), strict=True)
@@ -40,6 +39,7 @@ def _on_map(topology: Topology, around: Neighbours) -> Places | None:
     west = max(zip(lons, [lons[-1] - 360, *lons], strict=False), key=lambda pair: pair[0] - pair[1])[0]
     squeeze = max(0.3, math.cos(math.radians(sum(lat for _, lat in known.values()) / len(known))))
     fitted = _fit(np.array([complex((lon - west) % 360 * squeeze, lat) for lon, lat in known.values()]))
+    fitted = _fit(_close_gaps(fitted.real) + 1j * _close_gaps(fitted.imag))
     places: Places = dict(zip(known, fitted.tolist(), strict=True))
 
     adrift = [name for part in components(around) if known.keys().isdisjoint(part) for name in part]
@@ -53,19 +53,46 @@ def _on_map(topology: Topology, around: Neighbours) -> Places | None:
     return places
 
 
+def _close_gaps(axis: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Narrows oceans, which would leave no room for the continents. What lies east or north of what is kept."""
+    stops, index = np.unique(axis, return_inverse=True)
+    widest = max(0.05, 3 / len(axis))
+    return np.concatenate([[0], np.minimum(np.diff(stops), widest).cumsum()])[index]
+
+
 def _fat_tree(around: Neighbours) -> Places | None:
     """In its three layers, if the network is a generated fat tree."""
     k = math.isqrt(len(around) * 4 // 5)
-    if k < 4 or k % 2 or k > 64 or 5 * k * k != 4 * len(around):
-        return None
-    model = neighbours(generate("fattree", str(k)))
-    if any(set(others) != set(around.get(name, ())) for name, others in model.items()):
+    if k % 2 or not 4 <= k <= 64 or 5 * k * k != 4 * len(around) or not _is_generated(around, "fattree", str(k)):
         return None
     layer = k * k // 2
     return {
-        name: complex((index % layer + 0.5) / (layer if index < 2 * layer else layer // 2), index // layer * 0.25)
-        for index, name in enumerate(model)
+        f"s{i + 1}": complex((i % layer + 0.5) / (layer if i < 2 * layer else layer // 2), i // layer * 0.25)
+        for i in range(len(around))
     }
+
+
+def _torus(around: Neighbours) -> Places | None:
+    """A circle for each row, if it is a large generated torus. Columns bend, so as not to hide their closing links."""
+    if any(len(others) != 4 for others in around.values()):
+        return None
+    for rows in range(5, len(around) // 5 + 1):
+        columns, rest = divmod(len(around), rows)
+        if (
+            not rest
+            and f"s{columns + 1}" in around.get("s1", ())
+            and _is_generated(around, "torus", f"{rows}x{columns}")
+        ):
+            cells = ((i, i // columns / (rows - 1), i % columns) for i in range(len(around)))
+            return {
+                f"s{i + 1}": (0.4 + out) * 1j ** (4 * (column + 0.6 * out**2) / columns) for i, out, column in cells
+            }
+    return None
+
+
+def _is_generated(around: Neighbours, kind: str, size: str) -> bool:
+    """Judged by the links, since a running controller does not know how its network was made."""
+    return all(set(others) == set(around.get(name, ())) for name, others in neighbours(generate(kind, size)).items())
 
 
 def _shape(around: Neighbours, part: list[str]) -> Places:
@@ -192,7 +219,7 @@ def _spread(points: Points) -> Points:
 
 def _swirl(size: int) -> Points:
     """Directions that all differ, to part points that coincide."""
-    return np.exp(2.399963j * np.arange(size)).astype(np.complex128)
+    return np.asarray(np.exp(2.399963j * np.arange(size)), dtype=np.complex128)
 
 
 def _fit(points: Points) -> Points:

@@ -8,7 +8,6 @@ from topo.formats import values
 from topo.formats.builder import Builder
 from topo.graph import Link, Switch
 
-_NO_LABELS = ("", "?", "None")
 _LOOSE_RATES = ("bandwidth", "bw", "capacity")
 
 
@@ -31,7 +30,7 @@ def add_graph(nodes: Sequence[Item], edges: Sequence[tuple[Item, bool]], builder
         if key in labels:
             raise InputError(f"{where}: a second node has the id {key!r}")
         label = node.first("label", "name") or key
-        labels[key] = "" if label in _NO_LABELS else values.name(label, where)
+        labels[key] = "" if label.strip("?") in ("", "None") else values.name(label, where)
     names = builder.unique_names(labels)
     for node, name in zip(nodes, names.values(), strict=True):
         builder.add_switch(_switch(node, name, builder.at(node.line)))

@@ -40,11 +40,14 @@ class Builder:
         if len(self.switches) > MAX_SWITCHES:
             raise InputError(f"{self.source} has more switches than the limit of {MAX_SWITCHES:,}")
 
+    def check_links(self, number: int) -> None:
+        if number > MAX_LINKS:
+            raise InputError(f"{self.source} has more links than the limit of {MAX_LINKS:,}")
+
     def add_link(self, link: Link, *, directed: bool = False) -> None:
         """A directed link and its reverse are the two halves of one link; undirected, they are parallel links."""
         self._link_count += 1
-        if self._link_count > MAX_LINKS:
-            raise InputError(f"{self.source} has more links than the limit of {MAX_LINKS:,}")
+        self.check_links(self._link_count)
         for end in (link.a, link.b):
             if end not in self.switches:
                 self.add_switch(Switch(end))
@@ -78,6 +81,9 @@ class Builder:
     def build(self, name: str) -> Topology:
         if not self.switches:
             raise InputError(f"{self.source} has no switches")
+        spellings: dict[str, str] = {}
+        if twins := [other for other in self.switches if spellings.setdefault(other.casefold(), other) != other]:
+            self.note(f"took {spellings[twins[0].casefold()]!r} and {twins[0]!r} as different switches")
         self._check_coordinates()
         links = self._with_delays(self.links())
         if 0 < (unrated := sum(link.mbps is None for link in links)) < len(links):

@@ -17,6 +17,7 @@ _TEXT = (
     (gml.recognises, gml.read),
     (sndlib.recognises, sndlib.read_native),
     (repetita.recognises, repetita.read_graph),
+    (links.recognises, links.read),
     (rocketfuel.recognises, rocketfuel.read),
 )
 _KNOWN = "a table under the header a,b,mbps,delay_ms, JSON with links, GraphML, GML, SNDlib, Rocketfuel or REPETITA"
@@ -49,7 +50,4 @@ def _read(text: str, builder: Builder) -> bool:
         if recognises(text):
             read(text, builder)
             return True
-    if found := links.find(text, builder):
-        links.read(found, builder)
-        return True
     return links.read_headerless(text.lstrip(), builder)

@@ -8,7 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from topo.errors import HitlessError, InputError
-from topo.formats import native, tutorials, values
+from topo.formats import labfile, native, p4utils, tutorials, values
 from topo.formats.builder import Builder
 from topo.formats.text import label, read_json
 from topo.graph import Host, Switch, Topology
@@ -25,6 +25,8 @@ def read_inventory(source: str) -> Inventory:
     document = values.fields(read_json(source), builder.source)
     if tutorials.recognises(document):
         inventory = tutorials.read_inventory(document, builder)
+    elif p4utils.recognises(document):
+        raise InputError(f"{builder.source} is a p4-utils file, which `hitless lab` takes; it is no inventory")
     else:
         inventory = _from_native(document, builder, Path(source).absolute().parent)
     _check_distinct(inventory, builder.source)
@@ -84,22 +86,24 @@ def _from_native(document: dict[str, object], builder: Builder, folder: Path) ->
     used = check_ports(Topology(source, builder.switches, links))
     for attached in placed:
         used[attached.switch].update([attached.port] if attached.port else [])
+    # Default ids follow the names, as in the tutorials, so that sorting the file's keys changes nothing.
+    rank = {name: index for index, name in enumerate(sorted(builder.switches, key=labfile.natural))}
     devices = {
-        switch.name: _device(switch, entry, index, used[switch.name], f"{source}, switch {switch.name}")
-        for index, (switch, entry) in enumerate(described)
+        switch.name: _device(switch, entry, rank[switch.name], used[switch.name], f"{source}, switch {switch.name}")
+        for switch, entry in described
     }
     tls = _tls(document["tls"], builder, folder) if "tls" in document else None
     return Inventory(devices, links, hosts, tls)
 
 
-def _device(switch: Switch, entry: dict[str, object], index: int, used: set[int], where: str) -> Device:
+def _device(switch: Switch, entry: dict[str, object], default_id: int, used: set[int], where: str) -> Device:
     if "address" not in entry:
         raise InputError(f'{where}: "address" is missing; give its gRPC address, such as "127.0.0.1:50051"')
     address = str(entry["address"]).strip()
     match = _ADDRESS.fullmatch(address)
     if not match or (match[1] and not 0 < int(match[1]) < 2**16):
         raise InputError(f"{where}: {values.show(address)} is not a host and a port, such as 127.0.0.1:50051")
-    device_id = values.integer(entry.get("device_id", index), f"{where}, device_id", 0, 2**64 - 1)
+    device_id = values.integer(entry.get("device_id", default_id), f"{where}, device_id", 0, 2**64 - 1)
     if "ports" in entry:
         listed = values.sequence(entry["ports"], f"{where}, ports")
         ports = tuple(dict.fromkeys(values.port(port, f"{where}, ports") for port in listed))

@@ -51,7 +51,8 @@ def connect(
 def add_hosts(hosts: dict[str, dict[str, object]], attached: dict[str, Attachment], builder: Builder) -> None:
     """Each entry has "ip", and may have "mac", "gw" and "commands"."""
     owners: dict[str, str] = {}
-    for name, entry in hosts.items():
+    for name in sorted(hosts, key=natural):
+        entry = hosts[name]
         where = f"{builder.source}, host {name}"
         if name in builder.switches:
             raise InputError(f"{where}: a switch has that name too")
@@ -79,9 +80,9 @@ def _mac(value: object, where: str) -> str:
 
 def _commands(value: object, where: str) -> tuple[str, ...]:
     commands = [value] if isinstance(value, str) else values.sequence(value, f"{where}, commands")
-    if not all(isinstance(command, str) for command in commands):
-        raise InputError(f"{where}, commands: each command must be text")
-    return tuple(str(command).strip() for command in commands)
+    if not all(isinstance(command, str) and "\0" not in command for command in commands):
+        raise InputError(f"{where}, commands: each command must be text, with no NUL")
+    return tuple(str(command).replace("\xa0", " ").strip() for command in commands)
 
 
 def _gateway(value: object, where: str) -> str | None:

@@ -15,16 +15,18 @@ _COLUMNS = {
 }
 
 
-def find(text: str, builder: Builder) -> Table | None:
-    return table.find_table(text, builder, _is_header)
+def recognises(text: str) -> bool:
+    return table.find_head(text, _is_header) is not None
 
 
-def read(found: Table, builder: Builder) -> None:
-    _add_links(found, table.read_columns(found, _COLUMNS, builder), builder)
+def read(text: str, builder: Builder) -> None:
+    if found := table.find_table(text, builder, _is_header):
+        _add_links(found, table.read_columns(found, _COLUMNS, builder), builder)
 
 
 def read_headerless(text: str, builder: Builder) -> bool:
     """Reads rows that have no header, if they leave no doubt that they are links."""
+    table.refuse_partial_header(text, _COLUMNS, ("a", "b"), builder)
     found = table.find_table(text, builder, lambda row: row.line == 1 and 2 <= len(row.cells) <= 4)
     if not found:
         return False
@@ -46,6 +48,7 @@ def _is_header(row: Row) -> bool:
 
 
 def _add_links(found: Table, columns: dict[str, Column], builder: Builder) -> None:
+    builder.check_links(len(found.rows))
     head = builder.at(found.head.line)
     to_mbps = table.scale(columns.get("mbps"), values.rate_unit, head)
     to_ms = table.scale(columns.get("delay_ms"), values.time_unit, head)

@@ -25,7 +25,7 @@ def read(document: dict[str, object], builder: Builder) -> None:
     values.check_format(document, FORMAT, source)
     builder.note(*values.unknown_keys(document, (*TOP_KEYS, "flows"), "the file"))
     described = read_switches(document, builder)
-    # An inventory lists every switch. An update lists only some, and there the first to be named is switch 1.
+    # Switch N is the Nth to be named, whichever section comes first.
     if next((key for key in document if key in ("links", "switches")), None) == "switches":
         for switch, _ in described:
             builder.add_switch(switch)

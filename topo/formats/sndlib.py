@@ -24,8 +24,8 @@ def recognises(text: str) -> bool:
     return re.search(r"^[ \t]*+(\?SNDlib native|NODES[ \t]*+\()", text, re.IGNORECASE | re.MULTILINE) is not None
 
 
-def read_native(text: str, builder: Builder) -> None:
-    network = _Network(builder)
+def read_native(text: str, builder: Builder, *, only_demands: bool = False) -> None:
+    network = _Network(builder, only_demands)
     section, depth, opened = "", 0, 0
     for line, content in content_lines(text):
         content = content.partition(" #")[0].strip()
@@ -51,13 +51,13 @@ def read_native(text: str, builder: Builder) -> None:
         raise InputError(f"{builder.at(opened)}: {section} is never closed; the file is cut short")
 
 
-def read_xml(root: Element, builder: Builder) -> None:
-    network = _Network(builder)
+def read_xml(root: Element, builder: Builder, *, only_demands: bool = False) -> None:
+    network = _Network(builder, only_demands)
     for meta in root.find_all("meta"):
         network.unit(meta.text_of("unit") or "")
     for nodes in root.find_all("nodes"):
         pixels = nodes.attributes.get("coordinatestype", "").lower() == "pixel"
-        if pixels:
+        if pixels and not only_demands:
             builder.note("ignored the coordinates, which are not degrees of latitude and longitude")
         for node in nodes.find_all("node"):
             x, y = (None, None) if pixels else (node.text_of("x"), node.text_of("y"))
@@ -73,7 +73,8 @@ def read_xml(root: Element, builder: Builder) -> None:
 class _Network:
     """What the entries mean, in either syntax."""
 
-    def __init__(self, builder: Builder) -> None:
+    def __init__(self, builder: Builder, only_demands: bool) -> None:
+        self._only_demands = only_demands
         self._builder = builder
         self._scale = 1.0
 
@@ -93,6 +94,8 @@ class _Network:
     def link(
         self, line: int, a: str | None, b: str | None, installed: str | None, offered: Sequence[str | None]
     ) -> None:
+        if self._only_demands:
+            return
         where = self._builder.at(line)
         mbps = values.rate(installed, where, scale=self._scale)
         if not mbps and offered:

@@ -5,6 +5,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
@@ -38,21 +39,35 @@ class Table:
     mark: values.Mark
 
 
-def find_table(text: str, builder: Builder, is_head: Callable[[Row], bool]) -> Table | None:
-    """The table that starts at the first row that `is_head`, under whichever separator gives one soonest."""
-    starts = []
+def find_head(text: str, is_head: Callable[[Row], bool]) -> tuple[Row, str] | None:
+    """The first row that `is_head` under any separator, and that separator. Spaces come last: titles have them."""
+    top = text[:2_000_000]
+    starts: list[tuple[Row, str]] = []
     for separator in SEPARATORS:
-        try:
-            top = list(islice(_rows(text[:2_000_000], separator, builder, strict=False), _TITLE_ROWS))
-        except InputError:
-            continue
-        starts += [(row.line, separator) for row in top if is_head(row)][:1]
-    if not starts:
+        with suppress(InputError):  # under the wrong separator, quotes may not pair up
+            rows = islice(_rows(top, separator, "", strict=False), _TITLE_ROWS)
+            starts += [(row, separator) for row in islice(filter(is_head, rows), 1)]
+    return min(starts, key=lambda start: (start[1] == " ", start[0].line), default=None)
+
+
+def find_table(text: str, builder: Builder, is_head: Callable[[Row], bool]) -> Table | None:
+    start = find_head(text, is_head)
+    if start is None:
         return None
-    line, separator = min(starts, key=lambda start: start[0])
-    below = text.split("\n", line - 1)[-1]
-    head, *rest = _rows(below, separator, builder, first_line=line)
+    line, separator = start[0].line, start[1]
+    head, *rest = _rows(text.split("\n", line - 1)[-1], separator, builder.source, first_line=line)
     return Table(head, rest, _decimal_mark([head, *rest], separator))
+
+
+def refuse_partial_header(
+    text: str, known: Mapping[str, Collection[str]], needed: Collection[str], builder: Builder
+) -> None:
+    """Names the missing column, if there is a header that has only some of those needed."""
+    start = find_head(text, lambda row: len(columns(row, known)) > 1 and not any(map(is_figure, row.cells)))
+    if start and start[1] != " " and (missing := [name for name in needed if name not in columns(start[0], known)]):
+        raise InputError(
+            f"{builder.at(start[0].line)}: the header has no column {missing[0]}; expected {','.join(known)}"
+        )
 
 
 def columns(head: Row, known: Mapping[str, Collection[str]]) -> dict[str, list[Column]]:
@@ -87,9 +102,22 @@ def read_columns(table: Table, known: Mapping[str, Collection[str]], builder: Bu
         builder.note(
             f"ignored the column{'s' * (len(ignored) > 1)} {', '.join(ignored[:8])}; known are {', '.join(known)}"
         )
-    table.rows = [row for row in table.rows if row.cells != head.cells]
+    if len(head.cells) > 2:  # under the header a,b the row a,b is a link
+        table.rows = [row for row in table.rows if row.cells != head.cells]
+    _take_units(table, found)
     check_width(table.rows, len(head.cells), builder)
     return found
+
+
+def _take_units(table: Table, found: dict[str, Column]) -> None:
+    """A row of nothing but units belongs to the header above it."""
+    cells = [cell.strip("()[]") for cell in table.rows[0].cells] if table.rows else []
+    units = {position: cell for position, cell in enumerate(cells) if not values.is_blank(cell)}
+    if units and all(values.rate_unit(unit) or values.time_unit(unit) for unit in units.values()):
+        named = {column.position for name, column in found.items() if name not in ("mbps", "delay_ms")}
+        if named.isdisjoint(units):
+            found |= {name: Column(position, units.get(position, unit)) for name, (position, unit) in found.items()}
+            del table.rows[0]
 
 
 def check_width(rows: list[Row], width: int, builder: Builder) -> None:
@@ -120,24 +148,25 @@ def _unit_in(title: str) -> str:
     return title.lower() if title.lower().endswith(("bps", "bit/s")) else ""
 
 
-def _rows(text: str, separator: str, builder: Builder, first_line: int = 1, strict: bool = True) -> Iterator[Row]:
+def _rows(text: str, separator: str, source: str, first_line: int = 1, strict: bool = True) -> Iterator[Row]:
     """The rows that hold anything, without their empty cells at the end."""
     spaced = text.replace("\t", " ") if separator == " " else text
     reader = csv.reader(io.StringIO(spaced), delimiter=separator, skipinitialspace=True)
     line = first_line
+    unpaired = strict and text.count('"') % 2 == 1
     try:
         for raw in reader:
             cells = [_unwrap(cell.strip()) for cell in raw]
             while cells and not cells[-1]:
                 cells.pop()
-            if strict and raw and raw[-1].count("\n") > 1:
-                raise InputError(f"{builder.at(line)}: a quotation mark is never closed")
+            if unpaired and raw and "\n" in raw[-1]:
+                raise InputError(f"{source}, line {line}: a quotation mark is never closed")
             # A commented line is kept only where it may be the header.
             if cells and not (strict and line > first_line and re.match(r"#(?!\d)", cells[0])):
                 yield Row(line, cells)
             line = first_line + reader.line_num
     except csv.Error as error:
-        raise InputError(f"{builder.at(line)}: {error}") from None
+        raise InputError(f"{source}, line {line}: {error}") from None
 
 
 def _unwrap(cell: str) -> str:

@@ -33,6 +33,7 @@ _ARCHIVES = {
 _XML_DECLARATION = re.compile(rb"""\s*<\?xml[^>]{0,100}?encoding\s*=\s*["']([\w.-]+)""")
 # Western text has a few accented letters among plain ones. Other scripts, read as cp1252, give runs or symbols.
 _NOT_WESTERN = re.compile(r"[À-ÿ]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿŠšŽžŒœµ°€–—‘’“”\xa0]|(?<![A-Za-zÀ-ÿ])[À-ÿ]{2}(?![A-Za-z])")
+_FENCED = re.compile(r"```\w*(\n.*)```", re.DOTALL)
 _JSON_STRING = re.compile(r'"(?:[^"\\\n]|\\.)*+"?')
 _SURROGATE_ESCAPE = re.compile(r"\\u[dD][89a-fA-F]")
 
@@ -47,12 +48,15 @@ def read_text(source: str) -> str:
     name = label(source)
     text = _decode(_read_bytes(source), name).lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError(f"{name} is not a text file")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{name}, line {line}: has a NUL byte, so is not a text file")
     if not text.strip():
         raise InputError(f"{name} is empty")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if text.count("\n") > MAX_LINES:
         raise InputError(f"{name} has more lines than the limit of {MAX_LINES:,}")
+    if fenced := _FENCED.fullmatch(text.rstrip()):  # pasted from Markdown
+        return fenced[1]
     return text
 
 
@@ -76,7 +80,9 @@ def parse_json(text: str, name: str) -> object:
         return found
 
     def refuse(constant: str) -> object:
-        raise InputError(f"{name}: {constant} is not a number that JSON allows")
+        bare = _JSON_STRING.sub("", text)
+        line = bare.count("\n", 0, bare.find(constant)) + 1
+        raise InputError(f"{name}, line {line}: {constant} is not a number that JSON allows")
 
     _check_depth(text, name)
     try:

@@ -25,15 +25,13 @@ def read_traffic(source: str, topology: Topology) -> list[Demand]:
     builder = Builder(label(source))
     names = _Names(topology)
     if text.lstrip().startswith("<"):
-        sndlib.read_xml(xmltree.parse(text, builder.source), builder)
+        sndlib.read_xml(xmltree.parse(text, builder.source), builder, only_demands=True)
     elif sndlib.recognises(text):
-        sndlib.read_native(text, builder)
+        sndlib.read_native(text, builder, only_demands=True)
     elif repetita.recognises(text):
         repetita.read_demands(text, list(topology.switches), builder)
     else:
         _read_table(text, names, builder)
-    if builder.switches:  # what was noted of SNDlib's links and coordinates does not concern its demands
-        builder.notes = {note: None for note in builder.notes if "unit" in note or "traffic" in note}
     demands, builder.demands = builder.demands, []
     for demand in demands:
         src, dst = names.switch(demand.src, demand.origin), names.switch(demand.dst, demand.origin)
@@ -86,6 +84,7 @@ def _read_table(text: str, names: _Names, builder: Builder) -> None:
         return
     found = table.find_table(text, builder, lambda row: starts_matrix(row) or starts_numbers(row) or starts_rows(row))
     if not found:
+        table.refuse_partial_header(text, _COLUMNS, _COLUMNS, builder)
         raise InputError(
             f"{builder.source} is no traffic that Hitless knows: expected a header src,dst,mbps, a square matrix "
             f"of the {size} switches, or the demands of SNDlib or REPETITA"
@@ -96,7 +95,8 @@ def _read_table(text: str, names: _Names, builder: Builder) -> None:
         rows = [head, *found.rows]
         table.check_width(rows, size, builder)
         _read_cells(found, list(zip(names.switches, rows, strict=True)), dict(enumerate(names.switches)), builder)
-    elif starts_rows(head):
+    elif starts_rows(head) and sorted(head.cells) != sorted(names.switches):
+        table.refuse_partial_header(text, _COLUMNS, _COLUMNS, builder)
         builder.note("there is no header, so took the columns as src,dst,mbps")
         found.rows.insert(0, head)
         table.check_width(found.rows, 3, builder)
@@ -123,34 +123,45 @@ def _read_rows(found: Table, columns: dict[str, Column], builder: Builder) -> No
 
 
 def _read_matrix(found: Table, names: _Names, builder: Builder) -> None:
-    """Sources down the side and destinations along the top. The corner, or the whole side, may be left out."""
+    """Destinations along the top, and sources in any one column. That column, or only its title, may be left out."""
     head, where = found.head, builder.at(found.head.line)
     rows = [row for row in found.rows if names.find(row.cells[0]) or not table.is_total(row.cells[0])]
     if not rows:
         raise InputError(f"{where}: the matrix has no rows")
-    side = min(next(index for index, cell in enumerate(row.cells) if cell) for row in rows)
-    first = rows[0].cell(side)
-    labelled = not (table.is_figure(first) or values.is_blank(first)) or all(names.find(row.cell(side)) for row in rows)
-    corner = labelled and not names.find(head.cell(side))
-    titles = head.cells[side + corner :]
-    start = side + labelled
-    table.check_width(rows, start + len(titles), builder)
-    targets = {
-        start + index: names.switch(values.name(title, where), where)
-        for index, title in enumerate(titles)
-        if names.find(title) or not table.is_total(title)
-    }
-    if len(set(titles)) < len(titles):
+    side = _side(head, rows, names)
+    if side is not None and names.find(head.cell(side)):
+        head.cells.insert(side, "")
+    table.check_width(rows, max(len(head.cells), (side or 0) + 1), builder)
+    targets: dict[int, str] = {}
+    for position, title in enumerate(head.cells):
+        has_figures = any(table.is_figure(row.cell(position)) for row in rows)
+        if position != side and (names.find(title) or (has_figures and not table.is_total(title))):
+            targets[position] = names.switch(title, where)
+        elif position != side and title:
+            builder.note(f"ignored the column {values.show(title)}")
+    if len({head.cells[position] for position in targets}) < len(targets):
         raise InputError(f"{where}: a destination is listed twice")
-    if labelled:
+    if side is not None:
         sources = [names.switch(row.cell(side), builder.at(row.line)) for row in rows]
     elif len(rows) == len(targets):
         sources = list(targets.values())
     else:
         raise InputError(f"{where}: the matrix has {len(rows)} rows for {len(targets)} columns, and they have no names")
-    unit = table.columns(head._replace(cells=[head.cell(side) if corner else ""]), {"mbps": _COLUMNS["mbps"]})
-    to_mbps = table.scale(unit["mbps"][0] if unit else None, values.rate_unit, where)
+    corner = Row(head.line, [] if side is None else [head.cell(side)])
+    unit = table.columns(corner, {"mbps": _COLUMNS["mbps"]}).get("mbps")
+    to_mbps = table.scale(unit[0] if unit else None, values.rate_unit, where)
     _read_cells(found, list(zip(sources, rows, strict=True)), targets, builder, to_mbps)
+
+
+def _side(head: Row, rows: list[Row], names: _Names) -> int | None:
+    """The column that names the sources. Where switches are named by numbers, only its place gives it away."""
+    width = max(len(row.cells) for row in rows)
+    for position in range(min(width, len(head.cells) + 1)):
+        cells = [row.cell(position) for row in rows]
+        apart = not names.find(head.cell(position)) or width > len(head.cells)
+        if any(names.find(cell) and (apart or not table.is_figure(cell)) for cell in cells):
+            return position
+    return None
 
 
 def _read_cells(
@@ -161,3 +172,5 @@ def _read_cells(
             where = f"{builder.at(row.line)}, column {position + 1}"
             if mbps := values.rate(row.cell(position), where, found.mark, to_mbps):
                 builder.add_demand(Demand(src, dst, mbps, where))
+            elif mbps is None and src != dst:
+                builder.note("took cells with no number as no traffic")
