@@ -79,6 +79,13 @@ class ControlPlane:
             self._footprints[path] = use
         return self._footprints[path]
 
+    def tolls(self, price: Vector) -> Vector:
+        """By arc, at these prices a Mbit/s: what the control messages cost that a flow causes by taking it."""
+        up, down = (np.array([price[arcs].sum() for arcs in channels]) for channels in (self._up, self._down))
+        domain, tail, head = np.array(self.domain_of), self.network.tail, self.network.head
+        tolls: Vector = self.model.rule * down[head] + self.model.request * up[head] * (domain[tail] != domain[head])
+        return tolls
+
     def standing_load(self) -> Vector:
         """Mbit/s of polling and synchronisation on each arc, which no choice of routes changes."""
         load = np.zeros(len(self.network.ends))

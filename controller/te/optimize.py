@@ -19,6 +19,8 @@ from topo.errors import InputError, unknown
 
 log = logging.getLogger(__name__)
 
+LIVE = Settings(solver_seconds=0.25)  # while a link is overloaded, a good answer now beats the best one later
+
 
 @dataclass(frozen=True, slots=True)
 class Method:
@@ -72,7 +74,7 @@ def reroute(
     `write_times` gives the seconds that an insert and a modify take on each switch, and `deadline` the seconds that any
     one switch may spend writing.
     """
-    return optimize(update, method, deadline, max_moves, write_times).result
+    return optimize(update, method, deadline, max_moves, write_times, settings=LIVE).result
 
 
 def optimize(

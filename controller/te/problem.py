@@ -22,6 +22,7 @@ class Settings:
     fireflies: int = 200
     iterations: int = 500
     orders: int = 1000  # runs of TLR from which DFA collects its routes
+    solver_seconds: float = 20.0  # for each of auto's two searches, which normally end by their work, and so repeat
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,8 @@ from controller.te.routing import Routing
 
 PEAK, BUSIEST, IDLEST, FIRST_PATH = range(4)  # columns
 UNIT = 1000.0  # the starting objective, in the solver's units: well clear of its tolerances
-GIVE_UP_SECONDS = 20.0  # searches are bounded by their work, so that they repeat; this is for the rare one that drags
+# A short search gains less from restarts and from trying branches out than it pays for them.
+SEARCH = {"mip_max_nodes": 50, "mip_allow_restart": False, "mip_pscost_minreliable": 0, "simplex_strategy": 1}
 
 
 class Program:
@@ -146,13 +147,12 @@ class Program:
         cost = np.concatenate([np.zeros(FIRST_PATH), np.ones(len(self.columns))])
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
 
-    def solve(self, known: Routing, gap: float, nodes: int) -> Routing:
+    def solve(self, known: Routing, gap: float, seconds: float) -> Routing:
         """The best routing with one path a flow that a bounded search finds, starting from one in the pool."""
         highs, count = self._highs, len(self.columns)
         columns = np.arange(FIRST_PATH, FIRST_PATH + count, dtype=np.int32)
         highs.changeColsIntegrality(count, columns, np.ones(count, dtype=np.uint8))
-        options = {"mip_rel_gap": gap, "mip_max_nodes": nodes, "time_limit": GIVE_UP_SECONDS, "simplex_strategy": 1}
-        for name, value in options.items():
+        for name, value in {**SEARCH, "mip_rel_gap": gap, "time_limit": seconds}.items():
             highs.setOptionValue(name, value)
         highs.setSolution(count, columns, np.array([float(known.paths[flow] == path) for flow, path in self.columns]))
         highs.run()

@@ -75,9 +75,11 @@ def _least_payment(problem: Problem, flows: Sequence[int], price: Vector) -> flo
 def _cheapest(
     problem: Problem, flows: Sequence[int], crowded: NDArray[np.bool_], steered: Vector
 ) -> list[tuple[int, Path]]:
-    weight = steered.tolist()
     if problem.control:
-        return [(flow, path) for flow in flows for path in problem.cheapest_paths(flow, weight)]
+        tolls = problem.control.tolls(steered)
+        weights = ((flow, (problem.mbps[flow] * steered + tolls).tolist()) for flow in flows)
+        return [(flow, path) for flow, weight in weights for path in problem.cheapest_paths(flow, weight)]
+    weight = steered.tolist()
     priced = set(np.flatnonzero(crowded).tolist())
     paying = [flow for flow in flows if not priced.isdisjoint(problem.network.arcs(problem.start[flow]))]
     options = []
