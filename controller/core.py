@@ -38,6 +38,7 @@ from topo.inventory import Inventory
 log = logging.getLogger(__name__)
 
 STARTING_SWITCHES = 16
+WARM_UP_SECONDS = 0.1
 STOP_SECONDS = 5.0  # for a running update to end; what is left of it is finished at the next start
 
 
@@ -61,22 +62,26 @@ class Controller:
         self.tasks = Tasks()
         self._starts = asyncio.Semaphore(STARTING_SWITCHES)
         self._greeting = 0
+        self.expelled = asyncio.Event()  # set when other controllers have given it up, and it must start anew
 
     async def __aenter__(self) -> Self:
-        await self.view.store.open()
-        self._assemble()
         try:
+            await self.view.store.open()
+            self._assemble()
             await self._connect()
         except BaseException:
-            await self.__aexit__()
+            await self._close()
             raise
         return self
 
     async def __aexit__(self, *_: object) -> None:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(STOP_SECONDS):
-                while self.executor.queued:
+                while self.executor.queued and not self.expelled.is_set():
                     await asyncio.sleep(0.01)
+        await self._close()
+
+    async def _close(self) -> None:
         await self.tasks.close()
         await self.view.store.close()
 
@@ -89,10 +94,11 @@ class Controller:
         self.load = load = Load(view, tasks, settings.poll_interval)
 
         self.paths = paths = Paths(view)
-        edge = Edge(view, metrics, tasks)
+        tasks.repeat(self._warm_up, WARM_UP_SECONDS)
+        self.edge = edge = Edge(view, metrics, tasks)
         self.installer = installer = Installer(view, paths, metrics, tasks)
         self.first_packets = FirstPackets(view, paths, edge, installer, metrics, tasks, settings)
-        arp = ArpRelay(view, paths, edge, tasks, settings)
+        self.arp = arp = ArpRelay(view, paths, edge, tasks, settings)
 
         self.markers = Markers(view)
         stepper = Stepper(view, load, self.markers, tasks)
@@ -106,6 +112,11 @@ class Controller:
         self.dispatch = Dispatch(
             view, self.prober, liveness, self.hosts, edge, arp, self.first_packets, self.markers, metrics
         )
+
+    async def _warm_up(self) -> None:
+        if not self._greeting and not self.discovery.busy:
+            self.paths.prepare()
+            self.edge.ports()
 
     async def _connect(self) -> None:
         for name in self.view.inventory.switches:
@@ -145,6 +156,10 @@ class Controller:
             await self.discovery.greet(switch)
         finally:
             self._greeting -= 1
+
+    def owner(self, switch: str) -> str | None:
+        """Which of several controllers serves the switch."""
+        return None
 
     def progress(self) -> dict[str, tuple[int, int]]:
         """How many of the inventory's switches and links are up, and how many it lists."""

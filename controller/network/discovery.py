@@ -10,16 +10,15 @@ from controller.network import rules
 from controller.network.model import Link, Port
 from controller.network.probes import Prober
 from controller.network.view import View
+from controller.p4rt.errors import NO_CPU_PORT
 from controller.p4rt.parallel import write_all
 from controller.tasks import Tasks
-from topo.inventory import CPU_PORT
 
 log = logging.getLogger(__name__)
 
 PROBE_SECONDS = 2.0
 SWEEP_SECONDS = 0.25
 PORTS_A_SWEEP = 2  # in the slow round of all ports, which finds new cables and refreshes delays
-RETRIES_A_SWEEP = 50
 MEASURERS = 4  # few, because probes that wait for each other measure that wait
 HOLD_DOWN_SECONDS = (0.5, 60.0)  # after a first failure, and at most; it doubles with each failure in a row
 FORGET_SECONDS = 600.0  # then a dead link's ports may serve hosts
@@ -39,7 +38,8 @@ class Discovery:
         self._host_ports = {(host.switch, host.port) for host in view.inventory.hosts}
         self._round = self._all_ports()
         self._down: list[Link] = []
-        self._down_version = -1
+        self._missing: list[Port] = []  # of the links that the inventory lists
+        self._version = -1
         self.deaf: set[str] = set()  # switches from which no packet-in comes
         tasks.repeat(self._sweep, SWEEP_SECONDS)
 
@@ -57,7 +57,10 @@ class Discovery:
                 self.deaf.discard(switch)
                 return
         self.deaf.add(switch)
-        log.error("%s sends no packet-ins; start it with `-- --cpu-port %d`", switch, CPU_PORT)
+        log.error("switch %s: %s", switch, self.problem(switch))
+
+    def problem(self, switch: str) -> str:
+        return NO_CPU_PORT if switch in self.deaf else ""
 
     def fail(self, link: Link) -> None:
         count, when = self._failures.get(link.ends[0], (0, 0.0))
@@ -78,14 +81,15 @@ class Discovery:
 
     async def _sweep(self) -> None:
         view = self._view
-        if self._down_version != view.version:
-            self._down, self._down_version = [link for link in view.all_links() if not link.up], view.version
-        missing = [
-            (link.a, link.a_port)
-            for link in view.inventory.links
-            if link.a_port and link.b not in view.neighbours[link.a] and view.switches[link.b].state == "up"
-        ]
-        for end in missing[:RETRIES_A_SWEEP]:
+        if self._version != view.version:
+            self._version = view.version
+            self._down = [link for link in view.all_links() if not link.up]
+            self._missing = [
+                (link.a, link.a_port)
+                for link in view.inventory.links
+                if link.a_port and link.b not in view.neighbours[link.a] and view.switches[link.b].state == "up"
+            ]
+        for end in self._missing:
             self._explore_soon(end)
         for link in self._down:
             self._retry(link)
@@ -155,7 +159,11 @@ class Discovery:
         return known is not None and known.up and known.ends == link.ends
 
     async def _classify(self, link: Link) -> bool:
-        entries = {switch: rules.link_entries(self._view, switch) for switch, _ in link.ends}
+        entries = rules.batches()
+        for switch, port in link.ends:
+            entries[switch] = rules.link_entries(self._view, switch)
+            if not self._view.switches[switch].local:  # its own controller knows its other ports better
+                entries[switch] = {("ports", (port,)): entries[switch].get(("ports", (port,)))}
         return not await write_all(self._view.switches, entries)
 
     def _measure_soon(self, end: Port) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from collections import defaultdict
 
 from controller.network import frames
 from controller.network.model import Host
@@ -26,14 +27,17 @@ class Hosts:
         self._tasks = tasks
         self._age = age
         self._checking: set[int] = set()
+        self._listed: dict[str, list[tuple[int, int]]] = defaultdict(list)
+        for named in view.inventory.hosts:
+            if named.switch and named.port:
+                self._listed[named.switch].append((named.port, frames.ip_number(named.ip)))
         self.conflicts: dict[int, tuple[Host, float]] = {}  # by address: the other claimant, and when it was refused
         tasks.repeat(self._age_out, age / 4)
 
     def greet(self, switch: str) -> None:
         """Asks for the hosts that the inventory places on this switch."""
-        for named in self._view.inventory.hosts:
-            if named.switch == switch and named.port:
-                self._view.switches[switch].send(named.port, frames.arp_probe(frames.ip_number(named.ip)))
+        for port, ip in self._listed[switch]:
+            self._view.switches[switch].send(port, frames.arp_probe(ip))
 
     def heard(self, claim: Host) -> bool:
         """Notes a packet's sender. False if its packet should go no further."""

@@ -4,7 +4,7 @@ import grpc
 from finsy.proto import p4r, rpc_status
 
 from topo.errors import HitlessError
-from topo.inventory import Device
+from topo.inventory import CPU_PORT, Device
 
 Code = grpc.StatusCode
 _CODES = {code.value[0]: code for code in Code}
@@ -48,4 +48,5 @@ def wrong_device(device: Device) -> str:
     return f"{device.address} has no device {device.device_id}; make device_id equal the switch's --device-id"
 
 
+NO_CPU_PORT = f"it sends no packet-ins; start it with `-- --cpu-port {CPU_PORT}`"
 ANOTHER_PRIMARY = "another P4Runtime client is its primary; stop that controller or shell"

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import grpc
 from finsy.proto import U128, p4r, p4r_grpc
@@ -23,6 +23,7 @@ OUTBOX_FRAMES = 4096
 _OPTIONS = [
     ("grpc.enable_http_proxy", 0),  # a set http_proxy would otherwise take even loopback
     ("grpc.use_local_subchannel_pool", 1),  # a new session must not inherit an old one's back-off
+    ("grpc.max_reconnect_backoff_ms", 1000),
     ("grpc.enable_retries", 0),
     ("grpc.max_receive_message_length", 256 << 20),
     ("grpc.max_metadata_size", 16 << 20),  # a failed batch has a status for every update
@@ -46,7 +47,7 @@ class Session:
         self._pipeline = pipeline
         self._election_id = U128.encode(election_id)
         self._channel = open_channel(device.address, tls)
-        self._stub = p4r_grpc.P4RuntimeStub(self._channel)  # type: ignore[no-untyped-call,unused-ignore]
+        self._stub = p4r_grpc.P4RuntimeStub(self._channel)
         self._outbox: deque[p4r.StreamMessageRequest] = deque(maxlen=OUTBOX_FRAMES)
         self._sender: asyncio.Task[None] | None = None
 
@@ -59,7 +60,7 @@ class Session:
 
     async def arbitrate(self) -> bool:
         """Opens the stream. True if that made this client the primary."""
-        self._stream = self._stub.StreamChannel()
+        self._stream: Any = self._stub.StreamChannel()
         update = p4r.MasterArbitrationUpdate(device_id=self._device.device_id, election_id=self._election_id)
         self._post(p4r.StreamMessageRequest(arbitration=update))
         try:
@@ -70,7 +71,8 @@ class Session:
 
     async def next_role(self, on_packet: Callable[[int, bytes], None] | None = None) -> bool:
         """Reads the stream until the next arbitration update. True if that names this client the primary."""
-        while (message := await self._stream.read()) is not grpc.aio.EOF:  # type: ignore[attr-defined,unused-ignore]
+        message: Any
+        while (message := await self._stream.read()) is not grpc.aio.EOF:
             if message.HasField("packet"):
                 if on_packet and message.packet.metadata:
                     on_packet(int.from_bytes(message.packet.metadata[0].value), message.packet.payload)

@@ -1,6 +1,7 @@
 """Zero-hop ARP (ZHPro, algorithm 3), the hop-by-hop flood that it replaces, and gateways."""
 
 import asyncio
+from collections.abc import Callable
 
 from controller.network import frames
 from controller.network.frames import Arp
@@ -22,6 +23,8 @@ class ArpRelay:
         self._edge = edge
         self._tasks = tasks
         self._settings = settings
+        # With several controllers: tells the others that a host has answered, as one of them may have asked.
+        self.on_answer: Callable[[Host], None] = lambda host: None
 
     def from_host(self, arp: Arp, frame: bytes, at: Port) -> None:
         target = self._view.hosts.get(arp.target)
@@ -30,6 +33,8 @@ class ArpRelay:
         elif arp.dst_mac == frames.FABRIC_MAC:
             if arp.request:
                 self._answer_as_gateway(arp, at)
+            elif host := self._view.hosts.get(arp.sender):
+                self.on_answer(host)
         elif not MODES[self._settings.setup][0] and arp.sender in self._view.hosts:
             self.hop(arp, frame, at)
             if arp.request and target is None:
@@ -38,14 +43,10 @@ class ArpRelay:
             if (target.switch, target.port) != at:
                 self._view.switches[target.switch].send(target.port, frame)
         elif not arp.request:
-            self._to_prober(arp, frame, at)
+            if arp.target == 0:  # to a host that checks whether an address is free, and so is not known yet
+                self._edge.broadcast(frame, at)
         elif self._edge.allow(at):
             self._tasks.spawn(self._ask(arp, frame, at))
-
-    def _to_prober(self, arp: Arp, frame: bytes, at: Port) -> None:
-        """A host that checks whether an address is free has none yet, so only its MAC can find it."""
-        if arp.target == 0:
-            self._edge.broadcast(frame, at)
 
     async def _ask(self, arp: Arp, frame: bytes, at: Port) -> None:
         await self._edge.flood(frame, at, lambda: arp.target in self._view.hosts)

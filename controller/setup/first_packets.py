@@ -86,7 +86,7 @@ class FirstPackets:
                 self._discard("stray")
             else:
                 self._relay(frame, dst)
-            if flow.settled and (from_link or at == (src.switch, src.port)):
+            if flow.settled and not view.records["update"] and (from_link or at == (src.switch, src.port)):
                 self._installer.mend(flow)
             return None
         way = MODES[self._settings.setup][1]

@@ -33,10 +33,11 @@ class Installer:
     def __init__(self, view: View, paths: Paths, metrics: Metrics, tasks: Tasks) -> None:
         self._view = view
         self._paths = paths
-        self._metrics = metrics
         self._tasks = tasks
         self._full: dict[str, float] = {}
         self._resting: set[FlowKey] = set()  # pairs that were just tried or mended, and are left alone for a while
+        # Each is told when an install began and ended.
+        self.on_installed: list[Callable[[float, float], None]] = [lambda a, b: metrics.setup_seconds.observe(b - a)]
         self.running: dict[FlowKey, asyncio.Task[object]] = {}
 
     def start(self, src: Host, dst: Host, writes: Writes, first: Callable[[], Awaitable[None]] | None = None) -> bool:
@@ -70,7 +71,8 @@ class Installer:
         async def timed() -> None:
             try:
                 if await install():
-                    self._metrics.setup_seconds.observe(time.monotonic() - started)
+                    for listener in self.on_installed:
+                        listener(started, time.monotonic())
                 else:
                     self._rest(pair(keys[0]))
             finally:

@@ -1,7 +1,7 @@
 """Chooses paths by ZHPro's weight (equations 9 and 10): a link's delay, plus what its rules cost to install."""
 
 import heapq
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from itertools import pairwise
 
 from controller.network.view import View
@@ -79,6 +79,18 @@ class Paths:
     def connected(self, a: str, b: str) -> bool:
         graph = self.graph
         return a == b or b in graph[a] or not self._parts_of(a).isdisjoint(self._parts_of(b))
+
+    def reach(self, switch: str) -> Hashable:
+        """Equal for switches that are connected to each other and to the same others."""
+        self.prepare()
+        return switch if switch in self._closed else self._parts[switch]
+
+    def prepare(self) -> None:
+        """Does now what the next first packet would otherwise wait for."""
+        graph = self.graph
+        if len(self._parts) + len(self._closed) < len(graph):
+            for switch in graph:
+                self._parts_of(switch)
 
     def _parts_of(self, switch: str) -> frozenset[str]:
         """The connected parts that a switch can reach: its own, or those of its neighbours if it is drained."""

@@ -1,6 +1,7 @@
 """What users ask for (move, drain, undrain, apply), each as a source of requests for the executor."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from itertools import combinations, pairwise
 
 from controller.network.load import Load
@@ -131,9 +132,8 @@ class Orders:
             await self._installer.finished(list(self._installer.running))
             await self._load.refresh(view.flows_at[place[0]])
             was = view.drains.get(place)
-            linked = self._linked_hosts()
+            self._check_nobody_is_cut_off(place)
             with view.supposing_drained(place):
-                self._check_nobody_is_cut_off(place, linked)
                 keys = [key for key in view.flows_at[place[0]] if view.drain_on(view.flows[key].path)]
                 targets = detours(view, self._paths, self._load, keys)
             record = {"displaced": [*(was or {}).get("displaced", []), *((k, view.flows[k].path) for k in targets)]}
@@ -147,18 +147,19 @@ class Orders:
 
         return self._executor.submit("drain", f"drain {_name(place)}", source, options.dry_run)
 
-    def _linked_hosts(self) -> list[tuple[str, str]]:
-        switches = {host.switch for host in self._view.hosts.values()}
-        switches |= {host.switch for host in self._view.inventory.hosts if host.switch}
-        return [ends for ends in combinations(sorted(switches), 2) if self._paths.connected(*ends)]
-
-    def _check_nobody_is_cut_off(self, place: tuple[str, ...], linked: list[tuple[str, str]]) -> None:
-        cut = [ends for ends in linked if not self._paths.connected(*ends)]
-        if cut:
-            one = {b for a, b in cut if a == cut[0][0]}
-            other = {a for a, b in cut if b == cut[0][1]} | {b for a, b in cut if a == cut[0][1]}
-            sides = (self._hosts_on(side) for side in sorted((one, other), key=len))
-            raise HitlessError(f"draining {_name(place)} would cut off {' from '.join(sides)}")
+    def _check_nobody_is_cut_off(self, place: tuple[str, ...]) -> None:
+        view, paths = self._view, self._paths
+        switches = {host.switch for host in view.hosts.values()} | {h.switch for h in view.inventory.hosts if h.switch}
+        before = {switch: paths.reach(switch) for switch in sorted(switches)}
+        alike: dict[Hashable, list[str]] = defaultdict(list)
+        with view.supposing_drained(place):
+            for switch, reach in before.items():
+                alike[reach, paths.reach(switch)].append(switch)
+            apart = [(a, b) for a, b in combinations(alike.values(), 2) if not paths.connected(a[0], b[0])]
+        for sides in apart:
+            if paths.connected(sides[0][0], sides[1][0]):
+                hosts = (self._hosts_on(set(side)) for side in sorted(sides, key=len))
+                raise HitlessError(f"draining {_name(place)} would cut off {' from '.join(hosts)}")
 
     def _hosts_on(self, switches: set[str]) -> str:
         view = self._view

@@ -81,8 +81,8 @@ class Planning:
                 flows.append(model.Flow(name, flow.path, request.targets.get(key, flow.path), mbps))
                 keys[name] = key
         links = {(link.a, link.b): link for link in self.usable_links(request.avoid)}
-        for flow in flows:
-            for hop in [*pairwise(flow.old), *pairwise(flow.new)]:
+        for described in flows:
+            for hop in [*pairwise(described.old), *pairwise(described.new)]:
                 a, b = sorted(hop)
                 if (a, b) not in links:
                     links[a, b] = Link(a, b, view.capacity.get((a, b)) if view.working(a, b) else NO_ROOM)

@@ -1,18 +1,17 @@
 """A throwaway etcd cluster on loopback."""
 
 import asyncio
-import fcntl
 import os
 import secrets
 import shutil
-import tempfile
 import time
 from asyncio.subprocess import Process
-from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager, suppress
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 from topo.errors import HitlessError, InputError
+from topo.lab.folders import scratch_folder
 from topo.lab.processes import end, free_port, spawn
 
 START_TIMEOUT = 30.0
@@ -89,7 +88,7 @@ async def private_etcd(members: int = 1, arguments: Sequence[str] = ()) -> Async
         raise InputError("an etcd cluster needs at least one member")
     if not shutil.which("etcd"):
         raise HitlessError("etcd is not on PATH: install it with `apt install etcd-server` or `brew install etcd`")
-    with _data_folder() as folder:
+    with scratch_folder(_PREFIX) as folder:
         cluster = EtcdCluster(members, folder, arguments)
         try:
             for member in range(members):
@@ -98,18 +97,3 @@ async def private_etcd(members: int = 1, arguments: Sequence[str] = ()) -> Async
             yield cluster
         finally:
             await asyncio.gather(*map(cluster.kill, range(members)))
-
-
-@contextmanager
-def _data_folder() -> Iterator[Path]:
-    """A temporary folder, locked while in use. One that nobody has locked was left by kill -9, and is removed."""
-    for lock in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*/lock"):
-        with suppress(OSError):
-            if lock.parent.lstat().st_uid == os.geteuid():
-                with lock.open() as held:
-                    fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    shutil.rmtree(lock.parent)
-    with tempfile.TemporaryDirectory(prefix=_PREFIX) as name, Path(name, "new").open("w") as held:
-        fcntl.flock(held, fcntl.LOCK_EX)
-        Path(name, "new").rename(Path(name, "lock"))  # so that it is never seen unlocked
-        yield Path(name)

@@ -1,0 +1,1 @@
+"""HTTP: /v1, metrics, health and the map."""

@@ -1,0 +1,148 @@
+"""The routes. Changes answer at once with an update, which is then followed under /v1/updates."""
+
+import asyncio
+from typing import Annotated, Any
+
+from fastapi import FastAPI, HTTPException, Query, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from pydantic import BaseModel, ConfigDict, Field
+from starlette.exceptions import HTTPException as RoutingError
+
+from controller.api import page, reports
+from controller.api.events import Events
+from controller.api.gauges import Gauges
+from controller.api.guard import Guard
+from controller.api.reports import Rows
+from controller.core import Controller
+from controller.plan.files import update_from_json
+from controller.update.job import Job
+from controller.update.planning import Options
+from controller.update.rebalance import DEADLINE
+from topo.errors import HitlessError, InputError
+
+
+class Change(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    scheduler: str = "auto"
+    per_packet: bool = False
+    dry_run: bool = Field(False, description="Plan and verify, but change nothing.")
+
+    @property
+    def options(self) -> Options:
+        return Options(self.scheduler, self.per_packet, self.dry_run)
+
+
+class Move(Change):
+    src: str = Field(description="A host's name or address.")
+    dst: str
+    via: list[str] = Field(max_length=10_000, description="The new path; the hosts' own switches may be left out.")
+
+
+class Drain(Change):
+    switches: list[str] = Field(description="One switch, or the two ends of a link.")
+
+
+class Apply(Change):
+    update: dict[str, Any] = Field(description="The content of an update file.")
+
+
+class Rebalance(Change):
+    deadline: float = Field(DEADLINE, gt=0, description="In seconds.")
+    max_moves: int | None = Field(None, ge=0)
+
+
+def make_app(controller: Controller, events: Events, token: str | None) -> FastAPI:
+    # The interactive documentation would load scripts from elsewhere.
+    app = FastAPI(title="Hitless", version="1", openapi_url="/v1/openapi.json", docs_url=None, redoc_url=None)
+    app.add_middleware(Guard, token=token)
+    _add_errors(app)
+    _add_reports(app, controller, events)
+    _add_changes(app, controller)
+    page.add_page(app, controller)
+    return app
+
+
+def _add_errors(app: FastAPI) -> None:
+    @app.exception_handler(HitlessError)
+    async def refused(_: Request, error: HitlessError) -> Response:
+        return JSONResponse({"error": str(error)}, 400 if isinstance(error, InputError) else 409)
+
+    @app.exception_handler(RequestValidationError)
+    async def invalid(_: Request, error: RequestValidationError) -> Response:
+        faults = (f"{'.'.join(map(str, fault['loc'][1:])) or 'body'}: {fault['msg']}" for fault in error.errors()[:5])
+        return JSONResponse({"error": "; ".join(faults)}, 400)
+
+    @app.exception_handler(RoutingError)
+    async def absent(_: Request, error: RoutingError) -> Response:
+        return JSONResponse({"error": error.detail}, error.status_code)
+
+
+def _add_reports(app: FastAPI, controller: Controller, events: Events) -> None:
+    controller.metrics.registry.register(Gauges(controller))
+
+    @app.get("/health", responses={503: {"description": "Not all that the inventory lists is up."}})
+    async def health(response: Response) -> dict[str, Any]:
+        report = reports.health(controller)
+        response.status_code = 200 if report["ready"] else 503
+        return report
+
+    @app.get("/metrics", response_class=Response)
+    async def metrics() -> Response:
+        return Response(generate_latest(controller.metrics.registry), media_type=CONTENT_TYPE_LATEST)
+
+    @app.get("/v1/switches")
+    async def switches() -> Rows:
+        return reports.switches(controller)
+
+    @app.get("/v1/links")
+    async def links() -> Rows:
+        return reports.links(controller)
+
+    @app.get("/v1/hosts")
+    async def hosts() -> Rows:
+        return reports.hosts(controller)
+
+    @app.get("/v1/flows")
+    async def flows() -> Rows:
+        return reports.flows(controller)
+
+    @app.get("/v1/events")
+    async def recent_events(after: int = 0) -> Rows:
+        """Recent log messages whose `id` is above `after`."""
+        return [event for event in list(events.recent) if event["id"] > after]
+
+    @app.get("/v1/updates")
+    async def updates() -> Rows:
+        return controller.history.all()
+
+    @app.get("/v1/updates/{id}")
+    async def update(id: str, wait: Annotated[float, Query(ge=0, le=60)] = 0) -> Job:
+        """One update with its plan, as soon as it has ended or after `wait` seconds."""
+        if job := await controller.history.get(id, wait):
+            return job
+        raise HTTPException(404, f"there is no update {id}")
+
+
+def _add_changes(app: FastAPI, controller: Controller) -> None:
+    @app.post("/v1/move", status_code=202)
+    async def move(order: Move) -> Job:
+        return controller.orders.move(order.src, order.dst, order.via, order.options)
+
+    @app.post("/v1/drain", status_code=202)
+    async def drain(order: Drain) -> Job:
+        return controller.orders.drain(order.switches, order.options)
+
+    @app.post("/v1/undrain", status_code=202)
+    async def undrain(order: Drain) -> Job:
+        return controller.orders.undrain(order.switches, order.options)
+
+    @app.post("/v1/apply", status_code=202)
+    async def apply(order: Apply) -> Job:
+        return controller.orders.apply(await asyncio.to_thread(update_from_json, order.update), order.options)
+
+    @app.post("/v1/rebalance", status_code=202)
+    async def rebalance(order: Rebalance) -> Job:
+        return controller.rebalancer.submit(order.options, order.deadline, order.max_moves)

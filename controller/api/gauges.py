@@ -1,0 +1,41 @@
+"""The metrics that are read off the controller's state when Prometheus asks."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from controller.core import Controller
+
+
+class Gauges(Collector):
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
+
+    def collect(self) -> Iterator[Metric]:
+        view, load = self._controller.view, self._controller.load
+        yield GaugeMetricFamily("hitless_hosts", "Known hosts", len(view.hosts))
+        yield GaugeMetricFamily("hitless_flows", "Installed flows", len(view.flows))
+
+        switches = GaugeMetricFamily("hitless_switches", "Switches by state", labels=["state"])
+        states = Counter(switch.state for switch in view.switches.values())
+        for state in ("up", "connecting", "down"):
+            switches.add_metric([state], states[state])
+        yield switches
+
+        up = GaugeMetricFamily("hitless_link_up", "1 while a link works", labels=["a", "b"])
+        mbps = GaugeMetricFamily("hitless_link_mbps", "What flows offer to a link", labels=["from", "to"])
+        used = load.link_mbps()
+        for a, neighbours in view.neighbours.items():
+            for b in neighbours:
+                mbps.add_metric([a, b], used.get((a, b), 0.0))
+                if a < b:
+                    up.add_metric([a, b], view.working(a, b))
+        yield from (up, mbps)
+
+        drops = CounterMetricFamily("hitless_switch_drops", "Frames that a switch dropped", labels=["switch", "reason"])
+        for switch, counts in load.drops.items():
+            for reason, count in counts.items():
+                drops.add_metric([switch, reason], count)
+        yield drops

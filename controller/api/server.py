@@ -1,0 +1,57 @@
+"""Serves the API on the controller's own loop."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+from collections.abc import AsyncIterator, Iterator
+
+import uvicorn
+
+from controller.api.app import make_app
+from controller.api.events import Events
+from controller.api.guard import is_loopback
+from controller.core import Controller
+from topo.errors import HitlessError, InputError
+
+MAX_CONNECTIONS = 256
+
+
+def bind(host: str, port: int, token: str | None) -> socket.socket:
+    if not token and not is_loopback(host):
+        raise InputError(f"{host} is not a loopback address, so the API needs a token: set HITLESS_TOKEN")
+    try:
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        raise HitlessError(f"cannot listen at {host}:{port}: {error.strerror}; choose another --api") from None
+
+
+class _Server(uvicorn.Server):
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """Signals are the command's business."""
+        yield
+
+
+@contextlib.asynccontextmanager
+async def serve(controller: Controller, listener: socket.socket, token: str | None = None) -> AsyncIterator[None]:
+    """The listening socket stays open afterwards."""
+    events, logger = Events(), logging.getLogger("controller")
+    config = uvicorn.Config(
+        make_app(controller, events, token or None),
+        log_config=None,
+        log_level="error",
+        lifespan="off",
+        proxy_headers=False,
+        limit_concurrency=MAX_CONNECTIONS,
+        timeout_graceful_shutdown=1,
+    )
+    server = _Server(config)
+    logger.addHandler(events)
+    task = asyncio.create_task(server.serve([listener.dup()]))
+    try:
+        yield
+    finally:
+        logger.removeHandler(events)
+        server.should_exit = True
+        await task

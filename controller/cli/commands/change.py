@@ -1,0 +1,164 @@
+"""The commands that move flows in a running network."""
+
+from typing import Annotated, Any
+
+import typer
+
+from controller.cli.client import DEFAULT_API, Api, ApiOption
+from controller.cli.commands.plan import PerPacketFlag, UpdateFile
+from controller.cli.output import JsonFlag, print_json, say
+from topo.errors import HitlessError
+
+PROGRESS_SECONDS = 0.3
+LISTED_MOVES = 20
+
+Scheduler = Annotated[str, typer.Option(metavar="NAME", help="As for `hitless plan`. oneshot runs unverified.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Plan and verify, but change nothing.")]
+Place = Annotated[list[str], typer.Argument(metavar="SWITCH [SWITCH]", help="A switch, or the two ends of a link.")]
+
+
+def move(
+    src: Annotated[str, typer.Argument(help="A host's name or address.")],
+    dst: Annotated[str, typer.Argument(help="Likewise.")],
+    via: Annotated[
+        str, typer.Option(metavar="S1,S2,…", help="The new path. Its first and last switch may be left out.")
+    ],
+    scheduler: Scheduler = "auto",
+    per_packet: PerPacketFlag = False,
+    dry_run: DryRun = False,
+    api: ApiOption = DEFAULT_API,
+    json: JsonFlag = False,
+) -> None:
+    """Move the flow from SRC to DST to another path, and return when it is done.
+
+    \b
+    Examples:
+      hitless move h1 h3 --via s1,s6,s5,s4,s3
+      hitless move 10.0.0.1 10.0.0.3 --via s2 --scheduler oneshot
+    """
+    order = {"src": src, "dst": dst, "via": [name.strip() for name in via.split(",") if name.strip()]}
+    _carry_out(Api(api), "move", order, scheduler, per_packet, dry_run, json)
+
+
+def drain(
+    switches: Place,
+    scheduler: Scheduler = "auto",
+    per_packet: PerPacketFlag = False,
+    dry_run: DryRun = False,
+    api: ApiOption = DEFAULT_API,
+    json: JsonFlag = False,
+) -> None:
+    """Empty a switch or a link, and keep it empty. A switch still serves its own hosts.
+
+    \b
+    Examples:
+      hitless drain s2
+      hitless drain s2 s3 --dry-run
+    """
+    _carry_out(Api(api), "drain", {"switches": switches}, scheduler, per_packet, dry_run, json)
+
+
+def undrain(
+    switches: Place,
+    scheduler: Scheduler = "auto",
+    per_packet: PerPacketFlag = False,
+    dry_run: DryRun = False,
+    api: ApiOption = DEFAULT_API,
+    json: JsonFlag = False,
+) -> None:
+    """End a drain, and move back the flows that it displaced.
+
+    \b
+    Examples:
+      hitless undrain s2
+      hitless undrain s2 s3
+    """
+    _carry_out(Api(api), "undrain", {"switches": switches}, scheduler, per_packet, dry_run, json)
+
+
+def apply(
+    update_file: UpdateFile,
+    scheduler: Scheduler = "auto",
+    per_packet: PerPacketFlag = False,
+    dry_run: DryRun = False,
+    api: ApiOption = DEFAULT_API,
+    json: JsonFlag = False,
+) -> None:
+    """Carry out an update file.
+
+    \b
+    Examples:
+      hitless apply update.json
+      hitless apply update.json --scheduler fcfu --dry-run
+    """
+    from controller.cli.commands.plan import _read as read_file
+    from controller.plan.files import update_from_json, update_to_json
+
+    order = {"update": update_to_json(read_file(update_file, update_from_json))}
+    _carry_out(Api(api), "apply", order, scheduler, per_packet, dry_run, json)
+
+
+def rebalance(
+    deadline: Annotated[str, typer.Option(metavar="TIME", help="How long the whole update may take.")] = "2s",
+    max_moves: Annotated[int | None, typer.Option(min=0, help="Move at most so many flows.")] = None,
+    scheduler: Scheduler = "auto",
+    per_packet: PerPacketFlag = False,
+    dry_run: DryRun = False,
+    api: ApiOption = DEFAULT_API,
+    json: JsonFlag = False,
+) -> None:
+    """Reroute flows by their measured rates, to lower the peak utilisation of links.
+
+    \b
+    Examples:
+      hitless rebalance
+      hitless rebalance --deadline 500ms --dry-run
+    """
+    from controller.cli.routes_input import seconds
+
+    order = {"deadline": seconds(deadline, "--deadline"), "max_moves": max_moves}
+    _carry_out(Api(api), "rebalance", order, scheduler, per_packet, dry_run, json)
+
+
+def _carry_out(
+    api: Api, kind: str, order: dict[str, Any], scheduler: str, per_packet: bool, dry_run: bool, json: bool
+) -> None:
+    update = api.post(f"/v1/{kind}", order | {"scheduler": scheduler, "per_packet": per_packet, "dry_run": dry_run})
+    shown = ""
+    while (update := api.wait(update, PROGRESS_SECONDS))["state"] in ("queued", "running"):
+        running = update["state"] == "running"
+        progress = f"step {update['step'] + 1} of {update['steps']}" if running else "waiting and planning"
+        if progress != shown:
+            say(shown := progress)
+    if json:
+        print_json(update)
+    if update["state"] in ("refused", "failed"):
+        raise HitlessError(update["message"])
+    if not json:
+        _print_result(update)
+
+
+def _print_result(update: dict[str, Any]) -> None:
+    details = update["details"]
+    moves = details.get("moves", [])
+    for entry in moves[:LISTED_MOVES]:
+        print(f"{entry['flow']}: {','.join(entry['old'])} -> {','.join(entry['new'])}")
+    if len(moves) > LISTED_MOVES:
+        print(f"and {len(moves) - LISTED_MOVES} more")
+    counts = f"flows {update['flows']}, rounds {update['rounds']}"
+    if update["state"] == "planned":
+        writes = sum(map(len, details["plan"]["steps"]))
+        print(f"{update['what']} (dry run): {counts}, writes {writes}")
+    else:
+        time = f"{update['seconds'] * 1000:.0f} ms"
+        print(f"{update['what']}: {counts}, writes {update['writes']}, {time}, packets held {update['held']}")
+    if update["flows"]:
+        print(f"guarantees ({update['scheduler']}): {', '.join(update['guarantees']) or 'none'}")
+    if "peak_before" in details:
+        promise = f"promised {details['promised_seconds'] * 1000:.0f} ms of {details['deadline'] * 1000:.0f}"
+        print(f"peak utilisation {details['peak_before']:.2f} -> {details['peak_after']:.2f}; {promise}")
+    if update["message"]:
+        say(f"note: {update['message']}")
+
+
+COMMANDS = [move, drain, undrain, apply, rebalance]

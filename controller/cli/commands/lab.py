@@ -1,0 +1,58 @@
+"""`hitless lab`: switches, hosts, controllers and Mininet's prompt."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controller.cli.commands.run import PipelineOption, SetupOption
+from topo.errors import InputError, unknown
+
+
+def lab(
+    topology: Annotated[str, typer.Argument(help="As for `hitless topo`.")],
+    switch: Annotated[
+        str, typer.Option(metavar="auto|bmv2|embedded", help="auto takes BMv2 if it is on PATH.")
+    ] = "auto",
+    hosts: Annotated[str, typer.Option(metavar="all|ends", help="One on every switch, or two far apart.")] = "all",
+    setup: SetupOption = "relay",
+    domains: Annotated[int | None, typer.Option(min=1, help="Run so many controllers, with a private etcd.")] = None,
+    no_controller: Annotated[bool, typer.Option("--no-controller", help="Leave that to `hitless run`.")] = False,
+    script: Annotated[Path | None, typer.Option(metavar="FILE", help="Run these prompt commands, and exit.")] = None,
+    pcap: Annotated[Path | None, typer.Option(metavar="DIR", help="Capture every switch port there.")] = None,
+    pipeline: PipelineOption = None,
+) -> None:
+    """Bring up a network under Mininet, with a controller, and open Mininet's prompt. Needs root.
+
+    At the prompt, `sh hitless …` talks to that controller.
+
+    \b
+    Examples:
+      sudo hitless lab ring:6
+      sudo hitless lab linear:100 --hosts ends --setup hop-by-hop
+      sudo hitless lab sndlib:geant --domains 4 --script commands.txt
+    """
+    from controller.cli import lab_session
+    from controller.cli.labs import choose_backend, run_interruptibly
+    from controller.cli.routes_input import with_domains
+    from controller.p4rt.pipeline import Pipeline
+    from controller.settings import Settings
+    from topo.formats import load_topology
+    from topo.wiring import wire
+
+    if hosts not in ("all", "ends"):
+        raise unknown("placement of hosts", hosts, ("all", "ends"))
+    if script and str(script) != "-" and not script.is_file():
+        raise InputError(f"cannot read {script}: there is no such file")
+    if domains and setup != "relay":
+        raise InputError("several controllers set paths up by relay only")
+    options = ["--setup", Settings(setup).setup]
+    if pipeline:
+        options += ["--pipeline", str(Pipeline(pipeline).path)]
+    network = wire(with_domains(load_topology(topology), domains), "ends" if hosts == "ends" else "all")
+    backend = choose_backend(switch, len(network.switches), memory_will_do=False)
+    session = lab_session.hold(network, backend, None if no_controller else options, bool(domains), script, pcap)
+    raise typer.Exit(run_interruptibly(session))
+
+
+COMMANDS = [lab]

@@ -1,0 +1,92 @@
+"""`hitless run`: the controller alone."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controller.cli.client import DEFAULT_API, ApiOption, split_address
+from controller.settings import MODES, Settings
+from topo.errors import InputError
+
+SetupOption = Annotated[
+    str, typer.Option(metavar="MODE", help=f"Path setup: {', '.join(MODES)}.", autocompletion=lambda: list(MODES))
+]
+PipelineOption = Annotated[
+    Path | None, typer.Option(metavar="JSON", help="Your own build of the program; its P4Info lies beside it.")
+]
+
+
+def run(
+    inventory_file: Annotated[str, typer.Argument(metavar="INVENTORY", help="Or a p4lang/tutorials topology.json.")],
+    api: ApiOption = DEFAULT_API,
+    state: Annotated[Path | None, typer.Option(metavar="FILE", help="[default: beside the inventory]")] = None,
+    setup: SetupOption = "relay",
+    pipeline: PipelineOption = None,
+    idle_timeout: Annotated[str, typer.Option(metavar="TIME", help="Remove a flow that is idle so long.")] = "300s",
+    rebalance_above: Annotated[
+        float | None, typer.Option(metavar="FRACTION", help="Rebalance while a link stays fuller than this.")
+    ] = None,
+    etcd: Annotated[str | None, typer.Option(metavar="URL[,URL]", help="Be one of several controllers.")] = None,
+    domain: Annotated[str | None, typer.Option(metavar="NAME", help="With --etcd: the domain to own.")] = None,
+    peer: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Where other controllers reach this one.")
+    ] = None,
+    etcd_ca: Annotated[Path | None, typer.Option(metavar="FILE", help="Use TLS, trusting this certificate.")] = None,
+    etcd_cert: Annotated[Path | None, typer.Option(metavar="FILE", help="A client certificate for etcd.")] = None,
+    etcd_key: Annotated[Path | None, typer.Option(metavar="FILE", help="Its key.")] = None,
+    etcd_user: Annotated[str | None, typer.Option(metavar="NAME", help="Password: HITLESS_ETCD_PASSWORD.")] = None,
+    log_json: Annotated[bool, typer.Option("--log-json", help="Log one JSON object a line.")] = False,
+) -> None:
+    """Run the controller for switches that already run. They keep forwarding when it stops.
+
+    An API address other than loopback needs a token, in HITLESS_TOKEN here and wherever it is asked from.
+
+    \b
+    Examples:
+      hitless run inventory.json
+      hitless run inventory.json --rebalance-above 0.8
+      hitless run inventory.json --etcd http://127.0.0.1:2379 --domain d1
+    """
+    import asyncio
+
+    from controller.cli import service
+    from controller.cli.routes_input import seconds
+    from controller.core import Controller
+    from controller.p4rt.pipeline import Pipeline
+    from controller.store.sqlite import SqliteStore
+    from topo.formats.inventory import read_inventory
+    from topo.inventory import Tls
+
+    if rebalance_above is not None and not 0 < rebalance_above <= 1:
+        raise InputError(f"--rebalance-above takes a fraction above 0 and up to 1, such as 0.8, not {rebalance_above}")
+    if etcd is None and any((domain, peer, etcd_ca, etcd_cert, etcd_key, etcd_user)):
+        raise InputError("--domain, --peer and the --etcd-… options need --etcd")
+    if etcd and (not domain or state):
+        raise InputError("--etcd needs --domain, and takes no --state: the state is kept in etcd")
+    if bool(etcd_cert) != bool(etcd_key) or (etcd_cert and not etcd_ca):
+        raise InputError("--etcd-cert and --etcd-key go together, and need --etcd-ca")
+    if inventory_file == "-" and not (state or etcd):
+        raise InputError("an inventory on standard input has no folder to keep the state in; give --state")
+    settings = Settings(setup, seconds(idle_timeout, "--idle-timeout"), rebalance_above=rebalance_above)
+    if settings.idle_timeout <= 0:
+        raise InputError("--idle-timeout must be above 0")
+    inventory, program = read_inventory(inventory_file), Pipeline(pipeline)
+
+    def make() -> Controller:
+        if not (etcd and domain):
+            store = SqliteStore(state or Path(inventory_file).with_suffix(".state.db"))
+            return Controller(inventory, settings, store, program)
+        from controller.cluster.member import Member
+        from controller.store.etcd_client import EtcdAccess
+
+        tls = Tls(etcd_ca, etcd_cert, etcd_key) if etcd_ca else None
+        access = EtcdAccess(etcd, tls, etcd_user, os.environ.get("HITLESS_ETCD_PASSWORD", ""))
+        return Member(inventory, settings, access, domain, program, split_address(peer) if peer else None)
+
+    service.set_up_logging(log_json)
+    asyncio.run(service.serve_until_stopped(make, *split_address(api), os.environ.get("HITLESS_TOKEN")))
+
+
+COMMANDS = [run]

@@ -1,0 +1,68 @@
+"""`hitless show`: what a running controller knows."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from controller.cli.client import DEFAULT_API, Api, ApiOption
+from controller.cli.output import JsonFlag, print_json, print_table
+from topo.errors import unknown
+
+Row = dict[str, Any]
+
+
+def _state(row: Row) -> str:
+    return str(row["state"]) + (", drained" if row["drained"] else "")
+
+
+def _conflict(row: Row) -> str:
+    return "also claimed by {mac} at {switch} port {port}".format(**row["conflict"]) if row["conflict"] else ""
+
+
+# The columns of each table: a key of the JSON, or how to work the cell out.
+TABLES: dict[str, dict[str, Callable[[Row], object] | None]] = {
+    "switches": {
+        "name": None,
+        "state": _state,
+        "address": None,
+        "controller": None,
+        "flows": None,
+        "dropped": lambda row: ", ".join(f"{count} {why}" for why, count in row["drops"].items() if count),
+        "problem": None,
+    },
+    "links": {
+        "a": lambda row: f"{row['a']}:{row['a_port']}",
+        "b": lambda row: f"{row['b']}:{row['b_port']}",
+        "state": _state,
+        **dict.fromkeys(["delay_ms", "mbps", "a_to_b_mbps", "b_to_a_mbps", "utilisation"]),
+    },
+    "hosts": {**dict.fromkeys(["name", "ip", "mac", "switch", "port"]), "problem": _conflict},
+    "flows": {**dict.fromkeys(["src", "dst", "state", "mbps", "packets"]), "path": lambda row: ",".join(row["path"])},
+    "updates": dict.fromkeys(["id", "what", "state", "flows", "rounds", "writes", "held", "seconds", "message"]),
+}
+
+
+def show(
+    what: Annotated[str, typer.Argument(metavar="|".join(TABLES), autocompletion=lambda: list(TABLES))],
+    api: ApiOption = DEFAULT_API,
+    json: JsonFlag = False,
+) -> None:
+    """List what a running controller knows.
+
+    \b
+    Examples:
+      hitless show links
+      hitless show flows --json
+    """
+    if what not in TABLES:
+        raise unknown("list", what, TABLES)
+    rows = Api(api).get(f"/v1/{what}")
+    if json:
+        return print_json(rows)
+    cells = {name: [cell(row) if cell else row[name] for row in rows] for name, cell in TABLES[what].items()}
+    shown = {name: column for name, column in cells.items() if not rows or any(v not in (None, "") for v in column)}
+    return print_table(list(shown), zip(*shown.values(), strict=True))
+
+
+COMMANDS = [show]

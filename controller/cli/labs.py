@@ -1,0 +1,64 @@
+"""What the commands that bring up a network share."""
+
+import asyncio
+import signal
+import time
+from collections.abc import Coroutine
+from typing import Any, TypeVar
+
+import typer
+
+from controller.cli.output import say
+from topo.errors import HitlessError, unknown
+from topo.lab import Backend, why_unavailable
+
+T = TypeVar("T")
+
+DESCRIPTIONS = {
+    "bmv2": "BMv2 under Mininet",
+    "embedded": "the embedded switch under Mininet",
+    "memory": "the embedded switch, in memory",
+}
+MININET_SWITCHES = 400  # a larger network is too much for one process a switch
+
+
+def choose_backend(kind: str, switches: int, memory_will_do: bool) -> Backend:
+    kinds: list[Backend] = ["bmv2", "embedded", "memory"] if memory_will_do else ["bmv2", "embedded"]
+    if kind == "auto":
+        candidates = kinds[2:] if memory_will_do and switches > MININET_SWITCHES else kinds
+    elif not (candidates := [known for known in kinds if known == kind]):
+        raise unknown("kind of switch", kind, ["auto", *kinds])
+    for candidate in candidates:
+        if (reason := why_unavailable(candidate)) is None:
+            return candidate
+    raise HitlessError(reason)
+
+
+class Progress:
+    """Says how a start is going, once it has proved long."""
+
+    def __init__(self) -> None:
+        self._due = time.monotonic() + 3
+
+    def __call__(self, text: str) -> None:
+        if time.monotonic() > self._due:
+            self._due = time.monotonic() + 3
+            say(f"  up: {text}")
+
+    def switches(self, started: int, total: int) -> None:
+        self(f"{started} of {total} switch processes")
+
+
+def run_interruptibly(work: Coroutine[Any, Any, T]) -> T:
+    """Ctrl-C, SIGTERM and a closed terminal all unwind the work, so that it leaves nothing behind."""
+
+    async def main() -> T:
+        task = asyncio.ensure_future(work)
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            asyncio.get_running_loop().add_signal_handler(number, lambda: task.cancelling() or task.cancel())
+        return await task
+
+    try:
+        return asyncio.run(main())
+    except asyncio.CancelledError:
+        raise typer.Exit(130) from None

@@ -1,0 +1,75 @@
+"""Runs `hitless run` as a child process, for labs, tests and benchmarks."""
+
+import asyncio
+import contextlib
+import os
+import sys
+import time
+from asyncio.subprocess import Process
+from collections.abc import AsyncIterator, Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from controller.cli.client import Api
+from topo.errors import HitlessError
+from topo.lab.processes import end, free_port, spawn
+
+STALL_SECONDS = 60.0
+
+
+class Child:
+    """It logs beside the inventory, and can be ended and started again."""
+
+    process: Process
+
+    def __init__(
+        self, inventory: Path, options: Sequence[str] = (), name: str = "", address: str | None = None
+    ) -> None:
+        self.api = Api(address or f"127.0.0.1:{free_port()}")
+        self.log = inventory.with_name(f"{name or 'controller'}.log")
+        self._arguments = ["run", str(inventory), "--api", self.api.address, *options]
+
+    async def start(self) -> None:
+        with self.log.open("ab") as log:
+            command = [sys.executable, "-P", "-m", "hitless", *self._arguments]
+            self.process = await spawn(*command, stdout=log, stderr=log, env=os.environ)
+
+    async def stop(self, grace: float = 10.0) -> None:
+        await end(self.process, grace)
+
+    async def get(self, path: str) -> Any:
+        return await asyncio.to_thread(self.api.get, path)
+
+    async def change(self, kind: str, **order: object) -> Any:
+        """Asks for an update, and returns it once it has ended."""
+        update = await asyncio.to_thread(self.api.post, f"/v1/{kind}", order)
+        while update["state"] in ("queued", "running"):
+            update = await asyncio.to_thread(self.api.wait, update, 30)
+        return update
+
+    async def ready(self, progress: Callable[[str], None] = lambda text: None) -> None:
+        """Waits for the whole network, for as long as the controller makes headway."""
+        last, since = "", time.monotonic()
+        while self.process.returncode is None and time.monotonic() - since < STALL_SECONDS:
+            with contextlib.suppress(HitlessError):
+                health = await self.get("/health")
+                if health["ready"]:
+                    return
+                text = ", ".join(
+                    f"{health[kind]['up']} of {health[kind]['listed']} {kind}" for kind in ("switches", "links")
+                )
+                if text != last:
+                    last, since = text, time.monotonic()
+                    progress(text)
+            await asyncio.sleep(0.05)
+        said = self.log.read_text().strip().splitlines() or ["it said nothing"]
+        raise HitlessError(f"the controller did not get the network ready ({last or 'no answer'}): {said[-1]}")
+
+
+@contextlib.asynccontextmanager
+async def running(children: Sequence[Child]) -> AsyncIterator[None]:
+    async with contextlib.AsyncExitStack() as stack:
+        for child in children:
+            await child.start()
+            stack.push_async_callback(child.stop)
+        yield

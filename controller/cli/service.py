@@ -1,0 +1,81 @@
+"""A controller as a long-running process: its log, its signals, and starting anew after a lost lease."""
+
+import asyncio
+import gc
+import json
+import logging
+import signal
+import sys
+import time
+from collections.abc import Callable
+from datetime import UTC, datetime
+
+from controller.api import server
+from controller.core import Controller
+from topo.errors import HitlessError, InputError
+from topo.lab.processes import allow_open_files
+
+log = logging.getLogger("controller")
+
+PROGRESS_SECONDS = 2.0
+
+
+class _JsonLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        entry = {"time": time, "level": record.levelname.lower(), "message": record.getMessage()}
+        return json.dumps(entry | ({"trace": self.formatException(record.exc_info)} if record.exc_info else {}))
+
+
+def set_up_logging(as_json: bool) -> None:
+    handler = logging.StreamHandler()
+    plain = logging.Formatter("%(asctime)s.%(msecs)03d %(levelname)-7s %(message)s", "%H:%M:%S")
+    handler.setFormatter(_JsonLines() if as_json else plain)
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    log.setLevel(logging.INFO)
+
+
+def tune_process(switches: int) -> None:
+    allow_open_files(1024 + 2 * switches)
+    sys.setswitchinterval(0.0005)  # planning runs in a thread, and must soon give way to a packet-in
+    gc.set_threshold(20_000, 20, 100)  # a full collection stops everything, for long in a large network
+
+
+async def serve_until_stopped(make: Callable[[], Controller], host: str, port: int, token: str | None) -> None:
+    stop = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    with server.bind(host, port, token) as listener:
+        rejoining = False
+        while not stop.is_set():
+            controller = make()
+            tune_process(len(controller.view.inventory.switches))
+            try:
+                async with controller, server.serve(controller, listener, token):
+                    log.info("API and map at http://%s:%d", *listener.getsockname()[:2])
+                    controller.tasks.spawn(_report_progress(controller))
+                    waits = [controller.tasks.spawn(event.wait()) for event in (stop, controller.expelled)]
+                    await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+            except HitlessError as error:
+                if not rejoining or isinstance(error, InputError):
+                    raise
+                log.warning("%s; trying again", error)
+                await asyncio.sleep(1)
+            if controller.expelled.is_set():
+                rejoining = True
+                log.warning("this controller's lease ran out; joining anew")
+    log.info("stopped; the switches keep forwarding")
+
+
+async def _report_progress(controller: Controller) -> None:
+    started = reported = time.monotonic()
+    last = ""
+    while not controller.ready:
+        await asyncio.sleep(0.1)
+        text = ", ".join(f"{up} of {listed} {kind}" for kind, (up, listed) in controller.progress().items() if listed)
+        if time.monotonic() - reported > PROGRESS_SECONDS and text != last:
+            log.info("starting: %s", text)
+            reported, last = time.monotonic(), text
+    view = controller.view
+    seconds = time.monotonic() - started
+    log.info("ready after %.1f s: %d switches, %d links", seconds, len(view.switches), len(view.all_links()))

@@ -1,0 +1,94 @@
+"""What the demo measures, and how it says so."""
+
+import asyncio
+import statistics
+import time
+from itertools import pairwise
+from typing import Any
+
+from controller.cli import trials
+from controller.cli.labs import DESCRIPTIONS, Progress
+from controller.cli.output import print_table, say
+from controller.cli.service import tune_process
+from controller.core import Controller
+from controller.plan.model import Path
+from controller.update.planning import Options
+from topo.errors import HitlessError
+from topo.graph import Host, Topology
+from topo.lab import Backend, Network, Stream, open_network
+
+PINGS = 3
+RATE = 1000
+HOPS_A_SECOND = 7000  # a long path gets fewer packets, so that the switches keep up
+TRAFFIC_SECONDS = 0.5  # before and after the move
+
+
+async def perform(topology: Topology, backend: Backend) -> dict[str, Any]:
+    if len(topology.hosts) < 2:
+        raise HitlessError("the demo needs two hosts")
+    src, dst = topology.hosts[0], topology.hosts[-1]
+    say(f"{topology.name}: {len(topology.switches)} switches, {len(topology.links)} links; {DESCRIPTIONS[backend]}")
+    tune_process(len(topology.switches))
+    progress, started = Progress(), time.monotonic()
+    async with (
+        open_network(topology, backend, progress=progress.switches) as net,
+        trials.controlled(net, progress=progress) as controller,
+    ):
+        report: dict[str, Any] = {"topology": topology.name, "switch": backend, "src": src.name, "dst": dst.name}
+        report["ready_seconds"] = time.monotonic() - started
+        say(f"ready after {report['ready_seconds']:.1f} s")
+        fast = controller.paths.shortest(src.switch, dst.switch)
+        if fast is None:
+            raise HitlessError(f"no path leads from {src.name} to {dst.name}")
+        report["switches_on_path"], report["first_ping_ms"] = len(fast), {}
+        for mode in ("hop-by-hop", "relay"):
+            pings = [await trials.first_ping(net, controller, src.name, dst.name, mode, True) for _ in range(PINGS)]
+            report["first_ping_ms"][mode] = statistics.median(result.ping for result in pings) * 1000
+        slow = _detour(controller, fast)
+        report["moves"] = [
+            await _move(net, controller, src, dst, slow, fast, how) for how in ("oneshot", "auto") if slow
+        ]
+    return report
+
+
+def _detour(controller: Controller, fast: Path) -> Path | None:
+    """The slowest of the best paths that avoid one link of `fast`."""
+
+    def avoiding(hop: tuple[str, str]) -> Path | None:
+        return controller.paths.shortest(fast[0], fast[-1], lambda a, b, weight: None if (a, b) == hop else weight)
+
+    detours = map(avoiding, list(pairwise(fast))[:: 1 + len(fast) // 64])
+    return max(filter(None, detours), key=lambda path: (controller.view.delay(path), len(path)), default=None)
+
+
+async def _move(
+    net: Network, controller: Controller, src: Host, dst: Host, slow: Path, fast: Path, scheduler: str
+) -> dict[str, Any]:
+    await trials.ended(controller, controller.orders.move(src.name, dst.name, slow, Options()))
+    traffic = await net.start_traffic([Stream(src.name, dst.name, min(RATE, HOPS_A_SECOND / len(slow)))])
+    await asyncio.sleep(TRAFFIC_SECONDS)
+    job = await trials.ended(controller, controller.orders.move(src.name, dst.name, fast, Options(scheduler)))
+    await asyncio.sleep(TRAFFIC_SECONDS)
+    (tally,) = await traffic.stop()
+    if job.state != "done":
+        raise HitlessError(job.message)
+    delays = {"old_delay_ms": controller.view.delay(slow) * 1000, "new_delay_ms": controller.view.delay(fast) * 1000}
+    counts = {"sent": tally.sent, "lost": tally.lost, "reordered": tally.reordered, "held": job.held}
+    return {"scheduler": scheduler, **counts, "ms": job.seconds * 1000, **delays}
+
+
+def print_report(report: dict[str, Any]) -> None:
+    pings = report["first_ping_ms"]
+    print(f"\nFirst ping from {report['src']} to {report['dst']}, {report['switches_on_path']} switches apart")
+    print_table(["setup", "ms"], [("hop by hop", pings["hop-by-hop"]), ("Hitless", pings["relay"])])
+    if not report["moves"]:
+        print("\nThere is no second path to move their traffic to; try `hitless demo zoo:Abilene`.")
+        return
+    print(
+        "\nMoving their traffic from a path of {old_delay_ms:.0f} ms to one of {new_delay_ms:.0f} ms".format(
+            **report["moves"][0]
+        )
+    )
+    columns = ["sent", "lost", "reordered", "held", "ms"]
+    names = {"oneshot": "all at once", "auto": "Hitless"}
+    print_table(["update", *columns], [[names[move["scheduler"]], *map(move.get, columns)] for move in report["moves"]])

@@ -1,0 +1,77 @@
+"""Measurements that the demo, the benchmarks and the tests share, with a controller in the same process."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import AsyncIterator, Callable
+from typing import NamedTuple
+
+from controller.core import Controller
+from controller.network.frames import ip_number
+from controller.settings import Settings
+from controller.store.base import Store
+from controller.update.job import Job
+from topo.errors import HitlessError
+from topo.lab import Network
+
+STALL_SECONDS = 60.0
+
+
+@contextlib.asynccontextmanager
+async def controlled(
+    net: Network,
+    settings: Settings | None = None,
+    store: Store | None = None,
+    progress: Callable[[str], None] = lambda text: None,
+) -> AsyncIterator[Controller]:
+    """A controller that has the whole network ready, and knows its hosts."""
+    async with Controller(net.inventory, settings, store) as controller:
+        last, since = "", time.monotonic()
+        while not controller.ready or len(controller.view.hosts) < len(net.inventory.hosts):
+            text = ", ".join(f"{up} of {listed} {kind}" for kind, (up, listed) in controller.progress().items())
+            if text != last:
+                last, since = text, time.monotonic()
+                progress(text)
+            elif time.monotonic() - since > STALL_SECONDS:
+                raise HitlessError(f"the network does not get ready: {text}, {len(controller.view.hosts)} hosts")
+            await asyncio.sleep(0.05)
+        yield controller
+
+
+async def ended(controller: Controller, job: Job) -> Job:
+    await controller.history.get(job.id, wait=None)
+    return job
+
+
+async def start_afresh(net: Network, controller: Controller, *forget: str) -> None:
+    """No flows and empty ARP caches; and the controller no longer knows the hosts in `forget`."""
+    view = controller.view
+    await controller.installer.finished(list(controller.installer.running))
+    async with view.store.exclusive():
+        await controller.installer.remove(list(view.flows))
+    for host in net.topology.hosts:
+        if host.name in forget:
+            view.save_host(ip_number(host.ip), None)
+    await net.forget_neighbours()
+
+
+class FirstPing(NamedTuple):
+    ping: float
+    installed: float  # from the first IP packet's packet-in until every rule of both directions has landed
+
+
+async def first_ping(net: Network, controller: Controller, src: str, dst: str, mode: str, known: bool) -> FirstPing:
+    """In seconds."""
+    controller.settings.setup = mode
+    await start_afresh(net, controller, *(() if known else (src, dst)))
+    await asyncio.sleep(0.2)
+    spans: list[tuple[float, float]] = []
+    controller.installer.on_installed.append(note := lambda start, end: spans.append((start, end)))
+    try:
+        seconds = await net.ping(src, dst, timeout=30 + len(net.topology.switches) / 20)
+        await controller.installer.finished(list(controller.installer.running))
+    finally:
+        controller.installer.on_installed.remove(note)
+    if seconds is None or not spans:
+        raise HitlessError(f"{src} got no answer from {dst}, or no path to it, in mode {mode}")
+    return FirstPing(seconds, max(end for _, end in spans) - min(start for start, _ in spans))

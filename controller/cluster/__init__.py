@@ -1,0 +1,1 @@
+"""Several controllers: who owns which domain, and how they ask each other for writes and packet-outs."""

@@ -1,0 +1,140 @@
+"""Connections between controllers: lines of JSON over TCP, in order. Both ends prove that they can read etcd."""
+
+import asyncio
+import contextlib
+import hmac
+import itertools
+import json
+import secrets
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from controller.tasks import Tasks
+from topo.errors import HitlessError
+
+Message = dict[str, Any]
+# Given the sender's name and incarnation. What it returns, if anything, is awaited and sent back.
+Handler = Callable[[str, int, Message], Awaitable[Message] | None]
+
+LINE_BYTES = 32 << 20
+BACKLOG_BYTES = 8 << 20  # towards a peer that does not read; past this, frames are dropped and writes refused
+HELLO_SECONDS = 5.0
+_BROKEN = (OSError, EOFError, ValueError, LookupError, TypeError)
+
+
+def _proof(secret: str, role: str, challenge: str) -> str:
+    return hmac.new(secret.encode(), f"{role} {challenge}".encode(), "sha256").hexdigest()
+
+
+def _send(writer: asyncio.StreamWriter, message: Message) -> None:
+    writer.write(json.dumps(message).encode() + b"\n")
+
+
+async def _receive(reader: asyncio.StreamReader) -> Message:
+    message: Message = json.loads(await reader.readuntil())
+    return message
+
+
+async def _greet(
+    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, secret: str, roles: tuple[str, str], about: Message
+) -> Message:
+    """Each end answers the other's challenge. `roles` is ours and theirs, so that no answer can be reflected."""
+    challenge = secrets.token_hex(16)
+    _send(writer, {"challenge": challenge})
+    async with asyncio.timeout(HELLO_SECONDS):
+        _send(writer, {"proof": _proof(secret, roles[0], (await _receive(reader))["challenge"]), **about})
+        hello = await _receive(reader)
+    if not hmac.compare_digest(hello["proof"], _proof(secret, roles[1], challenge)):
+        raise ConnectionError("not a member")
+    return hello
+
+
+async def listen(host: str, port: int, secret: str, handler: Handler, tasks: Tasks) -> asyncio.Server:
+    async def answer(writer: asyncio.StreamWriter, number: int, reply: Awaitable[Message]) -> None:
+        message = await reply
+        if not writer.is_closing():
+            _send(writer, {"id": number, **message})
+
+    async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with contextlib.closing(writer), contextlib.suppress(*_BROKEN, asyncio.LimitOverrunError):
+            hello = await _greet(reader, writer, secret, ("server", "client"), {})
+            while True:
+                message = await _receive(reader)
+                if reply := handler(hello["name"], hello["incarnation"], message):
+                    tasks.spawn(answer(writer, message["id"], reply))
+
+    def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        tasks.spawn(serve(reader, writer))
+
+    try:
+        return await asyncio.start_server(accept, host, port, limit=LINE_BYTES)
+    except OSError as error:
+        raise HitlessError(f"cannot listen for other controllers at {host}:{port}: {error.strerror}") from None
+
+
+class Peer:
+    """Another controller, for as long as one membership of it lasts."""
+
+    def __init__(self, address: str, incarnation: int, on_change: Callable[[], None]) -> None:
+        self.incarnation = incarnation
+        self._address = address
+        self._on_change = on_change
+        self._writer: asyncio.StreamWriter | None = None
+        self._numbers = itertools.count()
+        self._asked: dict[int, asyncio.Future[Message]] = {}
+
+    @property
+    def connected(self) -> bool:
+        return self._writer is not None
+
+    async def run(self, secret: str, about: Message) -> None:
+        host, _, port = self._address.rpartition(":")
+        while True:
+            with contextlib.suppress(*_BROKEN, asyncio.LimitOverrunError):
+                reader, writer = await asyncio.open_connection(host.strip("[]"), int(port), limit=LINE_BYTES)
+                try:
+                    await _greet(reader, writer, secret, ("client", "server"), about)
+                    self._writer = writer
+                    self._on_change()
+                    while True:
+                        reply = await _receive(reader)
+                        if (future := self._asked.get(reply["id"])) and not future.done():
+                            future.set_result(reply)
+                finally:
+                    writer.transport.abort()
+                    self._hang_up()
+            await asyncio.sleep(0.2)
+
+    def _hang_up(self) -> None:
+        self._writer = None
+        for future in self._asked.values():
+            if not future.done():
+                future.set_result({"error": "its controller has gone"})
+        self._on_change()
+
+    def tell(self, message: Message) -> bool:
+        writer = self._writer
+        if writer is None or writer.is_closing() or writer.transport.get_write_buffer_size() > BACKLOG_BYTES:
+            return False
+        _send(writer, message)
+        return True
+
+    def ask(self, message: Message, seconds: float) -> asyncio.Future[Message]:
+        """Sends at once. The reply has an "error" if the peer fails to give one."""
+        loop, number = asyncio.get_running_loop(), next(self._numbers)
+        future: asyncio.Future[Message] = loop.create_future()
+        if not self.tell({"id": number, **message}):
+            future.set_result({"error": "its controller cannot be reached"})
+            return future
+
+        def expire() -> None:
+            if not future.done():
+                future.set_result({"error": "its controller does not answer"})
+
+        def forget(_: object) -> None:
+            timer.cancel()
+            del self._asked[number]
+
+        self._asked[number], timer = future, loop.call_later(seconds, expire)
+        future.add_done_callback(forget)
+        return future

@@ -1,0 +1,212 @@
+"""The state of several controllers in etcd, mirrored in each.
+
+Keys under the network's prefix: `meta`; `state/KIND/KEY` for records; and, each under its holder's lease,
+`member/NAME`, `owner/DOMAIN` and `lock`. Every write is conditional on the writer's membership.
+"""
+
+import asyncio
+import contextlib
+import json
+import logging
+import secrets
+import time
+from collections.abc import AsyncIterator, Callable
+from itertools import islice
+from typing import Any, NamedTuple
+
+from controller.store.base import FORMAT, Name, Record
+from controller.store.etcd_client import EtcdAccess, EtcdClient, NoQuorum
+from controller.store.queued import QueuedStore
+from controller.tasks import Tasks
+from topo.errors import HitlessError, InputError
+
+log = logging.getLogger(__name__)
+
+LEASE_SECONDS = 3
+RENEW_SECONDS = 0.5
+ELECTION_SECONDS = 4.0  # etcd may be silent for so long while it replaces its leader
+OPERATIONS = 100  # in one transaction; etcd allows 128
+LOCK = "lock"
+
+
+class Claim(NamedTuple):
+    value: str
+    revision: int
+
+
+class EtcdStore(QueuedStore):
+    def __init__(self, access: EtcdAccess, name: str) -> None:
+        super().__init__()
+        self.client = EtcdClient(access)
+        self.name = name
+        self.claims: dict[str, Claim] = {}  # the keys that are under a lease
+        self.revision = 0  # how far the mirror has come
+        self.incarnation = 0  # the revision at which this controller became a member
+        self.secret = ""
+        self.on_claims: Callable[[], None] = lambda: None
+        self.on_expelled: Callable[[], None] = lambda: None
+        self._lease = 0
+        self._released = 0  # the revision of the last lock that was given up; the mirror may still show it
+        self._tasks = Tasks()
+        self._progress = asyncio.Event()
+        self._committed: dict[Name, int] = {}  # our writes that the mirror has yet to pass
+        self._crossed: dict[Name, tuple[int, Record | None]] = {}  # others' writes that came while ours were under way
+
+    async def open(self) -> None:
+        meta = json.dumps({"format": FORMAT, "secret": secrets.token_hex(32)})
+        await self._patiently(lambda: self.client.transact({"meta": 0}, {"meta": meta}))
+        snapshot = await self._patiently(self.client.snapshot)
+        for item in sorted(snapshot.kvs, key=lambda item: item.mod_revision):
+            self._mirror(item, deleted=False)
+        self.revision = snapshot.header.revision
+        self._tasks.spawn(self._watch())
+
+    async def join(self, address: str) -> None:
+        """Becomes a member that listens for its peers at `address`."""
+        key, deadline = f"member/{self.name}", time.monotonic() + LEASE_SECONDS + 2
+        self._lease = await self._patiently(lambda: self.client.grant(LEASE_SECONDS))
+        self._tasks.spawn(self._renew())
+        # The lease of a predecessor that was killed has yet to run out.
+        while not (revision := await self.client.transact({key: 0}, {key: address}, self._lease)):
+            if time.monotonic() > deadline:
+                raise HitlessError(f"a controller for the domain {self.name} is running already")
+            await asyncio.sleep(0.1)
+        self.incarnation = revision
+
+    async def close(self) -> None:
+        await super().close()
+        await self._tasks.close()
+        if self._lease:
+            with contextlib.suppress(HitlessError):
+                await self.client.revoke(self._lease)
+        await self.client.close()
+
+    async def claim(self, key: str) -> int | None:
+        """Takes a free key under this controller's lease, and returns the revision of that."""
+        return await self.client.transact({key: 0, **self._fence}, {key: self.name}, self._lease)
+
+    async def release(self, key: str, revision: int) -> None:
+        await self.client.transact({key: revision}, {key: None})
+
+    def holds(self, key: str) -> Claim | None:
+        claim = self.claims.get(key)
+        return claim if claim and claim.value == self.name and claim.revision > self.incarnation > 0 else None
+
+    @property
+    def _fence(self) -> dict[str, int]:
+        return {f"member/{self.name}": self.incarnation}
+
+    @contextlib.asynccontextmanager
+    async def exclusive(self) -> AsyncIterator[None]:
+        async with self._lock:
+            # Seeing our own claim in the mirror also means having seen all that the last holder wrote.
+            while not (claim := self.holds(LOCK)) or claim.revision == self._released:
+                if not self.healthy:
+                    raise NoQuorum("etcd does not answer or has no quorum, so installed flows cannot be changed")
+                self._progress.clear()
+                if LOCK not in self.claims:
+                    await self._patiently(lambda: self.claim(LOCK))
+                elif claim:
+                    await self._unlock()
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self._progress.wait(), 0.2)
+            try:
+                yield
+            finally:
+                await self._unlock()
+
+    async def _unlock(self) -> None:
+        """If etcd is away, `_renew` tries again when it is back."""
+        with contextlib.suppress(HitlessError):
+            await self.flush()
+            if claim := self.holds(LOCK):
+                self._released = claim.revision
+                await self.release(LOCK, claim.revision)
+
+    async def _unlock_if_idle(self) -> None:
+        async with self._lock:
+            await self._unlock()
+
+    async def _patiently(self, call: Callable[[], Any]) -> Any:
+        deadline = time.monotonic() + ELECTION_SECONDS
+        while True:
+            try:
+                return await call()
+            except NoQuorum:
+                if time.monotonic() > deadline or not self.healthy:
+                    raise
+                await asyncio.sleep(0.1)
+
+    async def _commit(self, records: dict[Name, Record | None]) -> None:
+        items = iter(records.items())
+        while batch := dict(islice(items, OPERATIONS)):
+            changes = {
+                f"state/{kind}/{key}": None if record is None else json.dumps(record)
+                for (kind, key), record in batch.items()
+            }
+            revision = await self._patiently(lambda: self.client.transact(self._fence, changes))  # noqa: B023
+            if revision is None:
+                self.on_expelled()
+                raise HitlessError("this controller's lease has run out")
+            for name in batch:
+                self._committed[name] = revision
+                later, record = self._crossed.pop(name, (0, None))
+                if later > revision and name not in self._queued:
+                    self.on_record(name, record)
+
+    async def _renew(self) -> None:
+        answered = time.monotonic()
+        while True:
+            await asyncio.sleep(RENEW_SECONDS)
+            try:
+                if not await self.client.renew(self._lease):
+                    return self.on_expelled()
+                if not self.healthy:
+                    log.info("etcd is back")
+                self.healthy, answered = True, time.monotonic()
+                if self.holds(LOCK) and not self._lock.locked():
+                    self._tasks.spawn(self._unlock_if_idle())
+            except HitlessError as error:
+                if self.healthy and time.monotonic() - answered > ELECTION_SECONDS:
+                    self.healthy = False
+                    log.warning("%s; installed traffic keeps flowing", error)
+
+    async def _watch(self) -> None:
+        while True:
+            with contextlib.suppress(HitlessError):
+                async for response in self.client.watch(self.revision):
+                    if response.compact_revision:
+                        return self.on_expelled()  # what it missed is gone, so it must read everything anew
+                    if response.canceled:
+                        break
+                    for event in response.events:
+                        self._mirror(event.kv, deleted=event.type == event.DELETE)
+                        self.revision = event.kv.mod_revision
+                    self._committed = {name: at for name, at in self._committed.items() if at > self.revision}
+                    self._progress.set()
+            await asyncio.sleep(0.1)
+
+    def _mirror(self, item: Any, deleted: bool) -> None:
+        key = item.key.decode().removeprefix(self.client.prefix)
+        if key == "meta":
+            return None if deleted else self._read_meta(item.value)
+        if not key.startswith("state/"):
+            self.claims.pop(key, None)
+            if not deleted:
+                self.claims[key] = Claim(item.value.decode(), item.create_revision)
+            elif key in self._fence and item.mod_revision > self.incarnation > 0:
+                self.on_expelled()
+            return self.on_claims()
+        _, kind, own_key = key.split("/", 2)
+        name, record = (kind, own_key), None if deleted else json.loads(item.value)
+        if name in self._writing and item.mod_revision > self._committed.get(name, 0):
+            self._crossed[name] = item.mod_revision, record
+        elif name not in self._queued and item.mod_revision > self._committed.get(name, 0):
+            self.on_record(name, record)
+        return None
+
+    def _read_meta(self, value: bytes) -> None:
+        meta = json.loads(value)
+        if meta["format"] > FORMAT:
+            raise InputError(f"etcd's {self.client.prefix} has format {meta['format']}, from a newer Hitless")
+        self.secret = meta["secret"]
