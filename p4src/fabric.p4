@@ -34,7 +34,7 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
             punt.apply(hdr, meta, std);
         }
         if (meta.next == Next.DROP) {
-            drops.count((bit<32>) meta.reason);
+            drops.count((bit<32>) (bit<3>) meta.reason);
         }
         if (meta.releasing) {
             // The copy comes back for the next parked packet. It waits for the egress thread that serves this one,

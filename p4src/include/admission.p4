@@ -23,7 +23,8 @@ control Admission(inout headers_t hdr, inout metadata_t meta, inout standard_met
     }
 
     // The meter enforces the limit. `kbps` records it, for whoever reads the table.
-    action throttle(@unused bit<32> kbps) {
+    @noWarn("unused")
+    action throttle(bit<32> kbps) {
         flow_meter.read(colour);
         limited = true;
     }
