@@ -39,15 +39,16 @@ def _backbone(switches: int) -> tuple["nx.Graph[str]", list[Routes]]:
     """A few hubs and many small sites, as in an ISP, and its shortest paths under three sets of weights."""
     rng = random.Random(switches)
     graph = nx.relabel_nodes(nx.powerlaw_cluster_graph(switches, 3, 0.5, seed=switches), "s{}".format)
+    lengths = {edge: rng.uniform(1, 10) for edge in graph.edges}
     routings = []
     for _ in range(3):
-        nx.set_edge_attributes(graph, {edge: rng.uniform(1, 10) for edge in graph.edges}, "weight")
+        nx.set_edge_attributes(graph, {edge: km * rng.uniform(1, 3) for edge, km in lengths.items()}, "weight")
         routings.append(dict(nx.all_pairs_dijkstra_path(graph)))
     return graph, routings
 
 
-def backbone(flows: int, mbps: float = 100, seed: int = 0, switches: int = 315) -> Update:
-    """Flows of 1 to 20 Mbps, all rerouted, on a network of AS1239's size whose busiest links end up full."""
+def backbone(flows: int, switches: int, mbps: float = 100, seed: int = 0) -> Update:
+    """Flows of 1 to 20 Mbps, all rerouted, on a network like AS1239, whose busiest links end up full."""
     graph, routings = _backbone(switches)
     rng, names, loads = random.Random(seed), list(graph), _Loads(mbps)
     for _ in range(200 * flows):

@@ -109,8 +109,8 @@ def main() -> None:
         cases = {path.stem: hitless.read_update(path) for path in args.updates}
     except hitless.HitlessError as error:
         parser.error(str(error))
-    sizes = (1000,) if args.quick else (4000, 6000, 8000)
-    cases = cases or {f"generated-{flows}": plan_cases.backbone(flows, 40 if args.quick else 100) for flows in sizes}
+    sizes, switches = ((2000,), 100) if args.quick else ((4000, 6000, 8000), 315)
+    cases = cases or {f"generated-{flows}": plan_cases.backbone(flows, switches) for flows in sizes}
     largest = max(cases, key=lambda case: len(cases[case].flows))
 
     report = Report("plans")

@@ -43,13 +43,16 @@ class _Attempt:
                 self._make_way(polite=False)
             if not ledger.round:
                 for deadlock in self._rivals(blocked or list(self.waiting)):
-                    victim = min(deadlock, key=lambda move: move.flow.mbps - ledger.allowance(move))
+                    victim = min(deadlock, key=lambda move: ledger.cut(move) * self._noise())
                     del self.waiting[victim]
                     ledger.force(victim)
             for move in ledger.round:
                 self._follow(move)
             ledger.close_round()
         return ledger.schedule
+
+    def _noise(self) -> float:
+        return self.random.lognormvariate(0, 1) if self.random else 1
 
     def _demand(self, moves: Iterable[Move]) -> list[float]:
         demand = [0.0] * len(self.ledger.room)
@@ -82,7 +85,7 @@ class _Attempt:
             for resource, _ in move.gives:
                 worth += price[resource]
             if worth:
-                merit[move] = worth / cost * (self.random.expovariate(1) if self.random else 1)
+                merit[move] = worth / cost * self._noise()
             else:
                 awaited_by_none.append(move)
         blocked = []

@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import pairwise, zip_longest
+from itertools import pairwise, product, zip_longest
 
 from controller.plan.model import Limit, Steps, Update, Write
 from controller.plan.moves import Move, Schedule
@@ -28,7 +28,8 @@ def overlapped(update: Update, schedule: Schedule) -> Layout:
 
     That keeps rules for longer than the schedule booked them, so where a table is too small for it, the steps part.
     """
-    for spacing, shed_tags in (1, True), (2, True), (1, False), (2, False):
+    has_tags = any(move.tagged for moves in schedule.rounds for move in moves)
+    for shed_tags, spacing in product((True, False) if has_tags else (False,), (1, 2)):
         turns = [1]
         for earlier, later in pairwise(schedule.rounds):
             turns.append(turns[-1] + (2 if spacing == 2 or _reuses_rules(earlier, later) else 1))

@@ -134,29 +134,33 @@ class Ledger:
         self.round.append(move)
 
     def allowance(self, move: Move) -> float:
-        """The rate at which the move would fit now; minus infinity if a table is full, which no limit cures."""
+        """The rate at which the move would fit on its links now."""
         mbps = move.flow.mbps
-        for resource, amount in move.takes:
-            if self.room[resource] < amount:
-                if not self.resources.is_link(resource):
-                    return -math.inf
-                mbps = min(mbps, max(0.0, self.room[resource]))
+        for resource, _ in move.takes:
+            if self.room[resource] < mbps and self.resources.is_link(resource):
+                mbps = max(0.0, self.room[resource])
         return mbps
 
+    def cut(self, move: Move) -> float:
+        """The Mbps that a flow must give up to make this move now; infinite if a table is full."""
+        if self.resources.tables and any(
+            self.room[resource] < amount and not self.resources.is_link(resource) for resource, amount in move.takes
+        ):
+            return math.inf
+        return move.flow.mbps - self.allowance(move)
+
+    def yield_rate(self, move: Move) -> float:
+        """The cut as a share of the flow's rate."""
+        return self.cut(move) / (move.flow.mbps or 1)
+
     def force(self, move: Move) -> None:
-        """Admits a move that does not fit: throttled, or else for the verifier to name the table that overflows."""
-        mbps = self.allowance(move)
-        if mbps < 0:
-            self.schedule.overflows = True
-        elif mbps < move.flow.mbps:
+        """Admits a move that does not fit, throttled. If a table is full, the verifier will name it."""
+        self.schedule.overflows |= self.cut(move) == math.inf
+        if (mbps := self.allowance(move)) < move.flow.mbps:
             throttle = Throttle(move.flow, math.floor(mbps * 1e6) / 1e6, len(self.schedule.rounds))
             self.schedule.throttles.append(throttle)
             self._debts.append((throttle, move.takes))
         self.admit(move)
-
-    def yield_rate(self, move: Move) -> float:
-        """The share of its rate that a flow must give up to make this move now."""
-        return 1 - self.allowance(move) / (move.flow.mbps or 1)
 
     def close_round(self) -> None:
         for move in self.round:

@@ -26,7 +26,7 @@ def plan(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="auto (the default), fcfu, cscu, dsrsu, in-place, optimal, oneshot, reverse or two-phase.",
+            help="auto by default; or fcfu, cscu, dsrsu, in-place, optimal, or a baseline that --compare lists.",
         ),
     ] = None,
     per_packet: PerPacketFlag = False,
@@ -70,9 +70,7 @@ def plan(
         if failure.kind not in SCHEDULERS[result.scheduler].ignores:
             raise HitlessError(f"{result.scheduler} found no safe plan: {failure}")
     if kinds:
-        log.warning(
-            "this plan is unsafe, since %s does not guard against %s; auto does", result.scheduler, " or ".join(kinds)
-        )
+        log.warning("this plan is unsafe: %s does not guard against %s", result.scheduler, ", ".join(kinds))
 
 
 def verify(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import pairwise, product
 
 from controller.plan.detours import Detours
 from controller.plan.greedy import attempt
@@ -65,8 +65,8 @@ def _search(resources: Resources, moves: list[Move], detours: Detours | None) ->
             best = min(best, attempt(resources, moves, detours, PATIENCE), key=cost)
         # Where a deadlock is coming, making way early is quicker, and finds room that is gone later.
         deadlocks = any(best.harm) or (attempts > 1 and best.detours and len(best.rounds) > 2)
-        for patience in range(PATIENCE) if deadlocks else ():
-            best = min(best, attempt(resources, moves, detours, patience), key=cost)
+        for patience, seed in product(range(PATIENCE), range(1 + attempts // 4)) if deadlocks else ():
+            best = min(best, attempt(resources, moves, detours, patience, seed), key=cost)
     return best
 
 

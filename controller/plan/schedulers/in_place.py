@@ -10,7 +10,7 @@ from controller.plan.model import Path, Steps, Update, Write
 from controller.plan.stretches import meet_inside, shortcuts, stretches
 
 GREEDY_UP_TO = 300  # switches in a stretch; filling steps greedily takes quadratic time
-SEARCH_EFFORT = 1_000_000  # switches visited in looking for a shorter order, for one stretch
+SEARCH_EFFORT = 200_000  # switches visited in looking for a shorter order, for one stretch
 
 Order = list[list[str]]  # the switches to write in each step
 

@@ -29,14 +29,14 @@ def schedule(update: Update, per_packet: bool = False) -> Steps:
         )
     best = attempt(resources, moves)  # bounds the search, and stands if time runs out
     if any(best.harm):
-        # A round for each segment is enough for any order, so this finds the least throttling that there can be.
-        gentlest = problem.solve(len(problem.contested), most_cut=math.inf)
+        # A round for each segment is enough for any order, so if there is none, the deadlock is real.
+        gentlest = problem.solve(len(problem.contested), 0) or problem.solve(len(best.rounds), math.inf)
         best = min(best, gentlest or best, key=lambda found: (found.harm, len(found.rounds)))
     cut = math.inf if best.overflows else best.harm[1]
     while len(best.rounds) > 1 and (shorter := problem.solve(len(best.rounds) - 1, cut and cut + 1e-4)):
         best = shorter
     if problem.timed_out:
-        log.warning("optimal stopped after %g s: its plan is the best found, and may not be the best", TIME_LIMIT_S)
+        log.warning("optimal ran out of time: its plan is the best found, and may not be the best")
     return overlapped(update, best)
 
 
@@ -61,6 +61,7 @@ class _Problem:
 
         model: Any = highspy.Highs()  # type: ignore[no-untyped-call]
         model.silent()
+        model.setOptionValue("mip_rel_gap", 0.0)
         for option in "mip_feasibility_tolerance", "primal_feasibility_tolerance":
             model.setOptionValue(option, 1e-8)
         # done[move][r] is 1 if the move has been made once r rounds are over.
@@ -97,8 +98,8 @@ class _Problem:
             self.timed_out = True
             return None
         if not model.getNumCol():
-            return None  # one round and no throttling, although something is contested
-        model.setOptionValue("time_limit", left / 2 if most_cut == math.inf else left)
+            return None if self.contested else Schedule([self.moves])  # one round, and nothing to choose
+        model.setOptionValue("time_limit", left / 2)  # leaves some for the next question
         model.run()
         self.timed_out |= model.getModelStatus() == highspy.HighsModelStatus.kTimeLimit
         if model.getInfo().primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
