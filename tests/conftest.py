@@ -1,11 +1,44 @@
+import asyncio
+import inspect
+
 import pytest
 
 from topo.lab import BACKENDS, why_unavailable
 
 
+def pytest_addoption(parser):
+    parser.addoption("--full", action="store_true", help="run the long forms of the live tests")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """Runs `async def` tests, each on a loop of its own."""
+    test = pyfuncitem.obj
+    if not inspect.iscoroutinefunction(test):
+        return None
+    arguments = {name: pyfuncitem.funcargs[name] for name in inspect.signature(test).parameters}
+    asyncio.run(asyncio.wait_for(test(**arguments), None if pyfuncitem.config.getoption("full") else 180))
+    return True
+
+
+@pytest.fixture
+def full(request):
+    return request.config.getoption("full")
+
+
+def available(backend):
+    if reason := why_unavailable(backend):
+        pytest.skip(reason)
+    return backend
+
+
 @pytest.fixture(params=BACKENDS)
 def backend(request):
     """Runs a test once on each backend that this machine has."""
-    if reason := why_unavailable(request.param):
-        pytest.skip(reason)
-    return request.param
+    return available(request.param)
+
+
+@pytest.fixture(params=["memory", "bmv2"])
+def switch(request):
+    """Runs a test once on the embedded switch, and once on BMv2 if this machine has it."""
+    return available(request.param)

@@ -44,7 +44,7 @@ class Pipeline:
     def __init__(self, path: Path | None = None) -> None:
         """`path` is p4c's JSON, or a folder with one such file. The P4Info lies beside it."""
         self.path = _find_program(path or default_build())
-        self.program = self.path.read_bytes()
+        self.program = _read_program(self.path)
         self.p4info = _read_p4info(self.path)
         digest = hashlib.sha256(self.program + self.p4info.SerializeToString(deterministic=True)).digest()
         self.cookie = int.from_bytes(digest[:8])
@@ -155,16 +155,21 @@ def _find_program(path: Path) -> Path:
         programs = [file for file in sorted(path.glob("*.json")) if "p4info" not in file.name]
         if len(programs) != 1:
             raise InputError(f"{path} has {len(programs)} JSON files; name the one that p4c made")
-        path = programs[0]
+        return programs[0]
+    return path
+
+
+def _read_program(path: Path) -> bytes:
+    """Without its indentation and source positions, which are most of what every switch would have to read."""
     try:
-        program = json.loads(path.read_bytes())
+        program = json.loads(path.read_bytes(), object_hook=lambda item: {k: v for k, v in item.items() if k != "source_info"})
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, RecursionError):
         program = None
     if not isinstance(program, dict) or "pipelines" not in program:
         raise InputError(f"{path} is not the JSON that p4c makes for BMv2")
-    return path
+    return json.dumps(program, separators=(",", ":")).encode()
 
 
 def _read_p4info(program: Path) -> p4i.P4Info:

@@ -24,7 +24,7 @@ SMALLEST_GAIN = 0.01  # of peak utilisation; less is noise in the counters
 UNASKED_GAIN = 0.05
 HOT_POLLS = 3  # in a row above the threshold, before anything moves unasked
 REST_SECONDS = 10.0
-QUEUE_SECONDS = 0.3  # allowed for a marker to pass an overloaded link, where it waits and may need sending again
+QUEUE_SECONDS = 0.5  # allowed for a marker to pass an overloaded link, where it waits and may need sending again
 
 
 class Rebalancer:

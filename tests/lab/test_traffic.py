@@ -5,7 +5,7 @@ import pytest
 
 from topo.errors import InputError
 from topo.lab import Stream, Tally
-from topo.lab.cables import QUEUE_FRAMES, Lane
+from topo.lab.cables import Lane
 from topo.lab.pacer import BURST, Pacer
 from topo.lab.traffic import Ledger
 
@@ -56,7 +56,7 @@ def test_a_stall_is_not_made_up_in_a_burst():
 
 def test_a_lane_spaces_frames_by_bandwidth_and_drops_when_full():
     lane = Lane(mbps=8, delay_ms=5)
-    admitted = [lane.admit(bytes(1000), now=0) for _ in range(QUEUE_FRAMES + 2)]
-    assert admitted == [True] * (QUEUE_FRAMES + 1) + [False]  # the first does not wait
+    admitted = [lane.admit(bytes(1000), now=0) for _ in range(250 + 2)]
+    assert admitted == [True] * (250 + 1) + [False]  # the first does not wait
     assert [due for due, _ in lane.flight][:2] == pytest.approx([0.005, 0.006])
     assert lane.admit(bytes(1000), now=0.0015)

@@ -11,7 +11,7 @@ from topo.graph import Topology
 HOST_MTU = 1500
 LINK_MTU = 1700  # room for added headers, yet small enough for 1,100 frames to fit BMv2's receive ring
 ETHERNET_HEADER = 14
-QUEUE_FRAMES = 1000  # waiting for a link's bandwidth, as on a Linux interface
+QUEUE_SECONDS = 0.25  # of 1,000-byte frames that wait for a link's bandwidth
 FLIGHT_FRAMES = 50_000  # on their way over one link
 BUCKET_SECONDS = 0.001  # an idle link passes this much at once, since timers are no finer
 
@@ -54,14 +54,20 @@ def device_ids(topology: Topology) -> dict[str, int]:
     return {name: number for number, name in enumerate(topology.switches, 1)}
 
 
+def queue_frames(mbps: float | None) -> int:
+    """Linux's 1,000 frames would be seconds of delay on the slow links that labs use."""
+    return min(1000, max(16, round(mbps * 125 * QUEUE_SECONDS))) if mbps else 1000
+
+
 class Lane:
     """One direction of a link: a bounded queue served at its bandwidth, then its delay. Frames never overtake."""
 
-    __slots__ = ("_busy_until", "_delay", "_departures", "_seconds_a_byte", "flight")
+    __slots__ = ("_busy_until", "_delay", "_departures", "_room", "_seconds_a_byte", "flight")
 
     def __init__(self, mbps: float | None, delay_ms: float | None) -> None:
         self._seconds_a_byte = 8e-6 / mbps if mbps else 0.0
         self._delay = (delay_ms or 0.0) / 1000
+        self._room = queue_frames(mbps)
         self._busy_until = -math.inf
         self._departures: deque[float] = deque()
         self.flight: deque[tuple[float, bytes]] = deque()  # each frame with its time of arrival
@@ -74,7 +80,7 @@ class Lane:
             departures = self._departures
             while departures and departures[0] <= now:
                 departures.popleft()
-            if len(departures) >= QUEUE_FRAMES:
+            if len(departures) >= self._room:
                 return False
             self._busy_until = max(self._busy_until, now - BUCKET_SECONDS) + len(frame) * self._seconds_a_byte
             now = max(now, self._busy_until)

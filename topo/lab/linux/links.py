@@ -9,7 +9,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from topo.errors import HitlessError
-from topo.lab.cables import BUCKET_SECONDS, FLIGHT_FRAMES, HOST_MTU, LINK_MTU, QUEUE_FRAMES, Cable, End
+from topo.lab.cables import BUCKET_SECONDS, FLIGHT_FRAMES, HOST_MTU, LINK_MTU, Cable, End, queue_frames
 from topo.lab.linux.host import INTERFACE
 from topo.lab.linux.interfaces import Interfaces
 from topo.lab.linux.namespaces import batch
@@ -85,12 +85,12 @@ def _shape(interface: str, cable: Cable) -> list[str]:
         # netem's limit counts the frames in flight too.
         in_flight = int(bits / 8 * cable.delay_ms / 1000 / 100) if cable.mbps else FLIGHT_FRAMES
         rate = f"rate {bits}bit" if cable.mbps else ""
-        limit = QUEUE_FRAMES + min(in_flight, FLIGHT_FRAMES)
+        limit = queue_frames(cable.mbps) + min(in_flight, FLIGHT_FRAMES)
         return [f"qdisc add dev {interface} root netem delay {round(cable.delay_ms * 1000)}us {rate} limit {limit}"]
     burst = max(2 * LINK_MTU, int(bits / 8 * BUCKET_SECONDS))
     return [
         f"qdisc add dev {interface} root handle 1: tbf rate {bits}bit burst {burst} limit {burst}",
-        f"qdisc add dev {interface} parent 1:1 pfifo limit {QUEUE_FRAMES}",
+        f"qdisc add dev {interface} parent 1:1 pfifo limit {queue_frames(cable.mbps)}",
     ]
 
 

@@ -1,0 +1,148 @@
+"""Networks to test on, and questions to ask of them."""
+
+import asyncio
+import contextlib
+import time
+from itertools import pairwise
+
+from controller.cli import trials
+from controller.cli.launch import Child, running
+from controller.network import rules
+from controller.network.frames import ip_number
+from controller.p4rt.pipeline import Pipeline
+from controller.p4rt.session import Session
+from controller.settings import Settings
+from controller.update.planning import Options
+from topo.formats import load_topology
+from topo.formats.inventory import write_inventory
+from topo.graph import Host, Link, Switch, Topology
+from topo.lab import Stream, open_network
+from topo.wiring import wire
+
+SLOW, FAST = ("a", "b", "d"), ("a", "c", "d")
+
+
+def network(links, hosts):
+    """`links` like "a-b" or ("a-b", mbps, delay_ms); `hosts` names the switch of h1, h2, ..."""
+    links = [(link, None, None) if isinstance(link, str) else link for link in links]
+    links = [Link(*ends.split("-"), mbps, delay) for ends, mbps, delay in links]
+    switches = {name: Switch(name) for link in links for name in (link.a, link.b)}
+    return Topology("test", switches, links, [Host(f"h{n}", at, f"10.0.0.{n}") for n, at in enumerate(hosts, 1)])
+
+
+def diamond(gap_ms=50, mbps=None, hosts="ad"):
+    return network([("a-b", mbps, gap_ms or None), *((ends, mbps, None) for ends in ("b-d", "a-c", "c-d"))], hosts)
+
+
+def wired(topology):
+    return wire(load_topology(topology) if isinstance(topology, str) else topology)
+
+
+@contextlib.asynccontextmanager
+async def lab(topology, backend, **settings):
+    """A ready network, with its controller in this process."""
+    async with open_network(wired(topology), backend) as net, trials.controlled(net, Settings(**settings)) as controller:
+        yield net, controller
+
+
+@contextlib.asynccontextmanager
+async def lab_with_process(topology, backend, folder, *options):
+    """A ready network, with `hitless run` as a process."""
+    async with open_network(wired(topology), backend) as net:
+        write_inventory(net.inventory, folder / "inventory.json")
+        child = Child(folder / "inventory.json", options)
+        async with running([child]):
+            await child.ready()
+            await until(lambda: child.get("/v1/hosts"), lambda hosts: len(hosts) == len(net.topology.hosts))
+            yield net, child
+        assert "Traceback" not in child.log.read_text()
+
+
+async def until(ask, holds=bool, seconds=20):
+    """The first answer of `ask`, a plain or async function, that `holds`."""
+    deadline = time.monotonic() + seconds
+    while True:
+        answer = ask()
+        answer = await answer if asyncio.iscoroutine(answer) else answer
+        if holds(answer):
+            return answer
+        assert time.monotonic() < deadline, f"still {answer!r}"
+        await asyncio.sleep(0.02)
+
+
+def key(src, dst):
+    return ip_number(f"10.0.0.{src[1:]}"), ip_number(f"10.0.0.{dst[1:]}")
+
+
+def path_of(controller, src, dst):
+    flow = controller.view.flows.get(key(src, dst))
+    return flow and flow.path
+
+
+async def move(controller, src, dst, path, scheduler="auto", **options):
+    return await trials.ended(controller, controller.orders.move(src, dst, path, Options(scheduler, **options)))
+
+
+async def connect(net, controller, *pairs):
+    for pair in pairs:
+        assert await net.ping(*pair, timeout=5) is not None
+    await until(lambda: not controller.installer.running)
+
+
+@contextlib.asynccontextmanager
+async def flowing(net, streams, settle=0.2):
+    """Traffic for the length of the block. The list is filled with a tally for each stream afterwards."""
+    tallies = []
+    traffic = await net.start_traffic([Stream(*stream) for stream in streams])
+    await asyncio.sleep(settle)
+    yield tallies
+    await asyncio.sleep(settle)
+    tallies += await traffic.stop()
+
+
+async def tables(net, names=None):
+    """The entries of each switch, read as a second client."""
+    found, pipeline = {}, Pipeline()
+    for name in names or net.inventory.switches:
+        async with Session(net.inventory.switches[name], None, pipeline, 1) as session:
+            found[name] = await session.read_entries()
+    return found
+
+
+async def stray_entries(net, flows):
+    """How the switches differ from plain rules along the paths of `flows`, which are rows of /v1/flows.
+
+    Worked out from the lab's own wiring, so that it shares nothing with the controller's idea of its rules.
+    """
+    ports = {(link.a, link.b): link.a_port for link in net.topology.links}
+    ports |= {(link.b, link.a): link.b_port for link in net.topology.links}
+    address = {host.name: ip_number(host.ip) for host in net.topology.hosts}
+    expected = set()
+    for flow in flows:
+        ends, path = (address[flow["src"]], address[flow["dst"]]), flow["path"]
+        expected |= {(a, "routes", (*ends, 0), ("forward", (ports[a, b], 0))) for a, b in pairwise(path)}
+        expected |= {(path[0], "sources", ends, ("admit", ())), (path[-1], "deliveries", ends[1:], None)}
+    actual = {
+        (name, table, match[:2] if table == "sources" else match, None if table == "deliveries" else action)
+        for name, entries in (await tables(net)).items()
+        for (table, match), action in entries.items()
+        if table in ("routes", "sources", "deliveries", "holds")
+    }
+    return actual ^ expected
+
+
+async def assert_clean(net, controller):
+    from controller.api.reports import flows
+
+    await until(lambda: stray_entries(net, flows(controller)), lambda stray: not stray)
+    for name, entries in (await tables(net)).items():
+        assert entries == {k: action for k, action in rules.wanted(controller.view, name).items() if "meter" not in k[0]}
+
+
+def count(controller, metric, **labels):
+    return controller.metrics.registry.get_sample_value(f"hitless_{metric}_total", labels) or 0
+
+
+async def drops(controller, name):
+    await controller.load.read_drops(controller.view.switches[name])
+    return controller.load.drops[name]

@@ -1,0 +1,104 @@
+"""The delay queue by itself: holds are written by hand at d, for what comes from c."""
+
+import asyncio
+import contextlib
+import struct
+
+from controller.network import frames
+from controller.update.step import Flush
+from controller.update.stepper import SLOTS
+from tests.live.support import FAST, SLOW, diamond, drops, key, lab, move, until
+
+FLUSH = Flush(("a", 0), SLOW, 0, ("c", 0))
+
+
+@contextlib.asynccontextmanager
+async def held(switch, sources=("h1",), timeout_us=60_000_000):
+    async with lab(diamond(0, hosts="adaa"), switch, audit_interval=600) as (net, controller):
+        for src in sources:
+            await move(controller, src, "h2", FAST)
+            await hold(controller, src, int(src[1:]), timeout_us)
+        async with net.capture("h2") as captured:
+            yield net, controller, captured
+
+
+async def hold(controller, src, secret, timeout_us=60_000_000):
+    match = (*key(src, "h2"), *controller.markers.hold_match(FLUSH))
+    await controller.view.switches["d"].write({("holds", match): ("hold", (int(src[1:]), secret, timeout_us))})
+
+
+def packet(net, src, number, size):
+    """Of a protocol that no host answers."""
+    mac = next(host.mac for host in net.topology.hosts if host.name == src)
+    header = struct.pack("!BBHHHBBHII", 0x45, number % 256, size - 14, number, 0x4000, 64, 253, 0, *key(src, "h2"))
+    body = bytes((number + at) % 251 for at in range(size - 34))
+    return bytes(6) + bytes.fromhex(mac.replace(":", "")) + b"\x08\x00" + header + body
+
+
+async def send(net, src, packets):
+    for start in range(0, len(packets), 16):
+        await net.send(src, *packets[start : start + 16])
+        await asyncio.sleep(0.01)
+    await asyncio.sleep(0.1)
+
+
+def bodies(captured):
+    return [frame[6:] for frame in captured if frame[12:14] == b"\x08\x00"]
+
+
+async def release(controller, src, secret=None):
+    return await controller.markers.open(key(src, "h2"), FLUSH, secret or int(src[1:]))
+
+
+async def test_flows_are_held_apart_and_come_out_whole_and_in_order(switch):
+    sources = ("h1", "h3", "h4")
+    async with held(switch, sources) as (net, controller, captured):
+        sizes = [*range(34, 300, 7), *range(285, 1514, 61), 290, 546, 1314, 1513, 1514]
+        sent = {src: [packet(net, src, n, size) for n, size in enumerate(sizes)] for src in sources}
+        await asyncio.gather(*(send(net, src, packets) for src, packets in sent.items()))
+        assert bodies(captured) == []
+        for src in ("h3", "h1", "h4"):
+            report = await release(controller, src)
+            assert (report.outcome, report.held) == (frames.Outcome.RELEASED, len(sizes))
+            await until(lambda: len(bodies(captured)) >= len(sizes))
+            assert bodies(captured) == bodies(sent[src])
+            captured.clear()
+
+
+async def test_it_parks_1024_full_frames_then_stops_holding_and_loses_none(switch):
+    async with held(switch) as (net, controller, captured):
+        sent = [packet(net, "h1", n, 1514) for n in range(SLOTS + 5)]
+        await send(net, "h1", sent)
+        assert bodies(captured) == bodies(sent[SLOTS:])
+        report = await release(controller, "h1")
+        assert (report.outcome, report.held) == (frames.Outcome.GAVE_UP, 1024)
+        await until(lambda: len(bodies(captured)) >= len(sent))
+        assert bodies(captured) == bodies(sent[SLOTS:] + sent[:SLOTS])
+
+
+async def test_a_hold_whose_marker_never_comes_stops_holding_and_its_slots_are_used_again(switch):
+    async with held(switch, timeout_us=2_000_000) as (net, controller, captured):
+        sent = [packet(net, "h1", n, 100) for n in range(601)]
+        await send(net, "h1", sent[:600])
+        await asyncio.sleep(2)
+        await send(net, "h1", sent[600:])
+        assert bodies(captured) == bodies(sent[600:])
+
+        captured.clear()
+        await hold(controller, "h1", secret=99)
+        await send(net, "h1", sent)
+        assert (await release(controller, "h1", 99)).outcome == frames.Outcome.RELEASED
+        await until(lambda: len(bodies(captured)) >= len(sent))
+        assert bodies(captured) == bodies(sent)
+
+
+async def test_only_the_controllers_marker_with_the_right_secret_opens_a_hold(switch):
+    async with held(switch) as (net, controller, captured):
+        await send(net, "h1", [packet(net, "h1", 0, 1514)])
+        genuine = frames.marker(key("h1", "h2"), 0, 0, 1, controller.markers.hold_match(FLUSH))
+        token = genuine[:14] + b"\x04" + genuine[15:60]
+        await net.send("h2", genuine, token, genuine[:60])
+        assert (await release(controller, "h1", secret=2)).outcome == frames.Outcome.PASSED
+        await until(lambda: drops(controller, "d"), lambda counts: (counts["forged"], counts["malformed"]) == (2, 1))
+        assert bodies(captured) == []
+        assert (await release(controller, "h1")).held == 1

@@ -1,0 +1,92 @@
+"""Paths come to be, and go away."""
+
+import asyncio
+from dataclasses import replace
+
+import pytest
+
+from controller.api import reports
+from controller.cli import trials
+from controller.settings import MODES
+from tests.live.support import FAST, SLOW, assert_clean, connect, count, diamond, flowing, key, lab, move, network, path_of, until  # fmt: skip
+
+
+@pytest.mark.parametrize("topology", ["ring:6", "torus:3x3", "zoo:Abilene"])
+async def test_pingall_drops_nothing(backend, topology):
+    async with lab(topology, backend) as (net, controller):
+        assert await net.pingall() == []
+        hosts = len(net.topology.hosts)
+        await until(lambda: len(controller.view.flows) == hosts * (hosts - 1) and not controller.installer.running)
+        relayed = count(controller, "packets_relayed")
+        assert await net.pingall() == []
+        assert count(controller, "packets_relayed") == relayed
+        if backend != "memory":
+            await trials.start_afresh(net, controller)
+            assert await net.tcp("h1", "h4", 300_000)
+        await assert_clean(net, controller)
+
+
+async def test_every_mode_connects_hosts_round_loops(switch):
+    async with lab("torus:3x3", switch) as (net, controller):
+        for mode in MODES:
+            for known in (True, False):
+                before = count(controller, "packet_ins")
+                await trials.first_ping(net, controller, "h1", "h9", mode, known)
+                await asyncio.sleep(0.05)
+                assert count(controller, "packet_ins") - before < 60, f"{mode} floods without end"
+                assert len(path_of(controller, "h1", "h9")) == len(path_of(controller, "h9", "h1")) == 3
+                await connect(net, controller, ("h2", "h9"))
+                await assert_clean(net, controller)
+
+
+async def test_delays_are_measured_and_the_quicker_path_is_taken(switch):
+    topology = network([("a-d", None, 40), "a-b", "b-c", ("c-d", None, 10)], "ad")
+    async with lab(topology, switch) as (net, controller):
+        await connect(net, controller, ("h1", "h2"))
+        assert path_of(controller, "h1", "h2") == ("a", "b", "c", "d")
+        delays = {row["a"] + row["b"]: row["delay_ms"] for row in reports.links(controller)}
+        assert delays["ad"] > delays["cd"] + 20 > delays["ab"] + 25
+
+
+async def test_a_new_flow_prefers_the_path_on_which_its_reverse_has_rules():
+    async with lab(diamond(0), "memory") as (net, controller):
+        for link in controller.view.all_links():
+            controller.view.save_link(link._replace(delay_ms=0.0))
+        for path in (SLOW, FAST):
+            await trials.start_afresh(net, controller)
+            await move(controller, "h2", "h1", path[::-1])
+            await connect(net, controller, ("h1", "h2"))
+            assert path_of(controller, "h1", "h2") == path
+
+
+async def test_idle_flows_expire_and_busy_ones_stay(switch):
+    async with lab("ring:3", switch, idle_timeout=0.5, poll_interval=0.25) as (net, controller):
+        await connect(net, controller, ("h1", "h2"), ("h1", "h3"))
+        async with flowing(net, [("h1", "h2", 100)]) as tallies:
+            await until(lambda: list(controller.view.flows) == [key("h1", "h2")])
+            await assert_clean(net, controller)
+            assert 50 < controller.load.usage(key("h1", "h2")).pps < 150
+        assert tallies[0].harmed == 0
+        await connect(net, controller, ("h3", "h1"))
+
+
+async def test_a_quiet_host_is_asked_and_a_silent_one_forgotten():
+    async with lab("ring:3", "memory", host_age=0.4) as (net, controller):
+        await connect(net, controller, ("h1", "h2"))
+        await net.set_link("h2", "s2", up=False)
+        await until(lambda: not controller.view.flows)
+        assert [row["name"] for row in reports.hosts(controller)] == ["h1", "h3"]
+        await assert_clean(net, controller)
+        await net.set_link("h2", "s2", up=True)
+        await connect(net, controller, ("h1", "h2"))
+
+
+async def test_the_inventorys_table_size_is_kept(caplog):
+    topology = diamond(20, hosts="adad")
+    topology.switches["c"] = replace(topology.switches["c"], table_size=2)
+    async with lab(topology, "memory") as (net, controller):
+        await connect(net, controller, ("h1", "h2"), ("h3", "h4"))
+        assert (path_of(controller, "h1", "h2"), path_of(controller, "h3", "h4")) == (FAST, SLOW)
+        assert "c: table routes is full" in caplog.text
+        assert (await move(controller, "h3", "h4", FAST)).state == "refused"
+        await assert_clean(net, controller)
