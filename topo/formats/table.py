@@ -16,6 +16,7 @@ from topo.formats.builder import Builder
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 _TITLE_ROWS = 30
+_TOP_LINES = 1000
 _FIGURE = re.compile(r"([+-]?\d[\d.,' ]*+)(?:[eE][+-]?\d+)?\s*+[A-Za-zµμ/]*")
 
 
@@ -41,7 +42,7 @@ class Table:
 
 def find_head(text: str, is_head: Callable[[Row], bool]) -> tuple[Row, str] | None:
     """The first row that `is_head` under any separator, and that separator. Spaces come last: titles have them."""
-    top = text[:2_000_000]
+    top = "\n".join(text[:2_000_000].split("\n", _TOP_LINES)[:_TOP_LINES])
     starts: list[tuple[Row, str]] = []
     for separator in SEPARATORS:
         with suppress(InputError):  # under the wrong separator, quotes may not pair up
