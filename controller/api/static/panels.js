@@ -1,0 +1,197 @@
+// The text around the chart, drawn from the page's state. `act` has what a click can do.
+
+import { byId, html, patch } from "./dom.js";
+import { clock, condition, count, domainClasses, isOver, load, placeKey, placeName, rate } from "./words.js";
+
+const LISTED_MOVES = 100;
+const LISTED_TROUBLES = 20;
+
+const button = (text, onclick, kind = "") => html("button", { class: kind, onclick }, text);
+const note = (text, kind = "note") => html("p", { class: kind }, text);
+const list = (rows) => rows.length > 0 && html("div", { class: "list" }, rows);
+const badge = (text, kind = text) => html("span", { class: `badge ${kind}` }, text);
+const title = (text, ...rest) => html("div", { class: "title" }, html("h2", {}, text), rest);
+const closer = (onclick) => html("button", { class: "close", "aria-label": "Close", onclick }, "×");
+// Isolated, so that a name written right to left does not turn a path round.
+const route = (path) => path.map((name, index) => [index > 0 && " → ", html("bdi", {}, name)]);
+
+function row(left, right, onclick, pressed = false, ...below) {
+  const cells = [html("span", {}, left), html("span", { class: "figure" }, right)];
+  return html("button", { class: "row", "aria-pressed": pressed, onclick }, cells, below);
+}
+
+function facts(pairs) {
+  const known = pairs.filter(([, value]) => value);
+  return html("dl", {}, known.map(([name, value]) => [html("dt", {}, name), html("dd", {}, value)]));
+}
+
+export function drawPanels(state, act) {
+  patch(byId("counts"), counts(state.network));
+  patch(byId("legend"), legend(state));
+  patch(byId("place"), placePanel(state, act));
+  patch(byId("update"), state.job && updatePanel(state, act));
+  patch(byId("flows-title"), state.place.length ? "Flows here" : "Flows");
+  patch(byId("flows"), flowsPanel(state, act));
+  patch(byId("updates"), updatesPanel(state, act));
+  patch(byId("events"), eventsPanel(state.events));
+}
+
+function counts({ switches, links, counts }) {
+  const tally = (items, one, many) => {
+    const up = items.filter((item) => item.state === "up").length;
+    const text = count(items.length, one, many);
+    return up === items.length ? html("span", {}, text) : html("span", { class: "bad" }, `${up} of ${text} up`);
+  };
+  const plain = ["host", "flow"].map((kind) => html("span", {}, count(counts[`${kind}s`], kind)));
+  return [tally(switches, "switch", "switches"), tally(links, "link"), plain];
+}
+
+function legend({ network, job }) {
+  const key = (kind, text) => html("span", {}, html("i", { class: kind }), text);
+  const loads = { idle: "idle", used: "in use", busy: "60% full", full: "90% full", drained: "drained", down: "down" };
+  return [
+    Object.entries(loads).map(([kind, text]) => key(kind, text)),
+    job?.details.moves?.length > 0 && [key("band old", "old paths"), key("band fresh", "new paths")],
+    [...domainClasses(network.switches)].map(([name, kind]) => key(`dot ${kind}`, name)),
+  ];
+}
+
+function placePanel({ network, place, offer, job }, act) {
+  const item =
+    place.length === 1
+      ? network.switches.find(({ name }) => name === place[0])
+      : network.links.find(({ a, b }) => placeKey([a, b]) === placeKey(place));
+  if (!item) return overview(network, act);
+  const verb = item.drained ? "undrain" : "drain";
+  return [
+    title(placeName(place), badge(condition(item), item.drained ? "drained" : item.state), closer(() => act.select([]))),
+    item.problem && note(item.problem, "bad"),
+    place.length === 1 ? switchFacts(item, network, act) : linkFacts(item),
+    !offer && (!job || isOver(job)) && button(`Preview ${verb}`, () => act.preview(verb), "primary"),
+  ];
+}
+
+function overview({ switches, links }, act) {
+  const places = [...switches.map((item) => [item, [item.name]]), ...links.map((item) => [item, [item.a, item.b]])];
+  const troubled = places.filter(([item]) => item.state !== "up" || item.drained || item.problem);
+  const rows = troubled
+    .slice(0, LISTED_TROUBLES)
+    .map(([item, place]) => row(placeName(place), item.state === "up" && item.problem ? "has a problem" : condition(item), () => act.select(place)));
+  return [
+    note("Click a link or switch to inspect or drain it."),
+    list(rows),
+    troubled.length > rows.length && note(`and ${troubled.length - rows.length} more`),
+  ];
+}
+
+function switchFacts(item, { hosts, links }, act) {
+  const rows = links
+    .filter(({ a, b }) => a === item.name || b === item.name)
+    .map((link) => {
+      const text = link.drained ? condition(link) : load(link);
+      return row(`Link to ${link.a === item.name ? link.b : link.a}`, text, () => act.select([link.a, link.b]));
+    });
+  const drops = Object.entries(item.drops).filter(([, packets]) => packets);
+  const known = facts([
+    ["Address", `${item.address}, device ${item.device_id}`],
+    ["Domain", item.domain],
+    ["Controller", item.controller],
+    ["Hosts", hosts.join(", ")],
+    ["Dropped", drops.map(([reason, packets]) => `${packets} ${reason}`).join(", ")],
+  ]);
+  return [known, list(rows)];
+}
+
+function linkFacts(link) {
+  if (link.state === "not found") return note("The inventory lists this link, but no probe has crossed it.");
+  return facts([
+    [route([link.a, link.b]), rate(link.a_to_b_mbps)],
+    [route([link.b, link.a]), rate(link.b_to_a_mbps)],
+    ["Capacity", link.mbps && rate(link.mbps)],
+    ["Delay", `${link.delay_ms.toFixed(1)} ms`],
+  ]);
+}
+
+function updatePanel(state, act) {
+  const { job, offer } = state;
+  const failed = job.state === "refused" || job.state === "failed";
+  const planned = job.state === "planned";
+  const moves = job.details.moves ?? [];
+  const rows = moves.slice(0, LISTED_MOVES).map((move) => {
+    const paths = [html("small", { class: "was" }, route(move.old)), html("small", { class: "now" }, route(move.new))];
+    return row(move.flow, "", () => act.focus({ move: move.flow }), state.focus.move === move.flow, paths);
+  });
+  return [
+    title(job.what, badge(planned ? "preview" : job.state), closer(act.dismiss)),
+    job.message && note(job.message, failed ? "bad" : "note"),
+    job.state !== "queued" && !failed && note(summary(job), "summary"),
+    !failed && job.flows > 0 && html("p", {}, job.guarantees.map((name) => badge(name, "promise"))),
+    offer && planned && html("p", {}, button(`Confirm ${offer.verb}`, act.confirm, "primary"), button("Cancel", act.dismiss)),
+    job.state !== "refused" && [steps(state, act), list(rows)],
+    moves.length > rows.length && note(`and ${moves.length - rows.length} more flows`),
+  ];
+}
+
+function summary(job) {
+  if (!job.flows) return job.state === "planned" ? "No flow would move." : "No flow moved.";
+  const [flows, all] = [count(job.flows, "flow"), count(job.steps, "step")];
+  if (job.state === "planned") return `${flows} would move, in ${all}.`;
+  if (job.state === "running") return `Moving ${flows}: ${job.step} of ${all} landed.`;
+  return `${flows} moved in ${Math.round(job.seconds * 1000)} ms, in ${all}.`;
+}
+
+// The plan's steps, and how many have landed. After a failure the plan covers only the job's last steps.
+export function progress(job) {
+  const plan = job?.details.plan?.steps ?? [];
+  const earlier = job ? Math.max(0, job.steps - plan.length) : 0;
+  return { plan, earlier, landed: (job?.step ?? 0) - earlier };
+}
+
+function steps({ job, focus }, act) {
+  const { plan, earlier, landed } = progress(job);
+  const chips = plan.map((writes, index) => {
+    const kind = index < landed ? "landed" : index === landed && job.state === "running" ? "landing" : "pending";
+    const attributes = { class: `step ${kind}`, title: `${count(writes.length, "write")}, ${kind}` };
+    const onclick = () => act.focus({ step: index });
+    return html("button", { ...attributes, "aria-pressed": focus.step === index, onclick }, `${earlier + index + 1}`);
+  });
+  return chips.length > 0 && [html("p", { class: "steps" }, "Steps", chips), plan[focus.step] && note(does(plan[focus.step]))];
+}
+
+function does(writes) {
+  const kinds = [
+    ["sets", "rule", writes.filter((write) => write.next)],
+    ["deletes", "rule", writes.filter((write) => write.next === null)],
+    ["changes", "rate limit", writes.filter((write) => "limit_mbps" in write)],
+  ];
+  const parts = kinds.filter(([, , some]) => some.length).map(([verb, noun, some]) => `${verb} ${count(some.length, noun)}`);
+  return `This step ${parts.join(" and ")}, on the ringed switches.`;
+}
+
+function flowsPanel({ network, flow, find }, act) {
+  const { flows, counts } = network;
+  // The chosen flow stays in the list when it moves elsewhere.
+  const kept = network.flow?.id === flow && !flows.some(({ id }) => id === flow) ? [network.flow] : [];
+  const rows = [...kept, ...flows].map((item) => {
+    const path = item.id === flow && html("small", { class: "now" }, route(item.path));
+    const figure = item.cut ? badge("cut", "down") : rate(item.mbps);
+    return row(route([item.src, item.dst]), figure, () => act.choose(item), item.id === flow, path);
+  });
+  const none = find ? "No flow matches." : counts.flows ? "None." : "None yet. A flow appears with its first packet.";
+  return [
+    list(rows) || note(none),
+    counts.matching > flows.length && note(`The busiest ${flows.length} of ${count(counts.matching, "flow")}.`),
+  ];
+}
+
+function updatesPanel({ network, job }, act) {
+  const rows = network.updates.map((item) =>
+    row([html("time", {}, clock(item.submitted)), item.what], badge(item.state), () => act.open(item), item.id === job?.id),
+  );
+  return rows.length > 0 && [title("Updates"), list(rows.reverse())];
+}
+
+function eventsPanel(events) {
+  const rows = events.map(({ level, time, message }) => html("p", { class: level }, html("time", {}, clock(time)), message));
+  return rows.length > 0 && [title("Events"), list(rows.reverse())];
+}
