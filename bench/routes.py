@@ -76,11 +76,11 @@ def sweeps(report: Report, size: tuple[int, int], flows: int, quick: bool, runs:
                 after = optimize(fewer, method, None if method in unhurried else 2.0).after
                 report.add("peak by flows", count, method, after.peak())
                 report.add("update seconds by flows", count, method, after.expected_seconds())
-        # λ binds only where a flow is large beside the room on its paths, so this load has few flows and is heavy.
-        heavy = elephants_and_mice(network, flows // 20, seed, 2.0)
+        # λ binds only where a flow is large beside the room on its paths, so this load has few flows.
+        coarse = elephants_and_mice(network, flows // 20, seed)
         for factor in (0.05, 0.2, 0.4, 0.65, 0.8, 1):
             for method in ("grsu", "dsrsu"):
-                peak = optimize(heavy, method, settings=Settings(load_factor=factor)).after.peak()
+                peak = optimize(coarse, method, settings=Settings(load_factor=factor)).after.peak()
                 report.add("peak by λ", factor, method, peak)
 
 

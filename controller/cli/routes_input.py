@@ -9,8 +9,6 @@ from pathlib import Path
 
 from controller.plan.files import update_from_json
 from controller.plan.model import Update
-from controller.te.network import ASSUMED_MBPS
-from controller.te.traffic import check_paths, links_of, on_least_delay_paths, table_sizes
 from topo.domains import partition
 from topo.errors import InputError
 from topo.formats import load_traffic, values
@@ -55,6 +53,9 @@ def with_domains(topology: Topology, count: int | None) -> Topology:
 
 def starting_update(topology: Topology, spec: str, traffic: str | None, assumed_mbps: float | None) -> Update:
     """The flows where they are now. Without `traffic`, those that came with the topology, which `spec` names."""
+    from controller.te.network import ASSUMED_MBPS
+    from controller.te.traffic import check_paths, links_of, on_least_delay_paths, table_sizes
+
     if not topology.links:
         raise InputError(f"{topology.name} has no links to route over")
     sizes = table_sizes(topology)

@@ -70,6 +70,8 @@ def _weights(routing: Routing, flow: int, level: float) -> Vector:
     fill[own] -= problem.mbps[flow] / network.capacity[own] / level
     weight: Vector = fill**STEEPNESS + HOP
     closed = fill >= 1 - ROUNDING
+    if problem.ceiling is not None:
+        closed |= routing.load[: len(closed)] + problem.mbps[flow] > problem.ceiling + ROUNDING
     closed[own] = False
     price = np.where(routing.inserts < problem.free_entries, 0.0, inf)
     if problem.deadline < inf:

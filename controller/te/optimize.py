@@ -72,9 +72,10 @@ def reroute(
     """New paths over `update.links`, starting from each flow's `old` path. A flow that uses another link stays.
 
     `write_times` gives the seconds that an insert and a modify take on each switch, and `deadline` the seconds that any
-    one switch may spend writing.
+    one switch may spend writing. Even where the traffic cannot fit, no link is overloaded that was not, and none gets
+    more overloaded: the planner would refuse that.
     """
-    return optimize(update, method, deadline, max_moves, write_times, settings=LIVE).result
+    return optimize(update, method, deadline, max_moves, write_times, settings=LIVE, spare_links=True).result
 
 
 def optimize(
@@ -87,6 +88,7 @@ def optimize(
     domain_of: Mapping[str, str] | None = None,
     model: ControlModel | None = None,
     settings: Settings | None = None,
+    spare_links: bool = False,
 ) -> Outcome:
     started = time.process_time()
     chosen = find_method(method)
@@ -106,6 +108,8 @@ def optimize(
         control=ControlPlane(network, domain_of, model or ControlModel()) if domain_of else None,
     )
     before = Routing(problem)
+    if spare_links:
+        problem = replace(problem, ceiling=np.maximum(network.capacity, before.load[: len(network.ends)]))
     after = Routing(problem, chosen.choose(problem, settings or Settings()).paths) if movable else before
     new = {index: network.named(path) for index, path in zip(movable, after.paths, strict=True)}
     flows = tuple(replace(flow, new=new.get(index, flow.old)) for index, flow in enumerate(update.flows))

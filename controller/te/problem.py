@@ -39,6 +39,7 @@ class Problem:
     deadline: float = inf
     max_moves: float = inf
     control: ControlPlane | None = None
+    ceiling: Vector | None = None  # by arc: load that may not be exceeded
 
     def idle_load(self) -> Vector:
         """The load without any of the flows."""

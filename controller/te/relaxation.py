@@ -1,5 +1,6 @@
 """The linear relaxation, in which flows may split: solved by generating paths, and a lower bound on any routing."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,9 +15,11 @@ from controller.te.problem import Problem
 from controller.te.program import Program
 from controller.te.routing import Routing
 
+log = logging.getLogger(__name__)
+
 ROUNDS = 60
 TOLERANCE = 1e-4
-BOUND_PIVOTS = 6000  # a few seconds on the largest programs
+BOUND_PIVOTS = 4000  # a few seconds on the largest programs
 FAR = 0.9  # while the bound is below this share of the objective, paths are added generously
 
 
@@ -31,28 +34,23 @@ def generate_paths(program: Program, flows: Sequence[int], max_pivots: float = i
     for flow in flows:
         fixed[network.arcs(problem.start[flow])] -= problem.mbps[flow]
 
-    def bound_at(price: Vector) -> float:
-        return 0.0 if problem.control else float(fixed @ price + _least_payment(problem, flows, price))
-
-    best = 1 / network.capacity / len(network.ends)  # prices are scaled so that all capacity is worth 1
-    bound = bound_at(best)
+    bound = 0.0 if problem.control else _bound_at(problem, flows, fixed, 1 / network.capacity)
     objective = program.relax()
     for _ in range(ROUNDS):
         price = program.arc_prices()
         if objective <= 0 or not price.any():
             break
-        # The program's prices swing widely until it converges; a blend with the best so far often proves more.
-        for share in (1.0, 0.5, 0.2):
-            blend = share * price / (price @ network.capacity) + (1 - share) * best
-            if (proved := bound_at(blend)) > bound:
-                bound, best = proved, blend
+        if problem.control is None:
+            bound = max(bound, _bound_at(problem, flows, fixed, price))
         if bound >= (1 - TOLERANCE) * objective or program.pivots > max_pivots:
             break
         fill = program.utilisation() / objective
         options = _improving(program, flows, price, fill)
         if not options:
             break
-        program.offer(options + (_detours(problem, flows, fill) if 0 < bound < FAR * objective else []))
+        program.offer(
+            options + (_detours(problem, flows, fill) if problem.control is None and bound < FAR * objective else [])
+        )
         objective = program.relax()
     return bound
 
@@ -64,12 +62,12 @@ def _by_source(problem: Problem, flows: Sequence[int]) -> dict[int, list[int]]:
     return groups
 
 
-def _least_payment(problem: Problem, flows: Sequence[int], price: Vector) -> float:
-    weight, paid = price.tolist(), 0.0
+def _bound_at(problem: Problem, flows: Sequence[int], fixed: Vector, price: Vector) -> float:
+    weight, paid = price.tolist(), fixed @ price
     for src, group in _by_source(problem, flows).items():
         distance = grow(problem.network.exits, weight, src).distance
         paid += sum(problem.mbps[flow] * distance[problem.start[flow][-1]] for flow in group)
-    return paid
+    return float(paid / (problem.network.capacity @ price))
 
 
 def _cheapest(
@@ -133,4 +131,7 @@ def lower_bound(routing: Routing) -> float:
     )
     program = Program(pairs)
     program.offer((pair, path) for pair, paths in enumerate(used.values()) for path in paths)
-    return min(generate_paths(program, range(len(mbps)), BOUND_PIVOTS), routing.peak())
+    bound = generate_paths(program, range(len(mbps)), BOUND_PIVOTS)
+    if program.pivots > BOUND_PIVOTS and bound < 0.999 * program.relax():
+        log.warning("the linear program was cut short: the lower bound holds, but the true gap may be smaller")
+    return min(bound, routing.peak())

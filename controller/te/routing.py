@@ -40,28 +40,39 @@ class Routing:
         self.paths[flow] = path
 
     def allows(self, flow: int, path: Path) -> bool:
-        """Whether the update would keep its deadline, its number of moves and the table sizes with this move."""
-        problem, present = self.problem, self.paths[flow]
-        if path != present == problem.start[flow] and self.moved >= problem.max_moves:
-            return False
-        return all(
-            (switch in present and present != problem.start[flow])  # this write is already counted
-            or (
-                self.seconds[switch] + seconds <= problem.deadline + ROUNDING
-                and self.inserts[switch] + is_insert <= problem.free_entries[switch]
-            )
-            for switch, seconds, is_insert in problem.writes(flow, path)
-        )
+        """Whether this move would keep the deadline, the number of moves, the table sizes and the links' ceilings."""
+        problem = self.problem
+        if problem.ceiling is not None:
+            entered = set(problem.network.arcs(path)).difference(problem.network.arcs(self.paths[flow]))
+            if any(self.load[arc] + problem.mbps[flow] > problem.ceiling[arc] + ROUNDING for arc in entered):
+                return False
+        return self._can_write(flow, path)
 
     def can_move(self, flow: int) -> bool:
         """A quick test before searching: every new path needs a write at both of its ends."""
         path = self.paths[flow]
-        return len(path) > 1 and self.allows(flow, (path[-1], path[0]))
+        return self._can_write(flow, (path[-1], path[0]))
+
+    def _can_write(self, flow: int, path: Path) -> bool:
+        problem, present = self.problem, self.paths[flow]
+        has_moved = present != problem.start[flow]
+        if not has_moved and path != present and self.moved >= problem.max_moves:
+            return False
+        return all(
+            self.seconds[switch] + seconds <= problem.deadline + ROUNDING
+            and self.inserts[switch] + is_insert <= problem.free_entries[switch]
+            for switch, seconds, is_insert in problem.writes(flow, path)
+            if not (has_moved and switch in present)  # those writes are counted already
+        )
 
     def within_limits(self) -> bool:
         problem = self.problem
-        in_time = self.expected_seconds() <= problem.deadline + ROUNDING
-        return in_time and self.moved <= problem.max_moves and bool((self.inserts <= problem.free_entries).all())
+        return bool(
+            self.expected_seconds() <= problem.deadline + ROUNDING
+            and self.moved <= problem.max_moves
+            and (self.inserts <= problem.free_entries).all()
+            and (problem.ceiling is None or (self.load[: len(problem.ceiling)] <= problem.ceiling + ROUNDING).all())
+        )
 
     def utilisation(self) -> Vector:
         capacity = self.problem.network.capacity

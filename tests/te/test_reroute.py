@@ -8,6 +8,7 @@ import networkx as nx
 import pytest
 
 from controller.plan.model import Flow, Update
+from controller.te import relaxation
 from controller.te.methods import auto
 from controller.te.optimize import optimize, reroute
 from controller.te.relaxation import lower_bound
@@ -66,6 +67,12 @@ def test_nothing_to_do(update, method):
 def test_a_link_without_capacity_is_no_bottleneck_beside_limited_ones():
     update = update_of(DIAMOND, {"f": ("xabd", 7), "g": ("xabd", 6)})
     assert reroute(replace(update, links=(*update.links, Link("x", "a")))).peak_after == pytest.approx(0.7)
+
+
+def test_live_moves_overload_no_further_link_where_the_traffic_cannot_fit():
+    update = update_of(DIAMOND, dict.fromkeys("fghi", ("abd", 6)))
+    assert optimize(update).result.peak_after == pytest.approx(1.2)
+    assert reroute(update).peak_after == pytest.approx(1.8)
 
 
 def test_a_slow_switch_is_avoided():
@@ -127,7 +134,7 @@ def test_the_bound_splits_flows():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_bound_is_the_optimum_of_the_program_over_links(seed):
+def test_the_bound_is_the_optimum_of_the_program_over_links(seed, monkeypatch, caplog):
     import highspy
 
     update = random_update(seed)
@@ -143,6 +150,9 @@ def test_the_bound_is_the_optimum_of_the_program_over_links(seed):
         model.addConstr(sum(rate[flow, arc] for flow in update.flows) <= mbps * peak)
     model.minimize(peak)
     assert lower_bound(optimize(update, "shortest").after) == pytest.approx(model.val(peak), rel=2e-4)
+    monkeypatch.setattr(relaxation, "BOUND_PIVOTS", -1)  # as if the program were too large to finish
+    assert 0 < lower_bound(optimize(update, "shortest").after) <= model.val(peak) + 1e-9
+    assert "cut short" in caplog.text
 
 
 @pytest.mark.parametrize(
