@@ -2,6 +2,7 @@
 
 import asyncio
 import heapq
+import math
 import time
 from importlib.resources import files
 from itertools import pairwise
@@ -56,11 +57,11 @@ def add_page(app: FastAPI, controller: Controller) -> None:
         at: Annotated[tuple[str, ...], Query(max_length=2)] = (), find: str = "", flow: str = ""
     ) -> Response:
         """One look at the network. Of its flows, which may be very many, only those that the page shows."""
-        view, started = controller.view, time.perf_counter()
+        view, started = controller.view, time.thread_time()
         keys = _flows_on(view, at)
         if words := find.casefold().replace(">", " > ").split():
             keys = [key for key in keys if _matches(view.flow_label(key), words)]
-        busiest = heapq.nsmallest(LISTED_FLOWS, keys, key=lambda key: (-round(controller.load.usage(key).mbps, 1), key))
+        busiest = heapq.nsmallest(LISTED_FLOWS, keys, key=lambda key: (-_size(controller.load.usage(key).mbps), key))
         chosen = next((key for key in view.flows if _flow_id(key) == flow), None) if flow else None
         report = {
             "switches": reports.switches(controller),
@@ -72,7 +73,7 @@ def add_page(app: FastAPI, controller: Controller) -> None:
             "updates": controller.history.all()[-LISTED_UPDATES:],
         }
         # The page asks less often when answers cost more.
-        return JSONResponse(report | {"seconds": time.perf_counter() - started})
+        return JSONResponse(report | {"seconds": time.thread_time() - started})
 
 
 class Layout:
@@ -129,6 +130,11 @@ def _matches(label: str, words: list[str]) -> bool:
         if not found:
             return False
     return True
+
+
+def _size(mbps: float) -> float:
+    """Coarse, so that flows of much the same rate do not keep changing places in the list."""
+    return round(math.log2(mbps)) if mbps > 0 else -math.inf
 
 
 def _flow_id(key: FlowKey) -> str:

@@ -20,6 +20,7 @@ STALL_SECONDS = 60.0
 class Child:
     """It logs beside the inventory, and can be ended and started again."""
 
+    PROGRAM: Sequence[str] = ("-P", "-m", "hitless")
     process: Process
 
     def __init__(
@@ -31,7 +32,7 @@ class Child:
 
     async def start(self) -> None:
         with self.log.open("ab") as log:
-            command = [sys.executable, "-P", "-m", "hitless", *self._arguments]
+            command = [sys.executable, *self.PROGRAM, *self._arguments]
             self.process = await spawn(*command, stdout=log, stderr=log, env=os.environ)
 
     async def stop(self, grace: float = 10.0) -> None:

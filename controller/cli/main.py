@@ -1,6 +1,7 @@
 """Collects the commands, and turns errors into messages and exit codes."""
 
 import importlib
+import io
 import logging
 import os
 import pkgutil
@@ -32,6 +33,8 @@ def build_app() -> typer.Typer:
 
 def main() -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # names may be in any script, whatever the locale
     logging.basicConfig(level=logging.WARNING, format="warning: %(message)s")
     try:
         build_app()(prog_name="hitless")

@@ -98,11 +98,14 @@ class Writer:
         statuses = await self._session.write(batch) or [(Code.OK, "")] * len(batch)
         self._on_batch(len(batch), time.monotonic() - start)
         failures = {}
-        for (key, action, _), status in zip(batch, statuses, strict=True):
+        for (key, action, exists), status in zip(batch, statuses, strict=True):
             if action is None and status[0] in (Code.OK, Code.NOT_FOUND):
                 self.installed.pop(key, None)
             elif action is not None and status[0] == Code.OK:
                 self.installed[key] = action
+            elif action is not None and not exists and status[0] == Code.UNKNOWN:
+                # BMv2 gives no reason, but an insert that passed its checks can only fail for lack of room.
+                failures[key] = Code.RESOURCE_EXHAUSTED, status[1]
             else:
                 failures[key] = status
         return failures

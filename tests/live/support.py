@@ -5,6 +5,7 @@ import contextlib
 import time
 from itertools import pairwise
 
+from controller.api import reports
 from controller.cli import trials
 from controller.cli.launch import Child, running
 from controller.network import rules
@@ -41,7 +42,10 @@ def wired(topology):
 @contextlib.asynccontextmanager
 async def lab(topology, backend, **settings):
     """A ready network, with its controller in this process."""
-    async with open_network(wired(topology), backend) as net, trials.controlled(net, Settings(**settings)) as controller:
+    async with (
+        open_network(wired(topology), backend) as net,
+        trials.controlled(net, Settings(**settings)) as controller,
+    ):
         yield net, controller
 
 
@@ -132,11 +136,11 @@ async def stray_entries(net, flows):
 
 
 async def assert_clean(net, controller):
-    from controller.api.reports import flows
-
-    await until(lambda: stray_entries(net, flows(controller)), lambda stray: not stray)
+    await until(lambda: stray_entries(net, reports.flows(controller)), lambda stray: not stray)
     for name, entries in (await tables(net)).items():
-        assert entries == {k: action for k, action in rules.wanted(controller.view, name).items() if "meter" not in k[0]}
+        assert entries == {
+            k: action for k, action in rules.wanted(controller.view, name).items() if "meter" not in k[0]
+        }
 
 
 def count(controller, metric, **labels):

@@ -8,7 +8,21 @@ import pytest
 from controller.api import reports
 from controller.cli import trials
 from controller.settings import MODES
-from tests.live.support import FAST, SLOW, assert_clean, connect, count, diamond, flowing, key, lab, move, network, path_of, until  # fmt: skip
+from tests.live.support import (
+    FAST,
+    SLOW,
+    assert_clean,
+    connect,
+    count,
+    diamond,
+    flowing,
+    key,
+    lab,
+    move,
+    network,
+    path_of,
+    until,
+)
 
 
 @pytest.mark.parametrize("topology", ["ring:6", "torus:3x3", "zoo:Abilene"])
@@ -45,7 +59,7 @@ async def test_delays_are_measured_and_the_quicker_path_is_taken(switch):
         await connect(net, controller, ("h1", "h2"))
         assert path_of(controller, "h1", "h2") == ("a", "b", "c", "d")
         delays = {row["a"] + row["b"]: row["delay_ms"] for row in reports.links(controller)}
-        assert delays["ad"] > delays["cd"] + 20 > delays["ab"] + 25
+        assert delays["ad"] > delays["dc"] + 20 > delays["ab"] + 25
 
 
 async def test_a_new_flow_prefers_the_path_on_which_its_reverse_has_rules():

@@ -9,11 +9,28 @@ import pytest
 
 from controller.api import reports
 from controller.cli.trials import ended
+from controller.network import rules
+from controller.network.load import Usage
 from controller.plan.model import Flow, Update
 from controller.plan.planner import scheduler_names
 from controller.update.planning import Options
-from tests.live.support import FAST, SLOW, assert_clean, connect, diamond, flowing, key, lab, move, network, path_of, until, wired  # fmt: skip
+from tests.live.support import (
+    FAST,
+    SLOW,
+    assert_clean,
+    connect,
+    diamond,
+    flowing,
+    key,
+    lab,
+    move,
+    network,
+    path_of,
+    until,
+    wired,
+)
 from topo.errors import InputError
+from topo.lab import Stream
 
 
 async def test_a_move_to_a_path_50_ms_shorter_harms_nothing_and_oneshot_reorders(backend, full):
@@ -77,7 +94,9 @@ async def test_random_plans_keep_their_guarantees_under_random_write_delays(sche
 
 async def test_draining_and_undraining_a_busy_switch_harms_nothing(switch):
     topology = wired("torus:3x3")
-    topology = network([(f"{k.a}-{k.b}", None, 1 if "s5" in (k.a, k.b) else 8) for k in topology.links], topology.switches)
+    topology = network(
+        [(f"{k.a}-{k.b}", None, 1 if "s5" in (k.a, k.b) else 8) for k in topology.links], topology.switches
+    )
     async with lab(topology, switch) as (net, controller):
         pairs = list(itertools.permutations([f"h{n}" for n in range(1, 10)], 2))
         await connect(net, controller, *(pair for pair in pairs if pair != ("h2", "h4") != pair[::-1]))
@@ -120,8 +139,6 @@ async def test_a_swap_throttles_for_a_while_and_a_congesting_plan_is_not_run(swi
 
 
 async def test_a_limit_drops_what_is_over_it(switch):
-    from controller.network import rules
-
     async with lab(diamond(0), switch, audit_interval=600) as (net, controller):
         await connect(net, controller, ("h1", "h2"))
         entry, received = rules.source_key(controller.view.flows[key("h1", "h2")]), []
@@ -171,8 +188,7 @@ async def test_a_failed_write_leads_back_without_losing_a_packet(victim):
 async def test_a_flow_too_fast_to_park_is_refused():
     async with lab(diamond(50), "memory") as (_, controller):
         await move(controller, "h1", "h2", SLOW)
-        controller.view.records["load"]["a"] = {"{} {}".format(*key("h1", "h2")): [0, 0, 20_000.0, 1.0]}
-        controller.load.refresh = lambda keys: asyncio.sleep(0)
+        controller.load.usage = lambda key: Usage(0, 0, pps=20_000)
         job = await move(controller, "h1", "h2", FAST)
         assert job.state == "refused" and "d would have to park" in job.message
 
@@ -182,16 +198,13 @@ def overloaded():
     return diamond(5, mbps=2, hosts="adad"), [("h1", "h2", 200, (958, 958)), ("h3", "h4", 200, (958, 958))]
 
 
-async def test_rebalancing_ends_the_loss_on_an_overloaded_link_within_its_deadline(switch):
+async def test_rebalancing_ends_the_loss_on_an_overloaded_link(switch):
     topology, streams = overloaded()
     async with lab(topology, switch) as (net, controller):
-        from topo.lab import Stream
-
         await connect(net, controller, ("h1", "h2"), ("h3", "h4"))
         traffic = await net.start_traffic([Stream(*stream) for stream in streams])
         await until(traffic.peek, lambda tallies: sum(tallies).lost > 0, seconds=40)
         job = await ended(controller, controller.rebalancer.submit(Options()))
-        print(job)
         assert (job.state, job.flows) == ("done", 1)
         assert job.details["peak_before"] > 1 > job.details["peak_after"]
         assert {path_of(controller, "h1", "h2"), path_of(controller, "h3", "h4")} == {SLOW, FAST}

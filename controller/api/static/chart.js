@@ -4,7 +4,9 @@ import { Camera } from "./camera.js";
 import { assign, byId, classes, patch, svg } from "./dom.js";
 import { carried, condition, domainClasses, hops, load, placeKey, placeName } from "./words.js";
 
-const LABEL = { height: 14, letter: 6.8, longest: 24, mostSwitches: 120 };
+const LABEL = { height: 14, letter: 6.8, longest: 24, mostSwitches: 80 };
+const MANY_LINKS = 400; // with more, the idle ones are drawn faintly
+const SETTLE_MS = 150;
 const CROSS = "M-4 -4L4 4M-4 4L4 -4";
 const BARS = "M-2.5 -4V4M2.5 -4V4";
 
@@ -16,10 +18,12 @@ export class Chart {
   #domains = new Map();
   #targets = new WeakMap();
   #waiting = false;
+  #drawn = null; // the camera's scale and origin at the last drawing
+  #settling = 0;
 
   constructor(onSelect) {
     const onClick = (target) => onSelect(this.#targets.get(target.closest(".link, .switch, .label")) ?? []);
-    this.camera = new Camera(byId("chart"), () => this.#drawSoon(), onClick);
+    this.camera = new Camera(byId("chart"), () => this.#moved(), onClick);
   }
 
   setLayout(rows) {
@@ -32,6 +36,7 @@ export class Chart {
     this.#domains = domainClasses(switches);
     this.#switches = this.#keep(this.#switches, switches, (item) => [item.name], makeSwitch);
     this.#links = this.#keep(this.#links, links, (item) => [item.a, item.b], makeLink);
+    byId("links").classList.toggle("many", links.length > MANY_LINKS);
     this.#drawSoon();
   }
 
@@ -57,6 +62,16 @@ export class Chart {
     return now;
   }
 
+  // A large network takes too long to draw at every move, so its picture is stretched until the camera rests.
+  #moved() {
+    if (this.#links.size <= MANY_LINKS || !this.#drawn) return this.#drawSoon();
+    const [now, then] = [this.camera.project({ x: 0, y: 0 }), this.#drawn];
+    const stretch = `${shift(now)} scale(${this.camera.scale / then.scale}) ${shift({ x: -then.x, y: -then.y })}`;
+    assign(byId("drawing"), { transform: stretch });
+    clearTimeout(this.#settling);
+    this.#settling = setTimeout(() => this.#drawSoon(), SETTLE_MS);
+  }
+
   #drawSoon() {
     if (this.#waiting) return;
     this.#waiting = true;
@@ -67,9 +82,11 @@ export class Chart {
   }
 
   #draw() {
+    this.#drawn = { ...this.camera.project({ x: 0, y: 0 }), scale: this.camera.scale };
+    byId("drawing").removeAttribute("transform");
     const at = new Map([...this.#places].map(([name, place]) => [name, this.camera.project(place)]));
     const radius = Math.max(3, Math.min(9, this.camera.scale / Math.sqrt(at.size || 1) / 10));
-    byId("chart").style.setProperty("--unit", Math.max(0.55, radius / 9));
+    byId("paths").style.setProperty("--unit", Math.max(0.55, radius / 9));
     this.#drawLinks(at, radius);
     this.#drawSwitches(at, radius);
     this.#drawPaths(at);
@@ -116,9 +133,20 @@ export class Chart {
       const distinct = new Map(paths.flatMap(hops).map((hop) => [placeKey(hop), hop]));
       return [...distinct.values()].map((hop) => hop.map((name) => at.get(name))).filter(([a, b]) => a && b);
     };
-    const band = (name, paths) => svg("path", { class: name, d: ends(paths).map(([a, b]) => line(a, b)).join("") });
+    const band = (name, paths) =>
+      svg("path", {
+        class: name,
+        d: ends(paths)
+          .map(([a, b]) => line(a, b))
+          .join(""),
+      });
     patch(byId("paths"), band("old", old), band("fresh", fresh), band("route", [route]));
-    patch(byId("arrows"), ends([route]).filter(([a, b]) => Math.hypot(a.x - b.x, a.y - b.y) > 24).map(arrow));
+    patch(
+      byId("arrows"),
+      ends([route])
+        .filter(([a, b]) => Math.hypot(a.x - b.x, a.y - b.y) > 24)
+        .map(arrow),
+    );
   }
 
   // As many names as fit without hiding each other or a switch, those that matter now first.
@@ -128,9 +156,12 @@ export class Chart {
     const urgent = (item) => selected.includes(item.name) || item.state === "down" || item.drained;
     const rank = ({ item }) => (urgent(item) ? 2 : Number(route.includes(item.name)));
     const onScreen = ({ x, y }) => x > 0 && x < width && y > 0 && y < height;
-    const taken = [...at.values()].filter(onScreen).map(({ x, y }) => ({ x, y, w: radius, h: radius }));
+    const visible = [...at].filter(([, point]) => onScreen(point));
+    const shown = new Map(visible.map(([name, point]) => [name, { ...point, w: radius, h: radius }]));
+    const [points, taken] = [[...shown.values()], [...shown.values()]];
     const hides = (a, b) => Math.abs(a.x - b.x) < a.w + b.w && Math.abs(a.y - b.y) < a.h + b.h;
-    const fits = (box) => box.x > box.w && box.x + box.w < width && !taken.some((other) => hides(box, other));
+    const inside = ({ x, y, w, h }) => onScreen({ x: x - w, y: y - h }) && onScreen({ x: x + w, y: y + h });
+    const fits = (box) => inside(box) && !taken.some((other) => hides(box, other));
     const crowded = taken.length > LABEL.mostSwitches;
     const farEnds = new Map([...at.keys()].map((name) => [name, []]));
     for (const { item } of this.#links.values()) {
@@ -139,10 +170,12 @@ export class Chart {
     }
     for (const entry of [...this.#switches.values()].sort((a, b) => rank(b) - rank(a))) {
       const { x, y } = at.get(entry.item.name);
+      const point = shown.get(entry.item.name);
       const label = entry.shapes.label;
       const [w, h] = [(label.textContent.length * LABEL.letter) / 2 + 2, LABEL.height / 2];
       const gap = (urgent(entry.item) ? Math.max(radius, 8) : radius) + 3;
-      const wanted = onScreen({ x, y }) && (!crowded || rank(entry));
+      const alone = () => !points.some((other) => other !== point && hides({ x, y, w: 40, h: 30 }, other));
+      const wanted = point && (!crowded || rank(entry) || alone());
       const boxes = wanted ? labelBoxes({ x, y }, w, h, gap, farEnds.get(entry.item.name)) : [];
       const box = boxes.find(fits) ?? (urgent(entry.item) && boxes[0]);
       assign(label, box ? { x: box.x, y: box.y, display: "inline" } : { display: "none" });
@@ -174,7 +207,12 @@ function makeLink([a, b]) {
 
 // The places round a switch where its label may go, those that the fewest of its links cross first.
 function labelBoxes({ x, y }, w, h, gap, farEnds) {
-  const corners = [[1, 1], [-1, 1], [1, -1], [-1, -1]].map(([dx, dy]) => [dx * (w + gap / 3), dy * (gap + h - 2)]);
+  const corners = [
+    [1, 1],
+    [-1, 1],
+    [1, -1],
+    [-1, -1],
+  ].map(([dx, dy]) => [dx * (w + gap / 3), dy * (gap + h - 2)]);
   const sides = [[0, gap + h], [0, -gap - h], [gap + w, 0], [-gap - w, 0], ...corners];
   const crosses = ([dx, dy], end) => {
     const [ux, uy] = [end.x - x, end.y - y];

@@ -24,7 +24,10 @@ export function assign(element, attributes) {
   return element;
 }
 
-export const classes = (flags) => Object.keys(flags).filter((name) => flags[name]).join(" ");
+export const classes = (flags) =>
+  Object.keys(flags)
+    .filter((name) => flags[name])
+    .join(" ");
 
 // Changes only what differs, so that a refresh keeps the focus, the scroll position and a click under way.
 export function patch(parent, ...children) {

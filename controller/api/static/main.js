@@ -7,7 +7,7 @@ import { drawPanels, progress } from "./panels.js";
 import { isOver, placeKey, placeName } from "./words.js";
 
 const PAUSE_MS = { usual: 1000, updating: 200, unanswered: 3000, typing: 250 };
-const REST = 50; // between two looks, this many times what one cost the controller
+const REST = { usual: 50, updating: 10 }; // between two looks, this many times what one cost the controller
 const KEPT_EVENTS = 50;
 
 const state = {
@@ -88,17 +88,28 @@ async function order(offer, dryRun) {
 const jobPath = (job) => `/v1/updates/${encodeURIComponent(job.id)}`;
 
 let drawnShape = null;
+let lastCost = 0;
 let newest = null; // when the latest update that the page has seen was submitted
 
 async function look() {
-  const query = new URLSearchParams([["find", state.find], ["flow", state.flow], ...state.place.map((at) => ["at", at])]);
+  const query = new URLSearchParams([
+    ["find", state.find],
+    ["flow", state.flow],
+    ...state.place.map((at) => ["at", at]),
+  ]);
   const after = state.events.at(-1)?.id ?? 0;
-  const [network, events] = await Promise.all([get(`/map/state?${query}`), get(`/v1/events?after=${Math.max(0, after - 1)}`)]);
+  const [network, events] = await Promise.all([
+    get(`/map/state?${query}`),
+    get(`/v1/events?after=${Math.max(0, after - 1)}`),
+  ]);
   const names = network.switches.map(({ name }) => name);
   const shape = JSON.stringify([names, network.links.map(({ a, b }) => placeKey([a, b])).sort()]);
   if (shape !== drawnShape) {
     chart.setLayout(await get("/map/layout"));
-    patch(byId("switch-names"), names.map((value) => html("option", { value })));
+    patch(
+      byId("switch-names"),
+      names.map((value) => html("option", { value })),
+    );
     drawnShape = shape;
   }
   // The last known event is asked for again. If it is gone, the controller has restarted and numbers them anew.
@@ -109,7 +120,10 @@ async function look() {
   await follow(network.updates);
   draw();
   const updating = [...network.updates, state.job].some((job) => job && !isOver(job));
-  return Math.max(updating ? PAUSE_MS.updating : PAUSE_MS.usual, network.seconds * 1000 * (updating ? REST / 5 : REST));
+  // The lesser of two costs, since one look may have met a garbage collection.
+  const cost = Math.min(lastCost, network.seconds) * 1000;
+  lastCost = network.seconds;
+  return updating ? Math.max(PAUSE_MS.updating, cost * REST.updating) : Math.max(PAUSE_MS.usual, cost * REST.usual);
 }
 
 // Shows each update as it starts, whoever ordered it, unless the user is at a preview or waits for their own.
@@ -167,7 +181,11 @@ byId("find-switch").onchange = ({ target }) => {
   if (!target.value) return;
   const names = state.network?.switches.map(({ name }) => name) ?? [];
   const typed = target.value.trim().toLowerCase();
-  const tests = [(name) => name === target.value, (name) => name.toLowerCase() === typed, (name) => name.toLowerCase().includes(typed)];
+  const tests = [
+    (name) => name === target.value,
+    (name) => name.toLowerCase() === typed,
+    (name) => name.toLowerCase().includes(typed),
+  ];
   const name = tests.map((test) => names.find(test)).find((found) => found);
   target.setCustomValidity(name ? "" : "No switch has such a name.");
   if (!target.reportValidity()) return;
@@ -177,6 +195,9 @@ byId("find-switch").onchange = ({ target }) => {
 byId("zoom-in").onclick = () => chart.camera.zoomBy(1.6);
 byId("zoom-out").onclick = () => chart.camera.zoomBy(1 / 1.6);
 byId("zoom-fit").onclick = () => chart.camera.fit();
-document.addEventListener("keydown", ({ key, target }) => key === "Escape" && !target.matches("input") && act.select([]));
+document.addEventListener(
+  "keydown",
+  ({ key, target }) => key === "Escape" && !target.matches("input") && act.select([]),
+);
 document.addEventListener("visibilitychange", poll);
 poll();

@@ -22,7 +22,11 @@ function row(left, right, onclick, pressed = false, ...below) {
 
 function facts(pairs) {
   const known = pairs.filter(([, value]) => value);
-  return html("dl", {}, known.map(([name, value]) => [html("dt", {}, name), html("dd", {}, value)]));
+  return html(
+    "dl",
+    {},
+    known.map(([name, value]) => [html("dt", {}, name), html("dd", {}, value)]),
+  );
 }
 
 export function drawPanels(state, act) {
@@ -64,7 +68,11 @@ function placePanel({ network, place, offer, job }, act) {
   if (!item) return overview(network, act);
   const verb = item.drained ? "undrain" : "drain";
   return [
-    title(placeName(place), badge(condition(item), item.drained ? "drained" : item.state), closer(() => act.select([]))),
+    title(
+      placeName(place),
+      badge(condition(item), item.drained ? "drained" : item.state),
+      closer(() => act.select([])),
+    ),
     item.problem && note(item.problem, "bad"),
     place.length === 1 ? switchFacts(item, network, act) : linkFacts(item),
     !offer && (!job || isOver(job)) && button(`Preview ${verb}`, () => act.preview(verb), "primary"),
@@ -76,7 +84,11 @@ function overview({ switches, links }, act) {
   const troubled = places.filter(([item]) => item.state !== "up" || item.drained || item.problem);
   const rows = troubled
     .slice(0, LISTED_TROUBLES)
-    .map(([item, place]) => row(placeName(place), item.state === "up" && item.problem ? "has a problem" : condition(item), () => act.select(place)));
+    .map(([item, place]) =>
+      row(placeName(place), item.state === "up" && item.problem ? "has a problem" : condition(item), () =>
+        act.select(place),
+      ),
+    );
   return [
     note("Click a link or switch to inspect or drain it."),
     list(rows),
@@ -124,9 +136,17 @@ function updatePanel(state, act) {
   return [
     title(job.what, badge(planned ? "preview" : job.state), closer(act.dismiss)),
     job.message && note(job.message, failed ? "bad" : "note"),
-    job.state !== "queued" && !failed && note(summary(job), "summary"),
-    !failed && job.flows > 0 && html("p", {}, job.guarantees.map((name) => badge(name, "promise"))),
-    offer && planned && html("p", {}, button(`Confirm ${offer.verb}`, act.confirm, "primary"), button("Cancel", act.dismiss)),
+    ["planned", "running", "done"].includes(job.state) && note(summary(job), "summary"),
+    !failed &&
+      job.flows > 0 &&
+      html(
+        "p",
+        {},
+        job.guarantees.map((name) => badge(name, "promise")),
+      ),
+    offer &&
+      planned &&
+      html("p", {}, button(`Confirm ${offer.verb}`, act.confirm, "primary"), button("Cancel", act.dismiss)),
     job.state !== "refused" && [steps(state, act), list(rows)],
     moves.length > rows.length && note(`and ${moves.length - rows.length} more flows`),
   ];
@@ -155,7 +175,12 @@ function steps({ job, focus }, act) {
     const onclick = () => act.focus({ step: index });
     return html("button", { ...attributes, "aria-pressed": focus.step === index, onclick }, `${earlier + index + 1}`);
   });
-  return chips.length > 0 && [html("p", { class: "steps" }, "Steps", chips), plan[focus.step] && note(does(plan[focus.step]))];
+  return (
+    chips.length > 0 && [
+      html("p", { class: "steps" }, "Steps", chips),
+      plan[focus.step] && note(does(plan[focus.step])),
+    ]
+  );
 }
 
 function does(writes) {
@@ -164,7 +189,9 @@ function does(writes) {
     ["deletes", "rule", writes.filter((write) => write.next === null)],
     ["changes", "rate limit", writes.filter((write) => "limit_mbps" in write)],
   ];
-  const parts = kinds.filter(([, , some]) => some.length).map(([verb, noun, some]) => `${verb} ${count(some.length, noun)}`);
+  const parts = kinds
+    .filter(([, , some]) => some.length)
+    .map(([verb, noun, some]) => `${verb} ${count(some.length, noun)}`);
   return `This step ${parts.join(" and ")}, on the ringed switches.`;
 }
 
@@ -186,12 +213,19 @@ function flowsPanel({ network, flow, find }, act) {
 
 function updatesPanel({ network, job }, act) {
   const rows = network.updates.map((item) =>
-    row([html("time", {}, clock(item.submitted)), item.what], badge(item.state), () => act.open(item), item.id === job?.id),
+    row(
+      [html("time", {}, clock(item.submitted)), item.what],
+      badge(item.state),
+      () => act.open(item),
+      item.id === job?.id,
+    ),
   );
   return rows.length > 0 && [title("Updates"), list(rows.reverse())];
 }
 
 function eventsPanel(events) {
-  const rows = events.map(({ level, time, message }) => html("p", { class: level }, html("time", {}, clock(time)), message));
+  const rows = events.map(({ level, time, message }) =>
+    html("p", { class: level }, html("time", {}, clock(time)), message),
+  );
   return rows.length > 0 && [title("Events"), list(rows.reverse())];
 }

@@ -21,7 +21,7 @@ def move(
     src: Annotated[str, typer.Argument(help="A host's name or address.")],
     dst: Annotated[str, typer.Argument(help="Likewise.")],
     via: Annotated[
-        str, typer.Option(metavar="S1,S2,…", help="The new path. Its first and last switch may be left out.")
+        str, typer.Option(metavar="S1,S2,…", help="The new path. Its ends may be left out. Quote a name with a comma.")
     ],
     scheduler: Scheduler = "auto",
     per_packet: PerPacketFlag = False,
@@ -36,7 +36,10 @@ def move(
       hitless move h1 h3 --via s1,s6,s5,s4,s3
       hitless move 10.0.0.1 10.0.0.3 --via s2 --scheduler oneshot
     """
-    order = {"src": src, "dst": dst, "via": [name.strip() for name in via.split(",") if name.strip()]}
+    import csv
+
+    names = next(csv.reader([via], skipinitialspace=True), [])
+    order = {"src": src, "dst": dst, "via": [name.strip() for name in names if name.strip()]}
     _carry_out(Api(api), "move", order, scheduler, per_packet, dry_run, json)
 
 

@@ -1,0 +1,229 @@
+"""Links, switches and hosts fail under numbered traffic."""
+
+import asyncio
+import itertools
+import json
+
+import pytest
+from scapy.layers.l2 import ARP, Ether
+
+from controller.api import reports
+from controller.cli import trials
+from controller.core import Controller
+from controller.network import rules
+from controller.p4rt.pipeline import Pipeline, default_build
+from controller.setup import edge
+from controller.update.planning import Options
+from tests.live.support import (
+    FAST,
+    SLOW,
+    assert_clean,
+    connect,
+    count,
+    diamond,
+    drops,
+    flowing,
+    key,
+    lab,
+    move,
+    network,
+    path_of,
+    until,
+    wired,
+)
+from topo.lab import open_network
+
+STREAM = ("h1", "h2", 300)
+
+
+async def assert_delivers(net, *streams):
+    async with flowing(net, streams or [STREAM], settle=0.15) as tallies:
+        pass
+    assert sum(tallies).harmed == 0 < sum(tallies).sent
+
+
+async def test_a_failed_link_is_routed_round_and_comes_back(switch):
+    async with lab(diamond(5, hosts="adac"), switch) as (net, controller):
+        await connect(net, controller, ("h1", "h2"), ("h3", "h4"))
+        async with flowing(net, [STREAM, ("h3", "h4", 300)]) as tallies:
+            await net.set_link("c", "d", up=False)
+            await until(lambda: controller.history.all())
+            await until(lambda: controller.history.all()[-1]["state"] == "done")
+        assert tallies[0].lost > 0 and (tallies[0].reordered, tallies[0].doubled, tallies[1].harmed) == (0, 0, 0)
+        assert path_of(controller, "h1", "h2") == SLOW
+        await assert_delivers(net)
+        await net.set_link("c", "d", up=True)
+        await until(lambda: controller.ready)
+        await assert_clean(net, controller)
+
+
+async def test_a_link_that_fails_in_the_middle_of_an_update(switch):
+    async with lab(network([("a-b", None, 300), "b-d", "a-c", "c-d", ("a-d", None, 5)], "ad"), switch) as (
+        net,
+        controller,
+    ):
+        for failing, ends_on in [(("b", "d"), FAST), (("c", "d"), ("a", "d"))]:
+            await move(controller, "h1", "h2", SLOW)
+            async with flowing(net, [STREAM]) as tallies:
+                job = controller.orders.move("h1", "h2", FAST, Options())
+                await until(lambda: job.step == 1)  # noqa: B023
+                await net.set_link(*failing, up=False)
+                await trials.ended(controller, job)
+                await until(lambda: path_of(controller, "h1", "h2") == ends_on)  # noqa: B023
+                await assert_clean(net, controller)
+            assert (tallies[0].doubled, tallies[0].changed) == (0, 0)
+            await assert_delivers(net)
+            await net.set_link(*failing, up=True)
+            await until(lambda: controller.ready)
+
+
+async def test_a_flapping_link_stays_out_ever_longer(caplog):
+    async with lab(diamond(0), "memory", beat_interval=0.03) as (net, controller):
+        for flap in range(4):
+            await net.set_link("a", "c", up=False)
+            await until(lambda: not controller.view.working("a", "c"))
+            await net.set_link("a", "c", up=True)
+            if flap < 3:
+                await until(lambda: controller.view.working("a", "c"))
+        await asyncio.sleep(1.5)
+        assert not controller.view.working("a", "c") and "it flaps, so it stays out for 4 s" in caplog.text
+
+
+async def test_an_overloaded_link_does_not_look_dead(switch, caplog):
+    async with lab(network([("a-b", 0.5, None)], "ab"), switch) as (net, controller):
+        await connect(net, controller, ("h1", "h2"))
+        async with flowing(net, [("h1", "h2", 1000)], settle=0.8) as tallies:
+            pass
+        assert tallies[0].lost > tallies[0].received and "is down" not in caplog.text
+
+
+async def test_flows_cut_by_a_partition_come_back(switch):
+    async with lab(diamond(5), switch) as (net, controller):
+        await connect(net, controller, ("h1", "h2"))
+        for end in "bc":
+            await net.set_link(end, "d", up=False)
+        await until(lambda: not controller.paths.connected("a", "d"))
+        assert await net.ping("h1", "h2", timeout=0.2) is None
+        assert {row["state"] for row in reports.flows(controller)} == {"cut"}
+        await net.set_link("b", "d", up=True)
+        await until(lambda: path_of(controller, "h1", "h2") == SLOW and controller.view.intact(SLOW))
+        await assert_clean(net, controller)
+        await assert_delivers(net)
+
+
+@pytest.mark.parametrize("fault", ["restarts", "hangs"])
+async def test_a_switch_is_gone_round_and_gets_its_rules_back(switch, fault):
+    async with lab(diamond(5, hosts="adc"), switch, audit_interval=1) as (net, controller):
+        fail, recover = (
+            (net.stop_switch, net.start_switch) if fault == "restarts" else (net.pause_switch, net.resume_switch)
+        )
+        await connect(net, controller, ("h1", "h2"), ("h1", "h3"))
+        async with flowing(net, [STREAM]) as tallies:
+            await fail("c")
+            await until(lambda: path_of(controller, "h1", "h2") == SLOW)
+        assert 0 < tallies[0].lost < tallies[0].sent and tallies[0].doubled == 0
+        await assert_delivers(net)
+        await recover("c")
+        await until(lambda: controller.ready)
+        await assert_clean(net, controller)
+        await assert_delivers(net, ("h1", "h3", 300))
+
+
+async def test_the_others_are_served_while_a_switch_is_absent_at_start(switch, caplog):
+    async with open_network(wired(diamond(5, hosts="adc")), switch) as net:
+        await net.stop_switch("c")
+        async with Controller(net.inventory) as controller:
+            await until(lambda: controller.view.intact(SLOW))
+            await connect(net, controller, ("h1", "h2"))
+            await assert_delivers(net)
+            assert "switch c is down: nothing listens at" in caplog.text and not controller.ready
+            await net.start_switch("c")
+            await until(lambda: controller.ready)
+            assert await net.pingall() == []
+
+
+async def test_rules_that_someone_else_changed_are_repaired(switch, caplog):
+    async with lab(diamond(0), switch, audit_interval=0.4) as (net, controller):
+        await move(controller, "h1", "h2", FAST)
+        behind_its_back = controller.view.switches["c"]._session
+        async with flowing(net, [STREAM]) as tallies:
+            await behind_its_back.write(
+                [
+                    (rules.route_key(key("h1", "h2"), 0), ("forward", (9, 0)), True),
+                    (rules.route_key((1, 2), 3), ("forward", (1, 0)), False),
+                    (("sessions", (2,)), None, True),
+                ]
+            )
+            await until(lambda: count(controller, "entries_repaired") == 3)
+        assert 0 < tallies[0].lost < tallies[0].sent and "c: repaired 3 entries" in caplog.text
+        await assert_clean(net, controller)
+        await assert_delivers(net)
+
+
+async def test_a_full_table_is_reported_and_gone_round(switch, tmp_path, caplog):
+    program = json.loads(default_build().read_text())
+    routes = next(t for t in program["pipelines"][0]["tables"] if t["name"].endswith(".routes"))
+    routes["max_size"] = 4
+    (tmp_path / "small.json").write_text(json.dumps(program))
+    p4info = default_build().with_name("fabric.p4info.txtpb").read_text()
+    (tmp_path / "small.p4info.txtpb").write_text(p4info.replace("size: 65536", "size: 4"))
+    topology = network([("a-b", None, 9), "b-d", "a-c", "c-d", "c-e", "c-f"], "adefef")
+    async with open_network(wired(topology), switch) as net:  # noqa: SIM117
+        async with Controller(net.inventory, pipeline=Pipeline(tmp_path)) as controller:
+            await until(lambda: controller.ready)
+            await connect(net, controller, ("h3", "h4"), ("h5", "h6"))
+            async with flowing(net, [STREAM]) as tallies:
+                await until(lambda: path_of(controller, "h1", "h2") == SLOW and not controller.installer.running)
+                job = await move(controller, "h1", "h2", FAST)
+            assert tallies[0].lost == 0 and "c: table routes is full; new flows go round it" in caplog.text
+            assert (job.state, job.message) == ("failed", "c: table routes is full; its flows are where they were")
+            await assert_clean(net, controller)
+
+
+async def test_a_host_that_moves_or_changes_its_mac_is_followed(switch):
+    async with lab(diamond(0, hosts="adb"), switch) as (net, controller):
+        await move(controller, "h1", "h2", SLOW)  # so h1 will turn up on its own path, where rules match it
+        async with flowing(net, [STREAM, ("h2", "h1", 300), ("h3", "h2", 50)]) as tallies:
+            await net.swap_hosts("h1", "h3")
+            await until(lambda: path_of(controller, "h2", "h1") == ("d", "b"))
+            await net.set_mac("h1", "02:aa:00:00:00:01")
+            await until(lambda: reports.hosts(controller)[0]["mac"] == "02:aa:00:00:00:01")
+            await asyncio.sleep(0.2)
+        assert (sum(tallies).doubled, sum(tallies).changed) == (0, 0)
+        await assert_delivers(net, STREAM, ("h2", "h1", 300))
+        await assert_clean(net, controller)
+
+
+async def test_two_hosts_with_one_address_are_reported_and_the_first_keeps_it(switch, caplog):
+    async with lab(diamond(0, hosts="adb"), switch) as (net, controller):
+        await connect(net, controller, ("h1", "h2"))
+        async with flowing(net, [STREAM]) as tallies:
+            await net.set_ip("h3", "10.0.0.2")
+            await net.ping("h3", "h1", timeout=0.1)
+            conflict = await until(lambda: reports.hosts(controller)[1]["conflict"])
+        assert (conflict["switch"], tallies[0].harmed) == ("b", 0) and "two hosts have the address of h2" in caplog.text
+
+
+async def test_an_arp_storm_is_limited_and_others_are_still_served(switch):
+    async with lab("ring:4", switch) as (net, controller):
+        mac = net.topology.hosts[0].mac
+        request = bytes(Ether(src=mac, dst="ff:ff:ff:ff:ff:ff") / ARP(hwsrc=mac, psrc="10.0.0.1", pdst="10.0.9.0"))
+        storm = [request[:40] + (2000 + n).to_bytes(2) for n in range(4000)]
+        async with net.capture("h3") as at_h3, net.flood("h1", storm, 2000):
+            await until(lambda: drops(controller, "s1"), lambda counts: counts["punt_limit"] > 1000)
+            await trials.start_afresh(net, controller, "h2", "h4")
+            await connect(net, controller, ("h2", "h4"))
+            await assert_delivers(net, ("h2", "h4", 300))
+        assert edge.BURST_BROADCASTS <= len(at_h3) < count(controller, "packet_ins") / 2
+
+
+async def test_one_port_cannot_fill_the_table_of_hosts():
+    async with lab("ring:3", "memory") as (net, controller):
+        mac, addresses = net.topology.hosts[0].mac, itertools.product(range(1, 3), range(200))
+        claims = [Ether(src=mac) / ARP(hwsrc=mac, psrc=f"10.0.{a}.{b}", pdst="10.0.0.2") for a, b in addresses]
+        for claim in claims:
+            claim.dst = "ff:ff:ff:ff:ff:ff"
+            await net.send("h1", bytes(claim))
+            await asyncio.sleep(0)
+        await until(lambda: count(controller, "packets_discarded", reason="refused_host") > 100)
+        assert len(controller.view.hosts) == 256 + 2
