@@ -1,6 +1,8 @@
 """From an update to a plan and its verdict."""
 
-from collections.abc import Callable, Iterable
+import gc
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 
 from controller.plan.model import Limit, Plan, Update, Write
 from controller.plan.schedulers import SCHEDULERS
@@ -26,9 +28,22 @@ def make_plan(update: Update, scheduler: str | Schedule = "auto", per_packet: bo
     else:
         name, schedule = getattr(scheduler, "__name__", type(scheduler).__name__), scheduler
     validate(update)
-    steps = _collect(name, schedule(update))
-    verdict = verify(update, steps, per_packet=per_packet)
+    with _collector_paused() if isinstance(scheduler, str) else nullcontext():
+        steps = _collect(name, schedule(update))
+        verdict = verify(update, steps, per_packet=per_packet)
     return Plan(name, steps, verdict.rounds, verdict.guarantees), verdict
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Planning makes very many small objects and hardly a cycle: on a large update, collecting takes a third of it."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _collect(name: str, steps: object) -> list[list[Write | Limit]]:

@@ -1,3 +1,4 @@
+import gc
 import math
 import pickle
 import random
@@ -189,6 +190,13 @@ def test_optimal_says_when_it_runs_out_of_time(monkeypatch, caplog):
     monkeypatch.setattr(optimal, "TIME_LIMIT_S", 0)
     assert make_plan(FCFU_FIGURE_1, "optimal")[1].safe
     assert "may not be the best" in caplog.text
+
+
+def test_garbage_collection_resumes_after_a_refusal(monkeypatch):
+    monkeypatch.setattr(optimal, "MOST_CONTESTED", 1)
+    with pytest.raises(HitlessError, match="small cases"):
+        make_plan(SWAP, "optimal")
+    assert gc.isenabled()
 
 
 def test_auto_is_close_to_optimal():
