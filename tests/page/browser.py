@@ -24,6 +24,11 @@ class Lab:
     controller: Any
     url: str
 
+    async def installed(self):
+        """A first ping is relayed, and may be answered before its flows are installed."""
+        installer = self.controller.installer
+        await installer.finished(list(installer.running))
+
 
 @contextlib.asynccontextmanager
 async def served(topology, token=None):
@@ -50,6 +55,7 @@ class Tab:
 
     async def centre(self, shape):
         await self.expect(shape).to_be_attached()
+        await self.page.evaluate("new Promise(requestAnimationFrame)")  # shapes are placed at the next frame
         box = await shape.bounding_box()
         return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
 

@@ -32,6 +32,7 @@ def test_a_link_is_drained_through_the_map_and_its_flows_move():
         async with browser_tab() as tab, served(load_topology("ring:5")) as lab:
             page, expect, link = tab.page, tab.expect, tab.link("s1", "s2")
             assert await lab.net.ping("h1", "h2")
+            await lab.installed()
             traffic = await lab.net.start_traffic([Stream("h1", "h2", 50)])
             await page.goto(lab.url)
             await expect(page.locator("#counts span")).to_have_text(["5 switches", "5 links", "5 hosts", "2 flows"])
@@ -81,6 +82,7 @@ def test_steps_and_failures_show_as_they_happen():
         async with browser_tab() as tab, served(load_topology("ring:4")) as lab:
             page, expect = tab.page, tab.expect
             assert await lab.net.ping("h1", "h2")
+            await lab.installed()
             await page.goto(lab.url)
             await expect(tab.link("s1", "s2")).to_be_attached()
 
@@ -186,7 +188,6 @@ def test_the_map_is_geographic_and_pans_and_zooms():
             page, expect = tab.page, tab.expect
 
             async def where(name):
-                await page.evaluate("new Promise(requestAnimationFrame)")
                 return complex(*await tab.centre(tab.switch(name)))
 
             await page.goto(lab.url)

@@ -51,6 +51,7 @@ def test_the_layout_is_made_once_off_the_loop_and_flows_are_filtered(monkeypatch
                 return state["counts"]["matching"], {f"{flow['src']}>{flow['dst']}" for flow in state["flows"]}
 
             assert await lab.net.pingall() == []
+            await lab.installed()
             matching, listed = await flows()
             assert (matching, len(listed)) == (6, 4)
             assert await flows(at=["s2", "s1"]) == (4, {"h1>h2", "h2>h1", "h1>h3", "h3>h1"})
