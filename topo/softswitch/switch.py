@@ -141,6 +141,8 @@ class _Run:
             await self._unpaused.wait()
 
     def commit(self, device: Device) -> None:
+        if self.ended:
+            return
         if self.datapath is not None:
             self.datapath.halt()
         self._device = device

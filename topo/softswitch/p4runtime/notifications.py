@@ -2,13 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from finsy.proto import p4d, p4i, p4r
 
 from topo.softswitch.p4runtime.matches import encode_match
 from topo.softswitch.p4runtime.pipeline import Pipeline
-from topo.softswitch.p4runtime.status import check_existence, encode, not_found
+from topo.softswitch.p4runtime.status import check_existence, encode, not_found, unimplemented
 from topo.softswitch.program import State
 from topo.softswitch.tables import Entry
 
@@ -135,12 +135,13 @@ class Digests:
             self._configured[digest_id] = _Digest(self._pipeline.digests[digest_id], self._send)
         self._configured[digest_id].config.CopyFrom(entry.config)
 
-    def read(self, wanted: p4r.DigestEntry) -> Iterator[p4r.Entity]:
-        for digest_id in [wanted.digest_id] if wanted.digest_id else self._configured:
-            if digest_id not in self._configured:
-                raise not_found(f"digest {digest_id} is not configured")
-            entry = p4r.DigestEntry(digest_id=digest_id, config=self._configured[digest_id].config)
-            yield p4r.Entity(digest_entry=entry)
+    def read(self, wanted: p4r.DigestEntry) -> list[p4r.Entity]:
+        if not wanted.digest_id:
+            raise unimplemented("as on BMv2, digests are read one at a time")
+        if wanted.digest_id not in self._configured:
+            raise not_found(f"digest {wanted.digest_id} is not configured")
+        entry = p4r.DigestEntry(digest_id=wanted.digest_id, config=self._configured[wanted.digest_id].config)
+        return [p4r.Entity(digest_entry=entry)]
 
     def learn(self, name: str, sample: Sample) -> None:
         if digest := self._configured.get(self._pipeline.digest_ids.get(name, 0)):

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from finsy.proto import p4r
 from grpc import StatusCode
 
-from topo.softswitch.p4runtime.status import Refusal, check_existence, invalid, not_found, unimplemented
+from topo.softswitch.p4runtime.status import Refusal, check_existence, failed, invalid, not_found, unimplemented
 from topo.softswitch.program import State
 
 _ID_LIMIT = 1 << 15
@@ -62,10 +62,10 @@ class Replication:
         replicas = _decode_replicas(entry.replicas)
         if entry.class_of_service:
             raise unimplemented("as on BMv2, a clone session has no class of service")
+        if entry.packet_length_bytes:
+            raise failed("as on BMv2, a clone session cannot truncate")
         self._state.clone_sessions[session] = self._unseen_sessions.get(session, []) + replicas
-        self._sessions[session] = p4r.CloneSessionEntry(
-            session_id=session, replicas=entry.replicas, packet_length_bytes=entry.packet_length_bytes
-        )
+        self._sessions[session] = p4r.CloneSessionEntry(session_id=session, replicas=entry.replicas)
 
 
 def _is_group(entry: p4r.PacketReplicationEngineEntry) -> bool:
