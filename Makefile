@@ -15,6 +15,7 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Afterwards, record the embedded switch's traces anew: see docs/embedded-switch.md.
 # Paths stay relative, because p4c writes them into its output. The digests let a test see a stale build/.
 build:
 	p4c-bm2-ss --std p4-16 -o build/fabric.json --p4runtime-files build/fabric.p4info.txtpb p4src/fabric.p4
@@ -29,7 +30,7 @@ shell: .venv/installed .venv-shell/installed
 		env -u http_proxy -u https_proxy -u grpc_proxy .venv-shell/bin/python -m p4runtime_sh --election-id 0,1 $$target
 
 bench: .venv/installed
-	for name in setup updates plans routes domains faults; do $(BIN)/python -m bench.$$name --quick || exit; done
+	for name in setup throughput updates faults domains scale plans routes; do $(BIN)/python -m bench.$$name --quick || exit; done
 
 .venv/installed: requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv

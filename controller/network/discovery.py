@@ -20,6 +20,8 @@ PROBE_SECONDS = 2.0
 SWEEP_SECONDS = 0.25
 PORTS_A_SWEEP = 2  # in the slow round of all ports, which finds new cables and refreshes delays
 MEASURERS = 4  # few, because probes that wait for each other measure that wait
+SAMPLES = 8  # of a link's delay that are kept; measuring goes on until the two least agree
+NOISE_MS = 0.5
 HOLD_DOWN_SECONDS = (0.5, 60.0)  # after a first failure, and at most; it doubles with each failure in a row
 FORGET_SECONDS = 600.0  # then a dead link's ports may serve hosts
 
@@ -33,7 +35,8 @@ class Discovery:
         self._unmeasured: dict[Port, None] = {}
         self._new: set[Port] = set()
         self._measurers = 0
-        self._samples: dict[Port, deque[float]] = defaultdict(lambda: deque(maxlen=5))
+        self._crossings: dict[Port, deque[float]] = defaultdict(lambda: deque(maxlen=SAMPLES))
+        self._echoes: dict[Port, deque[float]] = defaultdict(lambda: deque(maxlen=SAMPLES))
         self._failures: dict[Port, tuple[int, float]] = {}  # how many in a row, and when the last was
         self._host_ports = {(host.switch, host.port) for host in view.inventory.hosts}
         self._round = self._all_ports()
@@ -179,27 +182,25 @@ class Discovery:
                 del self._unmeasured[end]
                 if link := self._view.links.get(end):
                     await self._measure(link)
-                if end not in self._unmeasured:
-                    self._new.discard(end)
+                self._new.discard(end)
         finally:
             self._measurers -= 1
 
     async def _measure(self, link: Link) -> None:
-        """A probe's time less that of the control channel. Noise only ever adds, so the least sample counts."""
-        crossings, echoes = [], []
-        for end in link.ends:
-            echo = await self._prober.echo(end[0], PROBE_SECONDS / 4)
-            arrival = await self._prober.probe(end, PROBE_SECONDS / 4 + 2 * link.delay_ms / 1000)
-            if echo is not None and arrival:
-                echoes.append(echo)
-                crossings.append(arrival.seconds)
+        """A probe's time less that of the control channel. Noise only ever adds, so the least of each counts."""
+        crossings, echoes = self._crossings[link.ends[0]], self._echoes[link.ends[0]]
+        for _ in range(SAMPLES // 2):
+            for end in link.ends:
+                echo = await self._prober.echo(end[0], PROBE_SECONDS)
+                arrival = await self._prober.probe(end, PROBE_SECONDS)
+                if echo is None or arrival is None:
+                    return
+                echoes.append(echo * 1000)
+                crossings.append(arrival.seconds * 1000)
+            delay = round(max(0.0, min(crossings) - min(echoes)), 1)
+            tolerance = max(NOISE_MS, delay / 10)
+            if all(sorted(samples)[1] - min(samples) < tolerance for samples in (crossings, echoes)):
+                break
         current = self._view.links.get(link.ends[0])
-        if not crossings or current is None:
-            return
-        samples = self._samples[link.ends[0]]
-        samples.append(max(0.0, min(crossings) - min(echoes)) * 1000)
-        delay = round(min(samples), 1)
-        if abs(delay - current.delay_ms) > max(0.5, current.delay_ms / 10):
+        if current and abs(delay - current.delay_ms) > tolerance:
             self._view.save_link(current._replace(delay_ms=delay))
-            if len(samples) < 3 and delay > current.delay_ms:
-                self._unmeasured[link.ends[0]] = None

@@ -9,7 +9,7 @@ import grpc
 
 from controller.p4rt import errors
 from controller.p4rt.errors import SwitchError
-from controller.p4rt.pipeline import METERS, Pipeline
+from controller.p4rt.pipeline import METERS, REPLICATION, Pipeline
 from controller.p4rt.session import Session
 from controller.p4rt.switch import Action, Changes, Key, State, Switch, WriteError
 from controller.p4rt.writer import Writer
@@ -45,7 +45,7 @@ class Client(Switch):
         self._pipeline = pipeline
         self._listener = listener
         self._starts = starts
-        self._session: Session | None = None
+        self.session: Session | None = None
         self._writer: Writer | None = None
         self._broken: asyncio.Future[str] | None = None
         self._terms = 0
@@ -60,7 +60,7 @@ class Client(Switch):
                     try:
                         await self._serve(session)
                     finally:
-                        self._session = self._writer = None
+                        self.session = self._writer = None
             except (HitlessError, grpc.aio.AioRpcError) as error:
                 pause = RETRY_SECONDS[0] if self.state == "up" else min(pause * 2, RETRY_SECONDS[1])
                 self._become("down", self._explain(error))
@@ -107,6 +107,12 @@ class Client(Switch):
                 if cookie:
                     log.warning("%s runs a pipeline that does not match; replacing it and its entries", self.name)
                 await session.push_pipeline()
+                if cookie is not None:
+                    # BMv2 keeps the replicas of the last pipeline's groups, unseen, until their ids are deleted.
+                    wanted = self._listener.corrections(self.name, {})
+                    groups = {key: action for key, action in wanted.items() if key[0] in REPLICATION}
+                    await writer.write(groups)
+                    await writer.write(dict.fromkeys(groups))
             writer.installed = await session.read_entries()
             # What is wanted may change while it is being written, until the switch counts as up.
             while changes := self._listener.corrections(self.name, writer.installed):
@@ -117,7 +123,7 @@ class Client(Switch):
                         raise SwitchError(error.cause) from None
                     log.warning("%s", error)
                     break
-        self._session, self._writer = session, writer
+        self.session, self._writer = session, writer
         self._become("up")
 
     def _break(self, broken: asyncio.Future[str] | None, error: Exception) -> str:
@@ -144,12 +150,12 @@ class Client(Switch):
         return refusal
 
     def send(self, port: int, frame: bytes) -> None:
-        if self._session:
-            self._session.packet_out(SEND, port, frame)
+        if self.session:
+            self.session.packet_out(SEND, port, frame)
 
     def inject(self, frame: bytes) -> None:
-        if self._session:
-            self._session.packet_out(INJECT, 0, frame)
+        if self.session:
+            self.session.packet_out(INJECT, 0, frame)
 
     async def read_entries(self) -> dict[Key, Action] | None:
         """What the switch has now. Meters cannot be listed cheaply, and count as they were written."""
@@ -179,7 +185,7 @@ class Client(Switch):
 
     async def _ask(self, question: Callable[[Session], Awaitable[T]]) -> T | None:
         """None if the switch is not connected, or fails now."""
-        session, broken = self._session, self._broken
+        session, broken = self.session, self._broken
         if session is None:
             return None
         try:

@@ -39,7 +39,7 @@ async def _examine(session: Session, pipeline: Pipeline) -> str:
             raise SwitchError(errors.ANOTHER_PRIMARY)
         return "runs this program, under a controller; a second one would wait for that to stop"
     if cookie is None:
-        return "has no pipeline yet, so its CPU port cannot be tried; `hitless run` will give it one"
+        return "has no pipeline yet, so its device id and CPU port cannot be tried; `hitless run` will give it one"
     if cookie != pipeline.cookie:
         return "runs a pipeline that does not match; `hitless run` will replace it, and its entries"
     echoed = asyncio.Event()

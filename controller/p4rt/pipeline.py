@@ -162,7 +162,9 @@ def _find_program(path: Path) -> Path:
 def _read_program(path: Path) -> bytes:
     """Without its indentation and source positions, which are most of what every switch would have to read."""
     try:
-        program = json.loads(path.read_bytes(), object_hook=lambda item: {k: v for k, v in item.items() if k != "source_info"})
+        program = json.loads(
+            path.read_bytes(), object_hook=lambda item: {k: v for k, v in item.items() if k != "source_info"}
+        )
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, RecursionError):

@@ -121,20 +121,27 @@ class Session:
         try:
             await self._stub.SetForwardingPipelineConfig(request, timeout=BULK_SECONDS)
         except grpc.aio.AioRpcError as error:
+            # BMv2 arbitrates for any device id, and objects only here.
+            if "assigning device" in (error.details() or ""):
+                raise SwitchError(errors.wrong_device(self._device)) from None
             if error.code() in (Code.UNKNOWN, Code.INVALID_ARGUMENT, Code.INTERNAL, Code.UNIMPLEMENTED):
                 raise SwitchError(f"it refuses the pipeline {self._pipeline.path.name}: {error.details()}") from None
             raise
 
-    async def write(self, updates: Sequence[tuple[Key, Action | None, bool]]) -> list[tuple[Code, str]] | None:
-        """Sends (key, action, whether the key exists) as one batch. None if all landed, else a status for each."""
+    def batch(self, updates: Sequence[tuple[Key, Action | None, bool]]) -> p4r.WriteRequest:
+        """From (key, action, whether the key exists)."""
         request = p4r.WriteRequest(device_id=self._device.device_id, election_id=self._election_id)
         for key, action, exists in updates:
             kind = p4r.Update.DELETE if action is None else p4r.Update.MODIFY if exists else p4r.Update.INSERT
             self._pipeline.encode(request.updates.add(type=kind).entity, key, action)
+        return request
+
+    async def write(self, request: p4r.WriteRequest) -> list[tuple[Code, str]] | None:
+        """None if all of the batch landed, or else a status for each update."""
         try:
             await self._stub.Write(request, timeout=ANSWER_SECONDS)
         except grpc.aio.AioRpcError as error:
-            if (statuses := errors.per_update(error, len(updates))) is None:
+            if (statuses := errors.per_update(error, len(request.updates))) is None:
                 raise
             return statuses
         return None

@@ -95,7 +95,7 @@ class Writer:
 
     async def _send(self, batch: list[tuple[Key, Action | None, bool]]) -> Failures:
         start = time.monotonic()
-        statuses = await self._session.write(batch) or [(Code.OK, "")] * len(batch)
+        statuses = await self._session.write(self._session.batch(batch)) or [(Code.OK, "")] * len(batch)
         self._on_batch(len(batch), time.monotonic() - start)
         failures = {}
         for (key, action, exists), status in zip(batch, statuses, strict=True):

@@ -94,5 +94,5 @@ class Runner:
         self.history.save(job)
         self._metrics.updates.labels(job.kind, job.state).inc()
         self._metrics.update_seconds.observe(job.seconds)
-        summary = job.message if error else f"{job.flows} flows in {job.seconds * 1000:.0f} ms"
+        summary = job.message if error else f"flows {job.flows}, {job.seconds * 1000:.0f} ms"
         log.log(logging.WARNING if job.state == "failed" else logging.INFO, "%s: %s, %s", job.what, job.state, summary)

@@ -44,23 +44,22 @@ class Stepper:
         self._load = load
         self._markers = markers
         self._tasks = tasks
-        self._indexed: tuple[Record | None, LiveStep] = None, LiveStep()
+        self._touched: tuple[Record | None, set[tuple[str, Key]]] = None, set()
 
     def unfinished(self) -> LiveStep | None:
         """The stored step, which is running here or elsewhere, or whose controller died."""
         record = self._view.records[STEP[0]].get(STEP[1])
-        if record is not self._indexed[0]:
-            self._indexed = record, LiveStep.load(record) if record else LiveStep()
-        return self._indexed[1] if record else None
+        return LiveStep.load(record) if record else None
 
     def undecided(self, switch: str, key: Key) -> bool:
-        step, (table, match) = self.unfinished(), key
-        if step is None or table not in ("routes", "holds", "sources"):
-            return False
-        flow = match[0], match[1]
-        if table == "sources":
-            return flow in step.limits
-        return flow in step.rules and (table == "holds" or (switch, match[2]) in step.rules[flow])
+        """Whether the stored step writes this entry."""
+        record = self._view.records[STEP[0]].get(STEP[1])
+        if record is not self._touched[0]:
+            step = self.unfinished() or LiveStep()
+            flows = self._flows(step)
+            batches = [*self._entries(step, flows).items(), *self._holds(self._mark(step, flows)).items()]
+            self._touched = record, {(name, entry) for name, entries in batches for entry in entries}
+        return (switch, key) in self._touched[1]
 
     def parked(self, key: FlowKey, flush: Flush) -> float:
         """How many packets this hold should be ready for."""
@@ -90,7 +89,7 @@ class Stepper:
         view = self._view
         view.save(STEP, step.record())
         await view.store.flush()
-        flows = {key: view.flows[key] for key in step.flows if key in view.flows}
+        flows = self._flows(step)
         for flow in flows.values():
             flow.fresh_until = 0.0
         marked = self._mark(step, flows)
@@ -129,6 +128,9 @@ class Stepper:
             view.save_flow(key, _outcome(flow, step, failed))
         view.save(STEP, None)
         return tally
+
+    def _flows(self, step: LiveStep) -> dict[FlowKey, Flow]:
+        return {key: self._view.flows[key] for key in step.flows if key in self._view.flows}
 
     def _mark(self, step: LiveStep, flows: Mapping[FlowKey, Flow]) -> list[Marked]:
         found = [(key, f) for key, flow in flows.items() for f in flushes(flow, step.rules.get(key, {}))]

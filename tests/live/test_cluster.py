@@ -2,17 +2,24 @@
 
 import asyncio
 import contextlib
+import os
 import shutil
 import signal
+import subprocess
 from dataclasses import replace
 
 import pytest
 
 from controller.cli.launch import Child, running
 from controller.cli.routes_input import with_domains
+from controller.store.etcd import EtcdStore
+from controller.store.etcd_client import EtcdAccess
+from tests.live.certificates import make_certificates
 from tests.live.support import flowing, network, stray_entries, until, wired
+from topo.errors import HitlessError
 from topo.formats import load_topology
 from topo.formats.inventory import write_inventory
+from topo.inventory import Tls
 from topo.lab import open_network
 from topo.lab.etcd import private_etcd
 
@@ -151,3 +158,36 @@ async def test_losing_one_etcd_member_changes_nothing_and_losing_two_refuses_cha
             await until(lambda: move(east, FAST), lambda job: job["state"] == "done")
         assert tallies[0].harmed == 0 and not any("anew" in child.log.read_text() for child in children.values())
         await assert_clean(net, west)
+
+
+@pytest.mark.skipif(not shutil.which("etcdctl"), reason="etcdctl is not on PATH")
+async def test_etcd_with_tls_and_a_password(tmp_path):
+    make_certificates(tmp_path)
+    server = {"cert-file": "server.pem", "key-file": "server.key", "trusted-ca-file": "ca.pem"}
+    tls = Tls(*(tmp_path / name for name in ("ca.pem", "client.pem", "client.key")))
+    async with private_etcd(1, [f"--{option}={tmp_path / name}" for option, name in server.items()]) as etcd:
+        etcdctl = [
+            "etcdctl",
+            f"--endpoints={etcd.urls[0]}",
+            f"--cacert={tls.ca}",
+            f"--cert={tls.cert}",
+            f"--key={tls.key}",
+        ]
+        for words in ("user add root:sesame", "user grant-role root root", "auth enable"):
+            subprocess.run(
+                [*etcdctl, *words.split()], check=True, capture_output=True, env={"PATH": os.environ["PATH"]}
+            )
+        refused = EtcdStore(EtcdAccess(etcd.urls[0], tls, "root", "wrong"), "west")
+        with pytest.raises(HitlessError, match="authentication failed"):
+            await refused.open()
+        await refused.close()
+        seen = {}
+        for name in ("west", "east"):
+            store = EtcdStore(EtcdAccess(etcd.urls[0], tls, "root", "sesame"), name)
+            store.on_record = seen.__setitem__
+            await store.open()
+            await store.join("127.0.0.1:1")
+            async with store.exclusive():
+                store.put(("note", name), {"by": name})
+            await store.close()
+        assert seen == {("note", "west"): {"by": "west"}}

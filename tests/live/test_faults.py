@@ -145,14 +145,16 @@ async def test_the_others_are_served_while_a_switch_is_absent_at_start(switch, c
 async def test_rules_that_someone_else_changed_are_repaired(switch, caplog):
     async with lab(diamond(0), switch, audit_interval=0.4) as (net, controller):
         await move(controller, "h1", "h2", FAST)
-        behind_its_back = controller.view.switches["c"]._session
+        behind_its_back = controller.view.switches["c"].session
         async with flowing(net, [STREAM]) as tallies:
             await behind_its_back.write(
-                [
-                    (rules.route_key(key("h1", "h2"), 0), ("forward", (9, 0)), True),
-                    (rules.route_key((1, 2), 3), ("forward", (1, 0)), False),
-                    (("sessions", (2,)), None, True),
-                ]
+                behind_its_back.batch(
+                    [
+                        (rules.route_key(key("h1", "h2"), 0), ("forward", (9, 0)), True),
+                        (rules.route_key((1, 2), 3), ("forward", (1, 0)), False),
+                        (("sessions", (2,)), None, True),
+                    ]
+                )
             )
             await until(lambda: count(controller, "entries_repaired") == 3)
         assert 0 < tallies[0].lost < tallies[0].sent and "c: repaired 3 entries" in caplog.text

@@ -145,7 +145,7 @@ async def test_hosts_see_no_tag_during_a_per_packet_move(switch):
 async def test_hosts_cannot_invent_a_link_even_with_real_probes(switch):
     topology = wired(network(["a-b", "b-c"], "ac"))
     async with lab(topology, switch) as (net, controller):
-        h1, h2 = topology.hosts
+        h1 = topology.hosts[0]
         links = controller.view.all_links()
 
         async def wormhole(captured, out):

@@ -23,7 +23,7 @@ def recognises(document: dict[str, object]) -> bool:
 def read(document: dict[str, object], builder: Builder) -> None:
     source = builder.source
     values.check_format(document, FORMAT, source)
-    builder.note(*values.unknown_keys(document, (*TOP_KEYS, "flows"), "the file"))
+    builder.note(*values.unknown_keys(document, (*TOP_KEYS, "flows", "report"), "the file"))
     described = read_switches(document, builder)
     # Switch N is the Nth to be named, whichever section comes first.
     if next((key for key in document if key in ("links", "switches")), None) == "switches":

@@ -94,7 +94,7 @@ def apply(
       hitless apply update.json
       hitless apply update.json --scheduler fcfu --dry-run
     """
-    from controller.cli.commands.plan import _read as read_file
+    from controller.cli.commands.plan import read_file
     from controller.plan.files import update_from_json, update_to_json
 
     order = {"update": update_to_json(read_file(update_file, update_from_json))}

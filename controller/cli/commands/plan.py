@@ -52,7 +52,7 @@ def plan(
         raise InputError("--compare runs every scheduler, so it takes no --scheduler")
     if plot and plot.suffix.lower() not in (".svg", ".png"):
         raise InputError(f"cannot plot to {plot}: the name must end in .svg or .png")
-    update = _read(update_file, update_from_json)
+    update = read_file(update_file, update_from_json)
     if compare:
         entries = compare_schedulers(update, per_packet)
         if plot:
@@ -93,7 +93,7 @@ def verify(
 
     if update_file == plan_file == "-":
         raise InputError("only one of UPDATE and PLAN can come from standard input")
-    update, claimed = _read(update_file, update_from_json), _read(plan_file, plan_from_json)
+    update, claimed = read_file(update_file, update_from_json), read_file(plan_file, plan_from_json)
     validate(update)
     verdict = verifier.verify(update, claimed.steps, per_packet=per_packet)
     plan_report.print_verdict(claimed, verdict, json)
@@ -103,7 +103,7 @@ def verify(
         raise HitlessError(f"the plan is unsafe: {verdict.failures[0]}")
 
 
-def _read(source: str, convert: Callable[[object], T]) -> T:
+def read_file(source: str, convert: Callable[[object], T]) -> T:
     from topo.formats.text import label, read_json
 
     document = read_json(source)

@@ -1,0 +1,143 @@
+"""FCFU's experiment: 16 switches with link delays, and up to 240 pairs of hosts sending, all rerouted at once.
+
+Each link is declared to the planner as 10% larger than the old or the new routing needs, so flows must take turns. The
+lab does not shape it, so every loss is the update's doing. Also: one fast flow moved to a path 50 ms shorter.
+"""
+
+import asyncio
+import itertools
+import random
+from collections import defaultdict
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from itertools import pairwise
+
+import networkx as nx
+
+from bench.live import Stopwatch, live_options
+from bench.report import Report
+from controller.cli import trials
+from controller.cli.service import tune_process
+from controller.core import Controller
+from controller.plan.model import Flow, Update
+from controller.plan.planner import scheduler_names
+from controller.update.job import Job
+from controller.update.planning import Options
+from topo.formats import load_topology
+from topo.graph import Host, Link, Switch, Topology
+from topo.lab import Backend, Network, Stream, open_network
+from topo.wiring import wire
+
+MEAN_FRAME_MBITS = (42 + (32 + 1472) / 2) * 8e-6
+
+JobMaker = Callable[[], Awaitable[Job]]
+
+
+def torus() -> Topology:
+    topology, rng = load_topology("torus:4x4"), random.Random(0)
+    topology.links = [replace(link, delay_ms=rng.randint(2, 20)) for link in topology.links]
+    return wire(topology)
+
+
+def reroute_all(topology: Topology, count: int, total_pps: float, headroom: float, seed: int) -> Update:
+    """Each flow goes from one of its four shortest paths to another."""
+    rng, graph = random.Random(seed), nx.Graph((link.a, link.b) for link in topology.links)
+    pairs = rng.sample(list(itertools.permutations(topology.hosts, 2)), count)
+    shares = [rng.uniform(1, 4) for _ in pairs]
+    flows = []
+    for (src, dst), share in zip(pairs, shares, strict=True):
+        old, new = rng.sample(list(itertools.islice(nx.shortest_simple_paths(graph, src.switch, dst.switch), 4)), 2)
+        mbps = total_pps * share / sum(shares) * MEAN_FRAME_MBITS
+        flows.append(Flow(f"{src.name}>{dst.name}", tuple(old), tuple(new), mbps, src.name, dst.name))
+    loads: dict[tuple[int, str, str], float] = defaultdict(float)
+    for flow in flows:
+        for routing, path in enumerate((flow.old, flow.new)):
+            for a, b in pairwise(path):
+                loads[routing, a, b] += flow.mbps
+    links = [
+        Link(k.a, k.b, headroom * max(loads[r, *hop] for r in (0, 1) for hop in ((k.a, k.b), (k.b, k.a))) or None)
+        for k in topology.links
+    ]
+    return Update(tuple(flows), tuple(links))
+
+
+async def under_traffic(
+    report: Report, net: Network, streams: list[Stream], case: str, series: str, job: JobMaker | None
+) -> None:
+    traffic, watch = await net.start_traffic(streams), Stopwatch()
+    await asyncio.sleep(0.7)
+    done = await job() if job else None
+    await asyncio.sleep(0.3)
+    seconds, tallies = watch.seconds, await traffic.stop()
+    if done and done.state != "done":
+        print(f"{case}, {series}: {done.state}: {done.message}")
+        return
+    if done:
+        for metric, value in [("duration (ms)", done.seconds * 1000), ("rounds", done.rounds), ("held", done.held)]:
+            report.add(metric, case, series, value)
+    report.add("packets a second", case, series, sum(tally.sent for tally in tallies) / seconds)
+    report.add("lost", case, series, sum(tally.lost for tally in tallies))
+    report.add("reordered", case, series, sum(tally.reordered for tally in tallies))
+    report.add("doubled or changed", case, series, sum(tally.doubled + tally.changed for tally in tallies))
+
+
+async def many_flows(
+    report: Report, backend: Backend, counts: list[int], schedulers: list[str], pps: float, headroom: float, runs: int
+) -> None:
+    topology = torus()
+    async with open_network(topology, backend) as net, trials.controlled(net) as controller:
+        for count, seed in itertools.product(counts, range(runs)):
+            update = reroute_all(topology, count, pps, headroom, seed)
+            streams = [Stream(f.src or "", f.dst or "", f.mbps / MEAN_FRAME_MBITS) for f in update.flows]
+            at_rest = Update(tuple(replace(flow, new=flow.old) for flow in update.flows))
+            case, orders = f"{count} flows", controller.orders
+            for scheduler in ["at rest", *schedulers]:
+                await trials.start_afresh(net, controller)
+                await trials.ended(controller, orders.apply(at_rest, Options()))
+                for flow in update.flows:  # fills the ARP caches, which would otherwise hold packets back
+                    await net.ping(flow.src or "", flow.dst or "", timeout=0.001)
+                await asyncio.sleep(0.3)
+                job = None if scheduler == "at rest" else _later(controller, orders.apply, update, Options(scheduler))
+                await under_traffic(report, net, streams, case, scheduler, job)
+            for name, order in [("drain", orders.drain), ("undrain", orders.undrain)]:
+                await under_traffic(report, net, streams, case, name, _later(controller, order, ["s6"], Options()))
+
+
+async def one_fast_flow(report: Report, backend: Backend, runs: int) -> None:
+    links = [Link("a", "b", delay_ms=50), Link("b", "d"), Link("a", "c"), Link("c", "d")]
+    hosts = [Host("h1", "a", "10.0.0.1"), Host("h2", "d", "10.0.0.2")]
+    topology = wire(Topology("diamond", {name: Switch(name) for name in "abcd"}, links, hosts))
+    rate = 3000 if backend == "bmv2" else 1000
+    async with open_network(topology, backend) as net, trials.controlled(net) as controller:
+        await net.ping("h1", "h2")
+        for scheduler in ["auto"] * runs + ["oneshot"] * 3:
+            await trials.ended(controller, controller.orders.move("h1", "h2", ["b"], Options()))
+            job = _later(controller, controller.orders.move, "h1", "h2", ["c"], Options(scheduler))
+            await under_traffic(report, net, [Stream("h1", "h2", rate)], f"one flow at {rate}/s", scheduler, job)
+
+
+def _later(controller: Controller, order: Callable[..., Job], *arguments: object) -> JobMaker:
+    return lambda: trials.ended(controller, order(*arguments))
+
+
+def main() -> None:
+    parser = live_options(__doc__)
+    parser.add_argument("--flows", type=int, nargs="*", help="none: only the one fast flow")
+    parser.add_argument("--schedulers", nargs="+", choices=scheduler_names())
+    parser.add_argument("--rate", type=float, help="packets a second in all")
+    parser.add_argument("--headroom", type=float, default=1.1, help="a link's capacity over what it must carry")
+    args = parser.parse_args()
+    counts = args.flows if args.flows is not None else [240] if args.quick else [150, 200, 240]
+    schedulers = args.schedulers or (["auto", "fcfu", "oneshot"] if args.quick else scheduler_names())
+    rate = args.rate or (1200 if args.switch == "bmv2" else 600)
+    report = Report("updates", args.switch)
+    tune_process(16)
+    asyncio.run(one_fast_flow(report, args.switch, 3 if args.quick else 20))
+    if counts:
+        runs = args.runs or (1 if args.quick else 3)
+        asyncio.run(many_flows(report, args.switch, counts, schedulers, rate, args.headroom, runs))
+    report.finish(args.out)
+
+
+if __name__ == "__main__":
+    main()

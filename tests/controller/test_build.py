@@ -1,0 +1,49 @@
+import hashlib
+import json
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from controller.network import frames, rules
+from controller.p4rt.pipeline import Pipeline, default_build
+from controller.update.stepper import HOLDS, SLOTS
+from topo.errors import InputError
+from topo.inventory import CPU_PORT
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_build_is_what_p4c_made_of_todays_sources():
+    lines = (ROOT / "build/digests.sha256").read_text().splitlines()
+    recorded = {name: digest for digest, name in map(str.split, lines)}
+    files = [*ROOT.glob("p4src/**/*.p4"), *ROOT.glob("build/fabric.*")]
+    present = {str(path.relative_to(ROOT)): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
+    assert recorded == present, "build/ is older than p4src/, or was edited: run `make build`"
+
+
+def test_the_controller_and_the_program_agree_on_their_numbers():
+    source = "".join(path.read_text() for path in ROOT.glob("p4src/include/*.p4"))
+    constants = {name: int(value, 0) for name, value in re.findall(r"const \S+ (\w+) = (\w+)", source)}
+    assert (constants["HOLDS"], constants["SLOTS"], constants["CPU_PORT"]) == (HOLDS, SLOTS, CPU_PORT)
+    assert (constants["TAG_PREFIX"], constants["LINKS_GROUP"]) == (frames.TAG_PREFIX, rules.LINKS_GROUP)
+    assert constants["MARKER_PADDING_BITS"] == len(frames.MARKER_PADDING)  # the factor 8 follows it
+    assert {constants["FIRST_TOKEN_SESSION"] + n: constants["FIRST_TOKEN_PORT"] + n for n in range(4)} == (
+        rules.TOKEN_PORTS
+    )
+
+
+def test_a_users_build_is_told_all_that_it_lacks(tmp_path):
+    shutil.copy(default_build(), tmp_path / "mine.json")
+    with pytest.raises(InputError, match=r"no P4Info beside .* --p4runtime-files"):
+        Pipeline(tmp_path / "mine.json")
+    p4info = default_build().with_name("fabric.p4info.txtpb").read_text()
+    for old, new in [(".holds", ".keeps"), ('.deliver"', '.hand_over"'), ('name: "kbps"', 'name: "mbps"')]:
+        p4info = p4info.replace(old, new)
+    (tmp_path / "mine.p4.p4info.txt").write_text(p4info)
+    with pytest.raises(InputError, match=r"the table holds; the action throttle\(kbps\).*; the action deliver$"):
+        Pipeline(tmp_path)
+    (tmp_path / "mine.json").write_text(json.dumps({"links": []}))
+    with pytest.raises(InputError, match="not the JSON that p4c makes"):
+        Pipeline(tmp_path / "mine.json")
