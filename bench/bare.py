@@ -2,13 +2,12 @@
 
 import asyncio
 from collections.abc import Sequence
-from typing import Any
 
 from controller.core import Controller
 from controller.network import rules
 from controller.network.model import Flow
 from controller.p4rt.client import Client
-from controller.p4rt.session import Session
+from controller.p4rt.session import Batch, Session
 from controller.p4rt.switch import Key
 
 
@@ -16,7 +15,7 @@ class BareWrites:
     """One request for each switch of each setup, all encoded beforehand."""
 
     def __init__(self, controller: Controller, setups: Sequence[Sequence[Flow]]) -> None:
-        self._setups: list[list[tuple[Session, Any]]] = []
+        self._setups: list[list[tuple[Session, Batch]]] = []
         self._written: dict[Session, set[Key]] = {}
         for flows in setups:
             requests = []

@@ -40,10 +40,10 @@ def torus() -> Topology:
 
 
 def reroute_all(topology: Topology, count: int, total_pps: float, headroom: float, seed: int) -> Update:
-    """Each flow goes from one of its four shortest paths to another."""
+    """Each flow goes from one of its four shortest paths to another. A few flows are much faster than the rest."""
     rng, graph = random.Random(seed), nx.Graph((link.a, link.b) for link in topology.links)
     pairs = rng.sample(list(itertools.permutations(topology.hosts, 2)), count)
-    shares = [rng.uniform(1, 4) for _ in pairs]
+    shares = [min(30, rng.paretovariate(1)) for _ in pairs]
     flows = []
     for (src, dst), share in zip(pairs, shares, strict=True):
         old, new = rng.sample(list(itertools.islice(nx.shortest_simple_paths(graph, src.switch, dst.switch), 4)), 2)
@@ -104,7 +104,7 @@ async def many_flows(
 
 
 async def one_fast_flow(report: Report, backend: Backend, runs: int) -> None:
-    links = [Link("a", "b", delay_ms=50), Link("b", "d"), Link("a", "c"), Link("c", "d")]
+    links = [Link("a", "b", delay_ms=25), Link("b", "d", delay_ms=25), Link("a", "c"), Link("c", "d")]
     hosts = [Host("h1", "a", "10.0.0.1"), Host("h2", "d", "10.0.0.2")]
     topology = wire(Topology("diamond", {name: Switch(name) for name in "abcd"}, links, hosts))
     rate = 3000 if backend == "bmv2" else 1000
@@ -129,7 +129,7 @@ def main() -> None:
     args = parser.parse_args()
     counts = args.flows if args.flows is not None else [240] if args.quick else [150, 200, 240]
     schedulers = args.schedulers or (["auto", "fcfu", "oneshot"] if args.quick else scheduler_names())
-    rate = args.rate or (1200 if args.switch == "bmv2" else 600)
+    rate = args.rate or (2000 if args.switch == "bmv2" else 600)
     report = Report("updates", args.switch)
     tune_process(16)
     asyncio.run(one_fast_flow(report, args.switch, 3 if args.quick else 20))

@@ -101,17 +101,20 @@ class Controller:
         self.arp = arp = ArpRelay(view, paths, edge, tasks, settings)
 
         self.markers = Markers(view)
-        stepper = Stepper(view, load, self.markers, tasks)
+        self.stepper = stepper = Stepper(view, load, self.markers, tasks)
         self.history = History(view, f"{self.name}-" if self.name else "")
         runner = Runner(view, load, stepper, self.history, metrics)
         repair = Repair(view, paths, load, installer, runner)
         self.executor = Executor(view, load, installer, runner, repair, tasks, settings)
         self.orders = Orders(view, paths, load, installer, self.executor)
         self.rebalancer = Rebalancer(view, load, runner, self.executor, tasks, settings)
-        self.audit = Audit(view, load, metrics, tasks, settings.audit_interval, stepper.undecided)
+        self.audit = Audit(view, load, metrics, tasks, settings.audit_interval, self._in_flux)
         self.dispatch = Dispatch(
             view, self.prober, liveness, self.hosts, edge, arp, self.first_packets, self.markers, metrics
         )
+
+    def _in_flux(self, switch: str, key: Key) -> bool:
+        return self.stepper.undecided(switch, key) or self.installer.undecided(key)
 
     async def _warm_up(self) -> None:
         if not self._greeting and not self.discovery.busy:

@@ -21,7 +21,7 @@ class Settings:
     setup: str = "relay"
     idle_timeout: float = 300.0
     host_age: float = 30.0
-    beat_interval: float = 0.15
+    beat_interval: float = 0.3
     poll_interval: float = 1.0
     audit_interval: float = 10.0
     rebalance_above: float | None = None

@@ -28,7 +28,7 @@ class Audit:
         interval: float,
         undecided: Callable[[str, Key], bool],
     ) -> None:
-        """`undecided` says whether the running step of an update may or may not have written a switch's key."""
+        """`undecided` says whether work under way may or may not have written a switch's key."""
         self._view = view
         self._load = load
         self._metrics = metrics

@@ -1,8 +1,8 @@
 """Finds dead links. At rest this costs one packet-out a switch and no packet-in: see p4src/include/liveness.p4."""
 
 import asyncio
+import math
 import time
-from collections import Counter
 
 from controller.network import frames
 from controller.network.discovery import Discovery
@@ -11,10 +11,13 @@ from controller.network.probes import Prober
 from controller.network.view import View
 from controller.tasks import Tasks
 
-SILENT_BEATS = 3
-FULL_RATE_SWITCHES = 100  # beyond this the interval grows, so that the beats a second fall slowly
-SLICE_SECONDS = 0.015
-PROBE_SECONDS = 0.1
+FULL_RATE_SWITCHES = 100  # beyond this the interval grows with the square of the size,
+SLOWEST_RATE = 100  # until there are only so many beats a second
+SLICE_SECONDS = 0.005
+PROBE_SECONDS = 0.04
+TRIAL_SECONDS = 0.08
+HANG_SECONDS = 1.5
+LONGEST_WAIT = 60.0
 
 
 class Liveness:
@@ -23,26 +26,25 @@ class Liveness:
         self._prober = prober
         self._discovery = discovery
         self._tasks = tasks
-        self._interval = interval * max(1.0, len(view.inventory.switches) / FULL_RATE_SWITCHES) ** 1.3
-        self._beats: Counter[str] = Counter()
-        self._silences: Counter[Port] = Counter()  # of the ports under suspicion
+        size = len(view.inventory.switches)
+        self._interval = max(interval, min(interval * (size / FULL_RATE_SWITCHES) ** 2, size / SLOWEST_RATE))
+        self._suspects: set[Port] = set()
         self._frames: dict[str, bytes] = {}
         self._version = -1
         tasks.spawn(self._beat())
 
     async def _beat(self) -> None:
         names = list(self._view.inventory.switches)
-        slices = max(1, min(len(names) // 8, round(self._interval / SLICE_SECONDS)))
+        slices = max(1, min(len(names) // 2, round(self._interval / SLICE_SECONDS)))
         due = time.monotonic()
         while True:
             for index in range(slices):
-                # After a stall the beats resume at their pace: a burst would count one silence several times.
+                # After a stall the beats resume at their pace: a burst would find every link silent.
                 due = max(due + self._interval / slices, time.monotonic() + self._interval / slices / 2)
                 await asyncio.sleep(due - time.monotonic())
                 for name in names[index::slices]:
                     switch = self._view.switches[name]
                     if switch.local and switch.state == "up" and self._view.neighbours[name]:
-                        self._beats[name] += 1
                         switch.inject(self._frame(name))
 
     def _frame(self, switch: str) -> bytes:
@@ -62,33 +64,38 @@ class Liveness:
         for port in self._view.link_ports[switch]:
             end = switch, port
             link = self._view.links.get(end)
-            if ports >> port & 1 and link and link.up:
-                if end not in self._silences:
-                    self._tasks.spawn(self._examine(link, end))
-                self._silences[end] += 1
+            if ports >> port & 1 and link and link.up and end not in self._suspects:
+                self._suspects.add(end)
+                self._tasks.spawn(self._examine(link, end))
 
-    async def _examine(self, link: Link, end: Port) -> None:
-        """Condemns a link only if it stays silent for several beats, and probes sent into it meanwhile are lost."""
-        far = link.ends[0] if link.ends[1] == end else link.ends[1]
-        far_switch = self._view.switches[far[0]]
-        first_beat, started = self._beats[end[0]], time.monotonic()
-        crossing = 2 * link.delay_ms / 1000
+    async def _examine(self, link: Link, near: Port) -> None:
+        """A silence may be mere jitter, so probes sent towards the silent port decide."""
+        view = self._view
+        far = link.ends[0] if link.ends[1] == near else link.ends[1]
         probes: list[asyncio.Task[object]] = []
+
+        async def crossed(seconds: float) -> bool:
+            for _ in range(math.ceil(seconds / PROBE_SECONDS)):
+                probes.append(self._tasks.spawn(self._prober.probe(far, LONGEST_WAIT)))
+                await asyncio.wait(probes, timeout=PROBE_SECONDS, return_when=asyncio.FIRST_COMPLETED)
+                if any(probe.done() for probe in probes):
+                    return True
+            return False
+
+        trial = TRIAL_SECONDS + link.delay_ms / 1000
         try:
-            while self._beats[end[0]] - first_beat <= self._silences[end] + 1:
-                probes.append(self._tasks.spawn(self._prober.probe(far, 1 + crossing)))
-                await asyncio.wait(probes[-1:], timeout=PROBE_SECONDS / 2)
-                if any(probe.done() and probe.result() for probe in probes):
-                    return
-                probes = [probe for probe in probes if not probe.done()]
-                if far_switch.state != "up" or self._view.switches[end[0]].state != "up":
-                    return
-                if self._silences[end] >= SILENT_BEATS and time.monotonic() - started > PROBE_SECONDS + crossing:
-                    attended = await far_switch.attended()
-                    if attended and (current := self._view.links.get(end)) and current.up:
-                        self._discovery.fail(current)
-                    return
+            if await crossed(trial):
+                return
+            # On a busy machine the probes may only be waiting, in either switch or here. An echo waits behind them.
+            # If the far switch gives none, it hangs, and must be gone round too.
+            await self._prober.echo(far[0], HANG_SECONDS)
+            if await crossed(trial) or await self._prober.echo(near[0], HANG_SECONDS) is None:
+                return
+            if await view.switches[far[0]].attended() and view.switches[far[0]].state == "up":
+                current = view.links.get(near)
+                if current and current.up and not any(probe.done() for probe in probes):
+                    self._discovery.fail(current)
         finally:
-            del self._silences[end]
+            self._suspects.discard(near)
             for probe in probes:
                 probe.cancel()

@@ -1,5 +1,6 @@
 """A compiled program: its files, whether it has what Hitless needs, and its entries as protobuf."""
 
+import functools
 import hashlib
 import json
 from collections.abc import Iterable
@@ -61,13 +62,21 @@ class Pipeline:
             raise InputError(f"{self.path} is not a build of Hitless's program: it lacks {'; '.join(lacking)}")
         self.drops_id = counters["drops"][0]
         self.packet_out_ids = metadata["packet_out"][1]
+        self.encode = functools.lru_cache(4096)(self._encode)  # the rules along one path are mostly alike
         self._table_names = {ids[0]: name for name, ids in self._tables.items()}
         self._action_names = {ids[0]: name for name, ids in self._actions.items()}
 
     def table_id(self, table: str) -> int:
         return self._tables[table][0]
 
-    def encode(self, entity: p4r.Entity, key: Key, action: Action | None) -> None:
+    def _encode(self, key: Key, action: Action | None, exists: bool) -> bytes:
+        """A WriteRequest that has this one update."""
+        request = p4r.WriteRequest()
+        kind = p4r.Update.DELETE if action is None else p4r.Update.MODIFY if exists else p4r.Update.INSERT
+        self._encode_entity(request.updates.add(type=kind).entity, key, action)
+        return request.SerializeToString()
+
+    def _encode_entity(self, entity: p4r.Entity, key: Key, action: Action | None) -> None:
         table, match = key
         if table in TABLES:
             self._encode_table_entry(entity.table_entry, key, action)

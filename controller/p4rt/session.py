@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import grpc
 from finsy.proto import U128, p4r, p4r_grpc
@@ -41,6 +41,11 @@ def open_channel(address: str, tls: Tls | None) -> grpc.aio.Channel:
     return grpc.aio.secure_channel(address, grpc.ssl_channel_credentials(ca, key, cert), [*_OPTIONS, *override])
 
 
+class Batch(NamedTuple):
+    request: bytes
+    updates: int
+
+
 class Session:
     def __init__(self, device: Device, tls: Tls | None, pipeline: Pipeline, election_id: int) -> None:
         self._device = device
@@ -48,6 +53,10 @@ class Session:
         self._election_id = U128.encode(election_id)
         self._channel = open_channel(device.address, tls)
         self._stub = p4r_grpc.P4RuntimeStub(self._channel)
+        self._write: Any = self._channel.unary_unary("/p4.v1.P4Runtime/Write")  # takes bytes
+        self._write_header = p4r.WriteRequest(
+            device_id=device.device_id, election_id=self._election_id
+        ).SerializeToString()
         self._outbox: deque[p4r.StreamMessageRequest] = deque(maxlen=OUTBOX_FRAMES)
         self._sender: asyncio.Task[None] | None = None
 
@@ -122,26 +131,24 @@ class Session:
             await self._stub.SetForwardingPipelineConfig(request, timeout=BULK_SECONDS)
         except grpc.aio.AioRpcError as error:
             # BMv2 arbitrates for any device id, and objects only here.
-            if "assigning device" in (error.details() or ""):
+            if "assign device" in (error.details() or ""):
                 raise SwitchError(errors.wrong_device(self._device)) from None
             if error.code() in (Code.UNKNOWN, Code.INVALID_ARGUMENT, Code.INTERNAL, Code.UNIMPLEMENTED):
                 raise SwitchError(f"it refuses the pipeline {self._pipeline.path.name}: {error.details()}") from None
             raise
 
-    def batch(self, updates: Sequence[tuple[Key, Action | None, bool]]) -> p4r.WriteRequest:
-        """From (key, action, whether the key exists)."""
-        request = p4r.WriteRequest(device_id=self._device.device_id, election_id=self._election_id)
-        for key, action, exists in updates:
-            kind = p4r.Update.DELETE if action is None else p4r.Update.MODIFY if exists else p4r.Update.INSERT
-            self._pipeline.encode(request.updates.add(type=kind).entity, key, action)
-        return request
+    def batch(self, updates: Sequence[tuple[Key, Action | None, bool]]) -> Batch:
+        """From (key, action, whether the key exists). Protobuf messages merge when their bytes are joined."""
+        return Batch(
+            self._write_header + b"".join([self._pipeline.encode(*update) for update in updates]), len(updates)
+        )
 
-    async def write(self, request: p4r.WriteRequest) -> list[tuple[Code, str]] | None:
+    async def write(self, batch: Batch) -> list[tuple[Code, str]] | None:
         """None if all of the batch landed, or else a status for each update."""
         try:
-            await self._stub.Write(request, timeout=ANSWER_SECONDS)
+            await self._write(batch.request, timeout=ANSWER_SECONDS)
         except grpc.aio.AioRpcError as error:
-            if (statuses := errors.per_update(error, len(request.updates))) is None:
+            if (statuses := errors.per_update(error, batch.updates)) is None:
                 raise
             return statuses
         return None

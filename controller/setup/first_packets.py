@@ -20,9 +20,10 @@ from controller.setup.install import Installer, pair
 from controller.setup.paths import Paths
 from controller.tasks import Tasks
 
-WINDOW = 24  # writes of one path that are in flight together, when packets are relayed meanwhile
-ANSWER_SECONDS = 0.004  # writes wait so long for a first packet's answer to pass: they would slow it down
-CLEAR_SECONDS = 0.001  # and so long for that answer to leave its switch
+WRITES_A_TURN = 64  # of one path; between them, packets are relayed
+ANSWER_SECONDS = 0.006  # writes wait so long for a first packet's answer to pass: they would slow it down
+CROWD = 32  # flows being installed
+CROWD_SECONDS = 0.025
 HOP_SECONDS = 1.0  # hop by hop, a packet that takes longer to reach the next switch is lost
 ASK_SECONDS = 1.0
 MAX_UNKNOWN_TARGETS = 1024
@@ -111,14 +112,16 @@ class FirstPackets:
 
     def install(self, src: Host, dst: Host) -> None:
         """The default mode: the path is written while its first packets are relayed."""
-        writes = functools.partial(self._installer.write_ends_last, window=WINDOW)
+        writes = functools.partial(self._installer.write, a_turn=WRITES_A_TURN)
         self._installer.start(src, dst, writes, functools.partial(self._let_answer_pass, (dst.ip, src.ip)))
 
     async def _let_answer_pass(self, key: FlowKey) -> None:
         answer = self._answers[key] = asyncio.get_running_loop().create_future()
-        await asyncio.wait([answer], timeout=ANSWER_SECONDS)
-        if self._answers.pop(key, None) is None:
-            await asyncio.sleep(CLEAR_SECONDS)
+        if len(self._installer.running) < CROWD:
+            await asyncio.wait([answer], timeout=ANSWER_SECONDS)
+        else:  # a request costs far more than a rule, so a crowd of installs starts together and shares them
+            await asyncio.sleep(CROWD_SECONDS - time.monotonic() % CROWD_SECONDS)
+        self._answers.pop(key, None)
 
     # A destination that is not known yet
 
@@ -159,7 +162,7 @@ class FirstPackets:
     def _hold_until_installed(self, src: Host, dst: Host, waiting: Waiting) -> None:
         both = pair((src.ip, dst.ip))
         if both not in self._for_path:
-            self._installer.start(src, dst, self._installer.write_at_once)
+            self._installer.start(src, dst, self._installer.write)
             if both not in self._installer.running:
                 return self._discard("no_path")
             self._for_path[both] = []

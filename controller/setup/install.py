@@ -10,7 +10,7 @@ from controller.network import rules
 from controller.network.model import FRESH_SECONDS, Flow, FlowKey, Host
 from controller.network.view import View
 from controller.p4rt.parallel import write_all
-from controller.p4rt.switch import WriteError
+from controller.p4rt.switch import Key, WriteError
 from controller.setup.paths import Paths
 from controller.tasks import Tasks
 
@@ -60,6 +60,13 @@ class Installer:
         if len(self.running) >= MAX_INSTALLS or len(self._view.flows) >= MAX_FLOWS:
             return False
         return pair(keys[0]) not in self._resting and not any(key in self.running for key in keys)
+
+    def undecided(self, key: Key) -> bool:
+        """Whether an install that is under way may write this entry."""
+        table, match = key
+        if table == "deliveries":
+            return any(dst == match[0] for _, dst in self.running)
+        return table in ("routes", "sources") and match[:2] in self.running
 
     async def finished(self, keys: Iterable[FlowKey]) -> None:
         if tasks := {self.running[key] for key in keys if key in self.running}:
@@ -138,14 +145,12 @@ class Installer:
             and sum(key[0] == "routes" for key in rules.wanted(view, switch)) > size
         ]
 
-    async def write_at_once(self, flows: list[Flow]) -> list[WriteError]:
-        return await write_all(self._view.switches, rules.flow_entries(self._view, flows))
-
-    async def write_ends_last(self, flows: list[Flow], window: int | None = None) -> list[WriteError]:
-        """Packets enter the path only once its middle is whole."""
-        middle = rules.flow_entries(self._view, flows)
-        ends = {switch: middle.pop(switch) for switch in {flows[0].path[0], flows[0].path[-1]}}
-        return await write_all(self._view.switches, middle, window) or await write_all(self._view.switches, ends)
+    async def write(self, flows: list[Flow], a_turn: int | None = None) -> list[WriteError]:
+        """All switches in parallel. The first switches come last, so that few packets enter an unfinished path."""
+        entries = rules.flow_entries(self._view, flows)
+        for switch in {flow.src.switch for flow in flows}:
+            entries[switch] = entries.pop(switch)
+        return await write_all(self._view.switches, entries, a_turn)
 
     async def remove(self, keys: Iterable[FlowKey]) -> None:
         """A switch that cannot be written now loses the entries when it is next read back."""
@@ -165,7 +170,7 @@ class Installer:
         """Writes again the entries of a flow whose packets miss them."""
         if pair(flow.key) not in self._resting:
             self._rest(pair(flow.key))
-            self._tasks.spawn(self.write_at_once([flow]))
+            self._tasks.spawn(self.write([flow]))
 
     def _rest(self, both: FlowKey) -> None:
         self._resting.add(both)

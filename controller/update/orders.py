@@ -113,7 +113,7 @@ class Orders:
             job.message = (
                 f"{len(missing)} flows were not installed, and {'would be' if dry_run else 'were'} set up first"
             )
-        if missing and not dry_run and (errors := await self._installer.add(missing, self._installer.write_at_once)):
+        if missing and not dry_run and (errors := await self._installer.add(missing, self._installer.write)):
             job.message = ""
             raise errors[0]
 

@@ -87,7 +87,7 @@ def test_steps_and_failures_show_as_they_happen():
             await expect(tab.link("s1", "s2")).to_be_attached()
 
             # Steps land in milliseconds, so each is let through by hand.
-            stepper, gate = lab.controller.executor._runner.stepper, asyncio.Semaphore(0)
+            stepper, gate = lab.controller.stepper, asyncio.Semaphore(0)
             run = stepper.run
 
             async def gated(*arguments):
