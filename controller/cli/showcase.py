@@ -17,7 +17,8 @@ from topo.errors import HitlessError
 from topo.graph import Host, Topology
 from topo.lab import Backend, Network, Stream, open_network
 
-PINGS = 3
+PINGS = 5
+LONG_PATH = 100  # switches; beyond it, one ping hop by hop takes long enough
 RATE = 1000
 HOPS_A_SECOND = 7000  # a long path gets fewer packets, so that the switches keep up
 TRAFFIC_SECONDS = 0.5  # before and after the move
@@ -41,9 +42,11 @@ async def perform(topology: Topology, backend: Backend) -> dict[str, Any]:
         if fast is None:
             raise HitlessError(f"no path leads from {src.name} to {dst.name}")
         report["switches_on_path"], report["first_ping_ms"] = len(fast), {}
-        for mode in ("hop-by-hop", "relay"):
-            pings = [await trials.first_ping(net, controller, src.name, dst.name, mode, True) for _ in range(PINGS)]
+        for mode in ("relay", "hop-by-hop"):
+            count = 1 if mode != "relay" and len(fast) > LONG_PATH else PINGS
+            pings = [await trials.first_ping(net, controller, src.name, dst.name, mode, True) for _ in range(count)]
             report["first_ping_ms"][mode] = statistics.median(result.ping for result in pings) * 1000
+        controller.settings.setup = "relay"
         slow = _detour(controller, fast)
         report["moves"] = [
             await _move(net, controller, src, dst, slow, fast, how) for how in ("oneshot", "auto") if slow

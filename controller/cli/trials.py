@@ -15,6 +15,7 @@ from topo.errors import HitlessError
 from topo.lab import Network
 
 STALL_SECONDS = 60.0
+ARP_SECONDS = 3.2
 
 
 @contextlib.asynccontextmanager
@@ -68,10 +69,25 @@ async def first_ping(net: Network, controller: Controller, src: str, dst: str, m
     spans: list[tuple[float, float]] = []
     controller.installer.on_installed.append(note := lambda start, end: spans.append((start, end)))
     try:
-        seconds = await net.ping(src, dst, timeout=30 + len(net.topology.switches) / 20)
+        seconds = await _ping_until_answered(net, controller, src, dst)
         await controller.installer.finished(list(controller.installer.running))
     finally:
         controller.installer.on_installed.remove(note)
     if seconds is None or not spans:
         raise HitlessError(f"{src} got no answer from {dst}, or no path to it, in mode {mode}")
     return FirstPing(seconds, max(end for _, end in spans) - min(start for start, _ in spans))
+
+
+async def _ping_until_answered(net: Network, controller: Controller, src: str, dst: str) -> float | None:
+    """A host gives up ARP after three seconds and drops the ping, which hop by hop can take. Then it pings again."""
+    start, timeout = time.monotonic(), 30 + len(net.topology.switches) / 20
+    late = 0.0
+    while late < timeout:
+        ping = asyncio.ensure_future(net.ping(src, dst, timeout))
+        await asyncio.wait([ping], timeout=ARP_SECONDS)
+        if ping.done() or controller.view.flows:
+            seconds = await ping
+            return None if seconds is None else late + seconds
+        ping.cancel()
+        late = time.monotonic() - start
+    return None

@@ -63,6 +63,7 @@ class Audit:
             found = await switch.read_entries()
             if found is None or not (suspect := self.corrections(switch.name, found)):
                 return
+            switch.untouched = set(suspect)
             await asyncio.sleep(SECOND_LOOK_SECONDS)
             again = await switch.read_entries()
             if again is None or not self._view.store.healthy:  # without the store, others' flows are unknown
@@ -70,7 +71,7 @@ class Audit:
             wrong = {
                 key: action
                 for key, action in self.corrections(switch.name, again).items()
-                if key in suspect and suspect[key] == action and found.get(key) == again.get(key)
+                if key in switch.untouched and suspect[key] == action
             }
             if wrong:
                 await switch.overwrite(wrong, again)
@@ -80,4 +81,5 @@ class Audit:
         except WriteError as error:
             log.warning("%s", error)
         finally:
+            switch.untouched = set()
             self._checking.discard(switch.name)

@@ -49,6 +49,7 @@ class Client(Switch):
         self._writer: Writer | None = None
         self._broken: asyncio.Future[str] | None = None
         self._terms = 0
+        self.untouched: set[Key] = set()  # a write takes its keys out of this
 
     async def run(self, rank: int = 1) -> None:
         """Serves the switch until cancelled. `rank` is the upper half of the election id."""
@@ -143,6 +144,8 @@ class Client(Switch):
             self._listener.on_state(self, was_down)
 
     def write(self, changes: Changes) -> asyncio.Future[None]:
+        if self.untouched:
+            self.untouched.difference_update(changes)
         if self._writer:
             return self._writer.write(changes)
         refusal: asyncio.Future[None] = asyncio.get_running_loop().create_future()

@@ -139,9 +139,8 @@ class Session:
 
     def batch(self, updates: Sequence[tuple[Key, Action | None, bool]]) -> Batch:
         """From (key, action, whether the key exists). Protobuf messages merge when their bytes are joined."""
-        return Batch(
-            self._write_header + b"".join([self._pipeline.encode(*update) for update in updates]), len(updates)
-        )
+        encoded = [self._pipeline.encode(*update) for update in updates]
+        return Batch(self._write_header + b"".join(encoded), len(updates))
 
     async def write(self, batch: Batch) -> list[tuple[Code, str]] | None:
         """None if all of the batch landed, or else a status for each update."""

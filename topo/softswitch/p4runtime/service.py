@@ -103,7 +103,7 @@ class Service:
             raise invalid("the request has no action")
         if request.device_id != self._target.device_id:
             raise failed(
-                f"Error when trying to assign device: its id is {self._target.device_id}, not {request.device_id}"
+                f"Error when trying to assign device: this one has id {self._target.device_id}"
             )
         if action == _Set.VERIFY:
             load(config)
