@@ -109,6 +109,7 @@ class Controller:
         self.orders = Orders(view, paths, load, installer, self.executor)
         self.rebalancer = Rebalancer(view, load, runner, self.executor, tasks, settings)
         self.audit = Audit(view, load, metrics, tasks, settings.audit_interval, self._in_flux)
+        self.first_packets.on_miss = self.audit.check_soon
         self.dispatch = Dispatch(
             view, self.prober, liveness, self.hosts, edge, arp, self.first_packets, self.markers, metrics
         )

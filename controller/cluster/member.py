@@ -68,7 +68,6 @@ class Member(Controller):
         view = self.view
         view.switches |= {name: RemoteSwitch(name) for name in view.inventory.switches}
         self.paths.domains = {switch: domain for domain, names in self._domains.items() for switch in names}
-        self.load.shared = True
         self.dispatch.pass_on, self.first_packets.delegate = self._pass_on, self._delegate
         self.arp.on_answer = self._announce
         view.on_host.append(self._announce)
@@ -244,7 +243,7 @@ async def _outcome(write: Awaitable[None] | None, action: str) -> Message:
     try:
         await write
     except WriteError as error:
-        return {"error": error.cause, "keys": list(error.keys), "full": error.full}
+        return {"error": error.cause, "keys": list(error.keys), "full": error.full, "unsure": error.unsure}
     return {}
 
 

@@ -25,7 +25,8 @@ class RemoteSwitch(Switch):
                 return
             if "error" in reply:
                 keys = frozenset(map(_pair, reply["keys"]) if "keys" in reply else changes)
-                written.set_exception(WriteError(self.name, reply["error"], keys, reply.get("full", False)))
+                full, unsure = reply.get("full", False), reply.get("unsure", True)
+                written.set_exception(WriteError(self.name, reply["error"], keys, full, unsure))
             else:
                 written.set_result(None)
 

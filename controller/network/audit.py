@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 SWITCHES_A_SECOND = 10
 SECOND_LOOK_SECONDS = 0.5
+REST_SECONDS = 0.3
 
 
 class Audit:
@@ -39,6 +40,7 @@ class Audit:
             self._pause = max(self._pause, 1 / SWITCHES_A_SECOND)
         self._checking: set[str] = set()
         tasks.repeat(self._round, 0)
+        view.on_rewired.append(self.check_soon)
 
     def corrections(self, switch: str, found: dict[Key, Action]) -> dict[Key, Action | None]:
         wanted = rules.wanted(self._view, switch)
@@ -51,12 +53,15 @@ class Audit:
     async def _round(self) -> None:
         for name in self._view.inventory.switches:
             await asyncio.sleep(self._pause)
-            switch = self._view.switches[name]
-            if isinstance(switch, Client) and switch.state == "up" and name not in self._checking:
-                self._checking.add(name)
-                self._tasks.spawn(self.check(switch))
+            self.check_soon(name)
 
-    async def check(self, switch: Client) -> None:
+    def check_soon(self, name: str) -> None:
+        switch = self._view.switches.get(name)
+        if isinstance(switch, Client) and switch.state == "up" and name not in self._checking:
+            self._checking.add(name)
+            self._tasks.spawn(self._check(switch))
+
+    async def _check(self, switch: Client) -> None:
         """A difference counts only if a second look finds it too: the first may have crossed a write."""
         try:
             await self._load.read_drops(switch)
@@ -82,4 +87,4 @@ class Audit:
             log.warning("%s", error)
         finally:
             switch.untouched = set()
-            self._checking.discard(switch.name)
+            asyncio.get_running_loop().call_later(REST_SECONDS, self._checking.discard, switch.name)

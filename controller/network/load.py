@@ -20,6 +20,7 @@ PATIENCE = 0.5  # for a switch's counters; the last rates serve for one that is 
 
 @dataclass(slots=True)
 class Usage:
+    born: float  # as its flow, which tells that from an earlier one between the same hosts
     at: float
     active: float  # when it last carried a packet
     packets: int = 0
@@ -36,15 +37,14 @@ class Load:
         self._reading: dict[str, asyncio.Task[object]] = {}
         self._batches: dict[str, deque[tuple[int, float]]] = defaultdict(lambda: deque(maxlen=16))
         self.drops: dict[str, dict[str, int]] = {}
-        self.shared = False  # whether other controllers want the rates
         tasks.repeat(self._poll, interval)
 
     def usage(self, key: FlowKey) -> Usage:
         flow = self._view.flows[key]
-        if usage := self._usage.get(flow.src.switch, {}).get(key):
+        if (usage := self._usage.get(flow.src.switch, {}).get(key)) and usage.born == flow.born:
             return usage
         shared = self._view.records["load"].get(flow.src.switch, {}).get(f"{key[0]} {key[1]}", ())
-        return Usage(time.monotonic(), time.monotonic(), *shared)
+        return Usage(flow.born, time.monotonic(), time.monotonic(), *shared)
 
     def link_mbps(self) -> dict[tuple[str, str], float]:
         """What the flows offer to each direction of each link."""
@@ -62,7 +62,7 @@ class Load:
             for switch, usages in self._usage.items()
             if self._view.switches[switch].local
             for key, usage in usages.items()
-            if usage.at - usage.active >= seconds and key in self._view.flows
+            if usage.at - usage.active >= seconds and (flow := self._view.flows.get(key)) and flow.born == usage.born
         ]
 
     def on_batch(self, switch: str, updates: int, seconds: float) -> None:
@@ -104,10 +104,9 @@ class Load:
                 continue
             packets, octets = counts.get(rules.source_key(flow), (0, 0))
             usage = before.get(flow.key)
-            if usage is None and flow.born:
-                usage = Usage(flow.born, now)
-            elif usage is None:  # counted since some time before this controller started
-                usage = Usage(now, now, packets, octets)
+            if usage is None or usage.born != flow.born:
+                # A flow with no birth has been counted since some time before this controller started.
+                usage = Usage(flow.born, flow.born, now) if flow.born else Usage(0.0, now, now, packets, octets)
             if packets < usage.packets:  # the entry was written anew
                 usage.packets = usage.octets = 0
             if packets > usage.packets:
@@ -121,7 +120,7 @@ class Load:
             usages[flow.key] = usage
         if usages:
             self._usage[name] = usages
-        if self.shared:
+        if view.store.shared:
             record = {f"{a} {b}": [u.packets, u.octets, u.pps, u.mbps] for (a, b), u in usages.items() if u.pps}
             if record != view.records["load"].get(name, {}):
                 view.save(("load", name), record or None)

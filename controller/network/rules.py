@@ -43,6 +43,12 @@ def delivery(host: Host) -> tuple[Key, Action]:
     return ("deliveries", (host.ip,)), ("deliver", (host.port, host.mac))
 
 
+def shared_delivery(view: View, switch: str, ip: int) -> Action | None:
+    """What the flows that end here call for. For a moment after a host has changed, they may disagree."""
+    hosts = view.receivers.get((switch, ip), ())
+    return delivery(view.hosts[ip] if view.hosts.get(ip) in hosts else next(iter(hosts)))[1] if hosts else None
+
+
 def flow_entries(view: View, flows: Iterable[Flow]) -> Batches:
     """A flow's `sources` entry lets its packets in, and so comes last in its batch."""
     entries = batches()
@@ -79,9 +85,7 @@ def wanted(view: View, switch: str) -> dict[Key, Action]:
         if flow.src.switch == switch:
             entries[source_key(flow)] = source(flow.limit_mbps)
         if flow.dst.switch == switch:
-            key, action = delivery(flow.dst)
-            if key not in entries or view.hosts.get(flow.dst.ip) == flow.dst:
-                entries[key] = action
+            entries[delivery(flow.dst)[0]] = shared_delivery(view, switch, flow.dst.ip)
     return {key: action for key, action in entries.items() if action}
 
 

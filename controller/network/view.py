@@ -1,8 +1,9 @@
 """All that the controller knows and intends, indexed. Every change goes through here, and on to the store."""
 
+import asyncio
 import json
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import pairwise
@@ -15,6 +16,8 @@ from controller.store.base import Name, Record, Store
 from topo.errors import InputError, unknown
 from topo.inventory import Inventory
 
+RETURN_SECONDS = 0.7
+
 
 class View:
     def __init__(self, inventory: Inventory, store: Store) -> None:
@@ -23,16 +26,21 @@ class View:
         self.switches: dict[str, Switch] = {}
         self.links: dict[Port, Link] = {}  # under both of its ends
         self.neighbours: dict[str, dict[str, Link]] = {name: {} for name in inventory.switches}
+        self._parallel: dict[tuple[str, str], dict[Port, Link]] = defaultdict(dict)
         self.hosts: dict[int, Host] = {}
         self.hosts_at: dict[Port, set[int]] = defaultdict(set)
         self.seen: dict[int, float] = {}  # when each host last sent something
         self.flows: dict[FlowKey, Flow] = {}
         self.flows_at: dict[str, set[FlowKey]] = defaultdict(set)
+        self.entering: Counter[Port] = Counter()  # flows, by the port that they come from
+        self.routes_at: Counter[str] = Counter()
+        self.receivers: dict[tuple[str, int], Counter[Host]] = defaultdict(Counter)  # flows, by last switch and address
         self.drains: dict[tuple[str, ...], Record] = {}  # by a switch, or the two ends of a link in order
         self.records: dict[str, dict[str, Record]] = defaultdict(dict)  # the kinds that others interpret
 
         self.version = 0  # counts changes to where traffic may go
         self.on_change: list[Callable[[], None]] = []  # of that, or of a host's place
+        self.on_rewired: list[Callable[[str], None]] = []  # a switch now reaches a neighbour by another port
         self.on_host: list[Callable[[Host], None]] = []
 
         self.names = {ip_number(host.ip): host.name for host in inventory.hosts}
@@ -72,6 +80,13 @@ class View:
         """Whether a write is worth waiting for. A switch whose links have all gone silent probably hangs."""
         links = self.neighbours[switch].values()
         return self.switches[switch].state == "up" and (not links or any(link.up for link in links))
+
+    async def returns(self, switch: str) -> bool:
+        """Waits a moment for a switch whose connection has just broken, and says whether it is up."""
+        deadline = time.monotonic() + RETURN_SECONDS
+        while self.switches[switch].state != "up" and time.monotonic() < deadline:
+            await asyncio.sleep(0.01)
+        return self.responsive(switch)
 
     def drain_on(self, path: Path) -> tuple[str, ...] | None:
         """A drain that this path offends. A drained switch may still be a path's first or last."""
@@ -179,20 +194,30 @@ class View:
 
     def _set_link(self, end: Port, link: Link | None) -> None:
         if old := self.links.get(end):
+            self._parallel[old.a, old.b].pop(old.ends[0], None)
             for switch, port in old.ends:
                 self.links.pop((switch, port), None)
                 if (switch, port) not in self._listed_ports:
                     self.link_ports[switch].discard(port)
-            if self.neighbours[old.a].get(old.b) == old:
-                del self.neighbours[old.a][old.b], self.neighbours[old.b][old.a]
         if link:
+            self._parallel[link.a, link.b][link.ends[0]] = link
             for switch, port in link.ends:
                 self.links[switch, port] = link
                 self.link_ports[switch].add(port)
-            # Of parallel links the first one found carries the traffic.
-            self.neighbours[link.a].setdefault(link.b, link)
-            self.neighbours[link.b].setdefault(link.a, link)
+        for a, b in {(each.a, each.b) for each in (old, link) if each}:
+            self._choose_link(a, b)
         self.changed()
+
+    def _choose_link(self, a: str, b: str) -> None:
+        """Of parallel links, the working one on the lowest port carries the traffic."""
+        before = self.neighbours[a].pop(b, None)
+        self.neighbours[b].pop(a, None)
+        if chosen := min(self._parallel[a, b].values(), key=lambda link: (not link.up, link.a_port), default=None):
+            self.neighbours[a][b] = self.neighbours[b][a] = chosen
+            if before and before.ends != chosen.ends:
+                for listener in self.on_rewired:
+                    listener(a)
+                    listener(b)
 
     def _set_host(self, ip: int, host: Host | None) -> None:
         old = self.hosts.pop(ip, None)
@@ -212,12 +237,24 @@ class View:
         if old := self.flows.get(key):
             for switch in _switches_of(old):
                 self.flows_at[switch].discard(key)
+            self._count(old, -1)
         if flow is None:
             self.flows.pop(key, None)
             return
         self.flows[key] = flow
         for switch in _switches_of(flow):
             self.flows_at[switch].add(key)
+        self._count(flow, 1)
+
+    def _count(self, flow: Flow, change: int) -> None:
+        self.entering[flow.src.switch, flow.src.port] += change
+        (self.routes_at.update if change > 0 else self.routes_at.subtract)([switch for switch, _ in flow.rules])
+        receivers = self.receivers[flow.dst.switch, flow.dst.ip]
+        receivers[flow.dst] += change
+        if not receivers[flow.dst]:
+            del receivers[flow.dst]
+        if not receivers:
+            del self.receivers[flow.dst.switch, flow.dst.ip]
 
 
 def _switches_of(flow: Flow) -> set[str]:

@@ -16,14 +16,15 @@ State = Literal["connecting", "up", "down"]
 
 
 class WriteError(HitlessError):
-    """Some changes did not land, or may not have. The others did."""
+    """The changes to `keys` did not land or, if it is `unsure`, may not have. The others did."""
 
-    def __init__(self, switch: str, cause: str, keys: frozenset[Key], full: bool = False) -> None:
+    def __init__(self, switch: str, cause: str, keys: frozenset[Key], full: bool = False, unsure: bool = False) -> None:
         super().__init__(f"{switch}: {cause}")
         self.switch = switch
         self.cause = cause
         self.keys = keys
         self.full = full
+        self.unsure = unsure
 
 
 class Switch(ABC):

@@ -4,8 +4,6 @@ import asyncio
 import time
 from collections.abc import Callable
 
-import grpc
-
 from controller.p4rt.errors import Code
 from controller.p4rt.pipeline import METERS
 from controller.p4rt.session import Session
@@ -45,12 +43,12 @@ class Writer:
             merged = {key: action for changes, _ in served for key, action in changes.items()}
             try:
                 failures = await self._apply(merged)
-            except (grpc.aio.AioRpcError, grpc.aio.UsageError, asyncio.CancelledError) as error:
+            except (Exception, asyncio.CancelledError) as error:
                 # Closing the channel cancels its calls. Either way nothing more is written through this session.
                 cause = self._on_break(error) if isinstance(error, Exception) else "the connection was closed"
                 for changes, future in served + self._waiting:
                     if not future.done():
-                        future.set_exception(WriteError(self._name, cause, frozenset(changes)))
+                        future.set_exception(WriteError(self._name, cause, frozenset(changes), unsure=True))
                 self._waiting = []
                 break
             for changes, future in served:

@@ -67,6 +67,7 @@ class FirstPackets:
         self._trails: dict[FlowKey, Trail] = {}
         # With several controllers: hands a pair to the one that installs it, and says whether that is another.
         self.delegate: Callable[[Host, Host], bool] = lambda src, dst: False
+        self.on_miss: Callable[[str], None] = lambda switch: None  # it lacks a rule that it should have
         view.on_host.append(self._on_host)
 
     def handle(self, packet: Ipv4, frame: bytes, at: Port) -> None:
@@ -87,8 +88,8 @@ class FirstPackets:
                 self._discard("stray")
             else:
                 self._relay(frame, dst)
-            if flow.settled and not view.records["update"] and (from_link or at == (src.switch, src.port)):
-                self._installer.mend(flow)
+            if from_link or at == (src.switch, src.port):
+                self.on_miss(at[0])
             return None
         way = MODES[self._settings.setup][1]
         if way == "parallel" and (installing or flow is None):
@@ -187,12 +188,12 @@ class FirstPackets:
 
     def _start_trail(self, src: Host, dst: Host, frame: bytes) -> None:
         reverse = self._view.flows.get((dst.ip, src.ip))
-        path = self._paths.for_new_flow(src.switch, dst.switch, reverse.path if reverse else None, ())
-        if path is None or not self._installer.may_start([(src.ip, dst.ip)]):
+        path = self._paths.for_new_flow(src.switch, dst.switch, reverse.path if reverse else None)
+        if path is None or not self._installer.may_start(src, dst):
             return self._discard("no_path")
         flow = Flow.along(src, dst, path)
         trail = self._trails[flow.key] = Trail(flow, rules.flow_entries(self._view, [flow]))
-        if len(path) > 1 and rules.delivery(dst)[0] in rules.wanted(self._view, dst.switch):
+        if len(path) > 1 and (dst.switch, dst.ip) in self._view.receivers:
             del trail.unwritten[dst.switch]  # it delivers to this host already, and will not ask
         self._installer.start_one(flow, lambda _: self._follow(trail))
         self._installer.running[flow.key].add_done_callback(lambda _: self._trails.pop(flow.key))

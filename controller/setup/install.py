@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 MAX_FLOWS = 200_000
 MAX_INSTALLS = 4096
-FULL_SECONDS = 10.0  # a switch whose table was full is gone round for so long
+MAX_FLOWS_A_PORT = 4096  # a quarter of a switch's `sources`
 RETRY_SECONDS = 1.0
 ATTEMPTS = 4
 
@@ -34,8 +34,7 @@ class Installer:
         self._view = view
         self._paths = paths
         self._tasks = tasks
-        self._full: dict[str, float] = {}
-        self._resting: set[FlowKey] = set()  # pairs that were just tried or mended, and are left alone for a while
+        self._resting: set[FlowKey] = set()  # pairs that have just failed, and are left alone for a while
         # Each is told when an install began and ended.
         self.on_installed: list[Callable[[float, float], None]] = [lambda a, b: metrics.setup_seconds.observe(b - a)]
         self.running: dict[FlowKey, asyncio.Task[object]] = {}
@@ -43,7 +42,7 @@ class Installer:
     def start(self, src: Host, dst: Host, writes: Writes, first: Callable[[], Awaitable[None]] | None = None) -> bool:
         """Installs in the background what the two hosts lack, by `writes`, after awaiting `first`."""
         keys = [(src.ip, dst.ip), (dst.ip, src.ip)]
-        if not self.may_start(keys):
+        if not self.may_start(src, dst) or keys[1] in self.running:
             return False
         self._run(keys, lambda: self._install(src, dst, writes, first))
         return True
@@ -56,10 +55,13 @@ class Installer:
 
         self._run([flow.key], install)
 
-    def may_start(self, keys: list[FlowKey]) -> bool:
-        if len(self.running) >= MAX_INSTALLS or len(self._view.flows) >= MAX_FLOWS:
+    def may_start(self, src: Host, dst: Host) -> bool:
+        view, key = self._view, (src.ip, dst.ip)
+        if len(self.running) >= MAX_INSTALLS or len(view.flows) >= MAX_FLOWS:
             return False
-        return pair(keys[0]) not in self._resting and not any(key in self.running for key in keys)
+        if max(view.entering[host.switch, host.port] for host in (src, dst)) >= MAX_FLOWS_A_PORT:
+            return False
+        return pair(key) not in self._resting and key not in self.running
 
     def undecided(self, key: Key) -> bool:
         """Whether an install that is under way may write this entry."""
@@ -99,27 +101,25 @@ class Installer:
             if not errors:
                 return True
             for error in errors:
-                if not error.full:
+                if error.full:
+                    self._paths.note_full(error)
+                else:
                     log.warning("cannot install %s: %s", self._view.flow_label(flows[0].key), error)
-                elif error.switch not in self._full:
-                    log.warning("%s; new flows go round it where they can", error)
-                    self._full[error.switch] = time.monotonic()
-            if not all(error.full and error.switch not in (src.switch, dst.switch) for error in errors):
+            if not all(error.full for error in errors):
                 break
         return False
 
     def _choose(self, src: Host, dst: Host) -> list[Flow]:
         """The directions that are missing."""
-        view, now = self._view, time.monotonic()
+        view = self._view
         if view.hosts.get(src.ip) != src or view.hosts.get(dst.ip) != dst:
             return []
         if (src.ip, dst.ip) in view.flows:
             src, dst = dst, src
             if (src.ip, dst.ip) in view.flows:
                 return []
-        self._full = {switch: when for switch, when in self._full.items() if now - when < FULL_SECONDS}
         reverse = view.flows.get((dst.ip, src.ip))
-        path = self._paths.for_new_flow(src.switch, dst.switch, reverse.path if reverse else None, self._full)
+        path = self._paths.for_new_flow(src.switch, dst.switch, reverse.path if reverse else None)
         if path is None:
             return []
         return [Flow.along(src, dst, path), *([] if reverse else [Flow.along(dst, src, path[::-1])])]
@@ -141,8 +141,7 @@ class Installer:
         return [
             WriteError(switch, "table routes is full", frozenset(), full=True)
             for switch in switches
-            if (size := view.inventory.switches[switch].table_size) is not None
-            and sum(key[0] == "routes" for key in rules.wanted(view, switch)) > size
+            if (size := view.inventory.switches[switch].table_size) is not None and view.routes_at[switch] > size
         ]
 
     async def write(self, flows: list[Flow], a_turn: int | None = None) -> list[WriteError]:
@@ -153,24 +152,18 @@ class Installer:
         return await write_all(self._view.switches, entries, a_turn)
 
     async def remove(self, keys: Iterable[FlowKey]) -> None:
-        """A switch that cannot be written now loses the entries when it is next read back."""
         view = self._view
         flows = [view.flows[key] for key in keys if key in view.flows]
         gone = rules.flow_entries(view, flows)
         for flow in flows:
             view.save_flow(flow.key, None)
-        changes = rules.batches()
         for switch, entries in gone.items():
-            if view.responsive(switch):
-                shared = rules.wanted(view, switch) if any(key[0] == "deliveries" for key in entries) else {}
-                changes[switch] = {key: shared.get(key) for key in entries}
-        await write_all(view.switches, changes)
-
-    def mend(self, flow: Flow) -> None:
-        """Writes again the entries of a flow whose packets miss them."""
-        if pair(flow.key) not in self._resting:
-            self._rest(pair(flow.key))
-            self._tasks.spawn(self.write([flow]))
+            for table, match in entries:
+                entries[table, match] = rules.shared_delivery(view, switch, *match) if table == "deliveries" else None
+        # A switch that is away or seems to hang is not waited for. What it misses, read-back puts right.
+        doubtful = {switch: gone.pop(switch) for switch in list(gone) if not view.responsive(switch)}
+        self._tasks.spawn(write_all(view.switches, doubtful))
+        await write_all(view.switches, gone)
 
     def _rest(self, both: FlowKey) -> None:
         self._resting.add(both)

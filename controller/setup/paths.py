@@ -1,15 +1,21 @@
 """Chooses paths by ZHPro's weight (equations 9 and 10): a link's delay, plus what its rules cost to install."""
 
 import heapq
+import logging
+import time
 from collections.abc import Callable, Collection, Hashable, Mapping
 from itertools import pairwise
 
 from controller.network.view import View
+from controller.p4rt.switch import WriteError
 from controller.plan.model import Path
 from controller.te.two_layer import two_layer_path
 
+log = logging.getLogger(__name__)
+
 ALPHA = 1.0  # for a millisecond of delay
 BETA = 1.0  # for a link none of whose rules exist: about the milliseconds that a write takes
+FULL_SECONDS = 10.0  # a switch whose table was full is gone round for so long
 CACHED_NODES = 500_000
 
 Graph = Mapping[str, Mapping[str, float]]
@@ -58,6 +64,7 @@ class Paths:
         self._closed: set[str] = set()
         self._searches: dict[str, Search] = {}
         self._parts: dict[str, frozenset[str]] = {}
+        self._full: dict[str, float] = {}
         self.domains: Mapping[str, str] | None = None  # set where each domain has a controller
 
     @property
@@ -106,6 +113,17 @@ class Paths:
                         frontier.append(there)
         return self._parts[switch]
 
+    @property
+    def full(self) -> Collection[str]:
+        now = time.monotonic()
+        self._full = {switch: when for switch, when in self._full.items() if now - when < FULL_SECONDS}
+        return self._full
+
+    def note_full(self, error: WriteError) -> None:
+        if error.switch not in self.full:
+            log.warning("%s; new flows go round it where they can", error)
+            self._full[error.switch] = time.monotonic()
+
     def search(self, source: str) -> Search:
         graph = self.graph
         search = self._searches.pop(source, None) or Search(graph, source, self._closed)
@@ -119,8 +137,11 @@ class Paths:
             return Search(self.graph, src, self._closed, weight).path_to(dst)
         return self.search(src).path_to(dst)
 
-    def for_new_flow(self, src: str, dst: str, reverse: Path | None, full: Collection[str]) -> Path | None:
-        """`reverse` is the path of the opposite direction, if that is installed. `full` switches have no room."""
+    def for_new_flow(self, src: str, dst: str, reverse: Path | None) -> Path | None:
+        """`reverse` is the path of the opposite direction, if that is installed."""
+        full = self.full
+        if src in full or dst in full:
+            return None
         if self.domains and self.domains[src] != self.domains[dst] and not full:
             across = two_layer_path(self.graph, self.domains, src, dst)
             if across and not self._view.drain_on(across):
@@ -134,6 +155,6 @@ class Paths:
         def weight(here: str, there: str, plain: float) -> float | None:
             # Of the four rules that a link needs, only the two of the opposite direction can exist already.
             present = ((here in on_reverse) + (back.get(there) == here)) / 4
-            return None if there in full and there != dst else plain - BETA * present
+            return None if there in full else plain - BETA * present
 
         return self.shortest(src, dst, weight)

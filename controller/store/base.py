@@ -17,6 +17,7 @@ class Store:
     # Hears of each record at start, and of what other controllers change. None is a deletion.
     on_record: Callable[[Name, Record | None], None]
     healthy = True
+    shared = False  # with other controllers
 
     def __init__(self) -> None:
         self._lock = asyncio.Lock()

@@ -35,6 +35,8 @@ class Claim(NamedTuple):
 
 
 class EtcdStore(QueuedStore):
+    shared = True
+
     def __init__(self, access: EtcdAccess, name: str) -> None:
         super().__init__()
         self.client = EtcdClient(access)

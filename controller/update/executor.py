@@ -50,7 +50,7 @@ class Executor:
         self._settings = settings
         self.queued = 0
         self._changed = asyncio.Event()
-        self._sound_version = -1  # of the view, when the running update was last found undisturbed
+        self._rehearsal = asyncio.Lock()  # dry runs take turns, and so leave threads for planning repairs
         view.on_change.append(self._changed.set)
         tasks.spawn(self._tend())
 
@@ -65,7 +65,8 @@ class Executor:
     async def _serve(self, job: Job, source: Source, dry_run: bool) -> None:
         try:
             if dry_run:
-                await self._prepare(job, await source(job, True))
+                async with self._rehearsal:
+                    await self._prepare(job, await source(job, True))
                 job.state = "planned"
             else:
                 async with self._view.store.exclusive():
@@ -77,20 +78,37 @@ class Executor:
                 job.state, job.message = "refused", str(error)
         finally:
             if not job.over:
-                job.state, job.message = "failed", "the controller stopped, or met a fault that its log describes"
+                job.state, job.message = "failed", "the controller stopped, or met a fault"
             self.queued -= 1
+            self._changed.set()
             self._runner.history.finish(job)
 
     async def _perform(self, job: Job, source: Source) -> None:
         started, failure = time.monotonic(), None
         try:
             request = await source(job, False)
+            wanted = dict(request.targets)
             await self._pursue(job, request, await self._prepare(job, request))
+            if request.avoid:
+                await self._repair.mend()  # flows that were set up while the drain was being planned
+            elif not request.optional:
+                self._insist(wanted)
         except HitlessError as error:
             failure = error
+        except Exception as error:
+            log.exception("%s met a fault", job.what)
+            failure = HitlessError(f"the controller met a fault, which its log describes: {error!r}")
         self._view.save(GOAL, None)
         self._runner.conclude(job, started, failure)
         await self._view.store.flush()
+
+    def _insist(self, targets: dict[FlowKey, Path]) -> None:
+        flows = self._view.flows
+        if missed := [key for key, path in targets.items() if key in flows and flows[key].path != path]:
+            more = f" and {len(missed) - 1} more" if len(missed) > 1 else ""
+            raise HitlessError(
+                f"a link or switch failed meanwhile, so {self._view.flow_label(missed[0])}{more} cannot take the new path"
+            )
 
     async def _prepare(self, job: Job, request: Request) -> Prepared:
         view = self._view
@@ -124,10 +142,7 @@ class Executor:
                 if await self._runner.run(job, prepared, lambda: self._disturbed(request)):
                     return
                 await self._repair.mend()
-                wanted = request.targets.keys() & view.flows.keys()
                 request.targets = self.still_possible(request.targets)
-                if lost := len(wanted - request.targets.keys()):
-                    job.message = f"a link or switch failed meanwhile, so {lost} flows are on other paths than planned"
                 prepared = await self._prepare(job, request)
             raise HitlessError("links or switches keep failing")
         except HitlessError as error:
@@ -146,7 +161,6 @@ class Executor:
             await self._runner.run(job, await self._runner.planning.prepare(Request(self.still_possible(origin))))
         except HitlessError as error:
             log.warning("%s cannot be wholly undone: %s", job.what, error)
-        self._changed.set()
         away = sum(key in flows and flows[key].path != path for key, path in origin.items())
         return f"{away} of {len(origin)} flows stay on other paths" if away else "its flows are where they were"
 
@@ -161,12 +175,12 @@ class Executor:
 
     def _disturbed(self, request: Request) -> bool:
         view = self._view
-        if self._sound_version != view.version:
+        if self._repair.version != view.version:
             if not all(map(view.intact, request.targets.values())):
                 return True
             if any(not view.intact(flow.path) and self._repair.can_reroute(flow) for flow in view.flows.values()):
                 return True
-            self._sound_version = view.version
+            self._repair.version = view.version
         return False
 
     async def _recover(self) -> None:
@@ -183,15 +197,15 @@ class Executor:
         if (goal := view.records[GOAL[0]].get(GOAL[1])) is None:
             return
         job = runner.history.adopt(await runner.history.get(goal["job"]) or Job(goal["job"], "recovery", "recovery"))
-        job.message = f"{'undone' if goal['undoing'] else 'finished'} after its controller had stopped"
+        job.message = "finished after its controller had stopped"
         targets = {tuple(key): tuple(path) for key, path in goal["targets"]}
 
         async def rest(job: Job, dry_run: bool) -> Request:
             return Request(self.still_possible(targets), Options(per_packet=goal["per_packet"]))
 
         await self._perform(job, rest)
-        if goal["undoing"]:
-            job.state = "failed"
+        if goal["undoing"] or any(key in view.flows and view.flows[key].path != path for key, path in targets.items()):
+            job.state, job.message = "failed", "its controller stopped, and it could not be finished"
             runner.history.save(job)
         runner.history.finish(job)
 

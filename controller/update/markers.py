@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 RETRY_SECONDS = 0.1  # a full queue may drop a marker; a second one does no harm
 GIVE_UP_SECONDS = 3.0
+BROKEN_SECONDS = 0.01
 
 
 class Markers:
@@ -44,31 +45,31 @@ class Markers:
             return report
         if report is None and view.intact(path):
             log.warning("no end marker of %s came through %s; going on", view.flow_label(key), "-".join(path))
-        await asyncio.sleep(view.delay(path))  # for what was past the break
         return await self.open(key, flush, secret)
 
     async def open(self, key: FlowKey, flush: Flush, secret: int) -> MarkerReport | None:
         """Opens a hold without waiting for the old path."""
         join = flush.path[-1]
-        if flush.hold is None or not self._view.responsive(join):
+        if flush.hold is None or not await self._view.returns(join):
             return None
         frame = frames.marker(key, 0, 0, secret, self.hold_match(flush))
         return await self._repeat(secret, (join,), lambda: self._view.switches[join].inject(frame))
 
     async def _repeat(self, secret: int, path: Path, send: Callable[[], None]) -> MarkerReport | None:
-        """None if the path is broken, or nothing ever comes back."""
+        """None if nothing comes back. A path that seems broken gets one try: it may only be out of our reach."""
         future = self._expected[secret] = asyncio.get_running_loop().create_future()
         delay, start = self._view.delay(path), time.monotonic()
-        due = start
         try:
-            while not future.done() and self._view.intact(path):
-                now = time.monotonic()
-                if now - start > GIVE_UP_SECONDS + 4 * delay:
+            send()
+            due = start + 2 * delay + RETRY_SECONDS
+            while not future.done() and (now := time.monotonic()) - start < GIVE_UP_SECONDS + 4 * delay:
+                intact = self._view.intact(path)
+                if not intact and now - start > delay + BROKEN_SECONDS:  # what was past the break has left by now
                     break
                 if now >= due:
                     send()
-                    due = now + RETRY_SECONDS + (2 * delay if due == start else 0)
-                await asyncio.wait([future], timeout=min(due - now, RETRY_SECONDS))
+                    due = now + RETRY_SECONDS
+                await asyncio.wait([future], timeout=min(due - now, RETRY_SECONDS if intact else BROKEN_SECONDS))
             return future.result() if future.done() else None
         finally:
             del self._expected[secret]

@@ -108,7 +108,12 @@ class Orders:
     async def _install_missing(self, flows: list[Flow], job: Job, dry_run: bool) -> None:
         """A flow that has not been seen yet, or has expired, carries no packet that could be harmed."""
         await self._installer.finished(flow.key for flow in flows)
-        missing = [flow for flow in flows if flow.key not in self._view.flows]
+        view = self._view
+        missing = [flow for flow in flows if flow.key not in view.flows]
+        for flow in missing:
+            if not view.intact(flow.path) or view.drain_on(flow.path):
+                label, path = view.flow_label(flow.key), ",".join(flow.path)
+                raise HitlessError(f"{label} cannot be put on {path}: a link or switch there is down or drained")
         if missing:
             job.message = (
                 f"{len(missing)} flows were not installed, and {'would be' if dry_run else 'were'} set up first"

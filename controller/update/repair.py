@@ -7,6 +7,7 @@ from typing import NamedTuple
 from controller.network.load import Load
 from controller.network.model import Flow, FlowKey
 from controller.network.view import View
+from controller.p4rt.switch import WriteError
 from controller.setup.install import Installer
 from controller.setup.paths import Paths
 from controller.update.job import Job
@@ -17,9 +18,11 @@ from topo.errors import HitlessError
 
 log = logging.getLogger(__name__)
 
+ATTEMPTS = 4  # each may find another full table
+
 
 class Survey(NamedTuple):
-    stale: list[FlowKey]  # a host of theirs has moved, changed or gone
+    stale: list[FlowKey]  # a host of theirs has moved, changed or gone, or their rules lead nowhere
     unsettled: list[FlowKey]
     misplaced: list[FlowKey]
     waiting: list[FlowKey]  # nothing can be done for them yet
@@ -36,6 +39,7 @@ class Repair:
         self._load = load
         self._installer = installer
         self._runner = runner
+        self.version = -1  # of the view, when all was last mended that could be
 
     def can_reroute(self, flow: Flow) -> bool:
         first, last = flow.src.switch, flow.dst.switch
@@ -50,6 +54,7 @@ class Repair:
         view, found = self._view, Survey([], [], [], [])
         for key, flow in view.flows.items():
             stale = view.hosts.get(key[0]) != flow.src or view.hosts.get(key[1]) != flow.dst
+            stale |= flow.path[-1] != flow.dst.switch  # as a failed `oneshot` can leave it
             misplaced = not view.intact(flow.path) or view.drain_on(flow.path)
             if not (stale or misplaced) and flow.settled:
                 continue
@@ -70,6 +75,14 @@ class Repair:
 
     async def mend(self) -> None:
         """The caller holds the store's lock. What fails is logged, and stays for the next time."""
+        self.version = self._view.version
+        for _ in range(ATTEMPTS):
+            full = len(self._paths.full)
+            await self._mend_once()
+            if len(self._paths.full) <= full:
+                return
+
+    async def _mend_once(self) -> None:
         view, runner, found = self._view, self._runner, self.survey()
         await self._installer.remove(found.stale)
         if found.unsettled:
@@ -79,10 +92,8 @@ class Repair:
             except HitlessError as error:
                 log.warning("cannot clear up after an update yet: %s", error)
         keys = [key for key in found.misplaced if view.flows[key].settled]
-        targets = {
-            key: path for key, path in detours(view, self._paths, self._load, keys).items() if runner.ready(path)
-        }
-        if targets:
+        paths = detours(view, self._paths, self._load, keys)
+        if targets := {key: path for key, path in paths.items() if runner.ready(path)}:
             await self._reroute(Request(targets))
 
     async def _reroute(self, request: Request) -> None:
@@ -98,5 +109,7 @@ class Repair:
             await runner.run(job, prepared, lenient=True)
         except HitlessError as error:
             failure = error
+            if isinstance(error, WriteError) and error.full:
+                self._paths.note_full(error)
         runner.conclude(job, started, failure)
         runner.history.finish(job)

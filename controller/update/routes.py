@@ -4,7 +4,7 @@ from collections.abc import Collection
 from itertools import pairwise
 
 from controller.network.load import Load
-from controller.network.model import FlowKey
+from controller.network.model import Flow, FlowKey
 from controller.network.view import View
 from controller.plan.model import Path
 from controller.setup.paths import Paths
@@ -18,19 +18,26 @@ def detours(view: View, paths: Paths, load: Load, keys: Collection[FlowKey]) -> 
         for hop in pairwise(view.flows[key].path):
             used[hop] -= mbps
 
-    def fits(hop: tuple[str, str], mbps: float) -> bool:
-        capacity = view.capacity.get(tuple(sorted(hop)))
-        return capacity is None or used[hop] + mbps <= capacity
+    def detour(flow: Flow, mbps: float) -> Path | None:
+        full = set(paths.full).difference(flow.path)
+
+        def with_table(a: str, b: str, weight: float) -> float | None:
+            return None if b in full else weight
+
+        def with_room(a: str, b: str, weight: float) -> float | None:
+            capacity = view.capacity.get(tuple(sorted((a, b))))
+            return with_table(a, b, weight) if capacity is None or used[a, b] + mbps <= capacity else None
+
+        ends = flow.src.switch, flow.dst.switch
+        path = paths.shortest(*ends)
+        if path is None or all(with_room(a, b, 1.0) for a, b in pairwise(path)):
+            return path
+        return paths.shortest(*ends, with_room) or paths.shortest(*ends, with_table)
 
     targets = {}
     for key, mbps in sorted(rates.items(), key=lambda item: -item[1]):
-        first, last = view.flows[key].src.switch, view.flows[key].dst.switch
-        path = paths.shortest(first, last) if view.intact((first,)) else None
-        if path is None:
-            continue
-        if not all(fits(hop, mbps) for hop in pairwise(path)):
-            path = paths.shortest(first, last, lambda a, b, weight: weight if fits((a, b), mbps) else None) or path  # noqa: B023
-        targets[key] = path
-        for hop in pairwise(path):
-            used[hop] += mbps
+        if path := detour(view.flows[key], mbps):
+            targets[key] = path
+            for hop in pairwise(path):
+                used[hop] += mbps
     return targets

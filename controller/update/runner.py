@@ -78,7 +78,8 @@ class Runner:
                 job.held += tally.held
                 self._metrics.held.inc(tally.held)
                 if tally.abandoned_holds:
-                    job.message = "a hold overflowed or timed out, so some packets were reordered"
+                    job.message = "a hold overflowed, timed out or was lost, so some packets may be reordered or lost"
+                    job.guarantees = [name for name in job.guarantees if name != "in-order"]
                 if tally.errors:
                     raise tally.errors[0]
             job.step += 1

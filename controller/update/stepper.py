@@ -7,17 +7,18 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from controller.network import rules
-from controller.network.frames import MarkerReport, Outcome
+from controller.network.frames import Outcome
 from controller.network.load import Load
 from controller.network.model import Flow, FlowKey
 from controller.network.view import View
 from controller.p4rt.parallel import write_all
-from controller.p4rt.switch import Key, WriteError
+from controller.p4rt.switch import Changes, Key, WriteError
 from controller.plan.model import Node
 from controller.store.base import Record
 from controller.tasks import Tasks
 from controller.update.markers import Markers
 from controller.update.step import Flush, LiveStep, applied, flushes
+from topo.errors import HitlessError
 
 HOLDS, SLOTS = 64, 1024  # of one switch, as in p4src/
 CONTROL_SECONDS = 0.05  # what a hold may last beyond the old path's delay: the flip's answer, the marker, the release
@@ -28,8 +29,9 @@ STEP = ("update", "step")
 @dataclass
 class Tally:
     held: int = 0
-    abandoned_holds: int = 0  # those that gave up, and so let packets overtake
+    abandoned_holds: int = 0  # those that gave up, or were never heard of again
     errors: list[WriteError] = field(default_factory=list)
+    failed: set[tuple[str, Key]] = field(default_factory=set)  # the writes that count as not landed
 
 
 class Marked(NamedTuple):
@@ -71,15 +73,16 @@ class Stepper:
         for key in step.flows:
             flow = self._view.flows[key]
             holds = [f for f in flushes(flow, step.rules.get(key, {})) if f.hold] if step.careful else []
-            needs = {flush.path[-1]: self.parked(key, flush) for flush in holds}
+            needs = [(flush.path[-1], self.parked(key, flush)) for flush in holds]
+            own = Counter(at for at, _ in needs)
             for keys, count, slots in waves:  # noqa: B007
-                if all(count[at] < HOLDS and slots[at] + need <= SLOTS for at, need in needs.items()):
+                if all(count[at] + own[at] <= HOLDS and slots[at] + need * own[at] <= SLOTS for at, need in needs):
                     break
             else:
                 waves.append(([], Counter(), defaultdict(float)))
                 keys, count, slots = waves[-1]
             keys.append(key)
-            for at, need in needs.items():
+            for at, need in needs:
                 count[at] += 1
                 slots[at] += need
         return (step.only(keys) for keys, _, _ in waves)
@@ -88,7 +91,11 @@ class Stepper:
         """Flows end up recorded with what landed. `lenient` leaves switches that do not answer to catch up later."""
         view = self._view
         view.save(STEP, step.record())
-        await view.store.flush()
+        try:
+            await view.store.flush()
+        except HitlessError:
+            if not lenient or view.store.shared:  # a full disk is no reason to leave a flow cut
+                raise
         flows = self._flows(step)
         for flow in flows.values():
             flow.fresh_until = 0.0
@@ -106,26 +113,23 @@ class Stepper:
         if holds:
             for switch, entries in holds.items():
                 writes[switch] |= entries
-            tally.errors = await self._write(writes, lenient)
+            for landing in self._start(writes, lenient, tally).values():
+                await landing
         else:
             flips = writes
         if tally.errors:
-            tally.errors += [WriteError(switch, "not tried", frozenset(entries)) for switch, entries in flips.items()]
-        else:
-            tally.errors = await self._write(flips, lenient)
+            tally.failed |= {(switch, key) for switch, entries in flips.items() for key in entries}
+            flips = rules.batches()
+        landings = self._start(flips, lenient, tally)
+        await asyncio.gather(*landings.values(), *(self._release(mark, step, landings, tally) for mark in marked))
 
-        failed = {(error.switch, key) for error in tally.errors for key in error.keys}
-        for report in await asyncio.gather(*(self._release(mark, failed) for mark in marked)):
-            if report:
-                tally.held += report.held
-                tally.abandoned_holds += report.outcome == Outcome.GAVE_UP
         # Not waited for: an open hold passes everything, and a switch takes its writes in order.
         removals = {switch: dict.fromkeys(entries) for switch, entries in holds.items()}
         self._tasks.spawn(write_all(view.switches, removals))
         await asyncio.sleep(0)
 
         for key, flow in flows.items():
-            view.save_flow(key, _outcome(flow, step, failed))
+            view.save_flow(key, _outcome(flow, step, tally.failed))
         view.save(STEP, None)
         return tally
 
@@ -154,22 +158,43 @@ class Stepper:
                 entries[flow.src.switch][rules.source_key(flow)] = rules.source(step.limits[key])
         return entries
 
-    async def _write(self, batches: rules.Batches, lenient: bool) -> list[WriteError]:
-        """A switch that is away, and would only lose entries, loses them when it is next read back."""
-        view = self._view
-        needed = {
-            switch: entries
-            for switch, entries in batches.items()
-            if entries and (view.responsive(switch) or (not lenient and any(entries.values())))
-        }
-        errors = await write_all(view.switches, needed)
-        return [error for error in errors if any(needed[error.switch][key] for key in error.keys)]
+    def _start(self, batches: rules.Batches, lenient: bool, tally: Tally) -> dict[str, asyncio.Task[object]]:
+        """The writes to wait for. A switch that is away, and would only lose entries, is not among them."""
+        landings = {}
+        for switch, entries in batches.items():
+            if self._view.responsive(switch) or (not lenient and any(entries.values())):
+                landings[switch] = self._tasks.spawn(self._write(switch, entries, tally))
+            else:
+                self._tasks.spawn(write_all(self._view.switches, {switch: entries}))
+        return landings
 
-    async def _release(self, mark: Marked, failed: set[tuple[str, Key]]) -> MarkerReport | None:
-        switch, tag = mark.flush.fork
-        if (switch, rules.route_key(mark.key, tag)) in failed:
-            return await self._markers.open(*mark)
-        return await self._markers.flush(*mark)
+    async def _write(self, switch: str, entries: Changes, tally: Tally) -> None:
+        for attempt in range(2 if entries else 0):
+            try:
+                return await self._view.switches[switch].write(entries)
+            except WriteError as error:
+                if not any(entries[key] for key in error.keys):
+                    return None  # read-back removes them
+                tally.errors.append(error)
+                # A flip that may have landed is made sure of, so that its marker and the way back are the right ones.
+                if attempt or not error.unsure or not await self._view.returns(switch):
+                    tally.failed |= {(switch, key) for key in error.keys}
+                    return None
+        return None
+
+    async def _release(
+        self, mark: Marked, step: LiveStep, landings: Mapping[str, asyncio.Task[object]], tally: Tally
+    ) -> None:
+        """A hold's marker waits for its own flip alone, so that a slow switch elsewhere cannot outlast the hold."""
+        fork, tag = mark.flush.fork
+        for switch in {fork} if mark.flush.hold else {switch for switch, _ in step.rules[mark.key]}:
+            if switch in landings:
+                await landings[switch]
+        flipped = (fork, rules.route_key(mark.key, tag)) not in tally.failed
+        report = await (self._markers.flush(*mark) if flipped else self._markers.open(*mark))
+        if mark.flush.hold and flipped:
+            tally.held += report.held if report else 0
+            tally.abandoned_holds += report is None or report.outcome == Outcome.GAVE_UP
 
 
 def _outcome(flow: Flow, step: LiveStep, failed: set[tuple[str, Key]]) -> Flow:

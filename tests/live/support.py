@@ -41,7 +41,8 @@ def wired(topology):
 
 @contextlib.asynccontextmanager
 async def lab(topology, backend, **settings):
-    """A ready network, with its controller in this process."""
+    """A ready network, with its controller in this process. It reads nothing back unasked, which would hide leftovers."""
+    settings.setdefault("audit_interval", 600)
     async with (
         open_network(wired(topology), backend) as net,
         trials.controlled(net, Settings(**settings)) as controller,

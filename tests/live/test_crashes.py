@@ -74,6 +74,7 @@ async def test_a_kill_at_any_write_of_an_update_ends_in_a_clean_state(switch, sc
                 await until(lambda: stray_entries(net, flows), lambda stray: not stray)  # noqa: B023
                 kills += 1
         print(f"{kills} kills: {tallies}")
+        assert "repaired" not in child.log.read_text()
         assert kills >= 2 and (sum(tallies).lost, sum(tallies).doubled, sum(tallies).changed) == (0, 0, 0)
 
 

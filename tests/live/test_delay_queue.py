@@ -14,7 +14,7 @@ FLUSH = Flush(("a", 0), SLOW, 0, ("c", 0))
 
 @contextlib.asynccontextmanager
 async def held(switch, sources=("h1",), timeout_us=60_000_000):
-    async with lab(diamond(0, hosts="adaa"), switch, audit_interval=600) as (net, controller):
+    async with lab(diamond(0, hosts="adaa"), switch) as (net, controller):
         for src in sources:
             await move(controller, src, "h2", FAST)
             await hold(controller, src, int(src[1:]), timeout_us)

@@ -3,8 +3,10 @@
 import asyncio
 import itertools
 import json
+import sqlite3
 
 import pytest
+from scapy.layers.inet import IP
 from scapy.layers.l2 import ARP, Ether
 
 from controller.api import reports
@@ -13,6 +15,7 @@ from controller.core import Controller
 from controller.network import rules
 from controller.p4rt.pipeline import Pipeline, default_build
 from controller.setup import edge
+from controller.store.sqlite import SqliteStore
 from controller.update.planning import Options
 from tests.live.support import (
     FAST,
@@ -162,16 +165,32 @@ async def test_rules_that_someone_else_changed_are_repaired(switch, caplog):
         await assert_delivers(net)
 
 
-async def test_a_full_table_is_reported_and_gone_round(switch, tmp_path, caplog):
+def small_pipeline(folder):
+    """With room for four routes."""
     program = json.loads(default_build().read_text())
     routes = next(t for t in program["pipelines"][0]["tables"] if t["name"].endswith(".routes"))
     routes["max_size"] = 4
-    (tmp_path / "small.json").write_text(json.dumps(program))
+    (folder / "small.json").write_text(json.dumps(program))
     p4info = default_build().with_name("fabric.p4info.txtpb").read_text()
-    (tmp_path / "small.p4info.txtpb").write_text(p4info.replace("size: 65536", "size: 4"))
+    (folder / "small.p4info.txtpb").write_text(p4info.replace("size: 65536", "size: 4"))
+    return Pipeline(folder)
+
+
+async def test_a_repair_goes_round_a_full_table(tmp_path):
+    topology = wired(network(["a-d", ("a-b", None, 9), "b-d", "a-c", "c-d", "c-e", "c-f"], "adefef"))
+    pipeline = small_pipeline(tmp_path)
+    async with open_network(topology, "memory") as net, Controller(net.inventory, pipeline=pipeline) as controller:
+        await until(lambda: controller.ready)
+        await connect(net, controller, ("h3", "h4"), ("h5", "h6"), ("h1", "h2"))
+        await net.set_link("a", "d", up=False)
+        await until(lambda: path_of(controller, "h1", "h2") == SLOW)
+        await assert_delivers(net)
+
+
+async def test_a_full_table_is_reported_and_gone_round(switch, tmp_path, caplog):
     topology = network([("a-b", None, 9), "b-d", "a-c", "c-d", "c-e", "c-f"], "adefef")
     async with open_network(wired(topology), switch) as net:  # noqa: SIM117
-        async with Controller(net.inventory, pipeline=Pipeline(tmp_path)) as controller:
+        async with Controller(net.inventory, pipeline=small_pipeline(tmp_path)) as controller:
             await until(lambda: controller.ready)
             await connect(net, controller, ("h3", "h4"), ("h5", "h6"))
             async with flowing(net, [STREAM]) as tallies:
@@ -229,3 +248,50 @@ async def test_one_port_cannot_fill_the_table_of_hosts():
             await asyncio.sleep(0)
         await until(lambda: count(controller, "packets_discarded", reason="refused_host") > 100)
         assert len(controller.view.hosts) == 256 + 2
+
+
+async def test_one_port_cannot_fill_the_table_of_flows(monkeypatch):
+    monkeypatch.setattr("controller.setup.install.MAX_FLOWS_A_PORT", 20)
+    async with lab(network(["a-b"], "aab"), "memory") as (net, controller):
+        for n in range(40):
+            packet = Ether(src=net.topology.hosts[0].mac, dst="02:00:00:00:00:99") / IP(
+                src=f"10.0.9.{n}", dst="10.0.0.3"
+            )
+            await net.send("h1", bytes(packet))
+            await until(lambda: count(controller, "packets_relayed") > n and not controller.installer.running)  # noqa: B023
+        assert len(controller.view.flows) == 2 * 20
+
+
+async def test_a_packet_that_misses_its_rule_has_it_restored():
+    async with lab(diamond(0), "memory") as (net, controller):
+        await move(controller, "h1", "h2", FAST)
+        session = controller.view.switches["c"].session
+        await session.write(session.batch([(rules.route_key(key("h1", "h2"), 0), None, True)]))
+        async with flowing(net, [STREAM]):
+            await until(lambda: count(controller, "entries_repaired") == 1)
+        await assert_delivers(net)
+
+
+async def test_a_parallel_link_takes_over():
+    async with lab(network(["a-b", "a-b"], "ab"), "memory") as (net, controller):
+        await until(lambda: len(controller.view.all_links()) == 2)
+        await connect(net, controller, ("h1", "h2"))
+        first, second = sorted(controller.view.all_links())
+        controller.discovery._hold_down = lambda failures: 60
+        controller.discovery.fail(first)
+        route = rules.route_key(key("h1", "h2"), 0)
+        await until(controller.view.switches["a"].read_entries, lambda found: found[route][1][0] == second.a_port)
+        await assert_delivers(net)
+
+
+async def test_a_full_disk_does_not_stop_a_repair(tmp_path):
+    def full(records):
+        raise sqlite3.OperationalError("database or disk is full")
+
+    store = SqliteStore(tmp_path / "state.db")
+    async with open_network(wired(diamond(5)), "memory") as net, trials.controlled(net, store=store) as controller:
+        await connect(net, controller, ("h1", "h2"))
+        store._write = full
+        await net.set_link("c", "d", up=False)
+        await until(lambda: path_of(controller, "h1", "h2") == SLOW)
+        await assert_delivers(net)

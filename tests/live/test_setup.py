@@ -104,3 +104,11 @@ async def test_the_inventorys_table_size_is_kept(caplog):
         assert "c: table routes is full" in caplog.text
         assert (await move(controller, "h3", "h4", FAST)).state == "refused"
         await assert_clean(net, controller)
+
+
+async def test_a_flow_that_comes_back_is_not_idle_yet():
+    async with lab(diamond(0), "memory", idle_timeout=0.6, poll_interval=0.25) as (_, controller):
+        await move(controller, "h1", "h2", SLOW)
+        await until(lambda: not controller.view.flows)
+        await move(controller, "h1", "h2", SLOW)
+        assert controller.load.idle(0.6) == []

@@ -103,6 +103,7 @@ async def test_tables_end_as_intended_and_all_pairs_connected(tmp_path, full, mo
             tally = sum(await traffic.stop())
             assert (tally.doubled, tally.changed) == (0, 0)
             await assert_clean(net, controller)
+            assert {"move", "repair"} <= {job["kind"] for job in controller.history.all() if job["state"] == "done"}
             assert not any(controller.view.drain_on(flow.path) for flow in controller.view.flows.values())
         finally:
             await soak.controller.__aexit__()

@@ -140,7 +140,7 @@ async def test_a_swap_throttles_for_a_while_and_a_congesting_plan_is_not_run(swi
 
 
 async def test_a_limit_drops_what_is_over_it(switch):
-    async with lab(diamond(0), switch, audit_interval=600) as (net, controller):
+    async with lab(diamond(0), switch) as (net, controller):
         await connect(net, controller, ("h1", "h2"))
         entry, received = rules.source_key(controller.view.flows[key("h1", "h2")]), []
         for limit in (0.8, None):
@@ -168,28 +168,10 @@ async def test_updates_queue_while_new_flows_are_still_set_up():
         assert path_of(controller, "h1", "h2") == FAST
 
 
-@pytest.mark.parametrize("victim", ["a", "c", "d"])
-async def test_a_failed_write_leads_back_without_losing_a_packet(victim):
-    async with lab(diamond(20), "memory") as (net, controller):
-        await move(controller, "h1", "h2", SLOW)
-
-        async def fail_once(request):
-            net.switches[victim].before_write = None
-            raise RuntimeError
-
-        async with flowing(net, [("h1", "h2", 300)]) as tallies:
-            net.switches[victim].before_write = fail_once
-            job = await move(controller, "h1", "h2", FAST)
-            await until(lambda: controller.ready)
-            await assert_clean(net, controller)
-        assert job.state == "failed" and job.message.startswith(f"{victim}: ") and "where they were" in job.message
-        assert (path_of(controller, "h1", "h2"), tallies[0].harmed) == (SLOW, 0)
-
-
 async def test_a_flow_too_fast_to_park_is_refused():
     async with lab(diamond(50), "memory") as (_, controller):
         await move(controller, "h1", "h2", SLOW)
-        controller.load.usage = lambda key: Usage(0, 0, pps=20_000)
+        controller.load.usage = lambda key: Usage(0, 0, 0, pps=20_000)
         job = await move(controller, "h1", "h2", FAST)
         assert job.state == "refused" and "d would have to park" in job.message
 

@@ -102,9 +102,7 @@ class Service:
         if action not in (_Set.VERIFY, _Set.VERIFY_AND_SAVE, _Set.VERIFY_AND_COMMIT, _Set.COMMIT):
             raise invalid("the request has no action")
         if request.device_id != self._target.device_id:
-            raise failed(
-                f"Error when trying to assign device: this one has id {self._target.device_id}"
-            )
+            raise failed(f"Error when trying to assign device: this one has id {self._target.device_id}")
         if action == _Set.VERIFY:
             load(config)
         elif action != _Set.COMMIT:
