@@ -135,6 +135,9 @@ class Controller:
 
     # What the switches' clients report
 
+    async def may_serve(self) -> None:
+        pass
+
     def corrections(self, switch: str, found: dict[Key, Action]) -> Changes:
         return self.audit.corrections(switch, found)
 

@@ -58,3 +58,4 @@ class Topology:
     hosts: list[Host] = field(default_factory=list)
     demands: list[Demand] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # what was merged, assumed or ignored in reading it
+    spare_hosts: list[str] = field(default_factory=list)  # a switch for each host that an update's flows need besides

@@ -42,7 +42,7 @@ class Api:
     def _request(self, method: str, path: str, body: bytes | None) -> Any:
         headers = {"Content-Type": "application/json"}
         if token := os.environ.get("HITLESS_TOKEN"):
-            headers["Authorization"] = f"Bearer {token}"
+            headers["Authorization"] = f"Bearer {token}".encode().decode("latin-1")  # so that UTF-8 is sent
         connection = http.client.HTTPConnection(*self._target, timeout=90)
         try:
             connection.request(method, path, body, headers)

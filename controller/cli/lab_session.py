@@ -33,7 +33,11 @@ async def hold(
     say(f"{topology.name}: {counts}; {DESCRIPTIONS[backend]}")
     async with contextlib.AsyncExitStack() as stack:
         folder, progress = stack.enter_context(scratch_folder("hitless-lab-")), Progress()
-        etcd = (await stack.enter_async_context(private_etcd())).urls[0] if several else None
+        etcd = (
+            (await stack.enter_async_context(private_etcd(1, ["--auto-compaction-retention=10m"]))).urls[0]
+            if several
+            else None
+        )
         net = await stack.enter_async_context(open_network(topology, backend, pcap=pcap, progress=progress.switches))
         inventory, api = folder / "inventory.json", _choose_api()
         write_inventory(net.inventory, inventory)

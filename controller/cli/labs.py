@@ -54,8 +54,16 @@ def run_interruptibly(work: Coroutine[Any, Any, T]) -> T:
 
     async def main() -> T:
         task = asyncio.ensure_future(work)
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            asyncio.get_running_loop().add_signal_handler(number, lambda: task.cancelling() or task.cancel())
+        loop = task.get_loop()
+
+        def stop() -> None:
+            if not task.cancelling():
+                task.cancel()
+
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            loop.add_signal_handler(number, stop)
+        # Not through the loop, whose handler would still fire while the prompt has taken Ctrl-C for itself.
+        signal.signal(signal.SIGINT, lambda *_: loop.call_soon_threadsafe(stop))
         return await task
 
     try:

@@ -72,6 +72,8 @@ class Member(Controller):
         self.arp.on_answer = self._announce
         view.on_host.append(self._announce)
         host, port = self._listen or (_address_towards(self._etcd.client.addresses[0]), 0)
+        if host in ("0.0.0.0", "::"):
+            raise InputError("--peer is also what other controllers are told, so it needs a real address")
         self._server = await peers.listen(host, port, self._etcd.secret, self._serve, self.tasks)
         await self._etcd.join(f"{host}:{self._server.sockets[0].getsockname()[1]}")
         self.tasks.spawn(self._follow())
@@ -87,6 +89,10 @@ class Member(Controller):
         for domain in list(self._owned):
             self._drop(domain)
         self.expelled.set()
+
+    async def may_serve(self) -> None:
+        """BMv2 promotes a former owner when the next one leaves. Cut off from etcd, that one would not know."""
+        await self._etcd.confirm_membership()
 
     def owner(self, switch: str) -> str | None:
         claim = self._etcd.claims.get(f"owner/{self.view.inventory.switches[switch].domain}")

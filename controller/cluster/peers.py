@@ -5,6 +5,7 @@ import contextlib
 import hmac
 import itertools
 import json
+import logging
 import secrets
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -12,12 +13,15 @@ from typing import Any
 from controller.tasks import Tasks
 from topo.errors import HitlessError
 
+log = logging.getLogger(__name__)
+
 Message = dict[str, Any]
 # Given the sender's name and incarnation. What it returns, if anything, is awaited and sent back.
 Handler = Callable[[str, int, Message], Awaitable[Message] | None]
 
 LINE_BYTES = 32 << 20
 BACKLOG_BYTES = 8 << 20  # towards a peer that does not read; past this, frames are dropped and writes refused
+PATIENT_ATTEMPTS = 30  # longer than the lease of one that has died
 HELLO_SECONDS = 5.0
 _BROKEN = (OSError, EOFError, ValueError, LookupError, TypeError)
 
@@ -89,7 +93,9 @@ class Peer:
 
     async def run(self, secret: str, about: Message) -> None:
         host, _, port = self._address.rpartition(":")
-        while True:
+        for attempt in itertools.count():
+            if attempt == PATIENT_ATTEMPTS:
+                log.warning("the controller at %s cannot be reached; it may need --peer", self._address)
             with contextlib.suppress(*_BROKEN, asyncio.LimitOverrunError):
                 reader, writer = await asyncio.open_connection(host.strip("[]"), int(port), limit=LINE_BYTES)
                 try:

@@ -27,6 +27,9 @@ class Listener(Protocol):
     def corrections(self, switch: str, found: dict[Key, Action]) -> Changes:
         """What to write so that a switch with these entries has the right ones."""
 
+    async def may_serve(self) -> None:
+        """Returns when it is safe to bring a switch into line with what this controller knows."""
+
     def on_packet(self, switch: str, port: int, frame: bytes) -> None: ...
 
     def on_state(self, switch: "Client", was_down: bool) -> None: ...
@@ -102,6 +105,7 @@ class Client(Switch):
             lambda updates, seconds: self._listener.on_batch(self.name, updates, seconds),
             lambda error: self._break(broken, error),
         )
+        await self._listener.may_serve()
         async with self._starts:
             cookie = await session.cookie()
             if cookie != self._pipeline.cookie:

@@ -16,13 +16,13 @@ ECHO_SECONDS = 1.0
 
 
 async def examine_all(inventory: Inventory, pipeline: Pipeline) -> list[tuple[str, str, str]]:
-    """For each switch: its name, "ok" or "wrong", and a remark."""
+    """For each switch: its name, "ok", "unsure" or "wrong", and a remark."""
     turns = asyncio.Semaphore(AT_ONCE)
 
     async def examine(device: Device) -> tuple[str, str, str]:
         try:
             async with turns, Session(device, inventory.tls, pipeline, 1) as session:
-                return device.name, "ok", await _examine(session, pipeline)
+                return device.name, *await _examine(session, pipeline)
         except grpc.aio.AioRpcError as error:
             return device.name, "wrong", errors.explain(error, device)
         except SwitchError as error:
@@ -31,17 +31,16 @@ async def examine_all(inventory: Inventory, pipeline: Pipeline) -> list[tuple[st
     return await asyncio.gather(*map(examine, inventory.switches.values()))
 
 
-async def _examine(session: Session, pipeline: Pipeline) -> str:
+async def _examine(session: Session, pipeline: Pipeline) -> tuple[str, str]:
     primary = await session.arbitrate()
     cookie = await session.cookie()
     if not primary:
         if cookie != pipeline.cookie:
             raise SwitchError(errors.ANOTHER_PRIMARY)
-        return "runs this program, under a controller; a second one would wait for that to stop"
-    if cookie is None:
-        return "has no pipeline yet, so its device id and CPU port cannot be tried; `hitless run` will give it one"
+        return "ok", "runs this program, under a controller; a second one would wait for that to stop"
     if cookie != pipeline.cookie:
-        return "runs a pipeline that does not match; `hitless run` will replace it, and its entries"
+        state = "has no pipeline yet" if cookie is None else "runs a pipeline that does not match"
+        return "unsure", f"{state}, or another device id; `hitless run` will push this program, and then tell which"
     echoed = asyncio.Event()
     reader = asyncio.ensure_future(session.next_role(lambda port, frame: echoed.set()))
     session.packet_out(SEND, CPU_PORT, bytes(60))
@@ -51,4 +50,4 @@ async def _examine(session: Session, pipeline: Pipeline) -> str:
         raise SwitchError(errors.NO_CPU_PORT) from None
     finally:
         reader.cancel()
-    return "runs this program, and has no controller"
+    return "ok", "runs this program, and has no controller"

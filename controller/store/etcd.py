@@ -10,8 +10,7 @@ import json
 import logging
 import secrets
 import time
-from collections.abc import AsyncIterator, Callable
-from itertools import islice
+from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Any, NamedTuple
 
 from controller.store.base import FORMAT, Name, Record
@@ -26,6 +25,7 @@ LEASE_SECONDS = 3
 RENEW_SECONDS = 0.5
 ELECTION_SECONDS = 4.0  # etcd may be silent for so long while it replaces its leader
 OPERATIONS = 100  # in one transaction; etcd allows 128
+BYTES = 1_400_000  # likewise; etcd allows 1.5 MiB
 LOCK = "lock"
 
 
@@ -51,6 +51,7 @@ class EtcdStore(QueuedStore):
         self._released = 0  # the revision of the last lock that was given up; the mirror may still show it
         self._tasks = Tasks()
         self._progress = asyncio.Event()
+        self._renewed = asyncio.Event()
         self._committed: dict[Name, int] = {}  # our writes that the mirror has yet to pass
         self._crossed: dict[Name, tuple[int, Record | None]] = {}  # others' writes that came while ours were under way
 
@@ -140,21 +141,23 @@ class EtcdStore(QueuedStore):
                 await asyncio.sleep(0.1)
 
     async def _commit(self, records: dict[Name, Record | None]) -> None:
-        items = iter(records.items())
-        while batch := dict(islice(items, OPERATIONS)):
-            changes = {
-                f"state/{kind}/{key}": None if record is None else json.dumps(record)
-                for (kind, key), record in batch.items()
-            }
+        for batch in _batches(records):
+            changes = {f"state/{kind}/{key}": text for (kind, key), text in batch.items()}
             revision = await self._patiently(lambda: self.client.transact(self._fence, changes))  # noqa: B023
             if revision is None:
                 self.on_expelled()
                 raise HitlessError("this controller's lease has run out")
             for name in batch:
                 self._committed[name] = revision
+                del records[name]
                 later, record = self._crossed.pop(name, (0, None))
                 if later > revision and name not in self._queued:
                     self.on_record(name, record)
+
+    async def confirm_membership(self) -> None:
+        """Returns once etcd has just said that the lease still stands."""
+        self._renewed.clear()
+        await self._renewed.wait()
 
     async def _renew(self) -> None:
         answered = time.monotonic()
@@ -166,6 +169,7 @@ class EtcdStore(QueuedStore):
                 if not self.healthy:
                     log.info("etcd is back")
                 self.healthy, answered = True, time.monotonic()
+                self._renewed.set()
                 if self.holds(LOCK) and not self._lock.locked():
                     self._tasks.spawn(self._unlock_if_idle())
             except HitlessError as error:
@@ -212,3 +216,20 @@ class EtcdStore(QueuedStore):
         if meta["format"] > FORMAT:
             raise InputError(f"etcd's {self.client.prefix} has format {meta['format']}, from a newer Hitless")
         self.secret = meta["secret"]
+
+
+def _batches(records: dict[Name, Record | None]) -> Iterator[dict[Name, str | None]]:
+    """Transactions that etcd will take. One that it refused would keep every later record waiting."""
+    batch: dict[Name, str | None] = {}
+    size = 0
+    for name, record in list(records.items()):
+        text = None if record is None else json.dumps(record)
+        if text and len(text) > BYTES:
+            log.warning("the record %s/%s is too large for etcd, so other controllers will not have it", *name)
+            text = None
+        if len(batch) == OPERATIONS or size + len(text or "") > BYTES:
+            yield batch
+            batch, size = {}, 0
+        batch[name] = text
+        size += len(text or "")
+    yield batch

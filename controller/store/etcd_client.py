@@ -3,6 +3,7 @@
 aetcd's own client knows one address and no TLS, so this uses its stubs.
 """
 
+import asyncio
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from typing import Any
@@ -38,7 +39,9 @@ class EtcdClient:
         self._access = access
         self._channels: dict[str, grpc.aio.Channel] = {}
         self._token: str | None = None
+        self._watching: Any = None
         self.addresses = []
+        paths = set()
         for url in access.urls.split(","):
             parts = urlsplit(url.strip() if "//" in url else f"//{url.strip()}")
             try:
@@ -50,7 +53,10 @@ class EtcdClient:
             if parts.scheme == "https" and access.tls is None:
                 raise InputError(f"{url} needs --etcd-ca, the certificate that signed etcd's")
             self.addresses.append(f"[{host}]:{port}" if ":" in host else f"{host}:{port}")
-            self.prefix = f"/hitless/{parts.path.strip('/') or 'default'}/"
+            paths.add(parts.path.strip("/"))
+        if len(paths - {""}) > 1:
+            raise InputError(f"the members in {access.urls} have different paths; a network has one")
+        self.prefix = f"/hitless/{max(paths) or 'default'}/"
 
     async def close(self) -> None:
         for channel in self._channels.values():
@@ -75,6 +81,8 @@ class EtcdClient:
             raise HitlessError(f"etcd at {address} refuses: {error.details()}") from None
         elif self.addresses[0] == address:
             self.addresses.append(self.addresses.pop(0))
+            if self._watching:  # a member that has frozen would leave the watch silent for good
+                self._watching.cancel()
 
     async def _call(self, stub: Any, method: str, request: Any) -> Any:
         for _ in range(len(self.addresses) + 1):
@@ -87,7 +95,8 @@ class EtcdClient:
                 return [response async for response in call(iter([request]), **options)][0]  # noqa: RUF015
             except grpc.aio.AioRpcError as error:
                 self._note_failure(address, error)
-        raise NoQuorum(f"etcd at {self._access.urls} does not answer, or has no quorum")
+                detail = (error.details() or "").rpartition("last error: ")[2]
+        raise NoQuorum(f"etcd at {self._access.urls} does not answer, or has no quorum ({detail})")
 
     async def snapshot(self) -> Any:
         return await self._call(rpc.KVStub, "Range", rpc.RangeRequest(**self._all_keys()))
@@ -120,7 +129,10 @@ class EtcdClient:
         """Responses from after that revision on, until the member fails."""
         address = self.addresses[0]
         try:
-            call = rpc.WatchStub(self._channel(address)).Watch(metadata=await self._metadata(address))
+            metadata = await self._metadata(address)
+            if address != self.addresses[0]:
+                return
+            call = self._watching = rpc.WatchStub(self._channel(address)).Watch(metadata=metadata)
             create = rpc.WatchCreateRequest(**self._all_keys(), start_revision=after + 1)
             await call.write(rpc.WatchRequest(create_request=create))
             try:
@@ -130,6 +142,9 @@ class EtcdClient:
                 call.cancel()
         except grpc.aio.AioRpcError as error:
             self._note_failure(address, error)
+        except (asyncio.CancelledError, asyncio.InvalidStateError):
+            if (task := asyncio.current_task()) and task.cancelling():  # and not only the call
+                raise
 
     def _key(self, key: str) -> bytes:
         return (self.prefix + key).encode()

@@ -24,7 +24,7 @@ class QueuedStore(Store, ABC):
 
     @abstractmethod
     async def _commit(self, records: dict[Name, Record | None]) -> None:
-        """Writes the records in their order, or raises HitlessError."""
+        """Writes the records in their order, or raises HitlessError. It may take out those that are written."""
 
     def put(self, name: Name, record: Record | None) -> None:
         self._queued.pop(name, None)

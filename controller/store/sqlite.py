@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import os
 import shutil
 import sqlite3
 import tempfile
@@ -24,7 +25,9 @@ class SqliteStore(QueuedStore):
         self._db: sqlite3.Connection | None = None
 
     async def open(self) -> None:
-        if self._path.exists():
+        if os.path.lexists(self._path):
+            if not os.path.isfile(self._path):
+                raise InputError(f"the state must be kept in a plain file, which {self._path} is not")
             self._load()
         try:
             db = sqlite3.connect(self._path, timeout=0.5, check_same_thread=False)

@@ -17,6 +17,7 @@ from controller.te.dijkstra import Path
 from controller.te.network import Vector
 from controller.te.problem import Problem
 from controller.te.routing import Routing
+from topo.errors import HitlessError
 
 PEAK, BUSIEST, IDLEST, FIRST_PATH = range(4)  # columns
 UNIT = 1000.0  # the starting objective, in the solver's units: well clear of its tolerances
@@ -32,7 +33,6 @@ class Program:
         self._choice_row: dict[int, int] = {}
         self._highs: Any = cast(Any, highspy).Highs()  # only partly typed
         self._highs.setOptionValue("output_flag", False)
-        self._highs.setOptionValue("threads", 1)
         start = Routing(problem)
         model = problem.control.model if problem.control else ControlModel(alpha=0.0)
         arcs, domains = len(problem.network.ends), len(start.controller_load())
@@ -100,9 +100,14 @@ class Program:
     def require_move(self, flow: int) -> None:
         self._highs.changeRowBounds(self._choice_row[flow], 1.0, 1.0)
 
+    def _run(self) -> None:
+        # `threads` is left alone: the pool is the whole process's, and HiGHS refuses to run with any other size.
+        if self._highs.run() == highspy.HighsStatus.kError:
+            raise HitlessError(f"the solver failed: {self._highs.modelStatusToString(self._highs.getModelStatus())}")
+
     def relax(self) -> float:
         """Solves with flows free to split, and returns the objective."""
-        self._highs.run()
+        self._run()
         self.pivots += self._highs.getInfo().simplex_iteration_count
         self._highs.setOptionValue("simplex_strategy", 4)  # new columns leave the basis feasible: go on with primal
         solution = self._highs.getSolution()
@@ -155,7 +160,7 @@ class Program:
         for name, value in {**SEARCH, "mip_rel_gap": gap, "time_limit": seconds}.items():
             highs.setOptionValue(name, value)
         highs.setSolution(count, columns, np.array([float(known.paths[flow] == path) for flow, path in self.columns]))
-        highs.run()
+        self._run()
         if not highs.getSolution().value_valid:
             return known
         return self.rounded()

@@ -27,7 +27,7 @@ SETTLE_SECONDS = 0.01  # failures that are found together are mended together
 RECONNECT_SECONDS = 30.0
 GOAL = ("update", "goal")
 
-Source = Callable[[Job, bool], Awaitable[Request]]  # asked when the job's turn comes; the flag marks a dry run
+Source = Callable[[Job], Awaitable[Request]]  # asked when the job's turn comes
 
 
 class Executor:
@@ -66,7 +66,7 @@ class Executor:
         try:
             if dry_run:
                 async with self._rehearsal:
-                    await self._prepare(job, await source(job, True))
+                    await self._prepare(job, await source(job))
                 job.state = "planned"
             else:
                 async with self._view.store.exclusive():
@@ -86,7 +86,7 @@ class Executor:
     async def _perform(self, job: Job, source: Source) -> None:
         started, failure = time.monotonic(), None
         try:
-            request = await source(job, False)
+            request = await source(job)
             wanted = dict(request.targets)
             await self._pursue(job, request, await self._prepare(job, request))
             if request.avoid:
@@ -107,7 +107,7 @@ class Executor:
         if missed := [key for key, path in targets.items() if key in flows and flows[key].path != path]:
             more = f" and {len(missed) - 1} more" if len(missed) > 1 else ""
             raise HitlessError(
-                f"a link or switch failed meanwhile, so {self._view.flow_label(missed[0])}{more} cannot take the new path"
+                f"a link or switch failed, so {self._view.flow_label(missed[0])}{more} cannot take the new path"
             )
 
     async def _prepare(self, job: Job, request: Request) -> Prepared:
@@ -130,6 +130,7 @@ class Executor:
     async def _pursue(self, job: Job, request: Request, prepared: Prepared) -> None:
         """Runs the plan, and plans anew after each failure in the network. A failed write leads back to the start."""
         view = self._view
+        await self._install_absent(request)
         origin = {key: view.flows[key].path for key in request.targets}
         if stuck := next((key for key in origin if not view.flows[key].settled), None):
             raise HitlessError(f"{view.flow_label(stuck)} waits for a switch to answer, and cannot move until then")
@@ -148,6 +149,13 @@ class Executor:
         except HitlessError as error:
             request.abandon()
             raise HitlessError(f"{error}; {await self._go_back(job, origin)}") from None
+
+    async def _install_absent(self, request: Request) -> None:
+        absent, request.absent = request.absent, {}
+        if any(key in self._view.flows or key in self._installer.running for key in absent):
+            raise HitlessError("a flow of this update was set up while it was being planned; try again")
+        if absent and (errors := await self._installer.add(list(absent.values()), self._installer.write)):
+            raise errors[0]
 
     def _aim(self, job: Job, request: Request, undoing: bool = False) -> None:
         goal = {"job": job.id, "targets": list(request.targets.items()), "per_packet": request.options.per_packet}
@@ -200,7 +208,7 @@ class Executor:
         job.message = "finished after its controller had stopped"
         targets = {tuple(key): tuple(path) for key, path in goal["targets"]}
 
-        async def rest(job: Job, dry_run: bool) -> Request:
+        async def rest(job: Job) -> Request:
             return Request(self.still_possible(targets), Options(per_packet=goal["per_packet"]))
 
         await self._perform(job, rest)

@@ -1,8 +1,8 @@
 """What users ask for (move, drain, undrain, apply), each as a source of requests for the executor."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
-from itertools import combinations, pairwise
+from collections.abc import Container, Hashable, Sequence
+from itertools import combinations, pairwise, product
 
 from controller.network.load import Load
 from controller.network.model import Flow, FlowKey, Host
@@ -41,57 +41,66 @@ class Orders:
         path = path if path[-1] == b.switch else (*path, b.switch)
         self._check_path(path)
 
-        async def source(job: Job, dry_run: bool) -> Request:
+        async def source(job: Job) -> Request:
             self._check_open((a.ip, b.ip), path)
-            await self._install_missing([Flow.along(a, b, path)], job, dry_run)
-            return Request({(a.ip, b.ip): path}, options)
+            return Request({(a.ip, b.ip): path}, options, absent=await self._absent([Flow.along(a, b, path)]))
 
         return self._executor.submit("move", f"move {view.flow_label((a.ip, b.ip))}", source, options.dry_run)
 
     def apply(self, update: Update, options: Options) -> Job:
         view = self._view
         flows: dict[FlowKey, tuple[model.Flow, Flow]] = {}
+        at: dict[str, list[Host]] = defaultdict(list)
+        for host in sorted(view.hosts.values()):
+            at[host.switch].append(host)
         for flow in update.flows:
             for path in (flow.old, flow.new):
                 self._check_path(tuple(map(view.find_switch, path)), f"flow {flow.name}: ")
-            live = Flow.along(*self._hosts_of(flow), flow.old)
-            if live.key in flows:
-                raise InputError(
-                    f"flows {flows[live.key][0].name} and {flow.name} are both {view.flow_label(live.key)};"
-                    " a pair of hosts has one path"
-                )
+            live = self._live_flow(flow, at, flows)
             flows[live.key] = flow, live
 
-        async def source(job: Job, dry_run: bool) -> Request:
+        async def source(job: Job) -> Request:
             for key, (flow, _) in flows.items():
                 if flow.new != flow.old:
                     self._check_open(key, flow.new)
                 if key in view.flows and view.flows[key].path not in (flow.old, flow.new):
                     now = ",".join(view.flows[key].path)
                     raise HitlessError(f"flow {flow.name} is on {now}, not on the old path that the update gives")
-            await self._install_missing([live for _, live in flows.values()], job, dry_run)
             return Request(
                 {key: flow.new for key, (flow, _) in flows.items()},
                 options,
                 rates={key: flow.mbps for key, (flow, _) in flows.items() if flow.mbps},
                 capacities={tuple(sorted((link.a, link.b))): link.mbps for link in update.links or () if link.mbps},
                 table_sizes=update.table_sizes,
+                absent=await self._absent([live for _, live in flows.values()]),
             )
 
         return self._executor.submit("apply", f"apply an update of {len(flows)} flows", source, options.dry_run)
 
-    def _hosts_of(self, flow: model.Flow) -> tuple[Host, Host]:
-        def host(name: str | None, switch: str, key: str) -> Host:
-            here = (
-                [self._view.find_host(name)] if name else [h for h in self._view.hosts.values() if h.switch == switch]
-            )
-            if len(here) != 1:
-                raise InputError(f'flow {flow.name}: {len(here)} hosts are known at {switch}; name one with "{key}"')
-            if here[0].switch != switch:
-                raise InputError(f"flow {flow.name}: {name} is at {here[0].switch}, not at {switch}")
-            return here[0]
+    def _live_flow(self, flow: model.Flow, at: dict[str, list[Host]], taken: Container[FlowKey]) -> Flow:
+        """Of the pairs of hosts that it may mean, the first that is free; one on its old path before others."""
+        view = self._view
 
-        return host(flow.src, flow.old[0], "src"), host(flow.dst, flow.old[-1], "dst")
+        def hosts(name: str | None, switch: str) -> list[Host]:
+            found = [view.find_host(name)] if name else at[switch]
+            if not found:
+                raise InputError(f"flow {flow.name}: no host is known at {switch}")
+            if found[0].switch != switch:
+                raise InputError(f"flow {flow.name}: {name} is at {found[0].switch}, not at {switch}")
+            return found
+
+        def distance(ends: tuple[Host, Host]) -> int:
+            live = view.flows.get((ends[0].ip, ends[1].ip))
+            return 1 if live is None else 0 if live.path == flow.old else 2
+
+        pairs = product(hosts(flow.src, flow.old[0]), hosts(flow.dst, flow.old[-1]))
+        free = [(a, b) for a, b in pairs if a != b and (a.ip, b.ip) not in taken]
+        if not free:
+            raise InputError(
+                f"flow {flow.name}: no pair of hosts from {flow.old[0]} to {flow.old[-1]} is left for it;"
+                " a pair has one path, so each flow needs a pair of its own"
+            )
+        return Flow.along(*min(free, key=distance), flow.old)
 
     def _check_path(self, path: Path, prefix: str = "") -> None:
         if twice := next((switch for switch in path if path.count(switch) > 1), None):
@@ -105,22 +114,16 @@ class Orders:
         if place := self._view.drain_on(path):
             raise HitlessError(f"the new path of {self._view.flow_label(key)} crosses {_name(place)}, which is drained")
 
-    async def _install_missing(self, flows: list[Flow], job: Job, dry_run: bool) -> None:
-        """A flow that has not been seen yet, or has expired, carries no packet that could be harmed."""
-        await self._installer.finished(flow.key for flow in flows)
+    async def _absent(self, flows: list[Flow]) -> dict[FlowKey, Flow]:
+        """Those that have not been seen yet, or have expired."""
         view = self._view
-        missing = [flow for flow in flows if flow.key not in view.flows]
-        for flow in missing:
+        await self._installer.finished(flow.key for flow in flows)
+        absent = {flow.key: flow for flow in flows if flow.key not in view.flows}
+        for key, flow in absent.items():
             if not view.intact(flow.path) or view.drain_on(flow.path):
-                label, path = view.flow_label(flow.key), ",".join(flow.path)
+                label, path = view.flow_label(key), ",".join(flow.path)
                 raise HitlessError(f"{label} cannot be put on {path}: a link or switch there is down or drained")
-        if missing:
-            job.message = (
-                f"{len(missing)} flows were not installed, and {'would be' if dry_run else 'were'} set up first"
-            )
-        if missing and not dry_run and (errors := await self._installer.add(missing, self._installer.write)):
-            job.message = ""
-            raise errors[0]
+        return absent
 
     def _place(self, names: Sequence[str]) -> tuple[str, ...]:
         if not 1 <= len(names) <= 2:
@@ -133,7 +136,7 @@ class Orders:
     def drain(self, names: Sequence[str], options: Options) -> Job:
         view, place = self._view, self._place(names)
 
-        async def source(job: Job, dry_run: bool) -> Request:
+        async def source(job: Job) -> Request:
             await self._installer.finished(list(self._installer.running))
             await self._load.refresh(view.flows_at[place[0]])
             was = view.drains.get(place)
@@ -177,7 +180,7 @@ class Orders:
         """The flows that the drain displaced go back, where their old paths still work."""
         view, place = self._view, self._place(names)
 
-        async def source(job: Job, dry_run: bool) -> Request:
+        async def source(job: Job) -> Request:
             if (record := view.drains.get(place)) is None:
                 raise HitlessError(f"{_name(place)} is not drained")
             with view.supposing_drained(place, False):

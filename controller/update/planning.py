@@ -40,6 +40,7 @@ class Request:
     rates: Mapping[FlowKey, float] = field(default_factory=dict)
     capacities: Mapping[tuple[str, ...], float | None] = field(default_factory=dict)
     table_sizes: Mapping[str, int] = field(default_factory=dict)
+    absent: Mapping[FlowKey, Flow] = field(default_factory=dict)  # to be installed first, if the plan passes
     avoid: tuple[str, ...] = ()  # a switch or link that is about to be drained
     optional: bool = False  # if the flows cannot be moved, go on without moving them
     unlimited: bool = False  # a repair would rather congest a link than leave a flow cut
@@ -74,8 +75,8 @@ class Planning:
         sizes = {name: device.table_size for name, device in view.inventory.switches.items() if device.table_size}
         sizes = {} if request.unlimited else sizes | dict(request.table_sizes)
         flows, keys = [], {}
-        for key, flow in view.flows.items():
-            mbps = request.rates.get(key, self._load.usage(key).mbps)
+        for key, flow in {**request.absent, **view.flows}.items():
+            mbps = request.rates.get(key, self._load.usage(key).mbps if key in view.flows else 0.0)
             if key in request.targets or ((mbps or sizes) and view.intact(flow.path)):
                 name = view.flow_label(key)
                 flows.append(model.Flow(name, flow.path, request.targets.get(key, flow.path), mbps))

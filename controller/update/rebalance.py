@@ -45,7 +45,7 @@ class Rebalancer:
     def submit(
         self, options: Options, deadline: float = DEADLINE, max_moves: int | None = None, gain: float = SMALLEST_GAIN
     ) -> Job:
-        async def source(job: Job, dry_run: bool) -> Request:
+        async def source(job: Job) -> Request:
             started = time.monotonic()
             if not any(self._view.capacity.values()):
                 raise HitlessError("no link has a capacity to balance against; give `mbps` for the inventory's links")

@@ -35,13 +35,18 @@ class Runner:
 
     async def prepare(self, job: Job, request: Request) -> Prepared:
         view = self._view
+        flows = {**request.absent, **view.flows}
         request.targets = {
-            key: path for key, path in request.targets.items() if key in view.flows and view.flows[key].path != path
+            key: path for key, path in request.targets.items() if key in flows and flows[key].path != path
         }
         moves = [
-            {"flow": view.flow_label(key), "old": view.flows[key].path, "new": path}
-            for key, path in request.targets.items()
+            {"flow": view.flow_label(key), "old": flows[key].path, "new": path} for key, path in request.targets.items()
         ]
+        if len(request.absent) == 1:
+            ((key, flow),) = request.absent.items()
+            job.message = f"{view.flow_label(key)} was not installed, and is put on {','.join(flow.path)}"
+        elif request.absent:
+            job.message = f"{len(request.absent)} flows were not installed, and are put on their old paths first"
         prepared = await self.planning.prepare(request)
         plan = prepared.plan
         job.scheduler, job.guarantees = plan.scheduler, list(plan.guarantees)

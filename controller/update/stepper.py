@@ -23,6 +23,7 @@ from topo.errors import HitlessError
 HOLDS, SLOTS = 64, 1024  # of one switch, as in p4src/
 CONTROL_SECONDS = 0.05  # what a hold may last beyond the old path's delay: the flip's answer, the marker, the release
 PATIENCE_SECONDS = 1.0  # beyond that delay, before a hold gives up by itself
+FLOWS_A_WAVE = 2000  # keeps the stored step within what etcd takes
 STEP = ("update", "step")
 
 
@@ -75,8 +76,10 @@ class Stepper:
             holds = [f for f in flushes(flow, step.rules.get(key, {})) if f.hold] if step.careful else []
             needs = [(flush.path[-1], self.parked(key, flush)) for flush in holds]
             own = Counter(at for at, _ in needs)
-            for keys, count, slots in waves:  # noqa: B007
-                if all(count[at] + own[at] <= HOLDS and slots[at] + need * own[at] <= SLOTS for at, need in needs):
+            for keys, count, slots in waves:
+                if len(keys) < FLOWS_A_WAVE and all(
+                    count[at] + own[at] <= HOLDS and slots[at] + need * own[at] <= SLOTS for at, need in needs
+                ):
                     break
             else:
                 waves.append(([], Counter(), defaultdict(float)))

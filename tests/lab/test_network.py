@@ -63,14 +63,14 @@ def test_hosts_exchange_pings_frames_and_streams(backend, tmp_path):
 
 def test_a_slow_link_queues_a_burst_in_order(backend):
     async def run():
-        async with forwarding(line({"mbps": 4}), backend) as net, net.capture("h2") as frames:
+        async with forwarding(line({"mbps": 8}), backend) as net, net.capture("h2") as frames:
             burst = [frame_to(2, 499) + bytes([number]) for number in range(200)]
             start = asyncio.get_running_loop().time()
             for index in range(0, 200, 20):  # BMv2's own queues hold 64
                 await net.send("h1", *burst[index : index + 20])
                 await asyncio.sleep(0.005)
             await until(lambda: len(frames) >= 200)
-            assert asyncio.get_running_loop().time() - start >= 0.19  # 800,000 bits, less the bucket
+            assert asyncio.get_running_loop().time() - start >= 0.095  # 800,000 bits, less the bucket
             assert frames == burst
 
     asyncio.run(run())

@@ -41,7 +41,7 @@ def wired(topology):
 
 @contextlib.asynccontextmanager
 async def lab(topology, backend, **settings):
-    """A ready network, with its controller in this process. It reads nothing back unasked, which would hide leftovers."""
+    """A ready network, with its controller in this process. Periodic read-back, which hides leftovers, is off."""
     settings.setdefault("audit_interval", 600)
     async with (
         open_network(wired(topology), backend) as net,

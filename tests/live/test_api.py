@@ -72,7 +72,7 @@ async def test_bad_requests_name_their_cause():
             (
                 "apply",
                 {"update": {"format": 1, "flows": [{"name": "f", "old": ["b", "d"], "new": ["b", "d"]}]}},
-                "0 hosts",
+                "no host is known at b",
             ),
         ]:
             response = await http.post(f"/v1/{route}", json=body)

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import pytest
 
+from controller.cli.client import split_address
 from controller.cli.launch import Child, running
 from controller.cli.routes_input import with_domains
 from controller.store.etcd import EtcdStore
@@ -148,7 +149,7 @@ async def test_losing_one_etcd_member_changes_nothing_and_losing_two_refuses_cha
         east, west = children["east"], children["west"]
         await move(west, SLOW)
         async with flowing(net, [("h1", "h2", 200)]) as tallies:
-            await etcd.kill(0)
+            etcd.freeze(0)  # the one that both controllers are talking to
             assert [(await move(*order))["state"] for order in ((east, FAST), (west, SLOW))] == ["done", "done"]
             await etcd.kill(1)
             job = await move(east, FAST)
@@ -191,3 +192,59 @@ async def test_etcd_with_tls_and_a_password(tmp_path):
                 store.put(("note", name), {"by": name})
             await store.close()
         assert seen == {("note", "west"): {"by": "west"}}
+
+
+async def test_a_former_owner_that_is_cut_off_from_etcd_writes_nothing(switch, tmp_path):
+    async with private_etcd() as etcd, open_network(wired(two_domains()), switch) as net:
+        connections = []
+
+        async def pipe(reader, writer):
+            with contextlib.suppress(OSError):
+                while data := await reader.read(65536):
+                    writer.write(data)
+
+        async def relay(reader, writer):
+            far_reader, far_writer = await asyncio.open_connection(*split_address(etcd.urls[0]))
+            connections.extend([writer, far_writer])
+            await asyncio.gather(pipe(reader, far_writer), pipe(far_reader, writer))
+
+        cable = await asyncio.start_server(relay, "127.0.0.1", 0)
+        write_inventory(net.inventory, tmp_path / "inventory.json")
+        urls = {"east": etcd.urls[0], "west": f"127.0.0.1:{cable.sockets[0].getsockname()[1]}"}
+        east, west = (
+            Child(tmp_path / "inventory.json", ["--etcd", urls[name], "--domain", name], name) for name in urls
+        )
+        async with running([east, west]):
+            await west.ready()
+            await until(lambda: west.get("/v1/hosts"), lambda rows: len(rows) == 6)
+            await move(west, SLOW)
+            cable.close()
+            for connection in connections:
+                connection.transport.abort()
+            await until(lambda: east.get("/v1/switches"), lambda rows: {r["controller"] for r in rows} == {"east"})
+            await east.ready()
+            assert (await move(east, FAST))["flows"] == 1
+            flows = await east.get("/v1/flows")
+            await east.stop()
+            await asyncio.sleep(1.5)
+            assert await stray_entries(net, flows) == set()
+
+
+async def test_mirrors_agree_after_crossing_writes_and_an_oversized_record():
+    async with private_etcd() as etcd:
+        stores, mirrors = [EtcdStore(EtcdAccess(etcd.urls[0]), name) for name in "ab"], [{}, {}]
+        for store, mirror in zip(stores, mirrors, strict=True):
+            store.on_record = mirror.__setitem__
+            await store.open()
+            await store.join("127.0.0.1:1")
+        for number in range(3000):
+            stores[0].put(("note", str(number)), {"by": "a"})
+        stores[0].put(("note", "huge"), {"text": "x" * 2_000_000})
+        stores[0].put(("note", "last"), {"by": "a"})
+        flush = asyncio.create_task(stores[0].flush())
+        await until(lambda: ("note", "0") in mirrors[1])
+        stores[1].put(("note", "0"), {"by": "b"})
+        await asyncio.gather(flush, stores[1].flush())
+        await until(lambda: mirrors[0].get(("note", "0")) == {"by": "b"} and ("note", "last") in mirrors[1])
+        for store in stores:
+            await store.close()

@@ -3,8 +3,10 @@
 import asyncio
 import json
 import os
+import select
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -94,3 +96,44 @@ async def test_a_tutorials_lab_comes_up_unchanged(tmp_path):
     )
     code, out, err = await hitless("lab", tmp_path / "topology.json", stdin="pingall\nsh hitless show links\n")
     assert code == 0 and "s2:7" in out, out + err
+
+
+async def test_a_lab_made_from_an_update_can_apply_it_and_a_dry_run_foresees_a_refusal(tmp_path):
+    available("embedded")
+    links = [{"a": a, "b": b, "mbps": 10} for a, b in ("ab", "ac", "bd", "cd")]
+    for name, second in [("swap", SLOW), ("crowd", FAST)]:
+        flows = [
+            {"name": "f", "mbps": 7, "old": SLOW, "new": FAST},
+            {"name": "g", "mbps": 7, "old": FAST, "new": second},
+        ]
+        (tmp_path / f"{name}.json").write_text(json.dumps({"format": 1, "links": links, "flows": flows}))
+    script = f"sh hitless apply {tmp_path}/crowd.json --dry-run\nsh hitless apply {tmp_path}/swap.json\n"
+    code, out, err = await hitless("lab", tmp_path / "swap.json", "--switch", "embedded", stdin=script)
+    assert code == 1 and "would carry 14 Mbps of 10" in err and "h5>h4: a,c,d -> a,b,d" in out, out + err
+
+
+def test_ctrl_c_at_the_prompt_spares_the_lab():
+    available("embedded")
+    terminal, its_end = os.openpty()
+    command = ["setsid", "--ctty", "--wait", sys.executable, "-m", "hitless", "lab", "linear:2", "--switch", "embedded"]
+
+    def read_until(text):
+        said = b""
+        while text not in said:
+            assert select.select([terminal], [], [], 60)[0], said
+            said += os.read(terminal, 4096)
+
+    with subprocess.Popen(command, stdin=its_end, stdout=its_end, stderr=its_end) as lab:
+        try:
+            os.close(its_end)
+            read_until(b"mininet>")
+            time.sleep(0.3)
+            os.write(terminal, b"\x03")
+            read_until(b"mininet>")
+            os.write(terminal, b"pingall\n")
+            read_until(b"0% dropped")
+            os.write(terminal, b"exit\n")
+            assert lab.wait(30) == 0
+        finally:
+            lab.kill()
+            os.close(terminal)

@@ -1,5 +1,6 @@
 """Seeded packets and writes for the tour program. Each function is run on both switches."""
 
+import asyncio
 import random
 from enum import IntEnum
 
@@ -204,6 +205,9 @@ async def controller_traffic(client):
     await client.packet_out(b"", 1, 2)
 
 
+SETTLE_SECONDS = 0.2  # BMv2 takes in a digest's settings and acknowledgements on a thread of its own
+
+
 async def digests(client):
     await client.start()
     seen = client.program.id("digests", "seen_t")
@@ -219,6 +223,7 @@ async def digests(client):
     await client.write(INSERT, configured(max_list_size=1, ack_timeout_ns=600 * 10**9), configured())
     await client.read(p4r.DigestEntry())
     await client.read(p4r.DigestEntry(digest_id=seen))
+    await asyncio.sleep(SETTLE_SECONDS)
     await learn(0)
     await client.notice()
     await learn(0, 0x1234)  # the first is not acknowledged yet
@@ -227,6 +232,7 @@ async def digests(client):
     await client.stream.call.write(p4r.StreamMessageRequest(digest_ack=ack))
     await client.sync()
     await client.write(MODIFY, configured(max_list_size=3, max_timeout_ns=600 * 10**9, ack_timeout_ns=600 * 10**9))
+    await asyncio.sleep(SETTLE_SECONDS)
     await learn(0x1234, 8, 9)
     await client.notice()
     await client.write(DELETE, configured(), configured())

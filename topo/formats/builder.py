@@ -21,6 +21,7 @@ class Builder:
     def __init__(self, source: str) -> None:
         self.source = source
         self.switches: dict[str, Switch] = {}
+        self.spare_hosts: list[str] = []
         self.hosts: list[Host] = []
         self.demands: list[Demand] = []
         self._arcs: dict[tuple[str, str], Link] = {}
@@ -88,7 +89,7 @@ class Builder:
         links = self._with_delays(self.links())
         if 0 < (unrated := sum(link.mbps is None for link in links)) < len(links):
             self.note(f"no capacity is known for {unrated} of {len(links)} links")
-        topology = Topology(name, self.switches, links, self.hosts, self.demands)
+        topology = Topology(name, self.switches, links, self.hosts, self.demands, spare_hosts=self.spare_hosts)
         if (parts := len(components(neighbours(topology)))) > 1:
             self.note(f"the network is in {parts} parts with no link between them")
         topology.notes = list(self.notes)

@@ -1,5 +1,6 @@
 """Hitless's own JSON as a topology: a list of links, an update file or an inventory."""
 
+from collections import Counter
 from ipaddress import IPv4Interface
 from itertools import pairwise
 
@@ -35,6 +36,7 @@ def read(document: dict[str, object], builder: Builder) -> None:
         _add_paths(document, builder)
     for switch, _ in described:
         builder.add_switch(switch)
+    _add_spare_hosts(document, builder)
     for host, prefix in read_hosts(document, builder):
         if host.switch is None:
             builder.note("ignored the hosts that name no switch")
@@ -136,3 +138,13 @@ def _add_paths(document: dict[str, object], builder: Builder) -> None:
                 if (a, b) not in seen:
                     seen.add((a, b))
                     builder.add_link(Link(a, b), directed=True)
+
+
+def _add_spare_hosts(document: dict[str, object], builder: Builder) -> None:
+    """A pair of hosts has one path, so flows between the same two switches need a first host each."""
+    flows = document.get("flows")
+    paths = [flow.get("old") for flow in flows if isinstance(flow, dict)] if isinstance(flows, list) else []
+    needed: Counter[str] = Counter()
+    for (first, _), number in Counter((str(p[0]), str(p[-1])) for p in paths if isinstance(p, list) and p).items():
+        needed[first] = max(needed[first], number - 1)
+    builder.spare_hosts += [switch for switch in needed.elements() if switch in builder.switches]

@@ -4,6 +4,7 @@ import asyncio
 import os
 import secrets
 import shutil
+import signal
 import time
 from asyncio.subprocess import Process
 from collections.abc import AsyncIterator, Sequence
@@ -34,6 +35,10 @@ class EtcdCluster:
         """Ends a member as a crash would. Its data is kept."""
         if process := self._running.pop(self._checked(member), None):
             await end(process, grace=0)
+
+    def freeze(self, member: int) -> None:
+        """Silences a member without closing its connections, as a power cut would."""
+        self._running[self._checked(member)].send_signal(signal.SIGSTOP)
 
     async def restart(self, member: int) -> None:
         """Starts a member again, and waits until it serves, unless too few run for that."""

@@ -38,7 +38,7 @@ def move(
     """
     import csv
 
-    names = next(csv.reader([via], skipinitialspace=True), [])
+    names = next(csv.reader([",".join(via.splitlines())], skipinitialspace=True), [])
     order = {"src": src, "dst": dst, "via": [name.strip() for name in names if name.strip()]}
     _carry_out(Api(api), "move", order, scheduler, per_packet, dry_run, json)
 

@@ -1,5 +1,6 @@
 """`hitless lab`: switches, hosts, controllers and Mininet's prompt."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -42,7 +43,7 @@ def lab(
 
     if hosts not in ("all", "ends"):
         raise unknown("placement of hosts", hosts, ("all", "ends"))
-    if script and str(script) != "-" and not script.is_file():
+    if script and str(script) != "-" and not os.path.exists(script):
         raise InputError(f"cannot read {script}: there is no such file")
     if domains and setup != "relay":
         raise InputError("several controllers set paths up by relay only")

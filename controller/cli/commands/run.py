@@ -63,6 +63,8 @@ def run(
         raise InputError(f"--rebalance-above takes a fraction above 0 and up to 1, such as 0.8, not {rebalance_above}")
     if etcd is None and any((domain, peer, etcd_ca, etcd_cert, etcd_key, etcd_user)):
         raise InputError("--domain, --peer and the --etcd-… options need --etcd")
+    if etcd == "":
+        raise InputError("--etcd is empty; give the address of an etcd member")
     if etcd and (not domain or state):
         raise InputError("--etcd needs --domain, and takes no --state: the state is kept in etcd")
     if bool(etcd_cert) != bool(etcd_key) or (etcd_cert and not etcd_ca):
