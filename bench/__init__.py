@@ -1,1 +1,5 @@
 """Benchmarks. Each runs alone as `python -m bench.NAME`."""
+
+import os
+
+os.environ.setdefault("GRPC_VERBOSITY", "NONE")

@@ -4,6 +4,7 @@ The controller runs in this process. `installed` runs from the first IP packet's
 """
 
 import asyncio
+import logging
 import tempfile
 from pathlib import Path
 
@@ -31,10 +32,12 @@ async def measure(report: Report, spec: str, hosts: str, backend: Backend, modes
     tune_process(len(topology.switches))
     with tempfile.TemporaryDirectory() as folder:
         store = SqliteStore(Path(folder, "state.db"))
+        logging.getLogger("controller.network.audit").setLevel(logging.ERROR)  # it meets the bare rules
         async with open_network(topology, backend) as net, trials.controlled(net, store=store) as controller:
-            await trials.first_ping(net, controller, src, dst, "relay", True)
-            flows = list(controller.view.flows.values())
             for _ in range(runs):
+                # Not counted. With it, every sample follows the removal of the same path.
+                await trials.first_ping(net, controller, src, dst, "relay", True)
+                flows = list(controller.view.flows.values())
                 for known in (True, False):
                     for mode in modes:
                         result = await trials.first_ping(net, controller, src, dst, mode, known)

@@ -53,8 +53,9 @@ def flow_entries(view: View, flows: Iterable[Flow]) -> Batches:
     """A flow's `sources` entry lets its packets in, and so comes last in its batch."""
     entries = batches()
     for flow in flows:
+        untagged = route_key(flow.key, 0)
         for (switch, tag), to in flow.rules.items():
-            entries[switch][route_key(flow.key, tag)] = route(view, switch, to)
+            entries[switch][route_key(flow.key, tag) if tag else untagged] = route(view, switch, to)
         key, action = delivery(flow.dst)
         entries[flow.dst.switch][key] = action
         entries[flow.src.switch][source_key(flow)] = source(flow.limit_mbps)

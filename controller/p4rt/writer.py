@@ -40,7 +40,7 @@ class Writer:
     async def _run(self) -> None:
         while self._waiting:
             served, self._waiting = self._waiting, []
-            merged = {key: action for changes, _ in served for key, action in changes.items()}
+            merged = served[0][0] if len(served) == 1 else {k: a for changes, _ in served for k, a in changes.items()}
             try:
                 failures = await self._apply(merged)
             except (Exception, asyncio.CancelledError) as error:
@@ -77,7 +77,8 @@ class Writer:
         failures: Failures = {}
         for start in range(0, len(updates), BATCH_UPDATES):
             batch = updates[start : start + BATCH_UPDATES]
-            failed = await self._send(batch)
+            if not (failed := await self._send(batch)):
+                continue
             # The switch knows better than we did whether these exist: insert for modify, and modify for insert.
             mistaken = [
                 (key, action, not exists)

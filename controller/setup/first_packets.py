@@ -22,6 +22,7 @@ from controller.tasks import Tasks
 
 WRITES_A_TURN = 64  # of one path; between them, packets are relayed
 ANSWER_SECONDS = 0.006  # writes wait so long for a first packet's answer to pass: they would slow it down
+LARGE_NETWORK, SECONDS_A_SWITCH = 300, 3e-6
 CROWD = 32  # flows being installed
 CROWD_SECONDS = 0.025
 HOP_SECONDS = 1.0  # hop by hop, a packet that takes longer to reach the next switch is lost
@@ -119,7 +120,10 @@ class FirstPackets:
     async def _let_answer_pass(self, key: FlowKey) -> None:
         answer = self._answers[key] = asyncio.get_running_loop().create_future()
         if len(self._installer.running) < CROWD:
-            await asyncio.wait([answer], timeout=ANSWER_SECONDS)
+            # In a very large network even choosing a path takes long, so the answer gets time to leave its switch.
+            longer = max(0, len(self._view.switches) - LARGE_NETWORK) * SECONDS_A_SWITCH
+            await asyncio.wait([answer], timeout=ANSWER_SECONDS + longer)
+            await asyncio.sleep(longer)
         else:  # a request costs far more than a rule, so a crowd of installs starts together and shares them
             await asyncio.sleep(CROWD_SECONDS - time.monotonic() % CROWD_SECONDS)
         self._answers.pop(key, None)
