@@ -23,6 +23,26 @@ def machine() -> str:
     return f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
 
 
+class StealMeter:
+    """How much of the processors' time a hypervisor has given to others since now. Figures suffer from a few percent."""
+
+    def __init__(self) -> None:
+        self._start = self._ticks()
+
+    @staticmethod
+    def _ticks() -> tuple[int, int]:
+        try:
+            ticks = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
+        except OSError:
+            return 0, 0
+        return ticks[7], sum(ticks)
+
+    @property
+    def share(self) -> float:
+        stolen, total = (now - then for now, then in zip(self._ticks(), self._start, strict=True))
+        return stolen / total if total else 0.0
+
+
 @dataclass
 class Report:
     """Samples by metric (a panel of the plot), case (its x axis) and series (what is compared)."""
@@ -30,6 +50,7 @@ class Report:
     name: str
     switch: str = "none"
     samples: dict[tuple[str, str, str], list[float]] = field(default_factory=lambda: defaultdict(list))
+    steal: StealMeter = field(default_factory=StealMeter)
 
     def add(self, metric: str, case: object, series: str, value: float) -> None:
         self.samples[metric, str(case), series].append(value)
@@ -44,11 +65,12 @@ class Report:
             [*key, float(statistics.median(values)), float(min(values)), float(max(values)), len(values)]
             for key, values in self.samples.items()
         ]
-        print(f"\n{self.name}: switch {self.switch}; {machine()}")
+        print(f"\n{self.name}: switch {self.switch}; {machine()}; {self.steal.share:.1%} stolen")
         print_table(header, sorted(rows, key=lambda row: str(row[0])))
         folder.mkdir(parents=True, exist_ok=True)
         figures = [dict(zip(header, row, strict=True)) for row in rows]
-        document = {"format": 1, "name": self.name, "switch": self.switch, "machine": machine(), "figures": figures}
+        document: dict[str, object] = {"format": 1, "name": self.name, "switch": self.switch, "machine": machine()}
+        document |= {"stolen": self.steal.share, "figures": figures}
         (folder / f"{self.name}.json").write_text(json.dumps(document, indent=1) + "\n")
         self._plot(folder / f"{self.name}.png")
 

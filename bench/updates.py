@@ -1,7 +1,8 @@
 """FCFU's experiment: 16 switches with link delays, and up to 240 pairs of hosts sending, all rerouted at once.
 
 Each link is declared to the planner as 10% larger than the old or the new routing needs, so flows must take turns. The
-lab does not shape it, so every loss is the update's doing. Also: one fast flow moved to a path 50 ms shorter.
+lab does not shape it, so every loss is the update's doing. Schedulers that ignore capacity are told none, or
+their plans would be refused. Also: one fast flow moved to a path 50 ms shorter.
 """
 
 import asyncio
@@ -21,6 +22,7 @@ from controller.cli.service import tune_process
 from controller.core import Controller
 from controller.plan.model import Flow, Update
 from controller.plan.planner import scheduler_names
+from controller.plan.schedulers import SCHEDULERS
 from controller.update.job import Job
 from controller.update.planning import Options
 from topo.formats import load_topology
@@ -97,10 +99,12 @@ async def many_flows(
                 for flow in update.flows:  # fills the ARP caches, which would otherwise hold packets back
                     await net.ping(flow.src or "", flow.dst or "", timeout=0.001)
                 await asyncio.sleep(0.3)
-                job = None if scheduler == "at rest" else _later(controller, orders.apply, update, Options(scheduler))
+                blind = scheduler in SCHEDULERS and "congestion" in SCHEDULERS[scheduler].ignores
+                order = replace(update, links=None) if blind else update
+                job = None if scheduler == "at rest" else _later(controller, orders.apply, order, Options(scheduler))
                 await under_traffic(report, net, streams, case, scheduler, job)
-            for name, order in [("drain", orders.drain), ("undrain", orders.undrain)]:
-                await under_traffic(report, net, streams, case, name, _later(controller, order, ["s6"], Options()))
+            for name, command in [("drain", orders.drain), ("undrain", orders.undrain)]:
+                await under_traffic(report, net, streams, case, name, _later(controller, command, ["s6"], Options()))
 
 
 async def one_fast_flow(report: Report, backend: Backend, runs: int) -> None:
@@ -129,7 +133,7 @@ def main() -> None:
     args = parser.parse_args()
     counts = args.flows if args.flows is not None else [240] if args.quick else [150, 200, 240]
     schedulers = args.schedulers or (["auto", "fcfu", "oneshot"] if args.quick else scheduler_names())
-    rate = args.rate or (2000 if args.switch == "bmv2" else 600)
+    rate = args.rate or (1200 if args.switch == "bmv2" else 600)
     report = Report("updates", args.switch)
     tune_process(16)
     asyncio.run(one_fast_flow(report, args.switch, 3 if args.quick else 20))

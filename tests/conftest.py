@@ -3,11 +3,28 @@ import inspect
 
 import pytest
 
+from bench.report import StealMeter
 from topo.lab import BACKENDS, why_unavailable
 
 
 def pytest_addoption(parser):
     parser.addoption("--full", action="store_true", help="run the long forms of the live tests")
+
+
+class StolenTime(Exception):
+    """The test failed while the hypervisor was taking the processors away. Only such a failure is tried again."""
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """A switch that is not run for 60 ms drops packets, whatever the controller does."""
+    steal = StealMeter()
+    try:
+        return (yield)
+    except Exception as error:
+        if steal.share > 0.02:
+            raise StolenTime(f"{steal.share:.0%} of the processors' time was stolen") from error
+        raise
 
 
 @pytest.hookimpl(tryfirst=True)

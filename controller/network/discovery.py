@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import random
 import time
 from collections import defaultdict, deque
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 PROBE_SECONDS = 2.0
 SWEEP_SECONDS = 0.25
 PORTS_A_SWEEP = 2  # in the slow round of all ports, which finds new cables and refreshes delays
+RETRIES_A_SWEEP = 32  # of links that are down
 MEASURERS = 4  # few, because probes that wait for each other measure that wait
 SAMPLES = 8  # of a link's delay that are kept; measuring goes on until the two least agree
 NOISE_MS = 0.5
@@ -94,7 +96,7 @@ class Discovery:
             ]
         for end in self._missing:
             self._explore_soon(end)
-        for link in self._down:
+        for link in random.sample(self._down, min(len(self._down), RETRIES_A_SWEEP)):
             self._retry(link)
         for end in itertools.islice(self._round, PORTS_A_SWEEP):
             known = view.links.get(end)

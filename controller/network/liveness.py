@@ -1,6 +1,7 @@
 """Finds dead links. At rest this costs one packet-out a switch and no packet-in: see p4src/include/liveness.p4."""
 
 import asyncio
+import heapq
 import math
 import time
 
@@ -18,6 +19,8 @@ PROBE_SECONDS = 0.04
 TRIAL_SECONDS = 0.08
 HANG_SECONDS = 1.5
 LONGEST_WAIT = 60.0
+EXAMINATIONS = 12  # at one time
+WITNESSES = 3
 
 
 class Liveness:
@@ -29,6 +32,7 @@ class Liveness:
         size = len(view.inventory.switches)
         self._interval = max(interval, min(interval * (size / FULL_RATE_SWITCHES) ** 2, size / SLOWEST_RATE))
         self._suspects: set[Port] = set()
+        self._turns = asyncio.Semaphore(EXAMINATIONS)
         self._frames: dict[str, bytes] = {}
         self._version = -1
         tasks.spawn(self._beat())
@@ -66,7 +70,22 @@ class Liveness:
             link = self._view.links.get(end)
             if ports >> port & 1 and link and link.up and end not in self._suspects:
                 self._suspects.add(end)
-                self._tasks.spawn(self._examine(link, end))
+                self._tasks.spawn(self._examine_in_turn(link, end))
+
+    async def _examine_in_turn(self, link: Link, near: Port) -> None:
+        """When an overloaded machine makes many links silent, a storm of probes would keep them so."""
+        try:
+            async with self._turns:
+                await self._examine(link, near)
+        finally:
+            self._suspects.discard(near)
+
+    async def _await_witness(self, suspect: Link) -> None:
+        """Returns once a probe has crossed a link like this one. Whatever holds up all links holds that up too."""
+        others = [link for link in self._view.all_links() if link != suspect and self._view.working(link.a, link.b)]
+        alike = heapq.nsmallest(WITNESSES, others, key=lambda link: abs(link.delay_ms - suspect.delay_ms))
+        if probes := [self._tasks.spawn(self._prober.probe(link.ends[0], HANG_SECONDS)) for link in alike]:
+            await asyncio.wait(probes, return_when=asyncio.FIRST_COMPLETED)
 
     async def _examine(self, link: Link, near: Port) -> None:
         """A silence may be mere jitter, so probes sent towards the silent port decide."""
@@ -88,7 +107,7 @@ class Liveness:
                 return
             # On a busy machine the probes may only be waiting, in either switch or here. An echo waits behind them.
             # If the far switch gives none, it hangs, and must be gone round too.
-            await self._prober.echo(far[0], HANG_SECONDS)
+            await asyncio.gather(self._prober.echo(far[0], HANG_SECONDS), self._await_witness(link))
             if await crossed(trial) or await self._prober.echo(near[0], HANG_SECONDS) is None:
                 return
             if await view.switches[far[0]].attended() and view.switches[far[0]].state == "up":
@@ -96,6 +115,5 @@ class Liveness:
                 if current and current.up and not any(probe.done() for probe in probes):
                     self._discovery.fail(current)
         finally:
-            self._suspects.discard(near)
             for probe in probes:
                 probe.cancel()

@@ -15,6 +15,7 @@ from controller.update.step import Flush
 log = logging.getLogger(__name__)
 
 RETRY_SECONDS = 0.1  # a full queue may drop a marker; a second one does no harm
+LONGEST_PAUSE = 0.4
 GIVE_UP_SECONDS = 3.0
 BROKEN_SECONDS = 0.01
 
@@ -61,14 +62,16 @@ class Markers:
         delay, start = self._view.delay(path), time.monotonic()
         try:
             send()
-            due = start + 2 * delay + RETRY_SECONDS
+            pause = RETRY_SECONDS
+            due = start + 2 * delay + pause
             while not future.done() and (now := time.monotonic()) - start < GIVE_UP_SECONDS + 4 * delay:
                 intact = self._view.intact(path)
                 if not intact and now - start > delay + BROKEN_SECONDS:  # what was past the break has left by now
                     break
                 if now >= due:
                     send()
-                    due = now + RETRY_SECONDS
+                    pause = min(2 * pause, LONGEST_PAUSE)  # if it is only late, more markers make it later
+                    due = now + pause
                 await asyncio.wait([future], timeout=min(due - now, RETRY_SECONDS if intact else BROKEN_SECONDS))
             return future.result() if future.done() else None
         finally:

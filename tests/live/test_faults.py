@@ -35,6 +35,7 @@ from tests.live.support import (
     wired,
 )
 from topo.lab import open_network
+from topo.lab.cables import Lane
 
 STREAM = ("h1", "h2", 300)
 
@@ -295,3 +296,13 @@ async def test_a_full_disk_does_not_stop_a_repair(tmp_path):
         await net.set_link("c", "d", up=False)
         await until(lambda: path_of(controller, "h1", "h2") == SLOW)
         await assert_delivers(net)
+
+
+async def test_links_that_all_stall_together_do_not_look_dead(caplog, monkeypatch):
+    async with lab("torus:3x3", "memory", beat_interval=0.1) as (_, controller):
+        end, suspects = asyncio.get_running_loop().time() + 1, []
+        monkeypatch.setattr(Lane, "admit", lambda lane, frame, now: not lane.flight.append((max(now, end), frame)))
+        on_silence = controller.dispatch._liveness.on_silence
+        controller.dispatch._liveness.on_silence = lambda *report: (suspects.append(report), on_silence(*report))
+        await asyncio.sleep(1.5)
+        assert len(suspects) >= 9 and "is down" not in caplog.text
