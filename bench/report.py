@@ -24,7 +24,7 @@ def machine() -> str:
 
 
 class StealMeter:
-    """How much of the processors' time a hypervisor has given to others since now. Figures suffer from a few percent."""
+    """How much of the processors' time a hypervisor has given to others since now. A few percent spoil figures."""
 
     def __init__(self) -> None:
         self._start = self._ticks()

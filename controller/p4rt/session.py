@@ -65,6 +65,8 @@ class Session:
 
     async def __aexit__(self, *_: object) -> None:
         self._outbox.clear()
+        if self._sender:
+            self._sender.cancel()
         await self._channel.close()
 
     async def arbitrate(self) -> bool:

@@ -53,9 +53,14 @@ async def test_a_kill_at_any_write_of_an_update_ends_in_a_clean_state(switch, sc
     moments = (f"{number} {moment}" for number in itertools.count(1) for moment in ("before", "after"))
     async with lab_with_process(topology, switch, tmp_path) as (net, child):
         await child.change("apply", update=swap(False))
+        for src, dst in [("h1", "h2"), ("h3", "h4")]:
+            await net.ping(src, dst)
         kills = 0
         async with flowing(net, [("h1", "h2", 100, (32, 400)), ("h3", "h4", 100, (32, 400))]) as tallies:
             for moment in itertools.islice(moments, 0 if full else 3, None, 1 if full else 7):
+                # The controller is dead for most of this test, and a host whose ARP goes unanswered stops sending.
+                await net.forget_neighbours()
+                assert None not in [await net.ping("h1", "h2"), await net.ping("h3", "h4")]
                 fuse.write_text(moment)
                 try:
                     await child.change("apply", update=swap(kills % 2 == 0), scheduler=scheduler)
@@ -68,7 +73,7 @@ async def test_a_kill_at_any_write_of_an_update_ends_in_a_clean_state(switch, sc
                 await child.ready()
                 await until(lambda: child.get("/v1/updates"), lambda jobs: jobs[-1]["state"] == "done")
                 flows = await child.get("/v1/flows")
-                assert [tuple(flow["path"]) for flow in flows] == [
+                assert [tuple(flow["path"]) for flow in flows if flow["src"] in ("h1", "h3")] == [
                     flow["new"] for flow in swap(kills % 2 == 0)["flows"]
                 ]
                 await until(lambda: stray_entries(net, flows), lambda stray: not stray)  # noqa: B023
