@@ -1,8 +1,6 @@
 """The process that delays frames where the kernel has no netem, and writes capture files."""
 
 import asyncio
-import contextlib
-import os
 import select
 import selectors
 from collections.abc import Mapping, Sequence
@@ -53,7 +51,5 @@ class Relay:
 
 
 if __name__ == "__main__":
-    with contextlib.suppress(PermissionError):
-        os.nice(-10)  # it stands for cables, which do not wait for a busy processor
     with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(_FineSelector())) as runner:
         runner.run(Relay().serve())
