@@ -4,6 +4,7 @@ import asyncio
 import random
 from enum import IntEnum
 
+import grpc
 from finsy.proto import p4r
 
 from tests.softswitch.programs import DELETE, INSERT, MODIFY, group, rates, session
@@ -205,9 +206,6 @@ async def controller_traffic(client):
     await client.packet_out(b"", 1, 2)
 
 
-SETTLE_SECONDS = 0.2  # BMv2 takes in a digest's settings and acknowledgements on a thread of its own
-
-
 async def digests(client):
     await client.start()
     seen = client.program.id("digests", "seen_t")
@@ -223,17 +221,20 @@ async def digests(client):
     await client.write(INSERT, configured(max_list_size=1, ack_timeout_ns=600 * 10**9), configured())
     await client.read(p4r.DigestEntry())
     await client.read(p4r.DigestEntry(digest_id=seen))
-    await asyncio.sleep(SETTLE_SECONDS)
     await learn(0)
     await client.notice()
     await learn(0, 0x1234)  # the first is not acknowledged yet
     second = await client.notice()
     ack = p4r.DigestListAck(digest_id=seen, list_id=second.list_id)
     await client.stream.call.write(p4r.StreamMessageRequest(digest_ack=ack))
-    await client.sync()
+    # BMv2 loses an acknowledgement if the stream's next message comes too soon. So send none until it has had effect.
+    again = asyncio.create_task(client.notice())
+    while not again.done():
+        await client.rig.exchange([(300, order(Op.DIGEST, a=0x1234))], lambda: asyncio.sleep(0))
+        await asyncio.wait([again], timeout=0.05)
+    await again
     await client.write(MODIFY, configured(max_list_size=3, max_timeout_ns=600 * 10**9, ack_timeout_ns=600 * 10**9))
-    await asyncio.sleep(SETTLE_SECONDS)
-    await learn(0x1234, 8, 9)
+    await learn(7, 8, 9)
     await client.notice()
     await client.write(DELETE, configured(), configured())
 
@@ -250,7 +251,11 @@ async def idling(client):
 async def _survives(client, frame):
     left = await client.rig.exchange([(1, frame)], client.sync)
     client.note(f"send {frame.hex()}", [len(frame) for _, frame in left])
-    await client.attempt("is it alive", client.stub.Capabilities(p4r.CapabilitiesRequest(), timeout=10))
+    try:
+        await client.stub.Capabilities(p4r.CapabilitiesRequest(), timeout=10)
+        client.note("is it alive", [True])
+    except grpc.aio.AioRpcError:  # its code depends on how far the switch has got with stopping
+        client.note("is it alive", [False])
 
 
 async def growth(client):
