@@ -19,6 +19,12 @@ def wire(topology: Topology, hosts: Literal["all", "ends"] = "all") -> Topology:
     if hosts not in ("all", "ends"):
         raise unknown("choice of hosts", hosts, ("all", "ends"))
     placed = topology.hosts or _new_hosts(topology, hosts)
+    for host in placed:
+        if host.name in topology.switches:
+            raise InputError(
+                f"{topology.name}: a switch is named {host.name}, and so is one of the lab's hosts; rename the switch, "
+                "or leave it out if it stands for a host"
+            )
     ports = _Ports(topology)
     macs = _free_macs({host.mac for host in placed})
     # Hosts come first, so that a host is on port 1 as in Mininet.

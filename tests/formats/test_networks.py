@@ -60,6 +60,11 @@ def test_wiring_keeps_what_is_given():
     assert wired.links == [Link("s1", "s2", a_port=1, b_port=2)]
 
 
+def test_a_switch_may_not_have_the_name_of_a_host():
+    with pytest.raises(InputError, match="a switch is named h1"):
+        wire(network(nx.path_graph(["h1", "s1", "h2"])))
+
+
 def test_the_cpu_port_is_never_used():
     assert wire(network(nx.star_graph(253))).links[-1].a_port == 254
     with pytest.raises(InputError, match="switch '0' needs more than the 254"):
