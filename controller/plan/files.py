@@ -1,6 +1,7 @@
 """Updates and plans as JSON values."""
 
 import logging
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -13,6 +14,8 @@ log = logging.getLogger(__name__)
 
 FORMAT = 1
 LARGEST = 1e15
+# Not `isprintable`, which refuses the joiners that Persian and other scripts need, and that topologies allow.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 def update_from_json(obj: object) -> Update:
@@ -171,7 +174,7 @@ def _name(value: object, where: str) -> str:
     """Graph libraries number their nodes, so a whole number is a name too."""
     if type(value) is int:
         return str(value)
-    if isinstance(value, str) and (name := clean_name(value)) and name.isprintable():
+    if isinstance(value, str) and (name := clean_name(value)) and not _UNPRINTABLE.search(name):
         return name
     raise InputError(f"{where} needs a printable name, not {_show(value)}")
 

@@ -102,6 +102,7 @@ def with_flow(**fields):
         (with_flow(new=["a", "c", "a", "b"]), 2, "visits a twice"),
         (with_flow(old=[]), 2, "empty old path"),
         (with_flow(old="ab"), 2, "update.json: flow f: 'old' must be a list"),
+        (with_flow(name="\x1b[31mf"), 2, "needs a printable name"),
         (with_flow(mbps=-1), 2, "'mbps' must be a number"),
         (with_flow(mbps=True), 2, "'mbps' must be a number"),
         (with_flow() | {"format": 2}, 2, "format 2"),
@@ -133,6 +134,11 @@ def test_bad_arguments(run, command, complaint):
 def test_an_unknown_key_draws_one_warning(caplog):
     update_from_json({"flows": with_flow(mpbs=1)["flows"] * 3})
     assert caplog.text.count("mpbs") == 1
+
+
+def test_a_name_may_hold_a_joiner_as_in_a_topology():
+    name = "خرم\u200cآباد"
+    assert update_from_json(with_flow(new=["a", name, "b"])).flows[0].new == ("a", name, "b")
 
 
 def test_files_round_trip():
