@@ -25,7 +25,7 @@ def read_update(path: str | os.PathLike[str]) -> Update:
 
 
 def plan(
-    update: Update, scheduler: str | planner.Schedule = "auto", *, per_packet: bool = False
+    update: Update, scheduler: str | planner.SchedulerFunction = "auto", *, per_packet: bool = False
 ) -> tuple[Plan, Verdict]:
     """Schedules and verifies. `scheduler` is a name, or your own function from an update to steps.
 

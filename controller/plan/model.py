@@ -48,6 +48,11 @@ class Write:
     tag: int = 0
     set_tag: int | None = None
 
+    @property
+    def target(self) -> Node | None:
+        """Where the rule sends a packet, and with which tag."""
+        return None if self.next is None else (self.next, self.tag if self.set_tag is None else self.set_tag)
+
     def __str__(self) -> str:
         rule = f"{self.switch}#{self.tag}" if self.tag else self.switch
         if self.next is None:

@@ -10,16 +10,18 @@ from controller.plan.validate import validate
 from controller.plan.verify import Verdict, verify
 from topo.errors import InputError, unknown
 
-Schedule = Callable[[Update], Iterable[Iterable[Write | Limit]]]
+SchedulerFunction = Callable[[Update], Iterable[Iterable[Write | Limit]]]
 
 
 def scheduler_names() -> list[str]:
     return list(SCHEDULERS)
 
 
-def make_plan(update: Update, scheduler: str | Schedule = "auto", per_packet: bool = False) -> tuple[Plan, Verdict]:
+def make_plan(
+    update: Update, scheduler: str | SchedulerFunction = "auto", per_packet: bool = False
+) -> tuple[Plan, Verdict]:
     """An unsafe plan is returned too, so look at the verdict. An impossible update raises HitlessError."""
-    schedule: Schedule
+    schedule: SchedulerFunction
     if isinstance(scheduler, str):
         if scheduler not in SCHEDULERS:
             raise unknown("scheduler", scheduler, SCHEDULERS)

@@ -55,8 +55,8 @@ def _final_rules(update: Update, plan: Plan, start: Mapping[str, Rules]) -> dict
     for write in writes:
         if (rules := final.get(write.flow)) is None:
             continue
-        if write.next is None:
+        if write.target is None:
             rules.pop((write.switch, write.tag), None)
         else:
-            rules[write.switch, write.tag] = write.next, write.tag if write.set_tag is None else write.set_tag
+            rules[write.switch, write.tag] = write.target
     return final

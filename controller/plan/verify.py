@@ -130,7 +130,7 @@ class _Network:
         moved = False
         for name in writes | limits:
             state, own = self.flows[name], writes.get(name, {})
-            written = {node: _target(write) for node, write in own.items()}
+            written = {node: write.target for node, write in own.items()}
             touches_traffic = not state.walk.keys().isdisjoint(written)
             if not touches_traffic and name not in limits:
                 self._land(state, written)
@@ -234,8 +234,8 @@ class _Network:
         hops: list[tuple[Node, Node | None]] = list(pairwise(walk))
         if kind == "blackhole":
             hops.append((walk[-1], None))
-        landed = [own[node] for node, onward in hops if node in own and _target(own[node]) == onward]
-        pending = [own[node] for node, onward in hops if node in own and _target(own[node]) != onward]
+        landed = [own[node] for node, onward in hops if node in own and own[node].target == onward]
+        pending = [own[node] for node, onward in hops if node in own and own[node].target != onward]
         what = f"a packet {what} along {' '.join(switch for switch, _ in walk)}"
         verb = "land" if len(landed or pending) > 1 else "lands"
         if landed and pending:
@@ -284,12 +284,6 @@ class _Network:
             extra_rules=self.most_entries - max(self.first_entries, self.entries.total()),
             throttled_mbps=round(math.fsum(state.flow.mbps - state.lowest for state in self.flows.values()), 6),
         )
-
-
-def _target(write: Write) -> Node | None:
-    if write.next is None:
-        return None
-    return write.next, write.tag if write.set_tag is None else write.set_tag
 
 
 def _list(writes: Sequence[Write | Limit], most: int = 6) -> str:
