@@ -75,7 +75,7 @@ def reroute(
     one switch may spend writing. Even where the traffic cannot fit, no link is overloaded that was not, and none gets
     more overloaded: the planner would refuse that.
     """
-    return optimize(update, method, deadline, max_moves, write_times, settings=LIVE, spare_links=True).result
+    return optimize(update, method, deadline, max_moves, write_times, settings=LIVE, never_overload=True).result
 
 
 def optimize(
@@ -88,7 +88,7 @@ def optimize(
     domain_of: Mapping[str, str] | None = None,
     model: ControlModel | None = None,
     settings: Settings | None = None,
-    spare_links: bool = False,
+    never_overload: bool = False,
 ) -> Outcome:
     started = time.process_time()
     chosen = find_method(method)
@@ -108,7 +108,7 @@ def optimize(
         control=ControlPlane(network, domain_of, model or ControlModel()) if domain_of else None,
     )
     before = Routing(problem)
-    if spare_links:
+    if never_overload:
         problem = replace(problem, ceiling=np.maximum(network.capacity, before.load[: len(network.ends)]))
     after = Routing(problem, chosen.choose(problem, settings or Settings()).paths) if movable else before
     new = {index: network.named(path) for index, path in zip(movable, after.paths, strict=True)}

@@ -1,7 +1,7 @@
 """What a method is given: flows on their present paths, the limits of the update, and the objective."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
@@ -40,6 +40,11 @@ class Problem:
     max_moves: float = inf
     control: ControlPlane | None = None
     ceiling: Vector | None = None  # by arc: load that may not be exceeded
+
+    def unlimited(self) -> "Problem":
+        """The same flows, with no limit on the update and no domains."""
+        free_entries = np.full(len(self.network.names), inf)
+        return replace(self, deadline=inf, max_moves=inf, free_entries=free_entries, control=None)
 
     def idle_load(self) -> Vector:
         """The load without any of the flows."""

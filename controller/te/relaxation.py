@@ -120,14 +120,10 @@ def lower_bound(routing: Routing) -> float:
         mbps[path[0], path[-1]] += problem.mbps[flow]
         used[path[0], path[-1]].append(path)
     pairs = replace(
-        problem,
+        problem.unlimited(),
         mbps=list(mbps.values()),
         start=[paths[0] for paths in used.values()],
         background=problem.idle_load()[: len(network.ends)],
-        free_entries=np.full(len(network.names), inf),
-        deadline=inf,
-        max_moves=inf,
-        control=None,
     )
     program = Program(pairs)
     program.offer((pair, path) for pair, paths in enumerate(used.values()) for path in paths)
