@@ -40,7 +40,6 @@ class StandardSlots(NamedTuple):
 
 @dataclass(frozen=True)
 class Program:
-    source: str  # the generated Python
     blank: Packet  # all zeros and no valid header; copy before use
     metadata: slice  # the slots that a clone, resubmit or recirculation loses
     standard: StandardSlots

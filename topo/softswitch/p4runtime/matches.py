@@ -3,8 +3,9 @@
 from finsy.proto import p4i, p4r
 from grpc import StatusCode
 
+from topo.softswitch.p4runtime.bytestrings import decode, encode
 from topo.softswitch.p4runtime.pipeline import MatchField, TableInfo
-from topo.softswitch.p4runtime.status import Refusal, decode, encode, invalid
+from topo.softswitch.p4runtime.status import Refusal, invalid
 from topo.softswitch.tables import Call, Match, prefix_mask
 
 

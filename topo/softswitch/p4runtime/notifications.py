@@ -6,9 +6,10 @@ from collections.abc import Callable
 
 from finsy.proto import p4d, p4i, p4r
 
+from topo.softswitch.p4runtime.bytestrings import encode
 from topo.softswitch.p4runtime.matches import encode_match
 from topo.softswitch.p4runtime.pipeline import Pipeline
-from topo.softswitch.p4runtime.status import check_existence, encode, not_found, unimplemented
+from topo.softswitch.p4runtime.status import check_existence, not_found, unimplemented
 from topo.softswitch.program import State
 from topo.softswitch.tables import Entry
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from finsy.proto import p4i, p4r
 
-from topo.softswitch.p4runtime.status import decode, encode, failed, invalid, unimplemented
+from topo.softswitch.p4runtime.bytestrings import decode, encode
+from topo.softswitch.p4runtime.status import failed, invalid, unimplemented
 from topo.softswitch.program import Array, Program
 from topo.softswitch.tables import TableSpec
 from topo.softswitch.translate import Malformed, Unsupported, translate

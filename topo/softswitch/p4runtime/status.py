@@ -1,4 +1,4 @@
-"""Errors, and P4Runtime's byte strings."""
+"""Refusals, and their status codes."""
 
 from collections.abc import Sequence
 
@@ -48,15 +48,3 @@ def batch_status(outcomes: Sequence[Refusal | None]) -> bytes:
             error.canonical_code, error.message = outcome.code.value[0], str(outcome)
         status.details.add().Pack(error)
     return status.SerializeToString()
-
-
-def decode(data: bytes, width: int) -> int:
-    value = int.from_bytes(data)
-    if value >> width:
-        raise invalid(f"{value:#x} is wider than {width} bits")
-    return value
-
-
-def encode(value: int) -> bytes:
-    """The canonical form: as short as possible, but never empty."""
-    return value.to_bytes((value.bit_length() + 7) // 8 or 1)

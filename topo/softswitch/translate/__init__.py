@@ -72,7 +72,6 @@ def _translate(config: Json) -> Program:
     code: dict[str, Any] = support.NAMES | source.constants
     exec(compile(str(source), "<translated P4>", "exec"), code)
     return Program(
-        source=str(source),
         blank=layout.blank,
         metadata=layout.metadata,
         standard=layout.standard,
