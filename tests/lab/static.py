@@ -134,9 +134,3 @@ def _pipeline(ports):
         ],
         **{key: [] for key in unused.split()},
     }
-
-
-async def until(condition, seconds=10):
-    async with asyncio.timeout(seconds):
-        while not condition():
-            await asyncio.sleep(0.01)

@@ -8,12 +8,11 @@ import signal
 import socket
 import subprocess
 import sys
-from contextlib import suppress
-from pathlib import Path
 
 import pytest
 
-from tests.lab.static import forwarding, line, until
+from tests.lab.static import forwarding, line
+from tests.lab.watching import asleep, marked, until
 from topo.errors import HitlessError
 from topo.lab import best_backend, open_network, why_unavailable
 from topo.lab.processes import end, free_port, spawn
@@ -49,15 +48,6 @@ asyncio.run(main())
 """
 
 
-def marked(mark):
-    """The processes that have `mark` in their environment."""
-    found = []
-    for path in Path("/proc").glob("[0-9]*/environ"):
-        with suppress(OSError):
-            found += [path.parent.name] if mark.encode() in path.read_bytes() else []
-    return found
-
-
 def routes():
     return subprocess.check_output(["ip", "-4", "route", "show", "table", "all"], text=True)
 
@@ -75,15 +65,16 @@ def test_nothing_is_left(ending, pytestconfig):
         mark = secrets.token_hex(8)
         lab, address = await start(WITH_A_DAEMON, mark, pytestconfig.rootpath)
         try:
-            assert f"{address} " in routes() and len(marked(mark)) >= 8
+            await until(lambda: f"{address} " in routes() and len(marked(mark)) >= 8)
             assert "s1-eth1" not in dict(socket.if_nameindex()).values()
             if ending == "Ctrl-C":
+                await until(lambda: asleep(mark))  # Python misses a signal that comes just before it waits
                 os.killpg(lab.pid, signal.SIGINT)
                 assert (await lab.communicate())[1] == b""
                 assert f"{address} " not in routes() and not marked(mark)
             else:
                 lab.kill()
-                await until(lambda: not marked(mark) and f"{address} " not in routes(), 30)
+                await until(lambda: not marked(mark) and f"{address} " not in routes())
         finally:
             await end(lab)
 

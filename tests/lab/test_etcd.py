@@ -15,6 +15,16 @@ def client(url):
     return aetcd.Client("127.0.0.1", int(url.rpartition(":")[2]), timeout=20, options={"grpc.enable_http_proxy": 0})
 
 
+async def ask(url, request):
+    """Asks again if need be: a stall starts an election, which fails the requests under way."""
+    async with asyncio.timeout(60), client(url) as etcd:
+        while True:
+            try:
+                return await request(etcd)
+            except aetcd.ClientError:
+                await asyncio.sleep(0.05)
+
+
 @needs_etcd
 def test_members_can_crash_and_return(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
@@ -23,8 +33,7 @@ def test_members_can_crash_and_return(tmp_path, monkeypatch):
 
     async def run():
         async with private_etcd(3, ["--heartbeat-interval=30", "--election-timeout=300"]) as cluster:
-            async with client(cluster.urls[0]) as etcd:
-                await etcd.put(b"key", b"value")
+            await ask(cluster.urls[0], lambda etcd: etcd.put(b"key", b"value"))
             await cluster.kill(1)
             await cluster.kill(2)
             with pytest.raises(ConnectionRefusedError):
@@ -33,8 +42,7 @@ def test_members_can_crash_and_return(tmp_path, monkeypatch):
                 async with private_etcd(1, ["--no-such-flag"]):  # which must not take the first one's folder for stale
                     pass
             await cluster.restart(2)
-            async with client(cluster.urls[2]) as etcd:
-                assert (await etcd.get(b"key")).value == b"value"
+            assert (await ask(cluster.urls[2], lambda etcd: etcd.get(b"key"))).value == b"value"
 
     asyncio.run(run())
     assert list(tmp_path.iterdir()) == []

@@ -2,16 +2,28 @@
 
 import asyncio
 import ipaddress
+import secrets
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 from scapy.utils import RawPcapReader
 
-from tests.lab.static import forwarding, frame_to, line, program, until
+from tests.lab.static import forwarding, frame_to, line, program
+from tests.lab.watching import marked, states, until
 from topo.errors import HitlessError, InputError
 from topo.graph import Host, Link, Switch, Topology
-from topo.lab import Stream, open_network
+from topo.lab import Stream, open_network, why_unavailable
+from topo.lab.packets import ETHERTYPE_ARP
 from topo.wiring import wire
+
+
+async def counted(traffic, enough):
+    """Waits until the first stream's tally is `enough`, and returns it."""
+    async with asyncio.timeout(30):
+        while not enough(tally := (await traffic.peek())[0]):
+            await asyncio.sleep(0.01)
+    return tally
 
 
 def test_hosts_exchange_pings_frames_and_streams(backend, tmp_path):
@@ -30,19 +42,19 @@ def test_hosts_exchange_pings_frames_and_streams(backend, tmp_path):
                 await net.send("h1", frame_to(2, 1600), *sent)  # the first is too large for a host
                 await until(lambda: len(frames) >= 3)
             assert frames == sent  # and no IPv6 chatter
-            async with net.capture("h2") as frames, net.flood("h1", sent, 1000):
+            async with net.capture("h2") as frames, net.flood("h1", sent, 100):
                 await until(lambda: len(frames) >= 6)
             assert frames[:6] == sent * 2
 
-            assert await net.ping("h1", "h3") >= 0.080  # ARP goes there and back first
-            assert await net.ping("h1", "h3") >= 0.040
+            assert await net.ping("h1", "h3", timeout=10) >= 0.080  # ARP goes there and back first
+            assert await net.ping("h1", "h3", timeout=10) >= 0.040
             await net.forget_neighbours()
-            assert await net.ping("h1", "h3") >= 0.080
+            assert await net.ping("h1", "h3", timeout=10) >= 0.080
             assert await net.pingall() == []
 
-            traffic = await net.start_traffic([Stream("h1", "h3", 1000), Stream("h3", "h2", 100, (1472, 1472))])
-            while (await traffic.peek())[0].received < 200:
-                await asyncio.sleep(0.05)
+            # So few that BMv2's queues of 64 hold them all, however long it stalls.
+            traffic = await net.start_traffic([Stream("h1", "h3", 100), Stream("h3", "h2", 50, (1472, 1472))])
+            await counted(traffic, lambda tally: tally.received >= 20)
             for tally in await traffic.stop():
                 assert tally.received == tally.sent > 0
                 assert tally.harmed == 0
@@ -66,11 +78,10 @@ def test_a_slow_link_queues_a_burst_in_order(backend):
         async with forwarding(line({"mbps": 8}), backend) as net, net.capture("h2") as frames:
             burst = [frame_to(2, 499) + bytes([number]) for number in range(200)]
             start = asyncio.get_running_loop().time()
-            for index in range(0, 200, 20):  # BMv2's own queues hold 64
-                await net.send("h1", *burst[index : index + 20])
-                await asyncio.sleep(0.005)
-            await until(lambda: len(frames) >= 200)
-            assert asyncio.get_running_loop().time() - start >= 0.095  # 800,000 bits, less the bucket
+            for end in range(50, 201, 50):  # BMv2's own queues hold 64
+                await net.send("h1", *burst[end - 50 : end])
+                await until(lambda end=end: len(frames) >= end, interval=0.001)
+            assert asyncio.get_running_loop().time() - start >= 4 * 0.021  # 200,000 bits each time, less the bucket
             assert frames == burst
 
     asyncio.run(run())
@@ -92,7 +103,8 @@ def test_faults_take_effect_and_can_be_undone(backend):
                 async with net.capture("h1") as here, net.capture("h3") as there:
                     await net.send("h3", frame_to(1))
                     await cut_off()
-                assert here == there == []
+                # An ARP probe may have been past the link already.
+                assert [frame for frame in here + there if frame[12:14] != ETHERTYPE_ARP] == []
                 await net.set_link(a, b, True)
                 await reaches()
 
@@ -130,6 +142,21 @@ def test_faults_take_effect_and_can_be_undone(backend):
     asyncio.run(run())
 
 
+@pytest.mark.skipif(bool(why_unavailable("bmv2")), reason=str(why_unavailable("bmv2")))
+def test_pausing_bmv2_returns_only_once_every_thread_has_stopped(monkeypatch):
+    monkeypatch.setenv("MARK", mark := secrets.token_hex(8))
+
+    async def run():
+        async with open_network(line(), "bmv2") as net:
+            [pid] = [pid for pid in marked(mark) if b"--device-id" in Path("/proc", pid, "cmdline").read_bytes()]
+            for _ in range(50):
+                await net.pause_switch("s1")
+                assert states(pid) == {"T"}
+                await net.resume_switch("s1")
+
+    asyncio.run(run())
+
+
 def test_gateways_and_host_commands(backend, caplog):
     commands = ("route add default gw 10.0.1.0 dev eth0", "arp -i eth0 -s 10.0.1.0 08:00:00:00:01:00", "ls /absent")
     hosts = [
@@ -161,16 +188,20 @@ def test_a_lost_arp_request_is_repeated_and_losses_are_counted():
     async def run():
         async with forwarding(line({}), "memory") as net:
             await net.set_link("s1", "s2", False)
-            pinging = asyncio.create_task(net.ping("h1", "h2", timeout=10))
-            await asyncio.sleep(0.02)
+            pinging = asyncio.create_task(net.ping("h1", "h2", timeout=30))
+            await asyncio.sleep(0)
+            async with net.capture("h1") as frames:  # once this is back from s1, the request ahead of it is lost
+                await net.send("h1", frame_to(1))
+                await until(lambda: frames)
             await net.set_link("s1", "s2", True)
             assert await pinging >= 1
 
             traffic = await net.start_traffic([Stream("h1", "h2", 1000)])
-            for up in (False, True):
-                await asyncio.sleep(0.05)
-                await net.set_link("s1", "s2", up)
-            await asyncio.sleep(0.05)
+            before = await counted(traffic, lambda tally: tally.received)
+            await net.set_link("s1", "s2", False)
+            await counted(traffic, lambda tally: tally.sent >= before.sent + 150)
+            await net.set_link("s1", "s2", True)
+            await counted(traffic, lambda tally: tally.lost)
             [tally] = await traffic.stop()
             assert tally.harmed == tally.lost == tally.sent - tally.received > 0
             assert tally.longest_gap >= 0.04

@@ -1,6 +1,7 @@
 import asyncio
 import os
 import pty
+import secrets
 import select
 import shutil
 import subprocess
@@ -10,6 +11,7 @@ import time
 import pytest
 
 from tests.lab.static import forwarding, line
+from tests.lab.watching import asleep, until
 from topo.lab import best_backend, why_unavailable
 
 pytestmark = pytest.mark.skipif(bool(why_unavailable("embedded")), reason=str(why_unavailable("embedded")))
@@ -68,12 +70,13 @@ def test_a_script_has_an_exit_status(tmp_path, capfd):
 
 
 def test_ctrl_c_ends_a_command_and_not_the_lab(pytestconfig, tmp_path):
+    mark = secrets.token_hex(8)
     terminal, theirs = pty.openpty()
     lab = subprocess.Popen(
         ["setsid", "--ctty", sys.executable, "-c", AT_THE_PROMPT],
         **dict.fromkeys(["stdin", "stdout", "stderr"], theirs),
         cwd=pytestconfig.rootpath,
-        env={**os.environ, "HOME": str(tmp_path)},
+        env={**os.environ, "HOME": str(tmp_path), "MARK": mark},
     )
     screen = b""
 
@@ -85,7 +88,8 @@ def test_ctrl_c_ends_a_command_and_not_the_lab(pytestconfig, tmp_path):
             screen += os.read(terminal, 4096)
         before, _, screen = screen.partition(text.encode())
         assert b"Traceback" not in before
-        time.sleep(0.05)  # Python misses a signal that comes just before it waits for a key
+        if then == "\x03":  # Python misses a signal that comes just before it waits, and a shell one as it forks
+            asyncio.run(until(lambda: asleep(mark)))
         os.write(terminal, then.encode())
 
     try:

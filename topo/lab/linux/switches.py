@@ -1,6 +1,7 @@
 """Starts, stops and freezes the switches of a Mininet lab."""
 
 import asyncio
+import os
 import signal
 import socket
 import subprocess
@@ -18,6 +19,7 @@ from topo.lab.linux.channel import Child
 from topo.lab.processes import end, spawn
 
 START_TIMEOUT = 60.0
+PAUSE_TIMEOUT = 10.0
 FIRST_THRIFT_PORT = 9090
 
 
@@ -94,9 +96,20 @@ class Bmv2Switches:
     async def set_paused(self, name: str, paused: bool) -> None:
         if (process := self._processes.get(name)) and process.returncode is None:
             process.send_signal(signal.SIGSTOP if paused else signal.SIGCONT)
+            # Its other threads go on forwarding until the one that takes the signal has had a turn.
+            deadline = time.monotonic() + PAUSE_TIMEOUT
+            while paused and _runs(process.pid) and time.monotonic() < deadline:
+                await asyncio.sleep(0.001)
 
     async def close(self) -> None:
         """They end with the lab's PID namespace."""
+
+
+def _runs(pid: int) -> bool:
+    try:
+        return os.waitid(os.P_PID, pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT) is None
+    except ChildProcessError:
+        return False
 
 
 def _listens(address: str) -> bool:
