@@ -9,9 +9,10 @@ import sys
 from pathlib import Path
 
 from controller.cli.client import DEFAULT_API, split_address
-from controller.cli.labs import DESCRIPTIONS, Progress
+from controller.cli.labs import DESCRIPTIONS
 from controller.cli.launch import Child, running
 from controller.cli.output import say
+from controller.cli.progress import Progress
 from topo.formats.inventory import write_inventory
 from topo.graph import Topology
 from topo.lab import Backend, open_network
@@ -19,8 +20,10 @@ from topo.lab.etcd import private_etcd
 from topo.lab.folders import scratch_folder
 from topo.lab.processes import free_port
 
+_CLAIMS: list[socket.socket] = []  # kept open until the process ends
 
-async def hold(
+
+async def run_lab(
     topology: Topology,
     backend: Backend,
     options: list[str] | None,
@@ -33,11 +36,9 @@ async def hold(
     say(f"{topology.name}: {counts}; {DESCRIPTIONS[backend]}")
     async with contextlib.AsyncExitStack() as stack:
         folder, progress = stack.enter_context(scratch_folder("hitless-lab-")), Progress()
-        etcd = (
-            (await stack.enter_async_context(private_etcd(1, ["--auto-compaction-retention=10m"]))).urls[0]
-            if several
-            else None
-        )
+        etcd = None
+        if several:
+            etcd = (await stack.enter_async_context(private_etcd(1, ["--auto-compaction-retention=10m"]))).urls[0]
         net = await stack.enter_async_context(open_network(topology, backend, pcap=pcap, progress=progress.switches))
         inventory, api = folder / "inventory.json", _choose_api()
         write_inventory(net.inventory, inventory)
@@ -46,21 +47,25 @@ async def hold(
         if etcd:
             env["HITLESS_ETCD"] = etcd
         if options is not None:
-            domains = dict.fromkeys(switch.domain or "" for switch in topology.switches.values()) if etcd else [""]
-            children = [
-                Child(
-                    inventory,
-                    [*options, "--etcd", etcd, "--domain", name] if etcd else options,
-                    name,
-                    None if n else api,
-                )
-                for n, name in enumerate(domains)
-            ]
-            await stack.enter_async_context(running(children))
-            await asyncio.gather(*(child.ready(progress) for child in children))
-            for name, child in zip(domains, children, strict=True):
-                say(f"controller {name}".rstrip() + f": API and map at http://{child.api.address}, log in {child.log}")
+            children = _controllers(topology, inventory, options, etcd, api)
+            await stack.enter_async_context(running(list(children.values())))
+            await asyncio.gather(*(child.ready(progress) for child in children.values()))
+            for title, child in children.items():
+                say(f"{title}: API and map at http://{child.api.address}, log in {child.log}")
         return await net.prompt(env, script)
+
+
+def _controllers(
+    topology: Topology, inventory: Path, options: list[str], etcd: str | None, api: str
+) -> dict[str, Child]:
+    """One, or with etcd one for each domain, by their titles. The first listens at `api`."""
+    if etcd is None:
+        return {"controller": Child(inventory, options, address=api)}
+    domains = dict.fromkeys(switch.domain or "" for switch in topology.switches.values())
+    return {
+        f"controller {name}": Child(inventory, [*options, "--etcd", etcd, "--domain", name], name, None if n else api)
+        for n, name in enumerate(domains)
+    }
 
 
 def _choose_api() -> str:
@@ -73,9 +78,6 @@ def _choose_api() -> str:
         socket.create_server(split_address(DEFAULT_API)).close()
         return DEFAULT_API
     return f"127.0.0.1:{free_port()}"
-
-
-_CLAIMS: list[socket.socket] = []
 
 
 def _path_with_hitless(folder: Path) -> str:

@@ -2,13 +2,11 @@
 
 import asyncio
 import signal
-import time
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 
 import typer
 
-from controller.cli.output import say
 from topo.errors import HitlessError, unknown
 from topo.lab import Backend, why_unavailable
 
@@ -32,21 +30,6 @@ def choose_backend(kind: str, switches: int, memory_will_do: bool) -> Backend:
         if (reason := why_unavailable(candidate)) is None:
             return candidate
     raise HitlessError(reason)
-
-
-class Progress:
-    """Says how a start is going, once it has proved long."""
-
-    def __init__(self) -> None:
-        self._due = time.monotonic() + 3
-
-    def __call__(self, text: str) -> None:
-        if time.monotonic() > self._due:
-            self._due = time.monotonic() + 3
-            say(f"  up: {text}")
-
-    def switches(self, started: int, total: int) -> None:
-        self(f"{started} of {total} switch processes")
 
 
 def run_interruptibly(work: Coroutine[Any, Any, T]) -> T:

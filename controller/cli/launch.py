@@ -4,17 +4,15 @@ import asyncio
 import contextlib
 import os
 import sys
-import time
 from asyncio.subprocess import Process
 from collections.abc import AsyncIterator, Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from controller.cli.client import Api
+from controller.cli.progress import Headway
 from topo.errors import HitlessError
 from topo.lab.processes import end, free_port, spawn
-
-STALL_SECONDS = 60.0
 
 
 class Child:
@@ -50,21 +48,16 @@ class Child:
 
     async def ready(self, progress: Callable[[str], None] = lambda text: None) -> None:
         """Waits for the whole network, for as long as the controller makes headway."""
-        last, since = "", time.monotonic()
-        while self.process.returncode is None and time.monotonic() - since < STALL_SECONDS:
+        headway = Headway(progress)
+        while self.process.returncode is None and not headway.stalled:
             with contextlib.suppress(HitlessError):
                 health = await self.get("/health")
                 if health["ready"]:
                     return
-                text = ", ".join(
-                    f"{health[kind]['up']} of {health[kind]['listed']} {kind}" for kind in ("switches", "links")
-                )
-                if text != last:
-                    last, since = text, time.monotonic()
-                    progress(text)
+                headway.note({kind: (health[kind]["up"], health[kind]["listed"]) for kind in ("switches", "links")})
             await asyncio.sleep(0.05)
         said = self.log.read_text().strip().splitlines() or ["it said nothing"]
-        raise HitlessError(f"the controller did not get the network ready ({last or 'no answer'}): {said[-1]}")
+        raise HitlessError(f"the controller did not get the network ready ({headway.text or 'no answer'}): {said[-1]}")
 
 
 @contextlib.asynccontextmanager

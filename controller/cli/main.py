@@ -1,15 +1,13 @@
 """Collects the commands, and turns errors into messages and exit codes."""
 
-import importlib
 import io
 import logging
 import os
-import pkgutil
 import sys
 
 import typer
 
-from controller.cli import commands
+from controller.cli.commands import change, check, demo, lab, optimize, plan, run, show, topo
 from topo.errors import HitlessError, InputError
 
 HELP = """A P4Runtime controller for BMv2: connects hosts at once, and moves traffic without harming a packet.
@@ -24,9 +22,8 @@ Examples:
 
 def build_app() -> typer.Typer:
     app = typer.Typer(help=HELP, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
-    app.callback()(lambda: None)
-    for module in pkgutil.iter_modules(commands.__path__):
-        for command in importlib.import_module(f"{commands.__name__}.{module.name}").COMMANDS:
+    for module in (demo, lab, run, check, show, change, plan, optimize, topo):  # in the order of --help
+        for command in module.COMMANDS:
             app.command()(command)
     return app
 

@@ -2,15 +2,11 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from controller.cli.figures import save
 from controller.plan.compare import Comparison, Entry
 from controller.plan.model import Limit, Plan, Write
 from controller.plan.verify import Verdict
-from topo.errors import InputError
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 SAFE, UNSAFE = "tab:blue", "tab:red"
 COLOURS = {"set a rule": SAFE, "delete a rule": "silver", "limit": "tab:orange"}
@@ -44,7 +40,7 @@ def draw_plan(plan: Plan, verdict: Verdict, path: Path) -> None:
         axes.axhline(100, color="black", linestyle="--", linewidth=1)
     axes.set_xlabel("step")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    _save(figure, path)
+    save(figure, path)
 
 
 def draw_comparison(comparison: Comparison, path: Path) -> None:
@@ -66,17 +62,10 @@ def draw_comparison(comparison: Comparison, path: Path) -> None:
         axes = figure.add_subplot(2, 3, index, title=title, xlim=(0, 1.25 * max(values) or 1))
         axes.bar_label(axes.barh(list(entries), values, color=colours), padding=2)
         axes.invert_yaxis()
-    _save(figure, path)
+    save(figure, path)
 
 
 def _kind(write: Write | Limit) -> str:
     if isinstance(write, Limit):
         return "limit"
     return "set a rule" if write.next else "delete a rule"
-
-
-def _save(figure: "Figure", path: Path) -> None:
-    try:
-        figure.savefig(path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None

@@ -11,19 +11,11 @@ from controller.plan.files import update_from_json
 from controller.plan.model import Update
 from topo.domains import partition
 from topo.errors import InputError
-from topo.formats import load_traffic, values
+from topo.formats import load_traffic
 from topo.formats.text import read_json
 from topo.graph import Topology
 
 log = logging.getLogger(__name__)
-
-
-def seconds(text: str, option: str) -> float:
-    """A duration such as 2s or 500ms. A bare number is seconds."""
-    milliseconds = values.delay(text, option, scale=1000)
-    if milliseconds is None:
-        raise InputError(f"{option} needs a time, such as 2s or 500ms")
-    return milliseconds / 1000
 
 
 def thousandths(text: str, count: int, option: str) -> list[float]:

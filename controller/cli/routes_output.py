@@ -6,10 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from controller.cli.figures import save
 from controller.cli.output import print_table
 from controller.te.optimize import Outcome
 from controller.te.report import link_utilisation
-from topo.errors import InputError
 from topo.graph import Topology
 
 log = logging.getLogger(__name__)
@@ -84,7 +84,4 @@ def plot(topology: Topology, outcome: Outcome, path: Path) -> None:
     axes["links"].set(xlabel="links, each direction, fullest first", ylabel="utilisation", ylim=(0, None))
     axes["links"].legend()
     figure.suptitle(f"{topology.name}: {outcome.method} moves {outcome.result.moved:,} flows", parse_math=False)
-    try:
-        figure.savefig(path, dpi=110)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    save(figure, path)

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 
 from controller.api import server
+from controller.cli.progress import describe
 from controller.core import Controller
 from topo.errors import HitlessError, InputError
 from topo.lab.processes import allow_open_files
@@ -72,7 +73,7 @@ async def _report_progress(controller: Controller) -> None:
     last = ""
     while not controller.ready:
         await asyncio.sleep(0.1)
-        text = ", ".join(f"{up} of {listed} {kind}" for kind, (up, listed) in controller.progress().items() if listed)
+        text = describe(controller.progress())
         if time.monotonic() - reported > PROGRESS_SECONDS and text != last:
             log.info("starting: %s", text)
             reported, last = time.monotonic(), text

@@ -7,8 +7,9 @@ from itertools import pairwise
 from typing import Any
 
 from controller.cli import trials
-from controller.cli.labs import DESCRIPTIONS, Progress
+from controller.cli.labs import DESCRIPTIONS
 from controller.cli.output import print_table, say
+from controller.cli.progress import Progress
 from controller.cli.service import tune_process
 from controller.core import Controller
 from controller.plan.model import Path
@@ -82,7 +83,7 @@ async def _move(
 
 def print_report(report: dict[str, Any]) -> None:
     pings = report["first_ping_ms"]
-    print(f"\nFirst ping from {report['src']} to {report['dst']}, {report['switches_on_path']} switches apart")
+    print(f"\nFirst ping from {report['src']} to {report['dst']}, across {report['switches_on_path']} switches")
     print_table(["setup", "ms"], [("hop by hop", pings["hop-by-hop"]), ("Hitless", pings["relay"])])
     if not report["moves"]:
         print("\nThere is no second path to move their traffic to; try `hitless demo zoo:Abilene`.")

@@ -6,6 +6,7 @@ import time
 from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple
 
+from controller.cli.progress import Headway
 from controller.core import Controller
 from controller.network.frames import ip_number
 from controller.settings import Settings
@@ -14,7 +15,6 @@ from controller.update.job import Job
 from topo.errors import HitlessError
 from topo.lab import Network
 
-STALL_SECONDS = 60.0
 ARP_SECONDS = 3.2
 
 
@@ -27,14 +27,13 @@ async def controlled(
 ) -> AsyncIterator[Controller]:
     """A controller that has the whole network ready, and knows its hosts."""
     async with Controller(net.inventory, settings, store) as controller:
-        last, since = "", time.monotonic()
+        headway = Headway(progress)
         while not controller.ready or len(controller.view.hosts) < len(net.inventory.hosts):
-            text = ", ".join(f"{up} of {listed} {kind}" for kind, (up, listed) in controller.progress().items())
-            if text != last:
-                last, since = text, time.monotonic()
-                progress(text)
-            elif time.monotonic() - since > STALL_SECONDS:
-                raise HitlessError(f"the network does not get ready: {text}, {len(controller.view.hosts)} hosts")
+            headway.note(controller.progress())
+            if headway.stalled:
+                raise HitlessError(
+                    f"the network does not get ready: {headway.text}, {len(controller.view.hosts)} hosts"
+                )
             await asyncio.sleep(0.05)
         yield controller
 

@@ -3,12 +3,15 @@
 import asyncio
 import json
 import os
+import re
 import select
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
+from typer.main import get_command
 
 from controller.cli.main import build_app
 from tests.conftest import available
@@ -27,6 +30,20 @@ async def hitless(*arguments, stdin="", **env):
 def test_every_command_has_examples():
     for command in build_app().registered_commands:
         assert f"hitless {command.callback.__name__}" in command.callback.__doc__.partition("Examples:")[2]
+
+
+async def test_help_cuts_no_summary_short():
+    code, out, _ = await hitless("--help", COLUMNS="80")
+    summaries = out.partition("Commands:\n")[2].splitlines()
+    assert code == 0 and len(summaries) == len(build_app().registered_commands)
+    assert [line for line in summaries if line.endswith("...")] == []
+
+
+def test_the_manual_names_every_option():
+    manual = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
+    commands = get_command(build_app()).commands.values()
+    options = {name for command in commands for option in command.params for name in option.opts if name[0] == "-"}
+    assert "--via" in options and options - set(re.findall(r"--[\w-]+", manual)) == set()
 
 
 async def test_show_move_drain_and_apply(tmp_path):

@@ -4,8 +4,8 @@ from typing import Annotated, Any
 
 import typer
 
+from controller.cli.arguments import PerPacketFlag, UpdateFile, read_file, seconds
 from controller.cli.client import DEFAULT_API, Api, ApiOption
-from controller.cli.commands.plan import PerPacketFlag, UpdateFile
 from controller.cli.output import JsonFlag, print_json, say
 from topo.errors import HitlessError
 
@@ -29,7 +29,9 @@ def move(
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
 ) -> None:
-    """Move the flow from SRC to DST to another path, and return when it is done.
+    """Move one flow to another path.
+
+    The flow is the one direction from SRC to DST. The command returns when the move is done.
 
     \b
     Examples:
@@ -94,7 +96,6 @@ def apply(
       hitless apply update.json
       hitless apply update.json --scheduler fcfu --dry-run
     """
-    from controller.cli.commands.plan import read_file
     from controller.plan.files import update_from_json, update_to_json
 
     order = {"update": update_to_json(read_file(update_file, update_from_json))}
@@ -110,15 +111,13 @@ def rebalance(
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
 ) -> None:
-    """Reroute flows by their measured rates, to lower the peak utilisation of links.
+    """Reroute flows by measured load, to relieve the fullest link.
 
     \b
     Examples:
       hitless rebalance
       hitless rebalance --deadline 500ms --dry-run
     """
-    from controller.cli.routes_input import seconds
-
     order = {"deadline": seconds(deadline, "--deadline"), "max_moves": max_moves}
     _carry_out(Api(api), "rebalance", order, scheduler, per_packet, dry_run, json)
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.commands.run import PipelineOption
+from controller.cli.arguments import PipelineOption
 from controller.cli.output import JsonFlag, print_json, print_table
 
 
@@ -14,7 +14,7 @@ def check(
     pipeline: PipelineOption = None,
     json: JsonFlag = False,
 ) -> None:
-    """Say what this machine lacks, or what is wrong with an inventory's switches, and how to mend it.
+    """Say what is wrong with this machine, or with some switches.
 
     No switch is changed, and a running controller is not disturbed. Exits with 1 if a switch cannot be used.
 

@@ -14,9 +14,9 @@ def demo(
     ] = "auto",
     json: JsonFlag = False,
 ) -> None:
-    """Connect two hosts, then move their traffic, each the usual way and with Hitless.
+    """Connect two hosts, then move their traffic.
 
-    It uses the most real network that this machine allows.
+    Each is done the usual way and with Hitless, on the most real network that this machine allows.
 
     \b
     Examples:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.commands.run import PipelineOption, SetupOption
+from controller.cli.arguments import PipelineOption, SetupOption
 from topo.errors import InputError, unknown
 
 
@@ -23,9 +23,9 @@ def lab(
     pcap: Annotated[Path | None, typer.Option(metavar="DIR", help="Capture every switch port there.")] = None,
     pipeline: PipelineOption = None,
 ) -> None:
-    """Bring up a network under Mininet, with a controller, and open Mininet's prompt. Needs root.
+    """Open a Mininet network, with a controller.
 
-    At the prompt, `sh hitless …` talks to that controller.
+    Needs root. At Mininet's prompt, `sh hitless …` talks to that controller.
 
     \b
     Examples:
@@ -52,7 +52,7 @@ def lab(
         options += ["--pipeline", str(Pipeline(pipeline).path)]
     network = wire(with_domains(load_topology(topology), domains), "ends" if hosts == "ends" else "all")
     backend = choose_backend(switch, len(network.switches), memory_will_do=False)
-    session = lab_session.hold(network, backend, None if no_controller else options, bool(domains), script, pcap)
+    session = lab_session.run_lab(network, backend, None if no_controller else options, bool(domains), script, pcap)
     raise typer.Exit(run_interruptibly(session))
 
 

@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from controller.cli.arguments import seconds
+from controller.cli.figures import check_name
 from controller.cli.output import JsonFlag, print_json, say
 from topo.errors import InputError
 
@@ -75,11 +77,10 @@ def optimize(
     for option, amount in (("--peak", peak), ("--controller-mbps", controller_mbps)):
         if amount is not None and not 0 < amount < math.inf:
             raise InputError(f"{option} must be above 0, not {amount:g}")
-    if plot and plot.suffix.lower() not in (".svg", ".png"):
-        raise InputError(f"cannot draw to {plot}: its name must end in .svg or .png")
+    check_name(plot)
     if topology == traffic == "-":
         raise InputError("only one of TOPOLOGY and TRAFFIC can be standard input")
-    seconds = None if deadline is None else routes_input.seconds(deadline, "--deadline")
+    limit = None if deadline is None else seconds(deadline, "--deadline")
     insert, modify = routes_input.thousandths(write_ms, 2, "--write-ms")
     request, rule, poll, sync = routes_input.thousandths(message_kbps, 4, "--message-kbps")
     assumed = values.capacity(capacity, "--capacity")
@@ -94,7 +95,7 @@ def optimize(
     outcome = te.optimize(
         update,
         method,
-        seconds,
+        limit,
         max_moves,
         dict.fromkeys(network.switches, (insert, modify)),
         domain_of=domain_of,

@@ -1,23 +1,17 @@
 """`hitless plan` and `hitless verify`: updates on paper, without a switch."""
 
 import logging
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated
 
 import typer
 
+from controller.cli.arguments import PerPacketFlag, UpdateFile, read_file
+from controller.cli.figures import check_name
 from controller.cli.output import JsonFlag
 from topo.errors import HitlessError, InputError
 
 log = logging.getLogger(__name__)
-
-T = TypeVar("T")
-
-UpdateFile = Annotated[str, typer.Argument(metavar="UPDATE", help="An update file, or - for standard input.")]
-PerPacketFlag = Annotated[
-    bool, typer.Option("--per-packet", help="Require that each packet takes the whole old path or the whole new one.")
-]
 
 
 def plan(
@@ -34,7 +28,7 @@ def plan(
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw it, as .svg or .png.")] = None,
     json: JsonFlag = False,
 ) -> None:
-    """Plan an update and verify the plan, without touching a switch.
+    """Plan an update and verify the plan, offline.
 
     \b
     Examples:
@@ -50,8 +44,7 @@ def plan(
 
     if compare and scheduler is not None:
         raise InputError("--compare runs every scheduler, so it takes no --scheduler")
-    if plot and plot.suffix.lower() not in (".svg", ".png"):
-        raise InputError(f"cannot plot to {plot}: the name must end in .svg or .png")
+    check_name(plot)
     update = read_file(update_file, update_from_json)
     if compare:
         entries = compare_schedulers(update, per_packet)
@@ -79,7 +72,9 @@ def verify(
     per_packet: PerPacketFlag = False,
     json: JsonFlag = False,
 ) -> None:
-    """Check a plan for every order in which its writes can land. Exits with 1 if it is unsafe.
+    """Check a plan for every order in which its writes can land.
+
+    Exits with 1 if it is unsafe.
 
     \b
     Examples:
@@ -101,16 +96,6 @@ def verify(
         log.warning("the plan claims to be %s, which does not hold", " and ".join(unfounded))
     if not verdict.safe:
         raise HitlessError(f"the plan is unsafe: {verdict.failures[0]}")
-
-
-def read_file(source: str, convert: Callable[[object], T]) -> T:
-    from topo.formats.text import label, read_json
-
-    document = read_json(source)
-    try:
-        return convert(document)
-    except InputError as error:
-        raise InputError(f"{label(source)}: {error}") from None
 
 
 COMMANDS = [plan, verify]

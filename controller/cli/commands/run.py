@@ -6,16 +6,10 @@ from typing import Annotated
 
 import typer
 
+from controller.cli.arguments import PipelineOption, SetupOption, seconds
 from controller.cli.client import DEFAULT_API, ApiOption, split_address
-from controller.settings import MODES, Settings
+from controller.settings import Settings
 from topo.errors import InputError
-
-SetupOption = Annotated[
-    str, typer.Option(metavar="MODE", help=f"Path setup: {', '.join(MODES)}.", autocompletion=lambda: list(MODES))
-]
-PipelineOption = Annotated[
-    Path | None, typer.Option(metavar="JSON", help="Your own build of the program; its P4Info lies beside it.")
-]
 
 
 def run(
@@ -52,7 +46,6 @@ def run(
     import asyncio
 
     from controller.cli import service
-    from controller.cli.routes_input import seconds
     from controller.core import Controller
     from controller.p4rt.pipeline import Pipeline
     from controller.store.sqlite import SqliteStore

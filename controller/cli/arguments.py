@@ -1,0 +1,44 @@
+"""The arguments and options that several commands take, and how they are read. `--help` imports this: keep it light."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import typer
+
+from controller.settings import MODES
+from topo.errors import InputError
+
+T = TypeVar("T")
+
+UpdateFile = Annotated[str, typer.Argument(metavar="UPDATE", help="An update file, or - for standard input.")]
+PerPacketFlag = Annotated[
+    bool, typer.Option("--per-packet", help="Require that each packet takes the whole old path or the whole new one.")
+]
+SetupOption = Annotated[
+    str, typer.Option(metavar="MODE", help=f"Path setup: {', '.join(MODES)}.", autocompletion=lambda: list(MODES))
+]
+PipelineOption = Annotated[
+    Path | None, typer.Option(metavar="JSON", help="Your own build of the program; its P4Info lies beside it.")
+]
+
+
+def read_file(source: str, convert: Callable[[object], T]) -> T:
+    """Converts a JSON file, and names it in any error."""
+    from topo.formats.text import label, read_json
+
+    document = read_json(source)
+    try:
+        return convert(document)
+    except InputError as error:
+        raise InputError(f"{label(source)}: {error}") from None
+
+
+def seconds(text: str, option: str) -> float:
+    """A duration such as 2s or 500ms. A bare number is seconds."""
+    from topo.formats import values
+
+    milliseconds = values.delay(text, option, scale=1000)
+    if milliseconds is None:
+        raise InputError(f"{option} needs a time, such as 2s or 500ms")
+    return milliseconds / 1000

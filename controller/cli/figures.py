@@ -1,0 +1,22 @@
+"""Where `--plot` writes."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from topo.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def check_name(path: Path | None) -> None:
+    """Call it before the work, which can be long."""
+    if path and path.suffix.lower() not in (".svg", ".png"):
+        raise InputError(f"cannot draw to {path}: its name must end in .svg or .png")
+
+
+def save(figure: "Figure", path: Path) -> None:
+    try:
+        figure.savefig(path, dpi=110)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
