@@ -10,7 +10,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import BaseModel, ConfigDict, Field
 from starlette.exceptions import HTTPException as RoutingError
 
-from controller.api import page, reports
+from controller.api import map_data, page, reports
 from controller.api.events import Events
 from controller.api.gauges import Gauges
 from controller.api.guard import Guard
@@ -54,14 +54,26 @@ class Rebalance(Change):
     max_moves: int | None = Field(None, ge=0)
 
 
+class Error(BaseModel):
+    error: str
+
+
 def make_app(controller: Controller, events: Events, token: str | None) -> FastAPI:
     # The interactive documentation would load scripts from elsewhere.
-    app = FastAPI(title="Hitless", version="1", openapi_url="/v1/openapi.json", docs_url=None, redoc_url=None)
+    app = FastAPI(
+        title="Hitless",
+        version="1",
+        openapi_url="/v1/openapi.json",
+        docs_url=None,
+        redoc_url=None,
+        responses={"4XX": {"model": Error, "description": "Bad input (400), or a refusal."}},
+    )
     app.add_middleware(Guard, token=token)
     _add_errors(app)
     _add_reports(app, controller, events)
     _add_changes(app, controller)
-    page.add_page(app, controller)
+    page.add_page(app)
+    map_data.add_map_data(app, controller)
     return app
 
 

@@ -1,4 +1,4 @@
-"""The controller's recent log messages, for the map."""
+"""The controller's recent log messages, for /v1/events."""
 
 import itertools
 import logging

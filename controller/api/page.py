@@ -1,25 +1,10 @@
-"""The live map: its files, and two routes that serve it alone and are no part of the API."""
+"""The files of the live map."""
 
-import asyncio
-import heapq
-import math
-import time
 from importlib.resources import files
-from itertools import pairwise
 from pathlib import PurePath
-from typing import Annotated, Any
 
-from fastapi import FastAPI, HTTPException, Query, Response
-from fastapi.responses import JSONResponse
+from fastapi import FastAPI, HTTPException, Response
 
-from controller.api import reports
-from controller.core import Controller
-from controller.network.model import FlowKey
-from controller.network.view import View
-from topo.graph import Link, Switch, Topology
-
-LISTED_FLOWS = 50
-LISTED_UPDATES = 8
 MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 HEADERS = {
     # Trusted types make the browser refuse any string as markup, so a name cannot become an element.
@@ -33,10 +18,9 @@ HEADERS = {
 }
 
 
-def add_page(app: FastAPI, controller: Controller) -> None:
+def add_page(app: FastAPI) -> None:
     folder = files("controller.api") / "static"
     contents = {file.name: file.read_bytes() for file in folder.iterdir() if PurePath(file.name).suffix in MEDIA_TYPES}
-    layout = Layout(controller.view)
 
     @app.get("/page/{name}", include_in_schema=False)
     async def page_file(name: str) -> Response:
@@ -47,107 +31,3 @@ def add_page(app: FastAPI, controller: Controller) -> None:
     @app.get("/", include_in_schema=False)
     async def index() -> Response:
         return await page_file("index.html")
-
-    @app.get("/map/layout", include_in_schema=False)
-    async def places() -> Response:
-        return JSONResponse(await layout.places())
-
-    @app.get("/map/state", include_in_schema=False)
-    async def state(
-        at: Annotated[tuple[str, ...], Query(max_length=2)] = (), find: str = "", flow: str = ""
-    ) -> Response:
-        """One look at the network. Of its flows, which may be very many, only those that the page shows."""
-        view, started = controller.view, time.thread_time()
-        keys = _flows_on(view, at)
-        if words := find.casefold().replace(">", " > ").split():
-            keys = [key for key in keys if _matches(view.flow_label(key), words)]
-        busiest = heapq.nsmallest(LISTED_FLOWS, keys, key=lambda key: (-_size(controller.load.usage(key).mbps), key))
-        chosen = next((key for key in view.flows if _flow_id(key) == flow), None) if flow else None
-        report = {
-            "switches": reports.switches(controller),
-            "links": _links(controller),
-            "hosts": [view.label(ip) for ip, host in sorted(view.hosts.items()) if (host.switch,) == at],
-            "counts": {"hosts": len(view.hosts), "flows": len(view.flows), "matching": len(keys)},
-            "flows": [_flow(controller, key) for key in busiest],
-            "flow": _flow(controller, chosen) if chosen else None,
-            "updates": controller.history.all()[-LISTED_UPDATES:],
-        }
-        # The page asks less often when answers cost more.
-        return JSONResponse(report | {"seconds": time.thread_time() - started})
-
-
-class Layout:
-    """Worked out off the loop, once for each set of links, however many pages ask."""
-
-    def __init__(self, view: View) -> None:
-        self._view = view
-        self._lock = asyncio.Lock()
-        self._pairs: list[tuple[str, str]] | None = None
-        self._places: list[tuple[str, float, float]] = []
-
-    async def places(self) -> list[tuple[str, float, float]]:
-        async with self._lock:
-            inventory = self._view.inventory
-            ends = [(link.a, link.b) for link in inventory.links] + [
-                (link.a, link.b) for link in self._view.all_links()
-            ]
-            pairs = sorted({(min(a, b), max(a, b)) for a, b in ends if a != b})
-            if pairs != self._pairs:
-                switches = {name: Switch(name, at.lat, at.lon) for name, at in inventory.switches.items()}
-                self._places = await asyncio.to_thread(_place, Topology("", switches, [Link(a, b) for a, b in pairs]))
-                self._pairs = pairs
-            return self._places
-
-
-def _place(topology: Topology) -> list[tuple[str, float, float]]:
-    from topo.layout import positions  # slow to import, and most controllers are never asked for a map
-
-    return [(name, x, y) for name, (x, y) in positions(topology).items()]
-
-
-def _links(controller: Controller) -> reports.Rows:
-    """One for each pair of switches. A listed link that no probe has crossed is shown too."""
-    view = controller.view
-    found = [row for row in reports.links(controller) if row["state"] != "spare"]
-    unseen = (link for link in view.inventory.links if link.b not in view.neighbours[link.a])
-    return found + [{"a": link.a, "b": link.b, "state": "not found", "mbps": link.mbps} for link in unseen]
-
-
-def _flows_on(view: View, place: tuple[str, ...]) -> list[FlowKey]:
-    if not place:
-        return list(view.flows)
-    keys = view.flows_at.get(place[0], set())
-    if len(place) == 1:
-        return [key for key in keys if place[0] in view.flows[key].path]
-    return [key for key in keys if not {place, place[::-1]}.isdisjoint(pairwise(view.flows[key].path))]
-
-
-def _matches(label: str, words: list[str]) -> bool:
-    """Whether the words occur in this order, so that `h1 > h2` does not find the way back."""
-    rest = label.casefold()
-    for word in words:
-        _, found, rest = rest.partition(word)
-        if not found:
-            return False
-    return True
-
-
-def _size(mbps: float) -> float:
-    """Coarse, so that flows of much the same rate do not keep changing places in the list."""
-    return round(math.log2(mbps)) if mbps > 0 else -math.inf
-
-
-def _flow_id(key: FlowKey) -> str:
-    return f"{key[0]}-{key[1]}"
-
-
-def _flow(controller: Controller, key: FlowKey) -> dict[str, Any]:
-    view, path = controller.view, controller.view.flows[key].path
-    return {
-        "id": _flow_id(key),
-        "src": view.label(key[0]),
-        "dst": view.label(key[1]),
-        "path": path,
-        "cut": not view.intact(path),
-        "mbps": controller.load.usage(key).mbps,
-    }

@@ -5,7 +5,7 @@ from typing import Any
 
 from controller.core import Controller
 from controller.network.frames import ip_text, mac_text
-from controller.network.model import Host
+from controller.network.model import Flow, Host
 
 Rows = list[dict[str, Any]]
 
@@ -73,17 +73,12 @@ def flows(controller: Controller) -> Rows:
     view, rows = controller.view, []
     for key, flow in sorted(view.flows.items()):
         usage = controller.load.usage(key)
-        state = "moving" if not flow.settled else "installed"
         rows.append(
             {
                 "src": view.label(key[0]),
                 "dst": view.label(key[1]),
                 "path": flow.path,
-                "state": "installing"
-                if key in controller.installer.running
-                else state
-                if view.intact(flow.path)
-                else "cut",
+                "state": _flow_state(controller, flow),
                 "mbps": usage.mbps,
                 "packets": usage.packets,
                 "bytes": usage.octets,
@@ -91,6 +86,14 @@ def flows(controller: Controller) -> Rows:
             }
         )
     return rows
+
+
+def _flow_state(controller: Controller, flow: Flow) -> str:
+    if flow.key in controller.installer.running:
+        return "installing"
+    if not controller.view.intact(flow.path):
+        return "cut"
+    return "installed" if flow.settled else "moving"
 
 
 def health(controller: Controller) -> dict[str, Any]:

@@ -23,7 +23,8 @@ def bind(host: str, port: int, token: str | None) -> socket.socket:
     try:
         return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except OSError as error:
-        raise HitlessError(f"cannot listen at {host}:{port}: {error.strerror}; choose another --api") from None
+        reason = str(error.strerror).partition(" (while")[0]  # Python adds the address once more
+        raise HitlessError(f"cannot listen at {host}:{port}: {reason}; choose another --api") from None
 
 
 class _Server(uvicorn.Server):

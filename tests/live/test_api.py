@@ -8,7 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from controller.api import server
 from tests.live.support import FAST, SLOW, connect, diamond, lab, network, path_of, until
-from topo.errors import InputError
+from topo.errors import HitlessError, InputError
 
 MOVE = {"src": "h1", "dst": "h2", "via": ["b"]}
 
@@ -95,4 +95,11 @@ async def test_metrics_health_and_openapi():
         assert samples["hitless_setup_seconds_count", "{}"] == 1 and samples["hitless_write_seconds_count", "{}"] > 4
         assert samples["hitless_link_up", json.dumps({"a": "a", "b": odd})] == 1
         assert (await http.get("/health")).json()["links"] == {"up": 4, "listed": 4}
-        assert "/v1/rebalance" in (await http.get("/v1/openapi.json")).json()["paths"]
+        move = (await http.get("/v1/openapi.json")).json()["paths"]["/v1/move"]["post"]
+        assert move["responses"].keys() == {"202", "4XX"}  # and not FastAPI's 422, which is never sent
+
+
+def test_a_taken_address_is_named_once():
+    with server.bind("127.0.0.1", 0, None) as first, pytest.raises(HitlessError) as caught:
+        server.bind("127.0.0.1", port := first.getsockname()[1], None)
+    assert str(caught.value) == f"cannot listen at 127.0.0.1:{port}: Address already in use; choose another --api"

@@ -5,7 +5,7 @@ import threading
 
 import httpx
 
-from controller.api import page
+from controller.api import map_data
 from tests.page.browser import served
 from topo.formats import load_topology
 
@@ -33,9 +33,11 @@ def test_only_the_files_are_open_and_they_carry_the_policy():
 
 
 def test_the_layout_is_made_once_off_the_loop_and_flows_are_filtered(monkeypatch):
-    threads, place = [], page._place
-    monkeypatch.setattr(page, "_place", lambda topology: threads.append(threading.current_thread()) or place(topology))
-    monkeypatch.setattr(page, "LISTED_FLOWS", 4)
+    threads, place = [], map_data._place
+    monkeypatch.setattr(
+        map_data, "_place", lambda topology: threads.append(threading.current_thread()) or place(topology)
+    )
+    monkeypatch.setattr(map_data, "LISTED_FLOWS", 4)
 
     async def scenario():
         async with (
