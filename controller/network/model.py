@@ -1,6 +1,7 @@
 """Hosts, links and flows, and the records that they are stored as."""
 
 import time
+from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -96,11 +97,11 @@ class Flow:
         return record
 
 
-def walk(rules: Rules, start: Node, last: str) -> list[Node]:
-    """The nodes that a packet passes from `start`, until it reaches `last`, lacks a rule, or would loop."""
+def walk(rules: Rules, start: Node, last: str, stops: Container[Node] = ()) -> list[Node]:
+    """The nodes that a packet passes from `start`, until it reaches `last` or a stop, lacks a rule, or would loop."""
     nodes = {start: None}
     node = start
-    while node[0] != last and node in rules and rules[node] not in nodes:
+    while node[0] != last and node not in stops and node in rules and rules[node] not in nodes:
         node = rules[node]
         nodes[node] = None
     return list(nodes)

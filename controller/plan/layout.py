@@ -33,7 +33,7 @@ def overlapped(update: Update, schedule: Schedule) -> Layout:
         turns = [1]
         for earlier, later in pairwise(schedule.rounds):
             turns.append(turns[-1] + (2 if spacing == 2 or _reuses_rules(earlier, later) else 1))
-        steps = _lay_out(schedule, turns, shed_tags)
+        steps = _lay_out(schedule, turns, shed_tags, with_turns=spacing == 1)
         if _tables_hold(update, steps):
             return steps
     return in_sequence(schedule)
@@ -52,16 +52,24 @@ def _reuses_rules(earlier: list[Move], later: list[Move]) -> bool:
     )
 
 
-def _lay_out(schedule: Schedule, turns: list[int], shed_tags: bool) -> Layout:
-    """`turns` has the step in which each round turns its traffic."""
+def _lay_out(schedule: Schedule, turns: list[int], shed_tags: bool, with_turns: bool = False) -> Layout:
+    """`turns` has the step in which each round turns its traffic.
+
+    `with_turns` keeps the steps between those short: a flow that moves only once is prepared and cleaned up while
+    other rounds wait for their old paths to empty.
+    """
     if not schedule.rounds:
         return []
     # Keyed by rule, so that preparing a rule overrides deleting it in the same step.
     steps: list[dict[object, Write | Limit]] = [{} for _ in range(turns[-1] + 4)]
-    for turn, moves in zip(turns, schedule.rounds, strict=True):
+    counts = Counter(move.flow.name for moves in schedule.rounds for move in moves)
+    around = [0, *turns, turns[-1] + 1]
+    for number, moves in enumerate(schedule.rounds, 1):
         for move in moves:
+            alone = with_turns and not move.tagged and counts[move.flow.name] == 1
             for offset, write in _tagged(move, shed_tags) if move.tagged else _in_place(move):
-                steps[turn + offset][write.flow, write.switch, write.tag] = write
+                index = around[number + offset] if alone else around[number] + offset
+                steps[index][write.flow, write.switch, write.tag] = write
     for index, limit in _limits(schedule, turns):
         steps[index][limit.flow] = limit
     return [list(step.values()) for step in steps if step]

@@ -24,12 +24,14 @@ class Markers:
     def __init__(self, view: View) -> None:
         self._view = view
         self._expected: dict[int, asyncio.Future[MarkerReport]] = {}
+        self._last_report = 0.0
 
     def on_report(self, report: MarkerReport) -> bool:
         """False if nobody here waits for it."""
         future = self._expected.get(report.secret)
         if future and not future.done():
             future.set_result(report)
+            self._last_report = time.monotonic()
         return future is not None
 
     def hold_match(self, flush: Flush) -> tuple[int, int]:
@@ -68,11 +70,13 @@ class Markers:
                 intact = self._view.intact(path)
                 if not intact and now - start > delay + BROKEN_SECONDS:  # what was past the break has left by now
                     break
-                if now >= due:
+                # While other markers keep coming back, this one is probably queued among them.
+                again = min(max(due, self._last_report + RETRY_SECONDS), due + LONGEST_PAUSE)
+                if now >= again:
                     send()
                     pause = min(2 * pause, LONGEST_PAUSE)  # if it is only late, more markers make it later
-                    due = now + pause
-                await asyncio.wait([future], timeout=min(due - now, RETRY_SECONDS if intact else BROKEN_SECONDS))
+                    again = due = now + pause
+                await asyncio.wait([future], timeout=min(again - now, RETRY_SECONDS if intact else BROKEN_SECONDS))
             return future.result() if future.done() else None
         finally:
             del self._expected[secret]

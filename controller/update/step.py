@@ -87,10 +87,10 @@ def flushes(flow: Flow, changes: Mapping[Node, Node | None]) -> list[Flush]:
     for fork in _reachable(first, last, before, after):
         if fork not in changed or fork not in before:
             continue
-        old = _until(after, before[fork], on_new, last)
+        old = walk(after, before[fork], last, on_new)
         path = (fork[0], *(switch for switch, _ in old))
         if in_order and fork in after:
-            new = _until(after, after[fork], on_old, last)
+            new = walk(after, after[fork], last, on_old)
             # Where both stretches end on the same links, order is lost or kept at the start of those.
             while len(old) > 1 < len(new) and old[-2][0] == new[-2][0]:
                 del old[-1], new[-1]
@@ -101,13 +101,6 @@ def flushes(flow: Flow, changes: Mapping[Node, Node | None]) -> list[Flush]:
                     continue
         found.append(Flush(fork, path, before[fork][1]))
     return found
-
-
-def _until(rules: Rules, start: Node, stops: set[Node], last: str) -> list[Node]:
-    nodes = [start]
-    while nodes[-1] not in stops and nodes[-1][0] != last and nodes[-1] in rules and len(nodes) <= len(rules):
-        nodes.append(rules[nodes[-1]])
-    return nodes
 
 
 def _reachable(first: Node, last: str, before: Rules, after: Rules) -> Iterator[Node]:

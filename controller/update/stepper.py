@@ -104,27 +104,7 @@ class Stepper:
             flow.fresh_until = 0.0
         marked = self._mark(step, flows)
         holds = self._holds(marked)
-        writes = self._entries(step, flows)
-        tally = Tally()
-
-        # A flip must wait for its hold. All else can go with the holds, since a step's writes may land in any order.
-        flips = rules.batches()
-        for key, flush, _ in marked:
-            switch, entry = flush.fork[0], rules.route_key(key, flush.fork[1])
-            if holds and entry in writes[switch]:
-                flips[switch][entry] = writes[switch].pop(entry)
-        if holds:
-            for switch, entries in holds.items():
-                writes[switch] |= entries
-            for landing in self._start(writes, lenient, tally).values():
-                await landing
-        else:
-            flips = writes
-        if tally.errors:
-            tally.failed |= {(switch, key) for switch, entries in flips.items() for key in entries}
-            flips = rules.batches()
-        landings = self._start(flips, lenient, tally)
-        await asyncio.gather(*landings.values(), *(self._release(mark, step, landings, tally) for mark in marked))
+        tally = await self._land(step, flows, marked, holds, lenient)
 
         # Not waited for: an open hold passes everything, and a switch takes its writes in order.
         removals = {switch: dict.fromkeys(entries) for switch, entries in holds.items()}
@@ -134,6 +114,44 @@ class Stepper:
         for key, flow in flows.items():
             view.save_flow(key, _outcome(flow, step, tally.failed))
         view.save(STEP, None)
+        return tally
+
+    async def _land(
+        self, step: LiveStep, flows: Mapping[FlowKey, Flow], marked: list[Marked], holds: rules.Batches, lenient: bool
+    ) -> Tally:
+        """Writes the holds, then their flips, and the flows that need no marker while the markers are on their way.
+
+        A step's writes may land in any order, so this one is chosen for speed. After a failure nothing more is begun.
+        """
+        moving = {mark.key for mark in marked} or flows.keys()
+        first = self._entries(step, {key: flow for key, flow in flows.items() if key in moving})
+        chores = self._entries(step, {key: flow for key, flow in flows.items() if key not in moving})
+        tally = Tally()
+
+        def start(batches: rules.Batches) -> dict[str, asyncio.Task[object]]:
+            if not tally.errors:
+                return self._start(batches, lenient, tally)
+            tally.failed |= {(switch, key) for switch, entries in batches.items() for key in entries}
+            return {}
+
+        flips = first
+        if holds:
+            flips = rules.batches()
+            for key, flush, _ in marked:
+                switch, entry = flush.fork[0], rules.route_key(key, flush.fork[1])
+                if entry in first[switch]:
+                    flips[switch][entry] = first[switch].pop(entry)
+            for switch, entries in holds.items():
+                first[switch] |= entries
+            await asyncio.gather(*start(first).values())
+        landings = start(flips)
+
+        async def do_chores() -> None:
+            await asyncio.gather(*landings.values())
+            await asyncio.gather(*start(chores).values())
+
+        farthest_first = sorted(marked, key=lambda mark: -self._view.delay(mark.flush.path))
+        await asyncio.gather(*(self._release(mark, step, landings, tally) for mark in farthest_first), do_chores())
         return tally
 
     def _flows(self, step: LiveStep) -> dict[FlowKey, Flow]:
