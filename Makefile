@@ -30,7 +30,9 @@ shell: .venv/installed .venv-shell/installed
 		env -u http_proxy -u https_proxy -u grpc_proxy .venv-shell/bin/python -m p4runtime_sh --election-id 0,1 $$target
 
 bench: .venv/installed
-	for name in setup throughput updates faults domains scale plans routes; do $(BIN)/python -m bench.$$name --quick || exit; done
+	for name in setup throughput updates faults domains scale embedded_switch plans routes; do \
+		$(BIN)/python -m bench.$$name --quick || exit; \
+	done
 
 .venv/installed: requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Sequence
 
 from bench.live import Stopwatch, crowded, first_packets, live_options, metrics, processes
-from bench.report import Report
+from bench.report import Report, run
 from controller.cli.launch import Child
 from controller.cli.routes_input import with_domains
 from topo.graph import Topology
@@ -76,4 +76,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run(main)

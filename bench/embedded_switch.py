@@ -6,12 +6,11 @@ import struct
 import time
 from collections.abc import Callable
 
-import grpc
-from finsy.proto import U128, p4r, p4r_grpc
-
-from bench.report import Report, options
+from bench.report import Report, options, run
 from controller.p4rt.pipeline import Pipeline
+from controller.p4rt.session import Session
 from controller.p4rt.switch import Action, Key
+from topo.inventory import Device
 from topo.softswitch import SoftSwitch
 
 HOPS = 6
@@ -28,24 +27,14 @@ class Connected:
         self.switch = SoftSwitch(device_id, transmit)
 
     async def start(self, pipeline: Pipeline) -> None:
-        device_id, election_id = self.switch.device_id, U128.encode(1)
-        self._channel = grpc.aio.insecure_channel(await self.switch.start(), [("grpc.enable_http_proxy", 0)])
-        stub = p4r_grpc.P4RuntimeStub(self._channel)
-        self._stream = stub.StreamChannel()
-        bid = p4r.MasterArbitrationUpdate(device_id=device_id, election_id=election_id)
-        await self._stream.write(p4r.StreamMessageRequest(arbitration=bid))
-        await self._stream.read()
-        push = p4r.SetForwardingPipelineConfigRequest(device_id=device_id, election_id=election_id)
-        push.action = push.VERIFY_AND_COMMIT
-        push.config.CopyFrom(p4r.ForwardingPipelineConfig(p4info=pipeline.p4info, p4_device_config=pipeline.program))
-        await stub.SetForwardingPipelineConfig(push)
-        write = p4r.WriteRequest(device_id=device_id, election_id=election_id)
-        for key, action in RULES.items():
-            pipeline.encode(write.updates.add(type=p4r.Update.INSERT).entity, key, action)
-        await stub.Write(write)
+        device = Device("", await self.switch.start(), self.switch.device_id, (1, 2))
+        self._session = session = Session(device, None, pipeline, 1)
+        await session.arbitrate()
+        await session.push_pipeline()
+        await session.write(session.batch([(key, action, False) for key, action in RULES.items()]))
 
     async def stop(self) -> None:
-        await self._channel.close()
+        await self._session.__aexit__()
         await self.switch.stop()
 
 
@@ -100,4 +89,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run(main)

@@ -4,7 +4,7 @@ import asyncio
 import itertools
 
 from bench.live import crowded, live_options, metrics, processes
-from bench.report import Report
+from bench.report import Report, run
 from controller.network.frames import ip_number
 from topo.graph import Host
 from topo.lab import Backend, Stream, open_network
@@ -17,10 +17,10 @@ async def link_failures(report: Report, spec: str, backend: Backend, runs: int) 
     src, dst = topology.hosts[0].name, topology.hosts[len(topology.hosts) * 11 // 20].name
     async with open_network(topology, backend) as net, processes(net) as (child,):
         await net.ping(src, dst)
-        for run in range(runs):
+        for index in range(runs):
             for series in ("no failure", "link down"):
                 traffic = await net.start_traffic([Stream(src, dst, 200)])
-                await asyncio.sleep(0.3 + 0.037 * run)  # so that failures fall at different points between beats
+                await asyncio.sleep(0.3 + 0.037 * index)  # so that failures fall at different points between beats
                 path = next(flow["path"] for flow in await child.get("/v1/flows") if flow["src"] == src)
                 hop = path[len(path) // 2 - 1 :][:2]
                 await net.set_link(hop[0], hop[1], up=series == "no failure")
@@ -71,4 +71,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run(main)

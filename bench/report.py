@@ -2,14 +2,16 @@
 
 import argparse
 import json
-import os
-import platform
 import statistics
+import sys
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from bench.machine import Processors, machine
 from controller.cli.output import print_table
+from topo.errors import HitlessError
 
 
 def options(description: str | None) -> argparse.ArgumentParser:
@@ -19,28 +21,12 @@ def options(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def machine() -> str:
-    return f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
-
-
-class StealMeter:
-    """How much of the processors' time a hypervisor has given to others since now. A few percent spoil figures."""
-
-    def __init__(self) -> None:
-        self._start = self._ticks()
-
-    @staticmethod
-    def _ticks() -> tuple[int, int]:
-        try:
-            ticks = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
-        except OSError:
-            return 0, 0
-        return ticks[7], sum(ticks)
-
-    @property
-    def share(self) -> float:
-        stolen, total = (now - then for now, then in zip(self._ticks(), self._start, strict=True))
-        return stolen / total if total else 0.0
+def run(main: Callable[[], None]) -> None:
+    """Bad input, or a machine that lacks something, ends a benchmark with a message."""
+    try:
+        main()
+    except HitlessError as error:
+        sys.exit(str(error))
 
 
 @dataclass
@@ -50,7 +36,7 @@ class Report:
     name: str
     switch: str = "none"
     samples: dict[tuple[str, str, str], list[float]] = field(default_factory=lambda: defaultdict(list))
-    steal: StealMeter = field(default_factory=StealMeter)
+    processors: Processors = field(default_factory=Processors)
 
     def add(self, metric: str, case: object, series: str, value: float) -> None:
         self.samples[metric, str(case), series].append(value)
@@ -60,17 +46,17 @@ class Report:
 
     def finish(self, folder: Path) -> None:
         """Prints the figures, and writes NAME.json and NAME.png."""
-        header = ["metric", "case", "series", "median", "min", "max", "runs"]
+        header = ["metric", "case", "series", "median", "min", "max", "mean", "runs"]
         rows = [
-            [*key, float(statistics.median(values)), float(min(values)), float(max(values)), len(values)]
+            [*key, *(float(figure(values)) for figure in (statistics.median, min, max, statistics.mean)), len(values)]
             for key, values in self.samples.items()
         ]
-        print(f"\n{self.name}: switch {self.switch}; {machine()}; {self.steal.share:.1%} stolen")
+        print(f"\n{self.name}: switch {self.switch}; {machine()}; {self.processors.stolen:.1%} stolen")
         print_table(header, sorted(rows, key=lambda row: str(row[0])))
         folder.mkdir(parents=True, exist_ok=True)
         figures = [dict(zip(header, row, strict=True)) for row in rows]
         document: dict[str, object] = {"format": 1, "name": self.name, "switch": self.switch, "machine": machine()}
-        document |= {"stolen": self.steal.share, "figures": figures}
+        document |= {"stolen": self.processors.stolen, "figures": figures}
         (folder / f"{self.name}.json").write_text(json.dumps(document, indent=1) + "\n")
         self._plot(folder / f"{self.name}.png")
 

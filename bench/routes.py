@@ -11,14 +11,13 @@ from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from bench.report import Report, options
+from bench.report import Report, options, run
 from bench.route_loads import elephants_and_mice, published, random_network
 from controller.te.optimize import optimize
 from controller.te.problem import Settings
 from controller.te.relaxation import lower_bound
 from controller.te.report import under_one_controller
 from topo.domains import partition
-from topo.errors import HitlessError
 
 PARTS = ("optimum", "scale", "sweeps", "domains")
 SMALL, LARGE = (20, 74), (100, 397)  # switches and links of the DSRSU paper's two networks
@@ -101,6 +100,7 @@ def domains(report: Report, network: str, count: int, methods: Sequence[str], ru
             assert routing.problem.control
             report.add("peak by domains", case, name, routing.peak())
             report.add("mean controller Mbit/s", case, name, statistics.mean(routing.controller_load().tolist()))
+            report.add("busiest controller Mbit/s", case, name, max(routing.controller_load().tolist()))
             report.add("control Mbit/s", case, name, sum(routing.problem.control.traffic(routing.paths).values()))
 
 
@@ -114,10 +114,7 @@ def main() -> None:
     quick, runs = arguments.quick, arguments.runs or (1 if arguments.quick else 3)
     report = Report("routes")
     if "optimum" in arguments.only:
-        try:
-            optimum(report, arguments.network, arguments.traffic, runs)
-        except HitlessError as error:
-            parser.error(str(error))
+        optimum(report, arguments.network, arguments.traffic, runs)
     if "scale" in arguments.only:
         scale(report, ("dsrsu", "auto") if quick else ("emcf", "grsu", "dsrsu", "auto"), runs)
     if "sweeps" in arguments.only:
@@ -131,4 +128,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run(main)

@@ -5,7 +5,7 @@ import resource
 from pathlib import Path
 
 from bench.live import Stopwatch, metrics, processes
-from bench.report import Report, options
+from bench.report import Report, options, run
 from topo.formats import load_topology
 from topo.lab import open_network
 from topo.wiring import wire
@@ -40,4 +40,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run(main)

@@ -5,19 +5,16 @@ The controller runs in this process. `installed` runs from the first IP packet's
 
 import asyncio
 import logging
-import tempfile
 from pathlib import Path
 
 from bench.bare import BareWrites
-from bench.live import Stopwatch, live_options
-from bench.report import Report
+from bench.live import Stopwatch, in_process, live_options
+from bench.report import Report, run
 from controller.cli import trials
-from controller.cli.service import tune_process
 from controller.settings import MODES
-from controller.store.sqlite import SqliteStore
 from topo.formats import load_topology
 from topo.hops import farthest_pair, neighbours
-from topo.lab import Backend, open_network
+from topo.lab import Backend
 from topo.wiring import wire
 
 QUICK = ["linear:10", "linear:36"]
@@ -29,33 +26,30 @@ async def measure(report: Report, spec: str, hosts: str, backend: Backend, modes
     case = f"{Path(spec).stem} {hosts}"
     at = {host.switch: host.name for host in topology.hosts}
     src, dst = (at[switch] for switch in farthest_pair(neighbours(topology))[:2])
-    tune_process(len(topology.switches))
-    with tempfile.TemporaryDirectory() as folder:
-        store = SqliteStore(Path(folder, "state.db"))
-        logging.getLogger("controller.network.audit").setLevel(logging.ERROR)  # it meets the bare rules
-        async with open_network(topology, backend) as net, trials.controlled(net, store=store) as controller:
-            for _ in range(runs):
-                # Not counted. With it, every sample follows the removal of the same path.
-                await trials.first_ping(net, controller, src, dst, "relay", True)
-                flows = list(controller.view.flows.values())
-                for known in (True, False):
-                    for mode in modes:
-                        result = await trials.first_ping(net, controller, src, dst, mode, known)
-                        hosts_are = f"hosts {'known' if known else 'unknown'}"
-                        report.add(f"first ping, {hosts_are} (ms)", case, mode, result.ping * 1000)
-                        report.add(f"installed, {hosts_are} (ms)", case, mode, result.installed * 1000)
-                await asyncio.sleep(0.2)
-                if (installed := await net.ping(src, dst, 30)) is not None:
-                    report.add("limits (ms)", case, "ping on the installed path", installed * 1000)
-                await trials.start_afresh(net, controller)
-                bare = BareWrites(controller, [flows])
-                await asyncio.sleep(0.2)
-                if (echo := await controller.prober.echo(flows[0].path[0], 5)) is not None:
-                    report.add("limits (ms)", case, "packet-out and packet-in", echo * 1000)
-                watch = Stopwatch()
-                await bare.install()
-                report.add("limits (ms)", case, "bare parallel writes", watch.seconds * 1000)
-                await bare.remove()
+    logging.getLogger("controller.network.audit").setLevel(logging.ERROR)  # it meets the bare rules
+    async with in_process(topology, backend) as (net, controller):
+        for _ in range(runs):
+            # Not counted. With it, every sample follows the removal of the same path.
+            await trials.first_ping(net, controller, src, dst, "relay", True)
+            flows = list(controller.view.flows.values())
+            for known in (True, False):
+                for mode in modes:
+                    result = await trials.first_ping(net, controller, src, dst, mode, known)
+                    hosts_are = f"hosts {'known' if known else 'unknown'}"
+                    report.add(f"first ping, {hosts_are} (ms)", case, mode, result.ping * 1000)
+                    report.add(f"installed, {hosts_are} (ms)", case, mode, result.installed * 1000)
+            await asyncio.sleep(0.2)
+            if (installed := await net.ping(src, dst, 30)) is not None:
+                report.add("limits (ms)", case, "ping on the installed path", installed * 1000)
+            await trials.start_afresh(net, controller)
+            bare = BareWrites(controller, [flows])
+            await asyncio.sleep(0.2)
+            if (echo := await controller.prober.echo(flows[0].path[0], 5)) is not None:
+                report.add("limits (ms)", case, "packet-out and packet-in", echo * 1000)
+            watch = Stopwatch()
+            await bare.install()
+            report.add("limits (ms)", case, "bare parallel writes", watch.seconds * 1000)
+            await bare.remove()
 
 
 def main() -> None:
@@ -72,4 +66,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run(main)

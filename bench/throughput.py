@@ -2,30 +2,22 @@
 
 import asyncio
 import statistics
-import tempfile
 import time
-from pathlib import Path
 
 from bench.bare import BareWrites
-from bench.live import Stopwatch, crowded, first_packets, live_options
-from bench.report import Report
+from bench.live import Stopwatch, crowded, first_packets, in_process, live_options
+from bench.report import Report, run
 from controller.cli import trials
-from controller.cli.service import tune_process
 from controller.settings import Settings
-from controller.store.sqlite import SqliteStore
-from topo.lab import Backend, open_network
+from topo.lab import Backend
 
 IN_FLIGHT = 64
 
 
-async def measure(report: Report, spec: str, hosts_a_switch: int, backend: Backend, runs: int, folder: Path) -> None:
+async def measure(report: Report, spec: str, hosts_a_switch: int, backend: Backend, runs: int) -> None:
     topology = crowded(spec, hosts_a_switch)
-    tune_process(len(topology.switches))
     settings = Settings(audit_interval=3600)  # it would remove the bare rules
-    async with (
-        open_network(topology, backend) as net,
-        trials.controlled(net, settings, SqliteStore(folder / "state.db")) as controller,
-    ):
+    async with in_process(topology, backend, settings) as (net, controller):
         times: list[float] = []
         controller.installer.on_installed.append(lambda start, end: times.append(end - start))
         for _ in range(runs):
@@ -66,11 +58,10 @@ def main() -> None:
     args = parser.parse_args()
     report = Report("throughput", args.switch)
     for spec in args.topologies:
-        with tempfile.TemporaryDirectory() as folder:
-            runs = args.runs or (3 if args.quick else 5)
-            asyncio.run(measure(report, spec, 2 if args.quick else 5, args.switch, runs, Path(folder)))
+        runs = args.runs or (3 if args.quick else 5)
+        asyncio.run(measure(report, spec, 2 if args.quick else 5, args.switch, runs))
     report.finish(args.out)
 
 
 if __name__ == "__main__":
-    main()
+    run(main)

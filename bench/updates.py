@@ -15,10 +15,10 @@ from itertools import pairwise
 
 import networkx as nx
 
-from bench.live import Stopwatch, live_options
-from bench.report import Report
+from bench.live import Stopwatch, in_process, live_options
+from bench.machine import Processors
+from bench.report import Report, run
 from controller.cli import trials
-from controller.cli.service import tune_process
 from controller.core import Controller
 from controller.plan.model import Flow, Update
 from controller.plan.planner import scheduler_names
@@ -27,7 +27,7 @@ from controller.update.job import Job
 from controller.update.planning import Options
 from topo.formats import load_topology
 from topo.graph import Host, Link, Switch, Topology
-from topo.lab import Backend, Network, Stream, open_network
+from topo.lab import Backend, Network, Stream
 from topo.wiring import wire
 
 MEAN_FRAME_MBITS = (42 + (32 + 1472) / 2) * 8e-6
@@ -65,34 +65,41 @@ def reroute_all(topology: Topology, count: int, total_pps: float, headroom: floa
 
 async def under_traffic(
     report: Report, net: Network, streams: list[Stream], case: str, series: str, job: JobMaker | None
-) -> None:
+) -> float | None:
+    """The job's seconds, if it was carried out."""
     traffic, watch = await net.start_traffic(streams), Stopwatch()
     await asyncio.sleep(0.7)
-    done = await job() if job else None
+    processors = Processors()
+    done = await (job() if job else asyncio.sleep(0.5))
+    busy = processors.busy
     await asyncio.sleep(0.3)
     seconds, tallies = watch.seconds, await traffic.stop()
     if done and done.state != "done":
         print(f"{case}, {series}: {done.state}: {done.message}")
-        return
+        return None
     if done:
-        for metric, value in [("duration (ms)", done.seconds * 1000), ("rounds", done.rounds), ("held", done.held)]:
+        figures = {"duration (ms)": done.seconds * 1000, "rounds": done.rounds, "steps": done.steps, "held": done.held}
+        for metric, value in figures.items():
             report.add(metric, case, series, value)
+    report.add("processors busy (%)", case, series, 100 * busy)
     report.add("packets a second", case, series, sum(tally.sent for tally in tallies) / seconds)
     report.add("lost", case, series, sum(tally.lost for tally in tallies))
     report.add("reordered", case, series, sum(tally.reordered for tally in tallies))
     report.add("doubled or changed", case, series, sum(tally.doubled + tally.changed for tally in tallies))
+    return done.seconds if done else None
 
 
 async def many_flows(
-    report: Report, backend: Backend, counts: list[int], schedulers: list[str], pps: float, headroom: float, runs: int
+    report: Report, backend: Backend, loads: list[tuple[int, float]], schedulers: list[str], headroom: float, runs: int
 ) -> None:
+    """Each load is a number of flows, and their packets a second in all."""
     topology = torus()
-    async with open_network(topology, backend) as net, trials.controlled(net) as controller:
-        for count, seed in itertools.product(counts, range(runs)):
+    async with in_process(topology, backend) as (net, controller):
+        for (count, pps), seed in itertools.product(loads, range(runs)):
             update = reroute_all(topology, count, pps, headroom, seed)
             streams = [Stream(f.src or "", f.dst or "", f.mbps / MEAN_FRAME_MBITS) for f in update.flows]
             at_rest = Update(tuple(replace(flow, new=flow.old) for flow in update.flows))
-            case, orders = f"{count} flows", controller.orders
+            case, orders, seconds = f"{count} flows, {pps:g}/s", controller.orders, {}
             for scheduler in ["at rest", *schedulers]:
                 await trials.start_afresh(net, controller)
                 await trials.ended(controller, orders.apply(at_rest, Options()))
@@ -102,7 +109,9 @@ async def many_flows(
                 blind = scheduler in SCHEDULERS and "congestion" in SCHEDULERS[scheduler].ignores
                 order = replace(update, links=None) if blind else update
                 job = None if scheduler == "at rest" else _later(controller, orders.apply, order, Options(scheduler))
-                await under_traffic(report, net, streams, case, scheduler, job)
+                seconds[scheduler] = await under_traffic(report, net, streams, case, scheduler, job)
+            if (ours := seconds.get("auto")) and (theirs := seconds.get("fcfu")):
+                report.add("duration over fcfu's, case by case", case, "auto", ours / theirs)
             for name, command in [("drain", orders.drain), ("undrain", orders.undrain)]:
                 await under_traffic(report, net, streams, case, name, _later(controller, command, ["s6"], Options()))
 
@@ -112,7 +121,7 @@ async def one_fast_flow(report: Report, backend: Backend, runs: int) -> None:
     hosts = [Host("h1", "a", "10.0.0.1"), Host("h2", "d", "10.0.0.2")]
     topology = wire(Topology("diamond", {name: Switch(name) for name in "abcd"}, links, hosts))
     rate = 3000 if backend == "bmv2" else 1000
-    async with open_network(topology, backend) as net, trials.controlled(net) as controller:
+    async with in_process(topology, backend) as (net, controller):
         await net.ping("h1", "h2")
         for scheduler in ["auto"] * runs + ["oneshot"] * 3:
             await trials.ended(controller, controller.orders.move("h1", "h2", ["b"], Options()))
@@ -128,20 +137,19 @@ def main() -> None:
     parser = live_options(__doc__)
     parser.add_argument("--flows", type=int, nargs="*", help="none: only the one fast flow")
     parser.add_argument("--schedulers", nargs="+", choices=scheduler_names())
-    parser.add_argument("--rate", type=float, help="packets a second in all")
+    parser.add_argument("--rates", type=float, nargs="+", help="packets a second in all")
     parser.add_argument("--headroom", type=float, default=1.1, help="a link's capacity over what it must carry")
     args = parser.parse_args()
     counts = args.flows if args.flows is not None else [240] if args.quick else [150, 200, 240]
     schedulers = args.schedulers or (["auto", "fcfu", "oneshot"] if args.quick else scheduler_names())
-    rate = args.rate or (1200 if args.switch == "bmv2" else 600)
+    loads = list(itertools.product(counts, args.rates or [600]))
     report = Report("updates", args.switch)
-    tune_process(16)
     asyncio.run(one_fast_flow(report, args.switch, 3 if args.quick else 20))
-    if counts:
+    if loads:
         runs = args.runs or (1 if args.quick else 3)
-        asyncio.run(many_flows(report, args.switch, counts, schedulers, rate, args.headroom, runs))
+        asyncio.run(many_flows(report, args.switch, loads, schedulers, args.headroom, runs))
     report.finish(args.out)
 
 
 if __name__ == "__main__":
-    main()
+    run(main)

@@ -3,27 +3,30 @@ import inspect
 
 import pytest
 
-from bench.report import StealMeter
+from bench.machine import Processors
 from topo.lab import BACKENDS, why_unavailable
+
+REAL_TIME = ("bench", "lab", "live", "page", "softswitch")  # the folders whose tests run switches
 
 
 def pytest_addoption(parser):
     parser.addoption("--full", action="store_true", help="run the long forms of the live tests")
 
 
-class StolenTime(Exception):
-    """The test failed while the hypervisor was taking the processors away. Only such a failure is tried again."""
+class Overloaded(Exception):
+    """The test failed while the machine was short of processor time. Only such a failure is tried again."""
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_call():
+def pytest_runtest_call(item):
     """A switch that is not run for 60 ms drops packets, whatever the controller does."""
-    steal = StealMeter()
+    processors = Processors()
     try:
         return (yield)
     except Exception as error:
-        if steal.share > 0.02:
-            raise StolenTime(f"{steal.share:.0%} of the processors' time was stolen") from error
+        stolen, contended = processors.stolen, processors.contended
+        if item.path.parent.name in REAL_TIME and (stolen > 0.02 or contended > 0.1):
+            raise Overloaded(f"{stolen:.0%} of the time was stolen, and threads waited for {contended:.0%}") from error
         raise
 
 
