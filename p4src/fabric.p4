@@ -9,6 +9,7 @@
 #include "include/liveness.p4"
 #include "include/delay_queue.p4"
 #include "include/forwarding.p4"
+#include "include/gateway.p4"
 #include "include/punt.p4"
 
 control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
@@ -16,6 +17,7 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
     Liveness() liveness;
     DelayQueue() queue;
     Forwarding() forwarding;
+    Gateway() gateway;
     Punt() punt;
 
     counter(DROP_REASONS, CounterType.packets) drops;
@@ -29,6 +31,9 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
         }
         if (meta.next == Next.FORWARD) {
             forwarding.apply(hdr, meta, std);
+        }
+        if (meta.next == Next.GATEWAY) {
+            gateway.apply(hdr, meta, std);
         }
         if (meta.next == Next.PUNT) {
             punt.apply(hdr, meta, std);

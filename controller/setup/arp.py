@@ -31,9 +31,7 @@ class ArpRelay:
         if arp.sender == arp.target or (not arp.request and frames.is_group(arp.dst_mac)):
             self._edge.broadcast(frame, at)  # an announcement
         elif arp.dst_mac == frames.FABRIC_MAC:
-            if arp.request:
-                self._answer_as_gateway(arp, at)
-            elif host := self._view.hosts.get(arp.sender):
+            if host := self._view.hosts.get(arp.sender):  # a reply, since the switch answers such requests itself
                 self.on_answer(host)
         elif not MODES[self._settings.setup][0] and arp.sender in self._view.hosts:
             self.hop(arp, frame, at)

@@ -32,8 +32,8 @@ control Admission(inout headers_t hdr, inout metadata_t meta, inout standard_met
     // A flow at its first switch. A host that moves or changes its MAC misses, and so the controller hears of it.
     table sources {
         key = {
-            hdr.ipv4.src: exact @name("src");
-            hdr.ipv4.dst: exact @name("dst");
+            meta.src: exact @name("src");
+            meta.dst: exact @name("dst");
             meta.port: exact @name("port");
             hdr.ethernet.src: exact @name("mac");
         }
@@ -61,6 +61,7 @@ control Admission(inout headers_t hdr, inout metadata_t meta, inout standard_met
         hdr.packet_out.setInvalid();
         ports.apply();
 
+        bool entering = false;
         if (std.parser_error != error.NoError) {
             refuse(Reason.MALFORMED);
         } else if (hdr.ipv4.isValid()) {
@@ -69,12 +70,24 @@ control Admission(inout headers_t hdr, inout metadata_t meta, inout standard_met
             if (meta.from_link) {
                 meta.tag = hdr.ethernet.dst[15:0];
                 meta.next = Next.QUEUE;
-            } else if (!sources.apply().hit) {
-                meta.next = Next.PUNT;
-            } else if (limited && colour == V1MODEL_METER_COLOR_RED) {
-                refuse(Reason.THROTTLED);
             } else {
-                meta.next = Next.FORWARD;
+                entering = true;
+            }
+        } else if (hdr.arp.isValid() && hdr.arp.kinds == ARP_FOR_IPV4 && hdr.ethernet.dst[40:40] == 0) {
+            // A host checks its neighbours by unicast, and stops sending to one that does not answer. So that an
+            // installed flow needs no controller, this takes the flow's rules. It is never held.
+            meta.src = hdr.arp.sender;
+            meta.dst = hdr.arp.target;
+            meta.next = Next.PUNT;
+            if (meta.from_link) {
+                if (hdr.ethernet.dst[47:16] == TAG_PREFIX) {
+                    meta.tag = hdr.ethernet.dst[15:0];
+                    meta.next = Next.FORWARD;
+                }
+            } else if (hdr.ethernet.dst != FABRIC_MAC) {
+                entering = true;
+            } else if (hdr.arp.operation == ARP_REQUEST) {
+                meta.next = Next.GATEWAY;
             }
         } else if (hdr.signal.isValid()) {
             bool trusted = meta.from_link || std.ingress_port == CPU_PORT;
@@ -89,11 +102,20 @@ control Admission(inout headers_t hdr, inout metadata_t meta, inout standard_met
             } else if (!(hdr.beat.isValid() && trusted)) {
                 refuse(Reason.FORGED);
             }
-        } else if (hdr.ethernet.ether_type == ETHER_ARP
-                   || hdr.ethernet.dst == BROADCAST_MAC && hdr.ethernet.ether_type != ETHER_VLAN) {
+        } else if (hdr.arp.isValid() || hdr.ethernet.dst == BROADCAST_MAC && hdr.ethernet.ether_type != ETHER_VLAN) {
             meta.next = Next.PUNT;
         } else {
             refuse(Reason.NOT_CARRIED);
+        }
+
+        if (entering) {
+            if (!sources.apply().hit) {
+                meta.next = Next.PUNT;
+            } else if (!(limited && colour == V1MODEL_METER_COLOR_RED)) {
+                meta.next = Next.FORWARD;
+            } else if (hdr.ipv4.isValid()) {  // ARP over the limit still goes to the controller
+                refuse(Reason.THROTTLED);
+            }
         }
     }
 }

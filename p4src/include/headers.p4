@@ -18,13 +18,18 @@ const bit<16> ETHER_ARP = 0x0806;
 const bit<16> ETHER_VLAN = 0x8100;
 const bit<16> ETHER_SIGNAL = 0x88b5;
 
+const bit<48> ARP_FOR_IPV4 = 0x000108000604;
+const bit<16> ARP_REQUEST = 1;
+const bit<16> ARP_REPLY = 2;
+
 const mac_t BROADCAST_MAC = 0xffffffffffff;
+const mac_t FABRIC_MAC = 0x02484cff0001;
 // Between switches the destination MAC is this prefix and the tag. A tag thus needs no room in the MTU.
 const bit<32> TAG_PREFIX = 0x02484c00;
 
 const bit<32> RECIRCULATED = 4;  // values of instance_type
 const bit<32> RESUBMITTED = 6;
-const bit<8> KEEP_NOTHING = 0;  // field lists
+const bit<8> KEEP_NOTHING = 0;  // field lists; p4c warns that this one is empty
 const bit<8> KEEP_FOR_PARKING = 1;
 
 // BMv2 aborts when a packet grows by over 512 bytes, so the marker that turns into a parked packet arrives padded.
@@ -35,7 +40,7 @@ const bit<32> PARKED_BODY_BYTES = 1535;
 enum bit<8> Out { SEND = 0, INJECT = 1 }
 enum bit<8> Signal { PROBE = 1, BEAT = 2, MARKER = 3, TOKEN = 4 }
 enum bit<8> Outcome { PASSED = 0, RELEASED = 1, GAVE_UP = 2, ASTRAY = 3 }
-enum bit<3> Next { DONE = 0, QUEUE = 1, FORWARD = 2, PUNT = 3, DROP = 4 }
+enum bit<3> Next { DONE = 0, QUEUE = 1, FORWARD = 2, PUNT = 3, DROP = 4, GATEWAY = 5 }
 enum bit<3> Reason { NOT_CARRIED = 0, MALFORMED = 1, FORGED = 2, THROTTLED = 3, PUNT_LIMIT = 4 }
 const bit<32> DROP_REASONS = 5;
 
@@ -70,6 +75,15 @@ header ipv4_h {
     bit<16> checksum;
     ipv4_t src;
     ipv4_t dst;
+}
+
+header arp_h {
+    bit<48> kinds;  // of addresses, and their lengths
+    bit<16> operation;
+    mac_t sender_mac;
+    ipv4_t sender;
+    mac_t target_mac;
+    ipv4_t target;
 }
 
 header signal_h {
@@ -109,6 +123,7 @@ struct headers_t {
     packet_in_h packet_in;
     packet_out_h packet_out;
     ethernet_h ethernet;
+    arp_h arp;
     signal_h signal;
     beat_h beat;
     marker_h marker;

@@ -26,9 +26,15 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
         packet.extract(hdr.ethernet);
         transition select(hdr.ethernet.ether_type) {
             ETHER_IPV4: ipv4;
+            ETHER_ARP: arp;
             ETHER_SIGNAL: signal;
             default: accept;
         }
+    }
+
+    state arp {
+        packet.extract(hdr.arp);
+        transition accept;
     }
 
     state signal {

@@ -58,9 +58,6 @@ async def test_a_kill_at_any_write_of_an_update_ends_in_a_clean_state(switch, sc
         kills = 0
         async with flowing(net, [("h1", "h2", 100, (32, 400)), ("h3", "h4", 100, (32, 400))]) as tallies:
             for moment in itertools.islice(moments, 0 if full else 3, None, 1 if full else 7):
-                # The controller is dead for most of this test, and a host whose ARP goes unanswered stops sending.
-                await net.forget_neighbours()
-                assert None not in [await net.ping("h1", "h2"), await net.ping("h3", "h4")]
                 fuse.write_text(moment)
                 try:
                     await child.change("apply", update=swap(kills % 2 == 0), scheduler=scheduler)

@@ -7,9 +7,10 @@ from scapy.layers.inet import IP, UDP, IPOption_NOP, fragment
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import ARP, Dot1Q, Ether
 
-from controller.cli.trials import start_afresh
-from controller.network import frames
+from controller.cli.trials import controlled, start_afresh
+from controller.network import frames, rules
 from tests.live.support import FAST, SLOW, connect, count, diamond, drops, key, lab, move, network, until, wired
+from topo.lab import open_network
 
 
 def host(net, name):
@@ -48,6 +49,32 @@ async def test_arp_crosses_no_link_whoever_is_known(switch):
             assert len(arps(at_h2, "10.0.0.1")) == ("h3" in unknown)
         arp_ports = {(name, port) for name, port, frame in seen if ARP in Ether(frame)}
         assert arp_ports == {(h.switch, h.port) for h in (host(net, "h1"), host(net, "h3"))}
+
+
+async def test_hosts_check_their_neighbours_and_gateways_with_no_controller(switch):
+    async with open_network(wired("linear:3"), switch) as net:
+        async with controlled(net) as controller:
+            await connect(net, controller, ("h1", "h3"))
+        h1, h3, gateway = host(net, "h1"), host(net, "h3"), frames.mac_text(frames.FABRIC_MAC)
+        for mac, ip in (h3.mac, h3.ip), (gateway, "10.0.0.254"):
+            async with net.capture("h1") as captured:
+                await net.send("h1", bytes(Ether(src=h1.mac, dst=mac) / ARP(hwsrc=h1.mac, psrc=h1.ip, pdst=ip)))
+                await until(lambda: any(arp.op == 2 for arp in arps(captured, ip)))  # noqa: B023
+            reply = next(packet for packet in map(Ether, captured) if packet.op == 2)
+            assert (reply.src, reply.hwsrc, reply.dst, reply.hwdst, reply.pdst) == (mac, mac, h1.mac, h1.mac, h1.ip)
+
+
+async def test_arp_gets_through_a_flow_that_is_throttled_to_nothing(switch):
+    async with lab("linear:2", switch) as (net, controller):
+        await connect(net, controller, ("h1", "h2"))
+        flow = controller.view.flows[key("h1", "h2")]
+        await controller.view.switches["s1"].write({rules.source_key(flow): rules.source(0)})
+        h1, h2 = host(net, "h1"), host(net, "h2")
+        request = bytes(Ether(src=h1.mac, dst=h2.mac) / ARP(hwsrc=h1.mac, psrc=h1.ip, pdst=h2.ip)).ljust(1500, b"\0")
+        async with net.capture("h2") as captured:
+            await net.send("h1", *[request] * 5)
+            await until(lambda: sum(len(frame) == 1500 for frame in captured) == 5)
+        assert not (await drops(controller, "s1"))["throttled"]
 
 
 async def test_first_packets_arrive_once_each_with_the_hosts_mac(switch):

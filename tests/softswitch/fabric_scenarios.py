@@ -12,7 +12,7 @@ from tests.softswitch.client import brief
 from tests.softswitch.programs import DELETE, INSERT, MODIFY, group, rates, session
 
 HOST, OLD, NEW, ONWARD = 1, 2, 3, 4
-HOST_MAC, BROADCAST = 0x020000000001, 2**48 - 1
+HOST_MAC, FABRIC_MAC, BROADCAST = 0x020000000001, 0x02484CFF0001, 2**48 - 1
 LOCAL, REMOTE, FAR = 0x0A000001, 0x0A000002, 0x0A000003
 SEND, INJECT = 0, 1
 PROBE, BEAT, MARKER, TOKEN = range(1, 5)
@@ -62,12 +62,18 @@ def hold(client, dst, index, secret, timeout_us=FOREVER_US):
     return client.program.entry("holds", key, "hold", index, secret, timeout_us)
 
 
+def arp(rng, sender, target):
+    body = struct.pack("!H6sI6sI", rng.choice([1, 2]), HOST_MAC.to_bytes(6), sender, rng.randbytes(6), target)
+    return ethernet(rng.choice([BROADCAST, FABRIC_MAC, 4, tagged(0), tagged(9)]), 0x0806, b"\0\1\x08\0\6\4" + body)
+
+
 def _any_frame(rng):
     addresses = [LOCAL, REMOTE, FAR]
     frame = rng.choice(
         [
             *[datagram(rng, rng.choice(addresses), rng.choice(addresses), tag=rng.choice([0, 0, 9]))] * 4,
             ethernet(rng.choice([BROADCAST, 5]), rng.choice([0x0806, 0x86DD, 0x8100, 0x1234]), rng.randbytes(28)),
+            *[arp(rng, rng.choice(addresses), rng.choice(addresses))] * 2,
             signal(rng.randrange(6), rng.randbytes(40)),
             marker(rng.choice(addresses), rng.getrandbits(64), rng.randrange(3), rng.choice([MARKER, TOKEN])),
         ]

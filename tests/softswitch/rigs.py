@@ -4,12 +4,12 @@ import asyncio
 import contextlib
 import resource
 import shutil
-import socket
 import subprocess
 
 import grpc
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
+from topo.lab.processes import free_port
 from topo.softswitch import SoftSwitch
 
 DEVICE_ID = 7
@@ -60,17 +60,11 @@ def _port_frame_type():
 PortFrame = _port_frame_type()
 
 
-def _free_addresses(count):
-    with contextlib.ExitStack() as stack:
-        sockets = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [f"127.0.0.1:{each.getsockname()[1]}" for each in sockets]
-
-
 class Bmv2:
     """simple_switch_grpc with its ports on a gRPC stream, so it needs neither interfaces nor root."""
 
     async def __aenter__(self):
-        self.address, ports_address = _free_addresses(2)
+        self.address, ports_address = (f"127.0.0.1:{free_port()}" for _ in range(2))
         command = [BMV2, "--no-p4", "--device-id", str(DEVICE_ID), "--", "--cpu-port", "255"]
         command += ["--grpc-server-addr", self.address, "--dp-grpc-server-addr", ports_address]
         self._process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
