@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from bench.live import Stopwatch, crowded, first_packets, live_options, metrics, processes
 from bench.report import Report, run
 from controller.cli.launch import Child
-from controller.cli.routes_input import with_domains
+from topo.domains import with_domains
 from topo.graph import Topology
 from topo.lab import Backend, Network, open_network
 

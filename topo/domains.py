@@ -2,6 +2,7 @@
 
 import heapq
 from collections import Counter
+from dataclasses import replace
 
 from topo.errors import InputError
 from topo.graph import Topology
@@ -9,6 +10,20 @@ from topo.hops import Neighbours, components, hops_from, neighbours
 
 _TOLERANCE = 0.1  # how far from the mean size a domain may be, if that cuts fewer links
 _STARTS = 6
+
+
+def with_domains(topology: Topology, count: int | None) -> Topology:
+    """The topology with every switch in a domain, or none."""
+    if count is not None:
+        domain_of = partition(topology, count)
+        switches = {name: replace(switch, domain=domain_of[name]) for name, switch in topology.switches.items()}
+        return replace(topology, switches=switches)
+    without = [name for name, switch in topology.switches.items() if switch.domain is None]
+    if 0 < len(without) < len(topology.switches):
+        raise InputError(
+            f"{topology.name}: switch {without[0]} has no domain, but others do; name one, or use --domains"
+        )
+    return topology
 
 
 def partition(topology: Topology, n: int) -> dict[str, str]:

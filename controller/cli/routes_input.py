@@ -4,12 +4,10 @@ import codecs
 import logging
 import math
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 from controller.plan.files import update_from_json
 from controller.plan.model import Update
-from topo.domains import partition
 from topo.errors import InputError
 from topo.formats import load_traffic
 from topo.formats.text import read_json
@@ -27,20 +25,6 @@ def thousandths(text: str, count: int, option: str) -> list[float]:
     if len(numbers) != count or not all(0 <= number < math.inf for number in numbers):
         raise InputError(f"{option} needs {count} numbers, 0 or more, with commas between them; not {text!r}")
     return numbers
-
-
-def with_domains(topology: Topology, count: int | None) -> Topology:
-    """The topology with every switch in a domain, or none."""
-    if count is not None:
-        domain_of = partition(topology, count)
-        switches = {name: replace(switch, domain=domain_of[name]) for name, switch in topology.switches.items()}
-        return replace(topology, switches=switches)
-    without = [name for name, switch in topology.switches.items() if switch.domain is None]
-    if 0 < len(without) < len(topology.switches):
-        raise InputError(
-            f"{topology.name}: switch {without[0]} has no domain, but others do; name one, or use --domains"
-        )
-    return topology
 
 
 def starting_update(topology: Topology, spec: str, traffic: str | None, assumed_mbps: float | None) -> Update:

@@ -27,8 +27,7 @@ class LiveStep:
             if isinstance(write, Limit):
                 live.limits[keys[write.flow]] = write.mbps
             else:
-                tag = write.tag if write.set_tag is None else write.set_tag
-                live.rules[keys[write.flow]][write.switch, write.tag] = (write.next, tag) if write.next else None
+                live.rules[keys[write.flow]][write.switch, write.tag] = write.target
         return live
 
     @property

@@ -12,11 +12,11 @@ import pytest
 
 from controller.cli.client import split_address
 from controller.cli.launch import Child, running
-from controller.cli.routes_input import with_domains
 from controller.store.etcd import EtcdStore
 from controller.store.etcd_client import EtcdAccess
 from tests.live.certificates import make_certificates
 from tests.live.support import flowing, network, stray_entries, until, wired
+from topo.domains import with_domains
 from topo.errors import HitlessError
 from topo.formats import load_topology
 from topo.formats.inventory import write_inventory

@@ -35,9 +35,9 @@ def lab(
     """
     from controller.cli import lab_session
     from controller.cli.labs import choose_backend, run_interruptibly
-    from controller.cli.routes_input import with_domains
     from controller.p4rt.pipeline import Pipeline
     from controller.settings import Settings
+    from topo.domains import with_domains
     from topo.formats import load_topology
     from topo.wiring import wire
 

@@ -68,6 +68,7 @@ def optimize(
     from controller.te.problem import Settings
     from controller.te.report import report
     from controller.te.traffic import scaled_to_peak
+    from topo.domains import with_domains
     from topo.formats import load_topology, values
 
     te.find_method(method)
@@ -85,7 +86,7 @@ def optimize(
     request, rule, poll, sync = routes_input.thousandths(message_kbps, 4, "--message-kbps")
     assumed = values.capacity(capacity, "--capacity")
 
-    network = routes_input.with_domains(load_topology(topology), domains)
+    network = with_domains(load_topology(topology), domains)
     update = routes_input.starting_update(network, topology, traffic, assumed)
     if peak is not None:
         update = scaled_to_peak(update, peak)
