@@ -77,11 +77,14 @@ def flushes(flow: Flow, changes: Mapping[Node, Node | None]) -> list[Flush]:
     it meets the new path. Each packet that is off that path last left it by such a link, so a marker follows it.
     """
     first, last = (flow.src.switch, 0), flow.dst.switch
-    before, after = flow.rules, applied(flow.rules, changes)
-    old_walk, new_walk = walk(before, first, last), walk(after, first, last)
+    before = flow.rules
     changed = {node: to for node, to in changes.items() if before.get(node) != to}
+    on_old = set(walk(before, first, last))
+    if on_old.isdisjoint(changed):
+        return []
+    after = applied(before, changes)
+    on_new = set(walk(after, first, last))
     in_order = forks_keep_order(before, trace(before, first[0], last), changed, last)
-    on_old, on_new = set(old_walk), set(new_walk)
     found = []
     for fork in _reachable(first, last, before, after):
         if fork not in changed or fork not in before:
