@@ -123,10 +123,12 @@ async def one_fast_flow(report: Report, backend: Backend, runs: int) -> None:
     rate = 3000 if backend == "bmv2" else 1000
     async with in_process(topology, backend) as (net, controller):
         await net.ping("h1", "h2")
-        for scheduler in ["auto"] * runs + ["oneshot"] * 3:
+        case, streams = f"one flow at {rate}/s", [Stream("h1", "h2", rate)]
+        for scheduler in ["at rest", "auto"] * runs + ["oneshot"] * 3:
             await trials.ended(controller, controller.orders.move("h1", "h2", ["b"], Options()))
-            job = _later(controller, controller.orders.move, "h1", "h2", ["c"], Options(scheduler))
-            await under_traffic(report, net, [Stream("h1", "h2", rate)], f"one flow at {rate}/s", scheduler, job)
+            move = controller.orders.move
+            job = None if scheduler == "at rest" else _later(controller, move, "h1", "h2", ["c"], Options(scheduler))
+            await under_traffic(report, net, streams, case, scheduler, job)
 
 
 def _later(controller: Controller, order: Callable[..., Job], *arguments: object) -> JobMaker:
@@ -135,16 +137,19 @@ def _later(controller: Controller, order: Callable[..., Job], *arguments: object
 
 def main() -> None:
     parser = live_options(__doc__)
-    parser.add_argument("--flows", type=int, nargs="*", help="none: only the one fast flow")
+    parser.add_argument("--flows", type=int, nargs="+", help="how many; 1 is the one fast flow")
     parser.add_argument("--schedulers", nargs="+", choices=scheduler_names())
-    parser.add_argument("--rates", type=float, nargs="+", help="packets a second in all")
+    parser.add_argument("--rates", type=float, nargs="+", default=[600], help="packets a second in all")
     parser.add_argument("--headroom", type=float, default=1.1, help="a link's capacity over what it must carry")
     args = parser.parse_args()
-    counts = args.flows if args.flows is not None else [240] if args.quick else [150, 200, 240]
+    counts = args.flows or ([1, 240] if args.quick else [1, 150, 200, 240])
+    if not all(1 <= count <= 240 for count in counts):
+        parser.error("--flows must be from 1 to 240, the pairs of 16 hosts")
     schedulers = args.schedulers or (["auto", "fcfu", "oneshot"] if args.quick else scheduler_names())
-    loads = list(itertools.product(counts, args.rates or [600]))
+    loads = [(count, pps) for count in counts if count != 1 for pps in args.rates]
     report = Report("updates", args.switch)
-    asyncio.run(one_fast_flow(report, args.switch, 3 if args.quick else 20))
+    if 1 in counts:
+        asyncio.run(one_fast_flow(report, args.switch, args.runs or (3 if args.quick else 20)))
     if loads:
         runs = args.runs or (1 if args.quick else 3)
         asyncio.run(many_flows(report, args.switch, loads, schedulers, args.headroom, runs))
