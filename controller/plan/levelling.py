@@ -35,7 +35,7 @@ def level(resources: Resources, schedule: Schedule) -> None:
         return found
 
     for now, moves in enumerate(rounds):
-        gone = set()
+        gone: set[Move] = set()
         for move in sorted(moves, key=lengths.__getitem__):
             if len(moves) - len(gone) > share and (later := latest(move, now)) > now:
                 for number in range(now, later):
