@@ -8,6 +8,7 @@ their plans would be refused. Also: one fast flow moved to a path 50 ms shorter.
 import asyncio
 import itertools
 import random
+import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
@@ -69,9 +70,9 @@ async def under_traffic(
     """The job's seconds, if it was carried out."""
     traffic, watch = await net.start_traffic(streams), Stopwatch()
     await asyncio.sleep(0.7)
-    processors = Processors()
+    processors, cpu = Processors(), time.process_time()
     done = await (job() if job else asyncio.sleep(0.5))
-    busy = processors.busy
+    busy, cpu = processors.busy, time.process_time() - cpu
     await asyncio.sleep(0.3)
     seconds, tallies = watch.seconds, await traffic.stop()
     if done and done.state != "done":
@@ -79,7 +80,7 @@ async def under_traffic(
         return None
     if done:
         figures = {"duration (ms)": done.seconds * 1000, "rounds": done.rounds, "steps": done.steps, "held": done.held}
-        for metric, value in figures.items():
+        for metric, value in (figures | {"controller's CPU (ms)": cpu * 1000}).items():
             report.add(metric, case, series, value)
     report.add("processors busy (%)", case, series, 100 * busy)
     report.add("packets a second", case, series, sum(tally.sent for tally in tallies) / seconds)

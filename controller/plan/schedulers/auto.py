@@ -7,7 +7,6 @@ from itertools import pairwise, product
 from controller.plan.detours import Detours
 from controller.plan.greedy import attempt
 from controller.plan.layout import Layout, overlapped
-from controller.plan.levelling import level
 from controller.plan.model import Path, Steps, Update, Write
 from controller.plan.moves import Move, Resources, Schedule
 from controller.plan.stretches import shortcuts
@@ -25,7 +24,6 @@ def schedule(update: Update, per_packet: bool = False) -> Steps:
     candidates = []
     for moves in [segments] if per_packet else _ways_to_untangle(resources, segments):
         best = _search(resources, moves, detours)
-        level(resources, best)
         steps = overlapped(update, best)
         keeps_tags = bool(update.table_sizes) and _keeps_tags(steps)
         candidates.append(((best.harm, keeps_tags, max(len(best.rounds), BRIEF), len(steps)), steps))
