@@ -26,7 +26,6 @@ async def measure(report: Report, spec: str, hosts: str, backend: Backend, modes
     case = f"{Path(spec).stem} {hosts}"
     at = {host.switch: host.name for host in topology.hosts}
     src, dst = (at[switch] for switch in farthest_pair(neighbours(topology))[:2])
-    logging.getLogger("controller.network.audit").setLevel(logging.ERROR)  # it meets the bare rules
     async with in_process(topology, backend) as (net, controller):
         for _ in range(runs):
             # Not counted. With it, every sample follows the removal of the same path.
@@ -58,6 +57,7 @@ def main() -> None:
     parser.add_argument("--hosts", nargs="+", choices=["ends", "all"])
     parser.add_argument("--modes", nargs="+", choices=list(MODES), default=list(MODES))
     args = parser.parse_args()
+    logging.getLogger("controller.network.audit").setLevel(logging.ERROR)  # it meets the bare rules
     report = Report("setup", args.switch)
     for spec in args.topologies or (QUICK if args.quick else FULL):
         for hosts in args.hosts or (["ends"] if args.quick else ["ends", "all"]):
