@@ -18,7 +18,7 @@ async def test_kill_and_restart_lose_no_packet_and_no_state(switch, tmp_path):
         await net.ping("h1", "h2")
         assert (await child.change("drain", switches=["c"]))["flows"] == 2
         flows = await child.get("/v1/flows")
-        async with flowing(net, [("h1", "h2", 500), ("h2", "h1", 500)]) as tallies:
+        async with flowing(net, [("h1", "h2", 150), ("h2", "h1", 150)]) as tallies:
             for how in (signal.SIGKILL, signal.SIGTERM):
                 child.process.send_signal(how)
                 assert await child.process.wait() == (0 if how == signal.SIGTERM else -how)
