@@ -1,6 +1,7 @@
 """What a network is made of. A value of None is unknown, and constrains nothing."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 
 
 @dataclass(frozen=True, slots=True)
@@ -10,6 +11,11 @@ class Switch:
     lon: float | None = None
     domain: str | None = None
     table_size: int | None = None
+    # What a lab file names for the switch, as absolute paths. The files need not exist.
+    program: Path | None = None  # P4 source, or p4c's JSON
+    runtime_json: Path | None = None
+    cli_input: Path | None = None
+    workdir: Path | None = None  # where relative paths start, also those inside `runtime_json`
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,7 +8,7 @@ import pytest
 from tests.formats import samples
 from topo.errors import InputError
 from topo.formats import load_topology
-from topo.graph import Demand, Host, Link
+from topo.graph import Demand, Host, Link, Switch
 from topo.hops import farthest_pair, neighbours
 
 TRIANGLE = [Link("Köln", "Bonn", 10000, 0.5), Link("Bonn", "Zürich", 2500, 2.25), Link("Zürich", "Köln", 100, 3)]
@@ -139,6 +139,22 @@ def test_tutorials(save):
             20,
             1,
         ),
+    ]
+
+
+def test_a_lab_file_names_each_switch_s_files_from_the_exercise_s_folder(save, tmp_path):
+    (tmp_path / "pod").mkdir()
+    save("{}", "pod/s2.json")
+    text = samples.TUTORIALS.replace('"s2.json"', '"pod/s2.json", "program": "build/x.json"')
+    switches = load_topology(save(text, "pod/topology.json")).switches
+    assert switches["s2"] == Switch(
+        "s2", program=tmp_path / "build/x.json", runtime_json=tmp_path / "pod/s2.json", workdir=tmp_path
+    )
+    assert switches["s10"] == Switch("s10")
+    text = samples.P4APP.replace('"s2": {}', '"s2": {"p4_src": "own.p4", "cli_input": "s2.txt"}')
+    assert [(switch.program, switch.cli_input) for switch in load_topology(save(text)).switches.values()] == [
+        (tmp_path / "main.p4", None),
+        (tmp_path / "own.p4", tmp_path / "s2.txt"),
     ]
 
 

@@ -1,8 +1,10 @@
 """What every reader shares: merging links, deriving delays, and saying once what was done."""
 
 import math
+import os
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 
 from topo.errors import InputError, unknown
 from topo.formats import values
@@ -20,6 +22,7 @@ class Builder:
 
     def __init__(self, source: str) -> None:
         self.source = source
+        self.folder = Path(os.path.abspath(source)).parent  # for standard input, the current one
         self.switches: dict[str, Switch] = {}
         self.spare_hosts: list[str] = []
         self.hosts: list[Host] = []

@@ -1,14 +1,17 @@
 """What the lab files of p4lang/tutorials and p4-utils share. Their host commands are kept as text, never run here."""
 
+import os
 import re
 from dataclasses import dataclass
 from ipaddress import IPv4Address
+from pathlib import Path
 
 from topo.errors import InputError, unknown
 from topo.formats import native, values
 from topo.formats.builder import Builder
-from topo.graph import Host, Link
+from topo.graph import Host, Link, Switch
 
+SWITCH_FILES = ("program", "runtime_json", "cli_input")
 _DEFAULT_ROUTE = re.compile(
     r"\broute\s+(?:add|replace)\s+(?:-net\s+)?(?:default|0\.0\.0\.0/0)\s[^;&|]{0,80}?\b(?:gw|via)\s+(\d+(?:\.\d+){3})"
 )
@@ -27,6 +30,36 @@ class Attachment:
 def natural(name: str) -> list[tuple[int, str]]:
     """The order in which Mininet numbers things: s2 before s10."""
     return [(int(part), "") if index % 2 else (0, part) for index, part in enumerate(re.split(r"([0-9]+)", name))]
+
+
+def add_switches(switches: dict[str, dict[str, object]], builder: Builder) -> None:
+    """In the order in which Mininet starts them, which gives them their device ids and gRPC ports."""
+    named = {
+        name: {
+            key: _path(entry[key], f"{builder.source}, switch {name}, {key}") for key in SWITCH_FILES if entry.get(key)
+        }
+        for name, entry in switches.items()
+    }
+    workdir = _workdir({path for paths in named.values() for path in paths.values()}, builder.folder)
+    for name in sorted(switches, key=natural):
+        program, runtime_json, cli_input = (
+            workdir / named[name][key] if key in named[name] else None for key in SWITCH_FILES
+        )
+        files = Switch(name, program=program, runtime_json=runtime_json, cli_input=cli_input, workdir=workdir)
+        builder.add_switch(files if named[name] else Switch(name))
+
+
+def _path(value: object, where: str) -> str:
+    if not isinstance(value, str) or "\0" in value:
+        raise InputError(f"{where}: {values.show(value)} is not the name of a file")
+    return value.strip()
+
+
+def _workdir(paths: set[str], folder: Path) -> Path:
+    """Paths start where `make run` is typed, which for pod-topo/topology.json is a folder above the file."""
+    return max(
+        (folder, folder.parent, Path.cwd()), key=lambda start: sum(os.path.exists(start / path) for path in paths)
+    )
 
 
 def connect(

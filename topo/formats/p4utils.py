@@ -9,7 +9,7 @@ from itertools import count
 from topo.errors import InputError, unknown
 from topo.formats import labfile, native, values
 from topo.formats.builder import Builder
-from topo.graph import Link, Switch
+from topo.graph import Link
 
 _STRATEGIES = ("l2", "mixed", "l3", "manual")
 _NOT_EMULATED = ("loss", "max_queue_size", "weight")
@@ -32,9 +32,12 @@ def read(document: dict[str, object], builder: Builder) -> None:
         builder.note("took the routers as switches")
     if unused := [key for key in ("tasks_file", "exec_scripts") if document.get(key)]:
         builder.note(f"ignored {' and '.join(unused)}")
+    for entry in switches.values():  # older files say "program"
+        entry["program"] = (
+            entry.get("p4_src") or entry.get("program") or document.get("p4_src", document.get("program"))
+        )
     switches |= routers
-    for name in sorted(switches, key=labfile.natural):
-        builder.add_switch(Switch(name))
+    labfile.add_switches(switches, builder)
 
     attached: dict[str, labfile.Attachment] = {}
     for where, link in _numbered(_read_links(topology, hosts, builder)):

@@ -5,7 +5,7 @@ import re
 from topo.errors import InputError
 from topo.formats import labfile, native, values
 from topo.formats.builder import Builder
-from topo.graph import Link, Switch
+from topo.graph import Link
 from topo.inventory import CPU_PORT, Device, Inventory, NamedHost
 from topo.wiring import check_ports, wire
 
@@ -29,9 +29,7 @@ def read(document: dict[str, object], builder: Builder) -> None:
     hosts = native.named_entries(document.get("hosts"), "ip", f"{source}, hosts")
     for entry in hosts.values():
         builder.note(*values.unknown_keys(entry, ("ip", "mac", "commands"), "a host"))
-    # Mininet starts switches in this order, which gives them their device ids and gRPC ports.
-    for name in sorted(_switches(document, source), key=labfile.natural):
-        builder.add_switch(Switch(name))
+    labfile.add_switches(_switches(document, source), builder)
     attached: dict[str, labfile.Attachment] = {}
     for number, item in enumerate(values.sequence(document.get("links"), source), 1):
         where = f"{source}, link {number}"
