@@ -19,8 +19,8 @@ class BareWrites:
         self._written: dict[Session, set[Key]] = {}
         for flows in setups:
             requests = []
-            for name, entries in rules.flow_entries(controller.view, flows).items():
-                switch = controller.view.switches[name]
+            for name, entries in rules.flow_entries(controller.state, flows).items():
+                switch = controller.state.switches[name]
                 assert isinstance(switch, Client) and switch.session
                 written = self._written.setdefault(switch.session, set())
                 updates = [(key, action, False) for key, action in entries.items() if key not in written]

@@ -39,10 +39,10 @@ def _backbone(switches: int) -> tuple["nx.Graph[str]", list[Routes]]:
     """A few hubs and many small sites, as in an ISP, and its shortest paths under three sets of weights."""
     rng = random.Random(switches)
     graph = nx.relabel_nodes(nx.powerlaw_cluster_graph(switches, 3, 0.5, seed=switches), "s{}".format)
-    lengths = {edge: rng.uniform(1, 10) for edge in graph.edges}
+    lengths = {flooder: rng.uniform(1, 10) for flooder in graph.edges}
     routings = []
     for _ in range(3):
-        nx.set_edge_attributes(graph, {edge: km * rng.uniform(1, 3) for edge, km in lengths.items()}, "weight")
+        nx.set_edge_attributes(graph, {flooder: km * rng.uniform(1, 3) for flooder, km in lengths.items()}, "weight")
         routings.append(dict(nx.all_pairs_dijkstra_path(graph)))
     return graph, routings
 

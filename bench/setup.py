@@ -30,7 +30,7 @@ async def measure(report: Report, spec: str, hosts: str, backend: Backend, modes
         for _ in range(runs):
             # Not counted. With it, every sample follows the removal of the same path.
             await trials.first_ping(net, controller, src, dst, "relay", True)
-            flows = list(controller.view.flows.values())
+            flows = list(controller.state.flows.values())
             for known in (True, False):
                 for mode in modes:
                     result = await trials.first_ping(net, controller, src, dst, mode, known)

@@ -34,10 +34,10 @@ async def measure(report: Report, spec: str, hosts_a_switch: int, backend: Backe
             report.add("setup time (ms)", spec, "median", statistics.median(times) * 1000)
             report.add("setup time (ms)", spec, "99th percentile", statistics.quantiles(times, n=100)[-1] * 1000)
 
-            flows = controller.view.flows
+            flows = controller.state.flows
             bare = BareWrites(controller, [(flow, flows[b, a]) for (a, b), flow in flows.items() if a < b])
             await trials.start_afresh(net, controller)
-            await controller.view.store.flush()
+            await controller.state.store.flush()
             watch = Stopwatch()
             await bare.install(IN_FLIGHT)
             report.add("setups a second", spec, "bare writes", sent / watch.seconds)

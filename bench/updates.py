@@ -100,20 +100,22 @@ async def many_flows(
             update = reroute_all(topology, count, pps, headroom, seed)
             streams = [Stream(f.src or "", f.dst or "", f.mbps / MEAN_FRAME_MBITS) for f in update.flows]
             at_rest = Update(tuple(replace(flow, new=flow.old) for flow in update.flows))
-            case, orders, seconds = f"{count} flows, {pps:g}/s", controller.orders, {}
+            case, operations, seconds = f"{count} flows, {pps:g}/s", controller.operations, {}
             for scheduler in ["at rest", *schedulers]:
                 await trials.start_afresh(net, controller)
-                await trials.ended(controller, orders.apply(at_rest, Options()))
+                await trials.ended(controller, operations.apply(at_rest, Options()))
                 for flow in update.flows:  # fills the ARP caches, which would otherwise hold packets back
                     await net.ping(flow.src or "", flow.dst or "", timeout=0.001)
                 await asyncio.sleep(0.3)
                 blind = scheduler in SCHEDULERS and "congestion" in SCHEDULERS[scheduler].ignores
                 order = replace(update, links=None) if blind else update
-                job = None if scheduler == "at rest" else _later(controller, orders.apply, order, Options(scheduler))
+                job = (
+                    None if scheduler == "at rest" else _later(controller, operations.apply, order, Options(scheduler))
+                )
                 seconds[scheduler] = await under_traffic(report, net, streams, case, scheduler, job)
             if (ours := seconds.get("auto")) and (theirs := seconds.get("fcfu")):
                 report.add("duration over fcfu's, case by case", case, "auto", ours / theirs)
-            for name, command in [("drain", orders.drain), ("undrain", orders.undrain)]:
+            for name, command in [("drain", operations.drain), ("undrain", operations.undrain)]:
                 await under_traffic(report, net, streams, case, name, _later(controller, command, ["s6"], Options()))
 
 
@@ -126,8 +128,8 @@ async def one_fast_flow(report: Report, backend: Backend, runs: int) -> None:
         await net.ping("h1", "h2")
         case, streams = f"one flow at {rate}/s", [Stream("h1", "h2", rate)]
         for scheduler in ["at rest", "auto"] * runs + ["oneshot"] * 3:
-            await trials.ended(controller, controller.orders.move("h1", "h2", ["b"], Options()))
-            move = controller.orders.move
+            await trials.ended(controller, controller.operations.move("h1", "h2", ["b"], Options()))
+            move = controller.operations.move
             job = None if scheduler == "at rest" else _later(controller, move, "h1", "h2", ["c"], Options(scheduler))
             await under_traffic(report, net, streams, case, scheduler, job)
 

@@ -11,16 +11,17 @@ from controller.network.audit import Audit
 from controller.network.discovery import Discovery
 from controller.network.hosts import Hosts
 from controller.network.liveness import Liveness
-from controller.network.load import Load
 from controller.network.probes import Prober
-from controller.network.view import View
+from controller.network.state import NetworkState
+from controller.network.stats import FlowStats
 from controller.p4rt.client import Client
 from controller.p4rt.pipeline import Pipeline
+from controller.p4rt.session import Dial, open_channel
 from controller.p4rt.switch import Action, Changes, Key
 from controller.settings import Settings
 from controller.setup.arp import ArpRelay
-from controller.setup.edge import Edge
 from controller.setup.first_packets import FirstPackets
+from controller.setup.flooder import Flooder
 from controller.setup.install import Installer
 from controller.setup.paths import Paths
 from controller.store.base import Store
@@ -28,7 +29,7 @@ from controller.tasks import Tasks
 from controller.update.executor import Executor
 from controller.update.job import History
 from controller.update.markers import Markers
-from controller.update.orders import Orders
+from controller.update.operations import Operations
 from controller.update.rebalance import Rebalancer
 from controller.update.repair import Repair
 from controller.update.runner import Runner
@@ -52,21 +53,23 @@ class Controller:
         store: Store | None = None,
         pipeline: Pipeline | None = None,
         name: str = "",
+        dial: Dial = open_channel,
     ) -> None:
-        """`name` tells it from other controllers of the same network."""
+        """`name` tells it from other controllers of the same network. A simulation passes its own `dial`."""
         self.name = name
+        self._dial = dial
         self.settings = settings or Settings()
         self.pipeline = pipeline or Pipeline()
-        self.view = View(inventory, store or Store())
+        self.state = NetworkState(inventory, store or Store(), self.settings.seed)
         self.metrics = Metrics()
         self.tasks = Tasks()
         self._starts = asyncio.Semaphore(STARTING_SWITCHES)
-        self._greeting = 0
+        self._starting = 0
         self.expelled = asyncio.Event()  # set when other controllers have given it up, and it must start anew
 
     async def __aenter__(self) -> Self:
         try:
-            await self.view.store.open()
+            await self.state.store.open()
             self._assemble()
             await self._connect()
         except BaseException:
@@ -83,55 +86,55 @@ class Controller:
 
     async def _close(self) -> None:
         await self.tasks.close()
-        await self.view.store.close()
+        await self.state.store.close()
 
     def _assemble(self) -> None:
-        view, tasks, metrics, settings = self.view, self.tasks, self.metrics, self.settings
-        self.prober = Prober(view, self.name)
-        self.discovery = Discovery(view, self.prober, tasks)
-        liveness = Liveness(view, self.prober, self.discovery, tasks, settings.beat_interval)
-        self.hosts = Hosts(view, tasks, settings.host_age)
-        self.load = load = Load(view, tasks, settings.poll_interval)
+        state, tasks, metrics, settings = self.state, self.tasks, self.metrics, self.settings
+        self.prober = Prober(state, self.name)
+        self.discovery = Discovery(state, self.prober, tasks)
+        liveness = Liveness(state, self.prober, self.discovery, tasks, settings.heartbeat_interval)
+        self.hosts = Hosts(state, tasks, settings.host_age)
+        self.stats = stats = FlowStats(state, tasks, settings.poll_interval)
 
-        self.paths = paths = Paths(view)
-        tasks.repeat(self._warm_up, WARM_UP_SECONDS)
-        self.edge = edge = Edge(view, metrics, tasks)
-        self.installer = installer = Installer(view, paths, metrics, tasks)
-        self.first_packets = FirstPackets(view, paths, edge, installer, metrics, tasks, settings)
-        self.arp = arp = ArpRelay(view, paths, edge, tasks, settings)
+        self.paths = paths = Paths(state)
+        tasks.repeat("path cache", self._warm_up, WARM_UP_SECONDS)
+        self.flooder = flooder = Flooder(state, metrics, tasks)
+        self.installer = installer = Installer(state, paths, metrics, tasks)
+        self.first_packets = FirstPackets(state, paths, flooder, installer, metrics, tasks, settings)
+        self.arp = arp = ArpRelay(state, paths, flooder, tasks, settings)
 
-        self.markers = Markers(view)
-        self.stepper = stepper = Stepper(view, load, self.markers, tasks)
-        self.history = History(view, f"{self.name}-" if self.name else "")
-        runner = Runner(view, load, stepper, self.history, metrics)
-        repair = Repair(view, paths, load, installer, runner)
-        self.executor = Executor(view, load, installer, runner, repair, tasks, settings)
-        self.orders = Orders(view, paths, load, installer, self.executor)
-        self.rebalancer = Rebalancer(view, load, runner, self.executor, tasks, settings)
-        self.audit = Audit(view, load, metrics, tasks, settings.audit_interval, self._in_flux)
+        self.markers = Markers(state)
+        self.stepper = stepper = Stepper(state, stats, self.markers, tasks)
+        self.history = History(state, f"{self.name}-" if self.name else "")
+        runner = Runner(state, stats, stepper, self.history, metrics)
+        repair = Repair(state, paths, stats, installer, runner)
+        self.executor = Executor(state, stats, installer, runner, repair, tasks, settings)
+        self.operations = Operations(state, paths, stats, installer, self.executor)
+        self.rebalancer = Rebalancer(state, stats, runner, self.executor, tasks, settings)
+        self.audit = Audit(state, stats, metrics, tasks, settings.audit_interval, self._in_flux)
         self.first_packets.on_miss = self.audit.check_soon
         self.dispatch = Dispatch(
-            view, self.prober, liveness, self.hosts, edge, arp, self.first_packets, self.markers, metrics
+            state, self.prober, liveness, self.hosts, flooder, arp, self.first_packets, self.markers, metrics
         )
 
     def _in_flux(self, switch: str, key: Key) -> bool:
         return self.stepper.undecided(switch, key) or self.installer.undecided(key)
 
     async def _warm_up(self) -> None:
-        if not self._greeting and not self.discovery.busy:
+        if not self._starting and not self.discovery.busy:
             self.paths.prepare()
-            self.edge.ports()
+            self.flooder.ports()
 
     async def _connect(self) -> None:
-        for name in self.view.inventory.switches:
+        for name in self.state.inventory.switches:
             self.take(name)
 
     def take(self, name: str, rank: int = 1) -> asyncio.Task[object]:
         """Serves a switch, until the task is cancelled."""
-        inventory = self.view.inventory
-        client = Client(inventory.switches[name], inventory.tls, self.pipeline, self, self._starts)
-        self.view.switches[name] = client
-        return self.tasks.spawn(client.run(rank))
+        inventory = self.state.inventory
+        client = Client(inventory.switches[name], inventory.tls, self.pipeline, self, self._starts, self._dial)
+        self.state.switches[name] = client
+        return self.tasks.supervise(f"the client of {name}", lambda: client.run(rank))
 
     # What the switches' clients report
 
@@ -145,24 +148,24 @@ class Controller:
         self.dispatch.on_packet(switch, port, frame)
 
     def on_batch(self, switch: str, updates: int, seconds: float) -> None:
-        self.load.on_batch(switch, updates, seconds)
+        self.stats.on_batch(switch, updates, seconds)
         self.metrics.write_seconds.observe(seconds)
 
     def on_state(self, switch: Client, was_down: bool) -> None:
-        self.view.changed()
+        self.state.changed()
         if switch.state == "down":
             log.warning("switch %s is down: %s", switch.name, switch.problem)
             return
         log.log(logging.INFO if was_down else logging.DEBUG, "switch %s is up", switch.name)
-        self._greeting += 1
-        self.tasks.spawn(self._greet(switch.name))
+        self._starting += 1
+        self.tasks.spawn(self._on_switch_up(switch.name))
 
-    async def _greet(self, switch: str) -> None:
+    async def _on_switch_up(self, switch: str) -> None:
         try:
-            self.hosts.greet(switch)
-            await self.discovery.greet(switch)
+            self.hosts.on_switch_up(switch)
+            await self.discovery.on_switch_up(switch)
         finally:
-            self._greeting -= 1
+            self._starting -= 1
 
     def owner(self, switch: str) -> str | None:
         """Which of several controllers serves the switch."""
@@ -170,15 +173,17 @@ class Controller:
 
     def progress(self) -> dict[str, tuple[int, int]]:
         """How many of the inventory's switches and links are up, and how many it lists."""
-        view, inventory = self.view, self.view.inventory
-        up = sum(switch.state == "up" and name not in self.discovery.deaf for name, switch in view.switches.items())
+        state, inventory = self.state, self.state.inventory
+        up = sum(
+            switch.state == "up" and name not in self.discovery.no_packet_in for name, switch in state.switches.items()
+        )
         return {
             "switches": (up, len(inventory.switches)),
-            "links": (sum(view.working(link.a, link.b) for link in inventory.links), len(inventory.links)),
+            "links": (sum(state.working(link.a, link.b) for link in inventory.links), len(inventory.links)),
         }
 
     @property
     def ready(self) -> bool:
-        """All that the inventory lists is up, and the delays of new links are measured."""
+        """All that the inventory lists is up, the delays of new links are measured, and no loop is failing."""
         complete = all(done == total for done, total in self.progress().values())
-        return complete and not self._greeting and not self.discovery.busy
+        return complete and not (self._starting or self.discovery.busy or self.tasks.faults)

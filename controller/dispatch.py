@@ -10,10 +10,10 @@ from controller.network.hosts import Hosts
 from controller.network.liveness import Liveness
 from controller.network.model import Host, Port
 from controller.network.probes import Prober
-from controller.network.view import View
+from controller.network.state import NetworkState
 from controller.setup.arp import ArpRelay
-from controller.setup.edge import Edge
 from controller.setup.first_packets import FirstPackets
+from controller.setup.flooder import Flooder
 from controller.update.markers import Markers
 from topo.inventory import CPU_PORT
 
@@ -25,21 +25,21 @@ MAX_FRAME = 9216
 class Dispatch:
     def __init__(
         self,
-        view: View,
+        state: NetworkState,
         prober: Prober,
         liveness: Liveness,
         hosts: Hosts,
-        edge: Edge,
+        flooder: Flooder,
         arp: ArpRelay,
         first_packets: FirstPackets,
         markers: Markers,
         metrics: Metrics,
     ) -> None:
-        self._view = view
+        self._state = state
         self._prober = prober
         self._liveness = liveness
         self._hosts = hosts
-        self._edge = edge
+        self._flooder = flooder
         self._arp = arp
         self._first_packets = first_packets
         self._markers = markers
@@ -63,14 +63,14 @@ class Dispatch:
             return "malformed"
         if isinstance(message, Probe | MarkerReport | Silence):
             return self.on_signal(message, at)
-        view, (switch, port) = self._view, at
-        if port in view.link_ports[switch]:
+        state, (switch, port) = self._state, at
+        if port in state.link_ports[switch]:
             if isinstance(message, Ipv4):
                 self._first_packets.handle(message, frame, at)
             elif isinstance(message, Arp):
                 self._arp.hop(message, frame, at)
             return None
-        if port not in view.inventory.switches[switch].ports:
+        if port not in state.inventory.switches[switch].ports:
             if at not in self._unlisted:
                 self._unlisted.add(at)
                 log.warning("%s has traffic on port %d, which the inventory does not list; it is ignored", *at)
@@ -94,7 +94,7 @@ class Dispatch:
         dst_mac = int.from_bytes(frame[:6])
         if dst_mac >> 16 == frames.TAG_PREFIX:
             return "tagged"
-        if frames.is_group(dst_mac) and self._edge.is_echo(frame, at):
+        if frames.is_group(dst_mac) and self._flooder.is_echo(frame, at):
             return "echo"
         if not isinstance(message, Broadcast):
             ip, mac = (
@@ -108,5 +108,5 @@ class Dispatch:
         elif isinstance(message, Ipv4) and not frames.is_group(dst_mac):
             self._first_packets.handle(message, frame, at)
         else:
-            self._edge.broadcast(frame, at)
+            self._flooder.broadcast(frame, at)
         return None

@@ -21,10 +21,11 @@ class Settings:
     setup: str = "relay"
     idle_timeout: float = 300.0
     host_age: float = 30.0
-    beat_interval: float = 0.3
+    heartbeat_interval: float = 0.3
     poll_interval: float = 1.0
     audit_interval: float = 10.0
     rebalance_above: float | None = None
+    seed: int | None = None  # for simulations only: it makes the secrets of probes and markers predictable
 
     def __post_init__(self) -> None:
         if self.setup not in MODES:

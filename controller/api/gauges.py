@@ -14,28 +14,28 @@ class Gauges(Collector):
         self._controller = controller
 
     def collect(self) -> Iterator[Metric]:
-        view, load = self._controller.view, self._controller.load
-        yield GaugeMetricFamily("hitless_hosts", "Known hosts", len(view.hosts))
-        yield GaugeMetricFamily("hitless_flows", "Installed flows", len(view.flows))
+        state, stats = self._controller.state, self._controller.stats
+        yield GaugeMetricFamily("hitless_hosts", "Known hosts", len(state.hosts))
+        yield GaugeMetricFamily("hitless_flows", "Installed flows", len(state.flows))
 
         switches = GaugeMetricFamily("hitless_switches", "Switches by state", labels=["state"])
-        states = Counter(switch.state for switch in view.switches.values())
-        for state in ("up", "connecting", "down"):
-            switches.add_metric([state], states[state])
+        states = Counter(switch.state for switch in state.switches.values())
+        for label in ("up", "connecting", "down"):
+            switches.add_metric([label], states[label])
         yield switches
 
         up = GaugeMetricFamily("hitless_link_up", "1 while a link works", labels=["a", "b"])
         mbps = GaugeMetricFamily("hitless_link_mbps", "What flows offer to a link", labels=["from", "to"])
-        used = load.link_mbps()
-        for a, neighbours in view.neighbours.items():
+        used = stats.link_mbps()
+        for a, neighbours in state.neighbours.items():
             for b in neighbours:
                 mbps.add_metric([a, b], used.get((a, b), 0.0))
                 if a < b:
-                    up.add_metric([a, b], view.working(a, b))
+                    up.add_metric([a, b], state.working(a, b))
         yield from (up, mbps)
 
         drops = CounterMetricFamily("hitless_switch_drops", "Frames that a switch dropped", labels=["switch", "reason"])
-        for switch, counts in load.drops.items():
+        for switch, counts in stats.drops.items():
             for reason, count in counts.items():
                 drops.add_metric([switch, reason], count)
         yield drops

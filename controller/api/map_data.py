@@ -13,7 +13,7 @@ from fastapi.responses import JSONResponse
 from controller.api import reports
 from controller.core import Controller
 from controller.network.model import FlowKey
-from controller.network.view import View
+from controller.network.state import NetworkState
 from topo.graph import Link, Switch, Topology
 
 LISTED_FLOWS = 50
@@ -21,28 +21,28 @@ LISTED_UPDATES = 8
 
 
 def add_map_data(app: FastAPI, controller: Controller) -> None:
-    layout = Layout(controller.view)
+    layout = Layout(controller.state)
 
     @app.get("/map/layout", include_in_schema=False)
     async def places() -> Response:
         return JSONResponse(await layout.places())
 
     @app.get("/map/state", include_in_schema=False)
-    async def state(
+    async def look(
         at: Annotated[tuple[str, ...], Query(max_length=2)] = (), find: str = "", flow: str = ""
     ) -> Response:
         """One look at the network. Of its flows, which may be very many, only those that the page shows."""
-        view, started = controller.view, time.thread_time()
-        keys = _flows_on(view, at)
+        state, started = controller.state, time.thread_time()
+        keys = _flows_on(state, at)
         if words := find.casefold().replace(">", " > ").split():
-            keys = [key for key in keys if _matches(view.flow_label(key), words)]
-        busiest = heapq.nsmallest(LISTED_FLOWS, keys, key=lambda key: (-_level(controller.load.usage(key).mbps), key))
-        chosen = next((key for key in view.flows if _flow_id(key) == flow), None) if flow else None
+            keys = [key for key in keys if _matches(state.flow_label(key), words)]
+        busiest = heapq.nsmallest(LISTED_FLOWS, keys, key=lambda key: (-_level(controller.stats.usage(key).mbps), key))
+        chosen = next((key for key in state.flows if _flow_id(key) == flow), None) if flow else None
         report = {
             "switches": reports.switches(controller),
             "links": _links(controller),
-            "hosts": [view.label(ip) for ip, host in sorted(view.hosts.items()) if (host.switch,) == at],
-            "counts": {"hosts": len(view.hosts), "flows": len(view.flows), "matching": len(keys)},
+            "hosts": [state.label(ip) for ip, host in sorted(state.hosts.items()) if (host.switch,) == at],
+            "counts": {"hosts": len(state.hosts), "flows": len(state.flows), "matching": len(keys)},
             "flows": [_flow(controller, key) for key in busiest],
             "flow": _flow(controller, chosen) if chosen else None,
             "updates": controller.history.all()[-LISTED_UPDATES:],
@@ -54,17 +54,17 @@ def add_map_data(app: FastAPI, controller: Controller) -> None:
 class Layout:
     """Worked out off the loop, once for each set of links, however many pages ask."""
 
-    def __init__(self, view: View) -> None:
-        self._view = view
+    def __init__(self, state: NetworkState) -> None:
+        self._state = state
         self._lock = asyncio.Lock()
         self._pairs: list[tuple[str, str]] | None = None
         self._places: list[tuple[str, float, float]] = []
 
     async def places(self) -> list[tuple[str, float, float]]:
         async with self._lock:
-            inventory = self._view.inventory
+            inventory = self._state.inventory
             ends = [(link.a, link.b) for link in inventory.links] + [
-                (link.a, link.b) for link in self._view.all_links()
+                (link.a, link.b) for link in self._state.all_links()
             ]
             pairs = sorted({(min(a, b), max(a, b)) for a, b in ends if a != b})
             if pairs != self._pairs:
@@ -82,19 +82,19 @@ def _place(topology: Topology) -> list[tuple[str, float, float]]:
 
 def _links(controller: Controller) -> reports.Rows:
     """One for each pair of switches. A listed link that no probe has crossed is shown too."""
-    view = controller.view
+    state = controller.state
     found = [row for row in reports.links(controller) if row["state"] != "spare"]
-    unseen = (link for link in view.inventory.links if link.b not in view.neighbours[link.a])
+    unseen = (link for link in state.inventory.links if link.b not in state.neighbours[link.a])
     return found + [{"a": link.a, "b": link.b, "state": "not found", "mbps": link.mbps} for link in unseen]
 
 
-def _flows_on(view: View, place: tuple[str, ...]) -> list[FlowKey]:
+def _flows_on(state: NetworkState, place: tuple[str, ...]) -> list[FlowKey]:
     if not place:
-        return list(view.flows)
-    keys = view.flows_at.get(place[0], set())
+        return list(state.flows)
+    keys = state.flows_at.get(place[0], set())
     if len(place) == 1:
-        return [key for key in keys if place[0] in view.flows[key].path]
-    return [key for key in keys if not {place, place[::-1]}.isdisjoint(pairwise(view.flows[key].path))]
+        return [key for key in keys if place[0] in state.flows[key].path]
+    return [key for key in keys if not {place, place[::-1]}.isdisjoint(pairwise(state.flows[key].path))]
 
 
 def _matches(label: str, words: list[str]) -> bool:
@@ -117,12 +117,12 @@ def _flow_id(key: FlowKey) -> str:
 
 
 def _flow(controller: Controller, key: FlowKey) -> dict[str, Any]:
-    view, path = controller.view, controller.view.flows[key].path
+    state, path = controller.state, controller.state.flows[key].path
     return {
         "id": _flow_id(key),
-        "src": view.label(key[0]),
-        "dst": view.label(key[1]),
+        "src": state.label(key[0]),
+        "dst": state.label(key[1]),
         "path": path,
-        "cut": not view.intact(path),
-        "mbps": controller.load.usage(key).mbps,
+        "cut": not state.intact(path),
+        "mbps": controller.stats.usage(key).mbps,
     }

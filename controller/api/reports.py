@@ -1,8 +1,8 @@
 """What the controller knows, as the JSON of /v1."""
 
-import time
 from typing import Any
 
+from controller import clock
 from controller.core import Controller
 from controller.network.frames import ip_text, mac_text
 from controller.network.model import Flow, Host
@@ -11,36 +11,36 @@ Rows = list[dict[str, Any]]
 
 
 def switches(controller: Controller) -> Rows:
-    view = controller.view
+    state = controller.state
     return [
         {
             "name": name,
-            "state": view.switches[name].state,
+            "state": state.switches[name].state,
             "address": device.address,
             "device_id": device.device_id,
             "domain": device.domain,
             "controller": controller.owner(name),
-            "flows": len(view.flows_at[name]),
-            "drained": (name,) in view.drains,
-            "drops": controller.load.drops.get(name, {}),
-            "problem": controller.discovery.problem(name) or view.switches[name].problem,
+            "flows": len(state.flows_at[name]),
+            "drained": (name,) in state.drains,
+            "drops": controller.stats.drops.get(name, {}),
+            "problem": controller.discovery.problem(name) or state.switches[name].problem,
         }
-        for name, device in view.inventory.switches.items()
+        for name, device in state.inventory.switches.items()
     ]
 
 
 def links(controller: Controller) -> Rows:
-    view, used, rows = controller.view, controller.load.link_mbps(), []
-    order = {name: index for index, name in enumerate(view.inventory.switches)}
-    for link in sorted(view.all_links(), key=lambda link: sorted((order[link.a], order[link.b]))):
+    state, used, rows = controller.state, controller.stats.link_mbps(), []
+    order = {name: index for index, name in enumerate(state.inventory.switches)}
+    for link in sorted(state.all_links(), key=lambda link: sorted((order[link.a], order[link.b]))):
         (a, a_port), (b, b_port) = sorted(link.ends, key=lambda end: order[end[0]])
-        capacity, carries = view.capacity.get((link.a, link.b)), view.neighbours[a].get(b) == link
+        capacity, carries = state.capacity.get((link.a, link.b)), state.neighbours[a].get(b) == link
         there, back = (used.get(hop, 0.0) if carries else 0.0 for hop in ((a, b), (b, a)))
         rows.append(
             {
                 **{"a": a, "a_port": a_port, "b": b, "b_port": b_port},
-                "state": "spare" if not carries else "up" if view.working(a, b) else "down",
-                "drained": (link.a, link.b) in view.drains,
+                "state": "spare" if not carries else "up" if state.working(a, b) else "down",
+                "drained": (link.a, link.b) in state.drains,
                 "delay_ms": link.delay_ms,
                 "mbps": capacity,
                 "a_to_b_mbps": there,
@@ -52,16 +52,16 @@ def links(controller: Controller) -> Rows:
 
 
 def hosts(controller: Controller) -> Rows:
-    view, conflicts, now = controller.view, controller.hosts.conflicts, time.monotonic()
+    state, conflicts, now = controller.state, controller.hosts.conflicts, clock.now()
     return [
         {
-            "name": view.names.get(ip),
+            "name": state.names.get(ip),
             "ip": ip_text(ip),
             **_place(host),
-            "quiet_seconds": now - view.seen[ip],
+            "quiet_seconds": now - state.seen[ip],
             "conflict": _place(conflicts[ip][0]) if ip in conflicts else None,
         }
-        for ip, host in sorted(view.hosts.items())
+        for ip, host in sorted(state.hosts.items())
     ]
 
 
@@ -70,13 +70,13 @@ def _place(host: Host) -> dict[str, Any]:
 
 
 def flows(controller: Controller) -> Rows:
-    view, rows = controller.view, []
-    for key, flow in sorted(view.flows.items()):
-        usage = controller.load.usage(key)
+    state, rows = controller.state, []
+    for key, flow in sorted(state.flows.items()):
+        usage = controller.stats.usage(key)
         rows.append(
             {
-                "src": view.label(key[0]),
-                "dst": view.label(key[1]),
+                "src": state.label(key[0]),
+                "dst": state.label(key[1]),
                 "path": flow.path,
                 "state": _flow_state(controller, flow),
                 "mbps": usage.mbps,
@@ -91,11 +91,12 @@ def flows(controller: Controller) -> Rows:
 def _flow_state(controller: Controller, flow: Flow) -> str:
     if flow.key in controller.installer.running:
         return "installing"
-    if not controller.view.intact(flow.path):
+    if not controller.state.intact(flow.path):
         return "cut"
     return "installed" if flow.settled else "moving"
 
 
 def health(controller: Controller) -> dict[str, Any]:
     counts = {kind: {"up": up, "listed": listed} for kind, (up, listed) in controller.progress().items()}
-    return {"ready": controller.ready, **counts, "store": "ok" if controller.view.store.healthy else "unavailable"}
+    store = "ok" if controller.state.store.healthy else "unavailable"
+    return {"ready": controller.ready, **counts, "store": store, "faults": controller.tasks.faults}

@@ -50,7 +50,7 @@ async def serve_until_stopped(make: Callable[[], Controller], host: str, port: i
         rejoining = False
         while not stop.is_set():
             controller = make()
-            tune_process(len(controller.view.inventory.switches))
+            tune_process(len(controller.state.inventory.switches))
             try:
                 async with controller, server.serve(controller, listener, token):
                     log.info("API and map at http://%s:%d", *listener.getsockname()[:2])
@@ -77,6 +77,6 @@ async def _report_progress(controller: Controller) -> None:
         if time.monotonic() - reported > PROGRESS_SECONDS and text != last:
             log.info("starting: %s", text)
             reported, last = time.monotonic(), text
-    view = controller.view
+    state = controller.state
     seconds = time.monotonic() - started
-    log.info("ready after %.1f s: %d switches, %d links", seconds, len(view.switches), len(view.all_links()))
+    log.info("ready after %.1f s: %d switches, %d links", seconds, len(state.switches), len(state.all_links()))

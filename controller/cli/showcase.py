@@ -62,21 +62,21 @@ def _detour(controller: Controller, fast: Path) -> Path | None:
         return controller.paths.shortest(fast[0], fast[-1], lambda a, b, weight: None if (a, b) == hop else weight)
 
     detours = map(avoiding, list(pairwise(fast))[:: 1 + len(fast) // 64])
-    return max(filter(None, detours), key=lambda path: (controller.view.delay(path), len(path)), default=None)
+    return max(filter(None, detours), key=lambda path: (controller.state.delay(path), len(path)), default=None)
 
 
 async def _move(
     net: Network, controller: Controller, src: Host, dst: Host, slow: Path, fast: Path, scheduler: str
 ) -> dict[str, Any]:
-    await trials.ended(controller, controller.orders.move(src.name, dst.name, slow, Options()))
+    await trials.ended(controller, controller.operations.move(src.name, dst.name, slow, Options()))
     traffic = await net.start_traffic([Stream(src.name, dst.name, min(RATE, HOPS_A_SECOND / len(slow)))])
     await asyncio.sleep(TRAFFIC_SECONDS)
-    job = await trials.ended(controller, controller.orders.move(src.name, dst.name, fast, Options(scheduler)))
+    job = await trials.ended(controller, controller.operations.move(src.name, dst.name, fast, Options(scheduler)))
     await asyncio.sleep(TRAFFIC_SECONDS)
     (tally,) = await traffic.stop()
     if job.state != "done":
         raise HitlessError(job.message)
-    delays = {"old_delay_ms": controller.view.delay(slow) * 1000, "new_delay_ms": controller.view.delay(fast) * 1000}
+    delays = {"old_delay_ms": controller.state.delay(slow) * 1000, "new_delay_ms": controller.state.delay(fast) * 1000}
     counts = {"sent": tally.sent, "lost": tally.lost, "reordered": tally.reordered, "held": job.held}
     return {"scheduler": scheduler, **counts, "ms": job.seconds * 1000, **delays}
 

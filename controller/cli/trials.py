@@ -28,11 +28,11 @@ async def controlled(
     """A controller that has the whole network ready, and knows its hosts."""
     async with Controller(net.inventory, settings, store) as controller:
         headway = Headway(progress)
-        while not controller.ready or len(controller.view.hosts) < len(net.inventory.hosts):
+        while not controller.ready or len(controller.state.hosts) < len(net.inventory.hosts):
             headway.note(controller.progress())
             if headway.stalled:
                 raise HitlessError(
-                    f"the network does not get ready: {headway.text}, {len(controller.view.hosts)} hosts"
+                    f"the network does not get ready: {headway.text}, {len(controller.state.hosts)} hosts"
                 )
             await asyncio.sleep(0.05)
         yield controller
@@ -45,13 +45,13 @@ async def ended(controller: Controller, job: Job) -> Job:
 
 async def start_afresh(net: Network, controller: Controller, *forget: str) -> None:
     """No flows and empty ARP caches; and the controller no longer knows the hosts in `forget`."""
-    view = controller.view
+    state = controller.state
     await controller.installer.finished(list(controller.installer.running))
-    async with view.store.exclusive():
-        await controller.installer.remove(list(view.flows))
+    async with state.store.exclusive():
+        await controller.installer.remove(list(state.flows))
     for host in net.topology.hosts:
         if host.name in forget:
-            view.save_host(ip_number(host.ip), None)
+            state.save_host(ip_number(host.ip), None)
     await net.forget_neighbours()
 
 
@@ -84,7 +84,7 @@ async def _ping_until_answered(net: Network, controller: Controller, src: str, d
     while late < timeout:
         ping = asyncio.ensure_future(net.ping(src, dst, timeout))
         await asyncio.wait([ping], timeout=ARP_SECONDS)
-        if ping.done() or controller.view.flows:
+        if ping.done() or controller.state.flows:
             seconds = await ping
             return None if seconds is None else late + seconds
         ping.cancel()

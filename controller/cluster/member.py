@@ -4,10 +4,10 @@ import asyncio
 import contextlib
 import logging
 import socket
-import time
 from collections import defaultdict
 from collections.abc import Awaitable
 
+from controller import clock
 from controller.cluster import peers
 from controller.cluster.peers import Message, Peer
 from controller.cluster.remote import RemoteSwitch, changes_in
@@ -65,12 +65,12 @@ class Member(Controller):
         )
 
     async def _connect(self) -> None:
-        view = self.view
-        view.switches |= {name: RemoteSwitch(name) for name in view.inventory.switches}
+        state = self.state
+        state.switches |= {name: RemoteSwitch(name) for name in state.inventory.switches}
         self.paths.domains = {switch: domain for domain, names in self._domains.items() for switch in names}
         self.dispatch.pass_on, self.first_packets.delegate = self._pass_on, self._delegate
         self.arp.on_answer = self._announce
-        view.on_host.append(self._announce)
+        state.on_host.append(self._announce)
         host, port = self._listen or (_address_towards(self._etcd.client.addresses[0]), 0)
         if host in ("0.0.0.0", "::"):
             raise InputError("--peer is also what other controllers are told, so it needs a real address")
@@ -95,19 +95,19 @@ class Member(Controller):
         await self._etcd.confirm_membership()
 
     def owner(self, switch: str) -> str | None:
-        claim = self._etcd.claims.get(f"owner/{self.view.inventory.switches[switch].domain}")
+        claim = self._etcd.claims.get(f"owner/{self.state.inventory.switches[switch].domain}")
         return claim.value if claim else None
 
     # Following the others
 
     def _on_record(self, name: Name, record: Record | None) -> None:
-        self.view.load(name, record)
+        self.state.load(name, record)
         if name[0] == "switch":
             self._news.set()
 
     def on_state(self, switch: Client, was_down: bool) -> None:
-        if owned := self._owned.get(self.view.inventory.switches[switch.name].domain or ""):
-            self.view.save(
+        if owned := self._owned.get(self.state.inventory.switches[switch.name].domain or ""):
+            self.state.save(
                 ("switch", switch.name), {"state": switch.state, "problem": switch.problem, "term": owned[0]}
             )
             super().on_state(switch, was_down)
@@ -117,10 +117,10 @@ class Member(Controller):
             self._news.clear()
             self._meet_members()
             changed = [
-                self._refresh(switch) for switch in self.view.switches.values() if isinstance(switch, RemoteSwitch)
+                self._refresh(switch) for switch in self.state.switches.values() if isinstance(switch, RemoteSwitch)
             ]
             if any(changed):
-                self.view.changed()
+                self.state.changed()
             await self._news.wait()
 
     def _meet_members(self) -> None:
@@ -137,9 +137,9 @@ class Member(Controller):
 
     def _refresh(self, switch: RemoteSwitch) -> bool:
         """A switch whose controller is away probably still forwards, so it does not count as down."""
-        claim = self._etcd.claims.get(f"owner/{self.view.inventory.switches[switch.name].domain}")
+        claim = self._etcd.claims.get(f"owner/{self.state.inventory.switches[switch.name].domain}")
         switch.peer = self._peers[claim.value][0] if claim and claim.value in self._peers else None
-        record, before = self.view.records["switch"].get(switch.name), switch.state
+        record, before = self.state.records["switch"].get(switch.name), switch.state
         now: tuple[State, str] = "connecting", "no controller is in touch with it"
         if claim and record and record["term"] == claim.revision and switch.peer and switch.peer.connected:
             now = record["state"], record["problem"]
@@ -149,7 +149,7 @@ class Member(Controller):
     # Owning domains
 
     async def _govern(self) -> None:
-        started = time.monotonic()
+        started = clock.now()
         while not self.expelled.is_set():
             for domain, switches in self._domains.items():
                 key, has_member = f"owner/{domain}", f"member/{domain}" in self._etcd.claims
@@ -160,8 +160,8 @@ class Member(Controller):
                     elif claim := self._etcd.holds(key):
                         self._adopt(domain, claim.revision)
                     elif key not in self._etcd.claims and (domain == self.name or not has_member):
-                        was_served = switches[0] in self.view.records["switch"]
-                        if domain == self.name or was_served or time.monotonic() - started > LATE_SECONDS:
+                        was_served = switches[0] in self.state.records["switch"]
+                        if domain == self.name or was_served or clock.now() - started > LATE_SECONDS:
                             await asyncio.sleep(TURN_SECONDS * max(0, len(self._owned) - 1))
                             await self._etcd.claim(key)
             await asyncio.sleep(TURN_SECONDS / 2)
@@ -172,7 +172,7 @@ class Member(Controller):
                 log.warning("taking over the domain %s", domain)
             # etcd's revisions only grow, so every switch prefers this controller to all its former owners.
             self._owned[domain] = revision, [self.take(switch, revision + 1) for switch in self._domains[domain]]
-            self.view.changed()
+            self.state.changed()
 
     async def _hand_back(self, domain: str) -> None:
         async with self._etcd.exclusive():
@@ -185,8 +185,8 @@ class Member(Controller):
     def _drop(self, domain: str) -> None:
         for task in self._owned.pop(domain, (0, []))[1]:
             task.cancel()
-        self.view.switches |= {name: RemoteSwitch(name) for name in self._domains[domain]}
-        self.view.changed()
+        self.state.switches |= {name: RemoteSwitch(name) for name in self._domains[domain]}
+        self.state.changed()
         self._news.set()
 
     # Asking the others
@@ -197,7 +197,7 @@ class Member(Controller):
 
     def _announce(self, host: Host) -> None:
         """etcd tells them too, but this arrives before the host's first packet does."""
-        if self.view.switches[host.switch].local:
+        if self.state.switches[host.switch].local:
             self._tell_all({"do": "host", "host": host.record()})
 
     def _pass_on(self, signal: Probe | MarkerReport, at: Port) -> None:
@@ -208,7 +208,7 @@ class Member(Controller):
 
     def _delegate(self, src: Host, dst: Host) -> bool:
         """Both ends see first packets. The controller of the lower address installs, so that only one does."""
-        home = self.view.switches[min(src, dst).switch]
+        home = self.state.switches[min(src, dst).switch]
         if not isinstance(home, RemoteSwitch):
             return False
         if home.peer:
@@ -218,27 +218,27 @@ class Member(Controller):
     # Answering the others
 
     def _serve(self, sender: str, incarnation: int, message: Message) -> Awaitable[Message] | None:
-        view, action = self.view, message["do"]
+        state, action = self.state, message["do"]
         self.metrics.peer_requests.inc()
         claim = self._etcd.claims.get(f"member/{sender}")
         if incarnation <= self._etcd.revision and (claim is None or claim.revision != incarnation):
             raise ConnectionError("its lease has run out")
         if action in ("write", "ping"):
-            switch = view.switches.get(message.get("switch", ""))
+            switch = state.switches.get(message.get("switch", ""))
             return _outcome(switch.write(changes_in(message)) if switch and switch.local else None, action)
-        if action == "send" and view.switches[message["switch"]].local:
-            view.switches[message["switch"]].send(message["port"], bytes.fromhex(message["frame"]))
-        elif action == "inject" and view.switches[message["switch"]].local:
-            view.switches[message["switch"]].inject(bytes.fromhex(message["frame"]))
+        if action == "send" and state.switches[message["switch"]].local:
+            state.switches[message["switch"]].send(message["port"], bytes.fromhex(message["frame"]))
+        elif action == "inject" and state.switches[message["switch"]].local:
+            state.switches[message["switch"]].inject(bytes.fromhex(message["frame"]))
         elif action == "host":
-            view.load(("host", str(message["host"]["ip"])), message["host"])
+            state.load(("host", str(message["host"]["ip"])), message["host"])
         elif action == "marker":
             self.markers.on_report(MarkerReport(*message["report"]))
         elif action == "probe":
             self.prober.arrived(bytes.fromhex(message["nonce"]), tuple(message["at"]))
         elif action == "setup":
-            src, dst = view.hosts.get(message["src"]), view.hosts.get(message["dst"])
-            if src and dst and (src.ip, dst.ip) not in view.flows:
+            src, dst = state.hosts.get(message["src"]), state.hosts.get(message["dst"])
+            if src and dst and (src.ip, dst.ip) not in state.flows:
                 self.first_packets.install(src, dst)
         return None
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 from controller.metrics import Metrics
 from controller.network import rules
-from controller.network.load import Load
-from controller.network.view import View
+from controller.network.state import NetworkState
+from controller.network.stats import FlowStats
 from controller.p4rt.client import Client
 from controller.p4rt.switch import Action, Key, WriteError
 from controller.tasks import Tasks
@@ -22,28 +22,28 @@ REST_SECONDS = 0.3
 class Audit:
     def __init__(
         self,
-        view: View,
-        load: Load,
+        state: NetworkState,
+        stats: FlowStats,
         metrics: Metrics,
         tasks: Tasks,
         interval: float,
         undecided: Callable[[str, Key], bool],
     ) -> None:
         """`undecided` says whether work under way may or may not have written a switch's key."""
-        self._view = view
-        self._load = load
+        self._state = state
+        self._stats = stats
         self._metrics = metrics
         self._tasks = tasks
         self._undecided = undecided
-        self._pause = interval / len(view.inventory.switches)
-        if len(view.inventory.switches) > SWITCHES_A_SECOND * 10:
+        self._pause = interval / len(state.inventory.switches)
+        if len(state.inventory.switches) > SWITCHES_A_SECOND * 10:
             self._pause = max(self._pause, 1 / SWITCHES_A_SECOND)
         self._checking: set[str] = set()
-        tasks.repeat(self._round, 0)
-        view.on_rewired.append(self.check_soon)
+        tasks.repeat("read-back", self._round, 0)
+        state.on_rewired.append(self.check_soon)
 
     def corrections(self, switch: str, found: dict[Key, Action]) -> dict[Key, Action | None]:
-        wanted = rules.wanted(self._view, switch)
+        wanted = rules.wanted(self._state, switch)
         return {
             key: wanted.get(key)
             for key in [*found, *wanted]
@@ -51,12 +51,12 @@ class Audit:
         }
 
     async def _round(self) -> None:
-        for name in self._view.inventory.switches:
+        for name in self._state.inventory.switches:
             await asyncio.sleep(self._pause)
             self.check_soon(name)
 
     def check_soon(self, name: str) -> None:
-        switch = self._view.switches.get(name)
+        switch = self._state.switches.get(name)
         if isinstance(switch, Client) and switch.state == "up" and name not in self._checking:
             self._checking.add(name)
             self._tasks.spawn(self._check(switch))
@@ -64,14 +64,14 @@ class Audit:
     async def _check(self, switch: Client) -> None:
         """A difference counts only if a second look finds it too: the first may have crossed a write."""
         try:
-            await self._load.read_drops(switch)
+            await self._stats.read_drops(switch)
             found = await switch.read_entries()
             if found is None or not (suspect := self.corrections(switch.name, found)):
                 return
             switch.untouched = set(suspect)
             await asyncio.sleep(SECOND_LOOK_SECONDS)
             again = await switch.read_entries()
-            if again is None or not self._view.store.healthy:  # without the store, others' flows are unknown
+            if again is None or not self._state.store.healthy:  # without the store, others' flows are unknown
                 return
             wrong = {
                 key: action

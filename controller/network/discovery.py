@@ -2,15 +2,14 @@
 
 import itertools
 import logging
-import random
-import time
 from collections import defaultdict, deque
 from collections.abc import Iterator
 
+from controller import clock
 from controller.network import rules
 from controller.network.model import Link, Port
 from controller.network.probes import Prober
-from controller.network.view import View
+from controller.network.state import NetworkState
 from controller.p4rt.errors import NO_CPU_PORT
 from controller.p4rt.parallel import write_all
 from controller.tasks import Tasks
@@ -29,8 +28,8 @@ FORGET_SECONDS = 600.0  # then a dead link's ports may serve hosts
 
 
 class Discovery:
-    def __init__(self, view: View, prober: Prober, tasks: Tasks) -> None:
-        self._view = view
+    def __init__(self, state: NetworkState, prober: Prober, tasks: Tasks) -> None:
+        self._state = state
         self._prober = prober
         self._tasks = tasks
         self._exploring: set[Port] = set()
@@ -40,99 +39,99 @@ class Discovery:
         self._crossings: dict[Port, deque[float]] = defaultdict(lambda: deque(maxlen=SAMPLES))
         self._echoes: dict[Port, deque[float]] = defaultdict(lambda: deque(maxlen=SAMPLES))
         self._failures: dict[Port, tuple[int, float]] = {}  # how many in a row, and when the last was
-        self._host_ports = {(host.switch, host.port) for host in view.inventory.hosts}
+        self._host_ports = {(host.switch, host.port) for host in state.inventory.hosts}
         self._round = self._all_ports()
         self._down: list[Link] = []
         self._missing: list[Port] = []  # of the links that the inventory lists
         self._version = -1
-        self.deaf: set[str] = set()  # switches from which no packet-in comes
-        tasks.repeat(self._sweep, SWEEP_SECONDS)
+        self.no_packet_in: set[str] = set()  # switches from which no packet-in comes
+        tasks.repeat("link discovery", self._sweep, SWEEP_SECONDS)
 
     @property
     def busy(self) -> bool:
         """Whether some link that was found has no delay yet."""
         return bool(self._new)
 
-    async def greet(self, switch: str) -> None:
+    async def on_switch_up(self, switch: str) -> None:
         """Looks behind every port of a switch that has just come up."""
-        for port in self._view.inventory.switches[switch].ports:
+        for port in self._state.inventory.switches[switch].ports:
             self._explore_soon((switch, port))
         for _ in range(2):
-            if await self._prober.echo(switch, PROBE_SECONDS) is not None or self._view.switches[switch].state != "up":
-                self.deaf.discard(switch)
+            if await self._prober.echo(switch, PROBE_SECONDS) is not None or self._state.switches[switch].state != "up":
+                self.no_packet_in.discard(switch)
                 return
-        self.deaf.add(switch)
+        self.no_packet_in.add(switch)
         log.error("switch %s: %s", switch, self.problem(switch))
 
     def problem(self, switch: str) -> str:
-        return NO_CPU_PORT if switch in self.deaf else ""
+        return NO_CPU_PORT if switch in self.no_packet_in else ""
 
     def fail(self, link: Link) -> None:
         count, when = self._failures.get(link.ends[0], (0, 0.0))
-        recent = time.monotonic() - when < self._hold_down(count) + HOLD_DOWN_SECONDS[1]
+        recent = clock.now() - when < self._hold_down(count) + HOLD_DOWN_SECONDS[1]
         count = count + 1 if recent else 1
-        self._failures[link.ends[0]] = count, time.monotonic()
+        self._failures[link.ends[0]] = count, clock.now()
         flapping = f"; it flaps, so it stays out for {self._hold_down(count):.0f} s" if count > 2 else ""
         log.warning("link %s is down%s", link, flapping)
-        self._view.save_link(link._replace(up=False))
+        self._state.save_link(link._replace(up=False))
 
     @staticmethod
     def _hold_down(failures: int) -> float:
         return min(HOLD_DOWN_SECONDS[0] * 2.0 ** min(failures - 1, 10), HOLD_DOWN_SECONDS[1])
 
     def _all_ports(self) -> Iterator[Port]:
-        devices = self._view.inventory.switches.values()
+        devices = self._state.inventory.switches.values()
         return itertools.cycle([(device.name, port) for device in devices for port in device.ports])
 
     async def _sweep(self) -> None:
-        view = self._view
-        if self._version != view.version:
-            self._version = view.version
-            self._down = [link for link in view.all_links() if not link.up]
+        state = self._state
+        if self._version != state.version:
+            self._version = state.version
+            self._down = [link for link in state.all_links() if not link.up]
             self._missing = [
                 (link.a, link.a_port)
-                for link in view.inventory.links
-                if link.a_port and link.b not in view.neighbours[link.a] and view.switches[link.b].state == "up"
+                for link in state.inventory.links
+                if link.a_port and link.b not in state.neighbours[link.a] and state.switches[link.b].state == "up"
             ]
         for end in self._missing:
             self._explore_soon(end)
-        for link in random.sample(self._down, min(len(self._down), RETRIES_A_SWEEP)):
+        for link in state.random.sample(self._down, min(len(self._down), RETRIES_A_SWEEP)):
             self._retry(link)
         for end in itertools.islice(self._round, PORTS_A_SWEEP):
-            known = view.links.get(end)
+            known = state.links.get(end)
             if known is None:
                 self._explore_soon(end)
-            elif known.up and end == known.ends[0] and view.switches[known.a].local:
+            elif known.up and end == known.ends[0] and state.switches[known.a].local:
                 self._measure_soon(end)
 
     def _retry(self, link: Link) -> None:
-        if not any(self._view.switches[switch].local for switch, _ in link.ends):
+        if not any(self._state.switches[switch].local for switch, _ in link.ends):
             return
-        count, when = self._failures.setdefault(link.ends[0], (1, time.monotonic()))
-        waited = time.monotonic() - when
-        if waited > FORGET_SECONDS and all(self._view.switches[switch].state == "up" for switch, _ in link.ends):
+        count, when = self._failures.setdefault(link.ends[0], (1, clock.now()))
+        waited = clock.now() - when
+        if waited > FORGET_SECONDS and all(self._state.switches[switch].state == "up" for switch, _ in link.ends):
             del self._failures[link.ends[0]]
-            self._view.save_link(link, keep=False)
+            self._state.save_link(link, keep=False)
             self._tasks.spawn(self._classify(link))
         elif waited > self._hold_down(count):
             # No earlier probe is waited for: it was probably lost while the link was down.
             self._tasks.spawn(self._explore(link.ends[0]))
 
     def _explore_soon(self, end: Port) -> None:
-        switch = self._view.switches[end[0]]
-        if switch.local and end not in self._exploring and end not in self._view.links and not self._has_host(end):
+        switch = self._state.switches[end[0]]
+        if switch.local and end not in self._exploring and end not in self._state.links and not self._has_host(end):
             self._exploring.add(end)
             self._tasks.spawn(self._explore(end)).add_done_callback(lambda _: self._exploring.discard(end))
 
     def _has_host(self, end: Port) -> bool:
         """Hosts are sent no probes and believed none, so two of them cannot pose as a link by passing probes on."""
-        return end[1] not in self._view.link_ports[end[0]] and (
-            end in self._host_ports or bool(self._view.hosts_at.get(end))
+        return end[1] not in self._state.link_ports[end[0]] and (
+            end in self._host_ports or bool(self._state.hosts_at.get(end))
         )
 
     async def _explore(self, end: Port) -> None:
-        view = self._view
-        if view.switches[end[0]].state != "up":
+        state = self._state
+        if state.switches[end[0]].state != "up":
             return
         there = await self._prober.probe(end, PROBE_SECONDS)
         if there is None or there.at[0] == end[0] or self._has_host(there.at):
@@ -144,32 +143,32 @@ class Discovery:
         if back is None or back.at != end or self._is_up(link):
             return
         known = None
-        for old in {view.links[port] for port in link.ends if port in view.links}:
+        for old in {state.links[port] for port in link.ends if port in state.links}:
             if old.ends == link.ends:
                 known = old
             else:
-                view.save_link(old, keep=False)
+                state.save_link(old, keep=False)
         link = link._replace(delay_ms=known.delay_ms if known else 0.0)
         # Both ends must know the port for a link before anything is routed over it.
-        if not all(port in view.link_ports[switch] for switch, port in link.ends):
-            view.save_link(link._replace(up=False))
+        if not all(port in state.link_ports[switch] for switch, port in link.ends):
+            state.save_link(link._replace(up=False))
         if await self._classify(link) and not self._is_up(link):
-            view.save_link(link)
+            state.save_link(link)
             log.log(logging.INFO if known else logging.DEBUG, "link %s is up", link)
             self._new.add(link.ends[0])
             self._measure_soon(link.ends[0])
 
     def _is_up(self, link: Link) -> bool:
-        known = self._view.links.get(link.ends[0])
+        known = self._state.links.get(link.ends[0])
         return known is not None and known.up and known.ends == link.ends
 
     async def _classify(self, link: Link) -> bool:
         entries = rules.batches()
         for switch, port in link.ends:
-            entries[switch] = rules.link_entries(self._view, switch)
-            if not self._view.switches[switch].local:  # its own controller knows its other ports better
+            entries[switch] = rules.link_entries(self._state, switch)
+            if not self._state.switches[switch].local:  # its own controller knows its other ports better
                 entries[switch] = {("ports", (port,)): entries[switch].get(("ports", (port,)))}
-        return not await write_all(self._view.switches, entries)
+        return not await write_all(self._state.switches, entries)
 
     def _measure_soon(self, end: Port) -> None:
         self._unmeasured[end] = None
@@ -182,7 +181,7 @@ class Discovery:
             while self._unmeasured:
                 end = next(iter(self._unmeasured))
                 del self._unmeasured[end]
-                if link := self._view.links.get(end):
+                if link := self._state.links.get(end):
                     await self._measure(link)
                 self._new.discard(end)
         finally:
@@ -203,6 +202,6 @@ class Discovery:
             tolerance = max(NOISE_MS, delay / 10)
             if all(sorted(samples)[1] - min(samples) < tolerance for samples in (crossings, echoes)):
                 break
-        current = self._view.links.get(link.ends[0])
+        current = self._state.links.get(link.ends[0])
         if current and abs(delay - current.delay_ms) > tolerance:
-            self._view.save_link(current._replace(delay_ms=delay))
+            self._state.save_link(current._replace(delay_ms=delay))

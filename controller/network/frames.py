@@ -114,7 +114,7 @@ def probe(nonce: bytes, origin: str) -> bytes:
     return _from_fabric(FABRIC_MAC, _SIGNAL, _PROBE + nonce + origin.encode())
 
 
-def beat(ports: int) -> bytes:
+def heartbeat(ports: int) -> bytes:
     return _from_fabric(FABRIC_MAC, _SIGNAL, _BEAT + ports.to_bytes(32))
 
 

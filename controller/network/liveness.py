@@ -3,13 +3,13 @@
 import asyncio
 import heapq
 import math
-import time
 
+from controller import clock
 from controller.network import frames
 from controller.network.discovery import Discovery
 from controller.network.model import Link, Port
 from controller.network.probes import Prober
-from controller.network.view import View
+from controller.network.state import NetworkState
 from controller.tasks import Tasks
 
 FULL_RATE_SWITCHES = 100  # beyond this the interval grows with the square of the size,
@@ -24,50 +24,52 @@ WITNESSES = 3
 
 
 class Liveness:
-    def __init__(self, view: View, prober: Prober, discovery: Discovery, tasks: Tasks, interval: float) -> None:
-        self._view = view
+    def __init__(
+        self, state: NetworkState, prober: Prober, discovery: Discovery, tasks: Tasks, interval: float
+    ) -> None:
+        self._state = state
         self._prober = prober
         self._discovery = discovery
         self._tasks = tasks
-        size = len(view.inventory.switches)
+        size = len(state.inventory.switches)
         self._interval = max(interval, min(interval * (size / FULL_RATE_SWITCHES) ** 2, size / SLOWEST_RATE))
         self._suspects: set[Port] = set()
         self._turns = asyncio.Semaphore(EXAMINATIONS)
         self._frames: dict[str, bytes] = {}
         self._version = -1
-        tasks.spawn(self._beat())
+        tasks.supervise("heartbeats", self._heartbeat)
 
-    async def _beat(self) -> None:
-        names = list(self._view.inventory.switches)
+    async def _heartbeat(self) -> None:
+        names = list(self._state.inventory.switches)
         slices = max(1, min(len(names) // 2, round(self._interval / SLICE_SECONDS)))
-        due = time.monotonic()
+        due = clock.now()
         while True:
             for index in range(slices):
                 # After a stall the beats resume at their pace: a burst would find every link silent.
-                due = max(due + self._interval / slices, time.monotonic() + self._interval / slices / 2)
-                await asyncio.sleep(due - time.monotonic())
+                due = max(due + self._interval / slices, clock.now() + self._interval / slices / 2)
+                await asyncio.sleep(due - clock.now())
                 for name in names[index::slices]:
-                    switch = self._view.switches[name]
-                    if switch.local and switch.state == "up" and self._view.neighbours[name]:
+                    switch = self._state.switches[name]
+                    if switch.local and switch.state == "up" and self._state.neighbours[name]:
                         switch.inject(self._frame(name))
 
     def _frame(self, switch: str) -> bytes:
-        view = self._view
-        if self._version != view.version:
-            self._frames, self._version = {}, view.version
+        state = self._state
+        if self._version != state.version:
+            self._frames, self._version = {}, state.version
         if switch not in self._frames:
             expected = [
-                view.port(switch, other)
-                for other, link in view.neighbours[switch].items()
-                if link.up and view.switches[other].state == "up"
+                state.port(switch, other)
+                for other, link in state.neighbours[switch].items()
+                if link.up and state.switches[other].state == "up"
             ]
-            self._frames[switch] = frames.beat(sum(1 << port for port in expected if port))
+            self._frames[switch] = frames.heartbeat(sum(1 << port for port in expected if port))
         return self._frames[switch]
 
     def on_silence(self, switch: str, ports: int) -> None:
-        for port in self._view.link_ports[switch]:
+        for port in self._state.link_ports[switch]:
             end = switch, port
-            link = self._view.links.get(end)
+            link = self._state.links.get(end)
             if ports >> port & 1 and link and link.up and end not in self._suspects:
                 self._suspects.add(end)
                 self._tasks.spawn(self._examine_in_turn(link, end))
@@ -82,14 +84,14 @@ class Liveness:
 
     async def _await_witness(self, suspect: Link) -> None:
         """Returns once a probe has crossed a link like this one. Whatever holds up all links holds that up too."""
-        others = [link for link in self._view.all_links() if link != suspect and self._view.working(link.a, link.b)]
+        others = [link for link in self._state.all_links() if link != suspect and self._state.working(link.a, link.b)]
         alike = heapq.nsmallest(WITNESSES, others, key=lambda link: abs(link.delay_ms - suspect.delay_ms))
         if probes := [self._tasks.spawn(self._prober.probe(link.ends[0], HANG_SECONDS)) for link in alike]:
             await asyncio.wait(probes, return_when=asyncio.FIRST_COMPLETED)
 
     async def _examine(self, link: Link, near: Port) -> None:
         """A silence may be mere jitter, so probes sent towards the silent port decide."""
-        view = self._view
+        state = self._state
         far = link.ends[0] if link.ends[1] == near else link.ends[1]
         probes: list[asyncio.Task[object]] = []
 
@@ -110,8 +112,8 @@ class Liveness:
             await asyncio.gather(self._prober.echo(far[0], HANG_SECONDS), self._await_witness(link))
             if await crossed(trial) or await self._prober.echo(near[0], HANG_SECONDS) is None:
                 return
-            if await view.switches[far[0]].attended() and view.switches[far[0]].state == "up":
-                current = view.links.get(near)
+            if await state.switches[far[0]].attended() and state.switches[far[0]].state == "up":
+                current = state.links.get(near)
                 if current and current.up and not any(probe.done() for probe in probes):
                     self._discovery.fail(current)
         finally:

@@ -1,15 +1,14 @@
 """Hosts, links and flows, and the records that they are stored as."""
 
-import time
-from collections.abc import Container
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
-from controller.plan.model import Node, Path, Rules
-from controller.plan.walks import resting_rules
+from controller import clock
+from controller.plan.model import Path, Rules
+from controller.plan.walks import resting_rules, walk
 from controller.store.base import Record
 
-FlowKey = tuple[int, int]  # source and destination address
+FlowKey = tuple[int, int]  # a flow's label in the switches; only classification may look inside
 Port = tuple[str, int]
 
 FRESH_SECONDS = 1.0
@@ -51,7 +50,7 @@ class Link(NamedTuple):
         return f"{self.a}-{self.b}"
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class Flow:
     """One direction between two hosts, with the hosts as they were when it was installed."""
 
@@ -60,13 +59,13 @@ class Flow:
     path: Path
     rules: Rules
     limit_mbps: float | None = None
-    born: float = field(default=0.0, compare=False)  # 0 if it was installed before this controller started
+    born: float = field(default=0.0, compare=False)  # when it was installed; 0 if before this controller started
     # Until then, its packets may still miss a rule that is on its way, and are relayed.
     fresh_until: float = field(default=0.0, compare=False)
 
     @classmethod
     def along(cls, src: Host, dst: Host, path: Path) -> Self:
-        now = time.monotonic()
+        now = clock.now()
         return cls(src, dst, path, resting_rules(path), born=now, fresh_until=now + FRESH_SECONDS)
 
     @property
@@ -80,14 +79,14 @@ class Flow:
 
     def changed(self, rules: Rules, limit_mbps: float | None) -> "Flow":
         path = tuple(switch for switch, _ in walk(rules, (self.src.switch, 0), self.dst.switch))
-        return Flow(self.src, self.dst, path, rules, limit_mbps, self.born)
+        return replace(self, path=path, rules=rules, limit_mbps=limit_mbps, fresh_until=0.0)
 
     @classmethod
     def load(cls, record: Record) -> Self:
         flow = cls.along(Host.load(record["src"]), Host.load(record["dst"]), tuple(record["path"]))
         if "rules" in record:
-            flow.rules = {(switch, tag): (to, new_tag) for switch, tag, to, new_tag in record["rules"]}
-            flow.limit_mbps, flow.fresh_until = record["limit_mbps"], 0.0
+            rules = {(switch, tag): (to, new_tag) for switch, tag, to, new_tag in record["rules"]}
+            return replace(flow, rules=rules, limit_mbps=record["limit_mbps"], fresh_until=0.0)
         return flow
 
     def record(self) -> Record:
@@ -95,13 +94,3 @@ class Flow:
         if not self.settled:
             record |= {"rules": [[*node, *to] for node, to in self.rules.items()], "limit_mbps": self.limit_mbps}
         return record
-
-
-def walk(rules: Rules, start: Node, last: str, stops: Container[Node] = ()) -> list[Node]:
-    """The nodes that a packet passes from `start`, until it reaches `last` or a stop, lacks a rule, or would loop."""
-    nodes = {start: None}
-    node = start
-    while node[0] != last and node not in stops and node in rules and rules[node] not in nodes:
-        node = rules[node]
-        nodes[node] = None
-    return list(nodes)

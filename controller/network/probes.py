@@ -1,13 +1,12 @@
 """Sends a frame out of a port and sees where it turns up. A probe is a random number that counts once."""
 
 import asyncio
-import secrets
-import time
 from typing import NamedTuple
 
+from controller import clock
 from controller.network import frames
 from controller.network.model import Port
-from controller.network.view import View
+from controller.network.state import NetworkState
 from topo.inventory import CPU_PORT
 
 
@@ -17,16 +16,16 @@ class Arrival(NamedTuple):
 
 
 class Prober:
-    def __init__(self, view: View, origin: str) -> None:
+    def __init__(self, state: NetworkState, origin: str) -> None:
         self.origin = origin
-        self._view = view
+        self._state = state
         self._pending: dict[bytes, asyncio.Future[tuple[Port, float]]] = {}
 
     async def probe(self, start: Port, timeout: float) -> Arrival | None:
-        nonce = secrets.token_bytes(frames.NONCE_BYTES)
+        nonce = self._state.random.randbytes(frames.NONCE_BYTES)
         future = self._pending[nonce] = asyncio.get_running_loop().create_future()
-        sent = time.monotonic()
-        self._view.switches[start[0]].send(start[1], frames.probe(nonce, self.origin))
+        sent = clock.now()
+        self._state.switches[start[0]].send(start[1], frames.probe(nonce, self.origin))
         try:
             await asyncio.wait([future], timeout=timeout)
         finally:
@@ -46,5 +45,5 @@ class Prober:
         future = self._pending.get(nonce)
         if future is None or future.done():
             return False
-        future.set_result((at, time.monotonic()))
+        future.set_result((at, clock.now()))
         return True

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from controller.network.model import Flow, FlowKey, Host
-from controller.network.view import View
+from controller.network.state import NetworkState
 from controller.p4rt.switch import Action, Key
 from controller.plan.model import Node
 from topo.inventory import CPU_PORT
@@ -25,8 +25,8 @@ def route_key(flow: FlowKey, tag: int) -> Key:
     return "routes", (*flow, tag)
 
 
-def route(view: View, switch: str, to: Node | None) -> Action | None:
-    port = view.port(switch, to[0]) if to else None
+def route(state: NetworkState, switch: str, to: Node | None) -> Action | None:
+    port = state.port(switch, to[0]) if to else None
     return ("forward", (port, to[1])) if to and port else None
 
 
@@ -43,50 +43,50 @@ def delivery(host: Host) -> tuple[Key, Action]:
     return ("deliveries", (host.ip,)), ("deliver", (host.port, host.mac))
 
 
-def shared_delivery(view: View, switch: str, ip: int) -> Action | None:
+def shared_delivery(state: NetworkState, switch: str, ip: int) -> Action | None:
     """What the flows that end here call for. For a moment after a host has changed, they may disagree."""
-    hosts = view.receivers.get((switch, ip), ())
-    return delivery(view.hosts[ip] if view.hosts.get(ip) in hosts else next(iter(hosts)))[1] if hosts else None
+    hosts = state.receivers.get((switch, ip), ())
+    return delivery(state.hosts[ip] if state.hosts.get(ip) in hosts else next(iter(hosts)))[1] if hosts else None
 
 
-def flow_entries(view: View, flows: Iterable[Flow]) -> Batches:
+def flow_entries(state: NetworkState, flows: Iterable[Flow]) -> Batches:
     """A flow's `sources` entry lets its packets in, and so comes last in its batch."""
     entries = batches()
     for flow in flows:
         untagged = route_key(flow.key, 0)
         for (switch, tag), to in flow.rules.items():
-            entries[switch][route_key(flow.key, tag) if tag else untagged] = route(view, switch, to)
+            entries[switch][route_key(flow.key, tag) if tag else untagged] = route(state, switch, to)
         key, action = delivery(flow.dst)
         entries[flow.dst.switch][key] = action
         entries[flow.src.switch][source_key(flow)] = source(flow.limit_mbps)
     return entries
 
 
-def link_entries(view: View, switch: str) -> dict[Key, Action | None]:
+def link_entries(state: NetworkState, switch: str) -> dict[Key, Action | None]:
     entries: dict[Key, Action | None] = {
-        ("ports", (port,)): ("link", ()) if port in view.link_ports[switch] else None
-        for port in view.inventory.switches[switch].ports
+        ("ports", (port,)): ("link", ()) if port in state.link_ports[switch] else None
+        for port in state.inventory.switches[switch].ports
     }
-    entries["groups", (LINKS_GROUP,)] = "replicate", (*sorted(view.link_ports[switch]), CPU_PORT)
+    entries["groups", (LINKS_GROUP,)] = "replicate", (*sorted(state.link_ports[switch]), CPU_PORT)
     return entries
 
 
-def wanted(view: View, switch: str) -> dict[Key, Action]:
+def wanted(state: NetworkState, switch: str) -> dict[Key, Action]:
     """Everything that the switch should have between the steps of updates."""
-    entries = link_entries(view, switch)
+    entries = link_entries(state, switch)
     for session, port in TOKEN_PORTS.items():
         entries["sessions", (session,)] = "replicate", (port,)
     for meter, limit in PUNT_LIMITS.items():
-        for port in view.inventory.switches[switch].ports:
+        for port in state.inventory.switches[switch].ports:
             entries[meter, (port,)] = "rate", limit
-    for flow in map(view.flows.__getitem__, view.flows_at[switch]):
+    for flow in map(state.flows.__getitem__, state.flows_at[switch]):
         for (here, tag), to in flow.rules.items():
             if here == switch:
-                entries[route_key(flow.key, tag)] = route(view, switch, to)
+                entries[route_key(flow.key, tag)] = route(state, switch, to)
         if flow.src.switch == switch:
             entries[source_key(flow)] = source(flow.limit_mbps)
         if flow.dst.switch == switch:
-            entries[delivery(flow.dst)[0]] = shared_delivery(view, switch, flow.dst.ip)
+            entries[delivery(flow.dst)[0]] = shared_delivery(state, switch, flow.dst.ip)
     return {key: action for key, action in entries.items() if action}
 
 

@@ -10,7 +10,7 @@ import grpc
 from controller.p4rt import errors
 from controller.p4rt.errors import SwitchError
 from controller.p4rt.pipeline import METERS, REPLICATION, Pipeline
-from controller.p4rt.session import Session
+from controller.p4rt.session import Dial, Session
 from controller.p4rt.switch import Action, Changes, Key, State, Switch, WriteError
 from controller.p4rt.writer import Writer
 from topo.errors import HitlessError
@@ -39,7 +39,13 @@ class Listener(Protocol):
 
 class Client(Switch):
     def __init__(
-        self, device: Device, tls: Tls | None, pipeline: Pipeline, listener: Listener, starts: asyncio.Semaphore
+        self,
+        device: Device,
+        tls: Tls | None,
+        pipeline: Pipeline,
+        listener: Listener,
+        starts: asyncio.Semaphore,
+        dial: Dial,
     ) -> None:
         """`starts` bounds how many switches are given their pipeline and entries at one time."""
         self.name = device.name
@@ -48,6 +54,7 @@ class Client(Switch):
         self._pipeline = pipeline
         self._listener = listener
         self._starts = starts
+        self._dial = dial
         self.session: Session | None = None
         self._writer: Writer | None = None
         self._broken: asyncio.Future[str] | None = None
@@ -59,8 +66,9 @@ class Client(Switch):
         pause = RETRY_SECONDS[0]
         while True:
             # The lower half grows after each term as primary, so that writes left over from that term are refused.
+            election_id = rank << 64 | self._terms + 1
             try:
-                async with Session(self._device, self._tls, self._pipeline, rank << 64 | self._terms + 1) as session:
+                async with Session(self._device, self._tls, self._pipeline, election_id, self._dial) as session:
                     try:
                         await self._serve(session)
                     finally:

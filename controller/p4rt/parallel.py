@@ -7,16 +7,16 @@ from controller.p4rt.switch import Changes, Switch, WriteError
 
 
 async def write_all(
-    switches: Mapping[str, Switch], changes: Mapping[str, Changes], a_turn: int | None = None
+    switches: Mapping[str, Switch], changes: Mapping[str, Changes], yield_every: int | None = None
 ) -> list[WriteError]:
     """Waits for every write, and returns the failures.
 
-    With `a_turn`, the loop gets a turn after so many are started, so that a packet-in never waits for hundreds.
+    With `yield_every`, the loop gets a turn after so many are started, so that a packet-in never waits for hundreds.
     """
     writes = []
     for name, batch in changes.items():
         writes.append(switches[name].write(batch))
-        if a_turn and len(writes) % a_turn == 0:
+        if yield_every and len(writes) % yield_every == 0:
             await asyncio.sleep(0)
     results = await asyncio.gather(*writes, return_exceptions=True)
     return [result for result in results if isinstance(result, WriteError)]

@@ -30,6 +30,9 @@ _OPTIONS = [
 ]
 
 
+Dial = Callable[[str, Tls | None], grpc.aio.Channel]
+
+
 def open_channel(address: str, tls: Tls | None) -> grpc.aio.Channel:
     if tls is None:
         return grpc.aio.insecure_channel(address, _OPTIONS)
@@ -47,11 +50,13 @@ class Batch(NamedTuple):
 
 
 class Session:
-    def __init__(self, device: Device, tls: Tls | None, pipeline: Pipeline, election_id: int) -> None:
+    def __init__(
+        self, device: Device, tls: Tls | None, pipeline: Pipeline, election_id: int, dial: Dial = open_channel
+    ) -> None:
         self._device = device
         self._pipeline = pipeline
         self._election_id = U128.encode(election_id)
-        self._channel = open_channel(device.address, tls)
+        self._channel = dial(device.address, tls)
         self._stub = p4r_grpc.P4RuntimeStub(self._channel)
         self._write: Any = self._channel.unary_unary("/p4.v1.P4Runtime/Write")  # takes bytes
         self._write_header = p4r.WriteRequest(

@@ -1,9 +1,9 @@
 """Turns wishes into batches: one request in flight a switch, and whatever is asked meanwhile joins the next."""
 
 import asyncio
-import time
 from collections.abc import Callable
 
+from controller import clock
 from controller.p4rt.errors import Code
 from controller.p4rt.pipeline import METERS
 from controller.p4rt.session import Session
@@ -93,9 +93,9 @@ class Writer:
         return failures
 
     async def _send(self, batch: list[tuple[Key, Action | None, bool]]) -> Failures:
-        start = time.monotonic()
+        start = clock.now()
         statuses = await self._session.write(self._session.batch(batch)) or [(Code.OK, "")] * len(batch)
-        self._on_batch(len(batch), time.monotonic() - start)
+        self._on_batch(len(batch), clock.now() - start)
         failures = {}
         for (key, action, exists), status in zip(batch, statuses, strict=True):
             if action is None and status[0] in (Code.OK, Code.NOT_FOUND):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from controller.plan.model import MAX_TAG, Flow, Limit, Node, Rules, Step, Steps, Update, Write
-from controller.plan.walks import Arc, Walks, crossed, forks_keep_order, resting_rules, trace
+from controller.plan.walks import Arc, Walks, crossed, forks_keep_order, resting_rules, walk
 
 TOLERANCE_MBPS = 1e-6  # sums of rates are rounded; this is one bit a second
 
@@ -74,7 +74,7 @@ class _FlowState:
         self.retrace()
 
     def retrace(self) -> None:
-        self.walk = trace(self.rules, self.flow.old[0], self.flow.old[-1])
+        self.walk = walk(self.rules, (self.flow.old[0], 0), self.flow.old[-1])
         self.links = crossed(self.walk, self.rules)
 
     @property

@@ -6,7 +6,7 @@ some order of landing gives it: searching this graph is exact, and takes linear 
 """
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from itertools import pairwise
 
 from controller.plan.model import Node, Path, Rules
@@ -15,34 +15,32 @@ Arc = tuple[str, str]
 Changes = Mapping[Node, Node | None]
 
 
-def trace(rules: Rules, first: str, last: str) -> dict[Node, int]:
-    """The nodes that a packet visits, with their positions. The last switch is one node, (last, 0)."""
-    walk: dict[Node, int] = {}
-    node: Node | None = (first, 0)
-    while node is not None and node not in walk:
-        if node[0] == last:
-            walk[last, 0] = len(walk)
-            break
-        walk[node] = len(walk)
-        node = rules.get(node)
-    return walk
+def walk(rules: Rules, start: Node, last: str, stops: Container[Node] = ()) -> dict[Node, int]:
+    """The nodes that a packet visits, with their positions, until `last` or a stop, a missing rule, or a loop."""
+    visited: dict[Node, int] = {}
+    node: Node | None = start
+    while node is not None and node not in visited:
+        visited[node] = len(visited)
+        node = None if node[0] == last or node in stops else rules.get(node)
+    return visited
 
 
-def forks_keep_order(rules: Rules, walk: Mapping[Node, int], written: Changes, last: str) -> bool:
+def forks_keep_order(rules: Rules, visited: dict[Node, int], written: Changes, last: str) -> bool:
     """Whether each changed rule of the walk leads over settled, unused rules to a later node, skipping no other."""
+    end = len(visited) - 1 if next(reversed(visited))[0] == last else -1
     joined = 0
-    for at, fork in sorted((walk[node], node) for node in written if node in walk and written[node] != rules.get(node)):
+    for at, fork in sorted((visited[n], n) for n in written if n in visited and written[n] != rules.get(n)):
         if at < joined:
             return False
         node, passed = written[fork], set()
-        while node is not None and node[0] != last and node not in walk:
+        while node is not None and node[0] != last and node not in visited:
             if node in written or node in passed:
                 return False
             passed.add(node)
             node = rules.get(node)
         if node is None:
             return False
-        joined = walk.get((last, 0) if node[0] == last else node, -1)
+        joined = end if node[0] == last else visited[node]
         if joined <= at:
             return False
     return True
@@ -125,9 +123,9 @@ class Walks:
         return True
 
 
-def crossed(walk: Iterable[Node], rules: Rules) -> Mapping[Arc, int]:
+def crossed(visited: Iterable[Node], rules: Rules) -> Mapping[Arc, int]:
     """How often a settled walk crosses each link."""
-    links = [(node[0], rules[node][0]) for node in walk if node in rules]
+    links = [(node[0], rules[node][0]) for node in visited if node in rules]
     once = dict.fromkeys(links, 1)
     return once if len(once) == len(links) else Counter(links)
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from controller.network import frames
 from controller.network.frames import Arp
 from controller.network.model import Host, Port
-from controller.network.view import View
+from controller.network.state import NetworkState
 from controller.settings import MODES, Settings
-from controller.setup.edge import Edge
+from controller.setup.flooder import Flooder
 from controller.setup.paths import Paths
 from controller.tasks import Tasks
 
@@ -17,70 +17,70 @@ HOP_SECONDS = 0.02  # what each switch may add to that, hop by hop
 
 
 class ArpRelay:
-    def __init__(self, view: View, paths: Paths, edge: Edge, tasks: Tasks, settings: Settings) -> None:
-        self._view = view
+    def __init__(self, state: NetworkState, paths: Paths, flooder: Flooder, tasks: Tasks, settings: Settings) -> None:
+        self._state = state
         self._paths = paths
-        self._edge = edge
+        self._flooder = flooder
         self._tasks = tasks
         self._settings = settings
         # With several controllers: tells the others that a host has answered, as one of them may have asked.
         self.on_answer: Callable[[Host], None] = lambda host: None
 
     def from_host(self, arp: Arp, frame: bytes, at: Port) -> None:
-        target = self._view.hosts.get(arp.target)
+        target = self._state.hosts.get(arp.target)
         if arp.sender == arp.target or (not arp.request and frames.is_group(arp.dst_mac)):
-            self._edge.broadcast(frame, at)  # an announcement
+            self._flooder.broadcast(frame, at)  # an announcement
         elif arp.dst_mac == frames.FABRIC_MAC:
-            if host := self._view.hosts.get(arp.sender):  # a reply, since the switch answers such requests itself
+            if host := self._state.hosts.get(arp.sender):  # a reply, since the switch answers such requests itself
                 self.on_answer(host)
-        elif not MODES[self._settings.setup][0] and arp.sender in self._view.hosts:
+        elif not MODES[self._settings.setup][0] and arp.sender in self._state.hosts:
             self.hop(arp, frame, at)
             if arp.request and target is None:
-                self._tasks.spawn(self._await_answer(arp, at, HOP_SECONDS * len(self._view.switches)))
+                self._tasks.spawn(self._await_answer(arp, at, HOP_SECONDS * len(self._state.switches)))
         elif target:
             if (target.switch, target.port) != at:
-                self._view.switches[target.switch].send(target.port, frame)
+                self._state.switches[target.switch].send(target.port, frame)
         elif not arp.request:
             if arp.target == 0:  # to a host that checks whether an address is free, and so is not known yet
-                self._edge.broadcast(frame, at)
-        elif self._edge.allow(at):
+                self._flooder.broadcast(frame, at)
+        elif self._flooder.allow(at):
             self._tasks.spawn(self._ask(arp, frame, at))
 
     async def _ask(self, arp: Arp, frame: bytes, at: Port) -> None:
-        await self._edge.flood(frame, at, lambda: arp.target in self._view.hosts)
+        await self._flooder.flood(frame, at, lambda: arp.target in self._state.hosts)
         await self._await_answer(arp, at, 0)
 
     async def _await_answer(self, arp: Arp, at: Port, longer: float) -> None:
         await asyncio.sleep(GATEWAY_SECONDS + longer)
-        if arp.target not in self._view.hosts:
+        if arp.target not in self._state.hosts:
             self._answer_as_gateway(arp, at)
 
     def _answer_as_gateway(self, arp: Arp, at: Port) -> None:
         """Safe even if the address is a slow host's: packets go by IP address, and the last switch sets the MAC."""
         if arp.sender:
-            self._view.switches[at[0]].send(at[1], frames.gateway_reply(arp))
+            self._state.switches[at[0]].send(at[1], frames.gateway_reply(arp))
 
     def hop(self, arp: Arp, frame: bytes, at: Port) -> None:
         """The baseline: one switch's share. Requests follow a tree from the sender, so that they cannot loop."""
-        view, (here, _) = self._view, at
-        sender, target = view.hosts.get(arp.sender), view.hosts.get(arp.target)
+        state, (here, _) = self._state, at
+        sender, target = state.hosts.get(arp.sender), state.hosts.get(arp.target)
         if sender is None or MODES[self._settings.setup][0]:
             return
         if arp.request:
-            ports = [port for port in view.host_ports(here) if (here, port) != at] + self._branches(sender, here)
+            ports = [port for port in state.host_ports(here) if (here, port) != at] + self._branches(sender, here)
         elif target is None:
             ports = []
         elif target.switch == here:
             ports = [target.port]
         else:
             tree = self._tree(target)
-            ports = [view.port(here, tree[here]) or 0] if here in tree else []
+            ports = [state.port(here, tree[here]) or 0] if here in tree else []
         for port in ports:
-            view.switches[here].send(port, frame)
+            state.switches[here].send(port, frame)
 
     def _branches(self, root: Host, here: str) -> list[int]:
         tree = self._tree(root)
-        return [self._view.port(here, there) or 0 for there in self._paths.graph[here] if tree.get(there) == here]
+        return [self._state.port(here, there) or 0 for there in self._paths.graph[here] if tree.get(there) == here]
 
     def _tree(self, root: Host) -> dict[str, str]:
         search = self._paths.search(root.switch)

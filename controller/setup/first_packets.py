@@ -3,24 +3,24 @@
 import asyncio
 import contextlib
 import functools
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from controller import clock
 from controller.metrics import Metrics
 from controller.network import frames, rules
 from controller.network.frames import Ipv4
 from controller.network.model import Flow, FlowKey, Host, Port
-from controller.network.view import View
+from controller.network.state import NetworkState
 from controller.p4rt.parallel import write_all
 from controller.p4rt.switch import WriteError
 from controller.settings import MODES, Settings
-from controller.setup.edge import Edge
+from controller.setup.flooder import Flooder
 from controller.setup.install import Installer, pair
 from controller.setup.paths import Paths
 from controller.tasks import Tasks
 
-WRITES_A_TURN = 64  # of one path; between them, packets are relayed
+YIELD_EVERY = 64  # of one path; between them, packets are relayed
 ANSWER_SECONDS = 0.006  # writes wait so long for a first packet's answer to pass: they would slow it down
 LARGE_NETWORK, SECONDS_A_SWITCH = 300, 3e-6
 CROWD = 32  # flows being installed
@@ -46,17 +46,17 @@ class Trail:
 class FirstPackets:
     def __init__(
         self,
-        view: View,
+        state: NetworkState,
         paths: Paths,
-        edge: Edge,
+        flooder: Flooder,
         installer: Installer,
         metrics: Metrics,
         tasks: Tasks,
         settings: Settings,
     ) -> None:
-        self._view = view
+        self._state = state
         self._paths = paths
-        self._edge = edge
+        self._flooder = flooder
         self._installer = installer
         self._metrics = metrics
         self._tasks = tasks
@@ -69,12 +69,12 @@ class FirstPackets:
         # With several controllers: hands a pair to the one that installs it, and says whether that is another.
         self.delegate: Callable[[Host, Host], bool] = lambda src, dst: False
         self.on_miss: Callable[[str], None] = lambda switch: None  # it lacks a rule that it should have
-        view.on_host.append(self._on_host)
+        state.on_host.append(self._on_host)
 
     def handle(self, packet: Ipv4, frame: bytes, at: Port) -> None:
-        view, key = self._view, (packet.src, packet.dst)
-        src, dst, flow = view.hosts.get(packet.src), view.hosts.get(packet.dst), view.flows.get(key)
-        from_link = at[1] in view.link_ports[at[0]]
+        state, key = self._state, (packet.src, packet.dst)
+        src, dst, flow = state.hosts.get(packet.src), state.hosts.get(packet.dst), state.flows.get(key)
+        from_link = at[1] in state.link_ports[at[0]]
         if dst is None:
             return self._discard("unknown_host") if from_link else self._ask_for_host((packet, frame, at))
         if src is None or src == dst:
@@ -84,7 +84,7 @@ class FirstPackets:
         if key in self._trails:
             return self._hop(self._trails[key], frame, at[0])
         installing = key in self._installer.running
-        if flow and not installing and (flow.src, flow.dst) == (src, dst) and time.monotonic() > flow.fresh_until:
+        if flow and not installing and (flow.src, flow.dst) == (src, dst) and clock.now() > flow.fresh_until:
             if from_link:  # relaying would let it overtake its flow
                 self._discard("stray")
             else:
@@ -106,7 +106,7 @@ class FirstPackets:
         return None
 
     def _relay(self, frame: bytes, dst: Host) -> None:
-        self._view.switches[dst.switch].send(dst.port, frames.readdress(frame, dst.mac))
+        self._state.switches[dst.switch].send(dst.port, frames.readdress(frame, dst.mac))
         self._metrics.relayed.inc()
 
     def _discard(self, reason: str) -> None:
@@ -114,18 +114,18 @@ class FirstPackets:
 
     def install(self, src: Host, dst: Host) -> None:
         """The default mode: the path is written while its first packets are relayed."""
-        writes = functools.partial(self._installer.write, a_turn=WRITES_A_TURN)
+        writes = functools.partial(self._installer.write, yield_every=YIELD_EVERY)
         self._installer.start(src, dst, writes, functools.partial(self._let_answer_pass, (dst.ip, src.ip)))
 
     async def _let_answer_pass(self, key: FlowKey) -> None:
         answer = self._answers[key] = asyncio.get_running_loop().create_future()
         if len(self._installer.running) < CROWD:
             # In a very large network even choosing a path takes long, so the answer gets time to leave its switch.
-            longer = max(0, len(self._view.switches) - LARGE_NETWORK) * SECONDS_A_SWITCH
+            longer = max(0, len(self._state.switches) - LARGE_NETWORK) * SECONDS_A_SWITCH
             await asyncio.wait([answer], timeout=ANSWER_SECONDS + longer)
             await asyncio.sleep(longer)
         else:  # a request costs far more than a rule, so a crowd of installs starts together and shares them
-            await asyncio.sleep(CROWD_SECONDS - time.monotonic() % CROWD_SECONDS)
+            await asyncio.sleep(CROWD_SECONDS - clock.now() % CROWD_SECONDS)
         self._answers.pop(key, None)
 
     # A destination that is not known yet
@@ -133,7 +133,7 @@ class FirstPackets:
     def _ask_for_host(self, waiting: Waiting) -> None:
         target = waiting[0].dst
         if target not in self._for_host:
-            if len(self._for_host) >= MAX_UNKNOWN_TARGETS or not self._edge.allow(waiting[2]):
+            if len(self._for_host) >= MAX_UNKNOWN_TARGETS or not self._flooder.allow(waiting[2]):
                 return self._discard("unknown_host")
             self._for_host[target] = []
             self._tasks.spawn(self._ask(target))
@@ -141,7 +141,7 @@ class FirstPackets:
 
     async def _ask(self, target: int) -> None:
         queue = self._for_host.get(target)
-        await self._edge.flood(frames.arp_probe(target), None, lambda: target in self._view.hosts)
+        await self._flooder.flood(frames.arp_probe(target), None, lambda: target in self._state.hosts)
         await asyncio.sleep(ASK_SECONDS)
         if queue is not None and self._for_host.get(target) is queue:
             self._metrics.discarded.labels("unknown_host").inc(len(self._take(self._for_host.pop(target))))
@@ -176,7 +176,7 @@ class FirstPackets:
 
     def _release(self, both: FlowKey) -> None:
         for packet, frame, (here, _) in self._take(self._for_path.pop(both)):
-            flow = self._view.flows.get((packet.src, packet.dst))
+            flow = self._state.flows.get((packet.src, packet.dst))
             if flow and here in flow.path:
                 self._pass_on(flow, frame, here)
             else:
@@ -184,20 +184,22 @@ class FirstPackets:
 
     def _pass_on(self, flow: Flow, frame: bytes, here: str) -> None:
         if to := flow.rules.get((here, 0)):
-            self._view.switches[here].send(self._view.port(here, to[0]) or 0, frames.readdress(frame, frames.tagged(0)))
+            self._state.switches[here].send(
+                self._state.port(here, to[0]) or 0, frames.readdress(frame, frames.tagged(0))
+            )
         else:
-            self._view.switches[here].send(flow.dst.port, frames.readdress(frame, flow.dst.mac))
+            self._state.switches[here].send(flow.dst.port, frames.readdress(frame, flow.dst.mac))
 
     # The baseline: each switch asks, and gets its rule and the packet without waiting for one or the other
 
     def _start_trail(self, src: Host, dst: Host, frame: bytes) -> None:
-        reverse = self._view.flows.get((dst.ip, src.ip))
+        reverse = self._state.flows.get((dst.ip, src.ip))
         path = self._paths.for_new_flow(src.switch, dst.switch, reverse.path if reverse else None)
         if path is None or not self._installer.may_start(src, dst):
             return self._discard("no_path")
         flow = Flow.along(src, dst, path)
-        trail = self._trails[flow.key] = Trail(flow, rules.flow_entries(self._view, [flow]))
-        if len(path) > 1 and (dst.switch, dst.ip) in self._view.receivers:
+        trail = self._trails[flow.key] = Trail(flow, rules.flow_entries(self._state, [flow]))
+        if len(path) > 1 and (dst.switch, dst.ip) in self._state.receivers:
             del trail.unwritten[dst.switch]  # it delivers to this host already, and will not ask
         self._installer.start_one(flow, lambda _: self._follow(trail))
         self._installer.running[flow.key].add_done_callback(lambda _: self._trails.pop(flow.key))
@@ -207,7 +209,7 @@ class FirstPackets:
         if here in trail.flow.path:
             self._pass_on(trail.flow, frame, here)
             if entries := trail.unwritten.pop(here, None):
-                trail.writes.append(self._view.switches[here].write(entries))
+                trail.writes.append(self._state.switches[here].write(entries))
             if not trail.unwritten:
                 trail.ended.set()
 
@@ -219,4 +221,4 @@ class FirstPackets:
                 await asyncio.wait_for(trail.ended.wait(), HOP_SECONDS)
         results = await asyncio.gather(*trail.writes, return_exceptions=True)
         errors = [result for result in results if isinstance(result, WriteError)]
-        return errors or await write_all(self._view.switches, dict(trail.unwritten))
+        return errors or await write_all(self._state.switches, dict(trail.unwritten))

@@ -2,13 +2,13 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Awaitable, Callable, Iterable
 
+from controller import clock
 from controller.metrics import Metrics
 from controller.network import rules
 from controller.network.model import FRESH_SECONDS, Flow, FlowKey, Host
-from controller.network.view import View
+from controller.network.state import NetworkState
 from controller.p4rt.parallel import write_all
 from controller.p4rt.switch import Key, WriteError
 from controller.setup.paths import Paths
@@ -30,8 +30,8 @@ def pair(key: FlowKey) -> FlowKey:
 
 
 class Installer:
-    def __init__(self, view: View, paths: Paths, metrics: Metrics, tasks: Tasks) -> None:
-        self._view = view
+    def __init__(self, state: NetworkState, paths: Paths, metrics: Metrics, tasks: Tasks) -> None:
+        self._state = state
         self._paths = paths
         self._tasks = tasks
         self._resting: set[FlowKey] = set()  # pairs that have just failed, and are left alone for a while
@@ -56,10 +56,10 @@ class Installer:
         self._run([flow.key], install)
 
     def may_start(self, src: Host, dst: Host) -> bool:
-        view, key = self._view, (src.ip, dst.ip)
-        if len(self.running) >= MAX_INSTALLS or len(view.flows) >= MAX_FLOWS:
+        state, key = self._state, (src.ip, dst.ip)
+        if len(self.running) >= MAX_INSTALLS or len(state.flows) >= MAX_FLOWS:
             return False
-        if max(view.entering[host.switch, host.port] for host in (src, dst)) >= MAX_FLOWS_A_PORT:
+        if max(state.entering[host.switch, host.port] for host in (src, dst)) >= MAX_FLOWS_A_PORT:
             return False
         return pair(key) not in self._resting and key not in self.running
 
@@ -75,13 +75,13 @@ class Installer:
             await asyncio.wait(tasks)
 
     def _run(self, keys: list[FlowKey], install: Callable[[], Awaitable[bool]]) -> None:
-        started = time.monotonic()
+        started = clock.now()
 
         async def timed() -> None:
             try:
                 if await install():
                     for listener in self.on_installed:
-                        listener(started, time.monotonic())
+                        listener(started, clock.now())
                 else:
                     self._rest(pair(keys[0]))
             finally:
@@ -104,21 +104,21 @@ class Installer:
                 if error.full:
                     self._paths.note_full(error)
                 else:
-                    log.warning("cannot install %s: %s", self._view.flow_label(flows[0].key), error)
+                    log.warning("cannot install %s: %s", self._state.flow_label(flows[0].key), error)
             if not all(error.full for error in errors):
                 break
         return False
 
     def _choose(self, src: Host, dst: Host) -> list[Flow]:
         """The directions that are missing."""
-        view = self._view
-        if view.hosts.get(src.ip) != src or view.hosts.get(dst.ip) != dst:
+        state = self._state
+        if state.hosts.get(src.ip) != src or state.hosts.get(dst.ip) != dst:
             return []
-        if (src.ip, dst.ip) in view.flows:
+        if (src.ip, dst.ip) in state.flows:
             src, dst = dst, src
-            if (src.ip, dst.ip) in view.flows:
+            if (src.ip, dst.ip) in state.flows:
                 return []
-        reverse = view.flows.get((dst.ip, src.ip))
+        reverse = state.flows.get((dst.ip, src.ip))
         path = self._paths.for_new_flow(src.switch, dst.switch, reverse.path if reverse else None)
         if path is None:
             return []
@@ -127,43 +127,43 @@ class Installer:
     async def add(self, flows: list[Flow], writes: Writes) -> list[WriteError]:
         """Records and writes new flows; on failure, neither."""
         for flow in flows:
-            self._view.save_flow(flow.key, flow)
+            self._state.save_flow(flow.key, flow)
         errors = self._over_size({switch for flow in flows for switch in flow.path}) or await writes(flows)
         if errors:
             await self.remove([flow.key for flow in flows])
         for flow in flows:
-            flow.fresh_until = time.monotonic() + FRESH_SECONDS
+            self._state.set_fresh(flow.key, clock.now() + FRESH_SECONDS)
         return errors
 
     def _over_size(self, switches: set[str]) -> list[WriteError]:
         """The inventory may allow a switch fewer rules than its table holds."""
-        view = self._view
+        state = self._state
         return [
             WriteError(switch, "table routes is full", frozenset(), full=True)
             for switch in switches
-            if (size := view.inventory.switches[switch].table_size) is not None and view.routes_at[switch] > size
+            if (size := state.inventory.switches[switch].table_size) is not None and state.routes_at[switch] > size
         ]
 
-    async def write(self, flows: list[Flow], a_turn: int | None = None) -> list[WriteError]:
+    async def write(self, flows: list[Flow], yield_every: int | None = None) -> list[WriteError]:
         """All switches in parallel. The first switches come last, so that few packets enter an unfinished path."""
-        entries = rules.flow_entries(self._view, flows)
+        entries = rules.flow_entries(self._state, flows)
         for switch in {flow.src.switch for flow in flows}:
             entries[switch] = entries.pop(switch)
-        return await write_all(self._view.switches, entries, a_turn)
+        return await write_all(self._state.switches, entries, yield_every)
 
     async def remove(self, keys: Iterable[FlowKey]) -> None:
-        view = self._view
-        flows = [view.flows[key] for key in keys if key in view.flows]
-        gone = rules.flow_entries(view, flows)
+        state = self._state
+        flows = [state.flows[key] for key in keys if key in state.flows]
+        gone = rules.flow_entries(state, flows)
         for flow in flows:
-            view.save_flow(flow.key, None)
+            state.save_flow(flow.key, None)
         for switch, entries in gone.items():
             for table, match in entries:
-                entries[table, match] = rules.shared_delivery(view, switch, *match) if table == "deliveries" else None
+                entries[table, match] = rules.shared_delivery(state, switch, *match) if table == "deliveries" else None
         # A switch that is away or seems to hang is not waited for. What it misses, read-back puts right.
-        doubtful = {switch: gone.pop(switch) for switch in list(gone) if not view.responsive(switch)}
-        self._tasks.spawn(write_all(view.switches, doubtful))
-        await write_all(view.switches, gone)
+        doubtful = {switch: gone.pop(switch) for switch in list(gone) if not state.responsive(switch)}
+        self._tasks.spawn(write_all(state.switches, doubtful))
+        await write_all(state.switches, gone)
 
     def _rest(self, both: FlowKey) -> None:
         self._resting.add(both)

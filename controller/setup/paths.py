@@ -2,11 +2,11 @@
 
 import heapq
 import logging
-import time
 from collections.abc import Callable, Collection, Hashable, Mapping
 from itertools import pairwise
 
-from controller.network.view import View
+from controller import clock
+from controller.network.state import NetworkState
 from controller.p4rt.switch import WriteError
 from controller.plan.model import Path
 from controller.te.two_layer import two_layer_path
@@ -57,8 +57,8 @@ class Search:
 class Paths:
     """Where traffic may go: over working links that are not drained. All is cached until that changes."""
 
-    def __init__(self, view: View) -> None:
-        self._view = view
+    def __init__(self, state: NetworkState) -> None:
+        self._state = state
         self._version = -1
         self._graph: dict[str, dict[str, float]] = {}
         self._closed: set[str] = set()
@@ -69,17 +69,17 @@ class Paths:
 
     @property
     def graph(self) -> Graph:
-        view = self._view
-        if self._version != view.version:
-            self._version, self._searches, self._parts = view.version, {}, {}
-            self._closed = {place[0] for place in view.drains if len(place) == 1}
+        state = self._state
+        if self._version != state.version:
+            self._version, self._searches, self._parts = state.version, {}, {}
+            self._closed = {place[0] for place in state.drains if len(place) == 1}
             self._graph = {
                 a: {
                     b: ALPHA * link.delay_ms + BETA
                     for b, link in links.items()
-                    if view.working(a, b) and (link.a, link.b) not in view.drains
+                    if state.working(a, b) and (link.a, link.b) not in state.drains
                 }
-                for a, links in view.neighbours.items()
+                for a, links in state.neighbours.items()
             }
         return self._graph
 
@@ -115,14 +115,14 @@ class Paths:
 
     @property
     def full(self) -> Collection[str]:
-        now = time.monotonic()
+        now = clock.now()
         self._full = {switch: when for switch, when in self._full.items() if now - when < FULL_SECONDS}
         return self._full
 
     def note_full(self, error: WriteError) -> None:
         if error.switch not in self.full:
             log.warning("%s; new flows go round it where they can", error)
-            self._full[error.switch] = time.monotonic()
+            self._full[error.switch] = clock.now()
 
     def search(self, source: str) -> Search:
         graph = self.graph
@@ -144,7 +144,7 @@ class Paths:
             return None
         if self.domains and self.domains[src] != self.domains[dst] and not full:
             across = two_layer_path(self.graph, self.domains, src, dst)
-            if across and not self._view.drain_on(across):
+            if across and not self._state.drain_on(across):
                 return across
         path = self.shortest(src, dst)
         if path is None or (set(full).isdisjoint(path[1:-1]) and reverse in (None, path[::-1])):

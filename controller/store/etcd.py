@@ -9,10 +9,10 @@ import contextlib
 import json
 import logging
 import secrets
-import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Any, NamedTuple
 
+from controller import clock
 from controller.store.base import FORMAT, Name, Record
 from controller.store.etcd_client import EtcdAccess, EtcdClient, NoQuorum
 from controller.store.queued import QueuedStore
@@ -66,12 +66,12 @@ class EtcdStore(QueuedStore):
 
     async def join(self, address: str) -> None:
         """Becomes a member that listens for its peers at `address`."""
-        key, deadline = f"member/{self.name}", time.monotonic() + LEASE_SECONDS + 2
+        key, deadline = f"member/{self.name}", clock.now() + LEASE_SECONDS + 2
         self._lease = await self._patiently(lambda: self.client.grant(LEASE_SECONDS))
         self._tasks.spawn(self._renew())
         # The lease of a predecessor that was killed has yet to run out.
         while not (revision := await self.client.transact({key: 0}, {key: address}, self._lease)):
-            if time.monotonic() > deadline:
+            if clock.now() > deadline:
                 raise HitlessError(f"a controller for the domain {self.name} is running already")
             await asyncio.sleep(0.1)
         self.incarnation = revision
@@ -131,12 +131,12 @@ class EtcdStore(QueuedStore):
             await self._unlock()
 
     async def _patiently(self, call: Callable[[], Any]) -> Any:
-        deadline = time.monotonic() + ELECTION_SECONDS
+        deadline = clock.now() + ELECTION_SECONDS
         while True:
             try:
                 return await call()
             except NoQuorum:
-                if time.monotonic() > deadline or not self.healthy:
+                if clock.now() > deadline or not self.healthy:
                     raise
                 await asyncio.sleep(0.1)
 
@@ -160,7 +160,7 @@ class EtcdStore(QueuedStore):
         await self._renewed.wait()
 
     async def _renew(self) -> None:
-        answered = time.monotonic()
+        answered = clock.now()
         while True:
             await asyncio.sleep(RENEW_SECONDS)
             try:
@@ -168,12 +168,12 @@ class EtcdStore(QueuedStore):
                     return self.on_expelled()
                 if not self.healthy:
                     log.info("etcd is back")
-                self.healthy, answered = True, time.monotonic()
+                self.healthy, answered = True, clock.now()
                 self._renewed.set()
                 if self.holds(LOCK) and not self._lock.locked():
                     self._tasks.spawn(self._unlock_if_idle())
             except HitlessError as error:
-                if self.healthy and time.monotonic() - answered > ELECTION_SECONDS:
+                if self.healthy and clock.now() - answered > ELECTION_SECONDS:
                     self.healthy = False
                     log.warning("%s; installed traffic keeps flowing", error)
 

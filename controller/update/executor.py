@@ -3,12 +3,12 @@
 import asyncio
 import contextlib
 import logging
-import time
 from collections.abc import Awaitable, Callable
 
-from controller.network.load import Load
+from controller import clock
 from controller.network.model import FlowKey
-from controller.network.view import View
+from controller.network.state import NetworkState
+from controller.network.stats import FlowStats
 from controller.plan.model import Path
 from controller.settings import Settings
 from controller.setup.install import Installer
@@ -33,16 +33,16 @@ Source = Callable[[Job], Awaitable[Request]]  # asked when the job's turn comes
 class Executor:
     def __init__(
         self,
-        view: View,
-        load: Load,
+        state: NetworkState,
+        stats: FlowStats,
         installer: Installer,
         runner: Runner,
         repair: Repair,
         tasks: Tasks,
         settings: Settings,
     ) -> None:
-        self._view = view
-        self._load = load
+        self._state = state
+        self._stats = stats
         self._installer = installer
         self._runner = runner
         self._repair = repair
@@ -51,7 +51,7 @@ class Executor:
         self.queued = 0
         self._changed = asyncio.Event()
         self._rehearsal = asyncio.Lock()  # dry runs take turns, and so leave threads for planning repairs
-        view.on_change.append(self._changed.set)
+        state.on_change.append(self._changed.set)
         tasks.spawn(self._tend())
 
     def submit(self, kind: str, what: str, source: Source, dry_run: bool = False) -> Job:
@@ -69,7 +69,7 @@ class Executor:
                     await self._prepare(job, await source(job))
                 job.state = "planned"
             else:
-                async with self._view.store.exclusive():
+                async with self._state.store.exclusive():
                     await self._recover()
                     await self._repair.mend()
                     await self._perform(job, source)
@@ -84,7 +84,7 @@ class Executor:
             self._runner.history.finish(job)
 
     async def _perform(self, job: Job, source: Source) -> None:
-        started, failure = time.monotonic(), None
+        started, failure = clock.now(), None
         try:
             request = await source(job)
             wanted = dict(request.targets)
@@ -98,25 +98,25 @@ class Executor:
         except Exception as error:
             log.exception("%s met a fault", job.what)
             failure = HitlessError(f"the controller met a fault, which its log describes: {error!r}")
-        self._view.save(GOAL, None)
+        self._state.save(GOAL, None)
         self._runner.conclude(job, started, failure)
-        await self._view.store.flush()
+        await self._state.store.flush()
 
     def _insist(self, targets: dict[FlowKey, Path]) -> None:
-        flows = self._view.flows
+        flows = self._state.flows
         if missed := [key for key, path in targets.items() if key in flows and flows[key].path != path]:
             more = f" and {len(missed) - 1} more" if len(missed) > 1 else ""
             raise HitlessError(
-                f"a link or switch failed, so {self._view.flow_label(missed[0])}{more} cannot take the new path"
+                f"a link or switch failed, so {self._state.flow_label(missed[0])}{more} cannot take the new path"
             )
 
     async def _prepare(self, job: Job, request: Request) -> Prepared:
-        view = self._view
+        state = self._state
         await self._installer.finished(request.targets)
-        await self._load.refresh(request.targets)
+        await self._stats.refresh(request.targets)
         for key, path in request.targets.items():
             if not self._runner.ready(path):
-                raise HitlessError(f"the new path of {view.flow_label(key)} crosses a link or switch that is down")
+                raise HitlessError(f"the new path of {state.flow_label(key)} crosses a link or switch that is down")
         try:
             prepared = await self._runner.prepare(job, request)
             self._runner.check_holds(prepared)
@@ -129,11 +129,11 @@ class Executor:
 
     async def _pursue(self, job: Job, request: Request, prepared: Prepared) -> None:
         """Runs the plan, and plans anew after each failure in the network. A failed write leads back to the start."""
-        view = self._view
+        state = self._state
         await self._install_absent(request)
-        origin = {key: view.flows[key].path for key in request.targets}
-        if stuck := next((key for key in origin if not view.flows[key].settled), None):
-            raise HitlessError(f"{view.flow_label(stuck)} waits for a switch to answer, and cannot move until then")
+        origin = {key: state.flows[key].path for key in request.targets}
+        if stuck := next((key for key in origin if not state.flows[key].settled), None):
+            raise HitlessError(f"{state.flow_label(stuck)} waits for a switch to answer, and cannot move until then")
         job.state = "running"
         request.begin()
         self._runner.history.save(job)
@@ -152,17 +152,17 @@ class Executor:
 
     async def _install_absent(self, request: Request) -> None:
         absent, request.absent = request.absent, {}
-        if any(key in self._view.flows or key in self._installer.running for key in absent):
+        if any(key in self._state.flows or key in self._installer.running for key in absent):
             raise HitlessError("a flow of this update was set up while it was being planned; try again")
         if absent and (errors := await self._installer.add(list(absent.values()), self._installer.write)):
             raise errors[0]
 
     def _aim(self, job: Job, request: Request, undoing: bool = False) -> None:
         goal = {"job": job.id, "targets": list(request.targets.items()), "per_packet": request.options.per_packet}
-        self._view.save(GOAL, goal | {"undoing": undoing})
+        self._state.save(GOAL, goal | {"undoing": undoing})
 
     async def _go_back(self, job: Job, origin: dict[FlowKey, Path]) -> str:
-        flows = self._view.flows
+        flows = self._state.flows
         self._aim(job, Request(origin), undoing=True)
         try:
             await self._repair.mend()
@@ -173,36 +173,36 @@ class Executor:
         return f"{away} of {len(origin)} flows stay on other paths" if away else "its flows are where they were"
 
     def still_possible(self, targets: dict[FlowKey, Path]) -> dict[FlowKey, Path]:
-        view = self._view
+        state = self._state
         return {
             key: path
             for key, path in targets.items()
-            if (flow := view.flows.get(key)) and flow.settled and (flow.path[0], flow.path[-1]) == (path[0], path[-1])
-            if self._runner.ready(path) and not view.drain_on(path)
+            if (flow := state.flows.get(key)) and flow.settled and (flow.path[0], flow.path[-1]) == (path[0], path[-1])
+            if self._runner.ready(path) and not state.drain_on(path)
         }
 
     def _disturbed(self, request: Request) -> bool:
-        view = self._view
-        if self._repair.version != view.version:
-            if not all(map(view.intact, request.targets.values())):
+        state = self._state
+        if self._repair.version != state.version:
+            if not all(map(state.intact, request.targets.values())):
                 return True
-            if any(not view.intact(flow.path) and self._repair.can_reroute(flow) for flow in view.flows.values()):
+            if any(not state.intact(flow.path) and self._repair.can_reroute(flow) for flow in state.flows.values()):
                 return True
-            self._repair.version = view.version
+            self._repair.version = state.version
         return False
 
     async def _recover(self) -> None:
         """Finishes what a controller that died has left: its step once more, then a new plan for the rest."""
-        view, runner = self._view, self._runner
-        if not view.records[GOAL[0]]:
+        state, runner = self._state, self._runner
+        if not state.records[GOAL[0]]:
             return
-        deadline = time.monotonic() + RECONNECT_SECONDS
-        while any(switch.state == "connecting" for switch in view.switches.values()) and time.monotonic() < deadline:
+        deadline = clock.now() + RECONNECT_SECONDS
+        while any(switch.state == "connecting" for switch in state.switches.values()) and clock.now() < deadline:
             await asyncio.sleep(0.02)
         if step := runner.stepper.unfinished():
             await runner.stepper.run(step)
         await self._repair.mend()
-        if (goal := view.records[GOAL[0]].get(GOAL[1])) is None:
+        if (goal := state.records[GOAL[0]].get(GOAL[1])) is None:
             return
         job = runner.history.adopt(await runner.history.get(goal["job"]) or Job(goal["job"], "recovery", "recovery"))
         job.message = "finished after its controller had stopped"
@@ -212,30 +212,32 @@ class Executor:
             return Request(self.still_possible(targets), Options(per_packet=goal["per_packet"]))
 
         await self._perform(job, rest)
-        if goal["undoing"] or any(key in view.flows and view.flows[key].path != path for key, path in targets.items()):
+        if goal["undoing"] or any(
+            key in state.flows and state.flows[key].path != path for key, path in targets.items()
+        ):
             job.state, job.message = "failed", "its controller stopped, and it could not be finished"
             runner.history.save(job)
         runner.history.finish(job)
 
     async def _tend(self) -> None:
         """Mends and expires flows whenever the network changes, and now and then."""
-        view, again, complaint = self._view, True, ""
+        state, again, complaint = self._state, True, ""
         while True:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._changed.wait(), self._settings.poll_interval)
             await asyncio.sleep(SETTLE_SECONDS)
             # Under a drain, another controller may have just installed a flow that offends it.
-            found = self._repair.survey() if self._changed.is_set() or again or view.drains else None
+            found = self._repair.survey() if self._changed.is_set() or again or state.drains else None
             self._changed.clear()
             again = bool(found and (found.work or found.waiting))
-            if not ((found and found.work) or view.records[GOAL[0]] or self._load.idle(self._settings.idle_timeout)):
+            if not ((found and found.work) or state.records[GOAL[0]] or self._stats.idle(self._settings.idle_timeout)):
                 continue
             try:
-                async with view.store.exclusive():
+                async with state.store.exclusive():
                     await self._recover()
                     await self._repair.mend()
-                    await self._installer.remove(self._load.idle(self._settings.idle_timeout))
-                    await view.store.flush()
+                    await self._installer.remove(self._stats.idle(self._settings.idle_timeout))
+                    await state.store.flush()
                 complaint = ""
             except HitlessError as error:
                 if str(error) != complaint:

@@ -5,7 +5,7 @@ import time
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
-from controller.network.view import View
+from controller.network.state import NetworkState
 from controller.store.base import Record
 
 HISTORY = 100
@@ -38,14 +38,14 @@ class Job:
 class History:
     """The last updates of all controllers are stored. This one's also keep their plans, in memory."""
 
-    def __init__(self, view: View, prefix: str) -> None:
-        self._view = view
+    def __init__(self, state: NetworkState, prefix: str) -> None:
+        self._state = state
         self._prefix = prefix
         self._own: dict[str, tuple[Job, asyncio.Event]] = {}
         self._count = 0
 
     def new(self, kind: str, what: str) -> Job:
-        numbers = (key.removeprefix(self._prefix) for key in self._view.records["job"] if key.startswith(self._prefix))
+        numbers = (key.removeprefix(self._prefix) for key in self._state.records["job"] if key.startswith(self._prefix))
         self._count = 1 + max([self._count, *(int(number) for number in numbers if number.isdigit())])
         return self.adopt(Job(f"{self._prefix}{self._count}", kind, what))
 
@@ -56,23 +56,23 @@ class History:
         return job
 
     def save(self, job: Job) -> None:
-        view = self._view
-        view.save(("job", job.id), _summary(job))
+        state = self._state
+        state.save(("job", job.id), _summary(job))
         for record in self.all()[:-HISTORY]:
-            view.save(("job", record["id"]), None)
+            state.save(("job", record["id"]), None)
 
     def finish(self, job: Job) -> None:
         self._own[job.id][1].set()
 
     def all(self) -> list[Record]:
-        stored = self._view.records["job"]
+        stored = self._state.records["job"]
         waiting = {key: _summary(job) for key, (job, _) in self._own.items() if not job.over}
         return sorted((stored | waiting).values(), key=lambda record: record["submitted"])
 
     async def get(self, id: str, wait: float | None = 0) -> Job | None:
         """Waits up to `wait` seconds for the job to end."""
         if id not in self._own:
-            record = self._view.records["job"].get(id)
+            record = self._state.records["job"].get(id)
             return Job(**record) if record else None
         job, ended = self._own[id]
         if not ended.is_set() and wait != 0:

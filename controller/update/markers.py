@@ -2,13 +2,13 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Callable
 
+from controller import clock
 from controller.network import frames
 from controller.network.frames import MarkerReport, Outcome
 from controller.network.model import FlowKey
-from controller.network.view import View
+from controller.network.state import NetworkState
 from controller.plan.model import Path
 from controller.update.step import Flush
 
@@ -21,8 +21,8 @@ BROKEN_SECONDS = 0.01
 
 
 class Markers:
-    def __init__(self, view: View) -> None:
-        self._view = view
+    def __init__(self, state: NetworkState) -> None:
+        self._state = state
         self._expected: dict[int, asyncio.Future[MarkerReport]] = {}
         self._last_report = 0.0
 
@@ -31,43 +31,43 @@ class Markers:
         future = self._expected.get(report.secret)
         if future and not future.done():
             future.set_result(report)
-            self._last_report = time.monotonic()
+            self._last_report = clock.now()
         return future is not None
 
     def hold_match(self, flush: Flush) -> tuple[int, int]:
         """The port and tag by which the new path's packets reach the hold."""
-        return (self._view.port(flush.path[-1], flush.hold[0]) or 0, flush.hold[1]) if flush.hold else (0, 0)
+        return (self._state.port(flush.path[-1], flush.hold[0]) or 0, flush.hold[1]) if flush.hold else (0, 0)
 
     async def flush(self, key: FlowKey, flush: Flush, secret: int) -> MarkerReport | None:
         """Returns when the stretch is empty and its hold, if any, has let everything go."""
-        view, path = self._view, flush.path
+        state, path = self._state, flush.path
         frame = frames.marker(key, flush.tag, len(path) - 2, secret, self.hold_match(flush))
-        port = view.port(path[0], path[1]) or 0
-        report = await self._repeat(secret, path, lambda: view.switches[path[0]].send(port, frame))
+        port = state.port(path[0], path[1]) or 0
+        report = await self._repeat(secret, path, lambda: state.switches[path[0]].send(port, frame))
         if report and report.outcome != Outcome.ASTRAY:
             return report
-        if report is None and view.intact(path):
-            log.warning("no end marker of %s came through %s; going on", view.flow_label(key), "-".join(path))
+        if report is None and state.intact(path):
+            log.warning("no end marker of %s came through %s; going on", state.flow_label(key), "-".join(path))
         return await self.open(key, flush, secret)
 
     async def open(self, key: FlowKey, flush: Flush, secret: int) -> MarkerReport | None:
         """Opens a hold without waiting for the old path."""
         join = flush.path[-1]
-        if flush.hold is None or not await self._view.returns(join):
+        if flush.hold is None or not await self._state.returns(join):
             return None
         frame = frames.marker(key, 0, 0, secret, self.hold_match(flush))
-        return await self._repeat(secret, (join,), lambda: self._view.switches[join].inject(frame))
+        return await self._repeat(secret, (join,), lambda: self._state.switches[join].inject(frame))
 
     async def _repeat(self, secret: int, path: Path, send: Callable[[], None]) -> MarkerReport | None:
         """None if nothing comes back. A path that seems broken gets one try: it may only be out of our reach."""
         future = self._expected[secret] = asyncio.get_running_loop().create_future()
-        delay, start = self._view.delay(path), time.monotonic()
+        delay, start = self._state.delay(path), clock.now()
         try:
             send()
             pause = RETRY_SECONDS
             due = start + 2 * delay + pause
-            while not future.done() and (now := time.monotonic()) - start < GIVE_UP_SECONDS + 4 * delay:
-                intact = self._view.intact(path)
+            while not future.done() and (now := clock.now()) - start < GIVE_UP_SECONDS + 4 * delay:
+                intact = self._state.intact(path)
                 if not intact and now - start > delay + BROKEN_SECONDS:  # what was past the break has left by now
                     break
                 # While other markers keep coming back, this one is probably queued among them.

@@ -5,14 +5,15 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
-from controller.network.load import Load
-from controller.network.model import Flow, FlowKey, walk
-from controller.network.view import View
+from controller.network.model import Flow, FlowKey
+from controller.network.state import NetworkState
+from controller.network.stats import FlowStats
 from controller.plan import model
 from controller.plan.model import Limit, Path, Plan, Update, Write
 from controller.plan.planner import make_plan, scheduler_names
 from controller.plan.untag import untag
 from controller.plan.verify import Verdict, verify
+from controller.plan.walks import walk
 from controller.update.step import LiveStep
 from topo.errors import HitlessError, unknown
 from topo.graph import Link
@@ -55,30 +56,30 @@ class Prepared:
 
 
 class Planning:
-    def __init__(self, view: View, load: Load) -> None:
-        self._view = view
-        self._load = load
+    def __init__(self, state: NetworkState, stats: FlowStats) -> None:
+        self._state = state
+        self._stats = stats
 
     def usable_links(self, avoid: tuple[str, ...] = ()) -> list[Link]:
-        view, closed = self._view, {*self._view.drains, avoid}
+        state, closed = self._state, {*self._state.drains, avoid}
         return [
-            Link(link.a, link.b, view.capacity.get((link.a, link.b)), link.delay_ms)
-            for link in view.all_links()
-            if view.neighbours[link.a].get(link.b) == link
-            and view.working(link.a, link.b)
+            Link(link.a, link.b, state.capacity.get((link.a, link.b)), link.delay_ms)
+            for link in state.all_links()
+            if state.neighbours[link.a].get(link.b) == link
+            and state.working(link.a, link.b)
             and closed.isdisjoint([(link.a,), (link.b,), (link.a, link.b)])
         ]
 
     def describe(self, request: Request) -> tuple[Update, dict[str, FlowKey]]:
         """The update, with the other flows as load, and the live flow that each of its names stands for."""
-        view = self._view
-        sizes = {name: device.table_size for name, device in view.inventory.switches.items() if device.table_size}
+        state = self._state
+        sizes = {name: device.table_size for name, device in state.inventory.switches.items() if device.table_size}
         sizes = {} if request.unlimited else sizes | dict(request.table_sizes)
         flows, keys = [], {}
-        for key, flow in {**request.absent, **view.flows}.items():
-            mbps = request.rates.get(key, self._load.usage(key).mbps if key in view.flows else 0.0)
-            if key in request.targets or ((mbps or sizes) and view.intact(flow.path)):
-                name = view.flow_label(key)
+        for key, flow in {**request.absent, **state.flows}.items():
+            mbps = request.rates.get(key, self._stats.usage(key).mbps if key in state.flows else 0.0)
+            if key in request.targets or ((mbps or sizes) and state.intact(flow.path)):
+                name = state.flow_label(key)
                 flows.append(model.Flow(name, flow.path, request.targets.get(key, flow.path), mbps))
                 keys[name] = key
         links = {(link.a, link.b): link for link in self.usable_links(request.avoid)}
@@ -86,7 +87,7 @@ class Planning:
             for hop in [*pairwise(described.old), *pairwise(described.new)]:
                 a, b = sorted(hop)
                 if (a, b) not in links:
-                    links[a, b] = Link(a, b, view.capacity.get((a, b)) if view.working(a, b) else NO_ROOM)
+                    links[a, b] = Link(a, b, state.capacity.get((a, b)) if state.working(a, b) else NO_ROOM)
         if request.unlimited:
             links = {ends: replace(link, mbps=None) for ends, link in links.items()}
         for ends in request.capacities.keys() & links.keys():
@@ -101,7 +102,7 @@ class Planning:
 
     def tidy(self, flows: Collection[Flow]) -> Prepared:
         """Takes flows that an update left half-way to the plain rules of the path that each is on."""
-        keys = {self._view.flow_label(flow.key): flow.key for flow in flows}
+        keys = {self._state.flow_label(flow.key): flow.key for flow in flows}
         named = dict(zip(keys, flows, strict=True))
         stages = zip(*(_tidy(name, flow) for name, flow in named.items()), strict=True)
         steps = [step for stage in stages if (step := [write for writes in stage for write in writes])]
@@ -113,7 +114,7 @@ class Planning:
 
 def _tidy(name: str, flow: Flow) -> Iterable[list[Write | Limit]]:
     """Four steps: drop what is off the path, add untagged rules, stop tagging, drop the tagged rules."""
-    used = {node: flow.rules[node] for node in walk(flow.rules, (flow.path[0], 0), flow.dst.switch)[:-1]}
+    used = {node: flow.rules[node] for node in list(walk(flow.rules, (flow.path[0], 0), flow.dst.switch))[:-1]}
     lift = [Limit(name, None)] if flow.limit_mbps is not None else []
     yield [*(Write(name, switch, None, tag) for switch, tag in flow.rules if (switch, tag) not in used), *lift]
     yield [Write(name, switch, to) for (switch, tag), (to, _) in used.items() if tag]

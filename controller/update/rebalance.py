@@ -2,12 +2,12 @@
 
 import asyncio
 import statistics
-import time
 from dataclasses import replace
 from itertools import pairwise
 
-from controller.network.load import Load
-from controller.network.view import View
+from controller import clock
+from controller.network.state import NetworkState
+from controller.network.stats import FlowStats
 from controller.plan.model import Update
 from controller.settings import Settings
 from controller.tasks import Tasks
@@ -29,10 +29,16 @@ QUEUE_SECONDS = 0.5  # allowed for a marker to pass an overloaded link, where it
 
 class Rebalancer:
     def __init__(
-        self, view: View, load: Load, runner: Runner, executor: Executor, tasks: Tasks, settings: Settings
+        self,
+        state: NetworkState,
+        stats: FlowStats,
+        runner: Runner,
+        executor: Executor,
+        tasks: Tasks,
+        settings: Settings,
     ) -> None:
-        self._view = view
-        self._load = load
+        self._state = state
+        self._stats = stats
         self._runner = runner
         self._executor = executor
         self._threshold = settings.rebalance_above
@@ -40,21 +46,21 @@ class Rebalancer:
         self._accepted = 0.0  # a peak that could not be bettered
         self._rested = 0.0
         if self._threshold is not None:
-            tasks.repeat(self._watch, settings.poll_interval)
+            tasks.repeat("rebalancing", self._watch, settings.poll_interval)
 
     def submit(
         self, options: Options, deadline: float = DEADLINE, max_moves: int | None = None, gain: float = SMALLEST_GAIN
     ) -> Job:
         async def source(job: Job) -> Request:
-            started = time.monotonic()
-            if not any(self._view.capacity.values()):
+            started = clock.now()
+            if not any(self._state.capacity.values()):
                 raise HitlessError("no link has a capacity to balance against; give `mbps` for the inventory's links")
-            await self._load.refresh(self._view.flows)
+            await self._stats.refresh(self._state.flows)
             moves = max_moves
             while True:
-                request = await self._choose(job, options, (deadline - (time.monotonic() - started)) / 2, moves, gain)
+                request = await self._choose(job, options, (deadline - (clock.now() - started)) / 2, moves, gain)
                 prepared = await self._runner.planning.prepare(request)
-                promised = time.monotonic() - started + self._duration(prepared)
+                promised = clock.now() - started + self._duration(prepared)
                 job.details |= {"deadline": deadline, "promised_seconds": promised}
                 if promised <= deadline or not request.targets:
                     return request
@@ -67,7 +73,7 @@ class Rebalancer:
         planning = self._runner.planning
         update, keys = planning.describe(Request({}))
         update = replace(update, links=tuple(planning.usable_links()))
-        times = {switch: self._write_seconds(switch) for switch in self._view.switches}
+        times = {switch: self._write_seconds(switch) for switch in self._state.switches}
         after, peaks, bottleneck = await asyncio.to_thread(_reroute, update, max(0.0, seconds), moves, times)
         if peaks[0] - peaks[1] < gain:
             after, peaks = update, (peaks[0], peaks[0])
@@ -76,19 +82,19 @@ class Rebalancer:
         rates = {keys[flow.name]: flow.mbps for flow in update.flows}
         targets = {keys[flow.name]: flow.new for flow in after.flows if flow.new != flow.old}
         # Where the best routing still overloads links, the planner may fill each as far as the worst will be.
-        capacities = {ends: mbps * max(1.0, peaks[1] + 1e-6) for ends, mbps in self._view.capacity.items() if mbps}
+        capacities = {ends: mbps * max(1.0, peaks[1] + 1e-6) for ends, mbps in self._state.capacity.items() if mbps}
         return Request(self._executor.still_possible(targets), options, rates=rates, capacities=capacities)
 
     def _write_seconds(self, switch: str) -> float:
         """A switch of another controller counts as a typical one of ours."""
-        if own := self._load.write_seconds(switch):
+        if own := self._stats.write_seconds(switch):
             return own
-        known = [seconds for name in self._view.switches if (seconds := self._load.write_seconds(name))]
+        known = [seconds for name in self._state.switches if (seconds := self._stats.write_seconds(name))]
         return statistics.median(known) if known else CONTROL_SECONDS
 
     def _duration(self, prepared: Prepared) -> float:
         """Each step takes its busiest switch's writes, with a hold made and removed, and then its slowest marker."""
-        flows, total = dict(self._view.flows), 0.0
+        flows, total = dict(self._state.flows), 0.0
         overloaded = {hop for hop, utilisation in self._utilisation().items() if utilisation > 1}
         for step in prepared.steps:
             busy: dict[str, float] = {}
@@ -99,7 +105,7 @@ class Rebalancer:
                     busy[switch] = busy.get(switch, 0.0) + self._write_seconds(switch)
                 for flush in found:
                     queues = QUEUE_SECONDS * len(overloaded.intersection(pairwise(flush.path)))
-                    slowest = max(slowest, self._view.delay(flush.path) + queues)
+                    slowest = max(slowest, self._state.delay(flush.path) + queues)
                 flows[key] = flows[key].changed(applied(flows[key].rules, changes), None)
             total += max(busy.values(), default=0.0) + slowest + CONTROL_SECONDS
         return total
@@ -107,8 +113,8 @@ class Rebalancer:
     def _utilisation(self) -> dict[tuple[str, str], float]:
         return {
             hop: mbps / capacity
-            for hop, mbps in self._load.link_mbps().items()
-            if (capacity := self._view.capacity.get(tuple(sorted(hop))))
+            for hop, mbps in self._stats.link_mbps().items()
+            if (capacity := self._state.capacity.get(tuple(sorted(hop))))
         }
 
     async def _watch(self) -> None:
@@ -118,11 +124,11 @@ class Rebalancer:
         if peak < self._threshold:
             self._accepted = 0.0
         self._hot = self._hot + 1 if peak > max(self._threshold, self._accepted + UNASKED_GAIN) else 0
-        if self._hot >= HOT_POLLS and time.monotonic() > self._rested and not self._executor.queued:
+        if self._hot >= HOT_POLLS and clock.now() > self._rested and not self._executor.queued:
             job = self.submit(Options(), gain=UNASKED_GAIN)
             await self._runner.history.get(job.id, wait=None)
             self._accepted = job.details.get("peak_after", peak)
-            self._hot, self._rested = 0, time.monotonic() + REST_SECONDS
+            self._hot, self._rested = 0, clock.now() + REST_SECONDS
 
 
 def _reroute(

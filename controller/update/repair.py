@@ -1,12 +1,12 @@
 """Mends what is wrong with installed flows: a broken or drained path, a half-done update, a host that has left."""
 
 import logging
-import time
 from typing import NamedTuple
 
-from controller.network.load import Load
+from controller import clock
 from controller.network.model import Flow, FlowKey
-from controller.network.view import View
+from controller.network.state import NetworkState
+from controller.network.stats import FlowStats
 from controller.p4rt.switch import WriteError
 from controller.setup.install import Installer
 from controller.setup.paths import Paths
@@ -33,17 +33,19 @@ class Survey(NamedTuple):
 
 
 class Repair:
-    def __init__(self, view: View, paths: Paths, load: Load, installer: Installer, runner: Runner) -> None:
-        self._view = view
+    def __init__(
+        self, state: NetworkState, paths: Paths, stats: FlowStats, installer: Installer, runner: Runner
+    ) -> None:
+        self._state = state
         self._paths = paths
-        self._load = load
+        self._stats = stats
         self._installer = installer
         self._runner = runner
         self.version = -1  # of the view, when all was last mended that could be
 
     def can_reroute(self, flow: Flow) -> bool:
         first, last = flow.src.switch, flow.dst.switch
-        switches = self._view.switches
+        switches = self._state.switches
         return (
             switches[first].state == switches[last].state == "up"
             and all(switches[switch].state != "connecting" for switch in flow.path)
@@ -51,11 +53,11 @@ class Repair:
         )
 
     def survey(self) -> Survey:
-        view, found = self._view, Survey([], [], [], [])
-        for key, flow in view.flows.items():
-            stale = view.hosts.get(key[0]) != flow.src or view.hosts.get(key[1]) != flow.dst
+        state, found = self._state, Survey([], [], [], [])
+        for key, flow in state.flows.items():
+            stale = state.hosts.get(key[0]) != flow.src or state.hosts.get(key[1]) != flow.dst
             stale |= flow.path[-1] != flow.dst.switch  # as a failed `oneshot` can leave it
-            misplaced = not view.intact(flow.path) or view.drain_on(flow.path)
+            misplaced = not state.intact(flow.path) or state.drain_on(flow.path)
             if not (stale or misplaced) and flow.settled:
                 continue
             if key in self._installer.running:
@@ -75,7 +77,7 @@ class Repair:
 
     async def mend(self) -> None:
         """The caller holds the store's lock. What fails is logged, and stays for the next time."""
-        self.version = self._view.version
+        self.version = self._state.version
         for _ in range(ATTEMPTS):
             full = len(self._paths.full)
             await self._mend_once()
@@ -83,21 +85,21 @@ class Repair:
                 return
 
     async def _mend_once(self) -> None:
-        view, runner, found = self._view, self._runner, self.survey()
+        state, runner, found = self._state, self._runner, self.survey()
         await self._installer.remove(found.stale)
         if found.unsettled:
             try:
-                flows = [view.flows[key] for key in found.unsettled]
+                flows = [state.flows[key] for key in found.unsettled]
                 await runner.run(Job("", "tidy", ""), runner.planning.tidy(flows), lenient=True)
             except HitlessError as error:
                 log.warning("cannot clear up after an update yet: %s", error)
-        keys = [key for key in found.misplaced if view.flows[key].settled]
-        paths = detours(view, self._paths, self._load, keys)
+        keys = [key for key in found.misplaced if state.flows[key].settled]
+        paths = detours(state, self._paths, self._stats, keys)
         if targets := {key: path for key, path in paths.items() if runner.ready(path)}:
             await self._reroute(Request(targets))
 
     async def _reroute(self, request: Request) -> None:
-        runner, started, failure = self._runner, time.monotonic(), None
+        runner, started, failure = self._runner, clock.now(), None
         job = runner.history.new("repair", "repair")
         try:
             try:

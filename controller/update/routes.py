@@ -3,19 +3,19 @@
 from collections.abc import Collection
 from itertools import pairwise
 
-from controller.network.load import Load
 from controller.network.model import Flow, FlowKey
-from controller.network.view import View
+from controller.network.state import NetworkState
+from controller.network.stats import FlowStats
 from controller.plan.model import Path
 from controller.setup.paths import Paths
 
 
-def detours(view: View, paths: Paths, load: Load, keys: Collection[FlowKey]) -> dict[FlowKey, Path]:
+def detours(state: NetworkState, paths: Paths, stats: FlowStats, keys: Collection[FlowKey]) -> dict[FlowKey, Path]:
     """Flows whose hosts are cut off from each other are left out."""
-    rates = {key: load.usage(key).mbps for key in keys}
-    used = load.link_mbps()
+    rates = {key: stats.usage(key).mbps for key in keys}
+    used = stats.link_mbps()
     for key, mbps in rates.items():
-        for hop in pairwise(view.flows[key].path):
+        for hop in pairwise(state.flows[key].path):
             used[hop] -= mbps
 
     def detour(flow: Flow, mbps: float) -> Path | None:
@@ -25,7 +25,7 @@ def detours(view: View, paths: Paths, load: Load, keys: Collection[FlowKey]) -> 
             return None if b in full else weight
 
         def with_room(a: str, b: str, weight: float) -> float | None:
-            capacity = view.capacity.get(tuple(sorted((a, b))))
+            capacity = state.capacity.get(tuple(sorted((a, b))))
             return with_table(a, b, weight) if capacity is None or used[a, b] + mbps <= capacity else None
 
         ends = flow.src.switch, flow.dst.switch
@@ -36,7 +36,7 @@ def detours(view: View, paths: Paths, load: Load, keys: Collection[FlowKey]) -> 
 
     targets = {}
     for key, mbps in sorted(rates.items(), key=lambda item: -item[1]):
-        if path := detour(view.flows[key], mbps):
+        if path := detour(state.flows[key], mbps):
             targets[key] = path
             for hop in pairwise(path):
                 used[hop] += mbps

@@ -1,12 +1,12 @@
 """Plans a request and runs the plan, keeping the job's account."""
 
 import logging
-import time
 from collections.abc import Callable
 
+from controller import clock
 from controller.metrics import Metrics
-from controller.network.load import Load
-from controller.network.view import View
+from controller.network.state import NetworkState
+from controller.network.stats import FlowStats
 from controller.plan.files import plan_to_json
 from controller.plan.model import Path
 from controller.update.job import History, Job
@@ -21,30 +21,33 @@ SLOW_PPS = 100  # a slower flow cannot fill a delay queue on any real path
 
 
 class Runner:
-    def __init__(self, view: View, load: Load, stepper: Stepper, history: History, metrics: Metrics) -> None:
-        self._view = view
-        self._load = load
+    def __init__(
+        self, state: NetworkState, stats: FlowStats, stepper: Stepper, history: History, metrics: Metrics
+    ) -> None:
+        self._state = state
+        self._stats = stats
         self._metrics = metrics
         self.stepper = stepper
         self.history = history
-        self.planning = Planning(view, load)
+        self.planning = Planning(state, stats)
 
     def ready(self, path: Path) -> bool:
         """Whether a flow can be put on this path now."""
-        return self._view.intact(path) and all(self._view.switches[switch].state == "up" for switch in path)
+        return self._state.intact(path) and all(self._state.switches[switch].state == "up" for switch in path)
 
     async def prepare(self, job: Job, request: Request) -> Prepared:
-        view = self._view
-        flows = {**request.absent, **view.flows}
+        state = self._state
+        flows = {**request.absent, **state.flows}
         request.targets = {
             key: path for key, path in request.targets.items() if key in flows and flows[key].path != path
         }
         moves = [
-            {"flow": view.flow_label(key), "old": flows[key].path, "new": path} for key, path in request.targets.items()
+            {"flow": state.flow_label(key), "old": flows[key].path, "new": path}
+            for key, path in request.targets.items()
         ]
         if len(request.absent) == 1:
             ((key, flow),) = request.absent.items()
-            job.message = f"{view.flow_label(key)} was not installed, and is put on {','.join(flow.path)}"
+            job.message = f"{state.flow_label(key)} was not installed, and is put on {','.join(flow.path)}"
         elif request.absent:
             job.message = f"{len(request.absent)} flows were not installed, and are put on their old paths first"
         prepared = await self.planning.prepare(request)
@@ -57,15 +60,15 @@ class Runner:
 
     def check_holds(self, prepared: Prepared) -> None:
         """Refuses a flow so fast that it alone would overflow a delay queue."""
-        view = self._view
-        for key in {key for step in prepared.steps if step.careful for key in step.rules} & view.flows.keys():
-            flow = view.flows[key]
-            for step in prepared.steps if self._load.usage(key).pps > SLOW_PPS else ():
+        state = self._state
+        for key in {key for step in prepared.steps if step.careful for key in step.rules} & state.flows.keys():
+            flow = state.flows[key]
+            for step in prepared.steps if self._stats.usage(key).pps > SLOW_PPS else ():
                 changes = step.rules.get(key, {})
                 for flush in flushes(flow, changes):
                     if (need := self.stepper.parked(key, flush)) > SLOTS:
                         raise HitlessError(
-                            f"{view.flow_label(key)} is too fast to move in order: {flush.path[-1]} would have"
+                            f"{state.flow_label(key)} is too fast to move in order: {flush.path[-1]} would have"
                             f" to park about {need:.0f} packets, and has room for {SLOTS}"
                         )
                 flow = flow.changed(applied(flow.rules, changes), None)
@@ -92,7 +95,7 @@ class Runner:
         return True
 
     def conclude(self, job: Job, started: float, error: HitlessError | None) -> None:
-        job.seconds = time.monotonic() - started
+        job.seconds = clock.now() - started
         if error:
             job.state, job.message = "failed" if job.state == "running" else "refused", str(error)
         else:

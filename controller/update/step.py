@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
-from controller.network.model import Flow, FlowKey, walk
+from controller.network.model import Flow, FlowKey
 from controller.plan.model import Limit, Node, Path, Rules, Step
-from controller.plan.walks import forks_keep_order, trace
+from controller.plan.walks import forks_keep_order, walk
 from controller.store.base import Record
 
 
@@ -79,20 +79,20 @@ def flushes(flow: Flow, changes: Mapping[Node, Node | None]) -> list[Flush]:
     first, last = (flow.src.switch, 0), flow.dst.switch
     before = flow.rules
     changed = {node: to for node, to in changes.items() if before.get(node) != to}
-    on_old = set(walk(before, first, last))
-    if on_old.isdisjoint(changed):
+    on_old = walk(before, first, last)
+    if on_old.keys().isdisjoint(changed):
         return []
     after = applied(before, changes)
-    on_new = set(walk(after, first, last))
-    in_order = forks_keep_order(before, trace(before, first[0], last), changed, last)
+    on_new = walk(after, first, last)
+    in_order = forks_keep_order(before, on_old, changed, last)
     found = []
     for fork in _reachable(first, last, before, after):
         if fork not in changed or fork not in before:
             continue
-        old = walk(after, before[fork], last, on_new)
+        old = list(walk(after, before[fork], last, on_new))
         path = (fork[0], *(switch for switch, _ in old))
         if in_order and fork in after:
-            new = walk(after, after[fork], last, on_old)
+            new = list(walk(after, after[fork], last, on_old))
             # Where both stretches end on the same links, order is lost or kept at the start of those.
             while len(old) > 1 < len(new) and old[-2][0] == new[-2][0]:
                 del old[-1], new[-1]

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from controller.network import rules
 from controller.network.frames import Outcome
-from controller.network.load import Load
 from controller.network.model import Flow, FlowKey
-from controller.network.view import View
+from controller.network.state import NetworkState
+from controller.network.stats import FlowStats
 from controller.p4rt.parallel import write_all
 from controller.p4rt.switch import Changes, Key, WriteError
 from controller.plan.model import Node
@@ -42,21 +42,21 @@ class Marked(NamedTuple):
 
 
 class Stepper:
-    def __init__(self, view: View, load: Load, markers: Markers, tasks: Tasks) -> None:
-        self._view = view
-        self._load = load
+    def __init__(self, state: NetworkState, stats: FlowStats, markers: Markers, tasks: Tasks) -> None:
+        self._state = state
+        self._stats = stats
         self._markers = markers
         self._tasks = tasks
         self._touched: tuple[Record | None, set[tuple[str, Key]]] = None, set()
 
     def unfinished(self) -> LiveStep | None:
         """The stored step, which is running here or elsewhere, or whose controller died."""
-        record = self._view.records[STEP[0]].get(STEP[1])
+        record = self._state.records[STEP[0]].get(STEP[1])
         return LiveStep.load(record) if record else None
 
     def undecided(self, switch: str, key: Key) -> bool:
         """Whether the stored step writes this entry."""
-        record = self._view.records[STEP[0]].get(STEP[1])
+        record = self._state.records[STEP[0]].get(STEP[1])
         if record is not self._touched[0]:
             step = self.unfinished() or LiveStep()
             flows = self._flows(step)
@@ -66,13 +66,13 @@ class Stepper:
 
     def parked(self, key: FlowKey, flush: Flush) -> float:
         """How many packets this hold should be ready for."""
-        return self._load.usage(key).pps * (self._view.delay(flush.path) + CONTROL_SECONDS) if flush.hold else 0.0
+        return self._stats.usage(key).pps * (self._state.delay(flush.path) + CONTROL_SECONDS) if flush.hold else 0.0
 
     def waves(self, step: LiveStep) -> Iterator[LiveStep]:
         """Splits a step, by flow, so that no switch is asked to hold more than it can. Any split is as safe."""
         waves: list[tuple[list[FlowKey], Counter[str], dict[str, float]]] = []
         for key in step.flows:
-            flow = self._view.flows[key]
+            flow = self._state.flows[key]
             holds = [f for f in flushes(flow, step.rules.get(key, {})) if f.hold] if step.careful else []
             needs = [(flush.path[-1], self.parked(key, flush)) for flush in holds]
             own = Counter(at for at, _ in needs)
@@ -92,28 +92,28 @@ class Stepper:
 
     async def run(self, step: LiveStep, lenient: bool = False) -> Tally:
         """Flows end up recorded with what landed. `lenient` leaves switches that do not answer to catch up later."""
-        view = self._view
-        view.save(STEP, step.record())
+        state = self._state
+        state.save(STEP, step.record())
         try:
-            await view.store.flush()
+            await state.store.flush()
         except HitlessError:
-            if not lenient or view.store.shared:  # a full disk is no reason to leave a flow cut
+            if not lenient or state.store.shared:  # a full disk is no reason to leave a flow cut
                 raise
         flows = self._flows(step)
-        for flow in flows.values():
-            flow.fresh_until = 0.0
+        for key in flows:
+            state.set_fresh(key, 0.0)
         marked = self._mark(step, flows)
         holds = self._holds(marked)
         tally = await self._land(step, flows, marked, holds, lenient)
 
         # Not waited for: an open hold passes everything, and a switch takes its writes in order.
         removals = {switch: dict.fromkeys(entries) for switch, entries in holds.items()}
-        self._tasks.spawn(write_all(view.switches, removals))
+        self._tasks.spawn(write_all(state.switches, removals))
         await asyncio.sleep(0)
 
         for key, flow in flows.items():
-            view.save_flow(key, _outcome(flow, step, tally.failed))
-        view.save(STEP, None)
+            state.save_flow(key, _outcome(flow, step, tally.failed))
+        state.save(STEP, None)
         return tally
 
     async def _land(
@@ -150,12 +150,12 @@ class Stepper:
             await asyncio.gather(*landings.values())
             await asyncio.gather(*start(chores).values())
 
-        farthest_first = sorted(marked, key=lambda mark: -self._view.delay(mark.flush.path))
+        farthest_first = sorted(marked, key=lambda mark: -self._state.delay(mark.flush.path))
         await asyncio.gather(*(self._release(mark, step, landings, tally) for mark in farthest_first), do_chores())
         return tally
 
     def _flows(self, step: LiveStep) -> dict[FlowKey, Flow]:
-        return {key: self._view.flows[key] for key in step.flows if key in self._view.flows}
+        return {key: self._state.flows[key] for key in step.flows if key in self._state.flows}
 
     def _mark(self, step: LiveStep, flows: Mapping[FlowKey, Flow]) -> list[Marked]:
         found = [(key, f) for key, flow in flows.items() for f in flushes(flow, step.rules.get(key, {}))]
@@ -166,7 +166,7 @@ class Stepper:
         for key, flush, secret in marked:
             if flush.hold:
                 entries = holds[flush.path[-1]]
-                timeout_us = int((PATIENCE_SECONDS + 2 * self._view.delay(flush.path)) * 1e6)
+                timeout_us = int((PATIENCE_SECONDS + 2 * self._state.delay(flush.path)) * 1e6)
                 entries["holds", (*key, *self._markers.hold_match(flush))] = "hold", (len(entries), secret, timeout_us)
         return holds
 
@@ -174,7 +174,7 @@ class Stepper:
         entries = rules.batches()
         for key, flow in flows.items():
             for (switch, tag), to in step.rules.get(key, {}).items():
-                entries[switch][rules.route_key(key, tag)] = rules.route(self._view, switch, to)
+                entries[switch][rules.route_key(key, tag)] = rules.route(self._state, switch, to)
             if key in step.limits:
                 entries[flow.src.switch][rules.source_key(flow)] = rules.source(step.limits[key])
         return entries
@@ -183,22 +183,22 @@ class Stepper:
         """The writes to wait for. A switch that is away, and would only lose entries, is not among them."""
         landings = {}
         for switch, entries in batches.items():
-            if self._view.responsive(switch) or (not lenient and any(entries.values())):
+            if self._state.responsive(switch) or (not lenient and any(entries.values())):
                 landings[switch] = self._tasks.spawn(self._write(switch, entries, tally))
             else:
-                self._tasks.spawn(write_all(self._view.switches, {switch: entries}))
+                self._tasks.spawn(write_all(self._state.switches, {switch: entries}))
         return landings
 
     async def _write(self, switch: str, entries: Changes, tally: Tally) -> None:
         for attempt in range(2 if entries else 0):
             try:
-                return await self._view.switches[switch].write(entries)
+                return await self._state.switches[switch].write(entries)
             except WriteError as error:
                 if not any(entries[key] for key in error.keys):
                     return None  # read-back removes them
                 tally.errors.append(error)
                 # A flip that may have landed is made sure of, so that its marker and the way back are the right ones.
-                if attempt or not error.unsure or not await self._view.returns(switch):
+                if attempt or not error.unsure or not await self._state.returns(switch):
                     tally.failed |= {(switch, key) for key in error.keys}
                     return None
         return None

@@ -8,7 +8,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 
 # Each part of controller/ may import only those before it.
-LAYERS = ["plan", "te", "tasks", "metrics", "settings", "p4rt", "store", "network", "setup", "update"]
+LAYERS = ["plan", "te", "clock", "tasks", "metrics", "settings", "p4rt", "store", "network", "setup", "update"]
 LAYERS += ["dispatch", "core", "cluster", "api", "cli"]
 IO = {"asyncio", "grpc", "os", "pathlib", "socket", "sqlite3", "subprocess"}
 

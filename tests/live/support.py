@@ -80,12 +80,12 @@ def key(src, dst):
 
 
 def path_of(controller, src, dst):
-    flow = controller.view.flows.get(key(src, dst))
+    flow = controller.state.flows.get(key(src, dst))
     return flow and flow.path
 
 
 async def move(controller, src, dst, path, scheduler="auto", **options):
-    return await trials.ended(controller, controller.orders.move(src, dst, path, Options(scheduler, **options)))
+    return await trials.ended(controller, controller.operations.move(src, dst, path, Options(scheduler, **options)))
 
 
 async def connect(net, controller, *pairs):
@@ -140,7 +140,7 @@ async def assert_clean(net, controller):
     await until(lambda: stray_entries(net, reports.flows(controller)), lambda stray: not stray)
     for name, entries in (await tables(net)).items():
         assert entries == {
-            k: action for k, action in rules.wanted(controller.view, name).items() if "meter" not in k[0]
+            k: action for k, action in rules.wanted(controller.state, name).items() if "meter" not in k[0]
         }
 
 
@@ -149,5 +149,5 @@ def count(controller, metric, **labels):
 
 
 async def drops(controller, name):
-    await controller.load.read_drops(controller.view.switches[name])
-    return controller.load.drops[name]
+    await controller.stats.read_drops(controller.state.switches[name])
+    return controller.stats.drops[name]

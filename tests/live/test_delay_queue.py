@@ -24,7 +24,7 @@ async def held(switch, sources=("h1",), timeout_us=60_000_000):
 
 async def hold(controller, src, secret, timeout_us=60_000_000):
     match = (*key(src, "h2"), *controller.markers.hold_match(FLUSH))
-    await controller.view.switches["d"].write({("holds", match): ("hold", (int(src[1:]), secret, timeout_us))})
+    await controller.state.switches["d"].write({("holds", match): ("hold", (int(src[1:]), secret, timeout_us))})
 
 
 def packet(net, src, number, size):

@@ -14,7 +14,7 @@ from controller.cli import trials
 from controller.core import Controller
 from controller.network import rules
 from controller.p4rt.pipeline import Pipeline, default_build
-from controller.setup import edge
+from controller.setup import flooder
 from controller.store.sqlite import SqliteStore
 from controller.update.planning import Options
 from tests.live.support import (
@@ -69,7 +69,7 @@ async def test_a_link_that_fails_in_the_middle_of_an_update(switch):
         for failing, ends_on in [(("b", "d"), FAST), (("c", "d"), ("a", "d"))]:
             await move(controller, "h1", "h2", SLOW)
             async with flowing(net, [STREAM]) as tallies:
-                job = controller.orders.move("h1", "h2", FAST, Options())
+                job = controller.operations.move("h1", "h2", FAST, Options())
                 await until(lambda: job.step == 1)  # noqa: B023
                 await net.set_link(*failing, up=False)
                 await trials.ended(controller, job)
@@ -82,15 +82,15 @@ async def test_a_link_that_fails_in_the_middle_of_an_update(switch):
 
 
 async def test_a_flapping_link_stays_out_ever_longer(caplog):
-    async with lab(diamond(0), "memory", beat_interval=0.03) as (net, controller):
+    async with lab(diamond(0), "memory", heartbeat_interval=0.03) as (net, controller):
         for flap in range(4):
             await net.set_link("a", "c", up=False)
-            await until(lambda: not controller.view.working("a", "c"))
+            await until(lambda: not controller.state.working("a", "c"))
             await net.set_link("a", "c", up=True)
             if flap < 3:
-                await until(lambda: controller.view.working("a", "c"))
+                await until(lambda: controller.state.working("a", "c"))
         await asyncio.sleep(1.5)
-        assert not controller.view.working("a", "c") and "it flaps, so it stays out for 4 s" in caplog.text
+        assert not controller.state.working("a", "c") and "it flaps, so it stays out for 4 s" in caplog.text
 
 
 async def test_an_overloaded_link_does_not_look_dead(switch, caplog):
@@ -110,7 +110,7 @@ async def test_flows_cut_by_a_partition_come_back(switch):
         assert await net.ping("h1", "h2", timeout=0.2) is None
         assert {row["state"] for row in reports.flows(controller)} == {"cut"}
         await net.set_link("b", "d", up=True)
-        await until(lambda: path_of(controller, "h1", "h2") == SLOW and controller.view.intact(SLOW))
+        await until(lambda: path_of(controller, "h1", "h2") == SLOW and controller.state.intact(SLOW))
         await assert_clean(net, controller)
         await assert_delivers(net)
 
@@ -137,7 +137,7 @@ async def test_the_others_are_served_while_a_switch_is_absent_at_start(switch, c
     async with open_network(wired(diamond(5, hosts="adc")), switch) as net:
         await net.stop_switch("c")
         async with Controller(net.inventory) as controller:
-            await until(lambda: controller.view.intact(SLOW))
+            await until(lambda: controller.state.intact(SLOW))
             await connect(net, controller, ("h1", "h2"))
             await assert_delivers(net)
             assert "switch c is down: nothing listens at" in caplog.text and not controller.ready
@@ -149,7 +149,7 @@ async def test_the_others_are_served_while_a_switch_is_absent_at_start(switch, c
 async def test_rules_that_someone_else_changed_are_repaired(switch, caplog):
     async with lab(diamond(0), switch, audit_interval=0.4) as (net, controller):
         await move(controller, "h1", "h2", FAST)
-        behind_its_back = controller.view.switches["c"].session
+        behind_its_back = controller.state.switches["c"].session
         async with flowing(net, [STREAM]) as tallies:
             await behind_its_back.write(
                 behind_its_back.batch(
@@ -236,7 +236,7 @@ async def test_an_arp_storm_is_limited_and_others_are_still_served(switch):
             await trials.start_afresh(net, controller, "h2", "h4")
             await connect(net, controller, ("h2", "h4"))
             await assert_delivers(net, ("h2", "h4", 300))
-        assert edge.BURST_BROADCASTS <= len(at_h3) < count(controller, "packet_ins") / 2
+        assert flooder.BURST_BROADCASTS <= len(at_h3) < count(controller, "packet_ins") / 2
 
 
 async def test_one_port_cannot_fill_the_table_of_hosts():
@@ -248,7 +248,7 @@ async def test_one_port_cannot_fill_the_table_of_hosts():
             await net.send("h1", bytes(claim))
             await asyncio.sleep(0)
         await until(lambda: count(controller, "packets_discarded", reason="refused_host") > 100)
-        assert len(controller.view.hosts) == 256 + 2
+        assert len(controller.state.hosts) == 256 + 2
 
 
 async def test_one_port_cannot_fill_the_table_of_flows(monkeypatch):
@@ -260,13 +260,13 @@ async def test_one_port_cannot_fill_the_table_of_flows(monkeypatch):
             )
             await net.send("h1", bytes(packet))
             await until(lambda: count(controller, "packets_relayed") > n and not controller.installer.running)  # noqa: B023
-        assert len(controller.view.flows) == 2 * 20
+        assert len(controller.state.flows) == 2 * 20
 
 
 async def test_a_packet_that_misses_its_rule_has_it_restored():
     async with lab(diamond(0), "memory") as (net, controller):
         await move(controller, "h1", "h2", FAST)
-        session = controller.view.switches["c"].session
+        session = controller.state.switches["c"].session
         await session.write(session.batch([(rules.route_key(key("h1", "h2"), 0), None, True)]))
         async with flowing(net, [STREAM]):
             await until(lambda: count(controller, "entries_repaired") == 1)
@@ -275,13 +275,13 @@ async def test_a_packet_that_misses_its_rule_has_it_restored():
 
 async def test_a_parallel_link_takes_over():
     async with lab(network(["a-b", "a-b"], "ab"), "memory") as (net, controller):
-        await until(lambda: len(controller.view.all_links()) == 2)
+        await until(lambda: len(controller.state.all_links()) == 2)
         await connect(net, controller, ("h1", "h2"))
-        first, second = sorted(controller.view.all_links())
+        first, second = sorted(controller.state.all_links())
         controller.discovery._hold_down = lambda failures: 60
         controller.discovery.fail(first)
         route = rules.route_key(key("h1", "h2"), 0)
-        await until(controller.view.switches["a"].read_entries, lambda found: found[route][1][0] == second.a_port)
+        await until(controller.state.switches["a"].read_entries, lambda found: found[route][1][0] == second.a_port)
         await assert_delivers(net)
 
 
@@ -299,7 +299,7 @@ async def test_a_full_disk_does_not_stop_a_repair(tmp_path):
 
 
 async def test_links_that_all_stall_together_do_not_look_dead(caplog, monkeypatch):
-    async with lab("torus:3x3", "memory", beat_interval=0.1) as (_, controller):
+    async with lab("torus:3x3", "memory", heartbeat_interval=0.1) as (_, controller):
         end, suspects = asyncio.get_running_loop().time() + 1, []
         monkeypatch.setattr(Lane, "admit", lambda lane, frame, now: not lane.flight.append((max(now, end), frame)))
         on_silence = controller.dispatch._liveness.on_silence

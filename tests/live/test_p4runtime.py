@@ -67,7 +67,7 @@ async def check(inventory):
 async def test_writes_can_be_repeated_and_fail_one_by_one(kind):
     async with lone_switch(kind) as inventory, Controller(inventory) as controller:
         await until(lambda: controller.ready)
-        switch, (a, b, c) = controller.view.switches["s1"], (rules.route_key((1, 2), tag) for tag in range(3))
+        switch, (a, b, c) = controller.state.switches["s1"], (rules.route_key((1, 2), tag) for tag in range(3))
         await switch.write({a: ("forward", (1, 0)), b: ("forward", (1, 0))})
         switch._writer.installed |= {c: ("forward", (1, 0))}
         del switch._writer.installed[a]
@@ -116,7 +116,7 @@ async def test_another_primary_and_its_pipeline(kind, caplog):
             await until(lambda: controller.ready)
             assert "s1 runs a pipeline that does not match" in caplog.text
             reports_of_silence = count(controller, "packet_ins")
-            controller.view.switches["s1"].inject(frames.beat(1 << 1))
+            controller.state.switches["s1"].inject(frames.heartbeat(1 << 1))
             await asyncio.sleep(0.1)
             assert count(controller, "packet_ins") == reports_of_silence + 1
 

@@ -67,8 +67,8 @@ async def test_hosts_check_their_neighbours_and_gateways_with_no_controller(swit
 async def test_arp_gets_through_a_flow_that_is_throttled_to_nothing(switch):
     async with lab("linear:2", switch) as (net, controller):
         await connect(net, controller, ("h1", "h2"))
-        flow = controller.view.flows[key("h1", "h2")]
-        await controller.view.switches["s1"].write({rules.source_key(flow): rules.source(0)})
+        flow = controller.state.flows[key("h1", "h2")]
+        await controller.state.switches["s1"].write({rules.source_key(flow): rules.source(0)})
         h1, h2 = host(net, "h1"), host(net, "h2")
         request = bytes(Ether(src=h1.mac, dst=h2.mac) / ARP(hwsrc=h1.mac, psrc=h1.ip, pdst=h2.ip)).ljust(1500, b"\0")
         async with net.capture("h2") as captured:
@@ -150,7 +150,7 @@ async def test_a_host_cannot_choose_a_tag(switch):
         await move(controller, "h1", "h2", FAST)
         # Packets of tag 7 would be sent back to h1.
         back = {("routes", (*key("h1", "h2"), 7)): ("forward", (host(net, "h1").port, 7))}
-        await controller.view.switches["a"].write(back)
+        await controller.state.switches["a"].write(back)
         async with net.capture("h1") as at_h1, net.capture("h2") as at_h2:
             await net.send("h1", bytes(datagram(net, "h1", "h2", bytes(30), frames.mac_text(frames.tagged(7)))))
             await until(lambda: datagrams(at_h2))
@@ -173,7 +173,7 @@ async def test_hosts_cannot_invent_a_link_even_with_real_probes(switch):
     topology = wired(network(["a-b", "b-c"], "ac"))
     async with lab(topology, switch) as (net, controller):
         h1 = topology.hosts[0]
-        links = controller.view.all_links()
+        links = controller.state.all_links()
 
         async def wormhole(captured, out):
             while True:
@@ -188,4 +188,4 @@ async def test_hosts_cannot_invent_a_link_even_with_real_probes(switch):
             await until(lambda: count(controller, "packets_discarded", reason="stale_probe"))
             for tunnel in tunnels:
                 tunnel.cancel()
-        assert [link.ends for link in controller.view.all_links()] == [link.ends for link in links]
+        assert [link.ends for link in controller.state.all_links()] == [link.ends for link in links]

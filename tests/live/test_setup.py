@@ -30,7 +30,7 @@ async def test_pingall_drops_nothing(backend, topology):
     async with lab(topology, backend) as (net, controller):
         assert await net.pingall() == []
         hosts = len(net.topology.hosts)
-        await until(lambda: len(controller.view.flows) == hosts * (hosts - 1) and not controller.installer.running)
+        await until(lambda: len(controller.state.flows) == hosts * (hosts - 1) and not controller.installer.running)
         relayed = count(controller, "packets_relayed")
         assert await net.pingall() == []
         assert count(controller, "packets_relayed") == relayed
@@ -64,8 +64,8 @@ async def test_delays_are_measured_and_the_quicker_path_is_taken(switch):
 
 async def test_a_new_flow_prefers_the_path_on_which_its_reverse_has_rules():
     async with lab(diamond(0), "memory") as (net, controller):
-        for link in controller.view.all_links():
-            controller.view.save_link(link._replace(delay_ms=0.0))
+        for link in controller.state.all_links():
+            controller.state.save_link(link._replace(delay_ms=0.0))
         for path in (SLOW, FAST):
             await trials.start_afresh(net, controller)
             await move(controller, "h2", "h1", path[::-1])
@@ -77,9 +77,9 @@ async def test_idle_flows_expire_and_busy_ones_stay(switch):
     async with lab("ring:3", switch, idle_timeout=0.5, poll_interval=0.25) as (net, controller):
         await connect(net, controller, ("h1", "h2"), ("h1", "h3"))
         async with flowing(net, [("h1", "h2", 100)]) as tallies:
-            await until(lambda: list(controller.view.flows) == [key("h1", "h2")])
+            await until(lambda: list(controller.state.flows) == [key("h1", "h2")])
             await assert_clean(net, controller)
-            assert 50 < controller.load.usage(key("h1", "h2")).pps < 150
+            assert 50 < controller.stats.usage(key("h1", "h2")).pps < 150
         assert tallies[0].harmed == 0
         await connect(net, controller, ("h3", "h1"))
 
@@ -88,7 +88,7 @@ async def test_a_quiet_host_is_asked_and_a_silent_one_forgotten():
     async with lab("ring:3", "memory", host_age=0.4) as (net, controller):
         await connect(net, controller, ("h1", "h2"))
         await net.set_link("h2", "s2", up=False)
-        await until(lambda: not controller.view.flows)
+        await until(lambda: not controller.state.flows)
         assert [row["name"] for row in reports.hosts(controller)] == ["h1", "h3"]
         await assert_clean(net, controller)
         await net.set_link("h2", "s2", up=True)
@@ -109,6 +109,6 @@ async def test_the_inventorys_table_size_is_kept(caplog):
 async def test_a_flow_that_comes_back_is_not_idle_yet():
     async with lab(diamond(0), "memory", idle_timeout=0.6, poll_interval=0.25) as (_, controller):
         await move(controller, "h1", "h2", SLOW)
-        await until(lambda: not controller.view.flows)
+        await until(lambda: not controller.state.flows)
         await move(controller, "h1", "h2", SLOW)
-        assert controller.load.idle(0.6) == []
+        assert controller.stats.idle(0.6) == []

@@ -15,7 +15,7 @@ from tests.live.support import assert_clean, until, wired
 from topo.errors import HitlessError
 from topo.lab import Stream, open_network
 
-SETTINGS = Settings(beat_interval=0.04, audit_interval=1, poll_interval=0.3, host_age=2)
+SETTINGS = Settings(heartbeat_interval=0.04, audit_interval=1, poll_interval=0.3, host_age=2)
 
 
 class Soak:
@@ -30,24 +30,26 @@ class Soak:
 
     async def crash(self):
         await self.controller.tasks.close()
-        store = self.controller.view.store
+        store = self.controller.state.store
         store._queued.clear()
         await store.close()
         await self.start()
 
     async def move(self):
-        src, dst = (self.controller.view.find_host(name) for name in self.rng.sample(self.hosts, 2))
+        src, dst = (self.controller.state.find_host(name) for name in self.rng.sample(self.hosts, 2))
         path = self.rng.choice(list(nx.all_simple_paths(self.graph, src.switch, dst.switch, 5)) or [[src.switch]])
         scheduler = self.rng.choice(["auto", "auto", "two-phase", "cscu", "fcfu"])
-        names = (self.controller.view.label(host.ip) for host in (src, dst))
-        self.controller.orders.move(*names, path, Options(scheduler))
+        names = (self.controller.state.label(host.ip) for host in (src, dst))
+        self.controller.operations.move(*names, path, Options(scheduler))
 
     async def drain(self):
-        drains = list(self.controller.view.drains)
+        drains = list(self.controller.state.drains)
         if drains:
-            self.controller.orders.undrain(drains[0], Options())
+            self.controller.operations.undrain(drains[0], Options())
         else:
-            self.controller.orders.drain(self.rng.choice(list(self.graph.edges))[: self.rng.randint(1, 2)], Options())
+            self.controller.operations.drain(
+                self.rng.choice(list(self.graph.edges))[: self.rng.randint(1, 2)], Options()
+            )
 
     async def ping(self):
         await self.net.ping(*self.rng.sample(self.hosts, 2), timeout=0.02)
@@ -104,6 +106,6 @@ async def test_tables_end_as_intended_and_all_pairs_connected(tmp_path, full, mo
             assert (tally.doubled, tally.changed) == (0, 0)
             await assert_clean(net, controller)
             assert {"move", "repair"} <= {job["kind"] for job in controller.history.all() if job["state"] == "done"}
-            assert not any(controller.view.drain_on(flow.path) for flow in controller.view.flows.values())
+            assert not any(controller.state.drain_on(flow.path) for flow in controller.state.flows.values())
         finally:
             await soak.controller.__aexit__()

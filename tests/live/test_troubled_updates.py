@@ -36,7 +36,7 @@ async def test_a_failed_write_leads_back_without_losing_a_packet(victim):
 async def test_a_flip_that_lands_but_is_not_answered_harms_nothing(switch):
     async with lab(diamond(40), switch) as (net, controller):
         await move(controller, "h1", "h2", FAST)
-        session = controller.view.switches["a"].session
+        session = controller.state.switches["a"].session
         write = session.write
 
         async def land_and_fail(batch):
@@ -54,7 +54,7 @@ async def test_a_failed_oneshot_leaves_no_flow_cut():
     async with lab(diamond(5), "memory") as (net, controller):
         await move(controller, "h1", "h2", SLOW)
         fail_once(net.switches["c"])
-        controller.view.returns = lambda switch: asyncio.sleep(0, False)  # as if it stayed away for long
+        controller.state.returns = lambda switch: asyncio.sleep(0, False)  # as if it stayed away for long
         assert (await move(controller, "h1", "h2", FAST, "oneshot")).state == "failed"
         await until(lambda: net.ping("h1", "h2", timeout=0.2))
         await connect(net, controller, ("h1", "h2"))
@@ -64,7 +64,7 @@ async def test_a_failed_oneshot_leaves_no_flow_cut():
 async def test_a_break_in_control_at_the_join_loses_nothing_parked(switch):
     async with lab(diamond(50), switch) as (net, controller):
         await move(controller, "h1", "h2", SLOW)
-        flush, join = controller.markers.flush, controller.view.switches["d"]
+        flush, join = controller.markers.flush, controller.state.switches["d"]
 
         async def break_first(*arguments):
             controller.markers.flush = flush
@@ -86,15 +86,15 @@ async def test_a_slow_switch_does_not_outlast_other_flows_holds():
         await move(controller, "h3", "h4", "wxz")
         net.switches["w"].before_write = lambda request: asyncio.sleep(1.4)
         async with flowing(net, [STREAM]) as tallies:
-            job = await ended(controller, controller.orders.apply(update, Options()))
+            job = await ended(controller, controller.operations.apply(update, Options()))
         assert (job.state, tallies[0].harmed) == ("done", 0)
 
 
 async def test_a_move_onto_a_link_that_fails_or_has_failed_says_so():
     async with lab(diamond(5), "memory") as (net, controller):
         await move(controller, "h1", "h2", SLOW)
-        net.switches["c"].before_write = lambda request: until(lambda: not controller.view.working("c", "d"))
-        job = controller.orders.move("h1", "h2", FAST, Options())
+        net.switches["c"].before_write = lambda request: until(lambda: not controller.state.working("c", "d"))
+        job = controller.operations.move("h1", "h2", FAST, Options())
         await net.set_link("c", "d", up=False)
         await ended(controller, job)
         assert (job.state, path_of(controller, "h1", "h2")) == ("failed", SLOW) and "h1>h2 cannot take" in job.message

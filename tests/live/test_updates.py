@@ -10,7 +10,7 @@ import pytest
 from controller.api import reports
 from controller.cli.trials import ended
 from controller.network import rules
-from controller.network.load import Usage
+from controller.network.stats import Usage
 from controller.plan.model import Flow, Update
 from controller.plan.planner import scheduler_names
 from controller.update.planning import Options
@@ -85,7 +85,7 @@ async def test_random_plans_keep_their_guarantees_under_random_write_delays(sche
             flows = [Flow(a + b, path_of(controller, a, b), tuple(rng.choice(choices[a, b]))) for a, b in pairs]
             options = Options(scheduler, per_packet=scheduler == "auto" and rng.random() < 0.5)
             async with flowing(net, [(*pair, 200, (32, 300)) for pair in pairs], settle=0.05) as tallies:
-                job = await ended(controller, controller.orders.apply(Update(tuple(flows)), options))
+                job = await ended(controller, controller.operations.apply(Update(tuple(flows)), options))
             tally = sum(tallies)
             assert (job.state, tally.lost, tally.doubled, tally.changed) == ("done", 0, 0, 0), (job, flows)
             assert tally.reordered == 0 or "in-order" not in job.guarantees, (job, flows)
@@ -104,14 +104,14 @@ async def test_draining_and_undraining_a_busy_switch_harms_nothing(switch):
         before = {row["src"] + row["dst"]: row["path"] for row in reports.flows(controller)}
         assert sum("s5" in path[1:-1] for path in before.values()) > 10
         async with flowing(net, [(*pair, 10) for pair in pairs if "".join(pair) in before]) as tallies:
-            dry = await ended(controller, controller.orders.drain(["s5"], Options(dry_run=True)))
-            assert (dry.state, controller.view.drains) == ("planned", {})
-            job = await ended(controller, controller.orders.drain(["s5"], Options()))
+            dry = await ended(controller, controller.operations.drain(["s5"], Options(dry_run=True)))
+            assert (dry.state, controller.state.drains) == ("planned", {})
+            job = await ended(controller, controller.operations.drain(["s5"], Options()))
             assert (job.state, job.flows) == ("done", dry.flows)
             await connect(net, controller, ("h2", "h4"))
             assert not any("s5" in row["path"][1:-1] for row in reports.flows(controller))
             assert "drained" in (await move(controller, "h2", "h4", ["s5"])).message
-            assert (await ended(controller, controller.orders.undrain(["s5"], Options()))).state == "done"
+            assert (await ended(controller, controller.operations.undrain(["s5"], Options()))).state == "done"
         assert sum(tallies).harmed == 0
         assert before.items() <= {row["src"] + row["dst"]: row["path"] for row in reports.flows(controller)}.items()
         await assert_clean(net, controller)
@@ -123,18 +123,18 @@ async def test_a_drain_that_would_cut_hosts_off_names_them():
             (["d", "e"], "draining the link d-e would cut off h4 from h1, h2, h3"),
             (["c"], "draining c would cut off h1, h2 from h3, h4"),
         ]:
-            job = await ended(controller, controller.orders.drain(place, Options()))
-            assert (job.state, job.message, controller.view.drains) == ("refused", message, {})
+            job = await ended(controller, controller.operations.drain(place, Options()))
+            assert (job.state, job.message, controller.state.drains) == ("refused", message, {})
         with pytest.raises(InputError, match="no link between a and e"):
-            controller.orders.drain(["a", "e"], Options())
+            controller.operations.drain(["a", "e"], Options())
 
 
 async def test_a_swap_throttles_for_a_while_and_a_congesting_plan_is_not_run(switch):
     async with lab(diamond(0, mbps=10, hosts="adad"), switch) as (net, controller):
         swap = Update((Flow("f", SLOW, FAST, 7, "h1", "h2"), Flow("g", FAST, SLOW, 7, "h3", "h4")))
-        job = await ended(controller, controller.orders.apply(swap, Options("two-phase")))
+        job = await ended(controller, controller.operations.apply(swap, Options("two-phase")))
         assert (job.state, job.writes) == ("refused", 0) and "not safe" in job.message
-        job = await ended(controller, controller.orders.apply(swap, Options()))
+        job = await ended(controller, controller.operations.apply(swap, Options()))
         assert job.state == "done" and any("limit_mbps" in w for step in job.details["plan"]["steps"] for w in step)
         await assert_clean(net, controller)
 
@@ -142,9 +142,9 @@ async def test_a_swap_throttles_for_a_while_and_a_congesting_plan_is_not_run(swi
 async def test_a_limit_drops_what_is_over_it(switch):
     async with lab(diamond(0), switch) as (net, controller):
         await connect(net, controller, ("h1", "h2"))
-        entry, received = rules.source_key(controller.view.flows[key("h1", "h2")]), []
+        entry, received = rules.source_key(controller.state.flows[key("h1", "h2")]), []
         for limit in (0.8, None):
-            await controller.view.switches["a"].write({entry: rules.source(limit)})
+            await controller.state.switches["a"].write({entry: rules.source(limit)})
             async with flowing(net, [("h1", "h2", 400, (958, 958))], settle=0.4) as tallies:
                 pass
             received.append(tallies[0].received / tallies[0].sent)
@@ -160,7 +160,7 @@ async def test_updates_queue_while_new_flows_are_still_set_up():
             await go_on.wait()
 
         net.switches["a"].before_write = wait
-        jobs = [controller.orders.move("h1", "h2", path, Options()) for path in (SLOW, FAST)]
+        jobs = [controller.operations.move("h1", "h2", path, Options()) for path in (SLOW, FAST)]
         await connect(net, controller, ("h3", "h4"))
         assert [job.state for job in jobs] == ["running", "queued"] and path_of(controller, "h3", "h4")
         go_on.set()
@@ -171,7 +171,7 @@ async def test_updates_queue_while_new_flows_are_still_set_up():
 async def test_a_flow_too_fast_to_park_is_refused():
     async with lab(diamond(50), "memory") as (_, controller):
         await move(controller, "h1", "h2", SLOW)
-        controller.load.usage = lambda key: Usage(0, 0, 0, pps=20_000)
+        controller.stats.usage = lambda key: Usage(0, 0, 0, pps=20_000)
         job = await move(controller, "h1", "h2", FAST)
         assert job.state == "refused" and "d would have to park" in job.message
 

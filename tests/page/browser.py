@@ -33,7 +33,7 @@ class Lab:
 @contextlib.asynccontextmanager
 async def served(topology, token=None):
     # A browser that starts on a busy machine can hold up the loop for longer than links may usually be silent.
-    settings = Settings(beat_interval=0.5, poll_interval=0.3)
+    settings = Settings(heartbeat_interval=0.5, poll_interval=0.3)
     async with open_network(wire(topology), "memory") as net, controlled(net, settings) as controller:
         with server.bind("127.0.0.1", 0, token) as listener:
             async with server.serve(controller, listener, token):

@@ -23,8 +23,8 @@ def has_class(name):
 
 
 def paths(lab):
-    view = lab.controller.view
-    return {view.flow_label(key): flow.path for key, flow in view.flows.items()}
+    state = lab.controller.state
+    return {state.flow_label(key): flow.path for key, flow in state.flows.items()}
 
 
 def test_a_link_is_drained_through_the_map_and_its_flows_move():
@@ -48,7 +48,7 @@ def test_a_link_is_drained_through_the_map_and_its_flows_move():
             await expect(page.locator("#update .summary")).to_contain_text("2 flows would move")
             await expect(page.locator("#update .row", has_text="h1>h2")).to_contain_text("s1 → s5 → s4 → s3 → s2")
             await expect(page.locator(".step.landed")).to_have_count(0)
-            assert paths(lab) == before and not lab.controller.view.drains
+            assert paths(lab) == before and not lab.controller.state.drains
 
             await tab.press("Confirm drain")
             await expect(page.locator("#update .summary")).to_contain_text("2 flows moved")
@@ -123,7 +123,7 @@ def test_names_stay_text():
     async def scenario():
         async with browser_tab() as tab, served(topology) as lab:
             page, expect = tab.page, tab.expect
-            names = lab.controller.view.names
+            names = lab.controller.state.names
             names |= zip(list(names), HOSTILE, strict=True)
             assert await lab.net.pingall() == []
             await page.goto(lab.url)
@@ -135,7 +135,7 @@ def test_names_stay_text():
             await tab.press("Preview drain")
             await tab.press("Confirm drain")
             await expect(page.locator("#updates .row")).to_contain_text([f"drain {HOSTILE[-1]}done"])
-            assert list(lab.controller.view.drains) == [(HOSTILE[-1],)]
+            assert list(lab.controller.state.drains) == [(HOSTILE[-1],)]
             assert (await page.locator("img").count(), await page.locator("script").count()) == (1, 1)
             assert await page.title() == "Hitless"
             assert [url for url in tab.requests if not url.startswith(f"{lab.url}/")] == []

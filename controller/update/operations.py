@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Container, Hashable, Sequence
 from itertools import combinations, pairwise, product
 
-from controller.network.load import Load
 from controller.network.model import Flow, FlowKey, Host
-from controller.network.view import View
+from controller.network.state import NetworkState
+from controller.network.stats import FlowStats
 from controller.plan import model
 from controller.plan.model import Path, Update
 from controller.setup.install import Installer
@@ -20,23 +20,25 @@ from topo.errors import HitlessError, InputError
 NAMED_HOSTS = 8  # in a message
 
 
-class Orders:
+class Operations:
     """Names are checked at once, and raise InputError. All else waits for the job's turn."""
 
-    def __init__(self, view: View, paths: Paths, load: Load, installer: Installer, executor: Executor) -> None:
-        self._view = view
+    def __init__(
+        self, state: NetworkState, paths: Paths, stats: FlowStats, installer: Installer, executor: Executor
+    ) -> None:
+        self._state = state
         self._paths = paths
-        self._load = load
+        self._stats = stats
         self._installer = installer
         self._executor = executor
 
     def move(self, src: str, dst: str, via: Sequence[str], options: Options) -> Job:
         """`via` may leave out the switches of the two hosts."""
-        view = self._view
-        a, b = view.find_host(src), view.find_host(dst)
+        state = self._state
+        a, b = state.find_host(src), state.find_host(dst)
         if a == b:
             raise InputError(f"{src} and {dst} are one host")
-        path = tuple(map(view.find_switch, via))
+        path = tuple(map(state.find_switch, via))
         path = path if path[:1] == (a.switch,) else (a.switch, *path)
         path = path if path[-1] == b.switch else (*path, b.switch)
         self._check_path(path)
@@ -45,17 +47,17 @@ class Orders:
             self._check_open((a.ip, b.ip), path)
             return Request({(a.ip, b.ip): path}, options, absent=await self._absent([Flow.along(a, b, path)]))
 
-        return self._executor.submit("move", f"move {view.flow_label((a.ip, b.ip))}", source, options.dry_run)
+        return self._executor.submit("move", f"move {state.flow_label((a.ip, b.ip))}", source, options.dry_run)
 
     def apply(self, update: Update, options: Options) -> Job:
-        view = self._view
+        state = self._state
         flows: dict[FlowKey, tuple[model.Flow, Flow]] = {}
         at: dict[str, list[Host]] = defaultdict(list)
-        for host in sorted(view.hosts.values()):
+        for host in sorted(state.hosts.values()):
             at[host.switch].append(host)
         for flow in update.flows:
             for path in (flow.old, flow.new):
-                self._check_path(tuple(map(view.find_switch, path)), f"flow {flow.name}: ")
+                self._check_path(tuple(map(state.find_switch, path)), f"flow {flow.name}: ")
             live = self._live_flow(flow, at, flows)
             flows[live.key] = flow, live
 
@@ -63,8 +65,8 @@ class Orders:
             for key, (flow, _) in flows.items():
                 if flow.new != flow.old:
                     self._check_open(key, flow.new)
-                if key in view.flows and view.flows[key].path not in (flow.old, flow.new):
-                    now = ",".join(view.flows[key].path)
+                if key in state.flows and state.flows[key].path not in (flow.old, flow.new):
+                    now = ",".join(state.flows[key].path)
                     raise HitlessError(f"flow {flow.name} is on {now}, not on the old path that the update gives")
             return Request(
                 {key: flow.new for key, (flow, _) in flows.items()},
@@ -79,10 +81,10 @@ class Orders:
 
     def _live_flow(self, flow: model.Flow, at: dict[str, list[Host]], taken: Container[FlowKey]) -> Flow:
         """Of the pairs of hosts that it may mean, the first that is free; one on its old path before others."""
-        view = self._view
+        state = self._state
 
         def hosts(name: str | None, switch: str) -> list[Host]:
-            found = [view.find_host(name)] if name else at[switch]
+            found = [state.find_host(name)] if name else at[switch]
             if not found:
                 raise InputError(f"flow {flow.name}: no host is known at {switch}")
             if found[0].switch != switch:
@@ -90,7 +92,7 @@ class Orders:
             return found
 
         def distance(ends: tuple[Host, Host]) -> int:
-            live = view.flows.get((ends[0].ip, ends[1].ip))
+            live = state.flows.get((ends[0].ip, ends[1].ip))
             return 1 if live is None else 0 if live.path == flow.old else 2
 
         pairs = product(hosts(flow.src, flow.old[0]), hosts(flow.dst, flow.old[-1]))
@@ -106,61 +108,65 @@ class Orders:
         if twice := next((switch for switch in path if path.count(switch) > 1), None):
             raise InputError(f"{prefix}the path {','.join(path)} visits {twice} twice")
         for a, b in pairwise(path):
-            if b not in self._view.neighbours[a]:
-                others = ", ".join(self._view.neighbours[a]) or "nothing"
+            if b not in self._state.neighbours[a]:
+                others = ", ".join(self._state.neighbours[a]) or "nothing"
                 raise InputError(f"{prefix}there is no link between {a} and {b}; {a} is linked to {others}")
 
     def _check_open(self, key: FlowKey, path: Path) -> None:
-        if place := self._view.drain_on(path):
-            raise HitlessError(f"the new path of {self._view.flow_label(key)} crosses {_name(place)}, which is drained")
+        if place := self._state.drain_on(path):
+            raise HitlessError(
+                f"the new path of {self._state.flow_label(key)} crosses {_name(place)}, which is drained"
+            )
 
     async def _absent(self, flows: list[Flow]) -> dict[FlowKey, Flow]:
         """Those that have not been seen yet, or have expired."""
-        view = self._view
+        state = self._state
         await self._installer.finished(flow.key for flow in flows)
-        absent = {flow.key: flow for flow in flows if flow.key not in view.flows}
+        absent = {flow.key: flow for flow in flows if flow.key not in state.flows}
         for key, flow in absent.items():
-            if not view.intact(flow.path) or view.drain_on(flow.path):
-                label, path = view.flow_label(key), ",".join(flow.path)
+            if not state.intact(flow.path) or state.drain_on(flow.path):
+                label, path = state.flow_label(key), ",".join(flow.path)
                 raise HitlessError(f"{label} cannot be put on {path}: a link or switch there is down or drained")
         return absent
 
     def _place(self, names: Sequence[str]) -> tuple[str, ...]:
         if not 1 <= len(names) <= 2:
             raise InputError("name one switch, or the two ends of a link")
-        place = tuple(sorted(map(self._view.find_switch, names)))
-        if place not in self._view.drains:
+        place = tuple(sorted(map(self._state.find_switch, names)))
+        if place not in self._state.drains:
             self._check_path(place)
         return place
 
     def drain(self, names: Sequence[str], options: Options) -> Job:
-        view, place = self._view, self._place(names)
+        state, place = self._state, self._place(names)
 
         async def source(job: Job) -> Request:
             await self._installer.finished(list(self._installer.running))
-            await self._load.refresh(view.flows_at[place[0]])
-            was = view.drains.get(place)
+            await self._stats.refresh(state.flows_at[place[0]])
+            was = state.drains.get(place)
             self._check_nobody_is_cut_off(place)
-            with view.supposing_drained(place):
-                keys = [key for key in view.flows_at[place[0]] if view.drain_on(view.flows[key].path)]
-                targets = detours(view, self._paths, self._load, keys)
-            record = {"displaced": [*(was or {}).get("displaced", []), *((k, view.flows[k].path) for k in targets)]}
+            with state.supposing_drained(place):
+                keys = [key for key in state.flows_at[place[0]] if state.drain_on(state.flows[key].path)]
+                targets = detours(state, self._paths, self._stats, keys)
+            record = {"displaced": [*(was or {}).get("displaced", []), *((k, state.flows[k].path) for k in targets)]}
             return Request(
                 targets,
                 options,
                 avoid=place,
-                begin=lambda: view.save_drain(place, record),
-                abandon=lambda: view.save_drain(place, was),
+                begin=lambda: state.save_drain(place, record),
+                abandon=lambda: state.save_drain(place, was),
             )
 
         return self._executor.submit("drain", f"drain {_name(place)}", source, options.dry_run)
 
     def _check_nobody_is_cut_off(self, place: tuple[str, ...]) -> None:
-        view, paths = self._view, self._paths
-        switches = {host.switch for host in view.hosts.values()} | {h.switch for h in view.inventory.hosts if h.switch}
+        state, paths = self._state, self._paths
+        switches = {host.switch for host in state.hosts.values()} | {
+            h.switch for h in state.inventory.hosts if h.switch
+        }
         before = {switch: paths.reach(switch) for switch in sorted(switches)}
         alike: dict[Hashable, list[str]] = defaultdict(list)
-        with view.supposing_drained(place):
+        with state.supposing_drained(place):
             for switch, reach in before.items():
                 alike[reach, paths.reach(switch)].append(switch)
             apart = [(a, b) for a, b in combinations(alike.values(), 2) if not paths.connected(a[0], b[0])]
@@ -170,27 +176,27 @@ class Orders:
                 raise HitlessError(f"draining {_name(place)} would cut off {' from '.join(hosts)}")
 
     def _hosts_on(self, switches: set[str]) -> str:
-        view = self._view
-        names = {view.label(host.ip) for host in view.hosts.values() if host.switch in switches}
-        names |= {host.name for host in view.inventory.hosts if host.switch in switches}
+        state = self._state
+        names = {state.label(host.ip) for host in state.hosts.values() if host.switch in switches}
+        names |= {host.name for host in state.inventory.hosts if host.switch in switches}
         more = f" and {len(names) - NAMED_HOSTS} more" if len(names) > NAMED_HOSTS else ""
         return ", ".join(sorted(names, key=lambda name: (len(name), name))[:NAMED_HOSTS]) + more
 
     def undrain(self, names: Sequence[str], options: Options) -> Job:
         """The flows that the drain displaced go back, where their old paths still work."""
-        view, place = self._view, self._place(names)
+        state, place = self._state, self._place(names)
 
         async def source(job: Job) -> Request:
-            if (record := view.drains.get(place)) is None:
+            if (record := state.drains.get(place)) is None:
                 raise HitlessError(f"{_name(place)} is not drained")
-            with view.supposing_drained(place, False):
+            with state.supposing_drained(place, False):
                 targets = self._executor.still_possible({tuple(key): tuple(old) for key, old in record["displaced"]})
             return Request(
                 targets,
                 options,
                 optional=True,
-                begin=lambda: view.save_drain(place, None),
-                abandon=lambda: view.save_drain(place, record),
+                begin=lambda: state.save_drain(place, None),
+                abandon=lambda: state.save_drain(place, record),
             )
 
         return self._executor.submit("undrain", f"undrain {_name(place)}", source, options.dry_run)

@@ -1,25 +1,25 @@
 """Sends a frame to every host-facing port. Nothing ever floods between switches."""
 
 import asyncio
-import time
 from collections.abc import Callable
 
+from controller import clock
 from controller.metrics import Metrics
 from controller.network.model import Port
-from controller.network.view import View
+from controller.network.state import NetworkState
 from controller.tasks import Tasks
 
 COPIES_A_SECOND = 100  # what one port's broadcasts may cost in packet-outs
 BURST_BROADCASTS = 50
-COPIES_A_TURN = 8  # then the loop gets a turn, in which the answer may come
+YIELD_EVERY = 8  # then the loop gets a turn, in which the answer may come
 MAX_FLOODS = 256
 MAX_REMEMBERED = 4096
 ECHO_SECONDS = 1.0
 
 
-class Edge:
-    def __init__(self, view: View, metrics: Metrics, tasks: Tasks) -> None:
-        self._view = view
+class Flooder:
+    def __init__(self, state: NetworkState, metrics: Metrics, tasks: Tasks) -> None:
+        self._state = state
         self._metrics = metrics
         self._tasks = tasks
         self._ports: list[Port] = []
@@ -29,15 +29,15 @@ class Edge:
         self._floods = 0
 
     def ports(self) -> list[Port]:
-        view = self._view
-        if self._version != view.version:
-            self._version = view.version
-            self._ports = [(name, port) for name in view.switches for port in view.host_ports(name)]
+        state = self._state
+        if self._version != state.version:
+            self._version = state.version
+            self._ports = [(name, port) for name in state.switches for port in state.host_ports(name)]
         return self._ports
 
     def allow(self, origin: Port) -> bool:
         """Takes one broadcast from the port's allowance."""
-        now = time.monotonic()
+        now = clock.now()
         left, then = self._allowances.get(origin, (BURST_BROADCASTS, now))
         left = min(BURST_BROADCASTS, left + (now - then) * max(1.0, COPIES_A_SECOND / max(1, len(self.ports()))))
         allowed = left >= 1 and self._floods < MAX_FLOODS
@@ -49,7 +49,7 @@ class Edge:
     def is_echo(self, frame: bytes, at: Port) -> bool:
         """Whether this is our own broadcast, come back over a link that no probe has found yet."""
         origin, when = self._sent.get(hash(frame), (at, 0.0))
-        return origin != at and time.monotonic() - when < ECHO_SECONDS
+        return origin != at and clock.now() - when < ECHO_SECONDS
 
     def broadcast(self, frame: bytes, origin: Port) -> None:
         if self.allow(origin):
@@ -57,20 +57,20 @@ class Edge:
 
     async def flood(self, frame: bytes, origin: Port | None, answered: Callable[[], bool] | None = None) -> None:
         """With `answered`, ports where no host is known come first, and the flood ends early."""
-        view = self._view
+        state = self._state
         if origin:
             self._sent.pop(hash(frame), None)
-            self._sent[hash(frame)] = origin, time.monotonic()
+            self._sent[hash(frame)] = origin, clock.now()
             if len(self._sent) > MAX_REMEMBERED:
                 del self._sent[next(iter(self._sent))]
         ports = [port for port in self.ports() if port != origin]
         if answered:
-            ports.sort(key=lambda port: bool(view.hosts_at.get(port)))
+            ports.sort(key=lambda port: bool(state.hosts_at.get(port)))
         self._floods += 1
         try:
             for count, (switch, port) in enumerate(ports, 1):
-                view.switches[switch].send(port, frame)
-                if count % COPIES_A_TURN == 0:
+                state.switches[switch].send(port, frame)
+                if count % YIELD_EVERY == 0:
                     await asyncio.sleep(0)
                     if answered and answered():
                         return

@@ -1,15 +1,15 @@
 """Reads the switches' counters: how fast each flow runs, which flows are idle, and how long writes take."""
 
 import asyncio
-import time
 from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
+from controller import clock
 from controller.network import rules
 from controller.network.model import FlowKey
-from controller.network.view import View
+from controller.network.state import NetworkState
 from controller.p4rt.client import Client
 from controller.tasks import Tasks
 
@@ -29,27 +29,27 @@ class Usage:
     mbps: float = 0.0
 
 
-class Load:
-    def __init__(self, view: View, tasks: Tasks, interval: float) -> None:
-        self._view = view
+class FlowStats:
+    def __init__(self, state: NetworkState, tasks: Tasks, interval: float) -> None:
+        self._state = state
         self._tasks = tasks
         self._usage: dict[str, dict[FlowKey, Usage]] = {}  # by first switch
         self._reading: dict[str, asyncio.Task[object]] = {}
         self._batches: dict[str, deque[tuple[int, float]]] = defaultdict(lambda: deque(maxlen=16))
         self.drops: dict[str, dict[str, int]] = {}
-        tasks.repeat(self._poll, interval)
+        tasks.repeat("flow statistics", self._poll, interval)
 
     def usage(self, key: FlowKey) -> Usage:
-        flow = self._view.flows[key]
+        flow = self._state.flows[key]
         if (usage := self._usage.get(flow.src.switch, {}).get(key)) and usage.born == flow.born:
             return usage
-        shared = self._view.records["load"].get(flow.src.switch, {}).get(f"{key[0]} {key[1]}", ())
-        return Usage(flow.born, time.monotonic(), time.monotonic(), *shared)
+        shared = self._state.records["load"].get(flow.src.switch, {}).get(f"{key[0]} {key[1]}", ())
+        return Usage(flow.born, clock.now(), clock.now(), *shared)
 
     def link_mbps(self) -> dict[tuple[str, str], float]:
         """What the flows offer to each direction of each link."""
         total: dict[tuple[str, str], float] = defaultdict(float)
-        for key, flow in self._view.flows.items():
+        for key, flow in self._state.flows.items():
             if mbps := self.usage(key).mbps:
                 for hop in pairwise(flow.path):
                     total[hop] += mbps
@@ -60,9 +60,9 @@ class Load:
         return [
             key
             for switch, usages in self._usage.items()
-            if self._view.switches[switch].local
+            if self._state.switches[switch].local
             for key, usage in usages.items()
-            if usage.at - usage.active >= seconds and (flow := self._view.flows.get(key)) and flow.born == usage.born
+            if usage.at - usage.active >= seconds and (flow := self._state.flows.get(key)) and flow.born == usage.born
         ]
 
     def on_batch(self, switch: str, updates: int, seconds: float) -> None:
@@ -74,12 +74,12 @@ class Load:
         return sum(seconds for _, seconds in batches) / sum(updates for updates, _ in batches) if batches else None
 
     async def _poll(self) -> None:
-        for switch in {flow.src.switch for flow in self._view.flows.values()} | self._usage.keys():
+        for switch in {flow.src.switch for flow in self._state.flows.values()} | self._usage.keys():
             self._read_soon(switch)
             await asyncio.sleep(1 / READS_A_SECOND)
 
     async def refresh(self, keys: Iterable[FlowKey]) -> None:
-        flows = self._view.flows
+        flows = self._state.flows
         reads = [self._read_soon(switch) for switch in {flows[key].src.switch for key in keys if key in flows}]
         if reads:
             await asyncio.wait(reads, timeout=PATIENCE)
@@ -90,16 +90,16 @@ class Load:
         return self._reading[switch]
 
     async def _read(self, name: str) -> None:
-        view = self._view
-        switch = view.switches[name]
+        state = self._state
+        switch = state.switches[name]
         if not isinstance(switch, Client):
             self._usage.pop(name, None)
             return
         counts = await switch.read_flow_counters()
         if counts is None:
             return
-        now, before, usages = time.monotonic(), self._usage.pop(name, {}), {}
-        for flow in map(view.flows.__getitem__, view.flows_at[name]):
+        now, before, usages = clock.now(), self._usage.pop(name, {}), {}
+        for flow in map(state.flows.__getitem__, state.flows_at[name]):
             if flow.src.switch != name:
                 continue
             packets, octets = counts.get(rules.source_key(flow), (0, 0))
@@ -111,8 +111,8 @@ class Load:
                 usage.packets = usage.octets = 0
             if packets > usage.packets:
                 usage.active = now
-                if view.hosts.get(flow.src.ip) == flow.src:
-                    view.seen[flow.src.ip] = max(view.seen[flow.src.ip], usage.at)
+                if state.hosts.get(flow.src.ip) == flow.src:
+                    state.seen[flow.src.ip] = max(state.seen[flow.src.ip], usage.at)
             if (window := now - usage.at) >= SHORTEST_WINDOW or (not usage.packets and window > 0):
                 usage.pps = (packets - usage.packets) / window
                 usage.mbps = (octets - usage.octets) * 8e-6 / window
@@ -120,10 +120,10 @@ class Load:
             usages[flow.key] = usage
         if usages:
             self._usage[name] = usages
-        if view.store.shared:
+        if state.store.shared:
             record = {f"{a} {b}": [u.packets, u.octets, u.pps, u.mbps] for (a, b), u in usages.items() if u.pps}
-            if record != view.records["load"].get(name, {}):
-                view.save(("load", name), record or None)
+            if record != state.records["load"].get(name, {}):
+                state.save(("load", name), record or None)
 
     async def read_drops(self, switch: Client) -> None:
         if (counts := await switch.read_drops()) is not None:

@@ -2,12 +2,14 @@
 
 import asyncio
 import json
-import time
+import random
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import pairwise
 
+from controller import clock
 from controller.network.frames import ip_number, ip_text
 from controller.network.model import Flow, FlowKey, Host, Link, Port
 from controller.p4rt.switch import Switch
@@ -19,8 +21,9 @@ from topo.inventory import Inventory
 RETURN_SECONDS = 0.7
 
 
-class View:
-    def __init__(self, inventory: Inventory, store: Store) -> None:
+class NetworkState:
+    def __init__(self, inventory: Inventory, store: Store, seed: int | None = None) -> None:
+        self.random = random.SystemRandom() if seed is None else random.Random(seed)
         self.inventory = inventory
         self.store = store
         self.switches: dict[str, Switch] = {}
@@ -83,8 +86,8 @@ class View:
 
     async def returns(self, switch: str) -> bool:
         """Waits a moment for a switch whose connection has just broken, and says whether it is up."""
-        deadline = time.monotonic() + RETURN_SECONDS
-        while self.switches[switch].state != "up" and time.monotonic() < deadline:
+        deadline = clock.now() + RETURN_SECONDS
+        while self.switches[switch].state != "up" and clock.now() < deadline:
             await asyncio.sleep(0.01)
         return self.responsive(switch)
 
@@ -117,6 +120,10 @@ class View:
 
     def flow_label(self, key: FlowKey) -> str:
         return f"{self.label(key[0])}>{self.label(key[1])}"
+
+    def is_current(self, flow: Flow) -> bool:
+        """Whether its hosts are still where, and who, they were when it was installed."""
+        return self.hosts.get(flow.src.ip) == flow.src and self.hosts.get(flow.dst.ip) == flow.dst
 
     def find_switch(self, name: str) -> str:
         if name not in self.inventory.switches:
@@ -155,6 +162,10 @@ class View:
         self._set_flow(key, flow)
         self.store.put(("flow", json.dumps(key)), flow.record() if flow else None)
 
+    def set_fresh(self, key: FlowKey, until: float) -> None:
+        if flow := self.flows.get(key):
+            self.flows[key] = replace(flow, fresh_until=until)
+
     def save_drain(self, place: tuple[str, ...], record: Record | None) -> None:
         self.save(("drain", json.dumps(place)), record)
 
@@ -177,9 +188,9 @@ class View:
         elif kind == "flow":
             flow = Flow.load(record) if record else None
             if flow and (old := self.flows.get(flow.key)):
-                flow.born, flow.fresh_until = old.born, 0.0
+                flow = replace(flow, born=old.born, fresh_until=0.0)
             elif flow and not self.switches:  # read at start
-                flow.born = 0.0
+                flow = replace(flow, born=0.0)
             if flow is None or _switches_of(flow) <= known:
                 self._set_flow(tuple(json.loads(key)), flow)
         elif kind == "drain":
@@ -227,7 +238,7 @@ class View:
         if host:
             self.hosts[ip] = host
             self.hosts_at[host.switch, host.port].add(ip)
-            self.seen[ip] = time.monotonic()
+            self.seen[ip] = clock.now()
             for listener in self.on_host:
                 listener(host)
         if old and old != host:
