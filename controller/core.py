@@ -65,6 +65,7 @@ class Controller:
         self.tasks = Tasks()
         self._starts = asyncio.Semaphore(STARTING_SWITCHES)
         self._starting = 0
+        self._stream_errors: dict[str, str] = {}  # the last of each switch
         self.expelled = asyncio.Event()  # set when other controllers have given it up, and it must start anew
 
     async def __aenter__(self) -> Self:
@@ -151,10 +152,20 @@ class Controller:
         self.stats.on_batch(switch, updates, seconds)
         self.metrics.write_seconds.observe(seconds)
 
+    def on_packet_out_dropped(self, switch: str, reason: str) -> None:
+        self.metrics.packet_outs_dropped.labels(reason).inc()
+
+    def on_stream_error(self, switch: str, message: str) -> None:
+        self.metrics.stream_errors.inc()
+        if self._stream_errors.get(switch) != message:
+            self._stream_errors[switch] = message
+            log.warning("switch %s refused a message on its stream: %s", switch, message)
+
     def on_state(self, switch: Client, was_down: bool) -> None:
         self.state.changed()
         if switch.state == "down":
             log.warning("switch %s is down: %s", switch.name, switch.problem)
+        if switch.state != "up":
             return
         log.log(logging.INFO if was_down else logging.DEBUG, "switch %s is up", switch.name)
         self._starting += 1

@@ -15,6 +15,8 @@ class Metrics:
         self.packet_ins = self._counter("packet_ins", "Frames that switches sent to the controller")
         self.relayed = self._counter("packets_relayed", "First packets carried edge to edge by the controller")
         self.discarded = self._counter("packets_discarded", "Frames that the controller did not pass on", "reason")
+        self.packet_outs_dropped = self._counter("packet_outs_dropped", "Frames that never left for a switch", "reason")
+        self.stream_errors = self._counter("stream_errors", "Errors that switches reported on their P4Runtime streams")
         self.updates = self._counter("updates", "Finished updates", "kind", "result")
         self.held = self._counter("packets_held", "Packets that waited in a delay queue")
         self.repaired = self._counter("entries_repaired", "Entries that read-back found wrong")

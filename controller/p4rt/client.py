@@ -3,17 +3,17 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Protocol, TypeVar
 
 import grpc
 
 from controller.p4rt import errors
-from controller.p4rt.errors import SwitchError
+from controller.p4rt.errors import SWITCH_FAULTS, SwitchError
 from controller.p4rt.pipeline import METERS, REPLICATION, Pipeline
 from controller.p4rt.session import Dial, Session
 from controller.p4rt.switch import Action, Changes, Key, State, Switch, WriteError
 from controller.p4rt.writer import Writer
-from topo.errors import HitlessError
 from topo.inventory import Device, Tls
 
 log = logging.getLogger(__name__)
@@ -35,6 +35,10 @@ class Listener(Protocol):
     def on_state(self, switch: "Client", was_down: bool) -> None: ...
 
     def on_batch(self, switch: str, updates: int, seconds: float) -> None: ...
+
+    def on_packet_out_dropped(self, switch: str, reason: str) -> None: ...
+
+    def on_stream_error(self, switch: str, message: str) -> None: ...
 
 
 class Client(Switch):
@@ -73,9 +77,12 @@ class Client(Switch):
                         await self._serve(session)
                     finally:
                         self.session = self._writer = None
-            except (HitlessError, grpc.aio.AioRpcError) as error:
+            except SWITCH_FAULTS as error:
                 pause = RETRY_SECONDS[0] if self.state == "up" else min(pause * 2, RETRY_SECONDS[1])
                 self._become("down", self._explain(error))
+            except Exception:
+                self._become("connecting", "the controller met a fault of its own, which its log describes")
+                raise
             await asyncio.sleep(pause)
 
     async def _serve(self, session: Session) -> None:
@@ -97,11 +104,18 @@ class Client(Switch):
     async def _guard(self, broken: asyncio.Future[str], work: Awaitable[None]) -> None:
         try:
             await work
-        except Exception as error:
+        except SWITCH_FAULTS as error:
             self._break(broken, error)
+        except Exception as error:
+            if broken.done():
+                raise
+            broken.set_exception(error)
 
     async def _listen(self, session: Session) -> None:
-        while await session.next_role(lambda port, frame: self._listener.on_packet(self.name, port, frame)):
+        listener = self._listener
+        while await session.next_role(
+            partial(listener.on_packet, self.name), partial(listener.on_stream_error, self.name)
+        ):
             pass
         raise SwitchError(errors.ANOTHER_PRIMARY)
 
@@ -165,12 +179,16 @@ class Client(Switch):
         return refusal
 
     def send(self, port: int, frame: bytes) -> None:
-        if self.session:
-            self.session.packet_out(SEND, port, frame)
+        self._packet_out(SEND, port, frame)
 
     def inject(self, frame: bytes) -> None:
-        if self.session:
-            self.session.packet_out(INJECT, 0, frame)
+        self._packet_out(INJECT, 0, frame)
+
+    def _packet_out(self, how: int, port: int, frame: bytes) -> None:
+        if self.session is None:
+            self._listener.on_packet_out_dropped(self.name, "not_connected")
+        elif not self.session.packet_out(how, port, frame):
+            self._listener.on_packet_out_dropped(self.name, "outbox_full")
 
     async def read_entries(self) -> dict[Key, Action] | None:
         """What the switch has now. Meters cannot be listed cheaply, and count as they were written."""
@@ -205,7 +223,7 @@ class Client(Switch):
             return None
         try:
             return await question(session)
-        except (SwitchError, grpc.aio.AioRpcError, grpc.aio.UsageError) as error:
+        except SWITCH_FAULTS as error:
             self._break(broken, error)
         except asyncio.CancelledError:
             task = asyncio.current_task()

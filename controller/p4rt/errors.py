@@ -14,6 +14,14 @@ class SwitchError(HitlessError):
     """Why a switch cannot be used at present."""
 
 
+# What a switch or its connection can cause. Anything else is a fault in the controller itself.
+SWITCH_FAULTS = (HitlessError, grpc.aio.AioRpcError, grpc.aio.UsageError)
+
+
+def code_of(number: int) -> Code:
+    return _CODES.get(number, Code.UNKNOWN)
+
+
 def per_update(error: grpc.aio.AioRpcError, count: int) -> list[tuple[Code, str]] | None:
     """A status for each of `count` updates; None if the request failed as a whole."""
     details = next((value for key, value in error.trailing_metadata() or () if key == "grpc-status-details-bin"), None)
@@ -22,7 +30,7 @@ def per_update(error: grpc.aio.AioRpcError, count: int) -> list[tuple[Code, str]
     errors = [p4r.Error.FromString(detail.value) for detail in rpc_status.Status.FromString(details).details]
     if len(errors) != count:
         return None
-    return [(_CODES.get(item.canonical_code, Code.UNKNOWN), item.message) for item in errors]
+    return [(code_of(item.canonical_code), item.message) for item in errors]
 
 
 def explain(error: grpc.aio.AioRpcError, device: Device) -> str:

@@ -19,4 +19,7 @@ async def write_all(
         if yield_every and len(writes) % yield_every == 0:
             await asyncio.sleep(0)
     results = await asyncio.gather(*writes, return_exceptions=True)
+    for result in results:
+        if isinstance(result, Exception) and not isinstance(result, WriteError):
+            raise result
     return [result for result in results if isinstance(result, WriteError)]

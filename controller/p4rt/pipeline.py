@@ -85,6 +85,8 @@ class Pipeline:
             entity.meter_entry.index.index = match[0]
             if action:
                 _set_rate(entity.meter_entry.config, *action[1])
+        elif table not in REPLICATION:
+            raise KeyError(f"the program has no table {table!r}")
         else:
             engine = entity.packet_replication_engine_entry
             if table == "groups":

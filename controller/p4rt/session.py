@@ -62,7 +62,7 @@ class Session:
         self._write_header = p4r.WriteRequest(
             device_id=device.device_id, election_id=self._election_id
         ).SerializeToString()
-        self._outbox: deque[p4r.StreamMessageRequest] = deque(maxlen=OUTBOX_FRAMES)
+        self._outbox: deque[p4r.StreamMessageRequest] = deque()
         self._sender: asyncio.Task[None] | None = None
 
     async def __aenter__(self) -> Self:
@@ -85,7 +85,9 @@ class Session:
         except TimeoutError:
             raise SwitchError(f"{self._device.address} does not answer in time") from None
 
-    async def next_role(self, on_packet: Callable[[int, bytes], None] | None = None) -> bool:
+    async def next_role(
+        self, on_packet: Callable[[int, bytes], None] | None = None, on_error: Callable[[str], None] | None = None
+    ) -> bool:
         """Reads the stream until the next arbitration update. True if that names this client the primary."""
         message: Any
         while (message := await self._stream.read()) is not grpc.aio.EOF:
@@ -94,14 +96,20 @@ class Session:
                     on_packet(int.from_bytes(message.packet.metadata[0].value), message.packet.payload)
             elif message.HasField("arbitration"):
                 return bool(message.arbitration.status.code == 0)
+            elif message.HasField("error") and on_error:
+                on_error(f"{errors.code_of(message.error.canonical_code).name} {message.error.message}".strip())
         raise SwitchError("it closed the stream")
 
-    def packet_out(self, how: int, port: int, frame: bytes) -> None:
+    def packet_out(self, how: int, port: int, frame: bytes) -> bool:
+        """False if it is dropped, because the switch does not keep up."""
+        if len(self._outbox) >= OUTBOX_FRAMES:
+            return False
         request = p4r.StreamMessageRequest()
         request.packet.payload = frame
         for field_id, value in zip(self._pipeline.packet_out_ids, (how, port), strict=True):
             request.packet.metadata.add(metadata_id=field_id, value=value.to_bytes())
         self._post(request)
+        return True
 
     def _post(self, request: p4r.StreamMessageRequest) -> None:
         self._outbox.append(request)

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 
 from controller import clock
-from controller.p4rt.errors import Code
+from controller.p4rt.errors import SWITCH_FAULTS, Code
 from controller.p4rt.pipeline import METERS
 from controller.p4rt.session import Session
 from controller.p4rt.switch import Action, Changes, Key, WriteError
@@ -43,7 +43,7 @@ class Writer:
             merged = served[0][0] if len(served) == 1 else {k: a for changes, _ in served for k, a in changes.items()}
             try:
                 failures = await self._apply(merged)
-            except (Exception, asyncio.CancelledError) as error:
+            except (*SWITCH_FAULTS, asyncio.CancelledError) as error:
                 # Closing the channel cancels its calls. Either way nothing more is written through this session.
                 cause = self._on_break(error) if isinstance(error, Exception) else "the connection was closed"
                 for changes, future in served + self._waiting:
@@ -51,6 +51,11 @@ class Writer:
                         future.set_exception(WriteError(self._name, cause, frozenset(changes), unsure=True))
                 self._waiting = []
                 break
+            except Exception as error:  # a fault in the controller, which those who asked for the batch should meet
+                for _, future in served:
+                    if not future.done():
+                        future.set_exception(error)
+                continue
             for changes, future in served:
                 self._answer(future, {key: failures[key] for key in changes if key in failures} if failures else {})
         self._pump = None
