@@ -22,7 +22,7 @@ build:
 	sha256sum p4src/fabric.p4 p4src/include/*.p4 build/fabric.json build/fabric.p4info.txtpb > build/digests.sha256
 
 lab: .venv/installed
-	$(if $(filter 0,$(shell id -u)),,sudo env "PATH=$$PATH") $(BIN)/hitless lab $(TOPOLOGY)
+	$(if $(filter 0,$(shell id -u)),,sudo env "PATH=$$PATH" $${HITLESS_API:+"HITLESS_API=$$HITLESS_API"}) $(BIN)/hitless lab $(TOPOLOGY)
 
 # Looks into SWITCH (default: the first) of the running lab, or of INVENTORY, as a client that may only read.
 shell: .venv/installed .venv-shell/installed
@@ -34,13 +34,29 @@ bench: .venv/installed
 		$(BIN)/python -m bench.$$name --quick || exit; \
 	done
 
+version = $(shell $(1) -c 'import sys; print("%d.%d" % sys.version_info[:2])' 2>/dev/null)
+FOUND = $(call version,$(PYTHON))
+GET_PYTHON = install one (Ubuntu 22.04: `sudo apt install python3.11-venv`) and run `$(strip make $(MAKECMDGOALS)) PYTHON=python3.11`
+GET_VENV = run `sudo apt install python$(FOUND)-venv` and try again, or name another Python with PYTHON=
+
+# Stops, in one line, unless PYTHON will do. What a failed try left with another Python is cleared.
+new_venv = $(strip \
+	$(if $(filter 3.1% 3.2%,$(filter-out 3.1 3.2 3.10,$(FOUND))),, \
+		$(error Hitless needs Python 3.11 or newer, and $(PYTHON) is $(or $(FOUND),not there): $(GET_PYTHON))) \
+	$(if $(shell $(PYTHON) -c 'import ensurepip; print(1)' 2>/dev/null),, \
+		$(error $(PYTHON) cannot make a virtual environment: $(GET_VENV))) \
+	$(PYTHON) -m venv $(if $(filter $(FOUND),$(call version,$(@D)/bin/python)),,--clear) $(@D))
+
+# Compiling now keeps a lab under sudo from making __pycache__ folders that only root can delete.
 .venv/installed: requirements.txt pyproject.toml
-	$(PYTHON) -m venv .venv
+	$(if $(wildcard $@),,$(new_venv))
 	$(BIN)/pip install --quiet --disable-pip-version-check -r requirements.txt -e .
+	$(BIN)/python -m compileall -q controller hitless topo
 	touch $@
 
-# p4runtime-shell pins an old protobuf, so it lives apart.
+# p4runtime-shell pins an old protobuf, so it lives apart, on the same Python as Hitless.
+.venv-shell/installed: PYTHON = $(if $(wildcard .venv/installed),$(BIN)/python,python3)
 .venv-shell/installed: requirements-shell.txt
-	$(PYTHON) -m venv .venv-shell
+	$(if $(wildcard $@),,$(new_venv))
 	.venv-shell/bin/pip install --quiet --disable-pip-version-check -r requirements-shell.txt
 	touch $@

@@ -11,6 +11,7 @@ from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.session import Session
 from controller.p4rt.switch import Action, Key
 from topo.inventory import Device
+from topo.lab.processes import allow_open_files
 from topo.softswitch import SoftSwitch
 
 HOPS = 6
@@ -76,13 +77,13 @@ async def measure_start(report: Report, pipeline: Pipeline, count: int) -> None:
 
 def main() -> None:
     arguments = options(__doc__).parse_args()
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))  # three sockets a switch
+    switches = 200 if arguments.quick else 2000
+    allow_open_files(1024 + 4 * switches)  # each has three sockets
     report, pipeline = Report("embedded_switch", "embedded"), Pipeline()
 
     async def measure() -> None:
         await measure_forwarding(report, pipeline, 2 if arguments.quick else 5)
-        await measure_start(report, pipeline, 200 if arguments.quick else 2000)
+        await measure_start(report, pipeline, switches)
 
     asyncio.run(measure())
     report.finish(arguments.out)

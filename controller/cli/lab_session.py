@@ -6,18 +6,21 @@ import os
 import shlex
 import socket
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
+from controller.api.server import bind
 from controller.cli.client import DEFAULT_API, split_address
-from controller.cli.labs import DESCRIPTIONS
+from controller.cli.labs import describe
 from controller.cli.launch import Child, running
 from controller.cli.output import say
 from controller.cli.progress import Progress
+from topo.errors import HitlessError, InputError
 from topo.formats.inventory import write_inventory
 from topo.graph import Topology
-from topo.lab import Backend, open_network
+from topo.lab import Backend, Network
 from topo.lab.etcd import private_etcd
-from topo.lab.folders import scratch_folder
+from topo.lab.folders import scratch_folder, show_to_sudo_user
 from topo.lab.processes import free_port
 
 _CLAIMS: list[socket.socket] = []  # kept open until the process ends
@@ -29,20 +32,28 @@ async def run_lab(
     options: list[str] | None,
     several: bool,
     script: Path | None,
-    pcap: Path | None,
+    logs: Path | None,
+    open_lab: Callable[..., contextlib.AbstractAsyncContextManager[Network]],
 ) -> int:
-    """`options` are those of `hitless run`; None starts no controller. Returns the prompt's exit status."""
+    """`options` are those of `hitless run`; None starts no controller. Returns the prompt's exit status.
+
+    `open_lab` is `open_network`, with the user's choices filled in.
+    """
+    api = _choose_api(listen=options is not None)
     counts = f"{len(topology.switches)} switches, {len(topology.links)} links, {len(topology.hosts)} hosts"
-    say(f"{topology.name}: {counts}; {DESCRIPTIONS[backend]}")
+    say(f"{topology.name}: {counts}; {describe(backend)}")
     async with contextlib.AsyncExitStack() as stack:
         folder, progress = stack.enter_context(scratch_folder("hitless-lab-")), Progress()
+        show_to_sudo_user(folder)
+        logs = logs or folder / "switches"
         etcd = None
         if several:
             etcd = (await stack.enter_async_context(private_etcd(1, ["--auto-compaction-retention=10m"]))).urls[0]
-        net = await stack.enter_async_context(open_network(topology, backend, pcap=pcap, progress=progress.switches))
-        inventory, api = folder / "inventory.json", _choose_api()
+        net = await stack.enter_async_context(open_lab(topology, backend, logs=logs, progress=progress.switches))
+        inventory = folder / "inventory.json"
         write_inventory(net.inventory, inventory)
         say(f"inventory: {inventory}")
+        say(f"switches' logs: {logs}")
         env = {"HITLESS_API": api, "HITLESS_INVENTORY": str(inventory), "PATH": _path_with_hitless(folder)}
         if etcd:
             env["HITLESS_ETCD"] = etcd
@@ -68,8 +79,18 @@ def _controllers(
     }
 
 
-def _choose_api() -> str:
-    """The usual address if it is free, so that commands in another terminal find the controller."""
+def _choose_api(listen: bool) -> str:
+    """HITLESS_API, or the usual address if it is free, so that commands in another terminal find the controller."""
+    if address := os.environ.get("HITLESS_API"):
+        try:
+            host, port = split_address(address)
+            if not port:
+                raise InputError("the lab's commands cannot find a controller at port 0")
+            if listen:  # a fault shows now, and not once the switches have started
+                bind(host, port, os.environ.get("HITLESS_TOKEN")).close()
+        except HitlessError as error:
+            raise type(error)(f"HITLESS_API: {str(error).replace('--api', 'address')}") from None
+        return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
     with contextlib.suppress(OSError):
         # Two labs that start together must not both think it free. This name is released when the process ends.
         claim = socket.socket(socket.AF_UNIX)

@@ -9,6 +9,7 @@ import typer
 
 from topo.errors import HitlessError, unknown
 from topo.lab import Backend, why_unavailable
+from topo.lab.bmv2 import SLOW_BUILD, inspect_build
 
 T = TypeVar("T")
 
@@ -30,6 +31,12 @@ def choose_backend(kind: str, switches: int, memory_will_do: bool) -> Backend:
         if (reason := why_unavailable(candidate)) is None:
             return candidate
     raise HitlessError(reason)
+
+
+def describe(backend: Backend) -> str:
+    """What the network runs on, and a second line if that is slower than it need be."""
+    slow = backend == "bmv2" and inspect_build().logging
+    return DESCRIPTIONS[backend] + (f"\nnote: {SLOW_BUILD}" if slow else "")
 
 
 def run_interruptibly(work: Coroutine[Any, Any, T]) -> T:

@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 from controller.cli import trials
-from controller.cli.labs import DESCRIPTIONS
+from controller.cli.labs import describe
 from controller.cli.output import print_table, say
 from controller.cli.progress import Progress
 from controller.cli.service import tune_process
@@ -29,7 +29,7 @@ async def perform(topology: Topology, backend: Backend) -> dict[str, Any]:
     if len(topology.hosts) < 2:
         raise HitlessError("the demo needs two hosts")
     src, dst = topology.hosts[0], topology.hosts[-1]
-    say(f"{topology.name}: {len(topology.switches)} switches, {len(topology.links)} links; {DESCRIPTIONS[backend]}")
+    say(f"{topology.name}: {len(topology.switches)} switches, {len(topology.links)} links; {describe(backend)}")
     tune_process(len(topology.switches))
     progress, started = Progress(), time.monotonic()
     async with (

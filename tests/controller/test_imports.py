@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import networkx
+
 ROOT = Path(__file__).parents[2]
 
 # Each part of controller/ may import only those before it.
@@ -44,3 +46,19 @@ def test_help_imports_nothing_heavy():
     program = "import sys; from controller.cli.main import build_app; build_app(); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
     assert not {"grpc", "numpy", "networkx", "fastapi", "matplotlib", "asyncio"} & set(loaded)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions count too."""
+    imported = {
+        (folder, *(path[:-1] if path[-1] == "__init__" else path)): imports
+        for folder in ("bench", "controller", "hitless", "topo")
+        for path, imports, _ in modules(folder)
+    }
+    graph = networkx.DiGraph(
+        (".".join(module), ".".join(name if tuple(name) in imported else name[:-1]))
+        for module, imports in imported.items()
+        for name in imports
+    )
+    assert graph.has_edge("topo.lab.linux.prompt", "topo.lab.linux.rig")
+    assert next(networkx.simple_cycles(graph), None) is None

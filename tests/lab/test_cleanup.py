@@ -95,14 +95,17 @@ def test_two_labs_do_not_meet():
 
 
 @needs_mininet
-def test_a_switch_that_cannot_start_says_why(tmp_path, monkeypatch):
-    (tmp_path / "simple_switch_grpc").write_text("#!/bin/sh\necho libbm.so is missing >&2; exit 127\n")
+@pytest.mark.parametrize(
+    ("first", "said"), [("", "does not run"), ('[ "$1" = --version ] && exit', r"did not start as switch s\d")]
+)
+def test_a_switch_that_cannot_start_says_why(first, said, tmp_path, monkeypatch):
+    (tmp_path / "simple_switch_grpc").write_text(f"#!/bin/sh\n{first}\necho libbm.so is missing >&2; exit 127\n")
     (tmp_path / "simple_switch_grpc").chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     monkeypatch.setenv("MARK", mark := secrets.token_hex(8))
 
     async def run():
-        with pytest.raises(HitlessError, match=r"BMv2 did not start as switch s\d: libbm.so is missing"):
+        with pytest.raises(HitlessError, match=f"{said}: libbm.so is missing"):
             async with open_network(line({}), "bmv2"):
                 pass
 

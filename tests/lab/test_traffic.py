@@ -36,7 +36,7 @@ def test_tallies_add_up():
     )
 
 
-@pytest.mark.parametrize(("rate", "sizes"), [(0, (32, 64)), (float("nan"), (32, 64)), (1, (64, 32)), (1, (32, 1473))])
+@pytest.mark.parametrize(("rate", "sizes"), [(0, (32, 64)), (float("nan"), (32, 64)), (1, (64, 32)), (1, (32, 16000))])
 def test_impossible_streams_are_refused(rate, sizes):
     with pytest.raises(InputError):
         Stream("h1", "h2", rate, sizes)

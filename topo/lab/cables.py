@@ -8,9 +8,8 @@ from typing import NamedTuple
 from topo.errors import InputError
 from topo.graph import Topology
 
-HOST_MTU = 1500
-LINK_MTU = 1700  # room for added headers, yet small enough for 1,100 frames to fit BMv2's receive ring
 ETHERNET_HEADER = 14
+VLAN_TAG = 4  # Linux allows for one beyond the MTU
 QUEUE_SECONDS = 0.25  # of 1,000-byte frames that wait for a link's bandwidth
 FLIGHT_FRAMES = 50_000  # on their way over one link
 BUCKET_SECONDS = 0.001  # an idle link passes this much at once, since timers are no finer

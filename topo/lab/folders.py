@@ -1,4 +1,4 @@
-"""Temporary folders that do not pile up, even after kill -9."""
+"""Temporary folders that do not pile up, even after kill -9, and folders for a user who came through sudo."""
 
 import fcntl
 import os
@@ -22,3 +22,26 @@ def scratch_folder(prefix: str) -> Iterator[Path]:
         fcntl.flock(held, fcntl.LOCK_EX)
         Path(name, "new").rename(Path(name, "lock"))  # so that it is never seen unlocked
         yield Path(name)
+
+
+def make_folder(folder: Path) -> None:
+    """Under sudo, the folders that this makes belong to the user, who can then delete what root writes in them."""
+    missing = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    if user := _sudo_user():
+        for path in missing:
+            with suppress(OSError):  # a virtual machine's shared folder may have no owners
+                os.chown(path, *user, follow_symlinks=False)
+
+
+def show_to_sudo_user(folder: Path) -> None:
+    """Lets that user's group read a folder, which stays root's."""
+    if user := _sudo_user():
+        with suppress(OSError):
+            os.chown(folder, -1, user[1])
+            folder.chmod(0o750)
+
+
+def _sudo_user() -> tuple[int, int] | None:
+    uid, gid = os.environ.get("SUDO_UID", ""), os.environ.get("SUDO_GID", "")
+    return (int(uid), int(gid)) if os.geteuid() == 0 and uid.isdecimal() and gid.isdecimal() else None

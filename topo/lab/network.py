@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,12 +13,13 @@ from topo.errors import HitlessError, InputError, unknown
 from topo.graph import Topology
 from topo.inventory import Device, Inventory, NamedHost
 from topo.lab.backends import Backend, why_unavailable
-from topo.lab.cables import ETHERNET_HEADER, LINK_MTU, device_ids, ports_of
-from topo.lab.pcap import create_files
+from topo.lab.cables import ETHERNET_HEADER, device_ids, ports_of
+from topo.lab.options import DEFAULT_MTU, Options
+from topo.lab.outputs import create_captures, create_logs
 from topo.lab.processes import allow_open_files
 from topo.lab.rig import PING_TIMEOUT, Rig
 from topo.lab.terminal import lend_terminal, run_shell
-from topo.lab.traffic import Stream, Tally
+from topo.lab.traffic import HEADERS, Stream, Tally
 
 if TYPE_CHECKING:
     from topo.softswitch import SoftSwitch
@@ -45,12 +47,19 @@ class Network:
     """`topology` and `inventory` describe the network as it was built, whatever faults have changed since."""
 
     def __init__(
-        self, topology: Topology, backend: Backend, rig: Rig, inventory: Inventory, switches: "dict[str, SoftSwitch]"
+        self,
+        topology: Topology,
+        backend: Backend,
+        rig: Rig,
+        inventory: Inventory,
+        switches: "dict[str, SoftSwitch]",
+        options: Options,
     ) -> None:
         self.topology = topology
         self.backend = backend
         self.inventory = inventory
         self.switches = switches  # empty unless they are in this process
+        self.options = options
         self._rig = rig
         self._hosts = dict.fromkeys(host.name for host in topology.hosts)
 
@@ -75,11 +84,13 @@ class Network:
         for stream in streams:
             if self._host(stream.src) == self._host(stream.dst):
                 raise InputError(f"a stream needs two hosts, but both of its ends are {stream.src}")
+            if HEADERS + stream.sizes[1] > self.options.mtu:
+                raise InputError(f"a payload of {stream.sizes[1]} bytes does not fit an MTU of {self.options.mtu}")
         return Traffic(self._rig, await self._rig.start_traffic(streams))
 
     async def send(self, host: str, *frames: bytes) -> None:
         """Puts Ethernet frames on the host's link, as they are."""
-        await self._rig.send(self._host(host), _checked(frames))
+        await self._rig.send(self._host(host), self._checked(frames))
 
     @asynccontextmanager
     async def capture(self, host: str) -> AsyncIterator[list[bytes]]:
@@ -96,7 +107,7 @@ class Network:
         """Sends the frames round and round, `rate` a second."""
         if not frames or not 0 < rate < math.inf:
             raise InputError("a flood needs at least one frame, and a rate above 0")
-        key = await self._rig.start_flood(self._host(host), _checked(frames), rate)
+        key = await self._rig.start_flood(self._host(host), self._checked(frames), rate)
         try:
             yield
         finally:
@@ -154,6 +165,13 @@ class Network:
         with lend_terminal():
             return await self._rig.prompt(lambda line: run_shell(line, env), commands)
 
+    def _checked(self, frames: Iterable[bytes]) -> list[bytes]:
+        checked, largest = [bytes(frame) for frame in frames], self.options.largest_frame
+        for frame in checked:
+            if not ETHERNET_HEADER <= len(frame) <= largest:
+                raise InputError(f"links carry frames of {ETHERNET_HEADER} to {largest} bytes, not {len(frame)}")
+        return checked
+
     def _host(self, name: str) -> str:
         if name not in self._hosts:
             raise unknown("host", name, self._hosts)
@@ -170,33 +188,45 @@ async def open_network(
     topology: Topology,
     backend: Backend,
     *,
+    ipv6: bool = False,
+    mtu: int = DEFAULT_MTU,
     pcap: Path | None = None,
+    logs: Path | None = None,
+    trace: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> AsyncIterator[Network]:
     """Brings up a wired topology.
 
-    `pcap` is a folder for a capture of every switch port. `progress` is told how many of the switches have started.
+    `ipv6` gives Linux hosts an IPv6 address, and `mtu` is the hosts'. `pcap` is a folder for a capture of every switch
+    port. `logs` is one for a log of every switch of a Mininet lab, to which `trace` adds each step of each packet.
+    `progress` is told how many of the switches have started.
     """
     if reason := why_unavailable(backend):
         raise HitlessError(reason)
+    options = Options(mtu, ipv6, trace)
+    if trace and backend != "bmv2":
+        raise HitlessError("only BMv2 can trace packets; the embedded switch cannot")
     ports = ports_of(topology)
     allow_open_files(4096 + 4 * len(ports) + 4 * sum(map(len, ports.values())))
-    captures = create_files(topology, pcap) if pcap else {}
+    if pcap:
+        options = replace(options, captures=create_captures(topology, pcap))
+    if logs and backend != "memory":
+        options = replace(options, logs=create_logs(topology, logs))
     async with AsyncExitStack() as stack:
         rig: Rig
         if backend == "memory":
             from topo.lab.memory.rig import MemoryRig
 
-            rig = MemoryRig(topology, captures)
+            rig = MemoryRig(topology, options)
             switches = rig.switches
             stack.push_async_callback(rig.close)
         else:
             from topo.lab.linux.launch import launch_rig
 
-            rig = await stack.enter_async_context(launch_rig(topology, backend, captures))
+            rig = await stack.enter_async_context(launch_rig(topology, backend, options))
             switches = {}
         addresses = await rig.start(progress or (lambda started, total: None))
-        yield Network(topology, backend, rig, _inventory(topology, addresses), switches)
+        yield Network(topology, backend, rig, _inventory(topology, addresses), switches, options)
 
 
 def _inventory(topology: Topology, addresses: Mapping[str, str]) -> Inventory:
@@ -207,13 +237,3 @@ def _inventory(topology: Topology, addresses: Mapping[str, str]) -> Inventory:
     }
     hosts = [NamedHost(host.name, host.ip, host.switch, host.port) for host in topology.hosts]
     return Inventory(devices, list(topology.links), hosts)
-
-
-def _checked(frames: Iterable[bytes]) -> list[bytes]:
-    checked = [bytes(frame) for frame in frames]
-    for frame in checked:
-        if not ETHERNET_HEADER <= len(frame) <= ETHERNET_HEADER + LINK_MTU:
-            raise InputError(
-                f"links carry frames of {ETHERNET_HEADER} to {ETHERNET_HEADER + LINK_MTU} bytes, not {len(frame)}"
-            )
-    return checked

@@ -9,10 +9,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from topo.errors import InputError
+from topo.lab.options import DEFAULT_MTU, LARGEST_MTU
 from topo.lab.pacer import Pacer
 from topo.lab.station import Station
 
-LARGEST_PAYLOAD = 1472  # fills a 1,500-byte packet
+HEADERS = 28  # IPv4 and UDP
+LARGEST_PAYLOAD = LARGEST_MTU - HEADERS
 _NUMBER = struct.Struct("!Q")
 _PATTERNS = 4093  # a prime, so that sizes never fall in step with a ring buffer
 _NOISE = random.Random(0).randbytes(_PATTERNS + LARGEST_PAYLOAD)
@@ -25,7 +27,7 @@ class Stream:
     src: str
     dst: str
     rate: float
-    sizes: tuple[int, int] = (32, LARGEST_PAYLOAD)
+    sizes: tuple[int, int] = (32, DEFAULT_MTU - HEADERS)
 
     def __post_init__(self) -> None:
         if not 0 < self.rate < math.inf:

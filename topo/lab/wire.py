@@ -1,19 +1,21 @@
 """One direction of a link, on the event loop."""
 
 import asyncio
+import math
 
-from topo.lab.cables import ETHERNET_HEADER, LINK_MTU, Cable, Lane
+from topo.lab.cables import ETHERNET_HEADER, Cable, Lane
 from topo.lab.station import Receiver
 
 BATCH = 64  # frames delivered before the loop serves others
 
 
 class Wire:
-    __slots__ = ("_lane", "_loop", "_timer", "deliver", "up")
+    __slots__ = ("_lane", "_largest", "_loop", "_timer", "deliver", "up")
 
-    def __init__(self, cable: Cable, deliver: Receiver) -> None:
+    def __init__(self, cable: Cable, deliver: Receiver, largest_frame: float = math.inf) -> None:
         self.deliver = deliver
         self.up = True
+        self._largest = largest_frame
         self._lane = Lane(cable.mbps, cable.delay_ms)
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.Handle | None = None
@@ -21,7 +23,7 @@ class Wire:
     def send(self, frame: bytes) -> None:
         """Never delivers from within the call, so a long path does not become a deep stack."""
         now = self._loop.time()
-        fits = ETHERNET_HEADER <= len(frame) <= ETHERNET_HEADER + LINK_MTU
+        fits = ETHERNET_HEADER <= len(frame) <= self._largest
         if self.up and fits and self._lane.admit(frame, now) and self._timer is None:
             self._wait(now)
 

@@ -47,7 +47,26 @@ def _machine(build: Path | None) -> list[tuple[str, str, str]]:
         "changing the P4 program": absent("p4c-bm2-ss", "install p4c from https://github.com/p4lang/p4c"),
     }
     found = [(what, "missing" if reason else "ok", reason or "") for what, reason in reasons.items()]
-    return [("the compiled program", "ok", str(Pipeline(build).path)), *found]
+    return [("the compiled program", "ok", str(Pipeline(build).path)), *found, *_bmv2_build()]
+
+
+def _bmv2_build() -> list[tuple[str, str, str]]:
+    import shutil
+
+    from topo.errors import HitlessError
+    from topo.lab.backends import BMV2
+    from topo.lab.bmv2 import SLOW_BUILD, inspect_build
+
+    if not shutil.which(BMV2):
+        return []
+    try:
+        build = inspect_build()
+    except HitlessError as error:
+        return [("BMv2's build", "wrong", str(error))]
+    remarks = [f"version {build.version}", SLOW_BUILD if build.logging else "it cannot trace packets"]
+    if build.thrift:
+        remarks.append("it has Thrift, so each switch that you start needs a --thrift-port of its own")
+    return [("BMv2's build", "ok", "; ".join(remarks))]
 
 
 def _switches(source: str, build: Path | None) -> list[tuple[str, str, str]]:

@@ -1,6 +1,7 @@
 """`hitless lab`: switches, hosts, controllers and Mininet's prompt."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -21,6 +22,10 @@ def lab(
     no_controller: Annotated[bool, typer.Option("--no-controller", help="Leave that to `hitless run`.")] = False,
     script: Annotated[Path | None, typer.Option(metavar="FILE", help="Run these prompt commands, and exit.")] = None,
     pcap: Annotated[Path | None, typer.Option(metavar="DIR", help="Capture every switch port there.")] = None,
+    logs: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep each switch's log there.")] = None,
+    trace: Annotated[bool, typer.Option("--trace", help="Have BMv2 log each step of each packet.")] = False,
+    ipv6: Annotated[bool, typer.Option("--ipv6", help="Also give host N the address fd00::N/64.")] = False,
+    mtu: Annotated[int, typer.Option(metavar="BYTES", help="The hosts' MTU.")] = 1500,
     pipeline: PipelineOption = None,
 ) -> None:
     """Open a Mininet network, with a controller.
@@ -39,6 +44,7 @@ def lab(
     from controller.settings import Settings
     from topo.domains import with_domains
     from topo.formats import load_topology
+    from topo.lab import open_network
     from topo.wiring import wire
 
     if hosts not in ("all", "ends"):
@@ -52,7 +58,9 @@ def lab(
         options += ["--pipeline", str(Pipeline(pipeline).path)]
     network = wire(with_domains(load_topology(topology), domains), "ends" if hosts == "ends" else "all")
     backend = choose_backend(switch, len(network.switches), memory_will_do=False)
-    session = lab_session.run_lab(network, backend, None if no_controller else options, bool(domains), script, pcap)
+    open_lab = partial(open_network, ipv6=ipv6, mtu=mtu, pcap=pcap, trace=trace)
+    controller = None if no_controller else options
+    session = lab_session.run_lab(network, backend, controller, bool(domains), script, logs, open_lab)
     raise typer.Exit(run_interruptibly(session))
 
 

@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from topo.errors import HitlessError
-from topo.lab.linux.namespaces import batch, set_sysctl, turn_off_ipv6
+from topo.lab.linux.namespaces import batch, set_ipv6, set_sysctl
 
 INNER = "control"
 _SETTINGS = "address 02:00:7f:00:00:01 mtu 65000"  # one MAC for both ends, which then need no ARP
@@ -21,7 +21,7 @@ async def outer_end(pid: int) -> AsyncIterator[str]:
     """Opens the gate to the namespace of `pid`, and gives the lab's address."""
     name, address = await _claim(pid)
     try:
-        turn_off_ipv6(name)
+        set_ipv6(name, False)
         set_sysctl(f"ipv4/conf/{name}/route_localnet", 1)
         await batch("ip", [f"link set {name} arp off up", f"route add {address} dev {name} src 127.0.0.1 table local"])
         yield address

@@ -4,17 +4,19 @@ import asyncio
 import fcntl
 import itertools
 import random
+import re
 import socket
 import struct
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from topo.graph import Host
 from topo.lab import packets
-from topo.lab.cables import ETHERNET_HEADER, HOST_MTU, LINK_MTU
+from topo.lab.cables import ETHERNET_HEADER
 from topo.lab.linux.interfaces import (
     BATCH,
+    LARGEST_READ,
     SO_TIMESTAMPNS,
     FramePort,
     Interfaces,
@@ -22,7 +24,8 @@ from topo.lab.linux.interfaces import (
     close_ports,
     roomy_socket,
 )
-from topo.lab.linux.namespaces import batch, inside, turn_off_ipv6
+from topo.lab.linux.namespaces import batch, inside, set_ipv6
+from topo.lab.options import HEADROOM
 from topo.lab.station import Receiver, Station
 
 INTERFACE = "eth0"
@@ -33,18 +36,27 @@ _DELETE_ARP, _GET_ARP, _COMPLETE, _PERMANENT = 0x8953, 0x8954, 2, 4
 _ARP_REQUEST = struct.Struct("H2x4s8x16xi16x16s")
 
 
+def ipv6_addresses(hosts: Sequence[Host]) -> dict[str, str]:
+    """h12 gets fd00::12. Unless every name ends in a number of its own, hosts are numbered in their order."""
+    numbers = [int(found[1]) if (found := re.search(r"\D(\d{1,4})$", host.name, re.A)) else 0 for host in hosts]
+    if 0 in numbers or len(set(numbers)) < len(numbers):
+        numbers = list(range(1, len(hosts) + 1))
+    return {host.name: f"fd00::{number}" for host, number in zip(hosts, numbers, strict=True)}
+
+
 class LinuxHost(Station):
-    def __init__(self, host: Host, pid: int) -> None:
+    def __init__(self, host: Host, pid: int, ipv6: str | None) -> None:
         """`pid` is the host's shell, which holds its namespace."""
         super().__init__(host)
         self.pid = pid
+        self.ipv6 = ipv6
         self.port: FramePort | None = None  # opened when first needed
         self._taps: list[Receiver] = []
         self._listening = False
         self._echoes = itertools.count(1)
         with inside(pid):
             self.interfaces = Interfaces()
-            turn_off_ipv6("default")
+            set_ipv6("default", ipv6 is not None)
 
     async def bring_up(self, *more: str) -> None:
         commands = [
@@ -52,6 +64,8 @@ class LinuxHost(Station):
             f"link set {INTERFACE} address {self.mac} up",
             f"address add {self.ip}/{self.prefix} dev {INTERFACE}",
         ]
+        if self.ipv6:  # usable at once, with no second of looking for a duplicate
+            commands.append(f"address add {self.ipv6}/64 dev {INTERFACE} nodad")
         await batch("ip", commands, self.pid)
         await batch("ip", more, self.pid, check=False)
 
@@ -150,12 +164,13 @@ class LinuxHost(Station):
         return _Port(self._socket(socket.SOCK_DGRAM), receiver)
 
     def send(self, frame: bytes) -> None:
-        oversized = len(frame) > ETHERNET_HEADER + HOST_MTU
+        mtu = self.interfaces.mtu(INTERFACE)
+        oversized = len(frame) > ETHERNET_HEADER + mtu
         if oversized:
-            self.interfaces.set_mtu(INTERFACE, LINK_MTU)
+            self.interfaces.set_mtu(INTERFACE, mtu + HEADROOM)
         self._frame_port().send(frame)
         if oversized:
-            self.interfaces.set_mtu(INTERFACE, HOST_MTU)
+            self.interfaces.set_mtu(INTERFACE, mtu)
 
     def tap(self, receiver: Receiver) -> Callable[[], None]:
         self._listen()
@@ -204,4 +219,4 @@ class _Port:
     def _read(self, receiver: Receiver) -> None:
         with suppress(BlockingIOError):
             for _ in range(BATCH):
-                receiver(self._socket.recv(2048))
+                receiver(self._socket.recv(LARGEST_READ))

@@ -2,7 +2,9 @@
 
 import array
 import asyncio
+import errno
 import fcntl
+import logging
 import socket
 import struct
 import time
@@ -13,15 +15,18 @@ from contextlib import suppress
 from topo.errors import HitlessError
 from topo.lab.station import Receiver
 
+log = logging.getLogger(__name__)
+
 BUFFER_BYTES = 16 << 20  # a limit; nothing is set aside
 BATCH = 64  # read from one socket before the loop serves others
+LARGEST_READ = 66_000  # more than any MTU that Linux allows, so that no frame is cut short
 SO_TIMESTAMPNS = 35
 
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 _SOL_PACKET, _PACKET_AUXDATA, _ALL_PROTOCOLS, _HAS_VLAN = 263, 8, 3, 0x10
 _AUXDATA = struct.Struct("IIIHHHH")
 _TIMESPEC = struct.Struct("ll")
-_GET_FLAGS, _GET_ADDRESS, _SET_MTU, _ETHTOOL = 0x8913, 0x8915, 0x8922, 0x8946
+_GET_FLAGS, _GET_ADDRESS, _GET_MTU, _SET_MTU, _ETHTOOL = 0x8913, 0x8915, 0x8921, 0x8922, 0x8946
 _RUNNING = 0x40
 _OFFLOADS = (0x15, 0x17, 0x19, 0x1F, 0x24, 0x2C)  # rx and tx checksums, scatter-gather, TSO, GSO, GRO
 
@@ -50,13 +55,17 @@ class FramePort:
         self.socket.setsockopt(_SOL_PACKET, _PACKET_AUXDATA, 1)
         self.socket.bind((interface, 0))  # hears nothing until it listens
         self._interface = interface
+        self._too_long = 0
         self._deliver: Callable[[bytes, bool, Ancillary], object] | None = None
 
     def send(self, frame: bytes) -> None:
-        try:  # noqa: SIM105 (`suppress` is slow for every frame)
+        try:
             self.socket.send(frame)
-        except OSError:
-            pass  # a link that is down or full, or a frame that does not fit it
+        except OSError as error:  # a link that is down or full drops the frame, and the kernel counts that
+            if error.errno == errno.EMSGSIZE:
+                self._too_long += 1
+                if self._too_long.bit_count() == 1:  # ever more rarely
+                    log.warning("frames dropped for exceeding the MTU of %s: %d", self._interface, self._too_long)
 
     def listen(self, receiver: Receiver) -> None:
         """Passes on the frames that arrive."""
@@ -84,7 +93,7 @@ class FramePort:
             return False
         for _ in range(BATCH):
             try:
-                frame, ancillary, _, address = self.socket.recvmsg(2048, 128)
+                frame, ancillary, _, address = self.socket.recvmsg(LARGEST_READ, 128)
             except OSError:
                 return False
             status, _, _, _, _, tag, tag_type = _AUXDATA.unpack(ancillary[-1][2])
@@ -114,6 +123,12 @@ class Interfaces:
         for command in _OFFLOADS:
             setting = array.array("I", [command, 0])
             self._request(_ETHTOOL, name, struct.pack("P", setting.buffer_info()[0]))
+
+    def mtu(self, name: str) -> int:
+        """0 if there is no such interface."""
+        with suppress(OSError):
+            return int(struct.unpack_from("i", self._request(_GET_MTU, name))[0])
+        return 0
 
     def set_mtu(self, name: str, mtu: int) -> None:
         self._request(_SET_MTU, name, struct.pack("i", mtu))

@@ -8,13 +8,16 @@ import threading
 import traceback
 from collections.abc import Callable
 from concurrent.futures import Future
+from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
 from topo.lab.linux.channel import answer_parent
 from topo.lab.linux.namespaces import isolate
+from topo.lab.linux.prompt import run_prompt
 from topo.lab.linux.rig import LinuxRig
 from topo.lab.processes import allow_open_files
+from topo.lab.rig import Shell
 
 
 class Keeper:
@@ -28,7 +31,7 @@ class Keeper:
         return self._refusal
 
     def build(self, *plan: Any) -> None:
-        self._channel.target = self._rig = LinuxRig(self._in_main_thread, *plan)
+        self._channel.target = self._rig = LinuxRig(self._prompt, *plan)
 
     def run(self) -> None:
         threading.Thread(target=asyncio.run, args=[self._serve()], daemon=True).start()
@@ -40,9 +43,9 @@ class Keeper:
                 except Exception as error:
                     future.set_exception(error)
 
-    async def _in_main_thread(self, job: Callable[[], int]) -> int:
+    async def _prompt(self, rig: LinuxRig, shell: Shell, script: str | None) -> int:
         future: Future[int] = Future()
-        self._jobs.put((job, future))
+        self._jobs.put((partial(run_prompt, rig, asyncio.get_running_loop(), shell, script), future))
         return await asyncio.wrap_future(future)
 
     async def _serve(self) -> None:

@@ -1,7 +1,7 @@
 """The caller's side of a Mininet lab."""
 
 import logging
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
@@ -10,9 +10,9 @@ from typing import cast
 from topo.errors import HitlessError
 from topo.graph import Topology
 from topo.lab.backends import Backend
-from topo.lab.cables import End
 from topo.lab.linux import gate
 from topo.lab.linux.channel import Child
+from topo.lab.options import Options
 from topo.lab.rig import Rig
 
 log = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ class _RemoteRig:
 
 
 @asynccontextmanager
-async def launch_rig(topology: Topology, backend: Backend, captures: Mapping[End, Path]) -> AsyncIterator[Rig]:
+async def launch_rig(topology: Topology, backend: Backend, options: Options) -> AsyncIterator[Rig]:
     # The keeper shares our input and process group, because it runs the prompt.
     keeper = await Child.start("keeper", "the lab", stdin=None, start_new_session=False)
     try:
@@ -36,7 +36,7 @@ async def launch_rig(topology: Topology, backend: Backend, captures: Mapping[End
             raise HitlessError(f"cannot make the lab's namespaces: {refusal}")
         async with gate.outer_end(keeper.process.pid) as address:
             neighbour_limit = int(_NEIGHBOUR_LIMIT.read_text()) if _NEIGHBOUR_LIMIT.exists() else 1024
-            await keeper.call("build", topology, backend, captures, address, neighbour_limit, log.warning)
+            await keeper.call("build", topology, backend, options, address, neighbour_limit, log.warning)
             yield cast(Rig, _RemoteRig(keeper))
     finally:
         await keeper.close()

@@ -5,16 +5,21 @@ and by the relay process otherwise. Shaping in the middle keeps a queue from bei
 where it would block BMv2's only transmit thread.
 """
 
+import itertools
+import os
 import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 from topo.errors import HitlessError
-from topo.lab.cables import BUCKET_SECONDS, FLIGHT_FRAMES, HOST_MTU, LINK_MTU, Cable, End, queue_frames
+from topo.lab.cables import BUCKET_SECONDS, FLIGHT_FRAMES, Cable, End, queue_frames
 from topo.lab.linux.host import INTERFACE
 from topo.lab.linux.interfaces import Interfaces
 from topo.lab.linux.namespaces import batch
+from topo.lab.options import Options
 
 UNREACHABLE_MBPS = 2000  # no software switch fills a faster link, so it is not shaped
+MIDDLE_MTU = 65535  # only the MTUs of a cable's ends limit its frames
 
 
 def interface_names(ports: Mapping[str, Sequence[int]]) -> dict[End, str]:
@@ -27,30 +32,37 @@ def interface_names(ports: Mapping[str, Sequence[int]]) -> dict[End, str]:
 
 
 async def lay(
-    cables: Sequence[Cable], names: Mapping[End, str], host_pids: Mapping[str, int]
+    cables: Sequence[Cable], names: Mapping[End, str], host_pids: Mapping[str, int], options: Options
 ) -> list[tuple[Cable, str, str]]:
     """Returns the cables that are left for the relay, each with the two interfaces that it must join."""
 
     def describe(end: End) -> str:
         if end.port is None:
-            return f"name {INTERFACE} mtu {HOST_MTU} netns {host_pids[end.node]}"
-        return f"name {names[end]} mtu {LINK_MTU}"
+            return f"name {INTERFACE} mtu {options.mtu} netns {host_pids[end.node]}"
+        return f"name {names[end]} mtu {options.port_mtu}"
+
+    def in_sysfs(end: End) -> Path:
+        if end.port is None:
+            return Path(f"/proc/{host_pids[end.node]}/root/sys/class/net", INTERFACE)
+        return Path("/sys/class/net", names[end])
 
     can_join = await _kernel_has(_join("lo", "lo"), "ingress")
     can_delay = await _kernel_has(["qdisc add dev lo root netem delay 1ms"], "root")
-    pairs, shaping, relayed, local = [], [], [], list(names.values())
+    pairs, shaping, shaped_ends, relayed, local = [], [], [], [], list(names.values())
     for number, cable in enumerate(cables):
         if not cable.delay_ms and not (cable.mbps and cable.mbps < UNREACHABLE_MBPS):
             pairs.append((describe(cable.b), describe(cable.a)))
             continue
         left, right = f"wire{number}a", f"wire{number}b"
         pairs += [
-            (f"name {left} mtu {LINK_MTU}", describe(cable.a)),
-            (f"name {right} mtu {LINK_MTU}", describe(cable.b)),
+            (f"name {left} mtu {MIDDLE_MTU}", describe(cable.a)),
+            (f"name {right} mtu {MIDDLE_MTU}", describe(cable.b)),
         ]
         local += [left, right]
         if can_join and (can_delay or not cable.delay_ms):
-            shaping += [*_join(left, right), *_join(right, left), *_shape(left, cable), *_shape(right, cable)]
+            for near, far in ((left, right), (right, left)):
+                shaping += [*_join(near, far), *_shape(far, cable, options)]
+            shaped_ends += [in_sysfs(cable.a), in_sysfs(cable.b)]
         else:
             relayed.append((cable, left, right))
     queues = "numtxqueues 1 numrxqueues 1"
@@ -59,6 +71,7 @@ async def lay(
     with interfaces.socket:
         for name in local:
             interfaces.turn_off_offloads(name)
+    _keep_order(shaped_ends)
     await batch("tc", shaping)
     await batch("ip", [f"link set dev {name} arp off up" for name in local])
     return relayed
@@ -79,19 +92,28 @@ def _join(source: str, target: str) -> list[str]:
     ]
 
 
-def _shape(interface: str, cable: Cable) -> list[str]:
-    bits = max(8, round((cable.mbps or 0) * 1e6))
+def _shape(interface: str, cable: Cable, options: Options) -> list[str]:
+    """The kernel's counterpart of `Lane`."""
+    root = f"qdisc add dev {interface} root handle 1:"
+    child = f"qdisc add dev {interface} parent 1:1"
+    bits, room = max(8, round((cable.mbps or 0) * 1e6)), queue_frames(cable.mbps)
     if cable.delay_ms:
-        # netem's limit counts the frames in flight too.
-        in_flight = int(bits / 8 * cable.delay_ms / 1000 / 100) if cable.mbps else FLIGHT_FRAMES
-        rate = f"rate {bits}bit" if cable.mbps else ""
-        limit = queue_frames(cable.mbps) + min(in_flight, FLIGHT_FRAMES)
-        return [f"qdisc add dev {interface} root netem delay {round(cable.delay_ms * 1000)}us {rate} limit {limit}"]
-    burst = max(2 * LINK_MTU, int(bits / 8 * BUCKET_SECONDS))
-    return [
-        f"qdisc add dev {interface} root handle 1: tbf rate {bits}bit burst {burst} limit {burst}",
-        f"qdisc add dev {interface} parent 1:1 pfifo limit {queue_frames(cable.mbps)}",
-    ]
+        # A netem has one limit for frames in flight and frames that wait, so each of the two gets a netem of its own.
+        delay = f"{root} netem delay {round(cable.delay_ms * 1000)}us limit {FLIGHT_FRAMES}"
+        return [delay, f"{child} netem rate {bits}bit limit {room}"] if cable.mbps else [delay]
+    burst = max(2 * options.port_mtu, int(bits / 8 * BUCKET_SECONDS))
+    return [f"{root} tbf rate {bits}bit burst {burst} limit {burst}", f"{child} pfifo limit {room}"]
+
+
+def _keep_order(interfaces: Sequence[Path]) -> None:
+    """Has one CPU receive all of an interface's frames.
+
+    A shaper hands frames to a veth on whichever CPU runs it, and they then wait for that CPU, so they can overtake.
+    """
+    for interface, cpu in zip(interfaces, itertools.cycle(os.sched_getaffinity(0))):
+        setting = interface / "queues/rx-0/rps_cpus"
+        if setting.exists():  # a kernel for one CPU lacks it
+            setting.write_text(f"{1 << cpu % 32:x}" + ",00000000" * (cpu // 32))
 
 
 async def _kernel_has(commands: Sequence[str], undo: str) -> bool:

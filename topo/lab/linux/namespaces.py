@@ -47,9 +47,11 @@ def set_sysctl(key: str, value: int) -> None:
     Path("/proc/sys/net", key).write_text(str(value))
 
 
-def turn_off_ipv6(interface: str) -> None:
+def set_ipv6(interface: str, on: bool) -> None:
     if Path("/proc/sys/net/ipv6").exists():
-        set_sysctl(f"ipv6/conf/{interface}/disable_ipv6", 1)
+        set_sysctl(f"ipv6/conf/{interface}/disable_ipv6", int(not on))
+    elif on:
+        raise HitlessError("this machine's kernel has no IPv6; was it started with ipv6.disable=1?")
 
 
 async def batch(tool: str, commands: Iterable[str], pid: int | None = None, *, check: bool = True) -> str:

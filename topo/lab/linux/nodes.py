@@ -8,8 +8,9 @@ import time
 import types
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
+from topo.errors import HitlessError, unknown
 from topo.graph import Topology
 from topo.lab.cables import Cable, End
 from topo.lab.linux.host import INTERFACE
@@ -29,14 +30,32 @@ with warnings.catch_warnings():
 COMMAND_TIMEOUT = 30.0
 
 
+def _refuse_change(*args: object, **options: object) -> NoReturn:
+    raise HitlessError("a running lab cannot gain or lose hosts, switches or links: change the topology and restart it")
+
+
+def _refuse_restart(*args: object, **options: object) -> NoReturn:
+    raise HitlessError("the lab is running: `exit` ends it, and `switch NAME stop|start` restarts a switch")
+
+
 class LabNet(Mininet):  # type: ignore[misc]
     def __init__(self, topology: Topology) -> None:
         Mininet.inited = True  # or it would change the machine's kernel settings for good
         super().__init__(build=False, controller=None)
         for host in topology.hosts:
-            self.addHost(host.name, cls=Host, ip=f"{host.ip}/{host.prefix}", mac=host.mac)
+            super().addHost(host.name, cls=Host, ip=f"{host.ip}/{host.prefix}", mac=host.mac)
         for name in topology.switches:
-            self.addSwitch(name, cls=SwitchNode)
+            super().addSwitch(name, cls=SwitchNode)
+
+    # Mininet's own would change its picture of the network, but not the switches' ports or the inventory.
+    addHost = addSwitch = addController = addNAT = addLink = delNode = delLink = _refuse_change
+    build = start = stop = _refuse_restart
+
+    def getNodeByName(self, *names: str) -> Any:
+        for name in names:
+            if name not in self:
+                raise unknown("node", name, self)
+        return super().getNodeByName(*names)
 
     def show_cables(self, cables: Sequence[Cable], names: Mapping[End, str]) -> None:
         for cable in cables:
@@ -62,6 +81,8 @@ class SwitchNode(Node):  # type: ignore[misc]
 
     portBase = 1
     shell: Any
+    attach = detach = _refuse_change
+    start = stop = _refuse_restart
 
     def startShell(self, mnopts: str | None = None) -> None:
         pass

@@ -98,6 +98,9 @@ class Prompt(CLI):  # type: ignore[misc]
             sys.stdout.flush()
             sys.stderr.write(f"*** {error if isinstance(error, HitlessError) else repr(error)}\n")
             return False
+        finally:
+            for remark in self._wait(self._rig.remarks):
+                output(f"*** {remark}\n")
 
     def default(self, line: str) -> None:
         name, command = self._split_node(line)
@@ -106,8 +109,8 @@ class Prompt(CLI):  # type: ignore[misc]
             raise unknown("command or node", line.split()[0], [*commands, *self.mn])
         if not command:
             raise InputError(f"usage: {name} COMMAND")
-        node, hosts = self.mn[name], self._rig.stations
-        node.sendCmd(" ".join(hosts[word].ip if word in hosts else word for word in command.split(" ")))
+        node = self.mn[name]
+        node.sendCmd(self._with_addresses(command))
         if self._interactive:
             settings = termios.tcgetattr(0)
             self.waitForNode(node)
@@ -233,6 +236,13 @@ class Prompt(CLI):  # type: ignore[misc]
         """An earlier command may have changed one."""
         for name, host in self._rig.stations.items():
             host.ip = self.mn[name].defaultIntf().ip = host.interfaces.address(INTERFACE) or host.ip
+
+    def _with_addresses(self, command: str) -> str:
+        """Hosts' names become their addresses: those of IPv6 if the command asks for that."""
+        words = command.split(" ")
+        ipv6 = "-6" in words or words[0] in ("ping6", "traceroute6", "tracepath6")
+        addresses = {name: host.ipv6 if ipv6 and host.ipv6 else host.ip for name, host in self._rig.stations.items()}
+        return " ".join(addresses.get(word, word) for word in words)
 
     def _split_node(self, line: str) -> tuple[str | None, str]:
         """The node that the line starts with, and the rest. Names may hold spaces."""

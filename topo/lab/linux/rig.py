@@ -1,19 +1,19 @@
 """Builds and runs a Mininet lab, from inside its namespaces."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping
-from pathlib import Path
+from collections.abc import Awaitable, Callable
 
 from topo.graph import Host, Topology
 from topo.lab.backends import Backend
-from topo.lab.cables import Cable, End, device_ids, ports_of
+from topo.lab.cables import Cable, device_ids, ports_of
 from topo.lab.linux import gate, links
 from topo.lab.linux.channel import Child
-from topo.lab.linux.host import INTERFACE, LinuxHost
+from topo.lab.linux.host import INTERFACE, LinuxHost, ipv6_addresses
 from topo.lab.linux.interfaces import Interfaces, close_ports
-from topo.lab.linux.namespaces import batch, set_sysctl, turn_off_ipv6
+from topo.lab.linux.namespaces import batch, set_ipv6, set_sysctl
 from topo.lab.linux.nodes import LabNet, run_host_command
 from topo.lab.linux.switches import Bmv2Switches, EmbeddedSwitches, Switches
+from topo.lab.options import Options
 from topo.lab.rig import Progress, Rig, Shell
 
 GRPC_PORTS_AFTER = 20000  # below the ports that the kernel hands out
@@ -25,10 +25,10 @@ class LinuxRig(Rig):
 
     def __init__(
         self,
-        in_main_thread: Callable[[Callable[[], int]], Awaitable[int]],
+        run_prompt: Callable[["LinuxRig", Shell, str | None], Awaitable[int]],
         topology: Topology,
         backend: Backend,
-        captures: Mapping[End, Path],
+        options: Options,
         address: str,
         neighbour_limit: int,
         warn: Callable[[str], object],
@@ -36,10 +36,10 @@ class LinuxRig(Rig):
         super().__init__(topology)
         self.stations = {}
         self.down: set[Cable] = set()
-        self._in_main_thread, self._captures, self._address, self._warn = in_main_thread, captures, address, warn
+        self._run_prompt, self._options, self._address, self._warn = run_prompt, options, address, warn
         self._names = links.interface_names(ports_of(topology))
         self._addresses = {name: f"{address}:{GRPC_PORTS_AFTER + n}" for name, n in device_ids(topology).items()}
-        self._switches: Switches = Bmv2Switches() if backend == "bmv2" else EmbeddedSwitches()
+        self._switches: Switches = Bmv2Switches(options) if backend == "bmv2" else EmbeddedSwitches(options)
         self._relay: Child | None = None
         self._interfaces = Interfaces()
         self._rewiring = asyncio.Lock()
@@ -47,16 +47,17 @@ class LinuxRig(Rig):
         self._crowded = len(topology.hosts) ** 2 > neighbour_limit / 2
 
     async def start(self, progress: Progress) -> dict[str, str]:
-        turn_off_ipv6("all")
+        set_ipv6("all", False)
         set_sysctl("ipv4/ip_forward", 0)
         await gate.open_inner_end(self._address)
         self.mininet = await asyncio.to_thread(LabNet, self.topology)
-        self.stations = {host.name: LinuxHost(host, self.mininet[host.name].pid) for host in self.topology.hosts}
-        relayed = await links.lay(self.cables, self._names, {name: host.pid for name, host in self.stations.items()})
+        hosts = self.topology.hosts
+        pids = {host.name: self.mininet[host.name].pid for host in hosts}
+        ipv6 = ipv6_addresses(hosts) if self._options.ipv6 else {}
+        self.stations = {host.name: LinuxHost(host, pids[host.name], ipv6.get(host.name)) for host in hosts}
+        relayed = await links.lay(self.cables, self._names, pids, self._options)
         self.mininet.show_cables(self.cables, self._names)
-        await asyncio.gather(
-            self._start_relay(relayed), self._start_switches(progress), *map(self._configure, self.topology.hosts)
-        )
+        await asyncio.gather(self._start_relay(relayed), self._start_switches(progress), *map(self._configure, hosts))
         for name in (gate.INNER, *self._names.values()):
             await self._interfaces.wait_until_running(name)
         return self._addresses
@@ -81,10 +82,11 @@ class LinuxRig(Rig):
         return await self.stations[src].transfer(self.stations[dst], nbytes)
 
     async def prompt(self, shell: Shell, script: str | None) -> int:
-        from topo.lab.linux.prompt import run_prompt  # which imports this module
+        return await self._run_prompt(self, shell, script)
 
-        loop = asyncio.get_running_loop()
-        return await self._in_main_thread(lambda: run_prompt(self, loop, shell, script))
+    async def remarks(self) -> list[str]:
+        """What the user should know after a command at the prompt."""
+        return self._switches.remarks()
 
     async def set_mac(self, host: str, mac: str) -> None:
         async with self._rewiring:
@@ -148,10 +150,11 @@ class LinuxRig(Rig):
         await station.interfaces.wait_until_running(INTERFACE)
 
     async def _start_relay(self, relayed: list[tuple[Cable, str, str]]) -> None:
-        if relayed or self._captures:
+        captures = self._options.captures
+        if relayed or captures:
             self._relay = await Child.start("relay", "the lab's links")
             await self._relay.call("join", relayed)
-            await self._relay.call("record", {self._names[end]: path for end, path in self._captures.items()})
+            await self._relay.call("record", {self._names[end]: path for end, path in captures.items()})
 
     async def _start_switches(self, progress: Progress) -> None:
         await self._switches.open(device_ids(self.topology), self._names)

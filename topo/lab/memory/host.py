@@ -10,17 +10,18 @@ from socket import inet_aton
 
 from topo.graph import Host
 from topo.lab import packets
-from topo.lab.cables import ETHERNET_HEADER, HOST_MTU
+from topo.lab.cables import ETHERNET_HEADER, VLAN_TAG
 from topo.lab.memory.neighbours import Neighbours
+from topo.lab.options import DEFAULT_MTU
 from topo.lab.station import Receiver, Station
 
-_LARGEST_FRAME = ETHERNET_HEADER + 4 + HOST_MTU  # Linux allows for a VLAN tag
 _STATIC_ARP = re.compile(r"\barp\b.* -s +(\d{1,3}(?:\.\d{1,3}){3}) +((?:[0-9a-f]{2}:){5}[0-9a-f]{2})", re.IGNORECASE)
 
 
 class SimulatedHost(Station):
-    def __init__(self, host: Host) -> None:
+    def __init__(self, host: Host, mtu: int = DEFAULT_MTU) -> None:
         super().__init__(host)
+        self._largest_frame = ETHERNET_HEADER + VLAN_TAG + mtu
         self.transmit: Receiver = lambda frame: None  # until it is plugged in
         self._gateway = inet_aton(host.gateway) if host.gateway else None
         self._own_mac, self._own_ip = packets.mac_bytes(self.mac), inet_aton(self.ip)
@@ -67,7 +68,7 @@ class SimulatedHost(Station):
         self._neighbours.forget()
 
     def receive(self, frame: bytes) -> None:
-        if len(frame) > _LARGEST_FRAME:
+        if len(frame) > self._largest_frame:
             return
         for tap in self._taps:
             tap(frame)

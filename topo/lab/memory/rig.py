@@ -1,14 +1,13 @@
 """Joins embedded switches and simulated hosts."""
 
 import socket
-from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 
 from topo.graph import Topology
 from topo.lab.cables import Cable, End, device_ids
 from topo.lab.memory.host import SimulatedHost
+from topo.lab.options import Options
 from topo.lab.pcap import Recorder
 from topo.lab.rig import Progress, Rig
 from topo.lab.softswitches import SoftSwitches
@@ -19,19 +18,19 @@ from topo.lab.wire import Wire
 class MemoryRig(Rig):
     stations: dict[str, SimulatedHost]
 
-    def __init__(self, topology: Topology, captures: Mapping[End, Path]) -> None:
+    def __init__(self, topology: Topology, options: Options) -> None:
         super().__init__(topology)
-        self._recorders = {end: Recorder(path) for end, path in captures.items()}
+        self._recorders = {end: Recorder(path) for end, path in options.captures.items()}
         self._wires: dict[End, Wire] = {}  # by the end that sends
         outputs: dict[End, Receiver] = {}
         self._switches = SoftSwitches(device_ids(topology), outputs)
         self.switches = self._switches.running
         self._addresses = dict.fromkeys(topology.switches, "127.0.0.1:0")
         self._placeholders: dict[str, socket.socket] = {}  # keep the ports of stopped switches from other labs
-        self.stations = {host.name: SimulatedHost(host) for host in topology.hosts}
+        self.stations = {host.name: SimulatedHost(host, options.mtu) for host in topology.hosts}
         for cable in self.cables:
             for near, far in ((cable.a, cable.b), (cable.b, cable.a)):
-                wire = self._wires[near] = Wire(cable, self._input(far))
+                wire = self._wires[near] = Wire(cable, self._input(far), options.largest_frame)
                 outputs[near] = self._recorded(near, wire.send)
         for host, cable in self.plugged.items():
             self._plug(host, cable)
