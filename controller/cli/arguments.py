@@ -19,7 +19,7 @@ SetupOption = Annotated[
     str, typer.Option(metavar="MODE", help=f"Path setup: {', '.join(MODES)}.", autocompletion=lambda: list(MODES))
 ]
 PipelineOption = Annotated[
-    Path | None, typer.Option(metavar="JSON", help="Your own build of the program; its P4Info lies beside it.")
+    Path | None, typer.Option(metavar="FILE", help="Your own program: P4 source, or p4c's JSON beside its P4Info.")
 ]
 
 

@@ -1,15 +1,13 @@
-"""A compiled program: its files, whether it has what Hitless needs, and its entries as protobuf."""
+"""A program built on Hitless's: whether it has what the controller needs, and its entries as protobuf."""
 
 import functools
-import hashlib
-import json
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from finsy.proto import p4i, p4r
-from google.protobuf import text_format
+from finsy.proto import p4r
 
+from controller.p4rt.program import Program, default_build
 from controller.p4rt.switch import Action, Key
 from topo.errors import InputError
 
@@ -35,21 +33,9 @@ THROTTLE_BURST_SECONDS = 0.05
 FULL_FRAME = 1514
 
 
-def default_build() -> Path:
-    """build/ lies inside the package in a wheel, and beside it in a checkout."""
-    package = Path(__file__).resolve().parent.parent
-    return (package if (package / "build").is_dir() else package.parent) / "build" / "fabric.json"
-
-
-class Pipeline:
+class Pipeline(Program):
     def __init__(self, path: Path | None = None) -> None:
-        """`path` is p4c's JSON, or a folder with one such file. The P4Info lies beside it."""
-        self.path = _find_program(path or default_build())
-        self.program = _read_program(self.path)
-        self.p4info = _read_p4info(self.path)
-        digest = hashlib.sha256(self.program + self.p4info.SerializeToString(deterministic=True)).digest()
-        self.cookie = int.from_bytes(digest[:8])
-
+        super().__init__(path or default_build())
         info = self.p4info
         lacking: list[str] = []
         self._tables = _resolve("table", TABLES, info.tables, "match_fields", lacking)
@@ -159,38 +145,3 @@ def _resolve(
         else:
             found[name] = item.preamble.id, tuple(ids[part] for part in part_names)
     return found
-
-
-def _find_program(path: Path) -> Path:
-    if path.is_dir():
-        programs = [file for file in sorted(path.glob("*.json")) if "p4info" not in file.name]
-        if len(programs) != 1:
-            raise InputError(f"{path} has {len(programs)} JSON files; name the one that p4c made")
-        return programs[0]
-    return path
-
-
-def _read_program(path: Path) -> bytes:
-    """Without its indentation and source positions, which are most of what every switch would have to read."""
-    try:
-        program = json.loads(
-            path.read_bytes(), object_hook=lambda item: {k: v for k, v in item.items() if k != "source_info"}
-        )
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except (ValueError, RecursionError):
-        program = None
-    if not isinstance(program, dict) or "pipelines" not in program:
-        raise InputError(f"{path} is not the JSON that p4c makes for BMv2")
-    return json.dumps(program, separators=(",", ":")).encode()
-
-
-def _read_p4info(program: Path) -> p4i.P4Info:
-    names = [program.stem + middle + end for middle in (".p4info", ".p4.p4info") for end in (".txtpb", ".txt")]
-    path = next((program.with_name(name) for name in names if program.with_name(name).is_file()), None)
-    if path is None:
-        raise InputError(f"no P4Info beside {program}: compile with --p4runtime-files {program.with_name(names[0])}")
-    try:
-        return text_format.Parse(path.read_text(encoding="utf-8-sig"), p4i.P4Info(), allow_unknown_field=True)
-    except (OSError, UnicodeError, text_format.ParseError) as error:
-        raise InputError(f"{path} is not a P4Info in text format: {error}") from None

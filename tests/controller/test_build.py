@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 from controller.network import frames, rules
-from controller.p4rt.pipeline import Pipeline, default_build
+from controller.p4rt.pipeline import Pipeline
+from controller.p4rt.program import default_build
 from controller.update.stepper import HOLDS, SLOTS
 from topo.errors import InputError
 from topo.inventory import CPU_PORT

@@ -13,7 +13,8 @@ from controller.api import reports
 from controller.cli import trials
 from controller.core import Controller
 from controller.network import rules
-from controller.p4rt.pipeline import Pipeline, default_build
+from controller.p4rt.pipeline import Pipeline
+from controller.p4rt.program import default_build
 from controller.setup import flooder
 from controller.store.sqlite import SqliteStore
 from controller.update.planning import Options

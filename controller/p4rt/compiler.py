@@ -1,0 +1,104 @@
+"""Runs p4c on a user's source, and keeps the newest builds so that an unchanged program is compiled only once."""
+
+import atexit
+import contextlib
+import hashlib
+import logging
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+from topo.errors import HitlessError, InputError
+
+log = logging.getLogger(__name__)
+
+P4C = "p4c-bm2-ss"
+KEPT_BUILDS = 32
+
+
+def shipped(folder: str) -> Path:
+    """build/ and p4src/ lie inside the package in a wheel, and beside it in a checkout."""
+    package = Path(__file__).resolve().parent.parent
+    return (package if (package / folder).is_dir() else package.parent) / folder
+
+
+def build_of(source: Path) -> Path:
+    """p4c's JSON for `source`."""
+    digest_line = _digest_line(source)
+    compiler = shutil.which(P4C)
+    if compiler is None:
+        return _prebuilt(source, digest_line)
+    # The preprocessed text covers every included file.
+    inputs = f"{source.name} {compiler} {os.stat(compiler).st_mtime} {_p4c(source, '-E').stdout}"
+    cache = _cache()
+    folder = cache / hashlib.sha256(inputs.encode()).hexdigest()[:32]
+    build = folder / f"{source.stem}.json"
+    if not build.is_file():
+        with tempfile.TemporaryDirectory(dir=cache) as draft:
+            compile_p4(source, Path(draft, "build"))
+            with contextlib.suppress(OSError):  # another process has just built the same
+                Path(draft, "build").rename(folder)
+    with contextlib.suppress(OSError):
+        folder.touch()
+        for old in sorted(cache.iterdir(), key=os.path.getmtime)[:-KEPT_BUILDS]:
+            shutil.rmtree(old)
+    return build
+
+
+def compile_p4(source: Path, folder: Path) -> Path:
+    """Writes the JSON, the P4Info and the source's digest into `folder`, and returns the JSON."""
+    folder.mkdir(parents=True, exist_ok=True)
+    build = folder.absolute() / f"{source.stem}.json"
+    result = _p4c(source, "-o", str(build), "--p4runtime-files", str(build.with_suffix(".p4info.txtpb")))
+    if result.stderr.strip():
+        log.warning("p4c says of %s:\n%s", source, result.stderr.rstrip())
+    if not build.is_file():
+        raise InputError(f"p4c made no program of {source}; it needs a `main`, or #include <hitless/main.p4>")
+    build.with_suffix(".sha256").write_text(_digest_line(source))
+    return build
+
+
+def _p4c(source: Path, *options: str) -> subprocess.CompletedProcess[str]:
+    """Runs in the source's folder, because p4c writes the path that it is given into its output."""
+    command = [P4C, "-I", str(shipped("p4src")), *options, f"./{source.name}"]
+    try:
+        result = subprocess.run(command, cwd=source.parent, capture_output=True, text=True, errors="replace")
+    except OSError as error:
+        raise HitlessError(f"cannot run {P4C}: {error.strerror}") from None
+    if result.returncode:
+        raise InputError(f"p4c refuses {source}:\n{result.stderr.rstrip() or f'it ended with {result.returncode}'}")
+    return result
+
+
+def _digest_line(source: Path) -> str:
+    try:
+        return f"{hashlib.sha256(source.read_bytes()).hexdigest()}  {source.name}\n"
+    except OSError as error:
+        raise InputError(f"cannot read {source}: {error.strerror}") from None
+
+
+def _prebuilt(source: Path, digest_line: str) -> Path:
+    """Without p4c, a build that came with the source will do until the source is changed."""
+    build = source.parent / "build" / f"{source.stem}.json"
+    with contextlib.suppress(OSError, UnicodeError):
+        if build.with_suffix(".sha256").read_text().split()[:1] == digest_line.split()[:1]:
+            return build
+    raise HitlessError(
+        f"{source} needs compiling, but {P4C} is not on PATH; install p4c from https://github.com/p4lang/p4c, "
+        "or give the JSON that it made elsewhere"
+    )
+
+
+def _cache() -> Path:
+    with contextlib.suppress(OSError, RuntimeError):
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hitless" / "builds"
+        # Under `sudo -E`, root must not leave folders of its own in the user's home.
+        if next(folder for folder in (cache, *cache.parents) if folder.exists()).stat().st_uid == os.geteuid():
+            cache.mkdir(parents=True, exist_ok=True)
+            if os.access(cache, os.W_OK):
+                return cache
+    scratch = tempfile.mkdtemp(prefix="hitless-p4c-")
+    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+    return Path(scratch)

@@ -1,0 +1,60 @@
+"""Any compiled P4 program: p4c's JSON for BMv2, and its P4Info."""
+
+import hashlib
+import json
+from pathlib import Path
+
+from finsy.proto import p4i
+from google.protobuf import text_format
+
+from controller.p4rt.compiler import build_of, shipped
+from topo.errors import InputError
+
+
+def default_build() -> Path:
+    return shipped("build") / "fabric.json"
+
+
+class Program:
+    def __init__(self, path: Path) -> None:
+        """`path` is P4 source, p4c's JSON, or a folder with one such JSON. The P4Info lies beside the JSON."""
+        self.path = _find_program(path)
+        self.program = _read_program(self.path)
+        self.p4info = _read_p4info(self.path)
+        digest = hashlib.sha256(self.program + self.p4info.SerializeToString(deterministic=True)).digest()
+        self.cookie = int.from_bytes(digest[:8])
+
+
+def _find_program(path: Path) -> Path:
+    if path.is_dir():
+        programs = [file for file in sorted(path.glob("*.json")) if "p4info" not in file.name]
+        if len(programs) != 1:
+            raise InputError(f"{path} has {len(programs)} JSON files; name the one that p4c made")
+        return programs[0]
+    return build_of(path) if path.suffix == ".p4" else path
+
+
+def _read_program(path: Path) -> bytes:
+    """Without its indentation and source positions, which are most of what every switch would have to read."""
+    try:
+        program = json.loads(
+            path.read_bytes(), object_hook=lambda item: {k: v for k, v in item.items() if k != "source_info"}
+        )
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (ValueError, RecursionError):
+        program = None
+    if not isinstance(program, dict) or "pipelines" not in program:
+        raise InputError(f"{path} is not the JSON that p4c makes for BMv2")
+    return json.dumps(program, separators=(",", ":")).encode()
+
+
+def _read_p4info(program: Path) -> p4i.P4Info:
+    names = [program.stem + middle + end for middle in (".p4info", ".p4.p4info") for end in (".txtpb", ".txt")]
+    path = next((program.with_name(name) for name in names if program.with_name(name).is_file()), None)
+    if path is None:
+        raise InputError(f"no P4Info beside {program}: compile with --p4runtime-files {program.with_name(names[0])}")
+    try:
+        return text_format.Parse(path.read_text(encoding="utf-8-sig"), p4i.P4Info(), allow_unknown_field=True)
+    except (OSError, UnicodeError, text_format.ParseError) as error:
+        raise InputError(f"{path} is not a P4Info in text format: {error}") from None
