@@ -8,6 +8,7 @@ from typing import Self
 from controller.dispatch import Dispatch
 from controller.metrics import Metrics
 from controller.network.audit import Audit
+from controller.network.cluster import Cluster
 from controller.network.discovery import Discovery
 from controller.network.hosts import Hosts
 from controller.network.liveness import Liveness
@@ -34,6 +35,7 @@ from controller.update.rebalance import Rebalancer
 from controller.update.repair import Repair
 from controller.update.runner import Runner
 from controller.update.stepper import Stepper
+from topo.errors import InputError
 from topo.inventory import Inventory
 
 log = logging.getLogger(__name__)
@@ -52,13 +54,15 @@ class Controller:
         settings: Settings | None = None,
         store: Store | None = None,
         pipeline: Pipeline | None = None,
-        name: str = "",
+        cluster: Cluster | None = None,
         dial: Dial = open_channel,
     ) -> None:
-        """`name` tells it from other controllers of the same network. A simulation passes its own `dial`."""
-        self.name = name
+        """Without a `cluster` it runs alone. A simulation passes its own `dial`."""
+        self.cluster = cluster or Cluster()
         self._dial = dial
         self.settings = settings or Settings()
+        if not self.cluster.alone and self.settings.setup != "relay":
+            raise InputError("several controllers set paths up by relay only")
         self.pipeline = pipeline or Pipeline()
         self.state = NetworkState(inventory, store or Store(), self.settings.seed)
         self.metrics = Metrics()
@@ -66,13 +70,12 @@ class Controller:
         self._starts = asyncio.Semaphore(STARTING_SWITCHES)
         self._starting = 0
         self._stream_errors: dict[str, str] = {}  # the last of each switch
-        self.expelled = asyncio.Event()  # set when other controllers have given it up, and it must start anew
 
     async def __aenter__(self) -> Self:
         try:
-            await self.state.store.open()
+            await self.state.store.open(self.tasks, self.state.load)
             self._assemble()
-            await self._connect()
+            await self.cluster.join(self)
         except BaseException:
             await self._close()
             raise
@@ -81,7 +84,7 @@ class Controller:
     async def __aexit__(self, *_: object) -> None:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(STOP_SECONDS):
-                while self.executor.queued and not self.expelled.is_set():
+                while self.executor.queued and not self.cluster.expelled.is_set():
                     await asyncio.sleep(0.01)
         await self._close()
 
@@ -90,23 +93,23 @@ class Controller:
         await self.state.store.close()
 
     def _assemble(self) -> None:
-        state, tasks, metrics, settings = self.state, self.tasks, self.metrics, self.settings
-        self.prober = Prober(state, self.name)
+        state, tasks, metrics, settings, cluster = self.state, self.tasks, self.metrics, self.settings, self.cluster
+        self.prober = Prober(state, cluster.name)
         self.discovery = Discovery(state, self.prober, tasks)
         liveness = Liveness(state, self.prober, self.discovery, tasks, settings.heartbeat_interval)
         self.hosts = Hosts(state, tasks, settings.host_age)
         self.stats = stats = FlowStats(state, tasks, settings.poll_interval)
 
-        self.paths = paths = Paths(state)
+        self.paths = paths = Paths(state, cluster.domains)
         tasks.repeat("path cache", self._warm_up, WARM_UP_SECONDS)
         self.flooder = flooder = Flooder(state, metrics, tasks)
         self.installer = installer = Installer(state, paths, metrics, tasks)
-        self.first_packets = FirstPackets(state, paths, flooder, installer, metrics, tasks, settings)
-        self.arp = arp = ArpRelay(state, paths, flooder, tasks, settings)
+        self.first_packets = FirstPackets(state, paths, flooder, installer, metrics, tasks, settings, cluster)
+        self.arp = arp = ArpRelay(state, paths, flooder, tasks, settings, cluster)
 
         self.markers = Markers(state)
         self.stepper = stepper = Stepper(state, stats, self.markers, tasks)
-        self.history = History(state, f"{self.name}-" if self.name else "")
+        self.history = History(state, f"{cluster.name}-" if cluster.name else "")
         runner = Runner(state, stats, stepper, self.history, metrics)
         repair = Repair(state, paths, stats, installer, runner)
         self.executor = Executor(state, stats, installer, runner, repair, tasks, settings)
@@ -115,7 +118,7 @@ class Controller:
         self.audit = Audit(state, stats, metrics, tasks, settings.audit_interval, self._in_flux)
         self.first_packets.on_miss = self.audit.check_soon
         self.dispatch = Dispatch(
-            state, self.prober, liveness, self.hosts, flooder, arp, self.first_packets, self.markers, metrics
+            state, self.prober, liveness, self.hosts, flooder, arp, self.first_packets, self.markers, metrics, cluster
         )
 
     def _in_flux(self, switch: str, key: Key) -> bool:
@@ -126,9 +129,7 @@ class Controller:
             self.paths.prepare()
             self.flooder.ports()
 
-    async def _connect(self) -> None:
-        for name in self.state.inventory.switches:
-            self.take(name)
+    # What the cluster asks for
 
     def take(self, name: str, rank: int = 1) -> asyncio.Task[object]:
         """Serves a switch, until the task is cancelled."""
@@ -137,10 +138,13 @@ class Controller:
         self.state.switches[name] = client
         return self.tasks.supervise(f"the client of {name}", lambda: client.run(rank))
 
+    async def finish_installs(self) -> None:
+        await self.installer.finished(list(self.installer.running))
+
     # What the switches' clients report
 
     async def may_serve(self) -> None:
-        pass
+        await self.cluster.may_serve()
 
     def corrections(self, switch: str, found: dict[Key, Action]) -> Changes:
         return self.audit.corrections(switch, found)
@@ -162,6 +166,9 @@ class Controller:
             log.warning("switch %s refused a message on its stream: %s", switch, message)
 
     def on_state(self, switch: Client, was_down: bool) -> None:
+        if self.state.switches[switch.name] is not switch:  # it has just been left to another controller
+            return
+        self.cluster.on_state(switch)
         self.state.changed()
         if switch.state == "down":
             log.warning("switch %s is down: %s", switch.name, switch.problem)
@@ -178,9 +185,7 @@ class Controller:
         finally:
             self._starting -= 1
 
-    def owner(self, switch: str) -> str | None:
-        """Which of several controllers serves the switch."""
-        return None
+    # How far it has come
 
     def progress(self) -> dict[str, tuple[int, int]]:
         """How many of the inventory's switches and links are up, and how many it lists."""

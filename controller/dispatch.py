@@ -1,10 +1,10 @@
 """Decides who gets each packet-in. What only a switch may say is believed only from a link or the CPU port."""
 
 import logging
-from collections.abc import Callable
 
 from controller.metrics import Metrics
 from controller.network import frames
+from controller.network.cluster import Cluster
 from controller.network.frames import Arp, Broadcast, Ipv4, MarkerReport, Probe, Silence
 from controller.network.hosts import Hosts
 from controller.network.liveness import Liveness
@@ -34,6 +34,7 @@ class Dispatch:
         first_packets: FirstPackets,
         markers: Markers,
         metrics: Metrics,
+        cluster: Cluster,
     ) -> None:
         self._state = state
         self._prober = prober
@@ -45,8 +46,10 @@ class Dispatch:
         self._markers = markers
         self._metrics = metrics
         self._unlisted: set[Port] = set()
-        # With several controllers: passes on a probe or a marker that another one waits for.
-        self.pass_on: Callable[[Probe | MarkerReport, Port], None] | None = None
+        self._cluster = cluster
+        # A probe or a marker may turn up at a switch of another controller than the one that waits for it.
+        cluster.subscribe("marker", lambda told: markers.on_report(MarkerReport(*told["report"])))
+        cluster.subscribe("probe", lambda told: prober.arrived(bytes.fromhex(told["nonce"]), tuple(told["at"])))
 
     def on_packet(self, switch: str, port: int, frame: bytes) -> None:
         self._metrics.packet_ins.inc()
@@ -82,10 +85,10 @@ class Dispatch:
             if at[1] == CPU_PORT:
                 self._liveness.on_silence(at[0], message.ports)
         elif isinstance(message, MarkerReport):
-            if not self._markers.on_report(message) and self.pass_on:
-                self.pass_on(message, at)
-        elif message.origin != self._prober.origin and self.pass_on:
-            self.pass_on(message, at)
+            if not self._markers.on_report(message):
+                self._cluster.tell("marker", {"report": message})
+        elif message.origin != self._prober.origin and not self._cluster.alone:
+            self._cluster.tell("probe", {"nonce": message.nonce.hex(), "at": at}, to=message.origin)
         elif not self._prober.arrived(message.nonce, at):
             return "stale_probe"
         return None

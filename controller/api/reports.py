@@ -19,7 +19,7 @@ def switches(controller: Controller) -> Rows:
             "address": device.address,
             "device_id": device.device_id,
             "domain": device.domain,
-            "controller": controller.owner(name),
+            "controller": controller.cluster.owner(name),
             "flows": len(state.flows_at[name]),
             "drained": (name,) in state.drains,
             "drops": controller.stats.drops.get(name, {}),

@@ -55,14 +55,14 @@ async def serve_until_stopped(make: Callable[[], Controller], host: str, port: i
                 async with controller, server.serve(controller, listener, token):
                     log.info("API and map at http://%s:%d", *listener.getsockname()[:2])
                     controller.tasks.spawn(_report_progress(controller))
-                    waits = [controller.tasks.spawn(event.wait()) for event in (stop, controller.expelled)]
+                    waits = [controller.tasks.spawn(event.wait()) for event in (stop, controller.cluster.expelled)]
                     await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
             except HitlessError as error:
                 if not rejoining or isinstance(error, InputError):
                     raise
                 log.warning("%s; trying again", error)
                 await asyncio.sleep(1)
-            if controller.expelled.is_set():
+            if controller.cluster.expelled.is_set():
                 rejoining = True
                 log.warning("this controller's lease ran out; joining anew")
     log.info("stopped; the switches keep forwarding")

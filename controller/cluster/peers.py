@@ -1,4 +1,4 @@
-"""Connections between controllers: lines of JSON over TCP, in order. Both ends prove that they can read etcd."""
+"""Connections between controllers: lines of JSON, in order. Both ends prove that they can read etcd."""
 
 import asyncio
 import contextlib
@@ -8,18 +8,16 @@ import json
 import logging
 import secrets
 from collections.abc import Awaitable, Callable
-from typing import Any
 
+from controller.cluster.transport import Accept, Transport
+from controller.network.cluster import Message
 from controller.tasks import Tasks
-from topo.errors import HitlessError
 
 log = logging.getLogger(__name__)
 
-Message = dict[str, Any]
 # Given the sender's name and incarnation. What it returns, if anything, is awaited and sent back.
 Handler = Callable[[str, int, Message], Awaitable[Message] | None]
 
-LINE_BYTES = 32 << 20
 BACKLOG_BYTES = 8 << 20  # towards a peer that does not read; past this, frames are dropped and writes refused
 PATIENT_ATTEMPTS = 30  # longer than the lease of one that has died
 HELLO_SECONDS = 5.0
@@ -53,7 +51,9 @@ async def _greet(
     return hello
 
 
-async def listen(host: str, port: int, secret: str, handler: Handler, tasks: Tasks) -> asyncio.Server:
+def acceptor(secret: str, handler: Handler, tasks: Tasks) -> Accept:
+    """What to do with each connection that another controller makes."""
+
     async def answer(writer: asyncio.StreamWriter, number: int, reply: Awaitable[Message]) -> None:
         message = await reply
         if not writer.is_closing():
@@ -70,10 +70,7 @@ async def listen(host: str, port: int, secret: str, handler: Handler, tasks: Tas
     def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         tasks.spawn(serve(reader, writer))
 
-    try:
-        return await asyncio.start_server(accept, host, port, limit=LINE_BYTES)
-    except OSError as error:
-        raise HitlessError(f"cannot listen for other controllers at {host}:{port}: {error.strerror}") from None
+    return accept
 
 
 class Peer:
@@ -91,13 +88,12 @@ class Peer:
     def connected(self) -> bool:
         return self._writer is not None
 
-    async def run(self, secret: str, about: Message) -> None:
-        host, _, port = self._address.rpartition(":")
+    async def run(self, transport: Transport, secret: str, about: Message) -> None:
         for attempt in itertools.count():
             if attempt == PATIENT_ATTEMPTS:
                 log.warning("the controller at %s cannot be reached; it may need --peer", self._address)
             with contextlib.suppress(*_BROKEN, asyncio.LimitOverrunError):
-                reader, writer = await asyncio.open_connection(host.strip("[]"), int(port), limit=LINE_BYTES)
+                reader, writer = await transport.connect(self._address)
                 try:
                     await _greet(reader, writer, secret, ("client", "server"), about)
                     self._writer = writer

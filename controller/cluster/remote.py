@@ -3,7 +3,8 @@
 import asyncio
 from typing import Any
 
-from controller.cluster.peers import Message, Peer
+from controller.cluster.peers import Peer
+from controller.network.cluster import Message
 from controller.p4rt.session import ANSWER_SECONDS
 from controller.p4rt.switch import Changes, Key, Switch, WriteError
 

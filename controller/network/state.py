@@ -57,7 +57,6 @@ class NetworkState:
         }
         for switch, port in self._listed_ports:
             self.link_ports[switch].add(port)
-        store.on_record = self.load
 
     # Questions
 

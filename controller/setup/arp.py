@@ -1,9 +1,9 @@
 """Zero-hop ARP (ZHPro, algorithm 3), the hop-by-hop flood that it replaces, and gateways."""
 
 import asyncio
-from collections.abc import Callable
 
 from controller.network import frames
+from controller.network.cluster import Cluster
 from controller.network.frames import Arp
 from controller.network.model import Host, Port
 from controller.network.state import NetworkState
@@ -17,14 +17,15 @@ HOP_SECONDS = 0.02  # what each switch may add to that, hop by hop
 
 
 class ArpRelay:
-    def __init__(self, state: NetworkState, paths: Paths, flooder: Flooder, tasks: Tasks, settings: Settings) -> None:
+    def __init__(
+        self, state: NetworkState, paths: Paths, flooder: Flooder, tasks: Tasks, settings: Settings, cluster: Cluster
+    ) -> None:
         self._state = state
         self._paths = paths
         self._flooder = flooder
         self._tasks = tasks
         self._settings = settings
-        # With several controllers: tells the others that a host has answered, as one of them may have asked.
-        self.on_answer: Callable[[Host], None] = lambda host: None
+        self._cluster = cluster
 
     def from_host(self, arp: Arp, frame: bytes, at: Port) -> None:
         target = self._state.hosts.get(arp.target)
@@ -32,7 +33,7 @@ class ArpRelay:
             self._flooder.broadcast(frame, at)  # an announcement
         elif arp.dst_mac == frames.FABRIC_MAC:
             if host := self._state.hosts.get(arp.sender):  # a reply, since the switch answers such requests itself
-                self.on_answer(host)
+                self._cluster.announce(host)  # another controller may have asked
         elif not MODES[self._settings.setup][0] and arp.sender in self._state.hosts:
             self.hop(arp, frame, at)
             if arp.request and target is None:

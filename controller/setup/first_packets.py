@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from controller import clock
 from controller.metrics import Metrics
 from controller.network import frames, rules
+from controller.network.cluster import Cluster, Message
 from controller.network.frames import Ipv4
 from controller.network.model import Flow, FlowKey, Host, Port
 from controller.network.state import NetworkState
@@ -53,6 +54,7 @@ class FirstPackets:
         metrics: Metrics,
         tasks: Tasks,
         settings: Settings,
+        cluster: Cluster,
     ) -> None:
         self._state = state
         self._paths = paths
@@ -66,10 +68,10 @@ class FirstPackets:
         self._for_path: dict[FlowKey, list[Waiting]] = {}
         self._waiting = 0
         self._trails: dict[FlowKey, Trail] = {}
-        # With several controllers: hands a pair to the one that installs it, and says whether that is another.
-        self.delegate: Callable[[Host, Host], bool] = lambda src, dst: False
+        self._cluster = cluster
         self.on_miss: Callable[[str], None] = lambda switch: None  # it lacks a rule that it should have
         state.on_host.append(self._on_host)
+        cluster.subscribe("setup", self._on_setup)
 
     def handle(self, packet: Ipv4, frame: bytes, at: Port) -> None:
         state, key = self._state, (packet.src, packet.dst)
@@ -101,9 +103,22 @@ class FirstPackets:
             self._relay(frame, dst)
             if (answer := self._answers.pop(key, None)) and not answer.done():
                 answer.set_result(None)
-            elif flow is None and not installing and not self.delegate(src, dst):
-                self.install(src, dst)
+            elif flow is None and not installing:
+                self._have_installed(src, dst)
         return None
+
+    def _have_installed(self, src: Host, dst: Host) -> None:
+        """Both ends see first packets. The controller of the lower address installs, so that only one does."""
+        home = min(src, dst).switch
+        if self._state.switches[home].local:
+            self.install(src, dst)
+        elif owner := self._cluster.owner(home):
+            self._cluster.tell("setup", {"src": src.ip, "dst": dst.ip}, to=owner)
+
+    def _on_setup(self, message: Message) -> None:
+        src, dst = self._state.hosts.get(message["src"]), self._state.hosts.get(message["dst"])
+        if src and dst and (src.ip, dst.ip) not in self._state.flows:
+            self.install(src, dst)
 
     def _relay(self, frame: bytes, dst: Host) -> None:
         self._state.switches[dst.switch].send(dst.port, frames.readdress(frame, dst.mac))

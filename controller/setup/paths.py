@@ -57,7 +57,8 @@ class Search:
 class Paths:
     """Where traffic may go: over working links that are not drained. All is cached until that changes."""
 
-    def __init__(self, state: NetworkState) -> None:
+    def __init__(self, state: NetworkState, domains: Mapping[str, str] | None = None) -> None:
+        """`domains` has each switch's, where each domain has a controller."""
         self._state = state
         self._version = -1
         self._graph: dict[str, dict[str, float]] = {}
@@ -65,7 +66,7 @@ class Paths:
         self._searches: dict[str, Search] = {}
         self._parts: dict[str, frozenset[str]] = {}
         self._full: dict[str, float] = {}
-        self.domains: Mapping[str, str] | None = None  # set where each domain has a controller
+        self._domains = domains
 
     @property
     def graph(self) -> Graph:
@@ -142,8 +143,8 @@ class Paths:
         full = self.full
         if src in full or dst in full:
             return None
-        if self.domains and self.domains[src] != self.domains[dst] and not full:
-            across = two_layer_path(self.graph, self.domains, src, dst)
+        if self._domains and self._domains[src] != self._domains[dst] and not full:
+            across = two_layer_path(self.graph, self._domains, src, dst)
             if across and not self._state.drain_on(across):
                 return across
         path = self.shortest(src, dst)

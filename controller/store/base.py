@@ -5,8 +5,11 @@ import contextlib
 from collections.abc import AsyncIterator, Callable
 from typing import Any
 
+from controller.tasks import Tasks
+
 Name = tuple[str, str]  # kind, key
 Record = dict[str, Any]
+Listener = Callable[[Name, Record | None], object]  # None is a deletion
 
 FORMAT = 1
 
@@ -14,19 +17,17 @@ FORMAT = 1
 class Store:
     """Keeps nothing: for a controller that need not outlive its process, and the base of those that do."""
 
-    # Hears of each record at start, and of what other controllers change. None is a deletion.
-    on_record: Callable[[Name, Record | None], None]
     healthy = True
     shared = False  # with other controllers
 
     def __init__(self) -> None:
         self._lock = asyncio.Lock()
 
-    async def open(self) -> None:
-        pass
+    async def open(self, tasks: Tasks, on_record: Listener) -> None:
+        """`on_record` hears of each record now, and later of what other controllers change."""
 
     async def close(self) -> None:
-        pass
+        """Saves what it still can. The tasks must have ended."""
 
     def put(self, name: Name, record: Record | None) -> None:
         pass

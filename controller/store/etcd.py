@@ -13,8 +13,8 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Any, NamedTuple
 
 from controller import clock
-from controller.store.base import FORMAT, Name, Record
-from controller.store.etcd_client import EtcdAccess, EtcdClient, NoQuorum
+from controller.store.base import FORMAT, Listener, Name, Record
+from controller.store.etcd_client import EtcdClient, NoQuorum
 from controller.store.queued import QueuedStore
 from controller.tasks import Tasks
 from topo.errors import HitlessError, InputError
@@ -37,38 +37,39 @@ class Claim(NamedTuple):
 class EtcdStore(QueuedStore):
     shared = True
 
-    def __init__(self, access: EtcdAccess, name: str) -> None:
+    def __init__(self, client: EtcdClient, name: str) -> None:
         super().__init__()
-        self.client = EtcdClient(access)
+        self.client = client
         self.name = name
         self.claims: dict[str, Claim] = {}  # the keys that are under a lease
         self.revision = 0  # how far the mirror has come
         self.incarnation = 0  # the revision at which this controller became a member
         self.secret = ""
-        self.on_claims: Callable[[], None] = lambda: None
-        self.on_expelled: Callable[[], None] = lambda: None
+        self.news = asyncio.Event()  # set when a claim, or what an owner says of a switch, has changed
+        self.expelled = asyncio.Event()  # set when this controller is a member no more
         self._lease = 0
         self._released = 0  # the revision of the last lock that was given up; the mirror may still show it
-        self._tasks = Tasks()
         self._progress = asyncio.Event()
         self._renewed = asyncio.Event()
         self._committed: dict[Name, int] = {}  # our writes that the mirror has yet to pass
         self._crossed: dict[Name, tuple[int, Record | None]] = {}  # others' writes that came while ours were under way
 
-    async def open(self) -> None:
+    async def open(self, tasks: Tasks, on_record: Listener) -> None:
+        self._tasks, self._on_record = tasks, on_record
         meta = json.dumps({"format": FORMAT, "secret": secrets.token_hex(32)})
         await self._patiently(lambda: self.client.transact({"meta": 0}, {"meta": meta}))
         snapshot = await self._patiently(self.client.snapshot)
         for item in sorted(snapshot.kvs, key=lambda item: item.mod_revision):
             self._mirror(item, deleted=False)
         self.revision = snapshot.header.revision
-        self._tasks.spawn(self._watch())
+        tasks.supervise("watching etcd", self._watch)
+        await super().open(tasks, on_record)
 
     async def join(self, address: str) -> None:
         """Becomes a member that listens for its peers at `address`."""
         key, deadline = f"member/{self.name}", clock.now() + LEASE_SECONDS + 2
         self._lease = await self._patiently(lambda: self.client.grant(LEASE_SECONDS))
-        self._tasks.spawn(self._renew())
+        self._tasks.supervise("renewing the lease", self._renew)
         # The lease of a predecessor that was killed has yet to run out.
         while not (revision := await self.client.transact({key: 0}, {key: address}, self._lease)):
             if clock.now() > deadline:
@@ -78,7 +79,6 @@ class EtcdStore(QueuedStore):
 
     async def close(self) -> None:
         await super().close()
-        await self._tasks.close()
         if self._lease:
             with contextlib.suppress(HitlessError):
                 await self.client.revoke(self._lease)
@@ -145,14 +145,14 @@ class EtcdStore(QueuedStore):
             changes = {f"state/{kind}/{key}": text for (kind, key), text in batch.items()}
             revision = await self._patiently(lambda: self.client.transact(self._fence, changes))  # noqa: B023
             if revision is None:
-                self.on_expelled()
+                self.expelled.set()
                 raise HitlessError("this controller's lease has run out")
             for name in batch:
                 self._committed[name] = revision
                 del records[name]
                 later, record = self._crossed.pop(name, (0, None))
                 if later > revision and name not in self._queued:
-                    self.on_record(name, record)
+                    self._take_in(name, record)
 
     async def confirm_membership(self) -> None:
         """Returns once etcd has just said that the lease still stands."""
@@ -165,7 +165,7 @@ class EtcdStore(QueuedStore):
             await asyncio.sleep(RENEW_SECONDS)
             try:
                 if not await self.client.renew(self._lease):
-                    return self.on_expelled()
+                    return self.expelled.set()
                 if not self.healthy:
                     log.info("etcd is back")
                 self.healthy, answered = True, clock.now()
@@ -182,7 +182,7 @@ class EtcdStore(QueuedStore):
             with contextlib.suppress(HitlessError):
                 async for response in self.client.watch(self.revision):
                     if response.compact_revision:
-                        return self.on_expelled()  # what it missed is gone, so it must read everything anew
+                        return self.expelled.set()  # what it missed is gone, so it must read everything anew
                     if response.canceled:
                         break
                     for event in response.events:
@@ -201,15 +201,20 @@ class EtcdStore(QueuedStore):
             if not deleted:
                 self.claims[key] = Claim(item.value.decode(), item.create_revision)
             elif key in self._fence and item.mod_revision > self.incarnation > 0:
-                self.on_expelled()
-            return self.on_claims()
+                self.expelled.set()
+            return self.news.set()
         _, kind, own_key = key.split("/", 2)
         name, record = (kind, own_key), None if deleted else json.loads(item.value)
         if name in self._writing and item.mod_revision > self._committed.get(name, 0):
             self._crossed[name] = item.mod_revision, record
         elif name not in self._queued and item.mod_revision > self._committed.get(name, 0):
-            self.on_record(name, record)
+            self._take_in(name, record)
         return None
+
+    def _take_in(self, name: Name, record: Record | None) -> None:
+        self._on_record(name, record)
+        if name[0] == "switch":
+            self.news.set()
 
     def _read_meta(self, value: bytes) -> None:
         meta = json.loads(value)

@@ -5,7 +5,8 @@ import contextlib
 import logging
 from abc import ABC, abstractmethod
 
-from controller.store.base import Name, Record, Store
+from controller.store.base import Listener, Name, Record, Store
+from controller.tasks import Tasks
 from topo.errors import HitlessError
 
 log = logging.getLogger(__name__)
@@ -20,7 +21,10 @@ class QueuedStore(Store, ABC):
         self._queued: dict[Name, Record | None] = {}
         self._writing: dict[Name, Record | None] = {}
         self._flushing = asyncio.Lock()
-        self._background: asyncio.Task[None] | None = None
+        self._dirty = asyncio.Event()
+
+    async def open(self, tasks: Tasks, on_record: Listener) -> None:
+        tasks.supervise("saving the state", self._keep_flushing)
 
     @abstractmethod
     async def _commit(self, records: dict[Name, Record | None]) -> None:
@@ -29,21 +33,22 @@ class QueuedStore(Store, ABC):
     def put(self, name: Name, record: Record | None) -> None:
         self._queued.pop(name, None)
         self._queued[name] = record
-        if self._background is None:
-            self._background = asyncio.create_task(self._flush_soon())
+        self._dirty.set()
 
-    async def _flush_soon(self) -> None:
-        complaint = ""
-        while self._queued:
-            await asyncio.sleep(RETRY_SECONDS if complaint else GATHER_SECONDS)
+    async def _keep_flushing(self) -> None:
+        failing = False
+        while True:
+            if not self._queued:
+                self._dirty.clear()
+                await self._dirty.wait()
+            await asyncio.sleep(RETRY_SECONDS if failing else GATHER_SECONDS)
             try:
                 await self.flush()
-                complaint = ""
+                failing = False
             except HitlessError as error:
-                if not complaint:
+                if not failing:
                     log.warning("%s", error)
-                complaint = str(error)
-        self._background = None
+                failing = True
 
     async def flush(self) -> None:
         async with self._flushing:
@@ -61,5 +66,3 @@ class QueuedStore(Store, ABC):
     async def close(self) -> None:
         with contextlib.suppress(HitlessError):
             await self.flush()
-        if self._background:
-            self._background.cancel()

@@ -10,8 +10,9 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from controller.store.base import FORMAT, Name, Record
+from controller.store.base import FORMAT, Listener, Name, Record
 from controller.store.queued import QueuedStore
+from controller.tasks import Tasks
 from topo.errors import HitlessError, InputError
 
 APPLICATION_ID = int.from_bytes(b"Htls")
@@ -24,11 +25,11 @@ class SqliteStore(QueuedStore):
         self._thread = ThreadPoolExecutor(1)
         self._db: sqlite3.Connection | None = None
 
-    async def open(self) -> None:
+    async def open(self, tasks: Tasks, on_record: Listener) -> None:
         if os.path.lexists(self._path):
             if not os.path.isfile(self._path):
                 raise InputError(f"the state must be kept in a plain file, which {self._path} is not")
-            self._load()
+            self._load(on_record)
         try:
             db = sqlite3.connect(self._path, timeout=0.5, check_same_thread=False)
             # The exclusive lock keeps a second controller out, and ends with this process.
@@ -43,8 +44,9 @@ class SqliteStore(QueuedStore):
                 raise HitlessError(f"another controller is using the state file {self._path}") from None
             raise InputError(f"cannot open the state file {self._path}: {error}") from None
         self._db = db
+        await super().open(tasks, on_record)
 
-    def _load(self) -> None:
+    def _load(self, on_record: Listener) -> None:
         """Reads a copy: SQLite changes a file merely by opening it after a crash, and a refused one must not change."""
         advice = "it is left untouched; move it away to start afresh"
         try:
@@ -70,7 +72,7 @@ class SqliteStore(QueuedStore):
                     if check != "ok":
                         raise ValueError(check)
                     for kind, key, text in db.execute("SELECT kind, key, json FROM records ORDER BY rowid"):
-                        self.on_record((kind, key), json.loads(text))
+                        on_record((kind, key), json.loads(text))
         except OSError as error:
             raise InputError(f"cannot read the state file {self._path}: {error.strerror}") from None
         except (sqlite3.Error, ValueError, LookupError, TypeError) as error:

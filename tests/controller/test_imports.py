@@ -10,8 +10,8 @@ import networkx
 ROOT = Path(__file__).parents[2]
 
 # Each part of controller/ may import only those before it.
-LAYERS = ["plan", "te", "clock", "tasks", "metrics", "settings", "p4rt", "store", "network", "setup", "update"]
-LAYERS += ["dispatch", "core", "cluster", "api", "cli"]
+LAYERS = ["plan", "te", "clock", "tasks", "metrics", "settings", "p4rt", "store", "network", "cluster", "setup"]
+LAYERS += ["update", "dispatch", "core", "api", "cli"]
 IO = {"asyncio", "grpc", "os", "pathlib", "socket", "sqlite3", "subprocess"}
 
 

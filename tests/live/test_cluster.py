@@ -13,7 +13,8 @@ import pytest
 from controller.cli.client import split_address
 from controller.cli.launch import Child, running
 from controller.store.etcd import EtcdStore
-from controller.store.etcd_client import EtcdAccess
+from controller.store.etcd_client import EtcdAccess, EtcdClient
+from controller.tasks import Tasks
 from tests.live.certificates import make_certificates
 from tests.live.support import flowing, network, stray_entries, until, wired
 from topo.domains import with_domains
@@ -49,6 +50,19 @@ async def cluster(topology, backend, folder, members=1):
                 await until(lambda: child.get("/v1/hosts"), lambda rows: len(rows) == len(net.topology.hosts))  # noqa: B023
             yield net, children, etcd
         assert not [child.log.read_text() for child in children.values() if "Traceback" in child.log.read_text()]
+
+
+@contextlib.asynccontextmanager
+async def joined(access, name, mirror):
+    """A member's store, without a controller."""
+    store, tasks = EtcdStore(EtcdClient(access), name), Tasks()
+    try:
+        await store.open(tasks, mirror.__setitem__)
+        await store.join("127.0.0.1:1")
+        yield store
+    finally:
+        await tasks.close()
+        await store.close()
 
 
 async def assert_clean(net, child):
@@ -178,19 +192,13 @@ async def test_etcd_with_tls_and_a_password(tmp_path):
             subprocess.run(
                 [*etcdctl, *words.split()], check=True, capture_output=True, env={"PATH": os.environ["PATH"]}
             )
-        refused = EtcdStore(EtcdAccess(etcd.urls[0], tls, "root", "wrong"), "west")
-        with pytest.raises(HitlessError, match="authentication failed"):
-            await refused.open()
-        await refused.close()
         seen = {}
+        with pytest.raises(HitlessError, match="authentication failed"):
+            async with joined(EtcdAccess(etcd.urls[0], tls, "root", "wrong"), "west", seen):
+                pass
         for name in ("west", "east"):
-            store = EtcdStore(EtcdAccess(etcd.urls[0], tls, "root", "sesame"), name)
-            store.on_record = seen.__setitem__
-            await store.open()
-            await store.join("127.0.0.1:1")
-            async with store.exclusive():
+            async with joined(EtcdAccess(etcd.urls[0], tls, "root", "sesame"), name, seen) as store, store.exclusive():
                 store.put(("note", name), {"by": name})
-            await store.close()
         assert seen == {("note", "west"): {"by": "west"}}
 
 
@@ -231,12 +239,11 @@ async def test_a_former_owner_that_is_cut_off_from_etcd_writes_nothing(switch, t
 
 
 async def test_mirrors_agree_after_crossing_writes_and_an_oversized_record():
-    async with private_etcd() as etcd:
-        stores, mirrors = [EtcdStore(EtcdAccess(etcd.urls[0]), name) for name in "ab"], [{}, {}]
-        for store, mirror in zip(stores, mirrors, strict=True):
-            store.on_record = mirror.__setitem__
-            await store.open()
-            await store.join("127.0.0.1:1")
+    async with private_etcd() as etcd, contextlib.AsyncExitStack() as stack:
+        mirrors = [{}, {}]
+        stores = [
+            await stack.enter_async_context(joined(EtcdAccess(etcd.urls[0]), "ab"[n], mirrors[n])) for n in (0, 1)
+        ]
         for number in range(3000):
             stores[0].put(("note", str(number)), {"by": "a"})
         stores[0].put(("note", "huge"), {"text": "x" * 2_000_000})
@@ -246,5 +253,3 @@ async def test_mirrors_agree_after_crossing_writes_and_an_oversized_record():
         stores[1].put(("note", "0"), {"by": "b"})
         await asyncio.gather(flush, stores[1].flush())
         await until(lambda: mirrors[0].get(("note", "0")) == {"by": "b"} and ("note", "last") in mirrors[1])
-        for store in stores:
-            await store.close()

@@ -74,11 +74,14 @@ def run(
             store = SqliteStore(state or Path(inventory_file).with_suffix(".state.db"))
             return Controller(inventory, settings, store, program)
         from controller.cluster.member import Member
-        from controller.store.etcd_client import EtcdAccess
+        from controller.cluster.transport import Tcp
+        from controller.store.etcd import EtcdStore
+        from controller.store.etcd_client import EtcdAccess, EtcdClient
 
         tls = Tls(etcd_ca, etcd_cert, etcd_key) if etcd_ca else None
-        access = EtcdAccess(etcd, tls, etcd_user, os.environ.get("HITLESS_ETCD_PASSWORD", ""))
-        return Member(inventory, settings, access, domain, program, split_address(peer) if peer else None)
+        client = EtcdClient(EtcdAccess(etcd, tls, etcd_user, os.environ.get("HITLESS_ETCD_PASSWORD", "")))
+        shared, transport = EtcdStore(client, domain), Tcp(client.addresses[0], split_address(peer) if peer else None)
+        return Controller(inventory, settings, shared, program, Member(inventory, shared, transport))
 
     service.set_up_logging(log_json)
     asyncio.run(service.serve_until_stopped(make, *split_address(api), os.environ.get("HITLESS_TOKEN")))
