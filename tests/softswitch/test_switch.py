@@ -171,7 +171,7 @@ def test_a_hit_restarts_the_idle_time():
 
 def test_a_meter_fills_at_its_two_rates(monkeypatch):
     clock = [0.0]
-    monkeypatch.setattr(meters.time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(meters.clock, "seconds", lambda: clock[0])
     meter, colours = meters.Meter(cir=128, cburst=10, pir=384, pburst=20), []
     for tick in range(1, 1025):
         clock[0] = tick / 1024

@@ -226,10 +226,10 @@ async def open_network(
             rig = await stack.enter_async_context(launch_rig(topology, backend, options))
             switches = {}
         addresses = await rig.start(progress or (lambda started, total: None))
-        yield Network(topology, backend, rig, _inventory(topology, addresses), switches, options)
+        yield Network(topology, backend, rig, inventory_of(topology, addresses), switches, options)
 
 
-def _inventory(topology: Topology, addresses: Mapping[str, str]) -> Inventory:
+def inventory_of(topology: Topology, addresses: Mapping[str, str]) -> Inventory:
     ports, numbers = ports_of(topology), device_ids(topology)
     devices = {
         name: Device(name, addresses[name], numbers[name], ports[name], s.domain, s.table_size, s.lat, s.lon)

@@ -4,21 +4,30 @@ import asyncio
 from collections.abc import Callable, Mapping
 from functools import partial
 
+import grpc
+
 from topo.inventory import CPU_PORT
 from topo.lab.cables import End
 from topo.softswitch import SoftSwitch
+from topo.softswitch.switch import MakeServer
 
 
 class SoftSwitches:
-    def __init__(self, device_ids: Mapping[str, int], outputs: Mapping[End, Callable[[bytes], object]]) -> None:
+    def __init__(
+        self,
+        device_ids: Mapping[str, int],
+        outputs: Mapping[End, Callable[[bytes], object]],
+        make_server: MakeServer = grpc.aio.server,
+    ) -> None:
         self.running: dict[str, SoftSwitch] = {}
         self._device_ids = device_ids
         self._outputs = outputs
+        self._make_server = make_server
 
     async def start(self, name: str, address: str) -> str:
         """Returns the address, with its port chosen if that was 0."""
         if name not in self.running:
-            switch = SoftSwitch(self._device_ids[name], partial(self._transmit, name), cpu_port=CPU_PORT)
+            switch = SoftSwitch(self._device_ids[name], partial(self._transmit, name), CPU_PORT, self._make_server)
             address = await switch.start(address)
             self.running[name] = switch
         return address

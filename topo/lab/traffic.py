@@ -5,7 +5,7 @@ import math
 import random
 import struct
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from topo.errors import InputError
@@ -69,21 +69,22 @@ class Tally:
 class Ledger:
     """Makes one stream's payloads and checks those that arrive. A payload follows from its number and the seed."""
 
-    def __init__(self, sizes: tuple[int, int], seed: int) -> None:
+    def __init__(self, sizes: tuple[int, int], seed: int, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
         self._smallest, self._spread = sizes[0] - _NUMBER.size, sizes[1] - sizes[0] + 1
         self._salt = random.Random(seed).getrandbits(32)
         self._seen = bytearray()
         self._highest = -1
         self._received = self._reordered = self._doubled = self._changed = 0
         self._longest_gap = 0.0
-        self.last_arrival = self._last_sent = time.monotonic()
+        self.last_arrival = self._last_sent = self._clock()
 
     @property
     def complete(self) -> bool:
         return self._received == len(self._seen)
 
     def next_payload(self) -> bytes:
-        self._last_sent = time.monotonic()
+        self._last_sent = self._clock()
         if not self._seen:
             self.last_arrival = self._last_sent
         self._seen.append(False)
@@ -98,7 +99,7 @@ class Ledger:
         if self._seen[number]:
             self._doubled += 1
             return
-        now = time.monotonic()
+        now = self._clock()
         if self._received or number:  # the first packet's way there is no gap
             self._longest_gap = max(self._longest_gap, now - self.last_arrival)
         self.last_arrival = now
@@ -123,7 +124,7 @@ class Ledger:
 
 class _Flow:
     def __init__(self, stream: Stream, seed: int, stations: Mapping[str, Station]) -> None:
-        self.ledger = Ledger(stream.sizes, seed)
+        self.ledger = Ledger(stream.sizes, seed, asyncio.get_running_loop().time)
         self._target = stations[stream.dst]
         self._inlet = stations[stream.src].open_udp()
         self._outlet = self._target.open_udp(self.ledger.arrived)
@@ -149,9 +150,10 @@ class Generator:
     async def drain(self, patience: float) -> None:
         """Stops sending, and waits until all has arrived or nothing has for `patience` seconds."""
         self._pacer.stop()
-        stopped = time.monotonic()
+        clock = asyncio.get_running_loop().time
+        stopped = clock()
         while waiting := [flow.ledger.last_arrival for flow in self._flows if not flow.ledger.complete]:
-            if time.monotonic() > max(stopped, *waiting) + patience:
+            if clock() > max(stopped, *waiting) + patience:
                 break
             await asyncio.sleep(0.01)
         await asyncio.sleep(0.02)  # for a double of the last packet

@@ -10,11 +10,12 @@ BATCH = 64  # frames delivered before the loop serves others
 
 
 class Wire:
-    __slots__ = ("_lane", "_largest", "_loop", "_timer", "deliver", "up")
+    __slots__ = ("_lane", "_largest", "_loop", "_timer", "deliver", "up", "watch")
 
     def __init__(self, cable: Cable, deliver: Receiver, largest_frame: float = math.inf) -> None:
         self.deliver = deliver
         self.up = True
+        self.watch: Receiver | None = None  # sees each frame that is sent, also while the wire is down
         self._largest = largest_frame
         self._lane = Lane(cable.mbps, cable.delay_ms)
         self._loop = asyncio.get_running_loop()
@@ -22,6 +23,8 @@ class Wire:
 
     def send(self, frame: bytes) -> None:
         """Never delivers from within the call, so a long path does not become a deep stack."""
+        if self.watch:
+            self.watch(frame)
         now = self._loop.time()
         fits = ETHERNET_HEADER <= len(frame) <= self._largest
         if self.up and fits and self._lane.admit(frame, now) and self._timer is None:

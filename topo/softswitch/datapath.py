@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import time
 from collections import deque
 from collections.abc import Callable
 from typing import Protocol
@@ -48,13 +47,14 @@ class Outlets(Protocol):
 class Datapath:
     """Runs one program on one switch."""
 
-    def __init__(self, name: str, state: State, outlets: Outlets, started_ns: int) -> None:
+    def __init__(self, name: str, state: State, outlets: Outlets, started: float) -> None:
         self._name = name
         self._state = state
         self._program = state.program
         self._slots = state.program.standard
         self._outlets = outlets
-        self._started_ns = started_ns
+        self._started = started
+        self._time = asyncio.get_running_loop().time
         self._call_soon: Callable[[Callable[[], None]], object] = asyncio.get_running_loop().call_soon
         self._arrived: deque[tuple[int, bytes, int]] = deque()
         self._returned: deque[tuple[Packet, bytes]] = deque()  # resubmitted and recirculated
@@ -84,7 +84,7 @@ class Datapath:
         self._schedule()
 
     def _now(self) -> int:
-        return (time.monotonic_ns() - self._started_ns) // 1000
+        return int((self._time() - self._started) * 1e6)
 
     def _schedule(self) -> None:
         if not (self._scheduled or self._halted):

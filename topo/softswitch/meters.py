@@ -1,7 +1,8 @@
 """Counters and two-rate, three-colour meters."""
 
-import time
 from dataclasses import dataclass
+
+from topo.softswitch import clock
 
 GREEN, YELLOW, RED = 0, 1, 2
 
@@ -24,10 +25,10 @@ class Meter:
     def __init__(self, cir: int, cburst: int, pir: int, pburst: int) -> None:
         self.cir, self.cburst, self.pir, self.pburst = cir, cburst, pir, pburst
         self._committed, self._peak = float(cburst), float(pburst)
-        self._filled_at = time.monotonic()
+        self._filled_at = clock.seconds()
 
     def colour(self, cost: int) -> int:
-        now = time.monotonic()
+        now = clock.seconds()
         elapsed, self._filled_at = now - self._filled_at, now
         self._peak = min(self._peak + elapsed * self.pir, self.pburst)
         self._committed = min(self._committed + elapsed * self.cir, self.cburst)

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
@@ -10,6 +9,7 @@ import grpc
 from finsy.proto import p4r
 
 from topo.errors import HitlessError
+from topo.softswitch import clock
 from topo.softswitch.datapath import Datapath
 from topo.softswitch.p4runtime.device import Device
 from topo.softswitch.p4runtime.service import Service
@@ -20,6 +20,8 @@ _SERVER_OPTIONS = (
     ("grpc.max_receive_message_length", 256 << 20),
     ("grpc.so_reuseport", 0),  # otherwise two switches could share an address unnoticed
 )
+
+MakeServer = Callable[..., grpc.aio.Server]
 
 
 @dataclass(frozen=True)
@@ -36,14 +38,27 @@ class SoftSwitch:
 
     `transmit(port, frame)` is called on the event loop for each frame that leaves, except by the CPU port.
     `before_write`, if set, is awaited before each Write; if it raises, the Write fails with UNAVAILABLE.
+    A simulation passes its own `make_server`, which needs no socket.
     """
 
-    def __init__(self, device_id: int, transmit: Callable[[int, bytes], None], cpu_port: int | None = 255) -> None:
+    def __init__(
+        self,
+        device_id: int,
+        transmit: Callable[[int, bytes], None],
+        cpu_port: int | None = 255,
+        make_server: MakeServer = grpc.aio.server,
+    ) -> None:
+        self.make_server = make_server
         self.device_id = device_id
         self.transmit = transmit
         self.cpu_port = cpu_port
         self.before_write: Callable[[p4r.WriteRequest], Awaitable[None]] | None = None
         self._run: _Run | None = None
+
+    @property
+    def device(self) -> Device | None:
+        """The running pipeline and its entries, to look at."""
+        return self._run.device if self._run else None
 
     async def start(self, address: str = "127.0.0.1:0", tls: ServerTls | None = None) -> str:
         """Serves P4Runtime, with no pipeline, and returns the host:port that was bound."""
@@ -82,12 +97,12 @@ class _Run:
         self.device_id = switch.device_id
         self.datapath: Datapath | None = None
         self._switch = switch
-        self._device: Device | None = None
-        self._started_ns = time.monotonic_ns()
+        self.device: Device | None = None
+        self._started = clock.seconds()
         self._unpaused = asyncio.Event()
         self._unpaused.set()
         self._service = Service(self)
-        self._server = grpc.aio.server(handlers=[self._service.handler()], options=_SERVER_OPTIONS)
+        self._server = switch.make_server(handlers=[self._service.handler()], options=_SERVER_OPTIONS)
         self._ending: asyncio.Task[None] | None = None
 
     async def listen(self, address: str, tls: ServerTls | None) -> int:
@@ -110,7 +125,7 @@ class _Run:
     def end(self) -> asyncio.Task[None]:
         if self._ending is None:
             self.pause()
-            self.datapath = self._device = None
+            self.datapath = self.device = None
             self._ending = asyncio.create_task(self._shut_down())
         return self._ending
 
@@ -145,8 +160,8 @@ class _Run:
             return
         if self.datapath is not None:
             self.datapath.halt()
-        self._device = device
-        self.datapath = Datapath(f"switch {self.device_id}", device.state, self, self._started_ns)
+        self.device = device
+        self.datapath = Datapath(f"switch {self.device_id}", device.state, self, self._started)
 
     async def inject(self, frame: bytes) -> None:
         while self.datapath is not None and self.datapath.input_full:
@@ -159,12 +174,12 @@ class _Run:
     def emit(self, port: int, frame: bytes) -> None:
         if port != self._switch.cpu_port:
             self._switch.transmit(port, frame)
-        elif self._device is not None and (message := self._device.pipeline.packet_in.message(frame)):
+        elif self.device is not None and (message := self.device.pipeline.packet_in.message(frame)):
             self._service.send(message)
 
     def learn(self, digest: str, sample: tuple[int, ...]) -> None:
-        if self._device is not None:
-            self._device.digests.learn(digest, sample)
+        if self.device is not None:
+            self.device.digests.learn(digest, sample)
 
     def abort(self, reason: str) -> None:
         log.error("switch %d stops, as BMv2 would: %s", self.device_id, reason)

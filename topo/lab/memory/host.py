@@ -3,7 +3,6 @@
 import asyncio
 import itertools
 import re
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from socket import inet_aton
@@ -26,6 +25,7 @@ class SimulatedHost(Station):
         self._gateway = inet_aton(host.gateway) if host.gateway else None
         self._own_mac, self._own_ip = packets.mac_bytes(self.mac), inet_aton(self.ip)
         self._neighbours = Neighbours(self._ask, self._emit)
+        self._time = asyncio.get_running_loop().time
         self._taps: list[Receiver] = []
         self._echoes: dict[tuple[bytes, bytes], asyncio.Future[float]] = {}
         self._ports: dict[int, Receiver | None] = {}
@@ -37,7 +37,7 @@ class SimulatedHost(Station):
     async def ping(self, ip: str, timeout: float) -> float | None:
         key = target, body = inet_aton(ip), packets.echo_body(next(self._idents))
         reply = self._echoes[key] = asyncio.get_running_loop().create_future()
-        start = time.perf_counter()
+        start = self._time()
         try:
             if not self._send_ip(target, packets.ICMP, packets.echo(packets.ECHO_REQUEST, body)):
                 return None
@@ -108,7 +108,7 @@ class SimulatedHost(Station):
             if payload[0] == packets.ECHO_REQUEST:
                 self._send_ip(src, packets.ICMP, packets.echo(packets.ECHO_REPLY, payload[4:]))
             elif payload[0] == packets.ECHO_REPLY and (reply := self._echoes.pop((src, payload[4:]), None)):
-                reply.set_result(time.perf_counter())
+                reply.set_result(self._time())
 
     def _send_ip(self, dst: bytes, protocol: int, payload: bytes) -> bool:
         """False if there is no route."""

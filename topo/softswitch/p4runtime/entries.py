@@ -1,11 +1,11 @@
 """Reads and writes table entries, with their direct counters and meters."""
 
-import time
 from collections.abc import Iterator
 
 from finsy.proto import p4r
 from grpc import StatusCode
 
+from topo.softswitch import clock
 from topo.softswitch.p4runtime.arrays import decode_counter, decode_meter, encode_counter, encode_meter
 from topo.softswitch.p4runtime.matches import decode_call, decode_match, encode_call, encode_match
 from topo.softswitch.p4runtime.pipeline import Pipeline, TableInfo
@@ -152,7 +152,7 @@ def _decode_entry(info: TableInfo, match: Match, message: p4r.TableEntry) -> Ent
         entry.counter = decode_counter(MODIFY, message.counter_data, _counter_unit(info))
     if message.idle_timeout_ns < 0 or (message.idle_timeout_ns and not info.has_idle_timeout):
         raise invalid(f"{info.name} does not take an idle timeout of {message.idle_timeout_ns} ns")
-    entry.idle_timeout_ns, entry.last_hit = message.idle_timeout_ns, time.monotonic()
+    entry.idle_timeout_ns, entry.last_hit = message.idle_timeout_ns, clock.seconds()
     return entry
 
 
@@ -172,6 +172,6 @@ def _encode_entry(info: TableInfo, entry: Entry, wanted: p4r.TableEntry) -> p4r.
     if wanted.HasField("meter_config") and (config := encode_meter(entry.meter)) is not None:
         message.meter_config.CopyFrom(config)
     if wanted.HasField("time_since_last_hit"):
-        elapsed_ns = int((time.monotonic() - entry.last_hit) * 1e9)
+        elapsed_ns = int((clock.seconds() - entry.last_hit) * 1e9)
         message.time_since_last_hit.elapsed_ns = min(elapsed_ns, entry.idle_timeout_ns)  # BMv2 counts no further
     return entity

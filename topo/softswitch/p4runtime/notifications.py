@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from finsy.proto import p4d, p4i, p4r
 
+from topo.softswitch import clock
 from topo.softswitch.p4runtime.bytestrings import encode
 from topo.softswitch.p4runtime.matches import encode_match
 from topo.softswitch.p4runtime.pipeline import Pipeline
@@ -39,7 +40,7 @@ class IdleSweep:
 
     def _sweep(self) -> None:
         self._timer = None
-        now, reported, self._reported = time.monotonic(), self._reported, set()
+        now, reported, self._reported = clock.seconds(), self._reported, set()
         message = p4r.StreamMessageResponse()
         for info, table in self._tables:
             for entry in table.entries.values():

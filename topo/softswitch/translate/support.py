@@ -2,8 +2,8 @@
 
 import logging
 import random
-import time
 
+from topo.softswitch import clock
 from topo.softswitch.hashes import pack
 from topo.softswitch.packet import Abort, Packet
 from topo.softswitch.translate.layout import HEADER_SLOTS
@@ -52,7 +52,7 @@ NAMES: dict[str, object] = {
     "Abort": Abort,
     "from_bytes": int.from_bytes,
     "log_message": log_message,
-    "monotonic": time.monotonic,
+    "monotonic": clock.seconds,
     "pack": pack,
     "peek": peek,
     "randint": random.Random().randint,
