@@ -4,9 +4,8 @@ import inspect
 import pytest
 
 from bench.machine import Processors
+from tests.overload import LOSS_OR_TIME
 from topo.lab import BACKENDS, why_unavailable
-
-REAL_TIME = ("bench", "lab", "live", "page", "softswitch")  # the folders whose tests run switches
 
 
 def pytest_addoption(parser):
@@ -14,18 +13,17 @@ def pytest_addoption(parser):
 
 
 class Overloaded(Exception):
-    """The test failed while the machine was short of processor time. Only such a failure is tried again."""
+    """An assertion on loss or time failed while the machine was short of processor time. Only this is tried again."""
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call(item):
-    """A switch that is not run for 60 ms drops packets, whatever the controller does."""
     processors = Processors()
     try:
         return (yield)
-    except Exception as error:
+    except AssertionError as error:
         stolen, contended = processors.stolen, processors.contended
-        if item.path.parent.name in REAL_TIME and (stolen > 0.02 or contended > 0.1):
+        if str(error).startswith(LOSS_OR_TIME) and (stolen > 0.02 or contended > 0.1):
             raise Overloaded(f"{stolen:.0%} of the time was stolen, and threads waited for {contended:.0%}") from error
         raise
 

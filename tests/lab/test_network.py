@@ -11,6 +11,7 @@ from scapy.utils import RawPcapReader
 
 from tests.lab.static import forwarding, frame_to, line, program
 from tests.lab.watching import marked, states, until
+from tests.overload import assert_unharmed
 from topo.errors import HitlessError, InputError
 from topo.graph import Host, Link, Switch, Topology
 from topo.lab import Stream, open_network, why_unavailable
@@ -56,8 +57,8 @@ def test_hosts_exchange_pings_frames_and_streams(backend, tmp_path):
             traffic = await net.start_traffic([Stream("h1", "h3", 100), Stream("h3", "h2", 50, (1472, 1472))])
             await counted(traffic, lambda tally: tally.received >= 20)
             for tally in await traffic.stop():
-                assert tally.received == tally.sent > 0
-                assert tally.harmed == 0
+                assert tally.sent
+                assert_unharmed(tally)
 
             if backend == "memory":
                 with pytest.raises(HitlessError, match="Mininet"):

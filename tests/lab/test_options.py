@@ -11,6 +11,7 @@ from scapy.utils import RawPcapReader
 
 from tests.lab.static import forwarding, frame_to, line
 from tests.lab.watching import until
+from tests.overload import assert_unharmed
 from topo.errors import HitlessError, InputError
 from topo.graph import Host
 from topo.lab import Stream, best_backend, open_network, why_unavailable
@@ -36,7 +37,8 @@ async def test_jumbo_frames_cross_every_kind_of_link(backend, tmp_path):
         traffic = await net.start_traffic([Stream("h4", "h1", 100, (8972, 8972))])
         await asyncio.sleep(0.1)
         [tally] = await traffic.stop()
-        assert tally.received == tally.sent > 0 and tally.harmed == 0
+        assert_unharmed(tally)
+        assert tally.sent
         with pytest.raises(InputError, match="does not fit an MTU of 9000"):
             await net.start_traffic([Stream("h1", "h2", 1, (8973, 8973))])
     with RawPcapReader(str(tmp_path / "s4-eth2.pcap")) as reader:

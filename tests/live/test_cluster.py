@@ -17,6 +17,7 @@ from controller.store.etcd_client import EtcdAccess, EtcdClient
 from controller.tasks import Tasks
 from tests.live.certificates import make_certificates
 from tests.live.support import flowing, network, stray_entries, until, wired
+from tests.overload import LOSS_OR_TIME, assert_unharmed
 from topo.domains import with_domains
 from topo.errors import HitlessError
 from topo.formats import load_topology
@@ -91,7 +92,7 @@ async def test_geant_in_four_domains(switch, tmp_path):
             for child, kind in zip(children.values(), ["drain", "undrain"], strict=False):
                 job = await child.change(kind, switches=far["path"][2:4])
                 assert (job["state"], job["message"]) == ("done", "") and job["flows"] > 1
-        assert tallies[0].harmed == 0
+        assert_unharmed(*tallies)
 
 
 async def test_any_controller_moves_and_rebalances_across_domains(switch, tmp_path):
@@ -105,14 +106,14 @@ async def test_any_controller_moves_and_rebalances_across_domains(switch, tmp_pa
                 await move(children[name], SLOW)
             jobs = await asyncio.gather(move(children["east"], FAST), move(children["west"], FAST))
             assert sorted(job["flows"] for job in jobs) == [0, 1]
-        assert tallies[0].harmed == 0
+        assert_unharmed(*tallies)
         await net.ping("h5", "h6")
         async with flowing(net, [("h1", "h2", 200, (958, 958)), ("h5", "h6", 200, (958, 958))]) as tallies:
             await until(
                 lambda: children["east"].get("/v1/links"), lambda rows: max(r["utilisation"] for r in rows) > 0.7
             )
             assert (await children["east"].change("rebalance"))["flows"] == 1
-        assert sum(tallies).harmed == 0
+        assert_unharmed(*tallies)
         await assert_clean(net, children["east"])
 
 
@@ -133,7 +134,8 @@ async def test_a_peer_takes_over_a_dead_controllers_domain_and_update_and_hands_
             await west.start()
             await until(lambda: owners(east), lambda names: names == {"east", "west"})
             await west.ready()
-        assert (tallies[0].lost, tallies[0].doubled) == (0, 0)
+        assert tallies[0].doubled == 0
+        assert tallies[0].lost == 0, LOSS_OR_TIME
         assert (await west.get("/v1/flows"))[0]["path"] == FAST
         await assert_clean(net, west)
 
@@ -154,7 +156,8 @@ async def test_a_controller_paused_past_its_lease_gets_no_write_accepted(switch,
             west.process.send_signal(signal.SIGCONT)
             await until(lambda: "joining anew" in west.log.read_text())
             await until(lambda: owners(east), lambda names: names == {"east", "west"})
-        assert tallies[0].harmed == 0 and (await east.get("/v1/flows"))[0]["path"] == SLOW
+        assert_unharmed(*tallies)
+        assert (await east.get("/v1/flows"))[0]["path"] == SLOW
         await assert_clean(net, east)
 
 
@@ -171,7 +174,8 @@ async def test_losing_one_etcd_member_changes_nothing_and_losing_two_refuses_cha
             assert await net.ping("h3", "h4") is not None
             await etcd.restart(1)
             await until(lambda: move(east, FAST), lambda job: job["state"] == "done")
-        assert tallies[0].harmed == 0 and not any("anew" in child.log.read_text() for child in children.values())
+        assert_unharmed(*tallies)
+        assert not any("anew" in child.log.read_text() for child in children.values())
         await assert_clean(net, west)
 
 

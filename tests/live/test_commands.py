@@ -16,6 +16,7 @@ from typer.main import get_command
 from controller.cli.main import build_app
 from tests.conftest import available
 from tests.live.support import FAST, SLOW, diamond, lab_with_process
+from tests.overload import LOSS_OR_TIME
 
 
 async def hitless(*arguments, stdin="", **env):
@@ -80,7 +81,8 @@ async def test_the_demo_needs_no_root_and_shows_the_difference():
     report = json.loads(out)
     at_once, ours = report["moves"]
     assert code == 0 and report["first_ping_ms"].keys() == {"hop-by-hop", "relay"}
-    assert ours["lost"] == ours["reordered"] == 0 < ours["held"] and at_once["lost"] + at_once["reordered"] > 0
+    assert ours["reordered"] == 0 < ours["held"] and at_once["lost"] + at_once["reordered"] > 0
+    assert ours["lost"] == 0, LOSS_OR_TIME
 
 
 @pytest.mark.parametrize("kind", ["embedded", "bmv2"])

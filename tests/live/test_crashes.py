@@ -10,6 +10,7 @@ import pytest
 
 from controller.cli.launch import Child
 from tests.live.support import FAST, SLOW, diamond, flowing, lab_with_process, stray_entries, until
+from tests.overload import LOSS_OR_TIME, assert_unharmed
 from topo.errors import HitlessError
 
 
@@ -24,7 +25,7 @@ async def test_kill_and_restart_lose_no_packet_and_no_state(switch, tmp_path):
                 assert await child.process.wait() == (0 if how == signal.SIGTERM else -how)
                 await child.start()
                 await child.ready()
-        assert sum(tallies).harmed == 0
+        assert_unharmed(*tallies)
         assert [flow["path"] for flow in await child.get("/v1/flows")] == [list(SLOW), list(SLOW[::-1])]
         assert [row["name"] for row in await child.get("/v1/switches") if row["drained"]] == ["c"]
         assert await stray_entries(net, flows) == set()
@@ -77,7 +78,8 @@ async def test_a_kill_at_any_write_of_an_update_ends_in_a_clean_state(switch, sc
                 kills += 1
         print(f"{kills} kills: {tallies}")
         assert "repaired" not in child.log.read_text()
-        assert kills >= 2 and (sum(tallies).lost, sum(tallies).doubled, sum(tallies).changed) == (0, 0, 0)
+        assert kills >= 2 and (sum(tallies).doubled, sum(tallies).changed) == (0, 0)
+        assert sum(tallies).lost == 0, LOSS_OR_TIME
 
 
 async def test_a_damaged_or_newer_state_file_is_refused_and_left_untouched(tmp_path):

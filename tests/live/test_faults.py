@@ -35,6 +35,7 @@ from tests.live.support import (
     until,
     wired,
 )
+from tests.overload import LOSS_OR_TIME, assert_unharmed
 from topo.lab import open_network
 from topo.lab.cables import Lane
 
@@ -44,7 +45,8 @@ STREAM = ("h1", "h2", 300)
 async def assert_delivers(net, *streams):
     async with flowing(net, streams or [STREAM], settle=0.15) as tallies:
         pass
-    assert sum(tallies).harmed == 0 < sum(tallies).sent
+    assert sum(tallies).sent
+    assert_unharmed(*tallies)
 
 
 async def test_a_failed_link_is_routed_round_and_comes_back(switch):
@@ -54,7 +56,8 @@ async def test_a_failed_link_is_routed_round_and_comes_back(switch):
             await net.set_link("c", "d", up=False)
             await until(lambda: controller.history.all())
             await until(lambda: controller.history.all()[-1]["state"] == "done")
-        assert tallies[0].lost > 0 and (tallies[0].reordered, tallies[0].doubled, tallies[1].harmed) == (0, 0, 0)
+        assert tallies[0].lost > 0 and (tallies[0].reordered, tallies[0].doubled) == (0, 0)
+        assert_unharmed(tallies[1])
         assert path_of(controller, "h1", "h2") == SLOW
         await assert_delivers(net)
         await net.set_link("c", "d", up=True)
@@ -198,7 +201,8 @@ async def test_a_full_table_is_reported_and_gone_round(switch, tmp_path, caplog)
             async with flowing(net, [STREAM]) as tallies:
                 await until(lambda: path_of(controller, "h1", "h2") == SLOW and not controller.installer.running)
                 job = await move(controller, "h1", "h2", FAST)
-            assert tallies[0].lost == 0 and "c: table routes is full; new flows go round it" in caplog.text
+            assert "c: table routes is full; new flows go round it" in caplog.text
+            assert tallies[0].lost == 0, LOSS_OR_TIME
             assert (job.state, job.message) == ("failed", "c: table routes is full; its flows are where they were")
             await assert_clean(net, controller)
 
@@ -224,7 +228,8 @@ async def test_two_hosts_with_one_address_are_reported_and_the_first_keeps_it(sw
             await net.set_ip("h3", "10.0.0.2")
             await net.ping("h3", "h1", timeout=0.1)
             conflict = await until(lambda: reports.hosts(controller)[1]["conflict"])
-        assert (conflict["switch"], tallies[0].harmed) == ("b", 0) and "two hosts have the address of h2" in caplog.text
+        assert conflict["switch"] == "b" and "two hosts have the address of h2" in caplog.text
+        assert_unharmed(*tallies)
 
 
 async def test_an_arp_storm_is_limited_and_others_are_still_served(switch):

@@ -23,6 +23,7 @@ from tests.live.support import (
     path_of,
     until,
 )
+from tests.overload import LOSS_OR_TIME, assert_unharmed
 
 
 @pytest.mark.parametrize("topology", ["ring:6", "torus:3x3", "zoo:Abilene"])
@@ -59,7 +60,7 @@ async def test_delays_are_measured_and_the_quicker_path_is_taken(switch):
         await connect(net, controller, ("h1", "h2"))
         assert path_of(controller, "h1", "h2") == ("a", "b", "c", "d")
         delays = {row["a"] + row["b"]: row["delay_ms"] for row in reports.links(controller)}
-        assert delays["ad"] > delays["dc"] + 20 > delays["ab"] + 25
+        assert delays["ad"] > delays["dc"] + 20 > delays["ab"] + 25, LOSS_OR_TIME
 
 
 async def test_a_new_flow_prefers_the_path_on_which_its_reverse_has_rules():
@@ -79,8 +80,8 @@ async def test_idle_flows_expire_and_busy_ones_stay(switch):
         async with flowing(net, [("h1", "h2", 100)]) as tallies:
             await until(lambda: list(controller.state.flows) == [key("h1", "h2")])
             await assert_clean(net, controller)
-            assert 50 < controller.stats.usage(key("h1", "h2")).pps < 150
-        assert tallies[0].harmed == 0
+            assert 50 < controller.stats.usage(key("h1", "h2")).pps < 150, LOSS_OR_TIME
+        assert_unharmed(*tallies)
         await connect(net, controller, ("h3", "h1"))
 
 

@@ -29,6 +29,7 @@ from tests.live.support import (
     until,
     wired,
 )
+from tests.overload import LOSS_OR_TIME, assert_unharmed
 from topo.errors import InputError
 from topo.lab import Stream
 
@@ -46,7 +47,7 @@ async def test_a_move_to_a_path_50_ms_shorter_harms_nothing_and_oneshot_reorders
                 await asyncio.sleep(0.1)
                 await move(controller, "h1", "h2", SLOW)
                 await asyncio.sleep(0.2)
-        assert tallies[0].harmed == 0, tallies
+        assert_unharmed(*tallies)
         await assert_clean(net, controller)
         async with flowing(net, [("h1", "h2", rate)]) as tallies:
             assert (await move(controller, "h1", "h2", FAST, "oneshot")).held == 0
@@ -60,7 +61,8 @@ async def test_every_stretch_gets_its_own_hold(switch):
         await move(controller, "h1", "h2", "abdeg")
         async with flowing(net, [("h1", "h2", 500)]) as tallies:
             job = await move(controller, "h1", "h2", "acdg")
-        assert (job.state, job.rounds, tallies[0].harmed) == ("done", 1, 0)
+        assert (job.state, job.rounds) == ("done", 1)
+        assert_unharmed(*tallies)
 
 
 def delay_writes(net, rng):
@@ -87,7 +89,8 @@ async def test_random_plans_keep_their_guarantees_under_random_write_delays(sche
             async with flowing(net, [(*pair, 200, (32, 300)) for pair in pairs], settle=0.05) as tallies:
                 job = await ended(controller, controller.operations.apply(Update(tuple(flows)), options))
             tally = sum(tallies)
-            assert (job.state, tally.lost, tally.doubled, tally.changed) == ("done", 0, 0, 0), (job, flows)
+            assert (job.state, tally.doubled, tally.changed) == ("done", 0, 0), (job, flows)
+            assert tally.lost == 0, LOSS_OR_TIME
             assert tally.reordered == 0 or "in-order" not in job.guarantees, (job, flows)
             assert [path_of(controller, *pair) for pair in pairs] == [flow.new for flow in flows]
         await assert_clean(net, controller)
@@ -112,7 +115,7 @@ async def test_draining_and_undraining_a_busy_switch_harms_nothing(switch):
             assert not any("s5" in row["path"][1:-1] for row in reports.flows(controller))
             assert "drained" in (await move(controller, "h2", "h4", ["s5"])).message
             assert (await ended(controller, controller.operations.undrain(["s5"], Options()))).state == "done"
-        assert sum(tallies).harmed == 0
+        assert_unharmed(*tallies)
         assert before.items() <= {row["src"] + row["dst"]: row["path"] for row in reports.flows(controller)}.items()
         await assert_clean(net, controller)
 
@@ -148,7 +151,7 @@ async def test_a_limit_drops_what_is_over_it(switch):
             async with flowing(net, [("h1", "h2", 400, (958, 958))], settle=0.4) as tallies:
                 pass
             received.append(tallies[0].received / tallies[0].sent)
-        assert 0.15 < received[0] < 0.5 and received[1] == 1
+        assert 0.15 < received[0] < 0.5 and received[1] == 1, LOSS_OR_TIME
 
 
 async def test_updates_queue_while_new_flows_are_still_set_up():
@@ -194,7 +197,7 @@ async def test_rebalancing_ends_the_loss_on_an_overloaded_link(switch):
         await asyncio.sleep(1)
         lost = sum(await traffic.peek()).lost
         await asyncio.sleep(1)
-        assert sum(await traffic.stop()).lost == lost
+        assert sum(await traffic.stop()).lost == lost, LOSS_OR_TIME
 
 
 async def test_unasked_rebalancing_acts_once_and_leaves_steady_traffic_alone(monkeypatch):

@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 from itertools import pairwise
 
+from tests.overload import assert_unharmed
 from tests.page.browser import browser_tab, served
 from topo.formats import load_topology
 from topo.graph import Link, Switch, Topology
@@ -71,7 +72,8 @@ def test_a_link_is_drained_through_the_map_and_its_flows_move():
             await expect(page.locator("#update .summary")).to_contain_text("2 flows moved")
             assert paths(lab) == before
             (tally,) = await traffic.stop()
-            assert tally.received and not tally.harmed
+            assert tally.received
+            assert_unharmed(tally)
             assert [url for url in tab.requests if not url.startswith(f"{lab.url}/")] == []
 
     asyncio.run(scenario())
