@@ -20,6 +20,7 @@ from topo.lab.options import Options
 
 UNREACHABLE_MBPS = 2000  # no software switch fills a faster link, so it is not shaped
 MIDDLE_MTU = 65535  # only the MTUs of a cable's ends limit its frames
+_SYSFS = Path("/sys/class/net")
 
 
 def interface_names(ports: Mapping[str, Sequence[int]]) -> dict[End, str]:
@@ -44,10 +45,10 @@ async def lay(
     def in_sysfs(end: End) -> Path:
         if end.port is None:
             return Path(f"/proc/{host_pids[end.node]}/root/sys/class/net", INTERFACE)
-        return Path("/sys/class/net", names[end])
+        return _SYSFS / names[end]
 
-    can_join = await _kernel_has(_join("lo", "lo"), "ingress")
-    can_delay = await _kernel_has(["qdisc add dev lo root netem delay 1ms"], "root")
+    can_join = await _kernel_has(_join("lo", "lo", "mirror"), "ingress")
+    has_netem = await _kernel_has(["qdisc add dev lo root netem delay 1ms"], "root")
     pairs, shaping, shaped_ends, relayed, local = [], [], [], [], list(names.values())
     for number, cable in enumerate(cables):
         if not cable.delay_ms and not (cable.mbps and cable.mbps < UNREACHABLE_MBPS):
@@ -59,10 +60,11 @@ async def lay(
             (f"name {right} mtu {MIDDLE_MTU}", describe(cable.b)),
         ]
         local += [left, right]
-        if can_join and (can_delay or not cable.delay_ms):
+        if can_join and (has_netem or not cable.delay_ms):
             for near, far in ((left, right), (right, left)):
-                shaping += [*_join(near, far), *_shape(far, cable, options)]
-            shaped_ends += [in_sysfs(cable.a), in_sysfs(cable.b)]
+                shaping += _netem(near, far, cable) if has_netem else _token_bucket(near, far, cable, options)
+            shaped_ends += map(in_sysfs, (cable.a, cable.b))
+            shaped_ends += [_SYSFS / left, _SYSFS / right]
         else:
             relayed.append((cable, left, right))
     queues = "numtxqueues 1 numrxqueues 1"
@@ -83,26 +85,39 @@ async def set_sending(interface: str, pid: int | None, on: bool) -> None:
     await batch("tc", [command], pid, check=not on)
 
 
-def _join(source: str, target: str) -> list[str]:
-    # A mirrored copy belongs to no socket, whereas a redirected frame still belongs to its sender's.
-    action = f"action mirred egress mirror dev {target}"
+def _join(source: str, target: str, how: str) -> list[str]:
     return [
         f"qdisc add dev {source} ingress",
-        f"filter add dev {source} ingress protocol all u32 match u32 0 0 {action}",
+        f"filter add dev {source} ingress protocol all u32 match u32 0 0 action mirred egress {how} dev {target}",
     ]
 
 
-def _shape(interface: str, cable: Cable, options: Options) -> list[str]:
-    """The kernel's counterpart of `Lane`."""
-    root = f"qdisc add dev {interface} root handle 1:"
-    child = f"qdisc add dev {interface} parent 1:1"
-    bits, room = max(8, round((cable.mbps or 0) * 1e6)), queue_frames(cable.mbps)
-    if cable.delay_ms:
-        # A netem has one limit for frames in flight and frames that wait, so each of the two gets a netem of its own.
-        delay = f"{root} netem delay {round(cable.delay_ms * 1000)}us limit {FLIGHT_FRAMES}"
-        return [delay, f"{child} netem rate {bits}bit limit {room}"] if cable.mbps else [delay]
-    burst = max(2 * options.port_mtu, int(bits / 8 * BUCKET_SECONDS))
-    return [f"{root} tbf rate {bits}bit burst {burst} limit {burst}", f"{child} pfifo limit {room}"]
+def _netem(source: str, target: str, cable: Cable) -> list[str]:
+    """The kernel's counterpart of `Lane`.
+
+    A netem has one limit for frames in flight and frames that wait, so delay and bandwidth each get their own.
+    """
+    stages = [f"delay {round(cable.delay_ms * 1000)}us limit {FLIGHT_FRAMES}"] if cable.delay_ms else []
+    if cable.mbps:
+        stages.append(f"rate {_bits(cable)}bit limit {queue_frames(cable.mbps)}")
+    places = "root handle 1:", "parent 1:1"
+    qdiscs = [f"qdisc add dev {target} {place} netem {stage}" for place, stage in zip(places, stages, strict=False)]
+    # Unlike a mirrored frame, a redirected one gets a new time stamp at the far end, which captures show.
+    return [*_join(source, target, "redirect"), *qdiscs]
+
+
+def _token_bucket(source: str, target: str, cable: Cable, options: Options) -> list[str]:
+    """Bandwidth without delay, for a kernel that lacks netem."""
+    burst = max(2 * options.port_mtu, int(_bits(cable) / 8 * BUCKET_SECONDS))
+    return [
+        *_join(source, target, "mirror"),  # netem takes a frame off its sender's socket; here only a copy is free of it
+        f"qdisc add dev {target} root handle 1: tbf rate {_bits(cable)}bit burst {burst} limit {burst}",
+        f"qdisc add dev {target} parent 1:1 pfifo limit {queue_frames(cable.mbps)}",
+    ]
+
+
+def _bits(cable: Cable) -> int:
+    return max(8, round((cable.mbps or 0) * 1e6))
 
 
 def _keep_order(interfaces: Sequence[Path]) -> None:
