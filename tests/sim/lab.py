@@ -1,0 +1,171 @@
+"""A network of embedded switches and its controllers, in virtual time."""
+
+import asyncio
+import contextlib
+import functools
+import json
+import logging
+import random
+
+from controller.core import Controller
+from controller.p4rt.pipeline import Pipeline
+from controller.settings import Settings
+from controller.store.queued import QueuedStore
+from tests.sim import loop
+from tests.sim.rpc import Channel, ControlNetwork
+from topo.errors import HitlessError
+from topo.formats import load_topology
+from topo.lab.memory.rig import MemoryRig
+from topo.lab.network import Network, inventory_of
+from topo.lab.options import Options
+from topo.wiring import wire
+
+log = logging.getLogger("simulation")
+
+LONGEST_TEST = 3600  # virtual seconds
+DISK_SECONDS = (0.0002, 0.01)
+
+pipeline = functools.cache(Pipeline)
+
+
+def virtual(test):
+    """Makes an `async def` test run in virtual time."""
+
+    @functools.wraps(test)
+    def run(**arguments):
+        loop.run(asyncio.wait_for(test(**arguments), LONGEST_TEST), random.Random(0))
+
+    return run
+
+
+@contextlib.asynccontextmanager
+async def simulated(topology, **settings):
+    """A ready network and its one controller, like `tests.live.support.lab`, for a test that is `virtual`."""
+    settings.setdefault("audit_interval", 600)
+    async with Lab(topology, **settings) as lab:
+        yield lab.net, lab.controller
+
+
+async def until(holds, seconds, pause=0.02):
+    """Whether `holds()` came true in time."""
+    deadline = loop.now() + seconds
+    while not holds():
+        if loop.now() > deadline:
+            return False
+        await asyncio.sleep(pause)
+    return True
+
+
+class Lab:
+    """`topology` may be a spec, such as "ring:4". `settings` are the controller's."""
+
+    def __init__(self, topology, **settings):
+        self.topology = wire(load_topology(topology) if isinstance(topology, str) else topology)
+        self.random = asyncio.get_running_loop().random
+        self.settings = settings
+        self.control = ControlNetwork(self.random)
+        self.rig = _Rig(self.topology, Options(), self.control.make_server)
+        self.disk = Disk(self.random)
+        self.machines = {"": Machine(self, "")}
+
+    async def __aenter__(self):
+        await self.start_network()
+        await self.start_controllers()
+        return self
+
+    async def __aexit__(self, *_):
+        for machine in self.machines.values():
+            machine.crash()
+        await self.rig.close()
+
+    async def start_network(self):
+        self.inventory = inventory_of(self.topology, await self.rig.start(lambda started, total: None))
+        self.net = Network(self.topology, "memory", self.rig, self.inventory, self.rig.switches, Options())
+
+    async def start_controllers(self):
+        for machine in self.machines.values():
+            machine.start()
+        assert await until(lambda: self.ready, 30), "the network does not get ready"
+
+    @property
+    def controller(self):
+        return next(iter(self.machines.values())).controller
+
+    @property
+    def ready(self):
+        controllers = [machine.controller for machine in self.machines.values()]
+        return all(each and each.ready and len(each.state.hosts) >= len(self.topology.hosts) for each in controllers)
+
+
+class _Rig(MemoryRig):
+    def _keep_port(self, name):
+        """No other lab can take a simulated port."""
+
+
+class Machine:
+    """Runs one controller, as `hitless run` does."""
+
+    def __init__(self, lab, name):
+        self._lab = lab
+        self.name = name
+        self.process = None
+        self.controller = None  # while it serves
+        self._channels = []
+
+    def start(self):
+        self.process = loop.Process()
+        self._main = self.process.call(asyncio.create_task, self._serve())
+
+    def crash(self):
+        """Like `kill -9`: nothing of it runs again, and its connections close."""
+        self.process.freeze()
+        self.controller = None
+        while self._channels:
+            self._channels.pop().hang_up()
+
+    async def _serve(self):
+        lab = self._lab
+        settings = Settings(seed=lab.random.getrandbits(32), **lab.settings)
+        try:
+            async with Controller(lab.inventory, settings, _DiskStore(lab.disk), pipeline(), dial=self._dial) as up:
+                self.controller = up
+                await up.cluster.expelled.wait()
+        except Exception:
+            log.exception("the controller ended")
+
+    def _dial(self, address, tls):
+        self._channels.append(channel := Channel(self._lab.control, address))
+        return channel
+
+
+class Disk:
+    """The state file. Like SQLite, it takes all of a transaction or nothing."""
+
+    def __init__(self, random):
+        self._random = random
+        self.records = {}
+        self.full = False
+
+    async def write(self, records):
+        await asyncio.sleep(self._random.uniform(*DISK_SECONDS))
+        if self.full:
+            raise HitlessError("cannot write the state file: database or disk is full")
+        for name, record in records.items():
+            self.records.pop(name, None)
+            if record is not None:
+                self.records[name] = json.dumps(record)
+        await asyncio.sleep(self._random.uniform(*DISK_SECONDS))
+
+
+class _DiskStore(QueuedStore):
+    def __init__(self, disk):
+        super().__init__()
+        self._disk = disk
+
+    async def open(self, tasks, on_record):
+        for name, text in self._disk.records.items():
+            on_record(name, json.loads(text))
+        await super().open(tasks, on_record)
+
+    async def _commit(self, records):
+        await self._disk.write(records)
