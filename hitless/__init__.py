@@ -1,15 +1,23 @@
-"""The public Python interface of Hitless: plan and verify updates without a switch.
+"""The public Python interface of Hitless. Only the names in `__all__` are public.
 
-    update = hitless.read_update("update.json")
-    plan, verdict = hitless.plan(update, "fcfu")
+with hitless.Lab("ring:4") as lab:          # a network of your own
+    lab.move("h1", "h3", ["s4"])
 
-Only the names in `__all__` are public.
+hitless.connect().flows()                   # a controller that already runs
+
+plan, verdict = hitless.plan(hitless.read_update("update.json"), "fcfu")
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from hitless import _names
+
+_names.claim()
+
 if TYPE_CHECKING:
+    from hitless._connect import connect
+    from hitless._lab import Lab
     from hitless._planning import (
         Failure,
         Flow,
@@ -29,23 +37,27 @@ __all__ = [
     "Failure",
     "Flow",
     "HitlessError",
+    "Lab",
     "Limit",
     "Link",
     "Plan",
     "Update",
     "Verdict",
     "Write",
+    "connect",
     "plan",
     "read_update",
     "verify",
 ]
 
+_MODULES = {"Lab": "hitless._lab", "connect": "hitless._connect"}
+
 
 def __getattr__(name: str) -> object:
-    """Loads on first use, so that `python -m hitless` starts quickly."""
+    """Loads on first use, so that the command starts quickly."""
     if name not in __all__:
         raise AttributeError(f"module 'hitless' has no attribute {name!r}")
-    return getattr(import_module("hitless._planning"), name)
+    return getattr(import_module(_MODULES.get(name, "hitless._planning")), name)
 
 
 def __dir__() -> list[str]:

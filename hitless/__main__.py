@@ -1,5 +1,8 @@
-"""`python -m hitless` is the `hitless` command."""
+"""The `hitless` command, and `python -m hitless`."""
 
 from controller.cli.main import main
 
-main()
+__all__ = ["main"]
+
+if __name__ == "__main__":
+    main()

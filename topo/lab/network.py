@@ -96,9 +96,14 @@ class Network:
     async def capture(self, host: str) -> AsyncIterator[list[bytes]]:
         """A list that fills with the frames that arrive at the host, whoever they are for."""
         frames: list[bytes] = []
-        key = await self._rig.start_capture(self._host(host), frames.append)
-        try:
+        async with self.tap(host, frames.append):
             yield frames
+
+    @asynccontextmanager
+    async def tap(self, host: str, receiver: Callable[[bytes], object]) -> AsyncIterator[None]:
+        key = await self._rig.start_capture(self._host(host), receiver)
+        try:
+            yield
         finally:
             await self._rig.finish(key)
 

@@ -113,8 +113,9 @@ class Child:
     async def start(cls, module: str, title: str, **options: Any) -> "Child":
         ours, theirs = socket.socketpair()
         with theirs:
-            # -P, since many a Mininet user has a topo.py in the working directory.
-            argv = sys.executable, "-P", "-m", f"{__package__}.{module}", str(theirs.fileno())
+            # Importing hitless first keeps a user's topo.py, even on PYTHONPATH, from being taken for this package.
+            program = f"import hitless, runpy; runpy.run_module('{__package__}.{module}', run_name='__main__')"
+            argv = sys.executable, "-P", "-c", program, str(theirs.fileno())
             process = await spawn(*argv, pass_fds=[theirs.fileno()], **options)
         return cls(process, Channel(await asyncio.open_connection(sock=ours), None, title))
 

@@ -1,0 +1,74 @@
+"""A running controller as Python sees it. Every answer is the JSON of the HTTP API, as dicts and lists."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from topo.errors import HitlessError
+
+Row = dict[str, Any]
+
+
+class Requests(Protocol):
+    address: str
+
+    def get(self, path: str) -> Any: ...
+
+    def post(self, path: str, body: object) -> Any: ...
+
+    def wait(self, update: Row, seconds: float) -> Any: ...
+
+
+class Client:
+    """A change returns its update once that has ended, and raises HitlessError if it was refused or failed.
+
+    Its keywords are the options of the command of the same name, such as `scheduler` and `dry_run`.
+    """
+
+    _api: Requests
+
+    def __init__(self, api: Requests) -> None:
+        self._api = api
+
+    def switches(self) -> list[Row]:
+        return list(self._api.get("/v1/switches"))
+
+    def links(self) -> list[Row]:
+        return list(self._api.get("/v1/links"))
+
+    def hosts(self) -> list[Row]:
+        return list(self._api.get("/v1/hosts"))
+
+    def flows(self) -> list[Row]:
+        return list(self._api.get("/v1/flows"))
+
+    def path(self, src: str, dst: str) -> list[str] | None:
+        """The switches that the flow from `src` to `dst` passes, or None if there is no such flow."""
+        flow = self._flow(src, dst)
+        return flow["path"] if flow else None
+
+    def move(self, src: str, dst: str, via: str | Sequence[str], **options: object) -> Row:
+        """`via` is a list of switches, or one. It may leave out the hosts' own."""
+        return self._change("move", src=src, dst=dst, via=[via] if isinstance(via, str) else list(via), **options)
+
+    def drain(self, *switches: str, **options: object) -> Row:
+        """Empties one switch, or the link between two."""
+        return self._change("drain", switches=switches, **options)
+
+    def undrain(self, *switches: str, **options: object) -> Row:
+        return self._change("undrain", switches=switches, **options)
+
+    def rebalance(self, **options: object) -> Row:
+        return self._change("rebalance", **options)
+
+    def _flow(self, src: str, dst: str) -> Row | None:
+        names = {host["ip"]: host["name"] for host in self.hosts()}
+        ends = names.get(src) or src, names.get(dst) or dst
+        return next((flow for flow in self.flows() if (flow["src"], flow["dst"]) == ends), None)
+
+    def _change(self, kind: str, **order: object) -> Row:
+        update: Row = self._api.post(f"/v1/{kind}", order)
+        while update["state"] in ("queued", "running"):
+            update = self._api.wait(update, 30)
+        if update["state"] in ("refused", "failed"):
+            raise HitlessError(update["message"])
+        return update

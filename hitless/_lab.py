@@ -1,0 +1,213 @@
+"""`hitless.Lab`: a network with its controller, driven by plain calls."""
+
+import atexit
+import contextlib
+import os
+import re
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from controller.apps.client import Client
+from controller.cli.labs import choose_backend
+from controller.cli.launch import Child, running
+from controller.p4rt.pipeline import Pipeline
+from hitless._loop import LOOP
+from hitless._packets import Inbox, Pattern, frames_of
+from topo.errors import HitlessError, InputError, unknown
+from topo.formats import load_topology
+from topo.formats.inventory import write_inventory
+from topo.graph import Host
+from topo.lab import Network, Stream, open_network
+from topo.lab.folders import scratch_folder
+from topo.wiring import wire
+
+T = TypeVar("T")
+File = str | os.PathLike[str]
+
+LISTED_PACKETS = 5
+SETTLE_SECONDS = 0.1  # of traffic before a block and after it, so that packets are under way throughout
+
+
+@dataclass
+class Traffic:
+    """What happened to numbered packets. It is filled in when they stop."""
+
+    sent: int
+    received: int
+    lost: int
+    reordered: int
+    doubled: int
+    changed: int
+    harmed: int  # the last four together
+    longest_gap: float  # seconds with no arrival
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self.__dataclass_fields__:
+            raise HitlessError(f"the traffic still runs: read `{name}` after its `with` block")
+        raise AttributeError(f"traffic has no count named {name!r}")
+
+
+class Lab(Client):
+    """Opens a network and its controller, and returns when they are ready. Use it in `with`, or `close` it.
+
+    `topology` is as for `hitless lab`. `backend` is "bmv2", "embedded" or "memory"; "auto" takes the first of them
+    that can run here. `options` are further options of `hitless run`.
+    """
+
+    def __init__(
+        self,
+        topology: File,
+        *,
+        pipeline: File | None = None,
+        backend: str = "auto",
+        options: Sequence[str] = (),
+    ) -> None:
+        wired = wire(load_topology(os.fspath(topology)))
+        chosen = choose_backend(backend, len(wired.switches), memory_will_do=True)
+        arguments = [*options, *(["--pipeline", str(Pipeline(Path(pipeline)).path)] if pipeline else [])]
+        self.backend: str = chosen
+        self._hosts = {host.name: host for host in wired.hosts}
+        self._inboxes = {name: Inbox() for name in self._hosts}
+        self._open: Network | None = None
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(LOOP.running())
+            inventory = stack.enter_context(scratch_folder("hitless-lab-")) / "inventory.json"
+            parts = contextlib.AsyncExitStack()
+            stack.callback(lambda: LOOP.run(parts.aclose()))
+            net = LOOP.run(parts.enter_async_context(open_network(wired, chosen)))
+            write_inventory(net.inventory, inventory)
+            self._controller = Child(inventory, arguments)
+            LOOP.run(parts.enter_async_context(running([self._controller])))
+            LOOP.run(self._controller.ready())
+            super().__init__(self._controller.api)
+            self._await_hosts()
+            for name, inbox in self._inboxes.items():
+                LOOP.run(parts.enter_async_context(net.tap(name, inbox.arrived.append)))
+            self._open, self._stack = net, stack.pop_all()
+        self.api: str = self._controller.api.address
+        atexit.register(self.close)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Ends all that the lab started. Errors that the controller logged, such as an app's, go to stderr."""
+        if self._open:
+            self._open = None
+            atexit.unregister(self.close)
+            with self._stack:
+                sys.stderr.writelines(re.findall(r"(?ms)^[\d:.]+ ERROR .*?(?=^[\d:.]+ [A-Z]+ |\Z)", self.log()))
+
+    def log(self) -> str:
+        """The controller's log so far, with what an app has printed."""
+        return self._controller.log.read_text(errors="replace")
+
+    def ip(self, host: str) -> str:
+        return self._host(host).ip
+
+    def mac(self, host: str) -> str:
+        return str(self._host(host).mac)
+
+    # Packets
+
+    def send(self, host: str, *packets: Any) -> None:
+        """Sends scapy packets, or frames as bytes. An Ethernet header and addresses that are left out are filled in."""
+        sender, hosts = self._host(host), list(self._hosts.values())
+        frames = [frame for packet in packets for frame in frames_of(packet, sender, hosts)]
+        LOOP.run(self._net.send(host, *frames))
+
+    def expect(self, host: str, pattern: Pattern = None, timeout: float = 5.0) -> Any:
+        """Takes and returns the first packet at the host that matches. Raises AssertionError if none comes.
+
+        `pattern` is a scapy packet whose given fields must be equal, a layer such as `TCP`, or a function.
+        """
+        __tracebackhide__ = True
+        inbox = self._inbox(host)
+        if (packet := inbox.take(pattern, timeout)) is None:
+            others = "".join(f"\n  {other.summary()}" for other in list(inbox.unclaimed)[-LISTED_PACKETS:])
+            came = f"the last of the {len(inbox.unclaimed)} that did not match:{others}" if others else "nothing came"
+            raise AssertionError(f"{host} did not get the expected packet in {timeout:g} s; {came}")
+        return packet
+
+    def expect_none(self, host: str, pattern: Pattern = None, timeout: float = 0.5) -> None:
+        """Raises AssertionError if a packet that matches is at the host, or comes in time."""
+        __tracebackhide__ = True
+        if (packet := self._inbox(host).take(pattern, timeout)) is not None:
+            raise AssertionError(f"{host} got {packet.summary()}")
+
+    def received(self, host: str, pattern: Pattern = None) -> list[Any]:
+        """The packets at the host that match, without waiting. It forgets the others."""
+        return self._inbox(host).take_all(pattern)
+
+    def ping(self, src: str, dst: str, timeout: float = 2.0) -> float | None:
+        """Seconds until the reply, or None if there is none."""
+        return LOOP.run(self._net.ping(src, dst, timeout))
+
+    def pingall(self) -> list[tuple[str, str]]:
+        """The pairs of hosts that got no reply."""
+        return LOOP.run(self._net.pingall())
+
+    @contextlib.contextmanager
+    def traffic(self, src: str, dst: str, rate: float = 200, size: int = 200) -> Iterator[Traffic]:
+        """Sends numbered UDP datagrams of `size` bytes, `rate` a second, for the length of a `with` block.
+
+        It pings first, so that the counts tell of the flow's path and not of setting it up.
+        """
+        stream = Stream(src, dst, rate, (size, size))
+        if src != dst and self.ping(src, dst) is not None:
+            self.wait_until(lambda: (self._flow(src, dst) or {}).get("state") != "installing")
+        counts, sending = object.__new__(Traffic), LOOP.run(self._net.start_traffic([stream]))
+        try:
+            time.sleep(SETTLE_SECONDS)
+            yield counts
+            time.sleep(SETTLE_SECONDS)
+        finally:
+            [tally] = LOOP.run(sending.stop())
+            vars(counts).update({name: getattr(tally, name) for name in Traffic.__dataclass_fields__})
+
+    # Faults
+
+    def fail_link(self, a: str, b: str) -> None:
+        """Cuts the link between two switches, or a host and its switch. The controller has to find that out."""
+        LOOP.run(self._net.set_link(a, b, up=False))
+
+    def restore_link(self, a: str, b: str) -> None:
+        LOOP.run(self._net.set_link(a, b, up=True))
+
+    def wait_until(self, condition: Callable[[], T], timeout: float = 10.0) -> T:
+        """Returns the first true result of `condition`. Raises AssertionError if there is none in time."""
+        __tracebackhide__ = True
+        deadline = time.monotonic() + timeout
+        while not (result := condition()):
+            if time.monotonic() > deadline:
+                raise AssertionError(f"the condition is still {result!r} after {timeout:g} s")
+            time.sleep(0.02)
+        return result
+
+    @property
+    def _net(self) -> Network:
+        if self._open is None:
+            raise HitlessError("this lab is closed")
+        return self._open
+
+    def _host(self, name: str) -> Host:
+        if not isinstance(name, str):
+            raise InputError(f"the first argument is a host's name, not {type(name).__name__}")
+        if name not in self._hosts:
+            raise unknown("host", name, self._hosts)
+        return self._hosts[name]
+
+    def _inbox(self, host: str) -> Inbox:
+        return self._inboxes[self._host(host).name]
+
+    def _await_hosts(self) -> None:
+        """The controller asks for the hosts as it starts. One that does not answer is learnt when it first sends."""
+        with contextlib.suppress(AssertionError):
+            self.wait_until(lambda: len(self.hosts()) >= len(self._hosts), timeout=3)

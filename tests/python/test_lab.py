@@ -1,0 +1,87 @@
+"""hitless.Lab and hitless.connect, used as the manual says."""
+
+import pytest
+from scapy.layers.inet import IP, TCP, UDP
+from scapy.layers.l2 import ARP, Ether
+
+import hitless
+from tests.conftest import available
+from tests.overload import LOSS_OR_TIME
+
+
+@pytest.fixture(scope="module", params=["memory", "bmv2"])
+def lab(request):
+    with hitless.Lab("ring:4", backend=available(request.param)) as lab:
+        yield lab
+        assert "Traceback" not in lab.log()
+
+
+def test_a_packet_gets_its_senders_addresses_and_is_taken_once(lab):
+    lab.send("h1", IP(dst=lab.ip("h3")) / UDP(dport=53) / b"hello")
+    packet = lab.expect("h3", IP(src=lab.ip("h1")) / UDP(dport=53) / b"hello")
+    assert (packet.src, packet.dst) == (lab.mac("h1"), lab.mac("h3"))
+    lab.expect_none("h3", UDP(dport=53), timeout=0.1)
+    lab.expect_none("h2", UDP(dport=53), timeout=0)
+
+
+def test_expectations_that_are_not_met_fail_and_say_what_came(lab):
+    lab.send("h2", IP(dst=lab.ip("h4")) / TCP(dport=[80, 81, 82]))
+    lab.expect("h4", lambda packet: TCP in packet and packet[TCP].dport == 82)
+    for pattern in TCP(dport=83), IP(src=lab.ip("h1")) / TCP(), TCP(dport=80) / b"more", TCP() / IP():
+        with pytest.raises(AssertionError, match=r"(?s)h4 did not get .* > 10.0.0.4:81"):
+            lab.expect("h4", pattern, timeout=0.1)
+    with pytest.raises(AssertionError, match=r"h4 got .*:81"):
+        lab.expect_none("h4", TCP(dport=81))
+    assert [packet.dport for packet in lab.received("h4", TCP)] == [80]
+
+
+def test_frames_go_as_they_are_and_arp_is_filled_in(lab):
+    frame = Ether(src=lab.mac("h1"), dst=lab.mac("h2")) / IP(src=lab.ip("h1"), dst=lab.ip("h2")) / UDP(dport=9)
+    lab.send("h1", bytes(frame), ARP(pdst=lab.ip("h4")))
+    assert bytes(lab.expect("h2", UDP(dport=9))) == bytes(frame)
+    lab.expect("h1", ARP(op="is-at", hwsrc=lab.mac("h4")))
+
+
+def test_traffic_is_moved_unharmed_by_a_client(lab):
+    client = hitless.connect(lab.api)
+    with lab.traffic("h1", "h3") as traffic:
+        for via in "s2", "s4":
+            assert client.move("h1", "h3", via)["state"] == "done"
+            assert lab.path("h1", lab.ip("h3")) == ["s1", via, "s3"]
+        with pytest.raises(hitless.HitlessError, match="still runs"):
+            assert traffic.lost == 0
+    assert traffic.harmed == 0, f"{LOSS_OR_TIME}: {traffic}"
+    assert traffic.received == traffic.sent > 20
+
+
+def test_a_failed_link_loses_packets_until_its_flow_is_repaired(lab):
+    with lab.traffic("h2", "h3") as traffic:
+        lab.fail_link("s2", "s3")
+        lab.wait_until(lambda: lab.path("h2", "h3") == ["s2", "s1", "s4", "s3"])
+    assert 0 < traffic.lost < traffic.sent
+    with pytest.raises(hitless.HitlessError, match="is down"):
+        lab.move("h2", "h3", [])
+    lab.restore_link("s2", "s3")
+    lab.wait_until(lambda: all(link["state"] == "up" for link in lab.links()))
+    assert lab.pingall() == []
+
+
+def test_mistakes_are_named(lab):
+    for mistake, said in [
+        (lambda: lab.send("h9", IP()), "no host named 'h9'"),
+        (lambda: lab.send(IP()), "a host's name"),
+        (lambda: lab.send("h1", "text"), "scapy packets or bytes"),
+        (lambda: lab.move("h1", "h3", "s2", dryrun=True), "dryrun"),
+        (lambda: hitless.Lab("ring:3", backend="bmv3"), "did you mean 'bmv2'"),
+    ]:
+        with pytest.raises(hitless.HitlessError, match=said):
+            mistake()
+
+
+def test_a_closed_lab_says_so_and_its_controller_is_gone():
+    with hitless.Lab("linear:2", backend="memory") as lab:
+        assert lab.ping("h1", "h2") > 0
+    with pytest.raises(hitless.HitlessError, match="closed"):
+        lab.ping("h1", "h2")
+    with pytest.raises(hitless.HitlessError, match="no controller listens"):
+        hitless.connect(lab.api)
