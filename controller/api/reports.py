@@ -98,5 +98,5 @@ def _flow_state(controller: Controller, flow: Flow) -> str:
 
 def health(controller: Controller) -> dict[str, Any]:
     counts = {kind: {"up": up, "listed": listed} for kind, (up, listed) in controller.progress().items()}
-    store = "ok" if controller.state.store.healthy else "unavailable"
+    store = controller.state.store.status
     return {"ready": controller.ready, **counts, "store": store, "faults": controller.tasks.faults}

@@ -1,13 +1,14 @@
 """A controller as a long-running process: its log, its signals, and starting anew after a lost lease."""
 
 import asyncio
+import contextlib
 import gc
 import json
 import logging
 import signal
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 
 from controller.api import server
@@ -43,20 +44,23 @@ def tune_process(switches: int) -> None:
 
 
 async def serve_until_stopped(make: Callable[[], Controller], host: str, port: int, token: str | None) -> None:
-    stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
     with server.bind(host, port, token) as listener:
+        stop = asyncio.Event()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
         rejoining = False
         while not stop.is_set():
             controller = make()
             tune_process(len(controller.state.inventory.switches))
             try:
-                async with controller, server.serve(controller, listener, token):
-                    log.info("API and map at http://%s:%d", *listener.getsockname()[:2])
-                    controller.tasks.spawn(_report_progress(controller))
-                    waits = [controller.tasks.spawn(event.wait()) for event in (stop, controller.cluster.expelled)]
-                    await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+                async with contextlib.AsyncExitStack() as stack:
+                    # Starting may wait for other controllers, and a signal must end that too.
+                    await _until(stop, stack.enter_async_context(controller))
+                    if not stop.is_set():
+                        await stack.enter_async_context(server.serve(controller, listener, token))
+                        log.info("API and map at http://%s:%d", *listener.getsockname()[:2])
+                        controller.tasks.spawn(_report_progress(controller))
+                        await _until(stop, controller.cluster.expelled.wait())
             except HitlessError as error:
                 if not rejoining or isinstance(error, InputError):
                     raise
@@ -66,6 +70,19 @@ async def serve_until_stopped(make: Callable[[], Controller], host: str, port: i
                 rejoining = True
                 log.warning("this controller's lease ran out; joining anew")
     log.info("stopped; the switches keep forwarding")
+
+
+async def _until(stop: asyncio.Event, work: Awaitable[object]) -> None:
+    """Waits for the work, which is cancelled if `stop` is set first."""
+    working, stopping = asyncio.ensure_future(work), asyncio.ensure_future(stop.wait())
+    stopping.add_done_callback(lambda _: working.cancel())
+    try:
+        await working
+    except asyncio.CancelledError:
+        if not stop.is_set():
+            raise
+    finally:
+        stopping.cancel()
 
 
 async def _report_progress(controller: Controller) -> None:

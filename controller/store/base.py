@@ -3,25 +3,35 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Callable
-from typing import Any
+from typing import Any, Literal
 
 from controller.tasks import Tasks
+from topo.errors import HitlessError
 
 Name = tuple[str, str]  # kind, key
 Record = dict[str, Any]
 Listener = Callable[[Name, Record | None], object]  # None is a deletion
+Status = Literal["ok", "unavailable", "full"]
 
-FORMAT = 1
+FORMAT = 2  # of the records. Those of an earlier format are still read, and a store is marked anew when it is opened.
+
+
+class StoreFull(HitlessError):
+    pass
 
 
 class Store:
     """Keeps nothing: for a controller that need not outlive its process, and the base of those that do."""
 
-    healthy = True
+    healthy = True  # whether what other controllers change is still heard of
     shared = False  # with other controllers
 
     def __init__(self) -> None:
         self._lock = asyncio.Lock()
+
+    @property
+    def status(self) -> Status:
+        return "ok"
 
     async def open(self, tasks: Tasks, on_record: Listener) -> None:
         """`on_record` hears of each record now, and later of what other controllers change."""

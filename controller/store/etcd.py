@@ -8,13 +8,23 @@ import asyncio
 import contextlib
 import json
 import logging
-import secrets
-from collections.abc import AsyncIterator, Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import AsyncIterator, Iterator
+from functools import partial
+from typing import NamedTuple
 
 from controller import clock
-from controller.store.base import FORMAT, Listener, Name, Record
-from controller.store.etcd_client import EtcdClient, NoQuorum
+from controller.store import etcd_format
+from controller.store.base import FORMAT, Listener, Name, Record, Status
+from controller.store.etcd_client import (
+    ELECTION_SECONDS,
+    FULL,
+    OPERATIONS,
+    Compacted,
+    EtcdClient,
+    Item,
+    NoQuorum,
+    patiently,
+)
 from controller.store.queued import QueuedStore
 from controller.tasks import Tasks
 from topo.errors import HitlessError, InputError
@@ -23,9 +33,8 @@ log = logging.getLogger(__name__)
 
 LEASE_SECONDS = 3
 RENEW_SECONDS = 0.5
-ELECTION_SECONDS = 4.0  # etcd may be silent for so long while it replaces its leader
-OPERATIONS = 100  # in one transaction; etcd allows 128
-BYTES = 1_400_000  # likewise; etcd allows 1.5 MiB
+ALARM_SECONDS = 2.0
+BYTES = 1_400_000  # in one transaction; etcd allows 1.5 MiB
 LOCK = "lock"
 
 
@@ -49,36 +58,51 @@ class EtcdStore(QueuedStore):
         self.expelled = asyncio.Event()  # set when this controller is a member no more
         self._lease = 0
         self._released = 0  # the revision of the last lock that was given up; the mirror may still show it
+        self._full = False
+        self._watched = 0.0  # when the watch last gave a sign of life
+        self._watch_problem = "etcd's changes are not being followed"
         self._progress = asyncio.Event()
         self._renewed = asyncio.Event()
         self._committed: dict[Name, int] = {}  # our writes that the mirror has yet to pass
         self._crossed: dict[Name, tuple[int, Record | None]] = {}  # others' writes that came while ours were under way
 
+    @property
+    def status(self) -> Status:
+        return "unavailable" if not self.healthy else "full" if self._full else super().status
+
     async def open(self, tasks: Tasks, on_record: Listener) -> None:
+        """Fills the mirror. Nothing is written before `join`."""
         self._tasks, self._on_record = tasks, on_record
-        meta = json.dumps({"format": FORMAT, "secret": secrets.token_hex(32)})
-        await self._patiently(lambda: self.client.transact({"meta": 0}, {"meta": meta}))
-        snapshot = await self._patiently(self.client.snapshot)
-        for item in sorted(snapshot.kvs, key=lambda item: item.mod_revision):
-            self._mirror(item, deleted=False)
-        self.revision = snapshot.header.revision
+        meta = await etcd_format.read_meta(self.client)
+        self.secret = meta["secret"]
+        self.revision, items = await patiently(self.client.snapshot)
+        for item in sorted(items, key=lambda item: item.modified):
+            try:
+                self._mirror(item)
+            except (ValueError, LookupError, TypeError) as error:
+                raise InputError(f"etcd's {self.client.prefix}{item.key} is damaged ({error!r})") from None
+        if meta["format"] < FORMAT:
+            await etcd_format.upgrade(self.client, meta, items)
+        self._watched = clock.now()
         tasks.supervise("watching etcd", self._watch)
-        await super().open(tasks, on_record)
 
     async def join(self, address: str) -> None:
         """Becomes a member that listens for its peers at `address`."""
         key, deadline = f"member/{self.name}", clock.now() + LEASE_SECONDS + 2
-        self._lease = await self._patiently(lambda: self.client.grant(LEASE_SECONDS))
+        self._lease = await patiently(lambda: self.client.grant(LEASE_SECONDS))
         self._tasks.supervise("renewing the lease", self._renew)
         # The lease of a predecessor that was killed has yet to run out.
-        while not (revision := await self.client.transact({key: 0}, {key: address}, self._lease)):
+        while not (revision := await patiently(lambda: self.client.transact({key: 0}, {key: address}, self._lease))):
             if clock.now() > deadline:
                 raise HitlessError(f"a controller for the domain {self.name} is running already")
             await asyncio.sleep(0.1)
         self.incarnation = revision
+        self._tasks.repeat("reading etcd's alarms", self._read_alarms, ALARM_SECONDS)
+        await super().open(self._tasks, self._on_record)
 
     async def close(self) -> None:
-        await super().close()
+        if self.incarnation:
+            await super().close()
         if self._lease:
             with contextlib.suppress(HitlessError):
                 await self.client.revoke(self._lease)
@@ -108,7 +132,7 @@ class EtcdStore(QueuedStore):
                     raise NoQuorum("etcd does not answer or has no quorum, so installed flows cannot be changed")
                 self._progress.clear()
                 if LOCK not in self.claims:
-                    await self._patiently(lambda: self.claim(LOCK))
+                    await self._transact({LOCK: 0}, {LOCK: self.name}, self._lease)
                 elif claim:
                     await self._unlock()
                 with contextlib.suppress(TimeoutError):
@@ -130,20 +154,15 @@ class EtcdStore(QueuedStore):
         async with self._lock:
             await self._unlock()
 
-    async def _patiently(self, call: Callable[[], Any]) -> Any:
-        deadline = clock.now() + ELECTION_SECONDS
-        while True:
-            try:
-                return await call()
-            except NoQuorum:
-                if clock.now() > deadline or not self.healthy:
-                    raise
-                await asyncio.sleep(0.1)
+    async def _transact(self, created: dict[str, int], changes: dict[str, str | None], lease: int = 0) -> int | None:
+        """As a member. It sits out an election, unless etcd is known to be away."""
+        call = partial(self.client.transact, created | self._fence, changes, lease)
+        return await (patiently(call) if self.healthy else call())
 
     async def _commit(self, records: dict[Name, Record | None]) -> None:
         for batch in _batches(records):
             changes = {f"state/{kind}/{key}": text for (kind, key), text in batch.items()}
-            revision = await self._patiently(lambda: self.client.transact(self._fence, changes))  # noqa: B023
+            revision = await self._transact({}, changes)
             if revision is None:
                 self.expelled.set()
                 raise HitlessError("this controller's lease has run out")
@@ -160,54 +179,72 @@ class EtcdStore(QueuedStore):
         await self._renewed.wait()
 
     async def _renew(self) -> None:
-        answered = clock.now()
+        """Also judges the store's health: etcd must answer both here and on the watch."""
+        renewed = clock.now()
         while True:
             await asyncio.sleep(RENEW_SECONDS)
+            problem = self._watch_problem
             try:
                 if not await self.client.renew(self._lease):
                     return self.expelled.set()
-                if not self.healthy:
-                    log.info("etcd is back")
-                self.healthy, answered = True, clock.now()
+                renewed = clock.now()
                 self._renewed.set()
                 if self.holds(LOCK) and not self._lock.locked():
                     self._tasks.spawn(self._unlock_if_idle())
             except HitlessError as error:
-                if self.healthy and clock.now() - answered > ELECTION_SECONDS:
-                    self.healthy = False
-                    log.warning("%s; installed traffic keeps flowing", error)
+                problem = str(error)
+            healthy = clock.now() - min(renewed, self._watched) < ELECTION_SECONDS
+            if healthy and not self.healthy:
+                log.info("etcd is back")
+            elif self.healthy and not healthy:
+                log.warning("%s; installed traffic keeps flowing", problem)
+            self.healthy = healthy
+
+    async def _read_alarms(self) -> None:
+        with contextlib.suppress(HitlessError):
+            was_full, self._full = self._full, await self.client.is_full()
+            if self._full and not was_full and not self._failure:
+                log.warning(FULL)
 
     async def _watch(self) -> None:
         while True:
-            with contextlib.suppress(HitlessError):
-                async for response in self.client.watch(self.revision):
-                    if response.compact_revision:
-                        return self.expelled.set()  # what it missed is gone, so it must read everything anew
-                    if response.canceled:
-                        break
-                    for event in response.events:
-                        self._mirror(event.kv, deleted=event.type == event.DELETE)
-                        self.revision = event.kv.mod_revision
-                    self._committed = {name: at for name, at in self._committed.items() if at > self.revision}
-                    self._progress.set()
+            try:
+                async with contextlib.aclosing(self.client.watch(self.revision)) as changes:
+                    async for items in changes:
+                        if items:
+                            self._advance(items)
+                        self._watched = clock.now()
+            except Compacted:
+                return self.expelled.set()  # what it missed is gone, so it must read everything anew
+            except HitlessError as error:
+                self._watch_problem = str(error)
             await asyncio.sleep(0.1)
 
-    def _mirror(self, item: Any, deleted: bool) -> None:
-        key = item.key.decode().removeprefix(self.client.prefix)
-        if key == "meta":
-            return None if deleted else self._read_meta(item.value)
+    def _advance(self, items: list[Item]) -> None:
+        for item in items:
+            if item.key == etcd_format.META and item.value and json.loads(item.value)["format"] > FORMAT:
+                return self.expelled.set()  # and is told why when it tries to join anew
+            self._mirror(item)
+        self.revision = items[-1].modified
+        self._committed = {name: at for name, at in self._committed.items() if at > self.revision}
+        return self._progress.set()
+
+    def _mirror(self, item: Item) -> None:
+        key = item.key
+        if key == etcd_format.META or key.startswith(etcd_format.OBSOLETE):
+            return None
         if not key.startswith("state/"):
             self.claims.pop(key, None)
-            if not deleted:
-                self.claims[key] = Claim(item.value.decode(), item.create_revision)
-            elif key in self._fence and item.mod_revision > self.incarnation > 0:
+            if item.value is not None:
+                self.claims[key] = Claim(item.value, item.created)
+            elif key in self._fence and item.modified > self.incarnation > 0:
                 self.expelled.set()
             return self.news.set()
         _, kind, own_key = key.split("/", 2)
-        name, record = (kind, own_key), None if deleted else json.loads(item.value)
-        if name in self._writing and item.mod_revision > self._committed.get(name, 0):
-            self._crossed[name] = item.mod_revision, record
-        elif name not in self._queued and item.mod_revision > self._committed.get(name, 0):
+        name, record = (kind, own_key), None if item.value is None else json.loads(item.value)
+        if name in self._writing and item.modified > self._committed.get(name, 0):
+            self._crossed[name] = item.modified, record
+        elif name not in self._queued and item.modified > self._committed.get(name, 0):
             self._take_in(name, record)
         return None
 
@@ -215,12 +252,6 @@ class EtcdStore(QueuedStore):
         self._on_record(name, record)
         if name[0] == "switch":
             self.news.set()
-
-    def _read_meta(self, value: bytes) -> None:
-        meta = json.loads(value)
-        if meta["format"] > FORMAT:
-            raise InputError(f"etcd's {self.client.prefix} has format {meta['format']}, from a newer Hitless")
-        self.secret = meta["secret"]
 
 
 def _batches(records: dict[Name, Record | None]) -> Iterator[dict[Name, str | None]]:

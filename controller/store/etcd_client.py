@@ -4,24 +4,44 @@ aetcd's own client knows one address and no TLS, so this uses its stubs.
 """
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import urlsplit
 
 import grpc
 from aetcd import rpc
 
+from controller import clock
 from controller.p4rt.session import open_channel
+from controller.store.base import StoreFull
 from topo.errors import HitlessError, InputError
 from topo.inventory import Tls
 
 CALL_SECONDS = 1.0
+ELECTION_SECONDS = 4.0  # etcd may be silent for so long while it replaces its leader
+OPERATIONS = 100  # in one transaction; etcd allows 128
+QUIET_SECONDS = 0.5  # a watch is asked for a sign of life so often
+PAGE_KEYS = 1000
+FULL = "etcd is full (NOSPACE); compact and defragment it, then run `etcdctl alarm disarm`"
 _PASSING = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED, grpc.StatusCode.UNKNOWN)
+
+T = TypeVar("T")
 
 
 class NoQuorum(HitlessError):
     pass
+
+
+class Compacted(HitlessError):
+    """etcd has discarded the history that was asked for."""
+
+
+class Item(NamedTuple):
+    key: str  # without the network's prefix
+    value: str | None  # None is a deletion
+    created: int  # the revisions at which that happened
+    modified: int
 
 
 @dataclass(frozen=True)
@@ -34,12 +54,24 @@ class EtcdAccess:
     password: str = ""
 
 
+async def patiently(call: Callable[[], Awaitable[T]]) -> T:
+    """Repeats a call for as long as an election may take."""
+    deadline = clock.now() + ELECTION_SECONDS
+    while True:
+        try:
+            return await call()
+        except (NoQuorum, Compacted):
+            if clock.now() > deadline:
+                raise
+            await asyncio.sleep(0.1)
+
+
 class EtcdClient:
     def __init__(self, access: EtcdAccess) -> None:
         self._access = access
         self._channels: dict[str, grpc.aio.Channel] = {}
         self._token: str | None = None
-        self._watching: Any = None
+        self._logging_in = asyncio.Lock()
         self.addresses = []
         paths = set()
         for url in access.urls.split(","):
@@ -69,37 +101,61 @@ class EtcdClient:
 
     async def _metadata(self, address: str) -> list[tuple[str, str]]:
         if self._access.user and self._token is None:
-            request = rpc.AuthenticateRequest(name=self._access.user, password=self._access.password)
-            self._token = (await rpc.AuthStub(self._channel(address)).Authenticate(request, timeout=3)).token
+            async with self._logging_in:  # checking a password is slow by design, so calls share one token
+                if self._token is None:
+                    request = rpc.AuthenticateRequest(name=self._access.user, password=self._access.password)
+                    self._token = (await rpc.AuthStub(self._channel(address)).Authenticate(request, timeout=3)).token
         # A member without a leader then refuses at once, and ends its watches.
         return [("hasleader", "true"), *([("token", self._token)] if self._token else [])]
 
-    def _note_failure(self, address: str, error: grpc.aio.AioRpcError) -> None:
-        if error.code() == grpc.StatusCode.UNAUTHENTICATED and self._token:
-            self._token = None
-        elif error.code() not in _PASSING or "auth" in (error.details() or ""):
-            raise HitlessError(f"etcd at {address} refuses: {error.details()}") from None
-        elif self.addresses[0] == address:
+    def _try_next_member(self, failed: str) -> None:
+        if self.addresses[0] == failed:
             self.addresses.append(self.addresses.pop(0))
-            if self._watching:  # a member that has frozen would leave the watch silent for good
-                self._watching.cancel()
+
+    def _note_failure(self, address: str, token: str | None, error: grpc.aio.AioRpcError) -> None:
+        """Prepares the next attempt, or raises if none can succeed. `token` is the one held before this attempt."""
+        details = error.details() or ""
+        if "database space exceeded" in details:
+            raise StoreFull(FULL) from None
+        if "has been compacted" in details:
+            raise Compacted(f"etcd at {address} was compacted while it was being read") from None
+        if error.code() in _PASSING and "auth" not in details:
+            self._try_next_member(address)
+        elif token is None:
+            raise HitlessError(f"etcd at {address} refuses: {details}") from None
+        elif token == self._token:  # each version of etcd and kind of token has its own way to say that one is stale
+            self._token = None
 
     async def _call(self, stub: Any, method: str, request: Any) -> Any:
         for _ in range(len(self.addresses) + 1):
-            address = self.addresses[0]
+            address, token = self.addresses[0], self._token
             try:
                 options = {"timeout": CALL_SECONDS, "metadata": await self._metadata(address)}
                 call = getattr(stub(self._channel(address)), method)
                 if method != "LeaseKeepAlive":
                     return await call(request, **options)
-                return [response async for response in call(iter([request]), **options)][0]  # noqa: RUF015
+                for response in [response async for response in call(iter([request]), **options)]:
+                    return response
+                detail = "it ended the call"
             except grpc.aio.AioRpcError as error:
-                self._note_failure(address, error)
+                self._note_failure(address, token, error)
                 detail = (error.details() or "").rpartition("last error: ")[2]
         raise NoQuorum(f"etcd at {self._access.urls} does not answer, or has no quorum ({detail})")
 
-    async def snapshot(self) -> Any:
-        return await self._call(rpc.KVStub, "Range", rpc.RangeRequest(**self._all_keys()))
+    async def snapshot(self, under: str = "") -> tuple[int, list[Item]]:
+        """A revision, and the keys that then began with `under`. They are read page by page."""
+        request, items = rpc.RangeRequest(**self._range(under), limit=PAGE_KEYS), []
+        while True:
+            page = await self._call(rpc.KVStub, "Range", request)
+            items += [self._item(pair) for pair in page.kvs]
+            request.revision = request.revision or page.header.revision
+            if not page.more:
+                return request.revision, items
+            request.key = page.kvs[-1].key + b"\0"
+
+    async def is_full(self) -> bool:
+        response = await self._call(rpc.MaintenanceStub, "Alarm", rpc.AlarmRequest(action=rpc.AlarmRequest.GET))
+        return any(alarm.alarm == rpc.NOSPACE for alarm in response.alarms)
 
     async def transact(self, created: dict[str, int], changes: dict[str, str | None], lease: int = 0) -> int | None:
         """Applies the changes if each key was `created` at that revision, 0 being absent. Returns the new revision."""
@@ -125,29 +181,59 @@ class EtcdClient:
     async def revoke(self, lease: int) -> None:
         await self._call(rpc.LeaseStub, "LeaseRevoke", rpc.LeaseRevokeRequest(ID=lease))
 
-    async def watch(self, after: int) -> AsyncIterator[Any]:
-        """Responses from after that revision on, until the member fails."""
-        address = self.addresses[0]
+    async def watch(self, after: int) -> AsyncGenerator[list[Item], None]:
+        """The changes after that revision, in whole transactions, until it raises a HitlessError.
+
+        While nothing changes it yields an empty list now and then, so a watch that has gone silent is noticed.
+        """
+        address, token, call = self.addresses[0], self._token, None
         try:
             metadata = await self._metadata(address)
-            if address != self.addresses[0]:
-                return
-            call = self._watching = rpc.WatchStub(self._channel(address)).Watch(metadata=metadata)
-            create = rpc.WatchCreateRequest(**self._all_keys(), start_revision=after + 1)
-            await call.write(rpc.WatchRequest(create_request=create))
-            try:
-                while (response := await call.read()) is not grpc.aio.EOF:
-                    yield response
-            finally:
-                call.cancel()
+            token = self._token
+            # The requests are an iterator because `call.write` never returns if the call ends while it connects.
+            call = rpc.WatchStub(self._channel(address)).Watch(self._watch_requests(after), metadata=metadata)
+            items: list[Item] = []
+            while True:
+                async with asyncio.timeout(QUIET_SECONDS + CALL_SECONDS):
+                    response = await call.read()
+                if response is grpc.aio.EOF:
+                    break
+                if response.compact_revision:
+                    raise Compacted(f"etcd at {address} has discarded changes that this controller missed")
+                if response.canceled:  # a stale token is reported so, as a lack of permission
+                    self._token = None if token == self._token else self._token
+                    raise HitlessError(f"etcd at {address} refuses a watch: {response.cancel_reason}")
+                items += [self._item(event.kv, event.type == event.DELETE) for event in response.events]
+                if not response.fragment:
+                    yield items
+                    items = []
         except grpc.aio.AioRpcError as error:
-            self._note_failure(address, error)
-        except (asyncio.CancelledError, asyncio.InvalidStateError):
-            if (task := asyncio.current_task()) and task.cancelling():  # and not only the call
+            self._note_failure(address, token, error)
+        except TimeoutError:
+            self._try_next_member(address)
+        except asyncio.CancelledError:
+            if (task := asyncio.current_task()) and task.cancelling():  # gRPC also raises it for a call that it gave up
                 raise
+        finally:
+            if call:
+                call.cancel()
+        raise NoQuorum(f"etcd at {self._access.urls} does not answer, or has no quorum")
+
+    async def _watch_requests(self, after: int) -> AsyncIterator[Any]:
+        create = rpc.WatchCreateRequest(**self._range(""), start_revision=after + 1, fragment=True)
+        yield rpc.WatchRequest(create_request=create)
+        while True:
+            await asyncio.sleep(QUIET_SECONDS)
+            yield rpc.WatchRequest(progress_request=rpc.WatchProgressRequest())
+
+    def _item(self, pair: Any, deleted: bool = False) -> Item:
+        key = pair.key.decode(errors="replace").removeprefix(self.prefix)
+        value = None if deleted else pair.value.decode(errors="replace")
+        return Item(key, value, pair.create_revision, pair.mod_revision)
 
     def _key(self, key: str) -> bytes:
         return (self.prefix + key).encode()
 
-    def _all_keys(self) -> dict[str, bytes]:
-        return {"key": self.prefix.encode(), "range_end": self.prefix[:-1].encode() + b"0"}  # "0" follows "/"
+    def _range(self, under: str) -> dict[str, bytes]:
+        first = self._key(under)
+        return {"key": first, "range_end": first[:-1] + bytes([first[-1] + 1])}

@@ -5,7 +5,7 @@ import contextlib
 import logging
 from abc import ABC, abstractmethod
 
-from controller.store.base import Listener, Name, Record, Store
+from controller.store.base import Listener, Name, Record, Status, Store, StoreFull
 from controller.tasks import Tasks
 from topo.errors import HitlessError
 
@@ -22,6 +22,11 @@ class QueuedStore(Store, ABC):
         self._writing: dict[Name, Record | None] = {}
         self._flushing = asyncio.Lock()
         self._dirty = asyncio.Event()
+        self._failure: HitlessError | None = None  # of the last attempt to write
+
+    @property
+    def status(self) -> Status:
+        return "full" if isinstance(self._failure, StoreFull) else "unavailable" if self._failure else "ok"
 
     async def open(self, tasks: Tasks, on_record: Listener) -> None:
         tasks.supervise("saving the state", self._keep_flushing)
@@ -36,19 +41,13 @@ class QueuedStore(Store, ABC):
         self._dirty.set()
 
     async def _keep_flushing(self) -> None:
-        failing = False
         while True:
             if not self._queued:
                 self._dirty.clear()
                 await self._dirty.wait()
-            await asyncio.sleep(RETRY_SECONDS if failing else GATHER_SECONDS)
-            try:
+            await asyncio.sleep(RETRY_SECONDS if self._failure else GATHER_SECONDS)
+            with contextlib.suppress(HitlessError):
                 await self.flush()
-                failing = False
-            except HitlessError as error:
-                if not failing:
-                    log.warning("%s", error)
-                failing = True
 
     async def flush(self) -> None:
         async with self._flushing:
@@ -56,9 +55,15 @@ class QueuedStore(Store, ABC):
             try:
                 if self._writing:
                     await self._commit(self._writing)
-            except BaseException:
+                self._failure = None
+            except BaseException as error:
                 unsaved = {name: record for name, record in self._writing.items() if name not in self._queued}
                 self._queued = unsaved | self._queued
+                self._dirty.set()
+                if isinstance(error, HitlessError):
+                    if not self._failure:
+                        log.warning("%s", error)
+                    self._failure = error
                 raise
             finally:
                 self._writing = {}

@@ -10,7 +10,7 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from controller.store.base import FORMAT, Listener, Name, Record
+from controller.store.base import FORMAT, Listener, Name, Record, StoreFull
 from controller.store.queued import QueuedStore
 from controller.tasks import Tasks
 from topo.errors import HitlessError, InputError
@@ -82,7 +82,8 @@ class SqliteStore(QueuedStore):
         try:
             await asyncio.get_running_loop().run_in_executor(self._thread, self._write, records)
         except sqlite3.Error as error:
-            raise HitlessError(f"cannot write the state file {self._path}: {error}") from None
+            kind = StoreFull if "is full" in str(error) else HitlessError
+            raise kind(f"cannot write the state file {self._path}: {error}") from None
 
     def _write(self, records: dict[Name, Record | None]) -> None:
         assert self._db

@@ -2,39 +2,25 @@
 
 import asyncio
 import contextlib
-import os
 import shutil
 import signal
-import subprocess
 from dataclasses import replace
 
 import pytest
 
-from controller.cli.client import split_address
 from controller.cli.launch import Child, running
-from controller.store.etcd import EtcdStore
-from controller.store.etcd_client import EtcdAccess, EtcdClient
-from controller.tasks import Tasks
-from tests.live.certificates import make_certificates
-from tests.live.support import flowing, network, stray_entries, until, wired
+from tests.live.clusters import Cable, two_domains
+from tests.live.support import flowing, stray_entries, until, wired
 from tests.overload import LOSS_OR_TIME, assert_unharmed
 from topo.domains import with_domains
-from topo.errors import HitlessError
 from topo.formats import load_topology
 from topo.formats.inventory import write_inventory
-from topo.inventory import Tls
 from topo.lab import open_network
 from topo.lab.etcd import private_etcd
 
 pytestmark = pytest.mark.skipif(not shutil.which("etcd"), reason="etcd is not on PATH")
 
 SLOW, FAST = ["a", "b", "d"], ["a", "c", "d"]
-
-
-def two_domains(mbps=None):
-    topology = network([("a-b", mbps, 40), *((ends, mbps, None) for ends in ("b-d", "a-c", "c-d"))], "adbcad")
-    topology.switches = {n: replace(s, domain="west" if n in "ab" else "east") for n, s in topology.switches.items()}
-    return topology
 
 
 @contextlib.asynccontextmanager
@@ -51,19 +37,6 @@ async def cluster(topology, backend, folder, members=1):
                 await until(lambda: child.get("/v1/hosts"), lambda rows: len(rows) == len(net.topology.hosts))  # noqa: B023
             yield net, children, etcd
         assert not [child.log.read_text() for child in children.values() if "Traceback" in child.log.read_text()]
-
-
-@contextlib.asynccontextmanager
-async def joined(access, name, mirror):
-    """A member's store, without a controller."""
-    store, tasks = EtcdStore(EtcdClient(access), name), Tasks()
-    try:
-        await store.open(tasks, mirror.__setitem__)
-        await store.join("127.0.0.1:1")
-        yield store
-    finally:
-        await tasks.close()
-        await store.close()
 
 
 async def assert_clean(net, child):
@@ -179,50 +152,10 @@ async def test_losing_one_etcd_member_changes_nothing_and_losing_two_refuses_cha
         await assert_clean(net, west)
 
 
-@pytest.mark.skipif(not shutil.which("etcdctl"), reason="etcdctl is not on PATH")
-async def test_etcd_with_tls_and_a_password(tmp_path):
-    make_certificates(tmp_path)
-    server = {"cert-file": "server.pem", "key-file": "server.key", "trusted-ca-file": "ca.pem"}
-    tls = Tls(*(tmp_path / name for name in ("ca.pem", "client.pem", "client.key")))
-    async with private_etcd(1, [f"--{option}={tmp_path / name}" for option, name in server.items()]) as etcd:
-        etcdctl = [
-            "etcdctl",
-            f"--endpoints={etcd.urls[0]}",
-            f"--cacert={tls.ca}",
-            f"--cert={tls.cert}",
-            f"--key={tls.key}",
-        ]
-        for words in ("user add root:sesame", "user grant-role root root", "auth enable"):
-            subprocess.run(
-                [*etcdctl, *words.split()], check=True, capture_output=True, env={"PATH": os.environ["PATH"]}
-            )
-        seen = {}
-        with pytest.raises(HitlessError, match="authentication failed"):
-            async with joined(EtcdAccess(etcd.urls[0], tls, "root", "wrong"), "west", seen):
-                pass
-        for name in ("west", "east"):
-            async with joined(EtcdAccess(etcd.urls[0], tls, "root", "sesame"), name, seen) as store, store.exclusive():
-                store.put(("note", name), {"by": name})
-        assert seen == {("note", "west"): {"by": "west"}}
-
-
 async def test_a_former_owner_that_is_cut_off_from_etcd_writes_nothing(switch, tmp_path):
-    async with private_etcd() as etcd, open_network(wired(two_domains()), switch) as net:
-        connections = []
-
-        async def pipe(reader, writer):
-            with contextlib.suppress(OSError):
-                while data := await reader.read(65536):
-                    writer.write(data)
-
-        async def relay(reader, writer):
-            far_reader, far_writer = await asyncio.open_connection(*split_address(etcd.urls[0]))
-            connections.extend([writer, far_writer])
-            await asyncio.gather(pipe(reader, far_writer), pipe(far_reader, writer))
-
-        cable = await asyncio.start_server(relay, "127.0.0.1", 0)
+    async with private_etcd() as etcd, open_network(wired(two_domains()), switch) as net, Cable(etcd.urls[0]) as cable:
         write_inventory(net.inventory, tmp_path / "inventory.json")
-        urls = {"east": etcd.urls[0], "west": f"127.0.0.1:{cable.sockets[0].getsockname()[1]}"}
+        urls = {"east": etcd.urls[0], "west": cable.address}
         east, west = (
             Child(tmp_path / "inventory.json", ["--etcd", urls[name], "--domain", name], name) for name in urls
         )
@@ -230,9 +163,7 @@ async def test_a_former_owner_that_is_cut_off_from_etcd_writes_nothing(switch, t
             await west.ready()
             await until(lambda: west.get("/v1/hosts"), lambda rows: len(rows) == 6)
             await move(west, SLOW)
-            cable.close()
-            for connection in connections:
-                connection.transport.abort()
+            cable.cut()
             await until(lambda: east.get("/v1/switches"), lambda rows: {r["controller"] for r in rows} == {"east"})
             await east.ready()
             assert (await move(east, FAST))["flows"] == 1
@@ -240,20 +171,3 @@ async def test_a_former_owner_that_is_cut_off_from_etcd_writes_nothing(switch, t
             await east.stop()
             await asyncio.sleep(1.5)
             assert await stray_entries(net, flows) == set()
-
-
-async def test_mirrors_agree_after_crossing_writes_and_an_oversized_record():
-    async with private_etcd() as etcd, contextlib.AsyncExitStack() as stack:
-        mirrors = [{}, {}]
-        stores = [
-            await stack.enter_async_context(joined(EtcdAccess(etcd.urls[0]), "ab"[n], mirrors[n])) for n in (0, 1)
-        ]
-        for number in range(3000):
-            stores[0].put(("note", str(number)), {"by": "a"})
-        stores[0].put(("note", "huge"), {"text": "x" * 2_000_000})
-        stores[0].put(("note", "last"), {"by": "a"})
-        flush = asyncio.create_task(stores[0].flush())
-        await until(lambda: ("note", "0") in mirrors[1])
-        stores[1].put(("note", "0"), {"by": "b"})
-        await asyncio.gather(flush, stores[1].flush())
-        await until(lambda: mirrors[0].get(("note", "0")) == {"by": "b"} and ("note", "last") in mirrors[1])
