@@ -100,7 +100,7 @@ async def test_a_damaged_or_newer_state_file_is_refused_and_left_untouched(tmp_p
             return state.read_bytes()
 
         for content, complaint in [
-            (changed("PRAGMA user_version = 2"), "has format 2, from a newer Hitless"),
+            (changed("PRAGMA user_version = 99"), "has format 99, from a newer Hitless"),
             (changed("PRAGMA application_id = 5"), "is not a Hitless state file"),
             (changed("UPDATE records SET json = '{\"a\": 1}' WHERE kind = 'host'"), "is damaged"),
             (good[:5000], "is damaged"),
