@@ -1,6 +1,5 @@
 """`hitless.Lab`: a network with its controller, driven by plain calls."""
 
-import atexit
 import contextlib
 import os
 import re
@@ -89,7 +88,6 @@ class Lab(Client):
                 LOOP.run(parts.enter_async_context(net.tap(name, inbox.arrived.append)))
             self._open, self._stack = net, stack.pop_all()
         self.api: str = self._controller.api.address
-        atexit.register(self.close)
 
     def __enter__(self) -> Self:
         return self
@@ -101,7 +99,6 @@ class Lab(Client):
         """Ends all that the lab started. Errors that the controller logged, such as an app's, go to stderr."""
         if self._open:
             self._open = None
-            atexit.unregister(self.close)
             with self._stack:
                 sys.stderr.writelines(re.findall(r"(?ms)^[\d:.]+ ERROR .*?(?=^[\d:.]+ [A-Z]+ |\Z)", self.log()))
 

@@ -6,7 +6,7 @@ from scapy.layers.l2 import ARP, Ether
 
 import hitless
 from tests.conftest import available
-from tests.overload import LOSS_OR_TIME
+from tests.overload import assert_unharmed
 
 
 @pytest.fixture(scope="module", params=["memory", "bmv2"])
@@ -50,7 +50,7 @@ def test_traffic_is_moved_unharmed_by_a_client(lab):
             assert lab.path("h1", lab.ip("h3")) == ["s1", via, "s3"]
         with pytest.raises(hitless.HitlessError, match="still runs"):
             assert traffic.lost == 0
-    assert traffic.harmed == 0, f"{LOSS_OR_TIME}: {traffic}"
+    assert_unharmed(traffic)
     assert traffic.received == traffic.sent > 20
 
 
