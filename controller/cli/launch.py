@@ -11,6 +11,7 @@ from typing import Any
 
 from controller.cli.client import Api
 from controller.cli.progress import Headway
+from controller.p4rt.old_bmv2 import TOO_OLD
 from topo.errors import HitlessError
 from topo.lab.processes import end, free_port, spawn
 
@@ -54,6 +55,8 @@ class Child:
                 health = await self.get("/health")
                 if health["ready"]:
                     return
+                if not health["switches"]["up"] and TOO_OLD in self.log.read_text():
+                    break
                 headway.note({kind: (health[kind]["up"], health[kind]["listed"]) for kind in ("switches", "links")})
             await asyncio.sleep(0.05)
         said = self.log.read_text().strip().splitlines() or ["it said nothing"]

@@ -10,8 +10,9 @@ import grpc
 
 from controller.p4rt import errors
 from controller.p4rt.errors import SWITCH_FAULTS, SwitchError
+from controller.p4rt.old_bmv2 import refuse_if_too_old
 from controller.p4rt.pipeline import METERS, REPLICATION, Pipeline
-from controller.p4rt.session import Dial, Session
+from controller.p4rt.session import INJECT, SEND, Dial, Session
 from controller.p4rt.switch import Action, Changes, Key, State, Switch, WriteError
 from controller.p4rt.writer import Writer
 from topo.inventory import Device, Tls
@@ -19,7 +20,6 @@ from topo.inventory import Device, Tls
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-SEND, INJECT = 0, 1
 RETRY_SECONDS = (0.1, 1.0)  # the first pause between attempts, and the longest
 
 
@@ -144,6 +144,7 @@ class Client(Switch):
             # What is wanted may change while it is being written, until the switch counts as up.
             while changes := self._listener.corrections(self.name, writer.installed):
                 try:
+                    await refuse_if_too_old(session, writer, changes)
                     await writer.write(changes)
                 except WriteError as error:
                     if not error.full:

@@ -4,11 +4,10 @@ import asyncio
 
 import grpc
 
-from controller.p4rt import errors
-from controller.p4rt.client import SEND
+from controller.p4rt import errors, old_bmv2
 from controller.p4rt.errors import SwitchError
 from controller.p4rt.pipeline import Pipeline
-from controller.p4rt.session import Session
+from controller.p4rt.session import SEND, Session
 from topo.inventory import CPU_PORT, Device, Inventory
 
 AT_ONCE = 32
@@ -50,4 +49,6 @@ async def _examine(session: Session, pipeline: Pipeline) -> tuple[str, str]:
         raise SwitchError(errors.NO_CPU_PORT) from None
     finally:
         reader.cancel()
+    if old_bmv2.was_refused(await session.read_entries()):
+        raise SwitchError(old_bmv2.TOO_OLD)
     return "ok", "runs this program, and has no controller"

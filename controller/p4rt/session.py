@@ -16,6 +16,7 @@ from controller.p4rt.switch import Action, Key
 from topo.errors import InputError
 from topo.inventory import Device, Tls
 
+SEND, INJECT = 0, 1  # what a packet-out asks for
 ANSWER_SECONDS = 3.0
 BULK_SECONDS = 30.0  # for a pipeline, or whole tables
 OUTBOX_FRAMES = 4096
@@ -64,6 +65,7 @@ class Session:
         ).SerializeToString()
         self._outbox: deque[p4r.StreamMessageRequest] = deque()
         self._sender: asyncio.Task[None] | None = None
+        self.intercept: Callable[[int, bytes], None] | None = None  # takes the packet-ins while it is set
 
     async def __aenter__(self) -> Self:
         return self
@@ -92,8 +94,8 @@ class Session:
         message: Any
         while (message := await self._stream.read()) is not grpc.aio.EOF:
             if message.HasField("packet"):
-                if on_packet and message.packet.metadata:
-                    on_packet(int.from_bytes(message.packet.metadata[0].value), message.packet.payload)
+                if (receive := self.intercept or on_packet) and message.packet.metadata:
+                    receive(int.from_bytes(message.packet.metadata[0].value), message.packet.payload)
             elif message.HasField("arbitration"):
                 return bool(message.arbitration.status.code == 0)
             elif message.HasField("error") and on_error:
