@@ -22,6 +22,7 @@ from topo.inventory import Inventory
 log = logging.getLogger(__name__)
 
 LATE_SECONDS = 20.0  # a domain that has never had a controller is left for its own so long
+HANDOVER_SECONDS = 2.0  # for a domain's own controller to connect to its switches
 TURN_SECONDS = 0.1  # for each domain that it has already, a controller lets the others try first
 
 
@@ -150,6 +151,10 @@ class Member(Cluster):
             revision = self._handed_back[domain] = self._owned[domain][0]
             await self._etcd.release(f"owner/{domain}", revision)
             self._drop(domain)
+            # The lock is kept meanwhile, since an update would avoid switches that have no controller.
+            deadline, switches = clock.now() + HANDOVER_SECONDS, self._state.switches
+            while clock.now() < deadline and any(switches[n].state == "connecting" for n in self._switches[domain]):
+                await asyncio.sleep(0.02)
         log.info("handed the domain %s back to its own controller", domain)
 
     def _drop(self, domain: str) -> None:

@@ -19,6 +19,8 @@ from controller.store.etcd_client import EtcdClient
 from controller.tasks import Tasks
 from tests.live.support import network, until
 
+QUICK = ["--heartbeat-interval=20", "--election-timeout=200", "--bcrypt-cost=4"]  # options of etcd
+
 
 def two_domains(mbps=None):
     topology = network([("a-b", mbps, 40), *((ends, mbps, None) for ends in ("b-d", "a-c", "c-d"))], "adbcad")

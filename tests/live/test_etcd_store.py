@@ -10,7 +10,7 @@ from controller.api import reports
 from controller.store import etcd_client
 from controller.store.etcd_client import EtcdAccess, EtcdClient
 from tests.live.certificates import make_certificates
-from tests.live.clusters import Cable, etcdctl, joined, members, two_domains
+from tests.live.clusters import QUICK, Cable, etcdctl, joined, members, two_domains
 from tests.live.support import FAST, SLOW, assert_clean, flowing, move, path_of, until, wired
 from tests.overload import assert_unharmed
 from topo.errors import HitlessError
@@ -20,7 +20,6 @@ from topo.lab.etcd import private_etcd
 
 pytestmark = pytest.mark.skipif(not shutil.which("etcd"), reason="etcd is not on PATH")
 
-QUICK = ["--heartbeat-interval=20", "--election-timeout=200", "--bcrypt-cost=4"]
 ENABLE_AUTH = "user add root:sesame", "user grant-role root root", "auth enable"
 
 
