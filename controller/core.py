@@ -3,9 +3,11 @@
 import asyncio
 import contextlib
 import logging
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 from controller.dispatch import Dispatch
+from controller.entries.tables import ENTRY, Tables
 from controller.metrics import Metrics
 from controller.network.audit import Audit
 from controller.network.cluster import Cluster
@@ -25,7 +27,7 @@ from controller.setup.first_packets import FirstPackets
 from controller.setup.flooder import Flooder
 from controller.setup.install import Installer
 from controller.setup.paths import Paths
-from controller.store.base import Store
+from controller.store.base import Name, Record, Store
 from controller.tasks import Tasks
 from controller.update.executor import Executor
 from controller.update.job import History
@@ -56,8 +58,10 @@ class Controller:
         pipeline: Pipeline | None = None,
         cluster: Cluster | None = None,
         dial: Dial = open_channel,
+        entries: Mapping[str, Changes] | None = None,
     ) -> None:
-        """Without a `cluster` it runs alone. A simulation passes its own `dial`."""
+        """Without a `cluster` it runs alone. A simulation passes its own `dial`. `entries` come from files."""
+        self._entries = entries
         self.cluster = cluster or Cluster()
         self._dial = dial
         self.settings = settings or Settings()
@@ -65,6 +69,7 @@ class Controller:
             raise InputError("several controllers set paths up by relay only")
         self.pipeline = pipeline or Pipeline()
         self.state = NetworkState(inventory, store or Store(), self.settings.seed)
+        self.tables = Tables(self.state, dict.fromkeys(inventory.switches, self.pipeline), dial)
         self.metrics = Metrics()
         self.tasks = Tasks()
         self._starts = asyncio.Semaphore(STARTING_SWITCHES)
@@ -73,7 +78,8 @@ class Controller:
 
     async def __aenter__(self) -> Self:
         try:
-            await self.state.store.open(self.tasks, self.state.load)
+            await self.state.store.open(self.tasks, self._load)
+            self.tables.start(self._entries)
             self._assemble()
             await self.cluster.join(self)
         except BaseException:
@@ -91,6 +97,12 @@ class Controller:
     async def _close(self) -> None:
         await self.tasks.close()
         await self.state.store.close()
+
+    def _load(self, name: Name, record: Record | None) -> None:
+        if name[0] == ENTRY:
+            self.tables.load(name[1], record)
+        else:
+            self.state.load(name, record)
 
     def _assemble(self) -> None:
         state, tasks, metrics, settings, cluster = self.state, self.tasks, self.metrics, self.settings, self.cluster
@@ -115,7 +127,7 @@ class Controller:
         self.executor = Executor(state, stats, installer, runner, repair, tasks, settings)
         self.operations = Operations(state, paths, stats, installer, self.executor)
         self.rebalancer = Rebalancer(state, stats, runner, self.executor, tasks, settings)
-        self.audit = Audit(state, stats, metrics, tasks, settings.audit_interval, self._in_flux)
+        self.audit = Audit(state, stats, metrics, tasks, settings.audit_interval, self._in_flux, self.tables)
         self.first_packets.on_miss = self.audit.check_soon
         self.dispatch = Dispatch(
             state, self.prober, liveness, self.hosts, flooder, arp, self.first_packets, self.markers, metrics, cluster
@@ -147,7 +159,16 @@ class Controller:
         await self.cluster.may_serve()
 
     def corrections(self, switch: str, found: dict[Key, Action]) -> Changes:
-        return self.audit.corrections(switch, found)
+        changes = self.audit.corrections(switch, found)
+        self.audit.report_removals(switch, changes, logging.INFO)  # after a crash, leftovers are no surprise
+        return changes
+
+    def users_entries(self, switch: str) -> Changes:
+        return self.tables.wanted(switch)
+
+    def on_digest(self, switch: str, name: str, fields: Any) -> None:
+        for listener in self.tables.on_digest:
+            listener(switch, name, fields)
 
     def on_packet(self, switch: str, port: int, frame: bytes) -> None:
         self.dispatch.on_packet(switch, port, frame)
@@ -175,6 +196,7 @@ class Controller:
         if switch.state != "up":
             return
         log.log(logging.INFO if was_down else logging.DEBUG, "switch %s is up", switch.name)
+        self.tables.on_switch_up(switch.name)
         self._starting += 1
         self.tasks.spawn(self._on_switch_up(switch.name))
 

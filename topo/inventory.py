@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from topo.graph import Link
+from topo.graph import Link, Switch
 
 CPU_PORT = 255  # as in p4src/include/headers.p4
 DEFAULT_PORTS = tuple(range(1, 17))
@@ -47,3 +47,4 @@ class Inventory:
     links: list[Link] = field(default_factory=list)
     hosts: list[NamedHost] = field(default_factory=list)
     tls: Tls | None = None
+    lab_switches: dict[str, Switch] = field(default_factory=dict)  # if it was read from a lab file, which names entries

@@ -15,12 +15,15 @@ from controller.api.events import Events
 from controller.api.gauges import Gauges
 from controller.api.guard import Guard
 from controller.api.reports import Rows
+from controller.api.tables import add_tables
 from controller.core import Controller
+from controller.entries.tables import Tables
 from controller.plan.files import update_from_json
 from controller.update.job import Job
 from controller.update.planning import Options
 from controller.update.rebalance import DEADLINE
 from topo.errors import HitlessError, InputError
+from topo.inventory import Inventory
 
 
 class Change(BaseModel):
@@ -59,6 +62,33 @@ class Error(BaseModel):
 
 
 def make_app(controller: Controller, events: Events, token: str | None) -> FastAPI:
+    app = _bare_app(token)
+    _add_reports(app, controller, events)
+    _add_changes(app, controller)
+    add_tables(app, controller.tables, controller.state.inventory)
+    page.add_page(app)
+    map_data.add_map_data(app, controller)
+    return app
+
+
+def make_tables_app(tables: Tables, inventory: Inventory, remark: str, token: str | None) -> FastAPI:
+    """For switches whose program is not built on Hitless's. All other routes answer with `remark`."""
+    app = _bare_app(token)
+    add_tables(app, tables, inventory)
+
+    @app.get("/health")
+    async def health() -> dict[str, Any]:
+        switches = dict.fromkeys(("up", "listed"), len(inventory.switches))
+        return {"ready": True, "switches": switches, "links": {"up": 0, "listed": 0}, "store": "ok", "faults": []}
+
+    @app.api_route("/{rest:path}", methods=["GET", "POST"], include_in_schema=False)
+    async def left_alone() -> None:
+        raise HitlessError(remark)
+
+    return app
+
+
+def _bare_app(token: str | None) -> FastAPI:
     # The interactive documentation would load scripts from elsewhere.
     app = FastAPI(
         title="Hitless",
@@ -70,10 +100,6 @@ def make_app(controller: Controller, events: Events, token: str | None) -> FastA
     )
     app.add_middleware(Guard, token=token)
     _add_errors(app)
-    _add_reports(app, controller, events)
-    _add_changes(app, controller)
-    page.add_page(app)
-    map_data.add_map_data(app, controller)
     return app
 
 

@@ -7,6 +7,7 @@ import socket
 from collections.abc import AsyncIterator, Iterator
 
 import uvicorn
+from fastapi import FastAPI
 
 from controller.api.app import make_app
 from controller.api.events import Events
@@ -38,8 +39,18 @@ class _Server(uvicorn.Server):
 async def serve(controller: Controller, listener: socket.socket, token: str | None = None) -> AsyncIterator[None]:
     """The listening socket stays open afterwards."""
     events, logger = Events(), logging.getLogger("controller")
+    logger.addHandler(events)
+    try:
+        async with serve_app(make_app(controller, events, token or None), listener):
+            yield
+    finally:
+        logger.removeHandler(events)
+
+
+@contextlib.asynccontextmanager
+async def serve_app(app: FastAPI, listener: socket.socket) -> AsyncIterator[None]:
     config = uvicorn.Config(
-        make_app(controller, events, token or None),
+        app,
         log_config=None,
         log_level="error",
         lifespan="off",
@@ -48,11 +59,9 @@ async def serve(controller: Controller, listener: socket.socket, token: str | No
         timeout_graceful_shutdown=1,
     )
     server = _Server(config)
-    logger.addHandler(events)
     task = asyncio.create_task(server.serve([listener.dup()]))
     try:
         yield
     finally:
-        logger.removeHandler(events)
         server.should_exit = True
         await task

@@ -21,6 +21,10 @@ SetupOption = Annotated[
 PipelineOption = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Your own program: P4 source, or p4c's JSON beside its P4Info.")
 ]
+EntriesOption = Annotated[
+    list[str] | None,
+    typer.Option(metavar="[SWITCH=]FILE", help="Entries for your tables: runtime JSON, or simple_switch_CLI commands."),
+]
 
 
 def read_file(source: str, convert: Callable[[object], T]) -> T:

@@ -15,6 +15,7 @@ from controller.cli.labs import describe
 from controller.cli.launch import Child, running
 from controller.cli.output import say
 from controller.cli.progress import Progress
+from controller.entries.deployment import Deployment
 from topo.errors import HitlessError, InputError
 from topo.formats.inventory import write_inventory
 from topo.graph import Topology
@@ -30,6 +31,7 @@ async def run_lab(
     topology: Topology,
     backend: Backend,
     options: list[str] | None,
+    deployment: Deployment,
     several: bool,
     script: Path | None,
     logs: Path | None,
@@ -58,11 +60,14 @@ async def run_lab(
         if etcd:
             env["HITLESS_ETCD"] = etcd
         if options is not None:
-            children = _controllers(topology, inventory, options, etcd, api)
+            children = _controllers(topology, inventory, [*options, *deployment.options(folder)], etcd, api)
             await stack.enter_async_context(running(list(children.values())))
             await asyncio.gather(*(child.ready(progress) for child in children.values()))
-            for title, child in children.items():
-                say(f"{title}: API and map at http://{child.api.address}, log in {child.log}")
+            if deployment.pipeline is None:
+                say(deployment.remark)
+            else:
+                for title, child in children.items():
+                    say(f"{title}: API and map at http://{child.api.address}, log in {child.log}")
         return await net.prompt(env, script)
 
 

@@ -12,9 +12,13 @@ from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 
 from controller.api import server
+from controller.api.app import make_tables_app
 from controller.cli.progress import describe
 from controller.core import Controller
+from controller.entries import foreign
+from controller.entries.deployment import Deployment
 from topo.errors import HitlessError, InputError
+from topo.inventory import Inventory
 from topo.lab.processes import allow_open_files
 
 log = logging.getLogger("controller")
@@ -45,9 +49,7 @@ def tune_process(switches: int) -> None:
 
 async def serve_until_stopped(make: Callable[[], Controller], host: str, port: int, token: str | None) -> None:
     with server.bind(host, port, token) as listener:
-        stop = asyncio.Event()
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        stop = _stop_signal()
         rejoining = False
         while not stop.is_set():
             controller = make()
@@ -70,6 +72,24 @@ async def serve_until_stopped(make: Callable[[], Controller], host: str, port: i
                 rejoining = True
                 log.warning("this controller's lease ran out; joining anew")
     log.info("stopped; the switches keep forwarding")
+
+
+async def load_and_serve(inventory: Inventory, deployment: Deployment, host: str, port: int, token: str | None) -> None:
+    """For programs that are not built on Hitless's. All that goes on running is the API for their tables."""
+    with server.bind(host, port, token) as listener:
+        tables = await foreign.load(inventory, deployment)
+        stop = _stop_signal()
+        log.info("%s", deployment.remark)
+        async with server.serve_app(make_tables_app(tables, inventory, deployment.remark, token or None), listener):
+            log.info("API for `hitless table` at http://%s:%d", *listener.getsockname()[:2])
+            await stop.wait()
+
+
+def _stop_signal() -> asyncio.Event:
+    stop = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return stop
 
 
 async def _until(stop: asyncio.Event, work: Awaitable[object]) -> None:

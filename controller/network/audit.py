@@ -3,13 +3,14 @@
 import asyncio
 import logging
 from collections.abc import Callable
+from typing import Protocol
 
 from controller.metrics import Metrics
 from controller.network import rules
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
 from controller.p4rt.client import Client
-from controller.p4rt.switch import Action, Key, WriteError
+from controller.p4rt.switch import Action, Changes, Key, WriteError
 from controller.tasks import Tasks
 
 log = logging.getLogger(__name__)
@@ -17,6 +18,13 @@ log = logging.getLogger(__name__)
 SWITCHES_A_SECOND = 10
 SECOND_LOOK_SECONDS = 0.5
 REST_SECONDS = 0.3
+NAMED_ENTRIES = 3
+
+
+class UsersEntries(Protocol):
+    def wanted(self, switch: str) -> dict[Key, Action | None]: ...
+
+    def in_words(self, switch: str, key: Key) -> str: ...
 
 
 class Audit:
@@ -28,6 +36,7 @@ class Audit:
         tasks: Tasks,
         interval: float,
         undecided: Callable[[str, Key], bool],
+        users: UsersEntries,
     ) -> None:
         """`undecided` says whether work under way may or may not have written a switch's key."""
         self._state = state
@@ -35,6 +44,7 @@ class Audit:
         self._metrics = metrics
         self._tasks = tasks
         self._undecided = undecided
+        self._users = users
         self._pause = interval / len(state.inventory.switches)
         if len(state.inventory.switches) > SWITCHES_A_SECOND * 10:
             self._pause = max(self._pause, 1 / SWITCHES_A_SECOND)
@@ -43,12 +53,25 @@ class Audit:
         state.on_rewired.append(self.check_soon)
 
     def corrections(self, switch: str, found: dict[Key, Action]) -> dict[Key, Action | None]:
-        wanted = rules.wanted(self._state, switch)
+        # The user's come first: a switch must not forward before it has its firewall.
+        wanted = self._users.wanted(switch) | rules.wanted(self._state, switch)
         return {
             key: wanted.get(key)
             for key in [*found, *wanted]
             if found.get(key) != wanted.get(key) and not self._undecided(switch, key) and rules.is_ours(key)
         }
+
+    def report_removals(self, switch: str, changes: Changes, level: int) -> None:
+        """Says which of these corrections remove an entry that the controller has never asked for."""
+        removed = [key for key, action in changes.items() if action is None]
+        if removed and (unknown := sorted(set(removed) - self._users.wanted(switch).keys())):
+            named = "; ".join(self._users.in_words(switch, key) for key in unknown[:NAMED_ENTRIES])
+            log.log(
+                level,
+                "%s: removed %d entries that someone else wrote, or that were left over: %s%s. "
+                "To keep an entry in a table of your own, add it with `hitless table add`",
+                *(switch, len(unknown), named, "; ..." if len(unknown) > NAMED_ENTRIES else ""),
+            )
 
     async def _round(self) -> None:
         for name in self._state.inventory.switches:
@@ -83,6 +106,7 @@ class Audit:
                 self._metrics.repaired.inc(len(wrong))
                 tables = ", ".join(sorted({table for table, _ in wrong}))
                 log.warning("%s: repaired %d entries that had been changed, in %s", switch.name, len(wrong), tables)
+                self.report_removals(switch.name, wrong, logging.WARNING)
         except WriteError as error:
             log.warning("%s", error)
         finally:

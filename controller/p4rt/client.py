@@ -4,14 +4,14 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Protocol, TypeVar
-
-import grpc
+from typing import Any, Protocol, TypeVar
 
 from controller.p4rt import errors
 from controller.p4rt.errors import SWITCH_FAULTS, SwitchError
 from controller.p4rt.old_bmv2 import refuse_if_too_old
 from controller.p4rt.pipeline import METERS, REPLICATION, Pipeline
+from controller.p4rt.readback import read_managed
+from controller.p4rt.schema import GROUPS, SESSIONS
 from controller.p4rt.session import INJECT, SEND, Dial, Session
 from controller.p4rt.switch import Action, Changes, Key, State, Switch, WriteError
 from controller.p4rt.writer import Writer
@@ -27,10 +27,15 @@ class Listener(Protocol):
     def corrections(self, switch: str, found: dict[Key, Action]) -> Changes:
         """What to write so that a switch with these entries has the right ones."""
 
+    def users_entries(self, switch: str) -> Changes:
+        """These say which of the user's tables are to be read."""
+
     async def may_serve(self) -> None:
         """Returns when it is safe to bring a switch into line with what this controller knows."""
 
     def on_packet(self, switch: str, port: int, frame: bytes) -> None: ...
+
+    def on_digest(self, switch: str, name: str, fields: Any) -> None: ...
 
     def on_state(self, switch: "Client", was_down: bool) -> None: ...
 
@@ -113,6 +118,7 @@ class Client(Switch):
 
     async def _listen(self, session: Session) -> None:
         listener = self._listener
+        session.on_digest = partial(listener.on_digest, self.name)
         while await session.next_role(
             partial(listener.on_packet, self.name), partial(listener.on_stream_error, self.name)
         ):
@@ -135,19 +141,17 @@ class Client(Switch):
                     log.warning("%s runs a pipeline that does not match; replacing it and its entries", self.name)
                 await session.push_pipeline()
                 if cookie is not None:
-                    # BMv2 keeps the replicas of the last pipeline's groups, unseen, until their ids are deleted.
                     wanted = self._listener.corrections(self.name, {})
-                    groups = {key: action for key, action in wanted.items() if key[0] in REPLICATION}
-                    await writer.write(groups)
-                    await writer.write(dict.fromkeys(groups))
-            writer.installed = await session.read_entries()
+                    groups = (*REPLICATION, GROUPS, SESSIONS)
+                    await writer.clear_replicas({key: action for key, action in wanted.items() if key[0] in groups})
+            writer.installed = await self._read_entries(session, {})
             # What is wanted may change while it is being written, until the switch counts as up.
             while changes := self._listener.corrections(self.name, writer.installed):
                 try:
                     await refuse_if_too_old(session, writer, changes)
                     await writer.write(changes)
                 except WriteError as error:
-                    if not error.full:
+                    if not error.full and not error.keys <= self._listener.users_entries(self.name).keys():
                         raise SwitchError(error.cause) from None
                     log.warning("%s", error)
                     break
@@ -162,7 +166,7 @@ class Client(Switch):
         return cause
 
     def _explain(self, error: Exception) -> str:
-        return errors.explain(error, self._device) if isinstance(error, grpc.aio.AioRpcError) else str(error)
+        return errors.explain(error, self._device)
 
     def _become(self, state: State, problem: str = "") -> None:
         if (state, problem) != (self.state, self.problem):
@@ -195,12 +199,15 @@ class Client(Switch):
         """What the switch has now. Meters cannot be listed cheaply, and count as they were written."""
 
         async def read(session: Session) -> dict[Key, Action]:
-            if await session.cookie() != self._pipeline.cookie:
-                raise SwitchError("someone replaced its pipeline with one that does not match")
-            written = self._writer.installed if self._writer else {}
-            return {key: action for key, action in written.items() if key[0] in METERS} | await session.read_entries()
+            await session.check_pipeline()
+            return await self._read_entries(session, self._writer.installed if self._writer else {})
 
         return await self._ask(read)
+
+    async def _read_entries(self, session: Session, written: dict[Key, Action]) -> dict[Key, Action]:
+        meters = {key: action for key, action in written.items() if key[0] in METERS}
+        users = await read_managed(session, self._listener.users_entries(self.name), written)
+        return users | meters | await session.read_entries()
 
     def overwrite(self, changes: Changes, found: dict[Key, Action]) -> asyncio.Future[None]:
         """Writes changes to entries that were `found` to differ from what this client wrote."""

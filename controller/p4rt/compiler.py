@@ -26,10 +26,15 @@ def shipped(folder: str) -> Path:
 
 def build_of(source: Path) -> Path:
     """p4c's JSON for `source`."""
-    digest_line = _digest_line(source)
+    _digest(source)  # p4c's own words for a missing file are obscure
     compiler = shutil.which(P4C)
     if compiler is None:
-        return _prebuilt(source, digest_line)
+        if build := _prebuilt(source):
+            return build
+        raise HitlessError(
+            f"{source} needs compiling, but {P4C} is not on PATH; install p4c from https://github.com/p4lang/p4c, "
+            "or give the JSON that it made elsewhere"
+        )
     # The preprocessed text covers every included file.
     inputs = f"{source.name} {compiler} {os.stat(compiler).st_mtime} {_p4c(source, '-E').stdout}"
     cache = _cache()
@@ -47,6 +52,10 @@ def build_of(source: Path) -> Path:
     return build
 
 
+def can_compile(source: Path) -> bool:
+    return bool(shutil.which(P4C) or _prebuilt(source))
+
+
 def compile_p4(source: Path, folder: Path) -> Path:
     """Writes the JSON, the P4Info and the source's digest into `folder`, and returns the JSON."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -56,7 +65,7 @@ def compile_p4(source: Path, folder: Path) -> Path:
         log.warning("p4c says of %s:\n%s", source, result.stderr.rstrip())
     if not build.is_file():
         raise InputError(f"p4c made no program of {source}; it needs a `main`, or #include <hitless/main.p4>")
-    build.with_suffix(".sha256").write_text(_digest_line(source))
+    build.with_suffix(".sha256").write_text(f"{_digest(source)}  {source.name}\n")
     return build
 
 
@@ -72,23 +81,20 @@ def _p4c(source: Path, *options: str) -> subprocess.CompletedProcess[str]:
     return result
 
 
-def _digest_line(source: Path) -> str:
+def _digest(source: Path) -> str:
     try:
-        return f"{hashlib.sha256(source.read_bytes()).hexdigest()}  {source.name}\n"
+        return hashlib.sha256(source.read_bytes()).hexdigest()
     except OSError as error:
         raise InputError(f"cannot read {source}: {error.strerror}") from None
 
 
-def _prebuilt(source: Path, digest_line: str) -> Path:
+def _prebuilt(source: Path) -> Path | None:
     """Without p4c, a build that came with the source will do until the source is changed."""
     build = source.parent / "build" / f"{source.stem}.json"
     with contextlib.suppress(OSError, UnicodeError):
-        if build.with_suffix(".sha256").read_text().split()[:1] == digest_line.split()[:1]:
+        if build.with_suffix(".sha256").read_text().split()[:1] == [_digest(source)]:
             return build
-    raise HitlessError(
-        f"{source} needs compiling, but {P4C} is not on PATH; install p4c from https://github.com/p4lang/p4c, "
-        "or give the JSON that it made elsewhere"
-    )
+    return None
 
 
 def _cache() -> Path:

@@ -33,7 +33,9 @@ def per_update(error: grpc.aio.AioRpcError, count: int) -> list[tuple[Code, str]
     return [(code_of(item.canonical_code), item.message) for item in errors]
 
 
-def explain(error: grpc.aio.AioRpcError, device: Device) -> str:
+def explain(error: Exception, device: Device) -> str:
+    if not isinstance(error, grpc.aio.AioRpcError):
+        return str(error)
     code, details = error.code(), error.details() or ""
     if code == Code.UNAVAILABLE and "refused" in details.lower():
         return f"nothing listens at {device.address}; is the switch running, with --grpc-server-addr?"

@@ -7,7 +7,7 @@ from typing import Any
 
 from finsy.proto import p4r
 
-from controller.p4rt.program import Program, default_build
+from controller.p4rt.program import Program, default_build, read_p4info
 from controller.p4rt.switch import Action, Key
 from topo.errors import InputError
 
@@ -48,15 +48,23 @@ class Pipeline(Program):
             raise InputError(f"{self.path} is not a build of Hitless's program: it lacks {'; '.join(lacking)}")
         self.drops_id = counters["drops"][0]
         self.packet_out_ids = metadata["packet_out"][1]
-        self.encode = functools.lru_cache(4096)(self._encode)  # the rules along one path are mostly alike
         self._table_names = {ids[0]: name for name, ids in self._tables.items()}
         self._action_names = {ids[0]: name for name, ids in self._actions.items()}
+
+    @functools.cached_property
+    def own_names(self) -> set[str]:
+        """The full names of the tables, meters and counters that are Hitless's rather than the user's."""
+        builtin = read_p4info(default_build())
+        items: list[Any] = [*builtin.tables, *builtin.meters, *builtin.counters]
+        in_use = (self.schema.name_of[ids[0]] for ids in (*self._tables.values(), *self._meters.values()))
+        return {*in_use, *(item.preamble.name for item in items)}
 
     def table_id(self, table: str) -> int:
         return self._tables[table][0]
 
     def _encode(self, key: Key, action: Action | None, exists: bool) -> bytes:
-        """A WriteRequest that has this one update."""
+        if key[0] in self.schema.names:
+            return super()._encode(key, action, exists)
         request = p4r.WriteRequest()
         kind = p4r.Update.DELETE if action is None else p4r.Update.MODIFY if exists else p4r.Update.INSERT
         self._encode_entity(request.updates.add(type=kind).entity, key, action)
@@ -120,6 +128,13 @@ class Pipeline(Program):
         return key, ("replicate", tuple(sorted(ports)))
 
 
+def load_program(path: Path) -> Program:
+    """A Pipeline if it is built on Hitless's. One that merely lacks a part of that is refused."""
+    program = Program(path)
+    names = {table.preamble.name.rpartition(".")[2] for table in program.p4info.tables}
+    return Pipeline(program.path) if len(names & {"sources", "routes", "deliveries", "holds"}) > 2 else program
+
+
 def _shortest(value: int) -> bytes:
     return value.to_bytes((value.bit_length() + 7) // 8 or 1)
 
@@ -133,7 +148,8 @@ def _resolve(
     kind: str, needed: dict[str, tuple[str, ...]], offered: Iterable[Any], parts: str | None, lacking: list[str]
 ) -> dict[str, tuple[int, tuple[int, ...]]]:
     """For each needed name its id and those of its parts. What is missing or different goes to `lacking`."""
-    by_name = {item.preamble.name.rpartition(".")[2]: item for item in offered}
+    ours_last = sorted(offered, key=lambda item: item.preamble.name.startswith("Fabric"))  # a user may have a `forward`
+    by_name = {item.preamble.name.rpartition(".")[2]: item for item in ours_last}
     found = {}
     for name, part_names in needed.items():
         item = by_name.get(name)

@@ -1,5 +1,6 @@
 """Any compiled P4 program: p4c's JSON for BMv2, and its P4Info."""
 
+import functools
 import hashlib
 import json
 from pathlib import Path
@@ -8,6 +9,8 @@ from finsy.proto import p4i
 from google.protobuf import text_format
 
 from controller.p4rt.compiler import build_of, shipped
+from controller.p4rt.schema import Schema
+from controller.p4rt.switch import Action, Key
 from topo.errors import InputError
 
 
@@ -20,9 +23,18 @@ class Program:
         """`path` is P4 source, p4c's JSON, or a folder with one such JSON. The P4Info lies beside the JSON."""
         self.path = _find_program(path)
         self.program = _read_program(self.path)
-        self.p4info = _read_p4info(self.path)
+        self.p4info = read_p4info(self.path)
         digest = hashlib.sha256(self.program + self.p4info.SerializeToString(deterministic=True)).digest()
         self.cookie = int.from_bytes(digest[:8])
+        self.encode = functools.lru_cache(4096)(self._encode)  # the rules along one path are mostly alike
+
+    @functools.cached_property
+    def schema(self) -> Schema:
+        return Schema(self.p4info, json.loads(self.program))
+
+    def _encode(self, key: Key, action: Action | None, exists: bool) -> bytes:
+        """A WriteRequest that has this one update."""
+        return self.schema.encode(key, action, exists)
 
 
 def _find_program(path: Path) -> Path:
@@ -49,7 +61,7 @@ def _read_program(path: Path) -> bytes:
     return json.dumps(program, separators=(",", ":")).encode()
 
 
-def _read_p4info(program: Path) -> p4i.P4Info:
+def read_p4info(program: Path) -> p4i.P4Info:
     names = [program.stem + middle + end for middle in (".p4info", ".p4.p4info") for end in (".txtpb", ".txt")]
     path = next((program.with_name(name) for name in names if program.with_name(name).is_file()), None)
     if path is None:

@@ -12,6 +12,7 @@ from finsy.proto import U128, p4r, p4r_grpc
 from controller.p4rt import errors
 from controller.p4rt.errors import Code, SwitchError
 from controller.p4rt.pipeline import TABLES, Pipeline
+from controller.p4rt.program import Program
 from controller.p4rt.switch import Action, Key
 from topo.errors import InputError
 from topo.inventory import Device, Tls
@@ -50,12 +51,15 @@ class Batch(NamedTuple):
     updates: int
 
 
-class Session:
+class Connection:
+    """To a switch with any program."""
+
     def __init__(
-        self, device: Device, tls: Tls | None, pipeline: Pipeline, election_id: int, dial: Dial = open_channel
+        self, device: Device, tls: Tls | None, program: Program, election_id: int, dial: Dial = open_channel
     ) -> None:
         self._device = device
-        self._pipeline = pipeline
+        self.program = program
+        self.on_digest: Callable[[str, Any], None] = lambda name, fields: None
         self._election_id = U128.encode(election_id)
         self._channel = dial(device.address, tls)
         self._stub = p4r_grpc.P4RuntimeStub(self._channel)
@@ -98,20 +102,18 @@ class Session:
                     receive(int.from_bytes(message.packet.metadata[0].value), message.packet.payload)
             elif message.HasField("arbitration"):
                 return bool(message.arbitration.status.code == 0)
+            elif message.HasField("digest"):
+                self._hear_digests(message)
             elif message.HasField("error") and on_error:
                 on_error(f"{errors.code_of(message.error.canonical_code).name} {message.error.message}".strip())
         raise SwitchError("it closed the stream")
 
-    def packet_out(self, how: int, port: int, frame: bytes) -> bool:
-        """False if it is dropped, because the switch does not keep up."""
-        if len(self._outbox) >= OUTBOX_FRAMES:
-            return False
-        request = p4r.StreamMessageRequest()
-        request.packet.payload = frame
-        for field_id, value in zip(self._pipeline.packet_out_ids, (how, port), strict=True):
-            request.packet.metadata.add(metadata_id=field_id, value=value.to_bytes())
-        self._post(request)
-        return True
+    def _hear_digests(self, message: p4r.StreamMessageResponse) -> None:
+        name, digests = self.program.schema.decode_digests(message)
+        receipt = p4r.DigestListAck(digest_id=message.digest.digest_id, list_id=message.digest.list_id)
+        self._post(p4r.StreamMessageRequest(digest_ack=receipt))
+        for fields in digests:
+            self.on_digest(name, fields)
 
     def _post(self, request: p4r.StreamMessageRequest) -> None:
         self._outbox.append(request)
@@ -136,14 +138,18 @@ class Session:
             raise
         return int(config.cookie.cookie) if config.HasField("cookie") else 0
 
+    async def check_pipeline(self) -> None:
+        if await self.cookie() != self.program.cookie:
+            raise SwitchError("someone replaced its pipeline with one that does not match")
+
     async def push_pipeline(self) -> None:
         request = p4r.SetForwardingPipelineConfigRequest(
             device_id=self._device.device_id, election_id=self._election_id
         )
         request.action = request.VERIFY_AND_COMMIT
-        request.config.p4info.CopyFrom(self._pipeline.p4info)
-        request.config.p4_device_config = self._pipeline.program
-        request.config.cookie.cookie = self._pipeline.cookie
+        request.config.p4info.CopyFrom(self.program.p4info)
+        request.config.p4_device_config = self.program.program
+        request.config.cookie.cookie = self.program.cookie
         try:
             await self._stub.SetForwardingPipelineConfig(request, timeout=BULK_SECONDS)
         except grpc.aio.AioRpcError as error:
@@ -151,12 +157,12 @@ class Session:
             if "assign device" in (error.details() or ""):
                 raise SwitchError(errors.wrong_device(self._device)) from None
             if error.code() in (Code.UNKNOWN, Code.INVALID_ARGUMENT, Code.INTERNAL, Code.UNIMPLEMENTED):
-                raise SwitchError(f"it refuses the pipeline {self._pipeline.path.name}: {error.details()}") from None
+                raise SwitchError(f"it refuses the pipeline {self.program.path.name}: {error.details()}") from None
             raise
 
     def batch(self, updates: Sequence[tuple[Key, Action | None, bool]]) -> Batch:
         """From (key, action, whether the key exists). Protobuf messages merge when their bytes are joined."""
-        encoded = [self._pipeline.encode(*update) for update in updates]
+        encoded = [self.program.encode(*update) for update in updates]
         return Batch(self._write_header + b"".join(encoded), len(updates))
 
     async def write(self, batch: Batch) -> list[tuple[Code, str]] | None:
@@ -169,34 +175,51 @@ class Session:
             return statuses
         return None
 
-    async def read_entries(self) -> dict[Key, Action]:
-        """All of Hitless's tables, multicast groups and clone sessions."""
-        wanted = [p4r.Entity(table_entry=p4r.TableEntry(table_id=self._pipeline.table_id(name))) for name in TABLES]
-        groups, sessions = p4r.Entity(), p4r.Entity()
-        groups.packet_replication_engine_entry.multicast_group_entry.SetInParent()
-        sessions.packet_replication_engine_entry.clone_session_entry.SetInParent()
-        return dict([self._pipeline.decode(entity) async for entity in self._read([*wanted, groups, sessions])])
-
-    async def read_flow_counters(self) -> dict[Key, tuple[int, int]]:
-        """Packets and bytes of each entry of `sources`."""
-        entry = p4r.TableEntry(table_id=self._pipeline.table_id("sources"), counter_data=p4r.CounterData())
-        counts = {}
-        async for entity in self._read([p4r.Entity(table_entry=entry)]):
-            data = entity.table_entry.counter_data
-            counts[self._pipeline.decode(entity)[0]] = data.packet_count, data.byte_count
-        return counts
-
-    async def read_drops(self) -> dict[int, int]:
-        wanted = p4r.Entity(counter_entry=p4r.CounterEntry(counter_id=self._pipeline.drops_id))
-        return {
-            entity.counter_entry.index.index: entity.counter_entry.data.packet_count
-            async for entity in self._read([wanted])
-        }
-
-    async def _read(self, entities: list[p4r.Entity]) -> AsyncIterator[p4r.Entity]:
+    async def read(self, entities: list[p4r.Entity]) -> AsyncIterator[p4r.Entity]:
         request = p4r.ReadRequest(device_id=self._device.device_id, entities=entities)
         async for response in self._stub.Read(request, timeout=BULK_SECONDS):
             for index, entity in enumerate(response.entities, 1):
                 yield entity
                 if index % 256 == 0:
                     await asyncio.sleep(0)  # a large table must not keep packet-ins waiting
+
+
+class Session(Connection):
+    """To a switch whose program is built on Hitless's."""
+
+    program: Pipeline
+
+    def packet_out(self, how: int, port: int, frame: bytes) -> bool:
+        """False if it is dropped, because the switch does not keep up."""
+        if len(self._outbox) >= OUTBOX_FRAMES:
+            return False
+        request = p4r.StreamMessageRequest()
+        request.packet.payload = frame
+        for field_id, value in zip(self.program.packet_out_ids, (how, port), strict=True):
+            request.packet.metadata.add(metadata_id=field_id, value=value.to_bytes())
+        self._post(request)
+        return True
+
+    async def read_entries(self) -> dict[Key, Action]:
+        """All of Hitless's tables, multicast groups and clone sessions."""
+        wanted = [p4r.Entity(table_entry=p4r.TableEntry(table_id=self.program.table_id(name))) for name in TABLES]
+        groups, sessions = p4r.Entity(), p4r.Entity()
+        groups.packet_replication_engine_entry.multicast_group_entry.SetInParent()
+        sessions.packet_replication_engine_entry.clone_session_entry.SetInParent()
+        return dict([self.program.decode(entity) async for entity in self.read([*wanted, groups, sessions])])
+
+    async def read_flow_counters(self) -> dict[Key, tuple[int, int]]:
+        """Packets and bytes of each entry of `sources`."""
+        entry = p4r.TableEntry(table_id=self.program.table_id("sources"), counter_data=p4r.CounterData())
+        counts = {}
+        async for entity in self.read([p4r.Entity(table_entry=entry)]):
+            data = entity.table_entry.counter_data
+            counts[self.program.decode(entity)[0]] = data.packet_count, data.byte_count
+        return counts
+
+    async def read_drops(self) -> dict[int, int]:
+        wanted = p4r.Entity(counter_entry=p4r.CounterEntry(counter_id=self.program.drops_id))
+        return {
+            entity.counter_entry.index.index: entity.counter_entry.data.packet_count
+            async for entity in self.read([wanted])
+        }

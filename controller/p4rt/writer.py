@@ -6,7 +6,7 @@ from collections.abc import Callable
 from controller import clock
 from controller.p4rt.errors import SWITCH_FAULTS, Code
 from controller.p4rt.pipeline import METERS
-from controller.p4rt.session import Session
+from controller.p4rt.session import Connection
 from controller.p4rt.switch import Action, Changes, Key, WriteError
 
 BATCH_UPDATES = 2000
@@ -17,7 +17,7 @@ class Writer:
     def __init__(
         self,
         name: str,
-        session: Session,
+        session: Connection,
         on_batch: Callable[[int, float], None],
         on_break: Callable[[Exception], str],
     ) -> None:
@@ -36,6 +36,11 @@ class Writer:
         if self._pump is None:
             self._pump = asyncio.create_task(self._run())
         return future
+
+    async def clear_replicas(self, groups: Changes) -> None:
+        """BMv2 keeps the replicas of the last pipeline's groups and sessions, unseen, until their ids are deleted."""
+        await self.write(groups)
+        await self.write(dict.fromkeys(groups))
 
     async def _run(self) -> None:
         while self._waiting:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.arguments import PipelineOption, SetupOption
+from controller.cli.arguments import EntriesOption, PipelineOption, SetupOption
 from topo.errors import InputError, unknown
 
 
@@ -27,6 +27,7 @@ def lab(
     ipv6: Annotated[bool, typer.Option("--ipv6", help="Also give host N the address fd00::N/64.")] = False,
     mtu: Annotated[int, typer.Option(metavar="BYTES", help="The hosts' MTU.")] = 1500,
     pipeline: PipelineOption = None,
+    entries: EntriesOption = None,
 ) -> None:
     """Open a Mininet network, with a controller.
 
@@ -40,7 +41,7 @@ def lab(
     """
     from controller.cli import lab_session
     from controller.cli.labs import choose_backend, run_interruptibly
-    from controller.p4rt.pipeline import Pipeline
+    from controller.entries.deployment import prepare
     from controller.settings import Settings
     from topo.domains import with_domains
     from topo.formats import load_topology
@@ -54,13 +55,15 @@ def lab(
     if domains and setup != "relay":
         raise InputError("several controllers set paths up by relay only")
     options = ["--setup", Settings(setup).setup]
-    if pipeline:
-        options += ["--pipeline", str(Pipeline(pipeline).path)]
     network = wire(with_domains(load_topology(topology), domains), "ends" if hosts == "ends" else "all")
+    if no_controller and entries:
+        raise InputError("with --no-controller nothing is loaded; give --entries to `hitless run`")
+    deployment = prepare(network.switches, pipeline, entries or ())
+    deployment.refuse({"--domains": domains})
     backend = choose_backend(switch, len(network.switches), memory_will_do=False)
     open_lab = partial(open_network, ipv6=ipv6, mtu=mtu, pcap=pcap, trace=trace)
     controller = None if no_controller else options
-    session = lab_session.run_lab(network, backend, controller, bool(domains), script, logs, open_lab)
+    session = lab_session.run_lab(network, backend, controller, deployment, bool(domains), script, logs, open_lab)
     raise typer.Exit(run_interruptibly(session))
 
 

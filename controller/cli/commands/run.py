@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.arguments import PipelineOption, SetupOption, seconds
+from controller.cli.arguments import EntriesOption, PipelineOption, SetupOption, seconds
 from controller.cli.client import DEFAULT_API, ApiOption, split_address
 from controller.settings import Settings
 from topo.errors import InputError
@@ -18,6 +18,8 @@ def run(
     state: Annotated[Path | None, typer.Option(metavar="FILE", help="[default: beside the inventory]")] = None,
     setup: SetupOption = "relay",
     pipeline: PipelineOption = None,
+    entries: EntriesOption = None,
+    from_lab: Annotated[Path | None, typer.Option("--deployment", hidden=True)] = None,
     idle_timeout: Annotated[str, typer.Option(metavar="TIME", help="Remove a flow that is idle so long.")] = "300s",
     rebalance_above: Annotated[
         float | None, typer.Option(metavar="FRACTION", help="Rebalance while a link stays fuller than this.")
@@ -47,9 +49,10 @@ def run(
 
     from controller.cli import service
     from controller.core import Controller
-    from controller.p4rt.pipeline import Pipeline
+    from controller.entries.deployment import BUILTIN, Deployment, prepare
     from controller.store.sqlite import SqliteStore
     from topo.formats.inventory import read_inventory
+    from topo.graph import Switch
     from topo.inventory import Tls
 
     if rebalance_above is not None and not 0 < rebalance_above <= 1:
@@ -67,12 +70,18 @@ def run(
     settings = Settings(setup, seconds(idle_timeout, "--idle-timeout"), rebalance_above=rebalance_above)
     if settings.idle_timeout <= 0:
         raise InputError("--idle-timeout must be above 0")
-    inventory, program = read_inventory(inventory_file), Pipeline(pipeline)
+    service.set_up_logging(log_json)
+    inventory, token = read_inventory(inventory_file), os.environ.get("HITLESS_TOKEN")
+    switches = inventory.lab_switches or {name: Switch(name) for name in inventory.switches}
+    deployment = Deployment.read(from_lab) if from_lab else prepare(switches, pipeline or BUILTIN, entries or ())
+    if (program := deployment.pipeline) is None:
+        deployment.refuse({"--etcd": etcd, "--state": state, "--rebalance-above": rebalance_above})
+        return asyncio.run(service.load_and_serve(inventory, deployment, *split_address(api), token))
 
     def make() -> Controller:
         if not (etcd and domain):
             store = SqliteStore(state or Path(inventory_file).with_suffix(".state.db"))
-            return Controller(inventory, settings, store, program)
+            return Controller(inventory, settings, store, program, entries=deployment.entries)
         from controller.cluster.member import Member
         from controller.cluster.transport import Tcp
         from controller.store.etcd import EtcdStore
@@ -81,10 +90,10 @@ def run(
         tls = Tls(etcd_ca, etcd_cert, etcd_key) if etcd_ca else None
         client = EtcdClient(EtcdAccess(etcd, tls, etcd_user, os.environ.get("HITLESS_ETCD_PASSWORD", "")))
         shared, transport = EtcdStore(client, domain), Tcp(client.addresses[0], split_address(peer) if peer else None)
-        return Controller(inventory, settings, shared, program, Member(inventory, shared, transport))
+        member = Member(inventory, shared, transport)
+        return Controller(inventory, settings, shared, program, member, entries=deployment.entries)
 
-    service.set_up_logging(log_json)
-    asyncio.run(service.serve_until_stopped(make, *split_address(api), os.environ.get("HITLESS_TOKEN")))
+    return asyncio.run(service.serve_until_stopped(make, *split_address(api), token))
 
 
 COMMANDS = [run]

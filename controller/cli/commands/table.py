@@ -1,0 +1,132 @@
+"""`hitless table`: the entries of the user's own tables, in a running network."""
+
+from itertools import groupby, takewhile
+from typing import Annotated, Any
+from urllib.parse import quote, urlencode
+
+import typer
+
+from controller.cli.client import DEFAULT_API, Api, ApiOption
+from controller.cli.output import JsonFlag, print_json, print_table, say
+from topo.errors import InputError, unknown
+
+Entry = dict[str, Any]
+
+VERBS = ("show", "add", "delete")
+_KINDS = {"table": "", "counter": "counter ", "meter": "meter "}
+_REPLICATION = {"multicast_group_id": "multicast groups", "clone_session_id": "clone sessions"}
+
+
+def table(
+    verb: Annotated[str, typer.Argument(metavar="|".join(VERBS), autocompletion=lambda: list(VERBS))],
+    switches: Annotated[str, typer.Argument(metavar="SWITCH", help="To add or delete, also s1,s2 or all.")],
+    words: Annotated[
+        list[str] | None, typer.Argument(metavar="[TABLE [FIELD=VALUE]... [ACTION [PARAMETER=VALUE]...]]")
+    ] = None,
+    priority: Annotated[int | None, typer.Option(help="Among entries that overlap, the highest wins.")] = None,
+    default: Annotated[bool, typer.Option("--default", help="The table's default action.")] = False,
+    entries: Annotated[str | None, typer.Option(metavar="FILE", help="All entries of a file, or of -.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, but change nothing.")] = False,
+    api: ApiOption = DEFAULT_API,
+    json: JsonFlag = False,
+) -> None:
+    """Show, add or delete entries of your own tables.
+
+    `show` reads any table, counter or meter from the switch; with no name, all of yours.
+
+    \b
+    Examples:
+      hitless table add s2 acl dst=10.0.0.0/24 port=80 deny --priority 10
+      hitless table add all whoami set_id id=7 --default
+      hitless table delete s2 acl dst=10.0.0.0/24 port=80 --priority 10
+      hitless table show s2 acl
+    """
+    words = words or []
+    if verb not in VERBS:
+        raise unknown("table command", verb, VERBS)
+    if verb == "show":
+        if len(words) > 1 or entries or default or priority is not None:
+            raise InputError("`table show` takes a switch, and at most one name")
+        query = f"?{urlencode({'name': words[0]})}" if words else ""
+        rows = Api(api).get(f"/v1/tables/{quote(switches, safe='')}{query}")
+        return print_json(rows) if json else _print_rows(rows)
+    if bool(entries) == bool(words) or (entries and (default or priority is not None)):
+        raise InputError("give either a table with its entry, or --entries FILE")
+    order = {
+        "switches": None if switches == "all" else switches.split(","),
+        "entries": _file(entries) if entries else [_entry(words, priority, default, verb == "add")],
+        "dry_run": dry_run,
+    }
+    report = Api(api).post(f"/v1/tables/{verb}", order)
+    if json:
+        return print_json(report)
+    done = f"would {verb}" if dry_run else {"add": "added", "delete": "deleted"}[verb]
+    print(f"{done} {report['entries']} {'entry' if report['entries'] == 1 else 'entries'}")
+    if report["pending"]:
+        say(f"stored for {', '.join(report['pending'])}, which cannot be reached at present")
+    return None
+
+
+def _file(source: str) -> dict[str, str]:
+    from topo.formats.text import label, read_text
+
+    return {"name": label(source), "text": read_text(source)}
+
+
+def _entry(words: list[str], priority: int | None, default: bool, needs_action: bool) -> Entry:
+    """The first word without `=` after the table is the action."""
+    fields = list(takewhile(lambda word: "=" in word, words[1:]))
+    entry: Entry = {"table": words[0], "match": _pairs(fields), "priority": priority, "default_action": default}
+    if call := words[1 + len(fields) :]:
+        return entry | {"action_name": call[0], "action_params": _pairs(call[1:])}
+    if needs_action:
+        raise InputError("the action is missing: TABLE [FIELD=VALUE]... ACTION [PARAMETER=VALUE]...")
+    return entry
+
+
+def _pairs(words: list[str]) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for word in words:
+        name, equals, value = word.partition("=")
+        if not equals:
+            raise InputError(f"expected NAME=VALUE, but found {word!r}")
+        if pairs.setdefault(name, value) != value:
+            raise InputError(f"{name} is given twice")
+    return pairs
+
+
+def _print_rows(rows: list[Entry]) -> None:
+    if not rows:
+        say("no entries")
+    for number, (title, group) in enumerate(groupby(rows, _title)):
+        cells = [_cells(row) for row in group]
+        columns = [name for name in cells[0] if any(row[name] is not None for row in cells)]
+        print(f"\n{title}" if number else title)
+        print_table(columns, ([row[name] for name in columns] for row in cells))
+
+
+def _title(row: Entry) -> str:
+    kind = next(kind for kind in (*_KINDS, *_REPLICATION) if kind in row)
+    return _REPLICATION.get(kind) or _KINDS[kind] + row[kind]
+
+
+def _cells(row: Entry) -> Entry:
+    def pairs(values: Entry) -> str:
+        return " ".join(f"{name}={value}" for name, value in values.items())
+
+    if "table" in row:
+        action = f"{row.get('action_name', '?').rpartition('.')[2]} {pairs(row.get('action_params', {}))}"
+        return {
+            "match": "(default)" if row.get("default_action") else pairs(row["match"]) or "(any)",
+            "priority": row.get("priority"),
+            "action": action.strip(),
+            "meter": pairs(row.get("meter", {})) or None,
+            **{name: row.get(name) for name in ("packets", "bytes")},
+        }
+    if "replicas" in row:
+        ports = ",".join(str(copy["egress_port"]) for copy in row["replicas"])
+        return {"id": next(row[key] for key in _REPLICATION if key in row), "ports": ports}
+    return {name: value for name, value in row.items() if name not in _KINDS}
+
+
+COMMANDS = [table]

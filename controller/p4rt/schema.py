@@ -1,0 +1,201 @@
+"""What any P4Info offers, and its entries as protobuf.
+
+Users' entries are keys and actions like Hitless's own, so the same writer and the same read-back serve both:
+
+| Entry | Key | Action |
+|---|---|---|
+| Of a table | Its full name; the priority, then a pair for each field | Its full name; the parameters, then any rates |
+| Default action | The table's full name; nothing | Likewise |
+| Meter | Its full name; the index | "rates"; cir, cburst, pir, pburst |
+| Group, session | GROUPS or SESSIONS; the id | "replicas"; a port and an instance for each |
+| Digest | DIGESTS; its id | "send"; nothing |
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from finsy import P4DigestList, P4Schema
+from finsy.proto import p4i, p4r
+
+from controller.p4rt.fields import KeyField, Pair, Parameter
+from controller.p4rt.switch import Action, Key
+
+GROUPS, SESSIONS, DIGESTS = "multicast groups", "clone sessions", "digest streams"
+RATES = ("cir", "cburst", "pir", "pburst")
+UNMETERED = (-1, -1, -1, -1)
+DIGEST_ACK_NS = 1_000_000_000  # the switch repeats no digest until it is acknowledged, or this time has passed
+
+
+class ActionInfo:
+    def __init__(self, info: p4i.Action) -> None:
+        self.name, self.id = info.preamble.name, info.preamble.id
+        self.parameters = {parameter.name: Parameter(parameter) for parameter in info.params}
+
+
+class Table:
+    def __init__(self, info: p4i.Table, p4info: p4i.P4Info, actions: Mapping[int, ActionInfo]) -> None:
+        self.name, self.id, self.size = info.preamble.name, info.preamble.id, info.size
+        self.fields = {field.name: KeyField(field) for field in info.match_fields}
+        self.actions = {actions[ref.id].name: actions[ref.id] for ref in info.action_refs}
+        scopes = {actions[ref.id].name: ref.scope for ref in info.action_refs}
+        self.default_only = {name for name, scope in scopes.items() if scope == p4i.ActionRef.DEFAULT_ONLY}
+        self.never_default = {name for name, scope in scopes.items() if scope == p4i.ActionRef.TABLE_ONLY}
+        self.has_priority = any(field.kind not in ("exact", "lpm") for field in self.fields.values())
+        self.const_entries = info.is_const_table
+        self.indirect = bool(info.implementation_id)  # it has an action profile
+        self.const_default = bool(info.const_default_action_id) or self.indirect
+        self.counted = any(counter.direct_table_id == self.id for counter in p4info.direct_counters)
+        self.meter = next((m.preamble.name for m in p4info.direct_meters if m.direct_table_id == self.id), None)
+
+    def pairs(self, match: tuple[int, ...]) -> Iterable[tuple[KeyField, Pair]]:
+        return zip(self.fields.values(), zip(match[1::2], match[2::2], strict=True), strict=True)
+
+
+class Schema:
+    def __init__(self, p4info: p4i.P4Info, program: Mapping[str, Any]) -> None:
+        """`program` is p4c's JSON, which has the default actions that an older P4Info lacks."""
+        self._actions = {action.preamble.id: ActionInfo(action) for action in p4info.actions}
+        self.tables = {info.preamble.name: Table(info, p4info, self._actions) for info in p4info.tables}
+        self.meters = {meter.preamble.name: meter.size for meter in p4info.meters}
+        self.counters = {counter.preamble.name: counter.size for counter in p4info.counters}
+        self.registers = [register.preamble.name for register in p4info.registers]
+        self.digests = [digest.preamble.id for digest in p4info.digests]
+        self.names = {*self.tables, *self.meters, GROUPS, SESSIONS, DIGESTS}  # that a key may have
+        self.initial_defaults = _initial_defaults(program)
+        arrays: list[Any] = [*p4info.tables, *p4info.meters, *p4info.counters]
+        self._ids: dict[str, int] = {item.preamble.name: item.preamble.id for item in arrays}
+        self.name_of = {number: name for name, number in self._ids.items()}
+        # finsy refuses a table with two fields that end alike, so it is given the digests only.
+        self._digest_types = P4Schema(p4i.P4Info(digests=p4info.digests, type_info=p4info.type_info))
+
+    def encode(self, key: Key, action: Action | None, exists: bool) -> bytes:
+        """A WriteRequest that has this one update."""
+        (name, match), request = key, p4r.WriteRequest()
+        kind = p4r.Update.DELETE if action is None else p4r.Update.MODIFY if exists else p4r.Update.INSERT
+        always_exists = name in self.meters or not match
+        entity = request.updates.add(type=p4r.Update.MODIFY if always_exists else kind).entity
+        values = action[1] if action else ()
+        if name in self.tables:
+            self._encode_table_entry(entity.table_entry, key, action, exists)
+        elif name in self.meters:
+            entity.meter_entry.meter_id, entity.meter_entry.index.index = self._ids[name], match[0]
+            _set_rates(entity.meter_entry.config, values or UNMETERED)
+        elif name == DIGESTS:
+            entity.digest_entry.digest_id = match[0]
+            entity.digest_entry.config.max_list_size, entity.digest_entry.config.ack_timeout_ns = 1, DIGEST_ACK_NS
+        else:
+            engine = entity.packet_replication_engine_entry
+            if name == GROUPS:
+                engine.multicast_group_entry.multicast_group_id = match[0]
+            else:
+                engine.clone_session_entry.session_id = match[0]
+            replicas = (engine.multicast_group_entry if name == GROUPS else engine.clone_session_entry).replicas
+            for port, instance in zip(values[::2], values[1::2], strict=True):
+                replicas.add(egress_port=port, instance=instance)
+        return request.SerializeToString()
+
+    def _encode_table_entry(self, entry: p4r.TableEntry, key: Key, action: Action | None, exists: bool) -> None:
+        table, match = self.tables[key[0]], key[1]
+        entry.table_id, entry.is_default_action = table.id, not match
+        if match:
+            entry.priority = match[0]
+            entry.match.extend(encoded for field, pair in table.pairs(match) if (encoded := field.encode(pair)))
+        if action:
+            info, values = table.actions[action[0]], action[1]
+            if table.indirect:
+                call = entry.action.action_profile_action_set.action_profile_actions.add(weight=1).action
+            else:
+                call = entry.action.action
+            call.action_id = info.id
+            call.params.extend(p.encode(value) for p, value in zip(info.parameters.values(), values, strict=False))
+            rates = values[len(info.parameters) :]
+            if rates or (table.meter and match and exists):  # a modified entry would otherwise keep its old rates
+                _set_rates(entry.meter_config, rates or UNMETERED)
+
+    def decode(self, entity: p4r.Entity) -> tuple[Key, Action]:
+        """A counter's cell comes as a key whose action is empty; `counts` has its figures."""
+        if entity.HasField("table_entry"):
+            return self._decode_table_entry(entity.table_entry)
+        if entity.HasField("meter_entry"):
+            meter = entity.meter_entry
+            return (self.name_of[meter.meter_id], (meter.index.index,)), ("rates", _rates(meter.config))
+        if entity.HasField("counter_entry"):
+            return (self.name_of[entity.counter_entry.counter_id], (entity.counter_entry.index.index,)), ("", ())
+        engine = entity.packet_replication_engine_entry
+        if engine.HasField("multicast_group_entry"):
+            key, found = (GROUPS, (engine.multicast_group_entry.multicast_group_id,)), engine.multicast_group_entry
+            return key, replicas((int.from_bytes(r.port) or r.egress_port, r.instance) for r in found.replicas)
+        copies = ((int.from_bytes(r.port) or r.egress_port, r.instance) for r in engine.clone_session_entry.replicas)
+        return (SESSIONS, (engine.clone_session_entry.session_id,)), replicas(copies)
+
+    def _decode_table_entry(self, entry: p4r.TableEntry) -> tuple[Key, Action]:
+        table = self.tables[self.name_of[entry.table_id]]
+        given = {match.field_id: match for match in entry.match}
+        numbers = [number for field in table.fields.values() for number in field.decode(given.get(field.id))]
+        key = table.name, () if entry.is_default_action else (entry.priority, *numbers)
+        members = entry.action.action_profile_action_set.action_profile_actions
+        call = members[0].action if members else entry.action.action
+        if call.action_id not in self._actions:  # a member or a group of an action profile, or no action at all
+            return key, ("", ())
+        info = self._actions[call.action_id]
+        values = {param.param_id: int.from_bytes(param.value) for param in call.params}
+        return key, (info.name, (*(values[p.id] for p in info.parameters.values()), *_rates(entry.meter_config)))
+
+    def counts(self, entity: p4r.Entity) -> tuple[int, int] | None:
+        """Packets and bytes."""
+        if entity.HasField("counter_entry"):
+            return entity.counter_entry.data.packet_count, entity.counter_entry.data.byte_count
+        data = entity.table_entry.counter_data
+        return (data.packet_count, data.byte_count) if entity.table_entry.HasField("counter_data") else None
+
+    def query(self, name: str, default: bool = False, details: bool = False) -> p4r.Entity:
+        """Asks for all entries of that name, or for a table's default. `details` are direct counters and meters."""
+        entity = p4r.Entity()
+        if table := self.tables.get(name):
+            entity.table_entry.table_id, entity.table_entry.is_default_action = table.id, default
+            if details and table.counted:
+                entity.table_entry.counter_data.SetInParent()
+            if details and table.meter:
+                entity.table_entry.meter_config.SetInParent()
+        elif name in self.meters:
+            entity.meter_entry.meter_id = self._ids[name]
+        elif name in self.counters:
+            entity.counter_entry.counter_id = self._ids[name]
+        elif name == GROUPS:
+            entity.packet_replication_engine_entry.multicast_group_entry.SetInParent()
+        else:
+            entity.packet_replication_engine_entry.clone_session_entry.SetInParent()
+        return entity
+
+    def without_rates(self, key: Key, action: Action) -> Action:
+        """A table entry's action as a plain read gives it back."""
+        info = self.tables[key[0]].actions.get(action[0])
+        return (action[0], action[1][: len(info.parameters)]) if info else action
+
+    def decode_digests(self, message: p4r.StreamMessageResponse) -> tuple[str, list[Any]]:
+        digests = P4DigestList.decode(message, self._digest_types)
+        return digests.digest_id, digests.data
+
+
+def replicas(copies: Iterable[tuple[int, int]]) -> Action:
+    return "replicas", tuple(number for copy in sorted(copies) for number in copy)
+
+
+def _set_rates(config: p4r.MeterConfig, rates: tuple[int, ...]) -> None:
+    config.cir, config.cburst, config.pir, config.pburst = rates
+
+
+def _rates(config: p4r.MeterConfig) -> tuple[int, ...]:
+    """Nothing for a meter that is not set."""
+    rates = config.cir, config.cburst, config.pir, config.pburst
+    return rates if max(rates) > 0 else ()
+
+
+def _initial_defaults(program: Mapping[str, Any]) -> dict[str, Action]:
+    names = {action["id"]: action["name"] for action in program.get("actions", ())}
+    return {
+        table["name"]: (names[default["action_id"]], tuple(int(value, 0) for value in default.get("action_data", ())))
+        for pipeline in program["pipelines"]
+        for table in pipeline["tables"]
+        if (default := table.get("default_entry")) and "action_id" in default
+    }
