@@ -177,6 +177,11 @@ class Wires(Outside):
             if name in names:
                 end.abort()
 
+    def crash(self, name):
+        """Like `cut`, and what it listened on is gone for good."""
+        self.cut(name)
+        self.listeners = {address: each for address, each in self.listeners.items() if each[0] != name}
+
     def mend(self, name):
         self.cut_off.discard(name)
 
@@ -189,7 +194,7 @@ class Transport:
     async def listen(self, accept):
         address = f"{self._name}:{next(self._wires.numbers)}"
         self._wires.listeners[address] = self._name, partial(contextvars.copy_context().run, accept)
-        return address, lambda: self._wires.listeners.pop(address)
+        return address, lambda: self._wires.listeners.pop(address, None)
 
     async def connect(self, address):
         wires = self._wires

@@ -6,12 +6,16 @@ import functools
 import json
 import logging
 import random
+from dataclasses import replace
 
+from controller.cluster.member import Member
 from controller.core import Controller
 from controller.p4rt.pipeline import Pipeline
 from controller.settings import Settings
+from controller.store.etcd import EtcdStore
 from controller.store.queued import QueuedStore
 from tests.sim import loop
+from tests.sim.etcd import Etcd, Wires
 from tests.sim.rpc import Channel, ControlNetwork
 from topo.errors import HitlessError
 from topo.formats import load_topology
@@ -57,35 +61,33 @@ async def until(holds, seconds, pause=0.02):
 
 
 class Lab:
-    """`topology` may be a spec, such as "ring:4". `settings` are the controller's."""
+    """`topology` may be a spec, such as "ring:4". If it has domains, each gets a controller, with `settings`."""
 
-    def __init__(self, topology, **settings):
+    def __init__(self, topology, shaped=True, **settings):
+        """Unless it is `shaped`, only the controller knows of capacities, and links carry any rate."""
         self.topology = wire(load_topology(topology) if isinstance(topology, str) else topology)
         self.random = asyncio.get_running_loop().random
         self.settings = settings
         self.control = ControlNetwork(self.random)
-        self.rig = _Rig(self.topology, Options(), self.control.make_server)
-        self.disk = Disk(self.random)
-        self.machines = {"": Machine(self, "")}
+        links = [link if shaped else replace(link, mbps=None) for link in self.topology.links]
+        self.rig = _Rig(replace(self.topology, links=links), Options(), self.control.make_server)
+        domains = sorted({switch.domain for switch in self.topology.switches.values() if switch.domain})
+        self.store = Etcd(self.random) if domains else Disk(self.random)
+        self.peers = Wires(self.random)
+        self.machines = {name: Machine(self, name) for name in domains or [""]}
 
     async def __aenter__(self):
-        await self.start_network()
-        await self.start_controllers()
+        self.inventory = inventory_of(self.topology, await self.rig.start(lambda started, total: None))
+        self.net = Network(self.topology, "memory", self.rig, self.inventory, self.rig.switches, Options())
+        for machine in self.machines.values():
+            machine.start()
+        assert await until(lambda: self.ready, 30), "the network does not get ready"
         return self
 
     async def __aexit__(self, *_):
         for machine in self.machines.values():
             machine.crash()
         await self.rig.close()
-
-    async def start_network(self):
-        self.inventory = inventory_of(self.topology, await self.rig.start(lambda started, total: None))
-        self.net = Network(self.topology, "memory", self.rig, self.inventory, self.rig.switches, Options())
-
-    async def start_controllers(self):
-        for machine in self.machines.values():
-            machine.start()
-        assert await until(lambda: self.ready, 30), "the network does not get ready"
 
     @property
     def controller(self):
@@ -114,24 +116,40 @@ class Machine:
 
     def start(self):
         self.process = loop.Process()
+        self._lab.peers.mend(self.name)
         self._main = self.process.call(asyncio.create_task, self._serve())
 
     def crash(self):
         """Like `kill -9`: nothing of it runs again, and its connections close."""
         self.process.freeze()
         self.controller = None
+        self._lab.peers.crash(self.name)
         while self._channels:
             self._channels.pop().hang_up()
 
     async def _serve(self):
+        """A controller that was expelled joins anew. One that cannot start is tried again, as by a service manager."""
+        while True:
+            try:
+                async with self._make() as controller:
+                    self.controller = controller
+                    await controller.cluster.expelled.wait()
+                    self.controller = None
+            except HitlessError as error:
+                log.info("%s cannot start: %s", self.name, error)
+                await asyncio.sleep(1)
+            except Exception:
+                log.exception("the controller ended")
+                return
+
+    def _make(self):
         lab = self._lab
         settings = Settings(seed=lab.random.getrandbits(32), **lab.settings)
-        try:
-            async with Controller(lab.inventory, settings, _DiskStore(lab.disk), pipeline(), dial=self._dial) as up:
-                self.controller = up
-                await up.cluster.expelled.wait()
-        except Exception:
-            log.exception("the controller ended")
+        if not self.name:
+            return Controller(lab.inventory, settings, _DiskStore(lab.store), pipeline(), dial=self._dial)
+        store = EtcdStore(lab.store.client(self.name), self.name)
+        member = Member(lab.inventory, store, lab.peers.transport(self.name))
+        return Controller(lab.inventory, settings, store, pipeline(), member, self._dial)
 
     def _dial(self, address, tls):
         self._channels.append(channel := Channel(self._lab.control, address))

@@ -1,0 +1,61 @@
+"""Draws what a user asks for, and puts it to a controller."""
+
+from dataclasses import dataclass, field
+
+from controller.plan.model import Flow, Update
+from controller.update.planning import Options
+
+SCHEDULERS = ["auto"] * 6 + ["two-phase", "two-phase", "cscu", "fcfu", "reverse", "dsrsu"]
+
+
+@dataclass
+class Command:
+    verb: str
+    targets: dict = field(default_factory=dict)  # paths by stream, for `move` and `apply`
+    place: tuple = ()  # a switch or a link, for `drain` and `undrain`
+    scheduler: str = "auto"
+    per_packet: bool = False
+    dry_run: bool = False
+
+    def submit(self, controller, paths):
+        """`paths` are those that the streams are on."""
+        options, operations = Options(self.scheduler, self.per_packet, self.dry_run), controller.operations
+        if self.verb == "move":
+            ((stream, path),) = self.targets.items()
+            return operations.move(stream.src, stream.dst, path, options)
+        if self.verb == "apply":
+            flows = (Flow(str(s), old, self.targets.get(s, old), s.mbps, s.src, s.dst) for s, old in paths.items())
+            return operations.apply(Update(tuple(flows)), options)
+        if self.verb == "rebalance":
+            return controller.rebalancer.submit(options)
+        return getattr(operations, self.verb)(self.place, options)
+
+    def __str__(self):
+        targets = [f"{stream} {','.join(path)}" for stream, path in self.targets.items()]
+        flags = ["--per-packet"] * self.per_packet + ["--dry-run"] * self.dry_run
+        return " ".join([self.verb, *targets, *self.place, "--scheduler", self.scheduler, *flags])
+
+
+def draw(random, world, paths, drains):
+    scheduler = random.choice(SCHEDULERS)
+    per_packet = scheduler in ("auto", "two-phase") and random.random() < (0.7 if world.kind == "ladder" else 0.25)
+    command = Command("apply", {}, (), scheduler, per_packet, dry_run=random.random() < 0.03)
+    if world.kind == "swap" and random.random() < 0.85:
+        for stream, path in paths.items():
+            command.targets[stream] = (path[0], "c" if path[1] == "b" else "b", path[-1])
+        return command
+
+    limited = world.topology.links[0].mbps is not None
+    command.verb = random.choices(
+        ["move", "apply", "drain", "undrain", "rebalance"], [4, 4, 2, 6 * bool(drains), 2 * limited]
+    )[0]
+    if command.verb in ("move", "apply"):
+        for stream in world.streams if command.verb == "apply" else [random.choice(world.streams)]:
+            command.targets[stream] = random.choice([path for path in world.routes(stream) if path != paths[stream]])
+    elif command.verb == "drain":
+        path = random.choice(list(paths.values()))
+        start = random.randrange(len(path) - 1)
+        command.place = tuple(sorted(path[start : start + (random.randint(1, 2) if start else 2)]))
+    elif command.verb == "undrain":
+        command.place = random.choice(sorted(drains))
+    return command

@@ -1,0 +1,225 @@
+"""Holds an episode to docs/faults.md, by its packets and the switches' tables. It uses no code of the controller's.
+
+Each check yields its complaints. A complaint starts with one word for its kind.
+"""
+
+import math
+from collections import Counter, defaultdict
+from itertools import pairwise
+
+import networkx as nx
+
+REPAIR_SECONDS = 1.0  # and four times the link's delay
+STEP_SECONDS = 0.5  # that a repair may wait for a running step
+RECONNECT_SECONDS = 1.5  # until a switch that has started again has its rules
+MEASURING_ERROR = 1.5  # a rate over 0.2 s or more counts at least two of three packets
+LONGEST_DELAY = 0.05  # of a link
+
+
+def complaints(episode):
+    for check in (_damage, _losses, _order, _repair_time, _mixed_paths, _congestion, _reports):
+        yield from check(episode)
+
+
+def leftovers(topology, flows, tables):
+    """How the tables differ from one plain rule a hop for `flows`, which are rows of /v1/flows."""
+    ports = {(link.a, link.b): link.a_port for link in topology.links}
+    ports |= {(link.b, link.a): link.b_port for link in topology.links}
+    hosts = {host.name: host for host in topology.hosts}
+    for name, found in tables.items():
+        routes = Counter(ports[hop] for flow in flows for hop in pairwise(flow["path"]) if hop[0] == name)
+        admitted = Counter(hosts[flow["src"]].port for flow in flows if flow["path"][0] == name)
+        if found != (routes, admitted, {}, 0):
+            yield f"leftover: {name} has {found}, but its flows call for routes {routes} and sources {admitted}"
+
+
+# What docs/faults.md does not promise
+
+
+def _stays(episode, packet):
+    """Each switch that the packet came to, with the link's ends, when it set out and when it left the switch."""
+    for hop, onward in zip(packet.hops, [*packet.hops[1:], None], strict=True):
+        if hop.far in episode.holds:
+            yield hop, onward.time if onward else math.inf
+
+
+def _arrival(episode, hop):
+    ends = {hop.near, hop.far}
+    return hop.time + next((x.delay_ms or 0 for x in episode.world.topology.links if {x.a, x.b} == ends), 0) / 1000
+
+
+def _dead_link(episode, hop):
+    ends = tuple(sorted((hop.near, hop.far)))
+    return next((f for f in episode.during("link") if f.target == ends and f.start <= hop.time <= f.end), None)
+
+
+def _parked(episode, hop, left):
+    came = _arrival(episode, hop)
+    return left > came + 0.001 and episode.holds[hop.far].at(came + 1e-5)
+
+
+def _caught(episode, packet):
+    """Whether it was sent into a dead link, or was in or on its way to a switch that stopped or hung."""
+    for hop, left in _stays(episode, packet):
+        if _dead_link(episode, hop):
+            return True
+        came = _arrival(episode, hop)
+        until = left if _parked(episode, hop, left) else came + 0.001
+        for fault in episode.during("restart", "hang"):
+            back = fault.end if fault.kind == "hang" else fault.end + RECONNECT_SECONDS
+            back = math.inf if fault.kind == "restart" and len(episode.faults) > 1 else back
+            if fault.target == hop.far and fault.start <= until and came <= back:
+                return True
+    return False
+
+
+def _abandoned(episode, packet):
+    """Whether it was parked in a hold whose controller then went away, or whose job admits that a hold failed."""
+    reports = [*episode.reports, *(report for _, report in episode.repairs.values())]
+    admitted = any("reordered or lost" in report["message"] for report in reports)
+    away = episode.during("crash", "freeze", "cut off")
+    return any(
+        _parked(episode, hop, left) and (admitted or any(fault.start <= left for fault in away))
+        for hop, left in _stays(episode, packet)
+    )
+
+
+def _throttled(episode, packet):
+    return len(packet.hops) == 1 and episode.limits[packet.stream.src].at(packet.sent + 1e-5) is not None
+
+
+def _promised(episode, guarantee):
+    """The packets for which the job gives this guarantee: those until a repair takes over."""
+    if not episode.reports or guarantee not in episode.reports[-1]["guarantees"]:
+        return []
+    end = min((listed for listed, _ in episode.repairs.values()), default=math.inf)
+    return [packet for packet in episode.packets if packet.hops[-1].time < end]
+
+
+# The checks
+
+
+def _damage(episode):
+    """No fault excuses these."""
+    for packet in episode.packets:
+        arrivals = packet.arrivals
+        if len(arrivals) > 1:
+            yield f"doubled: {packet}"
+        elif len({hop[1:] for hop in packet.hops}) < len(packet.hops):
+            yield f"loop: {packet}"
+        elif arrivals and arrivals[0].frame != packet.hops[0].frame:
+            yield f"changed: {packet}"
+        elif any(hop.far not in episode.holds and hop.far != packet.stream.dst for hop in packet.hops):
+            yield f"misdelivered: {packet}"
+
+
+def _losses(episode):
+    for packet in episode.packets:
+        if not packet.arrivals and not any(excuse(episode, packet) for excuse in (_throttled, _caught, _abandoned)):
+            yield f"lost: {packet}"
+
+
+def _order(episode):
+    reports = [*episode.reports[-1:], *(report for _, report in episode.repairs.values())]
+    if any(report["guarantees"] and "in-order" not in report["guarantees"] for report in reports):
+        return
+    if not episode.reports and episode.command.scheduler != "auto":
+        return
+    earliest = {}  # by stream: of the packets that were sent later, the one that arrived first
+    for packet in reversed(episode.packets):
+        if not packet.arrivals or (episode.faults and (_caught(episode, packet) or _abandoned(episode, packet))):
+            continue
+        other = earliest.get(packet.stream)
+        if other and other.arrivals[0].time < packet.arrivals[0].time:
+            yield f"reordered: {packet} was overtaken by {other}"
+        else:
+            earliest[packet.stream] = packet
+
+
+def _repair_time(episode):
+    """A link that fails is gone round in time, if there is a way and nothing but a state file fails besides."""
+    alone = not any(switch.domain for switch in episode.world.topology.switches.values())
+    faults = [fault for fault in episode.faults if not (alone and fault.kind == "full store")]
+    if [fault.kind for fault in faults] != ["link"]:
+        return
+    due = faults[0].start + REPAIR_SECONDS + STEP_SECONDS + 4 * LONGEST_DELAY
+    for packet in episode.packets:
+        if packet.sent > due and _dead_link(episode, packet.hops[-1]):
+            graph, ends = (
+                episode.world.graph,
+                [episode.world.switch_of(h) for h in (packet.stream.src, packet.stream.dst)],
+            )
+            closed = {faults[0].target, episode.command.place, *episode.drains_before}
+            graph.remove_edges_from(place for place in closed if len(place) == 2)
+            graph.remove_nodes_from(place[0] for place in closed if len(place) == 1 and place[0] not in ends)
+            if nx.has_path(graph, *ends):
+                yield f"unrepaired: {packet} went into a link that had failed at {faults[0].start:.4f}"
+
+
+def _mixed_paths(episode):
+    for packet in _promised(episode, "per-packet"):
+        stream = packet.stream
+        whole = episode.before[stream], episode.command.targets.get(stream), episode.after[stream]
+        known = episode.command.targets or episode.before[stream] != episode.after[stream]
+        if known and packet.arrivals and packet.path not in whole and not _caught(episode, packet):
+            yield f"mixed-path: {packet}"
+
+
+def _congestion(episode):
+    """A stream loads a link from one packet to the next if both cross it: at its rate, or at its throttle's."""
+    spans, last = defaultdict(list), {}
+    for packet in _promised(episode, "congestion-free"):
+        if not _throttled(episode, packet):
+            crossed = {(hop.near, hop.far): hop.time for hop in packet.hops}
+            for link, time in last.get(packet.stream, {}).items():
+                if link in crossed:
+                    spans[link].append((time, crossed[link], packet.stream))
+            last[packet.stream] = crossed
+    error = 1.001 if episode.command.verb == "apply" else MEASURING_ERROR  # an update file states its rates
+    for cable in episode.world.topology.links:
+        for link in [(cable.a, cable.b), (cable.b, cable.a)] if cable.mbps else []:
+            at_first = sum(stream.mbps for stream, path in episode.before.items() if link in pairwise(path))
+            for time, _, _ in spans[link] if len({stream for _, _, stream in spans[link]}) > 1 else ():
+                streams = {stream for start, end, stream in spans[link] if start <= time < end}
+                load = sum(min(s.mbps, episode.limits[s.src].at(time) or s.mbps) for s in streams)
+                if load > max(cable.mbps, at_first) * error:
+                    yield f"congestion: {'-'.join(link)} carries {load / cable.mbps:.2f} of its capacity at {time:.4f}"
+
+
+def _reports(episode):
+    command, before, after = episode.command, episode.before, episode.after
+    if episode.repairs and not episode.faults:
+        yield "report: flows were repaired, though nothing failed"
+    if len({report["state"] for report in episode.reports}) > 1:
+        yield f"report: the user was told {episode.answer['state']}, and the job is listed as {episode.record['state']}"
+    if not episode.reports and not episode.during("crash", "freeze", "cut off"):
+        yield "report: the job has vanished"
+
+    report = episode.reports[0] if episode.reports else {"state": "refused", "message": "it was never begun"}
+    state, says = report["state"], f"the job is {report['state']} ({report['message']})"
+    drains, paths = episode.drains_before, before
+    if state == "done":
+        drains = drains | {command.place} if command.verb == "drain" else drains - {command.place}
+        paths = before | command.targets if command.targets else None
+    elif state == "failed" and "where they were" not in report["message"]:
+        paths = None
+    if paths and paths != after and not episode.repairs:
+        yield f"report: {says}, but the paths are {list(after.values())}, and were {list(before.values())}"
+    if drains != episode.drains_after:
+        yield f"report: {says}, but the drains are {episode.drains_after}, and were {episode.drains_before}"
+    for stream, path in after.items():
+        if offended := _places(path) & episode.drains_after:
+            yield f"report: {stream} crosses {offended}, which is listed as drained"
+
+    if not episode.faults:
+        unhindered = command.targets and not (episode.world.topology.links[0].mbps or episode.drains_before)
+        if state == "failed" or (state == "refused" and unhindered and command.scheduler in ("auto", "two-phase")):
+            yield f"report: {says}, though nothing was in its way"
+        owed = {"loop-free", "blackhole-free"} | ({"per-packet"} if command.per_packet else set())
+        owed |= {"in-order", "congestion-free"} if command.scheduler == "auto" else set()
+        if state == "done" and before != after and not owed <= set(report["guarantees"]):
+            yield f"report: the job guarantees only {report['guarantees']}"
+
+
+def _places(path):
+    return {(switch,) for switch in path[1:-1]} | {tuple(sorted(hop)) for hop in pairwise(path)}

@@ -1,0 +1,190 @@
+"""Plays commands and faults in a world, and has each episode judged."""
+
+import asyncio
+import hashlib
+import logging
+import random
+from dataclasses import asdict
+
+from controller.api import reports
+from tests.sim import commands, fabric, faults, judge, loop, worlds
+from tests.sim.episode import Episode, Timeline
+from tests.sim.lab import Lab, until
+from tests.sim.loop import now
+from tests.sim.traffic import Traffic
+from topo.errors import HitlessError
+
+log = logging.getLogger("simulation")
+
+LEAD_SECONDS = 0.06  # of fast traffic before a command, to fill the old paths
+FLIGHT_SECONDS = 0.25  # the longest way through a network
+LINGER_SECONDS = 1.2  # after a fault, for what the controller may do unasked
+PATIENCE_SECONDS = 60.0
+
+
+class Violation(AssertionError):
+    pass
+
+
+class Scenario(logging.Handler):
+    """An async context manager, inside which the world's streams are set up and `play` may be called."""
+
+    def __init__(self, world):
+        super().__init__()
+        self.world = world
+        self.lab = Lab(world.topology, shaped=False)
+        self.trace = hashlib.sha256()  # of every frame and every write, with its time
+        self.traffic = Traffic(self.lab, self.lab.random, self.trace.update)
+        self.paths, self.drains = {}, set()
+        self._limits = {host.name: Timeline(None) for host in world.topology.hosts}
+        self._holds = {name: Timeline(False) for name in world.topology.switches}
+        self._repairs = {}
+        self._tracebacks = []
+
+    async def __aenter__(self):
+        log.info("%s", self.world)
+        logging.getLogger().addHandler(self)
+        lab = await self.lab.__aenter__()
+        self._names = {device.address: name for name, device in lab.inventory.switches.items()}
+        lab.control.on_call = self._on_call
+        self.saboteur = faults.Saboteur(lab, self.traffic)
+        if self.world.paths:
+            await lab.controller.history.get(
+                commands.Command("apply").submit(lab.controller, self.world.paths).id, None
+            )
+        await self.traffic.paths(self.world.streams, 2)
+        await self._rest(1)
+        self.traffic.start(self.world.streams)
+        await asyncio.sleep(LINGER_SECONDS if self.world.topology.links[0].mbps else 0)  # until rates are measured
+        return self
+
+    async def __aexit__(self, *_):
+        logging.getLogger().removeHandler(self)
+        self.traffic.stop()
+        await self.lab.__aexit__()
+
+    def emit(self, record):
+        if record.exc_info:
+            self._tracebacks.append(f"traceback: {logging.Formatter().format(record)}")
+
+    async def play(self, command, planned=(), machine=None):
+        """Gives the command, lets the faults come and go, waits for rest, and raises the judge's first complaint."""
+        machine = self.lab.machines[machine or next(iter(self.lab.machines))]
+        episode = Episode(self.world, command, self.paths, self.drains, self._limits, self._holds)
+        first, known = self._judged, set(self._repairs)
+        self.traffic.hurry()
+        await asyncio.sleep(LEAD_SECONDS)
+        log.info("%s: %s", machine.name or "the user", command)
+        self.saboteur.arm(planned, machine.process)
+        identity, episode.answer = await self._ask(machine, command)
+        await asyncio.sleep(0.01)
+        await self.saboteur.mended()
+
+        episode.faults = [fault for fault in planned if fault.start < now()]
+        if episode.faults:
+            await self._settle(PATIENCE_SECONDS)
+            await asyncio.sleep(LINGER_SECONDS)
+        await self._rest(PATIENCE_SECONDS if episode.faults else 0.1)
+        episode.packets, episode.after, episode.drains_after = (
+            self.traffic.packets[first : self._judged],
+            self.paths,
+            self.drains,
+        )
+        episode.record = next((job for job in self._jobs() if (job["id"], job["submitted"]) == identity), None)
+        episode.repairs = {key: repair for key, repair in self._repairs.items() if key not in known}
+        for report in episode.reports:
+            log.info("report: %s, %s; %s", report["state"], report["guarantees"], report["message"])
+        self._insist(judge.complaints(episode))
+        return episode
+
+    async def _ask(self, machine, command):
+        controller, process = machine.controller, machine.process
+        try:
+            job = process.call(command.submit, controller, self.paths)
+        except HitlessError as error:
+            return None, {"state": "refused", "message": str(error), "guarantees": []}
+        waiting = process.call(asyncio.create_task, controller.history.get(job.id, wait=None))
+        if not await until(lambda: waiting.done() or machine.controller is not controller, PATIENCE_SECONDS):
+            self._insist([f"stuck: the job is still {job.state}"])
+        return (job.id, job.submitted), asdict(waiting.result()) if waiting.done() else None
+
+    async def _rest(self, seconds):
+        """Waits for rest, and sees that packets take the listed paths."""
+        await self._settle(seconds)
+        self._judged = len(self.traffic.packets)  # these are ahead of the probes, and have arrived when those have
+        self.paths = await self.traffic.paths(self.world.streams, FLIGHT_SECONDS)
+        for machine in self.lab.machines.values():
+            listed = {(row["src"], row["dst"]): tuple(row["path"]) for row in reports.flows(machine.controller)}
+            self._insist(
+                f"report: {stream} is listed on {listed.get((stream.src, stream.dst))}, and takes {path}"
+                for stream, path in self.paths.items()
+                if path is None or path != listed.get((stream.src, stream.dst))
+            )
+        controller = self.lab.controller
+        self.drains = {(row["name"],) for row in reports.switches(controller) if row["drained"]}
+        self.drains |= {tuple(sorted((row["a"], row["b"]))) for row in reports.links(controller) if row["drained"]}
+
+    async def _settle(self, seconds):
+        await until(lambda: not any(self._unrest()) or self._tracebacks, seconds, pause=0.1)
+        self._insist(self._unrest())
+
+    def _unrest(self):
+        if not self.lab.ready:
+            health = [each.controller and reports.health(each.controller) for each in self.lab.machines.values()]
+            yield f"stuck: the network is not ready: {health}"
+            return
+        for job in self._jobs():
+            if job["state"] in ("queued", "running"):
+                yield f"stuck: job {job['id']} is still {job['state']}"
+        tables = {name: fabric.read(switch) for name, switch in self.lab.net.switches.items()}
+        for machine in self.lab.machines.values():
+            flows = reports.flows(machine.controller)
+            yield from (f"stuck: {flow}" for flow in flows if flow["state"] != "installed")
+            yield from judge.leftovers(self.lab.topology, flows, tables)
+
+    def _jobs(self):
+        """What all controllers list. A repair is noted, since one that a crash interrupts may never be listed again."""
+        controllers = [machine.controller for machine in self.lab.machines.values() if machine.controller]
+        jobs = [job for controller in controllers for job in controller.history.all()]
+        for job in jobs:
+            if job["kind"] == "repair":
+                key = job["id"], job["submitted"]
+                self._repairs[key] = self._repairs.get(key, (now(),))[0], job
+        return jobs
+
+    def _on_call(self, address, method, request):
+        if method not in ("Write", "SetForwardingPipelineConfig"):
+            return
+        name = self._names[address]
+        tables = fabric.read(self.lab.net.switches.get(name))
+        log.debug(
+            "%s now has routes to ports %s, %d holds, limits %s", name, dict(tables.routes), tables.holds, tables.limits
+        )
+        self.trace.update(f"{now()!r} {name}".encode() + request.SerializeToString() * (method == "Write"))
+        self._holds[name].set(now(), tables.holds > 0)
+        for host in self.lab.topology.hosts:
+            if host.switch == name:
+                self._limits[host.name].set(now(), tables.limits.get(host.port))
+        self.traffic.hurry()
+        self._jobs()
+
+    def _insist(self, complaints):
+        for complaint in [*self._tracebacks, *complaints]:
+            raise Violation(complaint)
+
+
+def run_seed(seed, kind=None, controllers=None, fault_kinds=None):
+    """Raises a Violation, or returns the digest of all that happened. The other arguments narrow what is drawn."""
+    choices = random.Random(seed)
+
+    async def main():
+        world = worlds.draw(choices, kind, controllers)
+        async with Scenario(world) as scenario:
+            for _ in range(2):
+                command = commands.draw(choices, world, scenario.paths, scenario.drains)
+                machines = choices.sample(list(scenario.lab.machines), len(scenario.lab.machines))
+                paths = [*scenario.paths.values(), *command.targets.values()]
+                await scenario.play(command, faults.draw(choices, world, machines, paths, fault_kinds), machines[0])
+        return scenario.trace.hexdigest()[:16]
+
+    return loop.run(main(), random.Random(f"noise {seed}"))
