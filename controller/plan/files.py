@@ -7,13 +7,14 @@ from typing import Any
 
 from controller.plan.model import MAX_TAG, Flow, Limit, Plan, Update, Write
 from topo.errors import InputError
+from topo.formats import native, values
+from topo.formats.builder import Builder
 from topo.formats.text import clean_name
 from topo.graph import Link
 
 log = logging.getLogger(__name__)
 
 FORMAT = 1
-LARGEST = 1e15
 # Not `isprintable`, which refuses the joiners that Persian and other scripts need, and that topologies allow.
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
@@ -22,17 +23,16 @@ def update_from_json(obj: object) -> Update:
     reader = _Reader("update")
     top = reader.document(obj, "flows", ("links", "switches", "report"))
     flows = tuple(reader.flow(flow, f"flow {n}") for n, flow in enumerate(_array(top["flows"], "'flows'"), 1))
-    links = None
-    if top.get("links") is not None:
-        links = tuple(reader.link(link, f"link {n}") for n, link in enumerate(_array(top["links"], "'links'"), 1))
-    sizes = {}
-    if top.get("switches") is not None:
-        for name, switch in _object(top["switches"], "'switches'").items():
-            size = reader.fields(switch, f"switch {name}", (), ("table_size",)).get("table_size")
-            if size is not None:
-                sizes[_name(name, "'switches'")] = _whole(size, f"switch {name}: 'table_size'")
+    builder = Builder("the update")  # the network is read just as `hitless topo` reads it
+    for link in native.read_links(top, builder, closed_links=True):
+        builder.add_link(link, directed=True)
+    links = tuple(Link(link.a, link.b, link.mbps, link.delay_ms) for link in builder.links())
+    switches = [switch for switch, _ in native.read_switches(top, builder)]
+    sizes = {switch.name: switch.table_size for switch in switches if switch.table_size is not None}
     reader.warn()
-    return Update(flows, links, sizes)
+    for note in builder.notes:
+        log.warning("%s", note)
+    return Update(flows, None if top.get("links") is None else links, sizes)
 
 
 def update_to_json(update: Update) -> dict[str, Any]:
@@ -100,6 +100,9 @@ class _Reader:
 
     def fields(self, obj: object, where: str, required: Collection[str], optional: Collection[str]) -> dict[str, Any]:
         fields = _object(obj, where)
+        if not all(key in required or key in optional for key in fields):
+            values.fields(fields, where)  # refuses keys that differ only in case
+            fields = {key.strip().lower(): value for key, value in fields.items()}
         for key in required:
             if key not in fields:
                 raise InputError(f"{where} has no {key!r}; its keys are {_show(list(fields), 80)}")
@@ -117,23 +120,14 @@ class _Reader:
         name = _name(fields["name"], f"{where}: 'name'")
         old, new = _path(fields["old"], f"flow {name}: 'old'"), _path(fields["new"], f"flow {name}: 'new'")
         src, dst = (None if fields.get(k) is None else _name(fields[k], f"flow {name}: {k!r}") for k in ("src", "dst"))
-        return Flow(name, old, new, _amount(fields.get("mbps"), f"flow {name}: 'mbps'") or 0.0, src, dst)
-
-    def link(self, obj: object, where: str) -> Link:
-        fields = self.fields(obj, where, ("a", "b"), ("mbps", "delay_ms"))
-        return Link(
-            _name(fields["a"], f"{where}: 'a'"),
-            _name(fields["b"], f"{where}: 'b'"),
-            _amount(fields.get("mbps"), f"{where}: 'mbps'"),
-            _amount(fields.get("delay_ms"), f"{where}: 'delay_ms'"),
-        )
+        return Flow(name, old, new, values.rate(fields.get("mbps"), f"flow {name}: 'mbps'") or 0.0, src, dst)
 
     def write(self, obj: object, where: str) -> Write | Limit:
         if "limit_mbps" in _object(obj, where):
             fields = self.fields(obj, where, ("flow", "limit_mbps"), ())
             if "switch" in fields and "next" in fields:
                 raise InputError(f"{where} is both a rule and a limit; make it two writes")
-            mbps = _amount(fields["limit_mbps"], f"{where}: 'limit_mbps'")
+            mbps = values.rate(fields["limit_mbps"], f"{where}: 'limit_mbps'")
             return Limit(_name(fields["flow"], f"{where}: 'flow'"), mbps)
         fields = self.fields(obj, where, ("flow", "switch", "next"), ("tag", "set_tag"))
         tag, set_tag = (
@@ -183,15 +177,7 @@ def _path(value: object, where: str) -> tuple[str, ...]:
     return tuple([_name(switch, where) for switch in _array(value, where)])
 
 
-def _amount(value: object, where: str) -> float | None:
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= LARGEST:
-        raise InputError(f"{where} must be a number from 0 to {LARGEST:g}, not {_show(value)}")
-    return value
-
-
-def _whole(value: object, where: str, most: float = LARGEST) -> int:
+def _whole(value: object, where: str, most: float = values.LARGEST) -> int:
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= most or value % 1:
         raise InputError(f"{where} must be a whole number from 0 to {most:g}, not {_show(value)}")
     return int(value)

@@ -54,7 +54,10 @@ class Rebalancer:
         async def source(job: Job) -> Request:
             started = clock.now()
             if not any(self._state.capacity.values()):
-                raise HitlessError("no link has a capacity to balance against; give `mbps` for the inventory's links")
+                raise HitlessError(
+                    "no link has a capacity to balance against; open the lab with --capacity 100, "
+                    "or give each link its `mbps` in the topology file or the inventory"
+                )
             await self._stats.refresh(self._state.flows)
             moves = max_moves
             while True:

@@ -42,6 +42,40 @@ graph [
 ]
 """
 
+DOT = """// a test
+graph net {
+  edge [bandwidth="100M"]
+  k [label="Köln"]
+  k -- Bonn [bandwidth="10G", latency_us=500]
+  subgraph south { Bonn -- Zürich [bandwidth="2.5 Gbit/s", label="2.25 ms"] }
+  Zürich -- k [delay=3, color=red]
+}
+"""
+
+NODE_LINK = """{"directed": false, "multigraph": false, "graph": {"capacity_unit": "Gbps"},
+ "nodes": [{"id": 0, "name": "Köln"}, {"id": 1, "name": "Bonn"}, {"id": 2, "name": "Zürich"}],
+ "edges": [{"source": 0, "target": 1, "capacity": 10, "delay": 0.5},
+           {"source": 1, "target": 2, "capacity": 2.5, "delay": 2.25},
+           {"source": 2, "target": 0, "capacity": 0.1, "delay": 3}]}
+"""
+
+MINIEDIT = """{"application": {"ipBase": "192.168.0.0/24"}, "controllers": [], "version": "2",
+ "hosts": [{"number": "4", "opts": {"hostname": "web", "defaultRoute": "192.168.0.1", "startCommand": "true"}}],
+ "switches": [{"number": "2", "opts": {"hostname": "s2"}}, {"number": "1", "opts": {"hostname": "s1"}}],
+ "links": [{"src": "s1", "dest": "s2", "opts": {"bw": 20, "delay": "3ms", "loss": 1}},
+           {"src": "s1", "dest": "web", "opts": {"delay": "500"}}]}
+"""
+
+OLD_TUTORIALS = """{"hosts": ["h1", "h22"], "switches": {"s1": {}, "s2": {}, "s3": {}},
+ "links": [["s3", "s1"], ["s2", "s1", "1ms", 5], ["s1", "h22"], ["h1", "s1"]]}
+"""
+
+TOPO_TXT = """switches 2
+hosts 1
+s1 s2
+h1 s2
+"""
+
 REPETITA = """NODES 3
 label x y
 Köln 0.0 0.0
@@ -173,6 +207,11 @@ TOPOLOGIES = {
     "links.json": LINKS_JSON,
     "zoo.graphml": GRAPHML,
     "zoo.gml": GML,
+    "net.dot": DOT,
+    "node-link.json": NODE_LINK,
+    "miniedit.mn": MINIEDIT,
+    "old-topology.json": OLD_TUTORIALS,
+    "topo.txt": TOPO_TXT,
     "repetita.graph": REPETITA,
     "latencies.intra": ROCKETFUEL,
     "sndlib.txt": SNDLIB_NATIVE,

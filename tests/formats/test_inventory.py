@@ -46,6 +46,13 @@ def test_tutorials_numbering(save, caplog):
     assert 'add "cpu_port": 255 to s2;' in caplog.text
 
 
+def test_a_second_cable_is_named(save, caplog):
+    second = '"b_port": 40}, {"a": "Bonn", "a_port": 3, "b": "Köln", "b_port": 1, "mbps": 1}'
+    inventory = read_inventory(save(samples.INVENTORY.replace('"b_port": 40}', second)))
+    assert inventory.links == [Link("Köln", "Bonn", 10, None, 2, 40)]
+    assert "ignored a second link between Bonn port 3 and Köln port 1" in caplog.text
+
+
 def test_unknown_keys_warn(save, caplog):
     read_inventory(save(samples.INVENTORY.replace("device_id", "deviceid")))
     assert "'deviceid' in a switch; did you mean 'device_id'?" in caplog.text

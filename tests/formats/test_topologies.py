@@ -70,7 +70,9 @@ def test_published_networks():
     assert all(link.delay_ms is None for link in load_topology("sndlib:atlanta").links)  # its coordinates are pixels
 
 
-@pytest.mark.parametrize("name", ["links.csv", "links.json", "zoo.graphml", "zoo.gml", "repetita.graph"])
+@pytest.mark.parametrize(
+    "name", ["links.csv", "links.json", "zoo.graphml", "zoo.gml", "net.dot", "node-link.json", "repetita.graph"]
+)
 def test_formats_agree(save, name):
     topology = load_topology(save(samples.TOPOLOGIES[name]))
     assert (list(topology.switches), topology.links, topology.notes) == (["Köln", "Bonn", "Zürich"], TRIANGLE, [])

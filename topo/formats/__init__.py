@@ -3,16 +3,28 @@
 import logging
 import os
 import re
+from dataclasses import replace
 
 from topo.errors import unknown
+from topo.formats import values
 from topo.graph import Demand, Topology
 
 log = logging.getLogger(__name__)
 
+_MININET_SHAPE = re.compile(r"\s*(minimal|single|reversed|linear|tree|torus)\s*(,.*)?", re.IGNORECASE)
+_PYTHON_FILE = re.compile(r"(.+\.py)(?:,(.*))?")
 
-def load_topology(spec: str) -> Topology:
-    """A generator (`ring:6`), a published network (`zoo:Abilene`), a file of any known format, or `-`."""
+
+def load_topology(spec: str, capacity: str | None = None) -> Topology:
+    """A generator (`ring:6`, `single,4`), a published network (`zoo:Abilene`), a file of any known format, or `-`.
+
+    Links between switches that have no capacity get `capacity`, which is as the user typed it after --capacity.
+    """
+    mbps = values.capacity(capacity, "--capacity")
     topology = _load(spec)
+    if mbps:
+        topology.links = [replace(link, mbps=link.mbps or mbps) for link in topology.links]
+        topology.notes = [note for note in topology.notes if not note.startswith("no capacity is known")]
     for note in topology.notes:
         log.warning("%s: %s", topology.name, note)
     return topology
@@ -26,6 +38,12 @@ def load_traffic(source: str, topology: Topology) -> list[Demand]:
 
 
 def _load(spec: str) -> Topology:
+    script = _PYTHON_FILE.fullmatch(spec)
+    if (script and not script[2]) or ((script or _MININET_SHAPE.fullmatch(spec)) and not os.path.isfile(spec)):
+        from topo.formats import mininet_topo
+
+        return mininet_topo.load_file(script[1], script[2] or "") if script else mininet_topo.load_built_in(spec)
+
     named = re.fullmatch(r"\s*([A-Za-z-]{2,})\s*:([^/\\]*)", spec)
     if not named or os.path.exists(spec):
         from topo.formats.detect import read_topology

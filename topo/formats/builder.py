@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +16,7 @@ MAX_SWITCHES = 50_000
 MAX_LINKS = 500_000
 _EARTH_RADIUS_KM = 6371.0
 _FIBRE_KM_PER_MS = 200.0
+_WITH_PORT = re.compile(r".+(-p|-eth|:|:eth)\d+")
 
 
 class Builder:
@@ -29,6 +31,7 @@ class Builder:
         self.demands: list[Demand] = []
         self._arcs: dict[tuple[str, str], Link] = {}
         self.notes: dict[str, None] = {}
+        self._topics: set[str] = set()
         self._link_count = 0
         self._parallel = 0
         self._loops = 0
@@ -38,6 +41,12 @@ class Builder:
 
     def note(self, *remarks: str) -> None:
         self.notes.update(dict.fromkeys(remarks))
+
+    def note_once(self, topic: str, remark: str) -> None:
+        """For a remark that quotes an example: the first one is enough."""
+        if topic not in self._topics:
+            self._topics.add(topic)
+            self.note(remark)
 
     def add_switch(self, switch: Switch) -> None:
         self.switches[switch.name] = switch
@@ -62,12 +71,16 @@ class Builder:
         first = self._arcs.get(key)
         if first is None:
             self._arcs[key] = link
-        elif first.a_port or first.b_port:
-            self.note(f"ignored a second link between {link.a} and {link.b}")
+        elif first.a_port or first.b_port or link.a_port or link.b_port:
+            self._ignore_cable(link)
         else:
             self._parallel += 1
             rates, delays = _known(first.mbps, link.mbps), _known(first.delay_ms, link.delay_ms)
-            self._arcs[key] = replace(first, mbps=sum(rates) or None, delay_ms=min(delays, default=None))
+            self._arcs[key] = replace(first, mbps=sum(rates) if rates else None, delay_ms=min(delays, default=None))
+
+    def _ignore_cable(self, link: Link) -> None:
+        ends = (f"{end} port {port}" if port else end for end, port in ((link.a, link.a_port), (link.b, link.b_port)))
+        self.note(f"ignored a second link between {' and '.join(ends)}; two switches have at most one")
 
     def known(self, value: object, where: str) -> str:
         """The name of a switch that the file has declared."""
@@ -88,6 +101,8 @@ class Builder:
         spellings: dict[str, str] = {}
         if twins := [other for other in self.switches if spellings.setdefault(other.casefold(), other) != other]:
             self.note(f"took {spellings[twins[0].casefold()]!r} and {twins[0]!r} as different switches")
+        if 2 * len(ported := list(filter(_WITH_PORT.fullmatch, self.switches))) > len(self.switches):
+            self.note(f"took names such as {ported[0]!r} as switches; give ports as a_port and b_port")
         self._check_coordinates()
         links = self._with_delays(self.links())
         if 0 < (unrated := sum(link.mbps is None for link in links)) < len(links):
@@ -111,9 +126,13 @@ class Builder:
             if first is None:
                 links[a, b] = link
                 continue
+            if len(set(_known(first.a_port, link.b_port))) > 1 or len(set(_known(first.b_port, link.a_port))) > 1:
+                self._ignore_cable(link)
+                continue
             rates, delays = _known(first.mbps, link.mbps), _known(first.delay_ms, link.delay_ms)
             unequal += len(set(rates)) > 1 or len(set(delays)) > 1
-            links[b, a] = replace(first, mbps=min(rates, default=None), delay_ms=max(delays, default=None))
+            ports = first.a_port or link.b_port, first.b_port or link.a_port
+            links[b, a] = Link(b, a, min(rates, default=None), max(delays, default=None), *ports)
         if unequal:
             self.note(
                 f"the two directions of {count(unequal, 'link')} differ; took the lower capacity and longer delay"

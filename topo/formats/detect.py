@@ -4,28 +4,56 @@ import re
 from pathlib import PurePath
 
 from topo.errors import InputError
-from topo.formats import gml, graphml, links, native, p4utils, repetita, rocketfuel, sndlib, tutorials, values, xmltree
+from topo.formats import (
+    dot,
+    foreign,
+    gml,
+    graphml,
+    links,
+    miniedit,
+    native,
+    nodelink,
+    p4utils,
+    repetita,
+    rocketfuel,
+    sndlib,
+    tutorials,
+    values,
+    xmltree,
+)
 from topo.formats.builder import Builder
 from topo.formats.text import label, parse_json, read_text
 from topo.graph import Topology
 from topo.wiring import check_ports
 
 # The first that recognises a file reads it.
-_JSON = ((p4utils.recognises, p4utils.read), (tutorials.recognises, tutorials.read), (native.recognises, native.read))
+_JSON = (
+    (p4utils.recognises, p4utils.read),
+    (nodelink.recognises, nodelink.read),
+    (miniedit.recognises, miniedit.read),
+    (tutorials.recognises, tutorials.read),
+    (native.recognises, native.read),
+)
 _XML = {"graphml": graphml.read, "network": sndlib.read_xml}
 _TEXT = (
     (gml.recognises, gml.read),
     (sndlib.recognises, sndlib.read_native),
     (repetita.recognises, repetita.read_graph),
+    (tutorials.recognises_text, tutorials.read_topo_txt),
     (links.recognises, links.read),
     (rocketfuel.recognises, rocketfuel.read),
 )
-_KNOWN = "a table under the header a,b,mbps,delay_ms, JSON with links, GraphML, GML, SNDlib, Rocketfuel or REPETITA"
+_KNOWN = (
+    "a table under the header a,b,mbps,delay_ms, JSON with links, a Mininet .py file, MiniEdit, the lab files of "
+    "p4lang/tutorials and p4-utils, GraphML, GML, DOT, node-link JSON, SNDlib, Rocketfuel or REPETITA"
+)
 
 
 def read_topology(source: str) -> Topology:
     builder = Builder(label(source))
-    if not _read(read_text(source), builder):
+    text = read_text(source)
+    if not _read(text, builder):
+        foreign.refuse(text, builder.source)
         raise InputError(f"{builder.source} is no topology that Hitless knows; it reads {_KNOWN}")
     topology = builder.build("stdin" if source == "-" else PurePath(source).stem)
     check_ports(topology)
@@ -33,6 +61,9 @@ def read_topology(source: str) -> Topology:
 
 
 def _read(text: str, builder: Builder) -> bool:
+    if dot.recognises(text):
+        dot.read(text, builder)
+        return True
     if re.match(r"""\s*+(\{|\[\s*+[\[\]{"']|//|/\*)""", text):
         parsed = parse_json(text, builder.source)
         document = values.fields({"links": parsed} if isinstance(parsed, list) else parsed, builder.source)
@@ -46,6 +77,7 @@ def _read(text: str, builder: Builder) -> bool:
         if root.tag in _XML:
             _XML[root.tag](root, builder)
         return root.tag in _XML
+    foreign.refuse(text, builder.source)  # the readers below would take some of those for a table
     for recognises, read in _TEXT:
         if recognises(text):
             read(text, builder)

@@ -11,17 +11,18 @@ from topo.formats.builder import MAX_LINKS, MAX_SWITCHES, Builder
 from topo.formats.text import MAX_DEPTH
 
 _TOKEN = re.compile(r'"[^"]*"?|#.*|[\[\]\n]|[^\s\[\]"]+')
+_START = re.compile(r'^[ \t]*+(?:\w++[ \t]++(?:"[^"\n]*+"|[\d.]++)[ \t]*+)*+graph\s*+\[', re.IGNORECASE | re.MULTILINE)
 _ENTITY = re.compile(r"&#?\w{1,8};")
 
 
 def recognises(text: str) -> bool:
-    return re.search(r"^[ \t]*+graph\s*+\[", text, re.IGNORECASE | re.MULTILINE) is not None
+    return _START.search(text) is not None
 
 
 def read(text: str, builder: Builder) -> None:
     graphs: list[Item] = []
     found: dict[str, list[Item]] = {"node": [], "edge": []}
-    stack = [("", Item(1, {}))]
+    stack = [("", Item(builder.at(1), {}))]
     key = None
     for line, token in _tokens(text, builder):
         if key is None and token == "]" and len(stack) > 1:
@@ -29,13 +30,13 @@ def read(text: str, builder: Builder) -> None:
         elif key is None:
             if not token[0].isalpha() and token[0] != "_":
                 raise InputError(f"{builder.at(line)}: expected a key, but found {values.show(token)}")
-            key = token.lower()
+            key = token
         elif token == "]":
             raise InputError(f"{builder.at(line)}: {values.show(key)} has no value")
         elif token == "[":
             if len(stack) > MAX_DEPTH:
                 raise InputError(f"{builder.at(line)}: nested deeper than the limit of {MAX_DEPTH} levels")
-            item = Item(line, {})
+            key, item = key.lower(), Item(builder.at(line), {})
             if key == "graph" and len(stack) == 1:
                 graphs.append(item)
             elif key in found and len(graphs) == 1 and stack[-1][1] is graphs[0]:
@@ -48,11 +49,12 @@ def read(text: str, builder: Builder) -> None:
             stack[-1][1].attributes[key] = _ENTITY.sub(lambda code: html.unescape(code[0]), token.strip('"').strip())
             key = None
     if len(stack) > 1:
-        raise InputError(f"{builder.at(stack[-1][1].line)}: this {stack[-1][0]} is never closed; the file is cut short")
+        raise InputError(f"{stack[-1][1].where}: this {stack[-1][0]} is never closed; the file is cut short")
     if len(graphs) > 1:
         builder.note(f"read only the first of {len(graphs)} graphs")
-    directed = bool(graphs) and graphs[0].first("directed") == "1"
-    add_graph(found["node"], [(edge, directed) for edge in found["edge"]], builder)
+    for graph in graphs[:1]:
+        directed = graph.first("directed") == "1"
+        add_graph(graph, found["node"], [edge._replace(directed=directed) for edge in found["edge"]], builder)
 
 
 def _tokens(text: str, builder: Builder) -> Iterator[tuple[int, str]]:

@@ -7,23 +7,25 @@ from topo.formats.xmltree import Element
 
 def read(root: Element, builder: Builder) -> None:
     names = {}
-    defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
+    defaults: dict[str, dict[str, object]] = {"graph": {}, "node": {}, "edge": {}}
     for key in root.find_all("key"):
         key_id = key.attributes.get("id", "")
-        name = names[key_id] = key.attributes.get("attr.name", key_id).lower()
+        name = names[key_id] = key.attributes.get("attr.name", key_id)
         for kind in defaults:
-            if key.attributes.get("for", "all") in (kind, "all") and (default := key.text_of("default")):
+            if key.attributes.get("for", "all") in (kind, "all" if kind != "graph" else kind) and (
+                default := key.text_of("default")
+            ):
                 defaults[kind][name] = default
 
-    def item(element: Element) -> Item:
+    def item(element: Element, directed: bool = False) -> Item:
         found = dict(defaults[element.tag])
         for data in (child for child in element.children if child.tag == "data"):
-            if drawn := data.text_of("nodelabel"):
+            if drawn := data.text_of(f"{element.tag}label"):
                 found.setdefault("label", drawn)
             key = data.attributes.get("key", "")
             if data.text:
-                found[names.get(key, key.lower())] = data.text
-        return Item(element.line, found | element.attributes)
+                found[names.get(key, key)] = data.text
+        return Item(builder.at(element.line), found | element.attributes, directed)
 
     graphs = [child for child in root.children if child.tag == "graph"]
     if len(graphs) > 1:
@@ -32,7 +34,7 @@ def read(root: Element, builder: Builder) -> None:
         if next(graph.find_all("hyperedge"), None):
             builder.note("ignored the hyperedges")
         usual = "true" if graph.attributes.get("edgedefault", "").lower() == "directed" else "false"
-        edges = [(item(edge), edge.attributes.get("directed", usual) == "true") for edge in graph.find_all("edge")]
+        edges = [item(edge, edge.attributes.get("directed", usual) == "true") for edge in graph.find_all("edge")]
         # A node that holds a graph is a box drawn round other nodes.
         nodes = [item(node) for node in graph.find_all("node") if all(inner.tag != "graph" for inner in node.children)]
-        add_graph(nodes, edges, builder)
+        add_graph(item(graph), nodes, edges, builder)

@@ -1,24 +1,24 @@
 """Hitless's own JSON as a topology: a list of links, an update file or an inventory."""
 
 from collections import Counter
-from ipaddress import IPv4Interface
+from collections.abc import Container, Iterator, Mapping
 from itertools import pairwise
 
 from topo.errors import InputError
-from topo.formats import values
+from topo.formats import labfile, values
 from topo.formats.builder import Builder
+from topo.formats.linkfields import LinkReader, cells_of
 from topo.graph import Host, Link, Switch
 from topo.inventory import NamedHost
 
 FORMAT = 1
 SWITCH_KEYS = ("address", "device_id", "ports", "domain", "table_size", "lat", "lon")
-_LINK_KEYS = ("a", "b", "mbps", "delay_ms", "a_port", "b_port")
 _HOST_KEYS = ("name", "ip", "switch", "port")
 TOP_KEYS = ("format", "switches", "links", "hosts", "tls")
 
 
 def recognises(document: dict[str, object]) -> bool:
-    return not document.keys().isdisjoint(("links", "switches", "flows"))
+    return not document.keys().isdisjoint(("links", "switches", "flows")) and "devices" not in document  # as ONOS has
 
 
 def read(document: dict[str, object], builder: Builder) -> None:
@@ -30,6 +30,13 @@ def read(document: dict[str, object], builder: Builder) -> None:
     if next((key for key in document if key in ("links", "switches")), None) == "switches":
         for switch, _ in described:
             builder.add_switch(switch)
+    if document.keys().isdisjoint(("switches", "hosts", "flows")):  # a table of links, written as JSON
+        hosts = labfile.hosts_among([(a, b) for _, a, b, _ in _link_entries(document, source)], builder)
+        lab = labfile.Lab(hosts, builder)
+        for link in read_links(document, builder, hosts):
+            lab.connect(link, source, directed=True)
+        lab.add_hosts_by_number()
+        return
     for link in read_links(document, builder):
         builder.add_link(link, directed=True)
     if not document.get("links"):
@@ -45,7 +52,7 @@ def read(document: dict[str, object], builder: Builder) -> None:
             builder.hosts.append(Host(host.name, host.switch, host.ip, prefix, port=host.port))
 
 
-def read_switches(document: dict[str, object], builder: Builder) -> list[tuple[Switch, dict[str, object]]]:
+def read_switches(document: Mapping[str, object], builder: Builder) -> list[tuple[Switch, dict[str, object]]]:
     """Each switch, with its entry, in which an inventory has more to read."""
     found = []
     for name, entry in named_entries(document.get("switches"), "address", f"{builder.source}, switches").items():
@@ -57,24 +64,33 @@ def read_switches(document: dict[str, object], builder: Builder) -> list[tuple[S
             values.number(entry.get("lat"), f"{where}, lat"),
             values.number(entry.get("lon"), f"{where}, lon"),
             values.name(entry["domain"], f"{where}, domain") if "domain" in entry else None,
-            None if size is None else values.integer(size, f"{where}, table_size", 0, 2**31),
+            None if size is None else values.integer(size, f"{where}, table_size", 0, int(values.LARGEST)),
         )
         found.append((switch, entry))
     return found
 
 
-def read_links(document: dict[str, object], builder: Builder) -> list[Link]:
+def read_links(
+    document: Mapping[str, object], builder: Builder, hosts: Container[str] = (), *, closed_links: bool = False
+) -> list[Link]:
+    """With `closed_links`, a capacity may be 0, by which an update keeps flows off a link."""
+    reader = LinkReader(builder, own=True, hosts=hosts)
     links = []
-    for number, item in enumerate(values.sequence(document.get("links"), f"{builder.source}, links"), 1):
-        where = f"{builder.source}, link {number}"
-        pair = isinstance(item, list) and len(item) == 2
-        entry = dict(zip("ab", values.sequence(item, where), strict=True)) if pair else values.fields(item, where)
-        builder.note(*values.unknown_keys(entry, _LINK_KEYS, "a link"))
-        a_port, b_port = (_port(entry, key, where) for key in ("a_port", "b_port"))
-        a, b = (values.name(entry.get(end), f"{where}, {end}") for end in "ab")
-        mbps = values.capacity(entry.get("mbps"), f"{where}, mbps")
-        links.append(Link(a, b, mbps, values.delay(entry.get("delay_ms"), f"{where}, delay_ms"), a_port, b_port))
+    for where, a, b, entry in _link_entries(document, builder.source):
+        links.append(reader.from_attributes(a, b, entry, where))
+        if not closed_links:
+            values.capacity(links[-1].mbps, f"{where}, mbps")
     return links
+
+
+def _link_entries(document: Mapping[str, object], source: str) -> Iterator[tuple[str, str, str, dict[str, object]]]:
+    for number, item in enumerate(values.sequence(document.get("links"), f"{source}, links"), 1):
+        where = f"{source}, link {number}"
+        pair = isinstance(item, list) and len(item) == 2
+        entry = dict(zip("ab", values.sequence(item, where), strict=True)) if pair else values.mapping(item, where)
+        cells, _ = cells_of(entry)
+        a, b = (values.name(cells[end].value if end in cells else None, f"{where}, {end}") for end in "ab")
+        yield where, a, b, entry
 
 
 def read_hosts(document: dict[str, object], builder: Builder) -> list[tuple[NamedHost, int]]:
@@ -84,24 +100,12 @@ def read_hosts(document: dict[str, object], builder: Builder) -> list[tuple[Name
     for name, entry in named_entries(document.get("hosts"), "ip", f"{builder.source}, hosts").items():
         where = f"{builder.source}, host {name}"
         builder.note(*values.unknown_keys(entry, _HOST_KEYS, "a host"))
-        ip, prefix = interface(entry.get("ip"), 16, where)
+        ip, prefix = values.interface(entry.get("ip"), 16, where)
         if owners.setdefault(ip, name) != name:
             raise InputError(f"{where}: {owners[ip]} has the address {ip} too")
         switch = values.name(entry["switch"], f"{where}, switch") if "switch" in entry else None
         hosts.append((NamedHost(name, ip, switch, _port(entry, "port", where)), prefix))
     return hosts
-
-
-def interface(value: object, default_prefix: int, where: str) -> tuple[str, int]:
-    """An IPv4 address and the length of its prefix."""
-    if value is None:
-        raise InputError(f'{where}: "ip" is missing')
-    text = str(value).strip()
-    try:
-        parsed = IPv4Interface(text if "/" in text else f"{text}/{default_prefix}")
-    except ValueError:
-        raise InputError(f"{where}: {values.show(value)} is not an IPv4 address, such as 10.0.0.1/24") from None
-    return str(parsed.ip), parsed.network.prefixlen
 
 
 def _port(entry: dict[str, object], key: str, where: str) -> int | None:

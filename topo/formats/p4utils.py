@@ -1,25 +1,22 @@
-"""The p4app.json of p4-utils, with the ports and the addresses that it would assign."""
+"""The p4app.json of p4-utils, old and new, with the ports and the addresses that it would assign."""
 
 import re
-from collections import defaultdict
-from dataclasses import replace
 from ipaddress import IPv4Address
 from itertools import count
 
 from topo.errors import InputError, unknown
 from topo.formats import labfile, native, values
 from topo.formats.builder import Builder
+from topo.formats.labfile import Entries
+from topo.formats.linkfields import LinkReader, note_unread
 from topo.graph import Link
 
 _STRATEGIES = ("l2", "mixed", "l3", "manual")
-_NOT_EMULATED = ("loss", "max_queue_size", "weight")
 _TEN = IPv4Address("10.0.0.0")
-
-Entries = dict[str, dict[str, object]]
 
 
 def recognises(document: dict[str, object]) -> bool:
-    return isinstance(document.get("topology"), dict)
+    return isinstance(document.get("topology"), dict) and "project_id" not in document  # as GNS3 has
 
 
 def read(document: dict[str, object], builder: Builder) -> None:
@@ -39,26 +36,31 @@ def read(document: dict[str, object], builder: Builder) -> None:
     switches |= routers
     labfile.add_switches(switches, builder)
 
-    attached: dict[str, labfile.Attachment] = {}
-    for where, link in _numbered(_read_links(topology, hosts, builder)):
-        labfile.connect(link, hosts, attached, builder, where)
-    for entry in hosts.values():
-        if route := re.search(r"via\s+(\S+)", str(entry.get("defaultroute", ""))):
-            entry["gw"] = route[1]
+    # The older p4-utils numbers ports in the order of the file, and the newer sorts the links first.
+    old = "topo_module" in document or "program" in document or any(key.startswith("default_") for key in topology)
+    lab = labfile.Lab(hosts, builder)
+    links = _read_links(topology, lab, builder)
+    in_order = links if old else sorted(links, key=lambda item: [*map(labfile.natural, (item[1].a, item[1].b))])
+    numbered = dict(labfile.numbered(in_order))
+    for where, _ in links:
+        lab.connect(numbered[where], where)
 
-    strategy = str(topology.get("assignment_strategy", "manual")).strip().lower()
+    strategy = str(topology.get("assignment_strategy", "mixed" if old else "manual")).strip().lower()
     if strategy not in _STRATEGIES:
         raise InputError(f"{source}: {unknown('assignment strategy', strategy, _STRATEGIES)}")
-    if strategy == "manual":
-        _fill_addresses(hosts, attached, source)
-    else:
-        _assign_addresses(strategy, hosts, attached, _switch_ids(switches, source), source)
-    labfile.add_hosts(hosts, attached, builder)
+    if strategy != "manual":
+        _assign_addresses(strategy, hosts, lab.attached, _switch_ids(switches, old, source), source)
+    elif old:
+        _complete_addresses(hosts, builder)
+    lab.fill_addresses(8)
+    lab.add_hosts()
 
 
-def _read_links(topology: dict[str, object], hosts: Entries, builder: Builder) -> list[tuple[str, Link]]:
-    """Also copies the addresses that a link gives a host into that host's entry."""
-    defaults = values.fields(topology.get("default"), f"{builder.source}, default")
+def _read_links(topology: dict[str, object], lab: labfile.Lab, builder: Builder) -> list[tuple[str, Link]]:
+    defaults = {key.removeprefix("default_"): value for key, value in topology.items() if key.startswith("default_")}
+    defaults |= values.fields(topology.get("default"), f"{builder.source}, default")
+    note_unread(topology, "the topology", builder)
+    reader = LinkReader(builder, hosts=lab.hosts, bare_delay="ms")
     links = []
     for number, item in enumerate(values.sequence(topology.get("links"), f"{builder.source}, links"), 1):
         where = f"{builder.source}, link {number}"
@@ -66,46 +68,15 @@ def _read_links(topology: dict[str, object], hosts: Entries, builder: Builder) -
         if not 2 <= len(cells) <= 3:
             raise InputError(f'{where}: expected ["h1", "s1"], then perhaps an object of options')
         options = defaults | values.fields(cells[2] if cells[2:] else None, where)
-        builder.note(*(f"ignored the {key} of links" for key in _NOT_EMULATED if options.get(key)))
-        ends = [values.name(cell, where) for cell in cells[:2]]
-        ports: list[int | None] = [None, None]
-        for side, end in enumerate(ends, 1):
-            if end in hosts:
-                ip = values.fields(options.get(f"params{side}"), where).get("ip")
-                given = {"ip": ip, "mac": options.get(f"addr{side}")}
-                hosts[end] = {key: value for key, value in given.items() if value} | hosts[end]
-            elif f"port{side}" in options:
-                ports[side - 1] = values.port(options[f"port{side}"], f"{where}, port{side}")
-        delay = options.get("delay")
-        if delay and str(delay)[-1].isdigit():
-            builder.note("took delays without a unit as ms")
-        mbps = values.rate(options.get("bw"), f"{where}, bw") or None
-        links.append((where, Link(ends[0], ends[1], mbps, values.delay(delay, f"{where}, delay"), *ports)))
+        a, b = (values.name(cell, where) for cell in cells[:2])
+        lab.take_addresses(a, b, options, where)
+        links.append((where, reader.from_attributes(a, b, options, where)))
     return links
 
 
-def _numbered(links: list[tuple[str, Link]]) -> list[tuple[str, Link]]:
-    """p4-utils sorts the links by their ends, and gives each end the lowest free port."""
-    used: defaultdict[str, set[int | None]] = defaultdict(set)
-    for _, link in links:
-        used[link.a].add(link.a_port)
-        used[link.b].add(link.b_port)
-
-    def free(node: str, where: str) -> int:
-        port = values.port(next(port for port in count(1) if port not in used[node]), f"{where}, {node}")
-        used[node].add(port)
-        return port
-
-    ordered = sorted(links, key=lambda item: (labfile.natural(item[1].a), labfile.natural(item[1].b)))
-    done = {
-        where: replace(link, a_port=link.a_port or free(link.a, where), b_port=link.b_port or free(link.b, where))
-        for where, link in ordered
-    }
-    return [(where, done[where]) for where, _ in links]
-
-
-def _switch_ids(switches: Entries, source: str) -> dict[str, int]:
-    ids = {
+def _switch_ids(switches: Entries, old: bool, source: str) -> dict[str, int]:
+    ids = {name: int(named[1]) for name in switches if old and (named := re.fullmatch(r"s([0-9]{1,4})", name))}
+    ids |= {
         name: values.integer(entry["device_id"], f"{source}, switch {name}, device_id", 0, 2**16 - 1)
         for name, entry in switches.items()
         if "device_id" in entry
@@ -144,12 +115,13 @@ def _assign_addresses(
             hosts[name]["gw"] = str(gateway)
 
 
-def _fill_addresses(hosts: Entries, attached: dict[str, labfile.Attachment], source: str) -> None:
-    """With no strategy, a host that has no address takes the lowest free one in 10.0.0.0/8."""
-    taken = {
-        native.interface(entry["ip"], 8, f"{source}, host {name}")[0] for name, entry in hosts.items() if "ip" in entry
-    }
-    free = (ip for ip in (str(_TEN + number) for number in count(1)) if ip not in taken)
-    for name in sorted(attached, key=labfile.natural):
-        if "ip" not in hosts[name]:
-            hosts[name]["ip"] = next(free)
+def _complete_addresses(hosts: Entries, builder: Builder) -> None:
+    """The older p4-utils puts an address that is given by hand in a /24, and makes the MAC of it."""
+    for name, entry in hosts.items():
+        if entry.get("ip") == "auto":
+            builder.note('gave the hosts whose "ip" is "auto" an address, where p4-utils would use DHCP')
+            del entry["ip"]
+        elif "ip" in entry:
+            ip, prefix = values.interface(entry["ip"], 24, f"{builder.source}, host {name}")
+            entry["ip"] = f"{ip}/{prefix}"
+            entry.setdefault("mac", f"00:00:{IPv4Address(ip).packed.hex(':')}")

@@ -1,13 +1,15 @@
-"""REPETITA's .graph and .demands files. They count nodes from 0, rates in kbit/s and delays in microseconds."""
+"""REPETITA's .graph and .demands files. They count nodes from 0 and rates in kbit/s."""
 
 import re
 
 from topo.errors import InputError
 from topo.formats import values
 from topo.formats.builder import Builder
+from topo.formats.linkfields import Cell, LinkReader
 from topo.formats.text import content_lines
-from topo.graph import Demand, Link, Switch
+from topo.graph import Demand, Switch
 
+LONGEST_MS = 200  # round the earth in fibre
 _COLUMNS = {"NODES": "label x y", "EDGES": "label src dest weight bw delay", "DEMANDS": "label src dest bw"}
 _HEADING = re.compile(r"^[ \t]*+(NODES|EDGES|DEMANDS)[ \t]++(\d{1,9})[ \t]*+$", re.IGNORECASE | re.MULTILINE)
 
@@ -28,15 +30,39 @@ def read_graph(text: str, builder: Builder) -> None:
     for name, (where, row) in zip(names, nodes, strict=True):
         lon, lat = values.number(row[1], where), values.number(row[2], where)
         builder.add_switch(Switch(name, lat, lon) if lat or lon else Switch(name))  # 0 0 stands for unknown
-    for where, row in sections.get("EDGES", []):
-        mbps, delay = values.rate(row[4], where, scale=1e-3), values.delay(row[5], where, scale=1e-3)
-        builder.add_link(Link(*_ends(row, names, where), mbps or None, delay), directed=True)
+    edges = sections.get("EDGES", [])
+    reader, unit = LinkReader(builder), _delay_unit(edges, builder)
+    for where, row in edges:
+        cells = {"mbps": Cell("bw", row[4], "kbps"), "delay_ms": Cell("delay", row[5], unit)}
+        builder.add_link(reader.from_cells(*_ends(row, names, where), cells, where), directed=True)
+
+
+def _delay_unit(edges: Rows, builder: Builder) -> str:
+    """The file does not say: REPETITA's graphs from the Topology Zoo hold microseconds, and its others milliseconds.
+
+    Those from the Zoo have names like 0_Paris, and most have coordinates.
+    """
+    switches = builder.switches.values()
+    on_a_map = all(abs(switch.lat or 0) <= 90 for switch in switches) and any(switch.lat for switch in switches)
+    bare = [values.delay(row[5], where) or 0 for where, row in edges if row[5][-1].isdigit()]
+    if (
+        on_a_map
+        or all(re.match(r"\d+_", name) for name in builder.switches)
+        or not 0 < max(bare, default=0) < LONGEST_MS
+    ):
+        return "us"
+    builder.note(
+        "took the delays as ms, as in REPETITA's Rocketfuel graphs; if they are microseconds, write 26us for 26"
+    )
+    return "ms"
 
 
 def read_demands(text: str, names: list[str], builder: Builder) -> None:
     sections = _sections(text, builder)
     if "DEMANDS" not in sections:
         raise InputError(f"{builder.source} has no DEMANDS; traffic is the .demands file, not the .graph file")
+    if all(map(str.isdigit, names)) and names != sorted(names, key=lambda name: (len(name), name)):
+        builder.note(f"took node numbers as places among the switches, not as their names: {', '.join(names[:6])}")
     for where, row in sections["DEMANDS"]:
         builder.add_demand(Demand(*_ends(row, names, where), values.rate(row[3], where, scale=1e-3) or 0, where))
 
@@ -56,7 +82,12 @@ def _sections(text: str, builder: Builder) -> dict[str, Rows]:
             section = heading[1].upper()
             sections[section] = []
             promised.append((line, section, int(heading[2])))
-        elif section and [cell.lower() for cell in cells[:2]] != _COLUMNS[section].split()[:2]:
+        elif section and content.lower().split()[:2] == _COLUMNS[section].split()[:2]:
+            if content.lower().split() != _COLUMNS[section].split():
+                builder.note(
+                    f"ignored the header in line {line}; took the columns as {_COLUMNS[section]}, bw in kbit/s"
+                )
+        elif section:
             if len(cells) < len(_COLUMNS[section].split()):
                 raise InputError(
                     f"{builder.at(line)}: expected {_COLUMNS[section]!r}, but found {values.show(content)}"

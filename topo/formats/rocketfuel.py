@@ -26,6 +26,8 @@ def read(text: str, builder: Builder) -> None:
         builder.note("ignored the routing weights; the latencies file has the delays")
     elif "latenc" not in name:
         builder.note("took the third column as delay in ms, as in Rocketfuel's latencies; a header would say otherwise")
+    if hidden := re.search(r"^#[^\s#]\S* \S+ [\d.]+ *$", text, re.MULTILINE):
+        builder.note(f"took rows that start with # as comments, such as {values.show(hidden[0])}")
     for line, content in content_lines(text):
         where = builder.at(line)
         row = _ROW.fullmatch(content)

@@ -79,7 +79,7 @@ class _Network:
         self._scale = 1.0
 
     def unit(self, unit: str) -> None:
-        scale = values.rate_unit(unit.lower().replace("persec", "/s"))
+        scale = values.rate_unit(unit)
         if scale is None and unit:
             self._builder.note(f"took the unknown unit {values.show(unit)} as Mbit/s")
         self._scale = scale or 1.0

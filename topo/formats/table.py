@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-import unicodedata
+import sys
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,13 +11,13 @@ from itertools import islice
 from typing import NamedTuple
 
 from topo.errors import InputError
-from topo.formats import values
+from topo.formats import titles, values
 from topo.formats.builder import Builder
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 _TITLE_ROWS = 30
 _TOP_LINES = 1000
-_FIGURE = re.compile(r"([+-]?\d[\d.,' ]*+)(?:[eE][+-]?\d+)?\s*+[A-Za-zµμ/]*")
+_COMMENT = re.compile(r"#(?!\d)")
 
 
 class Row(NamedTuple):
@@ -38,6 +38,23 @@ class Table:
     head: Row
     rows: list[Row]
     mark: values.Mark
+    headings: list[Row]  # the lines above the head, and the comments, each as one cell
+
+    def unit(self, field: str, builder: Builder, *more: Row) -> str:
+        """The unit that the headings give a field, as in "Traffic (Gbit/s)", or ""."""
+        unit_of = values.rate_unit if field == "mbps" else values.time_unit
+        found = ""
+        for line, (text,) in (*more, *self.headings):
+            for unit, after_number in (unit[1:] for unit in titles.units_in(text) if unit[0] == field):
+                if after_number and line <= self.head.line:
+                    builder.note(f"took no unit from {values.show(text)} in line {line}")
+                elif not after_number and not found:
+                    found = unit
+                    if unit_of(unit) != 1:
+                        builder.note(f"took the unit {unit} from line {line}")
+                elif not after_number and unit_of(unit) != unit_of(found):
+                    raise InputError(f"{builder.at(line)}: the unit could be {found} or {unit}; name only one")
+        return found
 
 
 def find_head(text: str, is_head: Callable[[Row], bool]) -> tuple[Row, str] | None:
@@ -56,18 +73,36 @@ def find_table(text: str, builder: Builder, is_head: Callable[[Row], bool]) -> T
     if start is None:
         return None
     line, separator = start[0].line, start[1]
-    head, *rest = _rows(text.split("\n", line - 1)[-1], separator, builder.source, first_line=line)
-    return Table(head, rest, _decimal_mark([head, *rest], separator))
+    *above, body = text.split("\n", line - 1)
+    head, *rest = _rows(body, separator, builder.source, first_line=line)
+    rows, comments = _without_comments(head, rest, builder)
+    headings = [Row(number, [title.strip()]) for number, title in enumerate(above, 1)]
+    headings += [Row(row.line, [" ".join(row.cells)]) for row in comments]
+    return Table(head, rows, _decimal_mark([head, *rows], separator), headings)
+
+
+def _without_comments(head: Row, rows: list[Row], builder: Builder) -> tuple[list[Row], list[Row]]:
+    """A row that starts with # is a comment, unless its first cell is a name that the table also has elsewhere."""
+    marked = [row for row in rows if _COMMENT.match(row.cells[0])]
+    if not marked:
+        return rows, []
+    names = set(head.cells[1:]).union(*(row.cells[1:] for row in rows))
+    comments = {row.line: row for row in marked if row.cells[0] == "#" or row.cells[0] not in names}
+    for line, cells in comments.values():
+        if 1 < len(cells) <= len(head.cells) and not re.match(r"#+(\s|$)", cells[0]):
+            builder.note_once("comment", f"took rows that start with # as comments, such as line {line}")
+    return [row for row in rows if row.line not in comments], list(comments.values())
 
 
 def refuse_partial_header(
     text: str, known: Mapping[str, Collection[str]], needed: Collection[str], builder: Builder
 ) -> None:
     """Names the missing column, if there is a header that has only some of those needed."""
-    start = find_head(text, lambda row: len(columns(row, known)) > 1 and not any(map(is_figure, row.cells)))
+    start = find_head(text, lambda row: len(columns(row, known)) > 1 and not any(map(values.is_figure, row.cells)))
+    usual = [name for name in known if name in (*needed, "mbps", "delay_ms")]
     if start and start[1] != " " and (missing := [name for name in needed if name not in columns(start[0], known)]):
         raise InputError(
-            f"{builder.at(start[0].line)}: the header has no column {missing[0]}; expected {','.join(known)}"
+            f"{builder.at(start[0].line)}: the header has no column {missing[0]}; expected {','.join(usual)}"
         )
 
 
@@ -75,16 +110,8 @@ def columns(head: Row, known: Mapping[str, Collection[str]]) -> dict[str, list[C
     """The columns that go by each known name, or by one of its other names. A unit may follow, as in "Delay (us)"."""
     found: dict[str, list[Column]] = {}
     for position, cell in enumerate(head.cells[:200]):
-        title = unicodedata.normalize("NFKC", cell[:80])
-        words = [word for word in re.findall(r"[^\W_]+(?:/s\b)?", title) if word.casefold() != "in"]
-        readings = [("".join(words), ""), ("".join(words[:-1]), words[-1])] if words else []
-        for name, others in known.items():
-            for stem, unit in readings:
-                bracketed = re.search(rf"[(\[]\s*(in )?{re.escape(unit)}\s*[)\]]", title)
-                is_unit = not unit or bracketed or values.rate_unit(unit) or values.time_unit(unit)
-                if stem.casefold() in others and is_unit:
-                    found.setdefault(name, []).append(Column(position, unit or _unit_in(stem)))
-                    break
+        if meaning := titles.field_of(cell, known):
+            found.setdefault(meaning[0], []).append(Column(position, meaning[1]))
     return found
 
 
@@ -92,10 +119,11 @@ def read_columns(table: Table, known: Mapping[str, Collection[str]], builder: Bu
     """One column for each name in the header. Drops repeated headers, and refuses rows that overrun it."""
     head = table.head
     found = {}
-    for name, (first, *others) in columns(head, known).items():
+    for name, rivals in columns(head, known).items():
+        first, *others = [column for column in rivals if head.cells[column.position].lower() == name] or rivals
         if others:
-            titles = f"{head.cells[first.position]!r} and {head.cells[others[0].position]!r}"
-            raise InputError(f"{builder.at(head.line)}: the columns {titles} could both be {name}; rename one")
+            both = f"{head.cells[first.position]!r} and {head.cells[others[0].position]!r}"
+            raise InputError(f"{builder.at(head.line)}: the columns {both} could both be {name}; rename one")
         found[name] = first
     used = {column.position for column in found.values()}
     ignored = [values.show(cell) for position, cell in enumerate(head.cells) if cell and position not in used]
@@ -106,6 +134,11 @@ def read_columns(table: Table, known: Mapping[str, Collection[str]], builder: Bu
     if len(head.cells) > 2:  # under the header a,b the row a,b is a link
         table.rows = [row for row in table.rows if row.cells != head.cells]
     _take_units(table, found)
+    for name, unit_of in (("mbps", values.rate_unit), ("delay_ms", values.time_unit)):
+        if name in found:
+            if not found[name].unit and "unit" not in found:
+                found[name] = Column(found[name].position, table.unit(name, builder))
+            values.scale(found[name].unit, unit_of, builder.at(head.line))
     check_width(table.rows, len(head.cells), builder)
     return found
 
@@ -128,25 +161,8 @@ def check_width(rows: list[Row], width: int, builder: Builder) -> None:
             raise InputError(f"{builder.at(row.line)}: {cause}")
 
 
-def scale(column: Column | None, unit_of: Callable[[str], float | None], where: str) -> float:
-    """What the unit in a column's title makes of a bare number."""
-    factor = unit_of(column.unit) if column and column.unit else 1.0
-    if factor is None:
-        raise InputError(f"{where}: {column.unit if column else ''!r} is not a unit for that column")
-    return factor
-
-
-def is_figure(cell: str) -> bool:
-    return _FIGURE.fullmatch(cell) is not None
-
-
 def is_total(cell: str) -> bool:
     return cell.casefold().rstrip(":") in ("total", "totals", "grand total", "sum")
-
-
-def _unit_in(title: str) -> str:
-    """The unit of a column whose title is nothing else, such as "Gbps"."""
-    return title.lower() if title.lower().endswith(("bps", "bit/s")) else ""
 
 
 def _rows(text: str, separator: str, source: str, first_line: int = 1, strict: bool = True) -> Iterator[Row]:
@@ -155,15 +171,18 @@ def _rows(text: str, separator: str, source: str, first_line: int = 1, strict: b
     reader = csv.reader(io.StringIO(spaced), delimiter=separator, skipinitialspace=True)
     line = first_line
     unpaired = strict and text.count('"') % 2 == 1
+    wrapped = '="' in text
     try:
         for raw in reader:
-            cells = [_unwrap(cell.strip()) for cell in raw]
+            # A large matrix is mostly the same few cells, which are then kept only once.
+            cells = list(map(sys.intern, map(str.strip, raw)))
+            if wrapped:
+                cells = list(map(_unwrap, cells))
             while cells and not cells[-1]:
                 cells.pop()
             if unpaired and raw and "\n" in raw[-1]:
                 raise InputError(f"{source}, line {line}: a quotation mark is never closed")
-            # A commented line is kept only where it may be the header.
-            if cells and not (strict and line > first_line and re.match(r"#(?!\d)", cells[0])):
+            if cells:
                 yield Row(line, cells)
             line = first_line + reader.line_num
     except csv.Error as error:
@@ -179,8 +198,8 @@ def _decimal_mark(rows: list[Row], separator: str) -> values.Mark:
     """One number that can be read only one way, such as 0,5, settles those that cannot, such as 1,500."""
     shown = set()
     commas = False
-    for cell in {cell for row in rows for cell in row.cells if "," in cell or "." in cell}:
-        if figure := _FIGURE.fullmatch(cell):
+    for cell in set[str]().union(*(row.cells for row in rows)):
+        if ("," in cell or "." in cell) and (figure := values.FIGURE.fullmatch(cell)):
             digits = figure[1].strip()
             commas |= "," in digits
             last = max(".,", key=digits.rfind)

@@ -1,23 +1,28 @@
 """Traffic: rows, a square matrix, SNDlib's demands or REPETITA's."""
 
 import logging
+import re
 from dataclasses import replace
+from itertools import compress, count, zip_longest
 
 from topo.errors import InputError, unknown
-from topo.formats import repetita, sndlib, table, values, xmltree
+from topo.formats import repetita, sndlib, table, titles, values, xmltree
 from topo.formats.builder import Builder
-from topo.formats.links import RATES
+from topo.formats.labfile import natural
 from topo.formats.table import Column, Row, Table
 from topo.formats.text import clean_name, label, read_text
 from topo.graph import Demand, Topology
+from topo.progress import track
 
 log = logging.getLogger(__name__)
 
 _COLUMNS = {
     "src": ("src", "source", "from", "origin", "a"),
     "dst": ("dst", "dest", "destination", "target", "to", "b"),
-    "mbps": (*RATES, "demand", "rate", "traffic", "volume", "bandwidth", "bw", "value"),
+    "mbps": ("demand", "rate", "traffic", "volume", "bandwidth", "bw", "value"),
+    "unit": ("unit", "units"),
 }
+_NEEDED = ("src", "dst", "mbps")
 
 
 def read_traffic(source: str, topology: Topology) -> list[Demand]:
@@ -66,57 +71,66 @@ def _read_table(text: str, names: _Names, builder: Builder) -> None:
     size = len(names.switches)
 
     def is_header(row: Row) -> bool:
-        known = table.columns(row, _COLUMNS)
-        return len(known) == len(_COLUMNS) and not any(map(table.is_figure, row.cells))
+        return table.columns(row, _COLUMNS).keys() >= {*_NEEDED} and not any(map(values.is_figure, row.cells))
 
     def starts_rows(row: Row) -> bool:
-        return len(row.cells) == 3 and all(map(names.find, row.cells[:2])) and table.is_figure(row.cells[2])
+        return len(row.cells) == 3 and all(map(names.find, row.cells[:2])) and values.is_figure(row.cells[2])
 
     def starts_matrix(row: Row) -> bool:
         labels = [cell for cell in row.cells if cell]
         return sum(names.find(cell) is not None for cell in labels) >= max(2, len(labels) / 2)
 
     def starts_numbers(row: Row) -> bool:
-        return len(row.cells) == size and all(table.is_figure(cell) or values.is_blank(cell) for cell in row.cells)
+        return len(row.cells) == size and all(values.is_figure(cell) or values.is_blank(cell) for cell in row.cells)
 
     if found := table.find_table(text, builder, is_header):
         _read_rows(found, table.read_columns(found, _COLUMNS, builder), builder)
         return
     found = table.find_table(text, builder, lambda row: starts_matrix(row) or starts_numbers(row) or starts_rows(row))
     if not found:
-        table.refuse_partial_header(text, _COLUMNS, _COLUMNS, builder)
+        table.refuse_partial_header(text, _COLUMNS, _NEEDED, builder)
         raise InputError(
             f"{builder.source} is no traffic that Hitless knows: expected a header src,dst,mbps, a square matrix "
             f"of the {size} switches, or the demands of SNDlib or REPETITA"
         )
     head = found.head
     if starts_numbers(head) and len(found.rows) == size - 1:
-        builder.note("the matrix has no names, so took its rows and columns in the order of the switches")
+        order = _order(names.switches)
+        listed = ", ".join(order[:6]) + (", ..." if size > 6 else "")
+        builder.note(f"the matrix has no names, so took its rows and columns as {listed}")
         rows = [head, *found.rows]
         table.check_width(rows, size, builder)
-        _read_cells(found, list(zip(names.switches, rows, strict=True)), dict(enumerate(names.switches)), builder)
+        _read_cells(
+            found, list(zip(order, rows, strict=True)), dict(enumerate(order)), found.unit("mbps", builder), builder
+        )
     elif starts_rows(head) and sorted(head.cells) != sorted(names.switches):
-        table.refuse_partial_header(text, _COLUMNS, _COLUMNS, builder)
+        table.refuse_partial_header(text, _COLUMNS, _NEEDED, builder)
         builder.note("there is no header, so took the columns as src,dst,mbps")
         found.rows.insert(0, head)
         table.check_width(found.rows, 3, builder)
-        _read_rows(found, {name: Column(position) for position, name in enumerate(_COLUMNS)}, builder)
+        _read_rows(found, {"src": Column(0), "dst": Column(1), "mbps": Column(2, found.unit("mbps", builder))}, builder)
     elif starts_matrix(head):
         _read_matrix(found, names, builder)
     else:
         raise InputError(f"{builder.at(head.line)}: the matrix has {len(found.rows) + 1} rows for {size} switches")
 
 
+def _order(switches: list[str]) -> list[str]:
+    """Switches that differ only in a number go by that number, whichever the topology happens to name first."""
+    stems = {re.sub(r"[0-9]+$", "#", name) for name in switches}
+    return sorted(switches, key=natural) if len(stems) == 1 else switches
+
+
 def _read_rows(found: Table, columns: dict[str, Column], builder: Builder) -> None:
-    to_mbps = table.scale(columns["mbps"], values.rate_unit, builder.at(found.head.line))
     for row in found.rows:
         where = builder.at(row.line)
-        src, dst, amount = (row.cell(columns[name].position) for name in _COLUMNS)
+        src, dst, amount = (row.cell(columns[name].position) for name in _NEEDED)
         if table.is_total(row.cells[0]) and not (src and dst):
             builder.note("ignored the row of totals")
             continue
         ends = values.name(src, f"{where}, src"), values.name(dst, f"{where}, dst")
-        mbps = values.rate(amount, f"{where}, mbps", found.mark, to_mbps)
+        unit = (row.cell(columns["unit"].position) if "unit" in columns else "") or columns["mbps"].unit
+        mbps = values.rate(amount, f"{where}, mbps", found.mark, values.scale(unit, values.rate_unit, where))
         if mbps is None:
             raise InputError(f"{where}: mbps is missing; write 0 for no traffic")
         builder.add_demand(Demand(*ends, mbps, where))
@@ -134,8 +148,8 @@ def _read_matrix(found: Table, names: _Names, builder: Builder) -> None:
     table.check_width(rows, max(len(head.cells), (side or 0) + 1), builder)
     targets: dict[int, str] = {}
     for position, title in enumerate(head.cells):
-        has_figures = any(table.is_figure(row.cell(position)) for row in rows)
-        if position != side and (names.find(title) or (has_figures and not table.is_total(title))):
+        has_figures = (values.is_figure(row.cell(position)) for row in rows)
+        if position != side and (names.find(title) or (any(has_figures) and not table.is_total(title))):
             targets[position] = names.switch(title, where)
         elif position != side and title:
             builder.note(f"ignored the column {values.show(title)}")
@@ -147,30 +161,38 @@ def _read_matrix(found: Table, names: _Names, builder: Builder) -> None:
         sources = list(targets.values())
     else:
         raise InputError(f"{where}: the matrix has {len(rows)} rows for {len(targets)} columns, and they have no names")
-    corner = Row(head.line, [] if side is None else [head.cell(side)])
-    unit = table.columns(corner, {"mbps": _COLUMNS["mbps"]}).get("mbps")
-    to_mbps = table.scale(unit[0] if unit else None, values.rate_unit, where)
-    _read_cells(found, list(zip(sources, rows, strict=True)), targets, builder, to_mbps)
+    corner = "" if side is None else head.cell(side)
+    named = titles.field_of(corner, {"mbps": _COLUMNS["mbps"]})
+    unit = (named and named[1]) or found.unit("mbps", builder, Row(head.line, [corner]))
+    _read_cells(found, list(zip(sources, rows, strict=True)), targets, unit, builder)
 
 
 def _side(head: Row, rows: list[Row], names: _Names) -> int | None:
     """The column that names the sources. Where switches are named by numbers, only its place gives it away."""
     width = max(len(row.cells) for row in rows)
-    for position in range(min(width, len(head.cells) + 1)):
-        cells = [row.cell(position) for row in rows]
+    for position, cells in enumerate(zip_longest(*(row.cells[: len(head.cells) + 1] for row in rows), fillvalue="")):
         apart = not names.find(head.cell(position)) or width > len(head.cells)
-        if any(names.find(cell) and (apart or not table.is_figure(cell)) for cell in cells):
+        if any(names.find(cell) and (apart or not values.is_figure(cell)) for cell in set(cells)):
             return position
     return None
 
 
 def _read_cells(
-    found: Table, rows: list[tuple[str, Row]], targets: dict[int, str], builder: Builder, to_mbps: float = 1.0
+    found: Table, rows: list[tuple[str, Row]], targets: dict[int, str], unit: str, builder: Builder
 ) -> None:
-    for src, row in rows:
-        for position, dst in targets.items():
+    to_mbps = values.scale(unit, values.rate_unit, builder.at(found.head.line))
+    last = max(targets, default=0)
+    zeros: set[str] = set()  # most cells of a large matrix are one of a few spellings of nothing
+    for src, row in track(rows, "reading the matrix"):
+        cells = row.cells + [""] * (last + 1 - len(row.cells))
+        unread = set(cells) - zeros
+        for position in compress(count(), map(unread.__contains__, cells)):
+            if (dst := targets.get(position)) is None:
+                continue
             where = f"{builder.at(row.line)}, column {position + 1}"
             if mbps := values.rate(row.cell(position), where, found.mark, to_mbps):
                 builder.add_demand(Demand(src, dst, mbps, where))
-            elif mbps is None and src != dst:
-                builder.note("took cells with no number as no traffic")
+            elif mbps is not None or src != dst:
+                zeros.add(row.cell(position))
+                if mbps is None:
+                    builder.note("took cells with no number as no traffic")

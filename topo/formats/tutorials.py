@@ -1,20 +1,29 @@
-"""The topology.json of p4lang/tutorials, whose links read ["h1", "s1-p1", latency, bandwidth]."""
+"""The topology.json of p4lang/tutorials, whose links read ["h1", "s1-p1", latency, bandwidth], and its forerunners.
+
+Until 2019 it listed the hosts by name alone and gave no ports. Before that it lay inside a p4app.json, and at first it
+was a topo.txt.
+"""
 
 import re
+from dataclasses import replace
 
 from topo.errors import InputError
 from topo.formats import labfile, native, values
-from topo.formats.builder import Builder
-from topo.graph import Link
+from topo.formats.builder import MAX_SWITCHES, Builder
+from topo.formats.linkfields import Cell, LinkReader
+from topo.formats.text import content_lines
+from topo.graph import Link, Switch
 from topo.inventory import CPU_PORT, Device, Inventory, NamedHost
 from topo.wiring import check_ports, wire
 
 _FIRST_GRPC_PORT = 50051
 _SWITCH_PORT = re.compile(r"(.+)-[pP](\d+)")
+_COUNTS = re.compile(r"\s*switches[ \t]+(\d+)\s+hosts[ \t]+(\d+)\s", re.IGNORECASE)
 
 
 def recognises(document: dict[str, object]) -> bool:
     """Some link names a port or a host, which those of Hitless's own files never do."""
+    document = _unwrapped(document)
     links, hosts = document.get("links"), document.get("hosts")
     if not isinstance(links, list) or not isinstance(hosts, dict | list):
         return False
@@ -24,13 +33,15 @@ def recognises(document: dict[str, object]) -> bool:
 
 
 def read(document: dict[str, object], builder: Builder) -> None:
-    source = builder.source
+    source, in_p4app = builder.source, "targets" in document
+    document = _unwrapped(document)
     builder.note(*values.unknown_keys(document, ("hosts", "switches", "links"), "the file"))
     hosts = native.named_entries(document.get("hosts"), "ip", f"{source}, hosts")
     for entry in hosts.values():
         builder.note(*values.unknown_keys(entry, ("ip", "mac", "commands"), "a host"))
     labfile.add_switches(_switches(document, source), builder)
-    attached: dict[str, labfile.Attachment] = {}
+    reader = LinkReader(builder, hosts=hosts)
+    links = []
     for number, item in enumerate(values.sequence(document.get("links"), source), 1):
         where = f"{source}, link {number}"
         cells = values.sequence(item, where)
@@ -38,10 +49,55 @@ def read(document: dict[str, object], builder: Builder) -> None:
             raise InputError(f'{where}: expected ["s1-p1", "s2-p1"], then perhaps a latency and a bandwidth')
         (a, a_port), (b, b_port) = (_end(cell, builder, where) for cell in cells[:2])
         latency, bandwidth = [*cells[2:], None, None][:2]
-        mbps = values.rate(bandwidth, f"{where}, bandwidth") or None
-        link = Link(a, b, mbps, values.delay(latency, f"{where}, latency"), a_port, b_port)
-        labfile.connect(link, hosts, attached, builder, where)
-    labfile.add_hosts(hosts, attached, builder)
+        given = {"delay_ms": Cell("latency", latency), "mbps": Cell("bandwidth", bandwidth, "Mbps")}
+        links.append((where, replace(reader.from_cells(a, b, given, where), a_port=a_port, b_port=b_port)))
+    old = in_p4app or not any(hosts.values())
+    if old:  # hosts take the first ports; then the links are sorted as text, with their ends in order
+        links.sort(key=lambda item: (hosts.keys().isdisjoint(ends := sorted((item[1].a, item[1].b))), "".join(ends)))
+    lab = labfile.Lab(hosts, builder)
+    for where, link in labfile.numbered(links) if old else links:
+        lab.connect(link, where)
+    if old:
+        _assign_addresses(lab)
+    lab.add_hosts()
+
+
+def recognises_text(text: str) -> bool:
+    return _COUNTS.match(text) is not None
+
+
+def read_topo_txt(text: str, builder: Builder) -> None:
+    """The number of switches, that of hosts, and then a link a line. Ports follow the order of the file."""
+    lines = [(builder.at(line), content.split()) for line, content in content_lines(text)]
+    for where, words in lines:
+        if len(words) != 2:
+            raise InputError(f"{where}: expected two words, as in 'h1 s1', but found {values.show(' '.join(words))}")
+    switches, hosts = (values.integer(words[1], where, 0, MAX_SWITCHES) for where, words in lines[:2])
+    for number in range(1, switches + 1):
+        builder.add_switch(Switch(f"s{number}"))
+    lab = labfile.Lab({f"h{number}": {} for number in range(1, hosts + 1)}, builder)
+    links = [(where, Link(values.name(a, where), values.name(b, where))) for where, (a, b) in lines[2:]]
+    for where, link in labfile.numbered(links):
+        lab.connect(link, where)
+    lab.fill_addresses(8)
+    lab.add_hosts()
+
+
+def _unwrapped(document: dict[str, object]) -> dict[str, object]:
+    targets = document.get("targets")
+    inner = targets.get("multiswitch") if isinstance(targets, dict) else None
+    return inner if isinstance(inner, dict) else document
+
+
+def _assign_addresses(lab: labfile.Lab) -> None:
+    """Host hN on switch sM is 10.0.M.N, and has the switch as its gateway."""
+    for name, at in lab.attached.items():
+        numbers = re.fullmatch(r"\D+([0-9]{1,3}) \D+([0-9]{1,3})", f"{at.switch} {name}")
+        if numbers and max(switch := int(numbers[1]), host := int(numbers[2])) < 254:
+            mac, gateway = f"00:00:00:00:{switch:02x}:{host:02x}", f"10.0.{switch}.254"
+            assigned = {"ip": f"10.0.{switch}.{host}/24", "mac": mac, "gw": gateway}
+            lab.hosts[name] = assigned | {"commands": [f"arp -i eth0 -s {gateway} {mac}"]} | lab.hosts[name]
+    lab.fill_addresses(8)
 
 
 def read_inventory(document: dict[str, object], builder: Builder) -> Inventory:
@@ -62,7 +118,7 @@ def read_inventory(document: dict[str, object], builder: Builder) -> Inventory:
 
 
 def _switches(document: dict[str, object], source: str) -> dict[str, dict[str, object]]:
-    return native.named_entries(document.get("switches"), "runtime_json", f"{source}, switches")
+    return native.named_entries(_unwrapped(document).get("switches"), "runtime_json", f"{source}, switches")
 
 
 def _end(cell: object, builder: Builder, where: str) -> tuple[str, int | None]:

@@ -4,7 +4,8 @@ import difflib
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from ipaddress import IPv4Interface
 from typing import Literal
 
 from topo.errors import InputError
@@ -12,13 +13,17 @@ from topo.formats.text import clean_name
 from topo.inventory import CPU_PORT
 
 MAX_NAME = 200
+LARGEST = 1e15  # of rates and delays, so that no sum or ratio of them overflows
+LEAST_CAPACITY = 1e-6  # one bit a second
 
 # The decimal mark of a file, or None where the file does not show which it uses.
 Mark = Literal[".", ","] | None
 
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
-_TIMES = {"ns": 1e-6, "us": 1e-3, "μs": 1e-3, "ms": 1.0, "msec": 1.0, "s": 1e3, "sec": 1e3}
-_RATE = re.compile(r"([kmgt]?)(bps|b/s|bits?(?:/s|/sec|ps)?|be?|e|)", re.IGNORECASE)
+_TIMES = {"ns": 1e-6, "us": 1e-3, "μs": 1e-3, "usec": 1e-3, "ms": 1.0, "msec": 1.0, "s": 1e3, "sec": 1e3}
+_TIMES |= {"nanosecond": 1e-6, "microsecond": 1e-3, "millisecond": 1.0, "second": 1e3}
+_RATE = re.compile(r"([kmgt]?)(bps|b/s|(?:bit|byte)s?(?:/s|/sec|ps|persec(?:ond)?)|bits?|be?|e|)", re.IGNORECASE)
+FIGURE = re.compile(r"([+-]?\d[\d.,' ]*+)(?:[eE][+-]?\d+)?\s*+[A-Za-zµμ/]*")
 _QUANTITY = re.compile(r"([+-]?[\d.,][\d.,' ]*(?:[eE][+-]?\d+)?)\s*(\D*)")
 _BLANKS = frozenset({"", "-", "--", "–", "—", "na", "n/a", "#n/a", "none", "null", "nan", "\\n"})
 
@@ -27,18 +32,31 @@ def is_blank(value: object) -> bool:
     return value is None or (isinstance(value, str) and value.strip().casefold() in _BLANKS)
 
 
+def is_figure(cell: str) -> bool:
+    """Whether it is a number, with or without a unit."""
+    return FIGURE.fullmatch(cell) is not None
+
+
 def rate_unit(unit: str) -> float | None:
     """Mbit/s in one `unit`, or None if that is no unit of rate."""
     match = _RATE.fullmatch(unit.replace(" ", ""))
     if not match or not unit:
         return None
-    in_bytes = match[2] in ("B/s", "Bps")
+    in_bytes = match[2] in ("B/s", "Bps") or match[2].lower().startswith("byte")
     return _PREFIXES[match[1].lower()] * (8 if in_bytes else 1)
 
 
 def time_unit(unit: str) -> float | None:
     """Milliseconds in one `unit`, or None if that is no unit of time."""
-    return _TIMES.get(unit.casefold())
+    return _TIMES.get(unit.casefold().replace("seconds", "second"))
+
+
+def scale(unit: str, unit_of: Callable[[str], float | None], where: str) -> float:
+    """What the unit in a key or a title makes of a bare number."""
+    factor = unit_of(unit) if unit else 1.0
+    if factor is None:
+        raise InputError(f"{where}: {unit!r} is not a unit for {'a rate' if unit_of is rate_unit else 'a delay'}")
+    return factor
 
 
 def rate(value: object, where: str, mark: Mark = ".", scale: float = 1.0) -> float | None:
@@ -51,8 +69,8 @@ def rate(value: object, where: str, mark: Mark = ".", scale: float = 1.0) -> flo
 
 def capacity(value: object, where: str, mark: Mark = ".", scale: float = 1.0) -> float | None:
     mbps = rate(value, where, mark, scale)
-    if mbps == 0:
-        raise InputError(f"{where}: a link's capacity must be above 0; leave it out if it is unknown")
+    if mbps is not None and mbps < LEAST_CAPACITY:
+        raise InputError(f"{where}: a link's capacity must be above 0, at least 1 bit/s; leave it out if it is unknown")
     return mbps
 
 
@@ -99,6 +117,18 @@ def name(value: object, where: str) -> str:
     if not text.isprintable() and any(unicodedata.category(char) == "Cc" for char in text):
         raise InputError(f"{where}: the name {text!r} has a control character")
     return text
+
+
+def interface(value: object, default_prefix: int, where: str) -> tuple[str, int]:
+    """An IPv4 address and the length of its prefix."""
+    if value is None:
+        raise InputError(f'{where}: "ip" is missing')
+    text = str(value).strip()
+    try:
+        parsed = IPv4Interface(text if "/" in text else f"{text}/{default_prefix}")
+    except ValueError:
+        raise InputError(f"{where}: {show(value)} is not an IPv4 address, such as 10.0.0.1/24") from None
+    return str(parsed.ip), parsed.network.prefixlen
 
 
 def mapping(value: object, where: str) -> dict[str, object]:
@@ -153,6 +183,8 @@ def _scaled(amount: float, factor: float | None, value: object, where: str, expe
         raise InputError(f"{where}: {show(value)} is not {expected}")
     if amount < 0:
         raise InputError(f"{where}: {show(value)} is negative")
+    if amount * factor > LARGEST:
+        raise InputError(f"{where}: {show(value)} is larger than the limit of {LARGEST:g}")
     return amount if factor == 1 else float(f"{amount * factor:.12g}")
 
 

@@ -17,6 +17,7 @@ def lab(
         str, typer.Option(metavar="auto|bmv2|embedded", help="auto takes BMv2 if it is on PATH.")
     ] = "auto",
     hosts: Annotated[str, typer.Option(metavar="all|ends", help="One on every switch, or two far apart.")] = "all",
+    capacity: Annotated[str | None, typer.Option(metavar="MBPS", help="Of the links that have none.")] = None,
     setup: SetupOption = "relay",
     domains: Annotated[int | None, typer.Option(min=1, help="Run so many controllers, with a private etcd.")] = None,
     no_controller: Annotated[bool, typer.Option("--no-controller", help="Leave that to `hitless run`.")] = False,
@@ -55,7 +56,7 @@ def lab(
     if domains and setup != "relay":
         raise InputError("several controllers set paths up by relay only")
     options = ["--setup", Settings(setup).setup]
-    network = wire(with_domains(load_topology(topology), domains), "ends" if hosts == "ends" else "all")
+    network = wire(with_domains(load_topology(topology, capacity), domains), "ends" if hosts == "ends" else "all")
     if no_controller and entries:
         raise InputError("with --no-controller nothing is loaded; give --entries to `hitless run`")
     deployment = prepare(network.switches, pipeline, entries or ())

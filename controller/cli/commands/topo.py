@@ -18,12 +18,14 @@ def topo(
 ) -> None:
     """Describe or draw a topology.
 
-    TOPOLOGY is linear:N, ring:N, tree:DEPTH, torus:AxB, fattree:K, zoo:NAME, sndlib:NAME, or a file: a table or JSON
-    of links, GraphML, GML, a p4lang/tutorials topology.json, a p4-utils p4app.json, SNDlib, Rocketfuel or REPETITA.
+    TOPOLOGY is linear:N, ring:N, tree:DEPTH, torus:AxB, fattree:K, zoo:NAME, sndlib:NAME, a value of `mn --topo`, or a
+    file: a table or JSON of links, a Mininet .py file (which is run), MiniEdit, a p4lang/tutorials topology.json, a
+    p4-utils p4app.json, GraphML, GML, DOT, node-link JSON, SNDlib, Rocketfuel or REPETITA.
 
     \b
     Examples:
       hitless topo fattree:4
+      hitless topo tree,depth=2,fanout=3
       hitless topo zoo:Abilene --plot abilene.svg
       hitless topo pod-topo/topology.json --json
     """

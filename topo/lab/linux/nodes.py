@@ -3,29 +3,20 @@
 Links and switches are made elsewhere, in batches; Mininet would run several programs for each.
 """
 
-import sys
 import time
-import types
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
+import topo.mininet_compat  # noqa: F401
 from topo.errors import HitlessError, unknown
 from topo.graph import Topology
 from topo.lab.cables import Cable, End
 from topo.lab.linux.host import INTERFACE
 
-# Mininet imports distutils, which Python 3.12 dropped, only to compare versions of Open vSwitch.
-if sys.version_info >= (3, 12):
-    sys.modules["distutils"] = types.ModuleType("distutils")
-    sys.modules["distutils.version"] = types.ModuleType("distutils.version")
-    sys.modules["distutils.version"].__dict__["StrictVersion"] = str
-
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")
-    from mininet.link import Intf, Link
-    from mininet.net import Mininet
-    from mininet.node import Host, Node
+# isort: split
+from mininet.link import Intf, Link
+from mininet.net import Mininet
+from mininet.node import Host, Node
 
 COMMAND_TIMEOUT = 30.0
 
