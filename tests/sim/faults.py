@@ -29,7 +29,7 @@ class Fault:
     """It begins `turns` awaits of the controller after the command's write number `write`; 0 is before the command."""
 
     kind: str
-    target: object = None  # a link's ends, a switch or a controller; a write's is the switch that it goes to
+    target: object = None  # a link's ends, a switch or a controller; for a write, None is any switch
     seconds: float = 0.0
     write: int = 0
     turns: int = 0
@@ -85,7 +85,7 @@ class Saboteur:
         self._writes += 1
         self._count()
         for fault in self._armed:
-            if fault.kind in WRITES and fault.write <= self._writes:
+            if fault.kind in WRITES and fault.write <= self._writes and fault.target in (None, self._names[address]):
                 fault.target = self._names[address]
                 self.begin(fault)
                 return WRITES[fault.kind](fault.seconds)

@@ -21,14 +21,13 @@ def complaints(episode):
         yield from check(episode)
 
 
-def leftovers(topology, flows, tables):
+def leftovers(rig, flows, tables):
     """How the tables differ from one plain rule a hop for `flows`, which are rows of /v1/flows."""
-    ports = {(link.a, link.b): link.a_port for link in topology.links}
-    ports |= {(link.b, link.a): link.b_port for link in topology.links}
-    hosts = {host.name: host for host in topology.hosts}
+    ports = {(link.a, link.b): link.a_port for link in rig.topology.links}
+    ports |= {(link.b, link.a): link.b_port for link in rig.topology.links}
     for name, found in tables.items():
         routes = Counter(ports[hop] for flow in flows for hop in pairwise(flow["path"]) if hop[0] == name)
-        admitted = Counter(hosts[flow["src"]].port for flow in flows if flow["path"][0] == name)
+        admitted = Counter(rig.plugged[flow["src"]].b.port for flow in flows if flow["path"][0] == name)
         if found != (routes, admitted, {}, 0):
             yield f"leftover: {name} has {found}, but its flows call for routes {routes} and sources {admitted}"
 

@@ -140,7 +140,7 @@ class Scenario(logging.Handler):
         for machine in self.lab.machines.values():
             flows = reports.flows(machine.controller)
             yield from (f"stuck: {flow}" for flow in flows if flow["state"] != "installed")
-            yield from judge.leftovers(self.lab.topology, flows, tables)
+            yield from judge.leftovers(self.lab.rig, flows, tables)
 
     def _jobs(self):
         """What all controllers list. A repair is noted, since one that a crash interrupts may never be listed again."""

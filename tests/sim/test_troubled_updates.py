@@ -1,0 +1,79 @@
+"""Something that is chosen, and not drawn, goes wrong in the middle of an update. The judge sees every episode."""
+
+import itertools
+
+import pytest
+
+from tests.sim import worlds
+from tests.sim.commands import Command
+from tests.sim.faults import Fault
+from tests.sim.lab import virtual
+from tests.sim.scenario import Scenario, Violation
+from tests.sim.worlds import CAPACITY, HEAVY
+
+SLOW, FAST = tuple("abd"), tuple("acd")
+DIAMOND = {"ab": 20, "bd": None, "ac": None, "cd": None}
+
+
+def diamond():
+    world = worlds.make("diamond", DIAMOND, [(HEAVY, SLOW)])
+    return world, world.streams[0]
+
+
+@pytest.mark.parametrize("victim", ["a", "c", "d"])
+@virtual
+async def test_a_failed_write_leads_back_without_losing_a_packet(victim):
+    world, stream = diamond()
+    async with Scenario(world) as scenario:
+        episode = await scenario.play(Command("move", {stream: FAST}), [Fault("failed write", victim)])
+    state, message = episode.answer["state"], episode.answer["message"]
+    assert state == "failed" and message.startswith(f"{victim}: ") and "where they were" in message
+    assert episode.after == {stream: SLOW} and all(packet.arrivals for packet in episode.packets)
+
+
+@virtual
+async def test_a_failed_oneshot_harms_packets_but_leaves_no_flow_cut():
+    world, stream = diamond()
+    async with Scenario(world) as scenario:
+        with pytest.raises(Violation, match=r"^lost"):
+            await scenario.play(Command("move", {stream: FAST}, scheduler="oneshot"), [Fault("lost write", "c")])
+    assert scenario.paths[stream] in (SLOW, FAST)
+
+
+@virtual
+async def test_a_slow_switch_does_not_outlast_other_flows_holds():
+    links = DIAMOND | dict.fromkeys(["dw", "wx", "xz", "wy", "yz"])
+    world = worlds.make("two diamonds", links, [(HEAVY, SLOW), (HEAVY, "wxz")])
+    command = Command("apply", dict(zip(world.streams, [FAST, tuple("wyz")], strict=True)))
+    async with Scenario(world) as scenario:
+        episode = await scenario.play(command, [Fault("late write", "w", 1.4)])
+    assert episode.faults and episode.answer["state"] == "done" and "in-order" in episode.answer["guarantees"]
+
+
+@virtual
+async def test_a_move_onto_a_link_that_fails_says_so():
+    world, stream = diamond()
+    async with Scenario(world) as scenario:
+        faults = [Fault("link", ("c", "d"), 3), Fault("late write", "c", 1.5)]
+        episode = await scenario.play(Command("move", {stream: FAST}), faults)
+    assert episode.answer["state"] == "failed" and "h1>h2 cannot take" in episode.answer["message"]
+    assert episode.after == {stream: SLOW}
+
+
+@pytest.mark.parametrize("scheduler", ["two-phase"])
+@virtual
+async def test_a_crash_at_any_await_of_a_swap_is_recovered_from(scheduler, full):
+    """`auto` has to throttle here, and `two-phase` tags. Without --full, only every 23rd await is tried."""
+    world = worlds.make("swap", DIAMOND, [(HEAVY, SLOW), (HEAVY, FAST)], CAPACITY if scheduler == "auto" else None)
+    recovered = 0
+    async with Scenario(world) as scenario:
+        for turns in itertools.count(0, 1 if full else 23):
+            targets = dict(zip(world.streams, reversed(scenario.paths.values()), strict=True))
+            crash = Fault("crash", "", 0.1, turns=turns)
+            episode = await scenario.play(Command("apply", targets, scheduler=scheduler), [crash])
+            if episode.answer:
+                break
+            if episode.record:
+                assert episode.record["state"] == "done" and episode.after == targets
+                recovered += 1
+    assert recovered >= 3
