@@ -63,8 +63,7 @@ async def lay(
         if can_join and (has_netem or not cable.delay_ms):
             for near, far in ((left, right), (right, left)):
                 shaping += _netem(near, far, cable) if has_netem else _token_bucket(near, far, cable, options)
-            shaped_ends += map(in_sysfs, (cable.a, cable.b))
-            shaped_ends += [_SYSFS / left, _SYSFS / right]
+            shaped_ends += [in_sysfs(cable.a), _SYSFS / left, _SYSFS / right, in_sysfs(cable.b)]
         else:
             relayed.append((cable, left, right))
     queues = "numtxqueues 1 numrxqueues 1"
