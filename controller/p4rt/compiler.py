@@ -35,8 +35,8 @@ def build_of(source: Path) -> Path:
             f"{source} needs compiling, but {P4C} is not on PATH; install p4c from https://github.com/p4lang/p4c, "
             "or give the JSON that it made elsewhere"
         )
-    # The preprocessed text covers every included file.
-    inputs = f"{source.name} {compiler} {os.stat(compiler).st_mtime} {_p4c(source, '-E').stdout}"
+    text = _p4c(source, "-E")  # covers every included file; p4c ends with 1 even when this goes well
+    inputs = f"{source.name} {compiler} {os.stat(compiler).st_mtime} {text.stdout} {text.stderr}"
     cache = _cache()
     folder = cache / hashlib.sha256(inputs.encode()).hexdigest()[:32]
     build = folder / f"{source.stem}.json"
@@ -61,6 +61,8 @@ def compile_p4(source: Path, folder: Path) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     build = folder.absolute() / f"{source.stem}.json"
     result = _p4c(source, "-o", str(build), "--p4runtime-files", str(build.with_suffix(".p4info.txtpb")))
+    if result.returncode:
+        raise InputError(f"p4c refuses {source}:\n{result.stderr.rstrip() or f'it ended with {result.returncode}'}")
     if result.stderr.strip():
         log.warning("p4c says of %s:\n%s", source, result.stderr.rstrip())
     if not build.is_file():
@@ -73,12 +75,9 @@ def _p4c(source: Path, *options: str) -> subprocess.CompletedProcess[str]:
     """Runs in the source's folder, because p4c writes the path that it is given into its output."""
     command = [P4C, "-I", str(shipped("p4src")), *options, f"./{source.name}"]
     try:
-        result = subprocess.run(command, cwd=source.parent, capture_output=True, text=True, errors="replace")
+        return subprocess.run(command, cwd=source.parent, capture_output=True, text=True, errors="replace")
     except OSError as error:
         raise HitlessError(f"cannot run {P4C}: {error.strerror}") from None
-    if result.returncode:
-        raise InputError(f"p4c refuses {source}:\n{result.stderr.rstrip() or f'it ended with {result.returncode}'}")
-    return result
 
 
 def _digest(source: Path) -> str:
