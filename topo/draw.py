@@ -1,9 +1,11 @@
 """Draws a topology, with its domains and the load on its links."""
 
+import logging
 import math
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -16,6 +18,8 @@ from matplotlib.ticker import PercentFormatter
 from topo.errors import InputError
 from topo.graph import Topology
 from topo.layout import positions
+
+log = logging.getLogger(__name__)
 
 Load = Mapping[tuple[str, str], float]
 Places = Mapping[str, tuple[float, float]]
@@ -39,8 +43,7 @@ _MAX_LABELS = 200
 
 def draw(topology: Topology, path: Path, load: Load | None = None, title: str | None = None) -> None:
     """Writes an SVG or a PNG, by the ending of `path`. `load` is as for `draw_on`."""
-    kind = path.suffix.lower().lstrip(".")
-    if kind not in ("svg", "png"):
+    if path.suffix.lower() not in (".svg", ".png"):
         raise InputError(f"cannot draw to {path}: its name must end in .svg or .png")
     places = positions(topology)
     width, height = _extent(places)
@@ -49,15 +52,21 @@ def draw(topology: Topology, path: Path, load: Load | None = None, title: str | 
     if title is None:
         title = f"{topology.name}: {len(topology.switches):,} switches, {len(topology.links):,} links"
     _draw_at(figure.add_subplot(), topology, places, load, title)
-    # An SVG keeps names as text, so that the viewer's fonts show scripts which matplotlib's lack.
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "hitless"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    save(figure, path, dpi=130, bbox_inches="tight")
+
+
+def save(figure: Figure, path: Path, **options: Any) -> None:
+    """An SVG keeps names as text, so that the viewer's fonts show scripts which matplotlib's lack."""
+    is_svg = path.suffix.lower() == ".svg"
+    settings = matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "hitless"})
+    with settings, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         try:
-            figure.savefig(
-                path, format=kind, dpi=130, bbox_inches="tight", metadata={"Date": None} if kind == "svg" else None
-            )
+            figure.savefig(path, metadata={"Date": None} if is_svg else None, **options)
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}") from None
+    if not is_svg and any("missing from" in str(warning.message) for warning in caught):
+        log.warning("%s shows boxes for letters that its font lacks; draw to an .svg file to keep them", path)
 
 
 def draw_on(axes: Axes, topology: Topology, load: Load | None = None, title: str | None = None) -> None:

@@ -76,4 +76,4 @@ def generate(kind: str, size: str) -> Topology:
         links.append(Link(names[a], names[b]))
         if len(links) > MAX_LINKS:
             raise InputError(f"{name} has more links than the limit of {MAX_LINKS:,}")
-    return Topology(name, {switch: Switch(switch) for switch in names}, links)
+    return Topology(name, {switch: Switch(switch) for switch in names}, links, symmetric=kind in ("ring", "torus"))

@@ -65,3 +65,4 @@ class Topology:
     demands: list[Demand] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # what was merged, assumed or ignored in reading it
     spare_hosts: list[str] = field(default_factory=list)  # a switch for each host that an update's flows need besides
+    symmetric: bool = False  # known to look the same from every switch, as a torus does

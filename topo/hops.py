@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from topo.graph import Topology
+from topo.progress import track
 
 Neighbours = Mapping[str, Sequence[str]]
 
@@ -37,19 +38,22 @@ def components(around: Neighbours) -> list[list[str]]:
     return parts
 
 
-def farthest_pair(around: Neighbours) -> tuple[str, str, int]:
-    """The ends of a longest shortest path, in the order of their numbers, and its length."""
+def farthest_pair(around: Neighbours, symmetric: bool = False) -> tuple[str, str, int]:
+    """The ends of a longest shortest path, in the order of their numbers, and its length.
+
+    A `symmetric` network, which looks the same from every switch, needs only one search.
+    """
     order = {name: index for index, name in enumerate(around)}
     first = next(iter(around))
     best = (first, first, 0)
     for part in components(around):
-        a, b, length = _farthest_in(around, part)
+        a, b, length = _farthest_in(around, part, symmetric or all(len(around[name]) == 2 for name in part))
         if length > best[2]:
             best = (a, b, length) if order[a] < order[b] else (b, a, length)
     return best
 
 
-def _farthest_in(around: Neighbours, part: list[str]) -> tuple[str, str, int]:
+def _farthest_in(around: Neighbours, part: list[str], symmetric: bool) -> tuple[str, str, int]:
     """Each search bounds how far every other switch can reach, which settles sparse networks in a few searches."""
     best = (part[0], part[0], 0)
     at_most = dict.fromkeys(part, len(part))
@@ -60,12 +64,12 @@ def _farthest_in(around: Neighbours, part: list[str]) -> tuple[str, str, int]:
         reach = max(hops.values())
         if reach > best[2]:
             best = (start, max(hops, key=hops.__getitem__), reach)
+        if symmetric or (turn == 0 and _all_between(around, hops, best[1])):
+            return best
         at_most = {name: min(bound, reach + hops[name]) for name, bound in at_most.items()}
         at_least = {name: max(bound, hops[name], reach - hops[name]) for name, bound in at_least.items()}
         if max(at_most.values()) <= best[2]:
             return best
-    if all(len(around[name]) == 2 for name in part):  # a ring looks the same from everywhere
-        return best
     start, reach = _search_together(around, part, [name for name in part if at_most[name] > best[2]])
     if reach <= best[2]:
         return best
@@ -73,10 +77,18 @@ def _farthest_in(around: Neighbours, part: list[str]) -> tuple[str, str, int]:
     return start, max(hops, key=hops.__getitem__), reach
 
 
+def _all_between(around: Neighbours, hops: dict[str, int], end: str) -> bool:
+    """Whether every switch lies on a shortest path from the start of `hops` to `end`.
+
+    Then any two are joined by way of one of those ends, in no more hops than lie between the ends.
+    """
+    return all(hops[name] + back == hops[end] for name, back in hops_from(around, end).items())
+
+
 def _search_together(around: Neighbours, part: list[str], starts: list[str]) -> tuple[str, int]:
     """The start that reaches farthest, and how far. Many searches run at once, one to each bit of an integer."""
     best = (starts[0], 0)
-    for offset in range(0, len(starts), 4096):
+    for offset in track(range(0, len(starts), 4096), "measuring the diameter"):
         batch = starts[offset : offset + 4096]
         front = {name: 1 << bit for bit, name in enumerate(batch)}
         seen = dict.fromkeys(part, 0) | front

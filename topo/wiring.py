@@ -72,7 +72,9 @@ class _Ports:
 
 def _new_hosts(topology: Topology, hosts: str) -> list[Host]:
     switches = (
-        farthest_pair(neighbours(topology))[:2] if hosts == "ends" else [*topology.switches, *topology.spare_hosts]
+        farthest_pair(neighbours(topology), topology.symmetric)[:2]
+        if hosts == "ends"
+        else [*topology.switches, *topology.spare_hosts]
     )
     return [Host(f"h{number}", switch, str(_NETWORK + number)) for number, switch in enumerate(switches, 1)]
 

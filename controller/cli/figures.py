@@ -16,7 +16,6 @@ def check_name(path: Path | None) -> None:
 
 
 def save(figure: "Figure", path: Path) -> None:
-    try:
-        figure.savefig(path, dpi=110)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    from topo import draw
+
+    draw.save(figure, path, dpi=110)

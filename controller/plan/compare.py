@@ -9,6 +9,7 @@ from controller.plan.planner import make_plan, scheduler_names
 from controller.plan.validate import validate
 from controller.plan.verify import Verdict
 from topo.errors import HitlessError
+from topo.progress import track
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,7 +27,7 @@ def compare_schedulers(update: Update, per_packet: bool = False) -> Comparison:
     for library in "highspy", "networkx":  # or the scheduler that first needs one would be charged for loading it
         import_module(library)
     entries: Comparison = {}
-    for name in scheduler_names():
+    for name in track(scheduler_names(), "comparing schedulers"):
         started = time.perf_counter()
         try:
             entries[name] = Entry(*make_plan(update, name, per_packet), time.perf_counter() - started)

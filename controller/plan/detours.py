@@ -5,7 +5,7 @@ from collections.abc import Callable, Container
 from functools import cached_property
 from itertools import pairwise
 
-from controller.plan.model import Flow, Path
+from controller.plan.model import Path
 from controller.plan.moves import Resources
 from controller.plan.stretches import tangled
 
@@ -27,14 +27,16 @@ class Detours:
                 against[b].append((a, self.resources.links.get((a, b))))
         return along, against
 
-    def find(self, flow: Flow, path: Path, leave: list[int], room: list[float], spare: list[float]) -> Path | None:
+    def find(
+        self, mbps: float, path: Path, goal: Path, leave: list[int], room: list[float], spare: list[float]
+    ) -> Path | None:
         """A way for a flow now on `path` that avoids `leave`, and can be entered and left in order without tags.
 
         It needs `room` on each link that it adds, and unless it is bound there anyway, as much that is `spare`.
         """
-        links, mbps = self.resources.links, flow.mbps
+        links = self.resources.links
         held = {links.get(arc) for arc in pairwise(path)}
-        bound_for = {links.get(arc) for arc in pairwise(flow.new)}
+        bound_for = {links.get(arc) for arc in pairwise(goal)}
 
         def usable(link: int) -> bool:
             if link in held:
@@ -47,7 +49,7 @@ class Detours:
             if table in leave or (room[table] < 1 and switch not in path)
         }
         detour = self._shortest(path[0], path[-1], usable, full)
-        return None if detour is None or tangled(path, detour) or tangled(detour, flow.new) else detour
+        return None if detour is None or tangled(path, detour) or tangled(detour, goal) else detour
 
     def _shortest(self, first: str, last: str, usable: Callable[[int], bool], avoid: Container[str]) -> Path | None:
         """Searches from both ends, the smaller front first, so that a walled-in end is found out at once."""

@@ -9,8 +9,10 @@ from controller.plan.detours import Detours
 from controller.plan.model import Path
 from controller.plan.moves import Ledger, Move, Resources, Schedule
 from controller.plan.stretches import stretches
+from topo.progress import job
 
 MOST_DETOURS = 2  # for one flow; this is what makes an attempt end
+MANY = 8  # flows on the same paths, for which it pays to ask first whether any has a detour
 
 
 def attempt(
@@ -21,7 +23,11 @@ def attempt(
     seed: int = 0,
 ) -> Schedule:
     """Takes `detours` in a deadlock, and freely once `patience` rounds have passed. A seed shakes up the order."""
-    return _Attempt(resources, moves, detours, seed).run(patience)
+    search = _Attempt(resources, moves, detours, seed)
+    with job("scheduling", len(search.waiting)) as counted:
+        while search.waiting:
+            counted.done += search.add_round(patience)
+    return search.ledger.schedule
 
 
 class _Attempt:
@@ -33,23 +39,23 @@ class _Attempt:
         self.paths: dict[str, Path] = {}  # of the flows that have begun to move
         self.detours_taken: Counter[str] = Counter()
 
-    def run(self, patience: float) -> Schedule:
+    def add_round(self, patience: float) -> int:
+        """Returns how many moves it has."""
         ledger = self.ledger
-        while self.waiting:
-            blocked = self._admit_by_merit()
-            if self.waiting and (not ledger.round or len(ledger.schedule.rounds) >= patience):
-                self._make_way(polite=True)
-            if not ledger.round:
-                self._make_way(polite=False)
-            if not ledger.round:
-                for deadlock in self._rivals(blocked or list(self.waiting)):
-                    victim = min(deadlock, key=lambda move: ledger.cut(move) * self._noise())
-                    del self.waiting[victim]
-                    ledger.force(victim)
-            for move in ledger.round:
-                self._follow(move)
-            ledger.close_round()
-        return ledger.schedule
+        blocked = self._admit_by_merit()
+        if self.waiting and (not ledger.round or len(ledger.schedule.rounds) >= patience):
+            self._make_way(polite=True)
+        if not ledger.round:
+            self._make_way(polite=False)
+        if not ledger.round:
+            for deadlock in self._rivals(blocked or list(self.waiting)):
+                victim = min(deadlock, key=lambda move: ledger.cut(move) * self._noise())
+                del self.waiting[victim]
+                ledger.force(victim)
+        for move in ledger.round:
+            self._follow(move)
+        ledger.close_round()
+        return len(ledger.schedule.rounds[-1])
 
     def _noise(self) -> float:
         return self.random.lognormvariate(0, 1) if self.random else 1
@@ -103,9 +109,9 @@ class _Attempt:
 
     def _make_way(self, polite: bool) -> None:
         """Sends flows aside from what would still be short next round. Polite detours take nothing that is awaited."""
-        if self.detours is None:
+        detours, room = self.detours, self.ledger.room
+        if detours is None:
             return
-        room = self.ledger.room
         spare = [left - wanted for left, wanted in zip(room, self._demand(self.waiting), strict=True)]
         for move in self.ledger.round:
             _add(spare, move.gives, 1)
@@ -118,15 +124,27 @@ class _Attempt:
         def blocks(moves: list[Move]) -> list[int]:
             return [resource for move in moves for resource, _ in move.gives if spare[resource] < 0]
 
-        for moves in sorted(by_flow.values(), key=lambda moves: -len(blocks(moves)) * moves[0].flow.mbps):
-            if not (short := blocks(moves)):
-                continue
-            flow = moves[0].flow
+        def find(moves: list[Move], mbps: float) -> Path | None:
+            flow, short = moves[0].flow, blocks(moves)
             path = self.paths.get(flow.name, flow.old)
-            for leave in [short, *([one] for one in short if len(short) > 1)]:
-                if detour := self.detours.find(flow, path, leave, room, spare if polite else room):
-                    self._send_aside(moves, path, detour, spare)
-                    break
+            for leave in [short, *([one] for one in short if len(short) > 1)] if short else ():
+                if detour := detours.find(mbps, path, flow.new, leave, room, spare if polite else room):
+                    return detour
+            return None
+
+        # Of the flows that go from one path to one other, none has a detour if the smallest has none.
+        alike: dict[tuple[Path, Path], list[list[Move]]] = defaultdict(list)
+        for name, moves in by_flow.items():
+            alike[self.paths.get(name, moves[0].flow.old), moves[0].flow.new].append(moves)
+        for group in alike.values():
+            if len(group) > MANY and not find(group[0], min(moves[0].flow.mbps for moves in group)):
+                for moves in group:
+                    del by_flow[moves[0].flow.name]
+
+        for moves in sorted(by_flow.values(), key=lambda moves: -len(blocks(moves)) * moves[0].flow.mbps):
+            flow = moves[0].flow
+            if detour := find(moves, flow.mbps):
+                self._send_aside(moves, self.paths.get(flow.name, flow.old), detour, spare)
 
     def _send_aside(self, moves: list[Move], path: Path, detour: Path, spare: list[float]) -> None:
         flow = moves[0].flow

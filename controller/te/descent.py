@@ -9,6 +9,7 @@ import numpy as np
 from controller.te.dijkstra import Path
 from controller.te.network import Vector
 from controller.te.routing import ROUNDING, Routing
+from topo.progress import job
 
 BAND = 0.97  # links this close to the peak are relieved too, to make room for the flows of the fullest
 PROGRESS = 0.999  # a sweep must lower the objective to this share for another to follow
@@ -23,7 +24,8 @@ def descend(routing: Routing) -> None:
     """Early sweeps refuse long detours, whose load would be in the way later; the last ones take any gain."""
     for sweep in count():
         before = routing.cost()
-        _relieve_links(routing, THRIFT[sweep] if sweep < len(THRIFT) else None)
+        with job(f"moving flows, sweep {sweep + 1}"):
+            _relieve_links(routing, THRIFT[sweep] if sweep < len(THRIFT) else None)
         if routing.problem.control:
             _balance_controllers(routing)
         if sweep >= len(THRIFT) and routing.cost() >= PROGRESS * before:

@@ -7,8 +7,9 @@ from math import inf
 import numpy as np
 
 from controller.te.control import ControlPlane
-from controller.te.dijkstra import Exits, Path, cheapest
+from controller.te.dijkstra import Path, cheapest
 from controller.te.network import Network, Vector
+from controller.te.pairs import cheapest_between
 
 PAPER_WRITE_TIMES = (0.005, 0.011)  # seconds an insert and a modify take on the hardware that DSRSU assumes
 
@@ -65,8 +66,9 @@ class Problem:
         """The switch, the seconds, and whether it is an insert, for each write that moves a flow (DSRSU's eq. 1)."""
         old = self.start[flow]
         if path != old:
+            held = set(old)
             for switch in path:
-                is_insert = switch not in old
+                is_insert = switch not in held
                 yield switch, (self.insert_seconds if is_insert else self.modify_seconds)[switch], is_insert
 
     def cost(self, load: Vector) -> Vector:
@@ -83,9 +85,8 @@ class Problem:
         """The cheapest path for a flow; with domains, the cheapest for each sequence of domains that it may take."""
         src, dst = self.start[flow][0], self.start[flow][-1]
         if self.control is None:
-            views: list[Exits] = [self.network.exits]
-        else:
-            views = [self.control.layers.corridor(way) for way in self.control.layers.crossings(src, dst)]
+            return [path for _, path in cheapest_between(self.network.exits, weight, [(src, dst)]).values()]
+        views = [self.control.layers.corridor(way) for way in self.control.layers.crossings(src, dst)]
         return [path for exits in views if (path := cheapest(exits, weight, src, (dst,)))]
 
     def strays(self, path: Path) -> bool:

@@ -18,6 +18,7 @@ from controller.te.network import Vector
 from controller.te.problem import Problem
 from controller.te.routing import Routing
 from topo.errors import HitlessError
+from topo.progress import job
 
 PEAK, BUSIEST, IDLEST, FIRST_PATH = range(4)  # columns
 UNIT = 1000.0  # the starting objective, in the solver's units: well clear of its tolerances
@@ -160,7 +161,8 @@ class Program:
         for name, value in {**SEARCH, "mip_rel_gap": gap, "time_limit": seconds}.items():
             highs.setOptionValue(name, value)
         highs.setSolution(count, columns, np.array([float(known.paths[flow] == path) for flow, path in self.columns]))
-        self._run()
+        with job("solving the integer program"):
+            self._run()
         if not highs.getSolution().value_valid:
             return known
         return self.rounded()

@@ -9,11 +9,14 @@ from math import inf
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.te.dijkstra import Path, grow
+from controller.te.dijkstra import Path
+from controller.te.forced import forced_peak
 from controller.te.network import Vector
+from controller.te.pairs import cheapest_between
 from controller.te.problem import Problem
 from controller.te.program import Program
 from controller.te.routing import Routing
+from topo.progress import track
 
 log = logging.getLogger(__name__)
 
@@ -23,8 +26,8 @@ BOUND_PIVOTS = 4000  # a few seconds on the largest programs
 FAR = 0.9  # while the bound is below this share of the objective, paths are added generously
 
 
-def generate_paths(program: Program, flows: Sequence[int], max_pivots: float = inf) -> float:
-    """Adds paths for `flows` until none would help, and leaves the program solved.
+def generate_paths(program: Program, flows: Sequence[int], max_pivots: float = inf, floor: float = 0.0) -> float:
+    """Adds paths for `flows` until none would help or the objective is down to `floor`. Leaves the program solved.
 
     Without domains, returns a bound on the peak that holds however early this stops: whatever the prices of the arcs,
     the traffic pays at least for its cheapest paths, and the capacity at peak utilisation must be worth that much.
@@ -36,9 +39,9 @@ def generate_paths(program: Program, flows: Sequence[int], max_pivots: float = i
 
     bound = 0.0 if problem.control else _bound_at(problem, flows, fixed, 1 / network.capacity)
     objective = program.relax()
-    for _ in range(ROUNDS):
+    for _ in track(range(ROUNDS), "solving the linear program"):
         price = program.arc_prices()
-        if objective <= 0 or not price.any():
+        if objective <= floor or not price.any():
             break
         if problem.control is None:
             bound = max(bound, _bound_at(problem, flows, fixed, price))
@@ -55,18 +58,16 @@ def generate_paths(program: Program, flows: Sequence[int], max_pivots: float = i
     return bound
 
 
-def _by_source(problem: Problem, flows: Sequence[int]) -> dict[int, list[int]]:
-    groups = defaultdict(list)
-    for flow in flows:
-        groups[problem.start[flow][0]].append(flow)
-    return groups
+def _ways(problem: Problem, flows: Sequence[int], weight: Vector) -> list[tuple[float, Path]]:
+    """For each flow, the cost of its cheapest path, and that path."""
+    pairs = [(problem.start[flow][0], problem.start[flow][-1]) for flow in flows]
+    found = cheapest_between(problem.network.exits, weight.tolist(), pairs)
+    return [found[pair] for pair in pairs]
 
 
 def _bound_at(problem: Problem, flows: Sequence[int], fixed: Vector, price: Vector) -> float:
-    weight, paid = price.tolist(), fixed @ price
-    for src, group in _by_source(problem, flows).items():
-        distance = grow(problem.network.exits, weight, src).distance
-        paid += sum(problem.mbps[flow] * distance[problem.start[flow][-1]] for flow in group)
+    ways = zip(flows, _ways(problem, flows, price), strict=True)
+    paid = fixed @ price + sum(problem.mbps[flow] * cost for flow, (cost, _) in ways)
     return float(paid / (problem.network.capacity @ price))
 
 
@@ -77,14 +78,9 @@ def _cheapest(
         tolls = problem.control.tolls(steered)
         weights = ((flow, (problem.mbps[flow] * steered + tolls).tolist()) for flow in flows)
         return [(flow, path) for flow, weight in weights for path in problem.cheapest_paths(flow, weight)]
-    weight = steered.tolist()
     priced = set(np.flatnonzero(crowded).tolist())
     paying = [flow for flow in flows if not priced.isdisjoint(problem.network.arcs(problem.start[flow]))]
-    options = []
-    for src, group in _by_source(problem, paying).items():
-        tree = grow(problem.network.exits, weight, src)
-        options += [(flow, tree.path_to(problem.start[flow][-1])) for flow in group]
-    return options
+    return [(flow, path) for flow, (_, path) in zip(paying, _ways(problem, paying, steered), strict=True)]
 
 
 def _improving(program: Program, flows: Sequence[int], price: Vector, fill: Vector) -> list[tuple[int, Path]]:
@@ -109,7 +105,15 @@ def _detours(problem: Problem, flows: Sequence[int], fill: Vector) -> list[tuple
 
 
 def lower_bound(routing: Routing) -> float:
-    """A peak utilisation that no routing can beat, even with split flows and no limits. `routing` speeds it up."""
+    """A peak utilisation that no routing with one path a flow can beat, even with no limits. `routing` speeds it up."""
+    forced = forced_peak(routing.problem)
+    if forced >= (1 - TOLERANCE) * routing.peak():
+        return min(forced, routing.peak())
+    return max(forced, split_bound(routing, forced))
+
+
+def split_bound(routing: Routing, floor: float = 0.0) -> float:
+    """A peak utilisation that no routing can beat even with split flows. It is not refined if it is below `floor`."""
     problem, network = routing.problem, routing.problem.network
     if not problem.mbps:
         return routing.peak()
@@ -127,7 +131,7 @@ def lower_bound(routing: Routing) -> float:
     )
     program = Program(pairs)
     program.offer((pair, path) for pair, paths in enumerate(used.values()) for path in paths)
-    bound = generate_paths(program, range(len(mbps)), BOUND_PIVOTS)
-    if program.pivots > BOUND_PIVOTS and bound < 0.999 * program.relax():
+    bound = generate_paths(program, range(len(mbps)), BOUND_PIVOTS, floor)
+    if program.pivots > BOUND_PIVOTS and max(bound, floor) < 0.999 * program.relax():
         log.warning("the linear program was cut short: the lower bound holds, but the true gap may be smaller")
     return min(bound, routing.peak())

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 from controller.plan.model import Flow, Update
 from controller.te.network import Network
+from controller.te.pairs import cheapest_between
 from topo.errors import InputError, unknown
 from topo.graph import Demand, Link, Topology
 
@@ -26,16 +27,17 @@ def on_least_delay_paths(topology: Topology, demands: Iterable[Demand]) -> tuple
     network = Network(topology.links, topology.switches)
     flows = []
     taken: Counter[str] = Counter()
-    for demand in demands:
-        if demand.mbps == 0 or demand.src == demand.dst:
-            continue
-        path = network.least_delay(network.number[demand.src], network.number[demand.dst])
-        if path is None:
+    routed = [demand for demand in demands if demand.mbps and demand.src != demand.dst]
+    pairs = [(network.number[demand.src], network.number[demand.dst]) for demand in routed]
+    ways = cheapest_between(network.exits, network.delay, pairs)
+    for demand, pair in zip(routed, pairs, strict=True):
+        if pair not in ways:
             raise InputError(f"{demand.origin or 'traffic'}: no path leads from {demand.src} to {demand.dst}")
+        path = network.named(ways[pair][1])
         name = f"{demand.src}>{demand.dst}"
         taken[name] += 1
         name += f"#{taken[name]}" if taken[name] > 1 else ""
-        flows.append(Flow(name, network.named(path), network.named(path), demand.mbps))
+        flows.append(Flow(name, path, path, demand.mbps))
     return tuple(flows)
 
 

@@ -78,6 +78,13 @@ def test_farthest_pair_agrees_with_networkx():
         assert nx.shortest_path_length(graph, int(a), int(b)) == hops
 
 
+@pytest.mark.parametrize("spec", ["torus:2x7", "torus:5x7", "torus:6x8", "torus,3,5", "ring:9", "fattree:4", "tree:5"])
+def test_shortcuts_to_the_diameter_are_exact(spec):
+    topology = load_topology(spec)
+    around = neighbours(topology)
+    assert farthest_pair(around, topology.symmetric)[2] == farthest_pair(around)[2] == nx.diameter(nx.Graph(around))
+
+
 def test_domains_are_all_used_and_connected_where_possible():
     for graph in [*random_graphs(), nx.star_graph(9), nx.empty_graph(9)]:
         for n in (1, 2, 5):
@@ -144,6 +151,15 @@ def test_drawings_keep_names_as_text(tmp_path):
     assert "stroke: #b3122b" in (tmp_path / "map.svg").read_text(encoding="utf-8")  # the full link is red
     with pytest.raises(InputError, match="must end in"):
         draw(topology, tmp_path / "map.doc")
+
+
+@pytest.mark.filterwarnings("error")
+def test_letters_that_the_font_lacks_draw_one_warning(tmp_path, caplog):
+    topology = network(nx.path_graph(["東京", "大阪"]))
+    draw(topology, tmp_path / "map.svg")
+    assert not caplog.records
+    draw(topology, tmp_path / "map.png")
+    assert ["draw to an .svg" in record.message for record in caplog.records] == [True]
 
 
 def test_the_command(tmp_path):

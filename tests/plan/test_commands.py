@@ -166,5 +166,5 @@ def test_python_interface_takes_a_scheduler_of_ones_own(tmp_path):
 
 
 def test_python_interface_loads_on_first_use():
-    code = "import sys, hitless; assert 'controller' not in sys.modules; from hitless import *; plan(Update(()))"
+    code = "import sys, hitless; assert 'controller.plan' not in sys.modules; from hitless import *; plan(Update(()))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

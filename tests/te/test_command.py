@@ -39,7 +39,7 @@ def test_the_report():
     report = document["report"]
     assert [flow["new"] for flow in document["flows"]] == [list("acd"), list("ab")]
     assert (report["before"]["peak"], report["after"]["peak"]) == pytest.approx((1.3, 0.7))
-    assert (report["lower_bound"], report["gap"]) == pytest.approx((0.65, 0.7 / 0.65 - 1))
+    assert (report["lower_bound"], report["gap"]) == pytest.approx((0.7, 0))  # the larger flow alone forces it
     assert (report["moved"], report["expected_seconds"], report["deadline_seconds"]) == (1, 0.003, 0.5)
     # Ten directed links: 0.7, 0.7, 0.6 and seven idle ones, about a mean of 0.2.
     assert report["after"]["spread"] == pytest.approx(((2 * 0.5**2 + 0.4**2 + 7 * 0.2**2) / 9) ** 0.5)

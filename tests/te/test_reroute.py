@@ -11,7 +11,7 @@ from controller.plan.model import Flow, Update
 from controller.te import relaxation
 from controller.te.methods import auto
 from controller.te.optimize import optimize, reroute
-from controller.te.relaxation import lower_bound
+from controller.te.relaxation import split_bound
 from tests.te.cases import assert_routes_are_paths, graph_of, moved, peak_of, random_update, seconds_of, update_of
 from topo.errors import InputError
 from topo.graph import Link
@@ -130,7 +130,7 @@ def test_auto_beats_dsrsu_in_the_ways_it_takes_for_large_loads(limit, monkeypatc
 
 def test_the_bound_splits_flows():
     # 13 Mbit/s over two paths of 10.
-    assert lower_bound(optimize(update_of(DIAMOND, SHARED), "shortest").after) == pytest.approx(0.65)
+    assert split_bound(optimize(update_of(DIAMOND, SHARED), "shortest").after) == pytest.approx(0.65)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -149,9 +149,9 @@ def test_the_bound_is_the_optimum_of_the_program_over_links(seed, monkeypatch, c
     for arc, mbps in arcs.items():
         model.addConstr(sum(rate[flow, arc] for flow in update.flows) <= mbps * peak)
     model.minimize(peak)
-    assert lower_bound(optimize(update, "shortest").after) == pytest.approx(model.val(peak), rel=2e-4)
+    assert split_bound(optimize(update, "shortest").after) == pytest.approx(model.val(peak), rel=2e-4)
     monkeypatch.setattr(relaxation, "BOUND_PIVOTS", -1)  # as if the program were too large to finish
-    assert 0 < lower_bound(optimize(update, "shortest").after) <= model.val(peak) + 1e-9
+    assert 0 < split_bound(optimize(update, "shortest").after) <= model.val(peak) + 1e-9
     assert "cut short" in caplog.text
 
 

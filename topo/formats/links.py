@@ -5,6 +5,7 @@ from topo.formats import labfile, table, values
 from topo.formats.builder import Builder
 from topo.formats.linkfields import FIELDS, Cell, LinkReader
 from topo.formats.table import Column, Row, Table
+from topo.progress import track
 
 _USUAL = ("a", "b", "mbps", "delay_ms")
 
@@ -48,7 +49,7 @@ def _add_links(found: Table, columns: dict[str, Column], builder: Builder) -> No
     lab, reader = labfile.Lab(hosts, builder), LinkReader(builder, own=True, hosts=hosts, mark=found.mark)
     # Only the header's own a_port and b_port must be numbers; other titles often stand over names of interfaces.
     keys = {name: found.head.cell(column.position) if "port" in name else name for name, column in columns.items()}
-    for row, a, b in rows:
+    for row, a, b in track(rows, "reading links"):
         where = builder.at(row.line)
         cells = {name: Cell(keys[name], row.cell(position), unit) for name, (position, unit) in columns.items()}
         link = reader.from_cells(a, b, cells, where)

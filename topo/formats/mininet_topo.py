@@ -5,6 +5,7 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
+from dataclasses import replace
 from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Any
@@ -49,7 +50,7 @@ def load_built_in(spec: str) -> Topology:
         made = BUILT_IN[name.lower()](*arguments, **options)
     if unused := [key for key in options if name.lower() in ("single", "linear") and key not in ("k", "n")]:
         raise InputError(f"{spec}: {name} has no parameter {unused[0]!r}")  # Mininet would ignore it
-    return from_topo(made, spec)
+    return replace(from_topo(made, spec), symmetric=name.lower() == "torus")
 
 
 def load_file(path: str, choice: str) -> Topology:

@@ -62,6 +62,7 @@ def optimize(
       hitless optimize sndlib:geant --peak 0.5 --domains 4 --method tlr
     """
     from controller.cli import routes_input, routes_output
+    from controller.cli.bars import progress_bar
     from controller.plan.files import update_to_json
     from controller.te import optimize as te
     from controller.te.control import ControlModel
@@ -86,27 +87,29 @@ def optimize(
     request, rule, poll, sync = routes_input.thousandths(message_kbps, 4, "--message-kbps")
     assumed = values.capacity(capacity, "--capacity")
 
-    network = with_domains(load_topology(topology), domains)
-    update = routes_input.starting_update(network, topology, traffic, assumed)
-    if peak is not None:
-        update = scaled_to_peak(update, peak)
-    domain_of = {name: switch.domain for name, switch in network.switches.items() if switch.domain}
-    if method == "dfa" and domain_of:
-        say(f"searching for {iterations} iterations, which can take minutes; --iterations shortens it")
-    outcome = te.optimize(
-        update,
-        method,
-        limit,
-        max_moves,
-        dict.fromkeys(network.switches, (insert, modify)),
-        domain_of=domain_of,
-        model=ControlModel(request, rule, poll, sync, controller_mbps, alpha),
-        settings=Settings(load_factor, seed, iterations=iterations),
-    )
-    figures = report(outcome)
-    routes_output.warn_of_overload(figures, controller_mbps)
+    with progress_bar("choosing routes"):
+        network = with_domains(load_topology(topology), domains)
+        update = routes_input.starting_update(network, topology, traffic, assumed)
+        if peak is not None:
+            update = scaled_to_peak(update, peak)
+        domain_of = {name: switch.domain for name, switch in network.switches.items() if switch.domain}
+        if method == "dfa" and domain_of:
+            say(f"searching for {iterations} iterations, which can take minutes; --iterations shortens it")
+        outcome = te.optimize(
+            update,
+            method,
+            limit,
+            max_moves,
+            dict.fromkeys(network.switches, (insert, modify)),
+            domain_of=domain_of,
+            model=ControlModel(request, rule, poll, sync, controller_mbps, alpha),
+            settings=Settings(load_factor, seed, iterations=iterations),
+        )
+        figures = report(outcome)
+        routes_output.warn_of_overload(figures, controller_mbps)
+        if plot:
+            routes_output.plot(network, outcome, plot)
     if plot:
-        routes_output.plot(network, outcome, plot)
         say(f"drew {plot}")
     if json:
         print_json({**update_to_json(outcome.result.update), "report": figures})

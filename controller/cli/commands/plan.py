@@ -37,6 +37,7 @@ def plan(
       hitless plan update.json --compare --plot compare.svg
     """
     from controller.cli import plan_plot, plan_report
+    from controller.cli.bars import progress_bar
     from controller.plan.compare import compare_schedulers
     from controller.plan.files import update_from_json
     from controller.plan.planner import make_plan
@@ -45,17 +46,19 @@ def plan(
     if compare and scheduler is not None:
         raise InputError("--compare runs every scheduler, so it takes no --scheduler")
     check_name(plot)
-    update = read_file(update_file, update_from_json)
     if compare:
-        entries = compare_schedulers(update, per_packet)
-        if plot:
-            plan_plot.draw_comparison(entries, plot)
+        with progress_bar("planning"):
+            entries = compare_schedulers(read_file(update_file, update_from_json), per_packet)
+            if plot:
+                plan_plot.draw_comparison(entries, plot)
         plan_report.print_comparison(entries, json)
         return
 
-    result, verdict = make_plan(update, "auto" if scheduler is None else scheduler, per_packet)
-    if plot:
-        plan_plot.draw_plan(result, verdict, plot)
+    with progress_bar("planning"):
+        update = read_file(update_file, update_from_json)
+        result, verdict = make_plan(update, "auto" if scheduler is None else scheduler, per_packet)
+        if plot:
+            plan_plot.draw_plan(result, verdict, plot)
     plan_report.print_plan(result, verdict, json)
     # A baseline that does what it is known to do has not failed to plan, but the user must hear of it.
     kinds = list(dict.fromkeys(failure.kind for failure in verdict.failures))
@@ -82,15 +85,17 @@ def verify(
       hitless plan update.json --scheduler oneshot --json | hitless verify update.json -
     """
     from controller.cli import plan_report
+    from controller.cli.bars import progress_bar
     from controller.plan import verify as verifier
     from controller.plan.files import plan_from_json, update_from_json
     from controller.plan.validate import validate
 
     if update_file == plan_file == "-":
         raise InputError("only one of UPDATE and PLAN can come from standard input")
-    update, claimed = read_file(update_file, update_from_json), read_file(plan_file, plan_from_json)
-    validate(update)
-    verdict = verifier.verify(update, claimed.steps, per_packet=per_packet)
+    with progress_bar("verifying"):
+        update, claimed = read_file(update_file, update_from_json), read_file(plan_file, plan_from_json)
+        validate(update)
+        verdict = verifier.verify(update, claimed.steps, per_packet=per_packet)
     plan_report.print_verdict(claimed, verdict, json)
     if unfounded := [name for name in claimed.guarantees if name not in verdict.guarantees]:
         log.warning("the plan claims to be %s, which does not hold", " and ".join(unfounded))

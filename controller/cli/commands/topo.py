@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from controller.cli.figures import check_name
 from controller.cli.output import JsonFlag, print_json, print_table, say
 
 if TYPE_CHECKING:
@@ -29,15 +30,21 @@ def topo(
       hitless topo zoo:Abilene --plot abilene.svg
       hitless topo pod-topo/topology.json --json
     """
+    from controller.cli.bars import progress_bar
     from topo.formats import load_topology
+    from topo.progress import job
 
-    network = load_topology(topology)
+    check_name(plot)
+    with progress_bar("reading the topology"):
+        network = load_topology(topology)
+        report = _describe(network)
+        if plot:
+            with job("drawing"):
+                from topo.draw import draw
+
+                draw(network, plot)
     if plot:
-        from topo.draw import draw
-
-        draw(network, plot)
         say(f"drew {plot}")
-    report = _describe(network)
     if json:
         print_json(report)
         return
@@ -64,7 +71,7 @@ def _describe(network: "Topology") -> dict[str, Any]:
         "name": network.name,
         "switches": len(network.switches),
         "links": len(network.links),
-        "diameter": farthest_pair(around)[2],
+        "diameter": farthest_pair(around, network.symmetric)[2],
         "parts": len(components(around)),
         "hosts": len(network.hosts),
         "demands": len(network.demands),

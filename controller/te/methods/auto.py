@@ -13,6 +13,7 @@ import numpy as np
 from controller.te.candidates import Candidates
 from controller.te.descent import bring_home, descend, take_back
 from controller.te.dijkstra import Path
+from controller.te.forced import forced_peak
 from controller.te.network import Vector
 from controller.te.problem import Problem, Settings
 from controller.te.routing import ROUNDING, Routing
@@ -46,7 +47,7 @@ def choose(problem: Problem, settings: Settings) -> Routing:
 
 
 def _plainly_best(routing: Routing) -> bool:
-    """Whether at most one move reached a peak that the links of some flow's first or last switch dictate."""
+    """Whether at most one move reached a peak that one flow forces, or the links of a first or last switch."""
     problem, network = routing.problem, routing.problem.network
     if routing.cost() == 0:
         return True
@@ -56,10 +57,9 @@ def _plainly_best(routing: Routing) -> bool:
     for mbps, path in zip(problem.mbps, problem.start, strict=True):
         rates[path[0], "out"].append(mbps)
         rates[path[-1], "in"].append(mbps)
-    floor = (problem.background / network.capacity).max()
+    floor = forced_peak(problem)
     for (switch, _), own in rates.items():
-        capacity = network.capacity[network.tail == switch]
-        floor = max(floor, max(own) / capacity.max(), sum(own) / capacity.sum())
+        floor = max(floor, sum(own) / sum(network.capacity[arc] for _, arc in network.exits[switch]))
     return bool(routing.peak() <= floor * (1 + GAP))
 
 

@@ -1,7 +1,5 @@
 """DFA: a discrete firefly search over the routes that TLR finds. A firefly is a route number for each flow."""
 
-from itertools import islice
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,6 +8,7 @@ from controller.te.methods import tlr
 from controller.te.network import Vector
 from controller.te.problem import Problem, Settings
 from controller.te.routing import Routing
+from topo.progress import track
 
 # Table 4 of the paper.
 ATTRACTION = 1.0  # β0
@@ -56,7 +55,7 @@ def choose(problem: Problem, settings: Settings) -> Routing:
     swarm = random.integers(0, space.last + 1, (len(space.flows), settings.fireflies), dtype=np.int16)
     swarm[:, 0] = [routes[flow].index(best_run.paths[flow]) for flow in space.flows]
     cost = space.cost(swarm)
-    for _ in range(settings.iterations):
+    for _ in track(range(settings.iterations), "searching"):
         _fly(space, swarm, cost, random)
     return min(best_run, space.routing(swarm[:, cost.argmin()]), key=Routing.cost)
 
@@ -68,7 +67,8 @@ def _collect_routes(problem: Problem, settings: Settings) -> tuple[list[list[Pat
     runs = tlr.runs(problem, settings.seed)
     best = next(runs)
     seen = [{path} for path in best.paths]
-    for run in islice(runs, settings.orders - 1):
+    for _ in track(range(settings.orders - 1), "collecting routes"):
+        run = next(runs)
         best = min(best, run, key=Routing.cost)
         for own, path in zip(seen, run.paths, strict=True):
             own.add(path)

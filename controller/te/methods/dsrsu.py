@@ -3,6 +3,7 @@
 from controller.te.candidates import Candidates
 from controller.te.problem import Problem, Settings
 from controller.te.routing import Routing
+from topo.progress import track
 
 DEADLINE = 2.0  # the paper's T0
 PATHS = 8  # a flow; the paper gives no number
@@ -12,7 +13,7 @@ def choose(problem: Problem, settings: Settings, give_back: bool = True) -> Rout
     network, routing = problem.network, Routing(problem)
     candidates = Candidates(network, PATHS)
     left = (network.capacity - routing.load[: len(network.ends)]).tolist()
-    for flow in problem.largest_first():
+    for flow in track(problem.largest_first(), "moving flows"):
         mbps, present = problem.mbps[flow], problem.start[flow]
         if not mbps or not routing.can_move(flow):
             continue

@@ -2,18 +2,19 @@
 
 import random
 from collections.abc import Iterator, Sequence
-from itertools import islice
 
 from controller.te.dijkstra import Path
 from controller.te.problem import Problem, Settings
 from controller.te.routing import Routing
 from controller.te.two_layer import Crossing
+from topo.progress import track
 
 RUNS = 10  # the outcome depends on the order of the flows, so the paper keeps the best of several
 
 
 def choose(problem: Problem, settings: Settings) -> Routing:
-    return min(islice(runs(problem, settings.seed), RUNS), key=Routing.cost)
+    routings = runs(problem, settings.seed)
+    return min((next(routings) for _ in track(range(RUNS), "routing")), key=Routing.cost)
 
 
 def runs(problem: Problem, seed: int) -> Iterator[Routing]:
