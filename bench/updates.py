@@ -24,8 +24,8 @@ from controller.core import Controller
 from controller.plan.model import Flow, Update
 from controller.plan.planner import scheduler_names
 from controller.plan.schedulers import SCHEDULERS
+from controller.update.intent import Options
 from controller.update.job import Job
-from controller.update.planning import Options
 from topo.formats import load_topology
 from topo.graph import Host, Link, Switch, Topology
 from topo.lab import Backend, Network, Stream

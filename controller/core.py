@@ -31,11 +31,11 @@ from controller.store.base import Name, Record, Store
 from controller.tasks import Tasks
 from controller.update.executor import Executor
 from controller.update.job import History
+from controller.update.machine import UpdateMachine
 from controller.update.markers import Markers
 from controller.update.operations import Operations
 from controller.update.rebalance import Rebalancer
 from controller.update.repair import Repair
-from controller.update.runner import Runner
 from controller.update.stepper import Stepper
 from topo.errors import InputError
 from topo.inventory import Inventory
@@ -110,7 +110,7 @@ class Controller:
         self.discovery = Discovery(state, self.prober, tasks)
         liveness = Liveness(state, self.prober, self.discovery, tasks, settings.heartbeat_interval)
         self.hosts = Hosts(state, tasks, settings.host_age)
-        self.stats = stats = FlowStats(state, tasks, settings.poll_interval)
+        self.stats = stats = FlowStats(state, cluster, tasks, settings.poll_interval)
 
         self.paths = paths = Paths(state, cluster.domains)
         tasks.repeat("path cache", self._warm_up, WARM_UP_SECONDS)
@@ -122,11 +122,11 @@ class Controller:
         self.markers = Markers(state)
         self.stepper = stepper = Stepper(state, stats, self.markers, tasks)
         self.history = History(state, f"{cluster.name}-" if cluster.name else "")
-        runner = Runner(state, stats, stepper, self.history, metrics)
-        repair = Repair(state, paths, stats, installer, runner)
-        self.executor = Executor(state, stats, installer, runner, repair, tasks, settings)
+        repair = Repair(state, paths, stats, installer)
+        machine = UpdateMachine(state, paths, stats, installer, stepper, repair, self.history, metrics)
+        self.executor = Executor(state, stats, installer, machine, repair, self.history, tasks, settings)
         self.operations = Operations(state, paths, stats, installer, self.executor)
-        self.rebalancer = Rebalancer(state, stats, runner, self.executor, tasks, settings)
+        self.rebalancer = Rebalancer(state, stats, self.executor, self.history, tasks, settings)
         self.audit = Audit(state, stats, metrics, tasks, settings.audit_interval, self._in_flux, self.tables)
         self.first_packets.on_miss = self.audit.check_soon
         self.dispatch = Dispatch(
@@ -190,7 +190,7 @@ class Controller:
         if self.state.switches[switch.name] is not switch:  # it has just been left to another controller
             return
         self.cluster.on_state(switch)
-        self.state.changed()
+        self.state.changed(switch.name)
         if switch.state == "down":
             log.warning("switch %s is down: %s", switch.name, switch.problem)
         if switch.state != "up":

@@ -37,6 +37,7 @@ class NamedHost:
     ip: str
     switch: str | None = None
     port: int | None = None
+    mbps: float | None = None  # of its link
 
 
 @dataclass(slots=True)

@@ -19,8 +19,8 @@ from controller.api.tables import add_tables
 from controller.core import Controller
 from controller.entries.tables import Tables
 from controller.plan.files import update_from_json
+from controller.update.intent import Options
 from controller.update.job import Job
-from controller.update.planning import Options
 from controller.update.rebalance import DEADLINE
 from topo.errors import HitlessError, InputError
 from topo.inventory import Inventory
@@ -32,10 +32,11 @@ class Change(BaseModel):
     scheduler: str = "auto"
     per_packet: bool = False
     dry_run: bool = Field(False, description="Plan and verify, but change nothing.")
+    allow_congestion: bool = Field(False, description="Go ahead where the new paths are too narrow.")
 
     @property
     def options(self) -> Options:
-        return Options(self.scheduler, self.per_packet, self.dry_run)
+        return Options(self.scheduler, self.per_packet, self.dry_run, self.allow_congestion)
 
 
 class Move(Change):

@@ -80,6 +80,7 @@ def flows(controller: Controller) -> Rows:
                 "path": flow.path,
                 "state": _flow_state(controller, flow),
                 "mbps": usage.mbps,
+                "tcp_mbps": usage.tcp_mbps,
                 "packets": usage.packets,
                 "bytes": usage.octets,
                 "limit_mbps": flow.limit_mbps,

@@ -13,7 +13,7 @@ from controller.cli.progress import Progress
 from controller.cli.service import tune_process
 from controller.core import Controller
 from controller.plan.model import Path
-from controller.update.planning import Options
+from controller.update.intent import Options
 from topo.errors import HitlessError
 from topo.graph import Host, Topology
 from topo.lab import Backend, Network, Stream, open_network

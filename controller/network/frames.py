@@ -23,6 +23,7 @@ class Outcome(IntEnum):
     RELEASED = 1
     GAVE_UP = 2
     ASTRAY = 3
+    PAUSED = 4
 
 
 class Ipv4(NamedTuple):
@@ -118,9 +119,14 @@ def heartbeat(ports: int) -> bytes:
     return _from_fabric(FABRIC_MAC, _SIGNAL, _BEAT + ports.to_bytes(32))
 
 
-def marker(flow: tuple[int, int], tag: int, hops: int, secret: int, hold: tuple[int, int] = (0, 0)) -> bytes:
-    """Crosses `hops` switches by the flow's rules, and at the next opens the `hold` of that port and tag."""
-    body = _MARKER_BODY.pack(*flow, hops, *hold, secret, 0, 0)
+def marker(
+    flow: tuple[int, int], tag: int, hops: int, secret: int, hold: tuple[int, int] = (0, 0), most: int = 0
+) -> bytes:
+    """Crosses `hops` switches by the flow's rules, and at the next opens the `hold` of that port and tag.
+
+    It releases at `most` so many packets, or all if that is 0.
+    """
+    body = _MARKER_BODY.pack(*flow, hops, *hold, secret, 0, most)
     return _from_fabric(tagged(tag), _SIGNAL, _MARKER + body + MARKER_PADDING)
 
 

@@ -10,6 +10,7 @@ from controller.store.base import Record
 
 FlowKey = tuple[int, int]  # a flow's label in the switches; only classification may look inside
 Port = tuple[str, int]
+Place = tuple[str, ...]  # a switch, or the two ends of a link in order
 
 FRESH_SECONDS = 1.0
 

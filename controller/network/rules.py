@@ -1,5 +1,6 @@
 """Decides which entries each switch should have. Sending them is left to others."""
 
+import zlib
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -14,6 +15,7 @@ Batches = dict[str, dict[Key, Action | None]]  # by switch
 LINKS_GROUP = 1
 TOKEN_PORTS = {1: 504, 2: 505, 3: 506, 4: 507}  # by clone session
 PUNT_LIMITS = {"packet_meter": (2000, 2000), "query_meter": (100, 500)}  # a port's packets a second, and its burst
+NON_TCP_CELLS = 16384
 DROP_REASONS = ("not_carried", "malformed", "forged", "throttled", "punt_limit")
 
 
@@ -28,6 +30,19 @@ def route_key(flow: FlowKey, tag: int) -> Key:
 def route(state: NetworkState, switch: str, to: Node | None) -> Action | None:
     port = state.port(switch, to[0]) if to else None
     return ("forward", (port, to[1])) if to and port else None
+
+
+def hold_key(flow: FlowKey, port: int, tag: int) -> Key:
+    return "holds", (*flow, port, tag)
+
+
+def hold(index: int, secret: int, patience: float) -> Action:
+    return "hold", (index, secret, min(int(patience * 1e6), 2**32 - 1))
+
+
+def non_tcp_index(flow: FlowKey) -> int:
+    """The cell in which the flow's first switch counts what is not TCP."""
+    return zlib.crc32(flow[0].to_bytes(4) + flow[1].to_bytes(4)) % NON_TCP_CELLS
 
 
 def source_key(flow: Flow) -> Key:

@@ -2,16 +2,16 @@
 
 import asyncio
 import json
+import math
 import random
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from itertools import pairwise
 
 from controller import clock
 from controller.network.frames import ip_number, ip_text
-from controller.network.model import Flow, FlowKey, Host, Link, Port
+from controller.network.model import Flow, FlowKey, Host, Link, Place, Port
 from controller.p4rt.switch import Switch
 from controller.plan.model import Path
 from controller.store.base import Name, Record, Store
@@ -36,18 +36,22 @@ class NetworkState:
         self.flows: dict[FlowKey, Flow] = {}
         self.flows_at: dict[str, set[FlowKey]] = defaultdict(set)
         self.entering: Counter[Port] = Counter()  # flows, by the port that they come from
+        self.flows_on: Counter[tuple[str, str]] = Counter()  # by each direction of each link
         self.routes_at: Counter[str] = Counter()
         self.receivers: dict[tuple[str, int], Counter[Host]] = defaultdict(Counter)  # flows, by last switch and address
-        self.drains: dict[tuple[str, ...], Record] = {}  # by a switch, or the two ends of a link in order
+        self.drains: dict[Place, Record] = {}
         self.records: dict[str, dict[str, Record]] = defaultdict(dict)  # the kinds that others interpret
 
         self.version = 0  # counts changes to where traffic may go
+        self.suspects: set[FlowKey] = set()  # flows that some change may have left in need of repair
         self.on_change: list[Callable[[], None]] = []  # of that, or of a host's place
         self.on_rewired: list[Callable[[str], None]] = []  # a switch now reaches a neighbour by another port
         self.on_host: list[Callable[[Host], None]] = []
 
         self.names = {ip_number(host.ip): host.name for host in inventory.hosts}
         self.capacity = {tuple(sorted((link.a, link.b))): link.mbps for link in inventory.links}
+        self.has_capacities = any(self.capacity.values())
+        self.host_capacity = {(host.switch, host.port): host.mbps for host in inventory.hosts if host.mbps}
         self.link_ports: dict[str, set[int]] = defaultdict(set)
         self._listed_ports = {
             (switch, port)
@@ -90,25 +94,37 @@ class NetworkState:
             await asyncio.sleep(0.01)
         return self.responsive(switch)
 
-    def drain_on(self, path: Path) -> tuple[str, ...] | None:
-        """A drain that this path offends. A drained switch may still be a path's first or last."""
-        if self.drains:
+    def ready(self, path: Path) -> bool:
+        """Whether a flow can be put on this path now."""
+        return self.intact(path) and all(self.switches[switch].state == "up" for switch in path)
+
+    def feasible(self, targets: Mapping[FlowKey, Path], drains: Collection[Place] | None = None) -> dict[FlowKey, Path]:
+        """Those of the moves that can be made now."""
+        return {
+            key: path
+            for key, path in targets.items()
+            if (flow := self.flows.get(key)) and (flow.path[0], flow.path[-1]) == (path[0], path[-1])
+            if self.ready(path) and not self.drain_on(path, drains) and (flow.settled or self.ready(flow.path))
+        }
+
+    def drain_on(self, path: Path, drains: Collection[Place] | None = None) -> Place | None:
+        """A drain, of today's or of `drains`, that this path offends. A path may start or end at a drained switch."""
+        if drains := self.drains if drains is None else drains:
             for place in [*((switch,) for switch in path[1:-1]), *(tuple(sorted(hop)) for hop in pairwise(path))]:
-                if place in self.drains:
+                if place in drains:
                     return place
         return None
 
-    @contextmanager
-    def supposing_drained(self, place: tuple[str, ...], drained: bool = True) -> Iterator[None]:
-        """For working out what a drain would mean. Nothing may be awaited inside."""
-        real = self.drains
-        self.drains = {other: {} for other in [*real, place] if other != place or drained}
-        self.version += 1
-        try:
-            yield
-        finally:
-            self.drains = real
-            self.version += 1
+    def capacities(self, path: Path) -> list[tuple[tuple[str, str], float]]:
+        """The hops that have a capacity, each with its Mb/s."""
+        hops = pairwise(path) if self.has_capacities else ()
+        return [((a, b), mbps) for a, b in hops if (mbps := self.capacity.get((a, b) if a < b else (b, a)))]
+
+    def bottleneck(self, path: Path) -> float:
+        return min((mbps for _, mbps in self.capacities(path)), default=math.inf)
+
+    def record(self, name: Name) -> Record | None:
+        return self.records[name[0]].get(name[1])
 
     def delay(self, path: Path) -> float:
         """In seconds."""
@@ -141,9 +157,18 @@ class NetworkState:
 
     # Changes
 
-    def changed(self) -> None:
+    def changed(self, switch: str | None = None) -> None:
+        """Traffic may no longer, or may again, pass this switch or one of its links. None is for any switch."""
         self.version += 1
+        self.suspects.update(self.flows if switch is None else self.flows_at[switch])
         self._notify()
+
+    def clear_suspect(self, key: FlowKey) -> None:
+        self.suspects.discard(key)
+
+    def heard_from(self, host: Host, when: float) -> None:
+        if self.hosts.get(host.ip) == host:
+            self.seen[host.ip] = max(self.seen[host.ip], when)
 
     def _notify(self) -> None:
         for listener in self.on_change:
@@ -164,9 +189,6 @@ class NetworkState:
     def set_fresh(self, key: FlowKey, until: float) -> None:
         if flow := self.flows.get(key):
             self.flows[key] = replace(flow, fresh_until=until)
-
-    def save_drain(self, place: tuple[str, ...], record: Record | None) -> None:
-        self.save(("drain", json.dumps(place)), record)
 
     def save(self, name: Name, record: Record | None) -> None:
         self.load(name, record)
@@ -196,7 +218,7 @@ class NetworkState:
             self.drains.pop(place := tuple(json.loads(key)), None)
             if record is not None:
                 self.drains[place] = record
-            self.changed()
+            self.changed(place[0])
         elif record is None:
             self.records[kind].pop(key, None)
         else:
@@ -216,7 +238,7 @@ class NetworkState:
                 self.link_ports[switch].add(port)
         for a, b in {(each.a, each.b) for each in (old, link) if each}:
             self._choose_link(a, b)
-        self.changed()
+            self.changed(a)
 
     def _choose_link(self, a: str, b: str) -> None:
         """Of parallel links, the working one on the lowest port carries the traffic."""
@@ -241,6 +263,7 @@ class NetworkState:
             for listener in self.on_host:
                 listener(host)
         if old and old != host:
+            self.suspects.update(self.flows_at[old.switch])
             self._notify()
 
     def _set_flow(self, key: FlowKey, flow: Flow | None) -> None:
@@ -250,8 +273,10 @@ class NetworkState:
             self._count(old, -1)
         if flow is None:
             self.flows.pop(key, None)
+            self.suspects.discard(key)
             return
         self.flows[key] = flow
+        self.suspects.add(key)
         for switch in _switches_of(flow):
             self.flows_at[switch].add(key)
         self._count(flow, 1)
@@ -259,12 +284,17 @@ class NetworkState:
     def _count(self, flow: Flow, change: int) -> None:
         self.entering[flow.src.switch, flow.src.port] += change
         (self.routes_at.update if change > 0 else self.routes_at.subtract)([switch for switch, _ in flow.rules])
+        (self.flows_on.update if change > 0 else self.flows_on.subtract)(pairwise(flow.path))
         receivers = self.receivers[flow.dst.switch, flow.dst.ip]
         receivers[flow.dst] += change
         if not receivers[flow.dst]:
             del receivers[flow.dst]
         if not receivers:
             del self.receivers[flow.dst.switch, flow.dst.ip]
+
+
+def drain_name(place: Place) -> Name:
+    return "drain", json.dumps(place)
 
 
 def _switches_of(flow: Flow) -> set[str]:

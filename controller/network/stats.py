@@ -2,49 +2,51 @@
 
 import asyncio
 from collections import defaultdict, deque
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
 from itertools import pairwise
 
 from controller import clock
 from controller.network import rules
-from controller.network.model import FlowKey
+from controller.network.cluster import Cluster, Message
+from controller.network.model import Flow, FlowKey
 from controller.network.state import NetworkState
+from controller.network.usage import SHORTEST_WINDOW, RateEstimator, Reading, Usage
 from controller.p4rt.client import Client
 from controller.tasks import Tasks
 
 READS_A_SECOND = 50
-SHORTEST_WINDOW = 0.2  # seconds; a rate over less says little
 PATIENCE = 0.5  # for a switch's counters; the last rates serve for one that is slower
-
-
-@dataclass(slots=True)
-class Usage:
-    born: float  # as its flow, which tells that from an earlier one between the same hosts
-    at: float
-    active: float  # when it last carried a packet
-    packets: int = 0
-    octets: int = 0
-    pps: float = 0.0
-    mbps: float = 0.0
+FEW_PACKETS = 20  # a flow that sends no more, in all or in a second, is not worth waiting for a better estimate
 
 
 class FlowStats:
-    def __init__(self, state: NetworkState, tasks: Tasks, interval: float) -> None:
+    def __init__(self, state: NetworkState, cluster: Cluster, tasks: Tasks, interval: float) -> None:
         self._state = state
+        self._cluster = cluster
         self._tasks = tasks
-        self._usage: dict[str, dict[FlowKey, Usage]] = {}  # by first switch
+        self._estimators: dict[str, dict[FlowKey, RateEstimator]] = {}  # by first switch
+        self._from_peers: dict[str, dict[FlowKey, Usage]] = {}  # likewise
         self._reading: dict[str, asyncio.Task[object]] = {}
         self._batches: dict[str, deque[tuple[int, float]]] = defaultdict(lambda: deque(maxlen=16))
         self.drops: dict[str, dict[str, int]] = {}
+        cluster.subscribe("usage", self._on_peer_usage)
         tasks.repeat("flow statistics", self._poll, interval)
 
-    def usage(self, key: FlowKey) -> Usage:
+    def measured(self, key: FlowKey) -> Usage | None:
+        """None if nothing is known of the flow's rate. A rate never exceeds what the flow's path can carry."""
         flow = self._state.flows[key]
-        if (usage := self._usage.get(flow.src.switch, {}).get(key)) and usage.born == flow.born:
-            return usage
-        shared = self._state.records["load"].get(flow.src.switch, {}).get(f"{key[0]} {key[1]}", ())
-        return Usage(flow.born, clock.now(), clock.now(), *shared)
+        estimator = self._estimator(flow)
+        usage = estimator.usage if estimator else None
+        if usage is None and flow.src.switch in self._from_peers:
+            usage = self._from_peers[flow.src.switch].get(key, Usage())
+        return usage.within(self._state.bottleneck(flow.path)) if usage and usage.mbps else usage
+
+    def usage(self, key: FlowKey) -> Usage:
+        return self.measured(key) or Usage()
+
+    def _estimator(self, flow: Flow) -> RateEstimator | None:
+        estimator = self._estimators.get(flow.src.switch, {}).get(flow.key)
+        return estimator if estimator and estimator.born == flow.born else None
 
     def link_mbps(self) -> dict[tuple[str, str], float]:
         """What the flows offer to each direction of each link."""
@@ -59,10 +61,11 @@ class FlowStats:
         """The flows whose counters were last read `seconds` or more after they last moved."""
         return [
             key
-            for switch, usages in self._usage.items()
+            for switch, estimators in self._estimators.items()
             if self._state.switches[switch].local
-            for key, usage in usages.items()
-            if usage.at - usage.active >= seconds and (flow := self._state.flows.get(key)) and flow.born == usage.born
+            for key, estimator in estimators.items()
+            if estimator.last and estimator.last.answered - estimator.active >= seconds
+            if (flow := self._state.flows.get(key)) and flow.born == estimator.born
         ]
 
     def on_batch(self, switch: str, updates: int, seconds: float) -> None:
@@ -73,16 +76,33 @@ class FlowStats:
         batches = self._batches.get(switch)
         return sum(seconds for _, seconds in batches) / sum(updates for updates, _ in batches) if batches else None
 
+    async def refresh(self, keys: Iterable[FlowKey]) -> None:
+        """Reads these flows' counters now. Where links have capacities, it gets a rate for every flow that has none."""
+        flows = self._state.flows
+        switches = {flows[key].src.switch for key in keys if key in flows}
+        if not self._state.has_capacities:
+            return await self._read_all(switches)
+        await self._read_all(switches | {flow.src.switch for flow in flows.values() if not self._estimator(flow)})
+        if unsure := {flow.src.switch for flow in flows.values() if self._needs_second_reading(flow)}:
+            await asyncio.sleep(SHORTEST_WINDOW)
+            await self._read_all(unsure)
+        return None
+
+    def _needs_second_reading(self, flow: Flow) -> bool:
+        estimator = self._estimator(flow)
+        if estimator is None or estimator.last is None or self._state.switches[flow.src.switch].state != "up":
+            return False
+        usage = estimator.usage
+        return usage.provisional and usage.pps > FEW_PACKETS if usage else estimator.last.packets > FEW_PACKETS
+
     async def _poll(self) -> None:
-        for switch in {flow.src.switch for flow in self._state.flows.values()} | self._usage.keys():
+        for switch in sorted({flow.src.switch for flow in self._state.flows.values()} | self._estimators.keys()):
             self._read_soon(switch)
             await asyncio.sleep(1 / READS_A_SECOND)
 
-    async def refresh(self, keys: Iterable[FlowKey]) -> None:
-        flows = self._state.flows
-        reads = [self._read_soon(switch) for switch in {flows[key].src.switch for key in keys if key in flows}]
-        if reads:
-            await asyncio.wait(reads, timeout=PATIENCE)
+    async def _read_all(self, switches: Collection[str]) -> None:
+        if switches:
+            await asyncio.wait([self._read_soon(switch) for switch in sorted(switches)], timeout=PATIENCE)
 
     def _read_soon(self, switch: str) -> asyncio.Task[object]:
         if switch not in self._reading or self._reading[switch].done():
@@ -90,40 +110,33 @@ class FlowStats:
         return self._reading[switch]
 
     async def _read(self, name: str) -> None:
-        state = self._state
-        switch = state.switches[name]
+        state, switch, asked = self._state, self._state.switches[name], clock.now()
         if not isinstance(switch, Client):
-            self._usage.pop(name, None)
+            self._estimators.pop(name, None)
             return
-        counts = await switch.read_flow_counters()
+        flows = [flow for flow in map(state.flows.__getitem__, state.flows_at[name]) if flow.src.switch == name]
+        counts = await switch.read_flow_counters([rules.non_tcp_index(flow.key) for flow in flows])
         if counts is None:
             return
-        now, before, usages = clock.now(), self._usage.pop(name, {}), {}
-        for flow in map(state.flows.__getitem__, state.flows_at[name]):
-            if flow.src.switch != name:
-                continue
-            packets, octets = counts.get(rules.source_key(flow), (0, 0))
-            usage = before.get(flow.key)
-            if usage is None or usage.born != flow.born:
-                # A flow with no birth has been counted since some time before this controller started.
-                usage = Usage(flow.born, flow.born, now) if flow.born else Usage(0.0, now, now, packets, octets)
-            if packets < usage.packets:  # the entry was written anew
-                usage.packets = usage.octets = 0
-            if packets > usage.packets:
-                usage.active = now
-                if state.hosts.get(flow.src.ip) == flow.src:
-                    state.seen[flow.src.ip] = max(state.seen[flow.src.ip], usage.at)
-            if (window := now - usage.at) >= SHORTEST_WINDOW or (not usage.packets and window > 0):
-                usage.pps = (packets - usage.packets) / window
-                usage.mbps = (octets - usage.octets) * 8e-6 / window
-                usage.at, usage.packets, usage.octets = now, packets, octets
-            usages[flow.key] = usage
-        if usages:
-            self._usage[name] = usages
-        if state.store.shared:
-            record = {f"{a} {b}": [u.packets, u.octets, u.pps, u.mbps] for (a, b), u in usages.items() if u.pps}
-            if record != state.records["load"].get(name, {}):
-                state.save(("load", name), record or None)
+        answered, estimators = clock.now(), {}
+        for flow in flows:
+            estimator = estimators[flow.key] = self._estimator(flow) or RateEstimator(flow.born, answered)
+            packets, octets = counts.sources.get(rules.source_key(flow), (0, 0))
+            if estimator.last and packets > estimator.last.packets:
+                state.heard_from(flow.src, estimator.last.asked)
+            # A build without the counter cannot tell TCP, so all of its traffic counts as inelastic.
+            estimator.add(
+                Reading(asked, answered, packets, octets, counts.non_tcp.get(rules.non_tcp_index(flow.key), octets))
+            )
+        self._estimators[name] = estimators
+        if not estimators:
+            del self._estimators[name]
+        if not self._cluster.alone:
+            busy = [(key, each.usage) for key, each in estimators.items() if each.usage and each.usage.pps]
+            self._cluster.tell("usage", {"switch": name, "flows": busy})
+
+    def _on_peer_usage(self, message: Message) -> None:
+        self._from_peers[message["switch"]] = {tuple(key): Usage(*usage) for key, usage in message["flows"]}
 
     async def read_drops(self, switch: Client) -> None:
         if (counts := await switch.read_drops()) is not None:

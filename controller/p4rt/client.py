@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
@@ -12,7 +12,7 @@ from controller.p4rt.old_bmv2 import refuse_if_too_old
 from controller.p4rt.pipeline import METERS, REPLICATION, Pipeline
 from controller.p4rt.readback import read_managed
 from controller.p4rt.schema import GROUPS, SESSIONS
-from controller.p4rt.session import INJECT, SEND, Dial, Session
+from controller.p4rt.session import INJECT, SEND, Dial, FlowCounts, Session
 from controller.p4rt.switch import Action, Changes, Key, State, Switch, WriteError
 from controller.p4rt.writer import Writer
 from topo.inventory import Device, Tls
@@ -218,8 +218,8 @@ class Client(Switch):
                 self._writer.installed[key] = found[key]
         return self.write(changes)
 
-    async def read_flow_counters(self) -> dict[Key, tuple[int, int]] | None:
-        return await self._ask(Session.read_flow_counters)
+    async def read_flow_counters(self, non_tcp_cells: Iterable[int]) -> FlowCounts | None:
+        return await self._ask(lambda session: session.read_flow_counters(non_tcp_cells))
 
     async def read_drops(self) -> dict[int, int] | None:
         return await self._ask(Session.read_drops)

@@ -47,6 +47,7 @@ class Pipeline(Program):
         if lacking:
             raise InputError(f"{self.path} is not a build of Hitless's program: it lacks {'; '.join(lacking)}")
         self.drops_id = counters["drops"][0]
+        self.non_tcp_id = next((c.preamble.id for c in info.counters if c.preamble.name.endswith(".non_tcp_bytes")), 0)
         self.packet_out_ids = metadata["packet_out"][1]
         self._table_names = {ids[0]: name for name, ids in self._tables.items()}
         self._action_names = {ids[0]: name for name, ids in self._actions.items()}

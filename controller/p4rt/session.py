@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import grpc
@@ -49,6 +49,11 @@ def open_channel(address: str, tls: Tls | None) -> grpc.aio.Channel:
 class Batch(NamedTuple):
     request: bytes
     updates: int
+
+
+class FlowCounts(NamedTuple):
+    sources: dict[Key, tuple[int, int]]  # packets and bytes
+    non_tcp: dict[int, int]  # bytes, by cell; empty if the program has no such counter
 
 
 class Connection:
@@ -208,13 +213,19 @@ class Session(Connection):
         sessions.packet_replication_engine_entry.clone_session_entry.SetInParent()
         return dict([self.program.decode(entity) async for entity in self.read([*wanted, groups, sessions])])
 
-    async def read_flow_counters(self) -> dict[Key, tuple[int, int]]:
-        """Packets and bytes of each entry of `sources`."""
-        entry = p4r.TableEntry(table_id=self.program.table_id("sources"), counter_data=p4r.CounterData())
-        counts = {}
-        async for entity in self.read([p4r.Entity(table_entry=entry)]):
-            data = entity.table_entry.counter_data
-            counts[self.program.decode(entity)[0]] = data.packet_count, data.byte_count
+    async def read_flow_counters(self, non_tcp_cells: Iterable[int]) -> FlowCounts:
+        program, counts = self.program, FlowCounts({}, {})
+        sources = p4r.TableEntry(table_id=program.table_id("sources"), counter_data=p4r.CounterData())
+        wanted = [p4r.Entity(table_entry=sources)]
+        for cell in non_tcp_cells if program.non_tcp_id else ():
+            entry = p4r.CounterEntry(counter_id=program.non_tcp_id, index=p4r.Index(index=cell))
+            wanted.append(p4r.Entity(counter_entry=entry))
+        async for entity in self.read(wanted):
+            if entity.HasField("counter_entry"):
+                counts.non_tcp[entity.counter_entry.index.index] = entity.counter_entry.data.byte_count
+            else:
+                data = entity.table_entry.counter_data
+                counts.sources[program.decode(entity)[0]] = data.packet_count, data.byte_count
         return counts
 
     async def read_drops(self) -> dict[int, int]:

@@ -55,10 +55,18 @@ class Verdict:
 
 
 def verify(
-    update: Update, steps: Steps, start: Mapping[str, Rules] | None = None, *, per_packet: bool = False
+    update: Update,
+    steps: Steps,
+    start: Mapping[str, Rules] | None = None,
+    limits: Mapping[str, float] | None = None,
+    *,
+    per_packet: bool = False,
 ) -> Verdict:
-    """`start` replaces the initial rules of the flows it names. With `per_packet`, a mixed path is a failure."""
-    network = _Network(update, start or {}, per_packet)
+    """`start` and `limits` have the first rules and throttles of flows that are not at rest.
+
+    With `per_packet`, a mixed path is a failure.
+    """
+    network = _Network(update, start or {}, limits or {}, per_packet)
     for step in steps:
         network.run(step)
     return network.conclude()
@@ -67,10 +75,9 @@ def verify(
 class _FlowState:
     __slots__ = ("flow", "limit", "links", "lowest", "rules", "walk")
 
-    def __init__(self, flow: Flow, rules: Rules) -> None:
-        self.flow, self.rules = flow, rules
-        self.limit: float | None = None
-        self.lowest = flow.mbps
+    def __init__(self, flow: Flow, rules: Rules, limit: float | None) -> None:
+        self.flow, self.rules, self.limit = flow, rules, limit
+        self.lowest = self.rate
         self.retrace()
 
     def retrace(self) -> None:
@@ -89,16 +96,20 @@ class _FlowState:
 class _Network:
     """The rules and loads between two steps, and what has gone wrong so far."""
 
-    def __init__(self, update: Update, start: Mapping[str, Rules], per_packet: bool) -> None:
+    def __init__(
+        self, update: Update, start: Mapping[str, Rules], limits: Mapping[str, float], per_packet: bool
+    ) -> None:
         self.per_packet = per_packet
         self.flows = {
-            flow.name: _FlowState(flow, dict(start[flow.name]) if flow.name in start else resting_rules(flow.old))
+            flow.name: _FlowState(
+                flow, dict(start[flow.name]) if flow.name in start else resting_rules(flow.old), limits.get(flow.name)
+            )
             for flow in update.flows
         }
         self.load: dict[Arc, float] = defaultdict(float)
         for state in self.flows.values():
             for link, times in state.links.items():
-                self.load[link] += times * state.flow.mbps
+                self.load[link] += times * state.rate
         self.entries = Counter(switch for state in self.flows.values() for switch, _ in state.rules)
         # What starts over its capacity may stay so, but get no fuller.
         self.table_sizes = {switch: max(size, self.entries[switch]) for switch, size in update.table_sizes.items()}

@@ -1,6 +1,7 @@
 """Zero-hop ARP (ZHPro, algorithm 3), the hop-by-hop flood that it replaces, and gateways."""
 
 import asyncio
+from collections.abc import Mapping
 
 from controller.network import frames
 from controller.network.cluster import Cluster
@@ -83,7 +84,5 @@ class ArpRelay:
         tree = self._tree(root)
         return [self._state.port(here, there) or 0 for there in self._paths.graph[here] if tree.get(there) == here]
 
-    def _tree(self, root: Host) -> dict[str, str]:
-        search = self._paths.search(root.switch)
-        search.path_to("")  # no switch has this name, so the search runs to its end
-        return search.parents
+    def _tree(self, root: Host) -> Mapping[str, str]:
+        return self._paths.tree(root.switch)

@@ -1,14 +1,15 @@
 """Chooses paths by ZHPro's weight (equations 9 and 10): a link's delay, plus what its rules cost to install."""
 
-import heapq
 import logging
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from itertools import pairwise
 
 from controller import clock
+from controller.network.model import Place
 from controller.network.state import NetworkState
 from controller.p4rt.switch import WriteError
 from controller.plan.model import Path
+from controller.setup.searches import Graph, Searches, Weight
 from controller.te.two_layer import two_layer_path
 
 log = logging.getLogger(__name__)
@@ -16,69 +17,42 @@ log = logging.getLogger(__name__)
 ALPHA = 1.0  # for a millisecond of delay
 BETA = 1.0  # for a link none of whose rules exist: about the milliseconds that a write takes
 FULL_SECONDS = 10.0  # a switch whose table was full is gone round for so long
-CACHED_NODES = 500_000
-
-Graph = Mapping[str, Mapping[str, float]]
-Weight = Callable[[str, str, float], float | None]  # from a link's ends and plain weight; None forbids it
-
-
-class Search:
-    """Dijkstra's search from one switch, which goes only as far as it is asked to, and later goes on from there."""
-
-    def __init__(self, graph: Graph, source: str, closed: Collection[str], weight: Weight | None = None) -> None:
-        """Paths may end at a `closed` switch but not cross it."""
-        self._graph = graph
-        self._source = source
-        self._closed = closed
-        self._weight = weight
-        self._heap = [(0.0, source, source)]
-        self.parents: dict[str, str] = {}
-
-    def path_to(self, target: str) -> Path | None:
-        heap, parents, weight = self._heap, self.parents, self._weight
-        while target not in parents and heap:
-            distance, here, parent = heapq.heappop(heap)
-            if here in parents:
-                continue
-            parents[here] = parent
-            if here in self._closed and here != self._source:
-                continue
-            for there, plain in self._graph[here].items():
-                if there not in parents and (cost := weight(here, there, plain) if weight else plain) is not None:
-                    heapq.heappush(heap, (distance + cost, there, here))
-        if target not in parents:
-            return None
-        path = [target]
-        while path[-1] != self._source:
-            path.append(parents[path[-1]])
-        return tuple(reversed(path))
 
 
 class Paths:
     """Where traffic may go: over working links that are not drained. All is cached until that changes."""
 
-    def __init__(self, state: NetworkState, domains: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self, state: NetworkState, domains: Mapping[str, str] | None = None, drains: Collection[Place] | None = None
+    ) -> None:
         """`domains` has each switch's, where each domain has a controller."""
         self._state = state
         self._version = -1
         self._graph: dict[str, dict[str, float]] = {}
         self._closed: set[str] = set()
-        self._searches: dict[str, Search] = {}
+        self._searches: Searches | None = None
         self._parts: dict[str, frozenset[str]] = {}
         self._full: dict[str, float] = {}
         self._domains = domains
+        self._drains = state.drains if drains is None else drains
+
+    def supposing(self, drains: Collection[Place]) -> "Paths":
+        """The paths that there would be with these drains."""
+        other = Paths(self._state, self._domains, drains)
+        other._full = self._full
+        return other
 
     @property
     def graph(self) -> Graph:
         state = self._state
         if self._version != state.version:
-            self._version, self._searches, self._parts = state.version, {}, {}
-            self._closed = {place[0] for place in state.drains if len(place) == 1}
+            self._version, self._searches, self._parts = state.version, None, {}
+            self._closed = {place[0] for place in self._drains if len(place) == 1}
             self._graph = {
                 a: {
                     b: ALPHA * link.delay_ms + BETA
                     for b, link in links.items()
-                    if state.working(a, b) and (link.a, link.b) not in state.drains
+                    if state.working(a, b) and (link.a, link.b) not in self._drains
                 }
                 for a, links in state.neighbours.items()
             }
@@ -96,6 +70,7 @@ class Paths:
     def prepare(self) -> None:
         """Does now what the next first packet would otherwise wait for."""
         graph = self.graph
+        self._routing()
         if len(self._parts) + len(self._closed) < len(graph):
             for switch in graph:
                 self._parts_of(switch)
@@ -125,29 +100,28 @@ class Paths:
             log.warning("%s; new flows go round it where they can", error)
             self._full[error.switch] = clock.now()
 
-    def search(self, source: str) -> Search:
-        graph = self.graph
-        search = self._searches.pop(source, None) or Search(graph, source, self._closed)
-        self._searches[source] = search
-        if len(self._searches) * len(graph) > CACHED_NODES:
-            del self._searches[next(iter(self._searches))]
-        return search
+    def tree(self, source: str) -> Mapping[str, str]:
+        """Each switch's predecessor on its shortest path from `source`."""
+        return self._routing().parents(source)
 
     def shortest(self, src: str, dst: str, weight: Weight | None = None) -> Path | None:
-        if weight:
-            return Search(self.graph, src, self._closed, weight).path_to(dst)
-        return self.search(src).path_to(dst)
+        return self._routing().shortest(src, dst, weight)
+
+    def _routing(self) -> Searches:
+        graph = self.graph
+        self._searches = self._searches or Searches(graph, self._closed)
+        return self._searches
 
     def for_new_flow(self, src: str, dst: str, reverse: Path | None) -> Path | None:
         """`reverse` is the path of the opposite direction, if that is installed."""
         full = self.full
         if src in full or dst in full:
             return None
-        if self._domains and self._domains[src] != self._domains[dst] and not full:
+        path = self.shortest(src, dst) if reverse else self._routing().least_used(src, dst, self._state.flows_on)
+        if path and self._domains and self._domains[src] != self._domains[dst] and not full:
             across = two_layer_path(self.graph, self._domains, src, dst)
-            if across and not self._state.drain_on(across):
+            if across and not self._state.drain_on(across) and not self._as_good(path, across):
                 return across
-        path = self.shortest(src, dst)
         if path is None or (set(full).isdisjoint(path[1:-1]) and reverse in (None, path[::-1])):
             return path
         back = dict(pairwise(reverse or ()))
@@ -159,3 +133,9 @@ class Paths:
             return None if there in full else plain - BETA * present
 
         return self.shortest(src, dst, weight)
+
+    def _as_good(self, path: Path, across: Path) -> bool:
+        """Whether `path` is an equal of the two-layer route: as many links, and as many changes of domain."""
+        domains = self._domains or {}
+        changes = [sum(domains[a] != domains[b] for a, b in pairwise(each)) for each in (path, across)]
+        return len(path) == len(across) and changes[0] == changes[1]

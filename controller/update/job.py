@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from controller.network.state import NetworkState
@@ -10,13 +10,15 @@ from controller.store.base import Record
 
 HISTORY = 100
 
+JobState = Literal["queued", "running", "done", "planned", "refused", "failed"]
+
 
 @dataclass
 class Job:
     id: str
     kind: str
     what: str
-    state: Literal["queued", "running", "done", "planned", "refused", "failed"] = "queued"
+    state: JobState = "queued"
     message: str = ""
     submitted: float = field(default_factory=time.time)
     scheduler: str = "auto"
@@ -34,6 +36,10 @@ class Job:
     def over(self) -> bool:
         return self.state not in ("queued", "running")
 
+    def note(self, remark: str) -> None:
+        if remark not in self.message:
+            self.message = f"{self.message}; {remark}" if self.message else remark
+
 
 class History:
     """The last updates of all controllers are stored. This one's also keep their plans, in memory."""
@@ -47,9 +53,20 @@ class History:
     def new(self, kind: str, what: str) -> Job:
         numbers = (key.removeprefix(self._prefix) for key in self._state.records["job"] if key.startswith(self._prefix))
         self._count = 1 + max([self._count, *(int(number) for number in numbers if number.isdigit())])
-        return self.adopt(Job(f"{self._prefix}{self._count}", kind, what))
+        return self._adopt(Job(f"{self._prefix}{self._count}", kind, what))
 
-    def adopt(self, job: Job) -> Job:
+    def resume(self, id: str) -> Job:
+        """Takes over a job that was running when its controller stopped."""
+        record: Record = self._state.records["job"].get(id) or {"id": id, "kind": "recovery", "what": "recovery"}
+        return self._adopt(replace(Job(**record), state="running"))
+
+    def enter(self, job: Job, state: JobState, message: str) -> None:
+        """The only place where a job's state changes."""
+        job.state, job.message = state, message
+        if job.over and job.id in self._own:
+            self._own[job.id][1].set()
+
+    def _adopt(self, job: Job) -> Job:
         self._own[job.id] = job, asyncio.Event()
         for old in [key for key, (other, _) in self._own.items() if other.over][:-HISTORY]:
             del self._own[old]
@@ -60,9 +77,6 @@ class History:
         state.save(("job", job.id), _summary(job))
         for record in self.all()[:-HISTORY]:
             state.save(("job", record["id"]), None)
-
-    def finish(self, job: Job) -> None:
-        self._own[job.id][1].set()
 
     def all(self) -> list[Record]:
         stored = self._state.records["job"]

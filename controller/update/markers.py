@@ -10,6 +10,7 @@ from controller.network.frames import MarkerReport, Outcome
 from controller.network.model import FlowKey
 from controller.network.state import NetworkState
 from controller.plan.model import Path
+from controller.update.holds import PATIENCE_SECONDS, Pace, longest_transit
 from controller.update.step import Flush
 
 log = logging.getLogger(__name__)
@@ -18,6 +19,7 @@ RETRY_SECONDS = 0.1  # a full queue may drop a marker; a second one does no harm
 LONGEST_PAUSE = 0.4
 GIVE_UP_SECONDS = 3.0
 BROKEN_SECONDS = 0.01
+LONGEST_RELEASE = 5.0  # then whatever is still parked goes at once
 
 
 class Markers:
@@ -38,35 +40,41 @@ class Markers:
         """The port and tag by which the new path's packets reach the hold."""
         return (self._state.port(flush.path[-1], flush.hold[0]) or 0, flush.hold[1]) if flush.hold else (0, 0)
 
-    async def flush(self, key: FlowKey, flush: Flush, secret: int) -> MarkerReport | None:
+    async def flush(self, key: FlowKey, flush: Flush, secret: int, pace: Pace | None = None) -> MarkerReport | None:
         """Returns when the stretch is empty and its hold, if any, has let everything go."""
         state, path = self._state, flush.path
-        frame = frames.marker(key, flush.tag, len(path) - 2, secret, self.hold_match(flush))
+        frame = frames.marker(key, flush.tag, len(path) - 2, secret, self.hold_match(flush), pace.first if pace else 0)
         port = state.port(path[0], path[1]) or 0
         report = await self._repeat(secret, path, lambda: state.switches[path[0]].send(port, frame))
-        if report and report.outcome != Outcome.ASTRAY:
-            return report
         if report is None and state.intact(path):
             log.warning("no end marker of %s came through %s; going on", state.flow_label(key), "-".join(path))
-        return await self.open(key, flush, secret)
+        if report is None or report.outcome == Outcome.ASTRAY:
+            report = await self.open(key, flush, secret, pace.first if pace else 0)
+        started = due = clock.now()
+        while report and report.outcome == Outcome.PAUSED and pace:
+            due += min(pace.seconds, PATIENCE_SECONDS / 2)
+            await asyncio.sleep(due - clock.now())
+            report = await self.open(key, flush, secret, pace.burst if clock.now() < started + LONGEST_RELEASE else 0)
+        return report
 
-    async def open(self, key: FlowKey, flush: Flush, secret: int) -> MarkerReport | None:
-        """Opens a hold without waiting for the old path."""
+    async def open(self, key: FlowKey, flush: Flush, secret: int, most: int = 0) -> MarkerReport | None:
+        """Opens a hold without waiting for the old path, for at `most` so many packets; 0 is for all."""
         join = flush.path[-1]
         if flush.hold is None or not await self._state.returns(join):
             return None
-        frame = frames.marker(key, 0, 0, secret, self.hold_match(flush))
+        frame = frames.marker(key, 0, 0, secret, self.hold_match(flush), most)
         return await self._repeat(secret, (join,), lambda: self._state.switches[join].inject(frame))
 
     async def _repeat(self, secret: int, path: Path, send: Callable[[], None]) -> MarkerReport | None:
         """None if nothing comes back. A path that seems broken gets one try: it may only be out of our reach."""
         future = self._expected[secret] = asyncio.get_running_loop().create_future()
         delay, start = self._state.delay(path), clock.now()
+        deadline = start + GIVE_UP_SECONDS + 4 * longest_transit(self._state, path)
         try:
             send()
             pause = RETRY_SECONDS
             due = start + 2 * delay + pause
-            while not future.done() and (now := clock.now()) - start < GIVE_UP_SECONDS + 4 * delay:
+            while not future.done() and (now := clock.now()) < deadline:
                 intact = self._state.intact(path)
                 if not intact and now - start > delay + BROKEN_SECONDS:  # what was past the break has left by now
                     break

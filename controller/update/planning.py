@@ -1,139 +1,188 @@
-"""Describes live flows to the planner, and has every plan verified before it may run."""
+"""From an intent and a snapshot to a plan that the verifier has passed. Nothing here does I/O.
 
-import asyncio
-from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+Measured rates are estimates, and TCP takes whatever it is left, so a plan is sought under several assumptions, from the
+one that protects traffic most to the one that asks least. Whichever is taken, it claims `congestion-free` only if the
+verifier finds it so at the full measured rates.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from controller.network.model import Flow, FlowKey
-from controller.network.state import NetworkState
-from controller.network.stats import FlowStats
+from controller.network.model import FlowKey
 from controller.plan import model
 from controller.plan.model import Limit, Path, Plan, Update, Write
-from controller.plan.planner import make_plan, scheduler_names
+from controller.plan.planner import make_plan
+from controller.plan.resume import resume
 from controller.plan.untag import untag
+from controller.plan.validate import validate
 from controller.plan.verify import Verdict, verify
-from controller.plan.walks import walk
+from controller.update.elastic import tcp_shares
+from controller.update.intent import Intent
+from controller.update.snapshot import NO_ROOM, Snapshot
 from controller.update.step import LiveStep
-from topo.errors import HitlessError, unknown
+from topo.errors import HitlessError
 from topo.graph import Link
 
-NO_ROOM = 1e-6  # the capacity of a link that flows may leave but not take
+SLOWER = 0.85  # TCP that is left with less of its rate than this is mentioned
+TRACE = 0.01  # traffic of less than this share of a flow's rate is not worth protecting from its TCP
+
+Rates = Mapping[FlowKey, float]
 
 
 @dataclass(frozen=True)
-class Options:
-    scheduler: str = "auto"
-    per_packet: bool = False
-    dry_run: bool = False
-
-    def __post_init__(self) -> None:
-        if self.scheduler not in scheduler_names():
-            raise unknown("scheduler", self.scheduler, scheduler_names())
-
-
-@dataclass
-class Request:
-    """Where flows should go, and how. `rates`, `capacities` and `table_sizes` overrule what the controller knows."""
-
-    targets: dict[FlowKey, Path]
-    options: Options = field(default_factory=Options)
-    rates: Mapping[FlowKey, float] = field(default_factory=dict)
-    capacities: Mapping[tuple[str, ...], float | None] = field(default_factory=dict)
-    table_sizes: Mapping[str, int] = field(default_factory=dict)
-    absent: Mapping[FlowKey, Flow] = field(default_factory=dict)  # to be installed first, if the plan passes
-    avoid: tuple[str, ...] = ()  # a switch or link that is about to be drained
-    optional: bool = False  # if the flows cannot be moved, go on without moving them
-    unlimited: bool = False  # a repair would rather congest a link than leave a flow cut
-    begin: Callable[[], None] = lambda: None  # called once the plan is accepted
-    abandon: Callable[[], None] = lambda: None  # called if it then fails
-
-
-@dataclass
 class Prepared:
     plan: Plan
     steps: list[LiveStep]
+    snapshot: Snapshot
+    slowed: Mapping[str, tuple[float, float]]  # by flow: the Mb/s of its TCP before and after
+    congestion: str = ""  # why it would have been refused, if congestion had not been allowed
+
+    @property
+    def hops(self) -> set[tuple[str, str]]:
+        """The links onto which it turns flows."""
+        writes = (write for step in self.plan.steps for write in step if isinstance(write, Write))
+        return {(write.switch, write.next) for write in writes if write.next}
 
 
-class Planning:
-    def __init__(self, state: NetworkState, stats: FlowStats) -> None:
-        self._state = state
-        self._stats = stats
-
-    def usable_links(self, avoid: tuple[str, ...] = ()) -> list[Link]:
-        state, closed = self._state, {*self._state.drains, avoid}
-        return [
-            Link(link.a, link.b, state.capacity.get((link.a, link.b)), link.delay_ms)
-            for link in state.all_links()
-            if state.neighbours[link.a].get(link.b) == link
-            and state.working(link.a, link.b)
-            and closed.isdisjoint([(link.a,), (link.b,), (link.a, link.b)])
-        ]
-
-    def describe(self, request: Request) -> tuple[Update, dict[str, FlowKey]]:
-        """The update, with the other flows as load, and the live flow that each of its names stands for."""
-        state = self._state
-        sizes = {name: device.table_size for name, device in state.inventory.switches.items() if device.table_size}
-        sizes = {} if request.unlimited else sizes | dict(request.table_sizes)
-        flows, keys = [], {}
-        for key, flow in {**request.absent, **state.flows}.items():
-            mbps = request.rates.get(key, self._stats.usage(key).mbps if key in state.flows else 0.0)
-            if key in request.targets or ((mbps or sizes) and state.intact(flow.path)):
-                name = state.flow_label(key)
-                flows.append(model.Flow(name, flow.path, request.targets.get(key, flow.path), mbps))
-                keys[name] = key
-        links = {(link.a, link.b): link for link in self.usable_links(request.avoid)}
-        for described in flows:
-            for hop in [*pairwise(described.old), *pairwise(described.new)]:
-                a, b = sorted(hop)
-                if (a, b) not in links:
-                    links[a, b] = Link(a, b, state.capacity.get((a, b)) if state.working(a, b) else NO_ROOM)
-        if request.unlimited:
-            links = {ends: replace(link, mbps=None) for ends, link in links.items()}
-        for ends in request.capacities.keys() & links.keys():
-            links[ends[0], ends[1]] = replace(links[ends[0], ends[1]], mbps=request.capacities[ends])
-        return Update(tuple(flows), tuple(links.values()), sizes), keys
-
-    async def prepare(self, request: Request) -> Prepared:
-        """Raises HitlessError for a plan that may not run."""
-        update, keys = self.describe(request)
-        plan = await asyncio.to_thread(_verified_plan, update, request.options.scheduler, request.options.per_packet)
-        return Prepared(plan, [LiveStep.of(step, keys, request.options.scheduler != "oneshot") for step in plan.steps])
-
-    def tidy(self, flows: Collection[Flow]) -> Prepared:
-        """Takes flows that an update left half-way to the plain rules of the path that each is on."""
-        keys = {self._state.flow_label(flow.key): flow.key for flow in flows}
-        named = dict(zip(keys, flows, strict=True))
-        stages = zip(*(_tidy(name, flow) for name, flow in named.items()), strict=True)
-        steps = [step for stage in stages if (step := [write for writes in stage for write in writes])]
-        update = Update(tuple(model.Flow(name, flow.path, flow.path) for name, flow in named.items()))
-        verdict = verify(update, steps, {name: flow.rules for name, flow in named.items()})
-        _insist("tidying up", verdict)
-        return Prepared(Plan("tidy", steps, 0, verdict.guarantees), [LiveStep.of(step, keys) for step in steps])
+def prepare(intent: Intent, snapshot: Snapshot) -> Prepared:
+    """Raises HitlessError if no plan may run."""
+    problem, congestion = _Problem(intent, snapshot), ""
+    try:
+        plan = problem.plan_within_capacity()
+    except HitlessError as error:
+        plan, congestion = problem.plan_with_congestion(), str(error)
+        if not intent.options.allow_congestion:
+            raise HitlessError(f"{error}; --allow-congestion goes ahead all the same") from None
+    keys = {name: flow.key for name, flow in snapshot.flows.items()}
+    steps = [LiveStep.of(step, keys, use_markers=intent.options.scheduler != "oneshot") for step in plan.steps]
+    return Prepared(plan, steps, snapshot, problem.slowed(), congestion)
 
 
-def _tidy(name: str, flow: Flow) -> Iterable[list[Write | Limit]]:
-    """Four steps: drop what is off the path, add untagged rules, stop tagging, drop the tagged rules."""
-    used = {node: flow.rules[node] for node in list(walk(flow.rules, (flow.path[0], 0), flow.dst.switch))[:-1]}
-    lift = [Limit(name, None)] if flow.limit_mbps is not None else []
-    yield [*(Write(name, switch, None, tag) for switch, tag in flow.rules if (switch, tag) not in used), *lift]
-    yield [Write(name, switch, to) for (switch, tag), (to, _) in used.items() if tag]
-    yield [Write(name, switch, to) for (switch, tag), (to, new_tag) in used.items() if new_tag and not tag]
-    yield [Write(name, switch, None, tag) for switch, tag in used if tag]
+class _Problem:
+    def __init__(self, intent: Intent, snapshot: Snapshot) -> None:
+        self._intent = intent
+        self._snapshot = snapshot
+        self._usage = usage = snapshot.usage
+        self._links = tuple(snapshot.links.values())
+        old = {flow.key: flow.path for flow in snapshot.flows.values()}
+        self._new: dict[FlowKey, Path] = old | dict(intent.targets)
+        tcp = {key: each.tcp_mbps for key, each in usage.items() if each.tcp_mbps}
+        # Flows that leave a dead link are not slowed by that.
+        working = [link for link in self._links if link.mbps != NO_ROOM]
+        self._tcp_before, self._tcp_after = (
+            tcp_shares(working, paths, usage, tcp) if tcp else {} for paths in (old, self._new)
+        )
+        # An update that was interrupted leaves flows with more rules than their paths need, or throttled.
+        moving = {
+            name: flow for name, flow in snapshot.flows.items() if flow.key in intent.targets and not flow.settled
+        }
+        self._rules = {name: flow.rules for name, flow in moving.items()}
+        self._limits = {name: flow.limit_mbps for name, flow in moving.items() if flow.limit_mbps is not None}
+
+    def slowed(self) -> dict[str, tuple[float, float]]:
+        rates = {
+            name: (self._tcp_before[flow.key], self._tcp_after[flow.key])
+            for name, flow in self._snapshot.flows.items()
+            if flow.key in self._tcp_after
+        }
+        return {name: (before, after) for name, (before, after) in rates.items() if after < SLOWER * before}
+
+    def plan_within_capacity(self) -> Plan:
+        """The first plan that throttles nothing but TCP; failing that, the first that passes."""
+        links = tuple(replace(link, mbps=link.mbps and link.mbps * self._intent.overbooking) for link in self._links)
+        throttling, refusal, tried = None, None, []
+        for rates, counts_tcp in self._assumptions():
+            if rates in tried:
+                continue
+            tried.append(rates)
+            try:
+                plan = self._plan(self._update(rates, links, self._snapshot.table_sizes))
+            except HitlessError as error:
+                refusal = refusal if counts_tcp else refusal or error
+                continue
+            if not self._cuts_inelastic_traffic(plan):
+                return plan
+            throttling = throttling if counts_tcp else throttling or plan
+        if throttling:
+            return throttling
+        raise refusal or HitlessError("no plan was found")
+
+    def _assumptions(self) -> Iterator[tuple[Rates, bool]]:
+        """Each flow's rate, and whether that counts its TCP."""
+        usage = self._usage
+        inelastic = {key: each.inelastic_mbps for key, each in usage.items()}
+        with_tcp = {key: mbps + self._tcp_after.get(key, 0.0) * (1 - 1e-6) for key, mbps in inelastic.items()}
+        if with_tcp != inelastic and any(each.inelastic_mbps > TRACE * each.mbps for each in usage.values()):
+            yield with_tcp, True
+        yield inelastic, False
+        yield {key: min(each.inelastic_mbps, each.certain_mbps) for key, each in usage.items()}, False
+
+    def _cuts_inelastic_traffic(self, plan: Plan) -> bool:
+        return any(
+            write.mbps < self._usage[self._snapshot.flows[write.flow].key].inelastic_mbps
+            for step in plan.steps
+            for write in step
+            if isinstance(write, Limit) and write.mbps is not None
+        )
+
+    def plan_with_congestion(self) -> Plan:
+        """Overloads only the links that the new paths do, if the scheduler can."""
+        rates = {key: each.inelastic_mbps for key, each in self._usage.items()}
+        needed: dict[tuple[str, str], float] = defaultdict(float)
+        for key, path in self._new.items():
+            for hop in pairwise(path):
+                needed[hop] += rates[key]
+        widened = tuple(
+            replace(link, mbps=link.mbps and max(link.mbps, needed[link.a, link.b], needed[link.b, link.a]))
+            for link in self._links
+        )
+        try:
+            return self._plan(self._update(rates, widened, self._snapshot.table_sizes))
+        except HitlessError:
+            unlimited = tuple(replace(link, mbps=None) for link in self._links)
+            # A repair would rather meet a full table, and go round it, than leave a flow cut.
+            return self._plan(
+                self._update(rates, unlimited, {} if self._intent.best_effort else self._snapshot.table_sizes)
+            )
+
+    def _update(self, rates: Rates, links: tuple[Link, ...], table_sizes: Mapping[str, int]) -> Update:
+        flows = []
+        for name, flow in self._snapshot.flows.items():
+            stays_throttled = flow.limit_mbps is not None and name not in self._limits
+            mbps = min(rates[flow.key], flow.limit_mbps or 0.0) if stays_throttled else rates[flow.key]
+            flows.append(model.Flow(name, flow.path, self._new[flow.key], mbps))
+        return Update(tuple(flows), links, table_sizes)
+
+    def _plan(self, update: Update) -> Plan:
+        options, limits = self._intent.options, self._limits
+        throttled = [replace(f, mbps=min(f.mbps, limits[f.name])) if f.name in limits else f for f in update.flows]
+        if limits:
+            validate(update)
+        plan, verdict = make_plan(replace(update, flows=tuple(throttled)), options.scheduler, options.per_packet)
+        if options.scheduler != "oneshot":
+            _insist(options.scheduler, verdict)
+            ending = untag(update, plan)
+            if ending or self._rules:
+                plan = replace(plan, steps=resume(update, [*plan.steps, *ending], self._rules, limits))
+                verdict = verify(update, plan.steps, self._rules, limits, per_packet=options.per_packet)
+                _insist(options.scheduler, verdict)
+        elif self._rules:
+            plan = replace(plan, steps=resume(update, plan.steps, self._rules, limits))
+        return replace(plan, guarantees=self._guarantees(plan, update, verdict))
+
+    def _guarantees(self, plan: Plan, planned: Update, verdict: Verdict) -> tuple[str, ...]:
+        if all(link.mbps in (None, NO_ROOM) for link in self._links):
+            return verdict.guarantees
+        full = {key: max(each.mbps, each.certain_mbps) for key, each in self._usage.items()}
+        real = self._update(full, self._links, planned.table_sizes)
+        if real != planned:
+            verdict = verify(real, plan.steps, self._rules, self._limits)
+        return tuple(name for name in verdict.guarantees if name != "congestion-free" or self._snapshot.rates_known)
 
 
-def _verified_plan(update: Update, scheduler: str, per_packet: bool) -> Plan:
-    plan, verdict = make_plan(update, scheduler, per_packet)
-    if scheduler == "oneshot":
-        return plan
-    _insist(f"the plan of {scheduler}", verdict)
-    if ending := untag(update, plan):
-        plan = replace(plan, steps=[*plan.steps, *ending])
-        _insist(f"the plan of {scheduler}", verify(update, plan.steps))
-    return plan
-
-
-def _insist(what: str, verdict: Verdict) -> None:
+def _insist(scheduler: str, verdict: Verdict) -> None:
     if not verdict.safe:
         more = f" (and {len(verdict.failures) - 1} more)" if len(verdict.failures) > 1 else ""
-        raise HitlessError(f"{what} is not safe, so nothing was changed: {verdict.failures[0]}{more}")
+        raise HitlessError(f"the plan of {scheduler} is not safe: {verdict.failures[0]}{more}")

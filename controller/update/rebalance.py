@@ -8,15 +8,16 @@ from itertools import pairwise
 from controller import clock
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
-from controller.plan.model import Update
 from controller.settings import Settings
 from controller.tasks import Tasks
+from controller.update.balance import balance
 from controller.update.executor import Executor
-from controller.update.job import Job
-from controller.update.planning import Options, Prepared, Request
-from controller.update.runner import Runner
+from controller.update.holds import CONTROL_SECONDS
+from controller.update.intent import Intent, Options
+from controller.update.job import History, Job
+from controller.update.planning import Prepared, prepare
+from controller.update.snapshot import take_snapshot, usable_links
 from controller.update.step import applied, flushes
-from controller.update.stepper import CONTROL_SECONDS
 from topo.errors import HitlessError
 
 DEADLINE = 2.0
@@ -24,7 +25,8 @@ SMALLEST_GAIN = 0.01  # of peak utilisation; less is noise in the counters
 UNASKED_GAIN = 0.05
 HOT_POLLS = 3  # in a row above the threshold, before anything moves unasked
 REST_SECONDS = 10.0
-QUEUE_SECONDS = 0.5  # allowed for a marker to pass an overloaded link, where it waits and may need sending again
+QUEUE_SECONDS = 0.5  # allowed for a marker to pass a full link, where it waits and may need sending again
+FULL = 0.95  # a link's utilisation from which it has a queue
 
 
 class Rebalancer:
@@ -32,15 +34,15 @@ class Rebalancer:
         self,
         state: NetworkState,
         stats: FlowStats,
-        runner: Runner,
         executor: Executor,
+        history: History,
         tasks: Tasks,
         settings: Settings,
     ) -> None:
         self._state = state
         self._stats = stats
-        self._runner = runner
         self._executor = executor
+        self._history = history
         self._threshold = settings.rebalance_above
         self._hot = 0
         self._accepted = 0.0  # a peak that could not be bettered
@@ -51,42 +53,37 @@ class Rebalancer:
     def submit(
         self, options: Options, deadline: float = DEADLINE, max_moves: int | None = None, gain: float = SMALLEST_GAIN
     ) -> Job:
-        async def source(job: Job) -> Request:
-            started = clock.now()
-            if not any(self._state.capacity.values()):
+        async def source(job: Job) -> Intent:
+            state, started = self._state, clock.now()
+            if not state.has_capacities:
                 raise HitlessError(
                     "no link has a capacity to balance against; open the lab with --capacity 100, "
                     "or give each link its `mbps` in the topology file or the inventory"
                 )
-            await self._stats.refresh(self._state.flows)
+            await self._stats.refresh(state.flows)
             moves = max_moves
             while True:
-                request = await self._choose(job, options, (deadline - (clock.now() - started)) / 2, moves, gain)
-                prepared = await self._runner.planning.prepare(request)
+                intent = await self._choose(job, options, (deadline - (clock.now() - started)) / 2, moves, gain)
+                prepared = await asyncio.to_thread(prepare, intent, take_snapshot(state, self._stats, intent))
                 promised = clock.now() - started + self._duration(prepared)
                 job.details |= {"deadline": deadline, "promised_seconds": promised}
-                if promised <= deadline or not request.targets:
-                    return request
-                moves = len(request.targets) // 2
+                if promised <= deadline or not intent.targets:
+                    return intent
+                moves = len(intent.targets) // 2
 
         return self._executor.submit("rebalance", "rebalance", source, options.dry_run)
 
-    async def _choose(self, job: Job, options: Options, seconds: float, moves: int | None, gain: float) -> Request:
+    async def _choose(self, job: Job, options: Options, seconds: float, moves: int | None, gain: float) -> Intent:
         """`seconds` is for writes. The rest of the deadline is for planning, and for waiting on old paths."""
-        planning = self._runner.planning
-        update, keys = planning.describe(Request({}))
-        update = replace(update, links=tuple(planning.usable_links()))
-        times = {switch: self._write_seconds(switch) for switch in self._state.switches}
-        after, peaks, bottleneck = await asyncio.to_thread(_reroute, update, max(0.0, seconds), moves, times)
-        if peaks[0] - peaks[1] < gain:
-            after, peaks = update, (peaks[0], peaks[0])
-        job.details |= {"peak_before": peaks[0], "peak_after": peaks[1]}
-        job.message = f"the traffic does not fit: {' to '.join(bottleneck)} stays over capacity" if peaks[1] > 1 else ""
-        rates = {keys[flow.name]: flow.mbps for flow in update.flows}
-        targets = {keys[flow.name]: flow.new for flow in after.flows if flow.new != flow.old}
+        state = self._state
+        snapshot = take_snapshot(state, self._stats, Intent({}))
+        snapshot = replace(snapshot, links={(link.a, link.b): link for link in usable_links(state)})
+        times = {switch: self._write_seconds(switch) for switch in state.switches}
+        found = await asyncio.to_thread(balance, snapshot, max(0.0, seconds), moves, times, gain)
+        job.details |= {"peak_before": found.peak_before, "peak_after": found.peak_after}
+        job.message = found.overload and f"the traffic does not fit: {found.overload} stays over capacity"
         # Where the best routing still overloads links, the planner may fill each as far as the worst will be.
-        capacities = {ends: mbps * max(1.0, peaks[1] + 1e-6) for ends, mbps in self._state.capacity.items() if mbps}
-        return Request(self._executor.still_possible(targets), options, rates=rates, capacities=capacities)
+        return Intent(state.feasible(found.targets), options, overbooking=max(1.0, found.peak_after + 1e-6))
 
     def _write_seconds(self, switch: str) -> float:
         """A switch of another controller counts as a typical one of ours."""
@@ -97,8 +94,8 @@ class Rebalancer:
 
     def _duration(self, prepared: Prepared) -> float:
         """Each step takes its busiest switch's writes, with a hold made and removed, and then its slowest marker."""
-        flows, total = dict(self._state.flows), 0.0
-        overloaded = {hop for hop, utilisation in self._utilisation().items() if utilisation > 1}
+        flows, total = {flow.key: flow for flow in prepared.snapshot.flows.values()}, 0.0
+        full = {hop for hop, utilisation in self._utilisation().items() if utilisation > FULL}
         for step in prepared.steps:
             busy: dict[str, float] = {}
             slowest = 0.0
@@ -107,7 +104,7 @@ class Rebalancer:
                 for switch in [*(switch for switch, _ in changes), *(f.path[-1] for f in found * 2 if f.hold)]:
                     busy[switch] = busy.get(switch, 0.0) + self._write_seconds(switch)
                 for flush in found:
-                    queues = QUEUE_SECONDS * len(overloaded.intersection(pairwise(flush.path)))
+                    queues = QUEUE_SECONDS * len(full.intersection(pairwise(flush.path)))
                     slowest = max(slowest, self._state.delay(flush.path) + queues)
                 flows[key] = flows[key].changed(applied(flows[key].rules, changes), None)
             total += max(busy.values(), default=0.0) + slowest + CONTROL_SECONDS
@@ -129,15 +126,6 @@ class Rebalancer:
         self._hot = self._hot + 1 if peak > max(self._threshold, self._accepted + UNASKED_GAIN) else 0
         if self._hot >= HOT_POLLS and clock.now() > self._rested and not self._executor.queued:
             job = self.submit(Options(), gain=UNASKED_GAIN)
-            await self._runner.history.get(job.id, wait=None)
+            await self._history.get(job.id, wait=None)
             self._accepted = job.details.get("peak_after", peak)
             self._hot, self._rested = 0, clock.now() + REST_SECONDS
-
-
-def _reroute(
-    update: Update, seconds: float, moves: int | None, times: dict[str, float]
-) -> tuple[Update, tuple[float, float], tuple[str, ...]]:
-    from controller.te.optimize import reroute  # numpy is slow to import, and most controllers never need it
-
-    result = reroute(update, "auto", seconds, moves, {switch: (each, each) for switch, each in times.items()})
-    return result.update, (result.peak_before, result.peak_after), result.bottleneck or ()

@@ -1,117 +1,91 @@
-"""Mends what is wrong with installed flows: a broken or drained path, a half-done update, a host that has left."""
+"""Finds what is wrong with installed flows: a broken or drained path, a half-done update, a host that has left."""
 
-import logging
+from collections.abc import Container, Iterable
 from typing import NamedTuple
 
 from controller import clock
 from controller.network.model import Flow, FlowKey
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
-from controller.p4rt.switch import WriteError
+from controller.plan.model import Path
 from controller.setup.install import Installer
 from controller.setup.paths import Paths
-from controller.update.job import Job
-from controller.update.planning import Request
+from controller.update.intent import Intent, Options
 from controller.update.routes import detours
-from controller.update.runner import Runner
-from topo.errors import HitlessError
 
-log = logging.getLogger(__name__)
-
-ATTEMPTS = 4  # each may find another full table
+BACKOFF_SECONDS = (0.5, 8.0)  # after a flow's first failed repair, and at most
 
 
 class Survey(NamedTuple):
     stale: list[FlowKey]  # a host of theirs has moved, changed or gone, or their rules lead nowhere
-    unsettled: list[FlowKey]
-    misplaced: list[FlowKey]
-    waiting: list[FlowKey]  # nothing can be done for them yet
+    misplaced: list[FlowKey]  # on a path that is broken or drained, or throttled for lack of room there
+    untidy: list[FlowKey]  # with rules that their path does not need
 
     @property
     def work(self) -> bool:
-        return bool(self.stale or self.unsettled or self.misplaced)
+        return any(self)
 
 
 class Repair:
-    def __init__(
-        self, state: NetworkState, paths: Paths, stats: FlowStats, installer: Installer, runner: Runner
-    ) -> None:
+    """Looks only at the state's `suspects`. A flow stays among them until it is found to be in order."""
+
+    def __init__(self, state: NetworkState, paths: Paths, stats: FlowStats, installer: Installer) -> None:
         self._state = state
         self._paths = paths
         self._stats = stats
         self._installer = installer
-        self._runner = runner
-        self.version = -1  # of the view, when all was last mended that could be
+        self._backoff: dict[FlowKey, tuple[int, float, float]] = {}  # the state's version, the pause, and its end
 
-    def can_reroute(self, flow: Flow) -> bool:
-        first, last = flow.src.switch, flow.dst.switch
-        switches = self._state.switches
+    def survey(self, moving: Container[FlowKey] = ()) -> Survey:
+        """What can be done now. Flows that an update is `moving` are its own business, unless their paths break."""
+        state, found = self._state, Survey([], [], [])
+        for key in sorted(state.suspects):
+            flow = state.flows[key]
+            # A failed `oneshot` can leave a flow with rules that lead nowhere.
+            stale = not state.is_current(flow) or flow.path[-1] != flow.dst.switch
+            broken, drained = not state.intact(flow.path), state.drain_on(flow.path)
+            if not (stale or broken or drained) and flow.settled:
+                state.clear_suspect(key)
+                self._backoff.pop(key, None)
+            elif key in self._installer.running or self._backing_off(key):
+                continue
+            elif stale:
+                found.stale.append(key)
+            elif broken or (key not in moving and (drained or flow.limit_mbps is not None)):
+                if self._can_reroute(flow):
+                    found.misplaced.append(key)
+            # A write to a switch that stopped answering may yet land, so rules are tidied only where all answer.
+            elif key not in moving and state.ready(flow.path):
+                found.untidy.append(key)
+        return found
+
+    def _can_reroute(self, flow: Flow) -> bool:
+        first, last, switches = flow.src.switch, flow.dst.switch, self._state.switches
         return (
             switches[first].state == switches[last].state == "up"
             and all(switches[switch].state != "connecting" for switch in flow.path)
             and self._paths.connected(first, last)
         )
 
-    def survey(self) -> Survey:
-        state, found = self._state, Survey([], [], [], [])
-        for key, flow in state.flows.items():
-            stale = state.hosts.get(key[0]) != flow.src or state.hosts.get(key[1]) != flow.dst
-            stale |= flow.path[-1] != flow.dst.switch  # as a failed `oneshot` can leave it
-            misplaced = not state.intact(flow.path) or state.drain_on(flow.path)
-            if not (stale or misplaced) and flow.settled:
-                continue
-            if key in self._installer.running:
-                found.waiting.append(key)
-            elif stale:
-                found.stale.append(key)
-            elif self.can_reroute(flow) if misplaced else self._runner.ready(flow.path):
-                # A write to a switch that stopped answering may yet land. So rules are cleared away only where the
-                # whole path answers, or is about to be left.
-                if misplaced:
-                    found.misplaced.append(key)
-                if not flow.settled:
-                    found.unsettled.append(key)
-            else:
-                found.waiting.append(key)
-        return found
+    def reroute(self, keys: Iterable[FlowKey]) -> Intent:
+        state = self._state
+        paths = detours(state, self._paths, self._stats, [key for key in keys if key in state.flows])
+        return _intent({key: path for key, path in paths.items() if state.ready(path)})
 
-    async def mend(self) -> None:
-        """The caller holds the store's lock. What fails is logged, and stays for the next time."""
-        self.version = self._state.version
-        for _ in range(ATTEMPTS):
-            full = len(self._paths.full)
-            await self._mend_once()
-            if len(self._paths.full) <= full:
-                return
+    def tidy(self, keys: Iterable[FlowKey]) -> Intent:
+        return _intent({key: flow.path for key in keys if (flow := self._state.flows.get(key))})
 
-    async def _mend_once(self) -> None:
-        state, runner, found = self._state, self._runner, self.survey()
-        await self._installer.remove(found.stale)
-        if found.unsettled:
-            try:
-                flows = [state.flows[key] for key in found.unsettled]
-                await runner.run(Job("", "tidy", ""), runner.planning.tidy(flows), lenient=True)
-            except HitlessError as error:
-                log.warning("cannot clear up after an update yet: %s", error)
-        keys = [key for key in found.misplaced if state.flows[key].settled]
-        paths = detours(state, self._paths, self._stats, keys)
-        if targets := {key: path for key, path in paths.items() if runner.ready(path)}:
-            await self._reroute(Request(targets))
+    def back_off(self, keys: Iterable[FlowKey]) -> None:
+        """Their repair has failed. It is tried again ever later, or as soon as the network changes."""
+        for key in keys:
+            pause = min(2 * self._backoff[key][1], BACKOFF_SECONDS[1]) if key in self._backoff else BACKOFF_SECONDS[0]
+            self._backoff[key] = self._state.version, pause, clock.now() + pause
 
-    async def _reroute(self, request: Request) -> None:
-        runner, started, failure = self._runner, clock.now(), None
-        job = runner.history.new("repair", "repair")
-        try:
-            try:
-                prepared = await runner.prepare(job, request)
-            except HitlessError:
-                request.unlimited = True
-                prepared = await runner.prepare(job, request)
-            job.state = "running"
-            await runner.run(job, prepared, lenient=True)
-        except HitlessError as error:
-            failure = error
-            if isinstance(error, WriteError) and error.full:
-                self._paths.note_full(error)
-        runner.conclude(job, started, failure)
-        runner.history.finish(job)
+    def _backing_off(self, key: FlowKey) -> bool:
+        version, _, until = self._backoff.get(key, (-1, 0.0, 0.0))
+        return version == self._state.version and clock.now() < until
+
+
+def _intent(targets: dict[FlowKey, Path]) -> Intent:
+    """A repair would rather congest a link than leave a flow cut."""
+    return Intent(targets, Options(allow_congestion=True), best_effort=True)

@@ -1,43 +1,63 @@
 """New paths for flows that must leave their own: the shortest with room, or else the shortest."""
 
+from collections import defaultdict
 from collections.abc import Collection
 from itertools import pairwise
 
 from controller.network.model import Flow, FlowKey
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
+from controller.network.usage import Usage
 from controller.plan.model import Path
 from controller.setup.paths import Paths
+from controller.setup.searches import Weight
+
+
+class _Load:
+    """Mb/s on each direction of each link, counting either all traffic or only what will certainly not give way."""
+
+    def __init__(self, state: NetworkState, counts_tcp: bool) -> None:
+        self._state = state
+        self._counts_tcp = counts_tcp
+        self._used: dict[tuple[str, str], float] = defaultdict(float)
+
+    def _mbps(self, usage: Usage) -> float:
+        return usage.mbps if self._counts_tcp else min(usage.inelastic_mbps, usage.certain_mbps)
+
+    def add(self, path: Path, usage: Usage) -> None:
+        for hop in pairwise(path):
+            self._used[hop] += self._mbps(usage)
+
+    def fits(self, a: str, b: str, usage: Usage) -> bool:
+        capacity = self._state.capacity.get((a, b) if a < b else (b, a))
+        return not capacity or self._used[a, b] + self._mbps(usage) <= capacity
 
 
 def detours(state: NetworkState, paths: Paths, stats: FlowStats, keys: Collection[FlowKey]) -> dict[FlowKey, Path]:
-    """Flows whose hosts are cut off from each other are left out."""
-    rates = {key: stats.usage(key).mbps for key in keys}
-    used = stats.link_mbps()
-    for key, mbps in rates.items():
-        for hop in pairwise(state.flows[key].path):
-            used[hop] -= mbps
+    """Flows whose hosts are cut off from each other are left out. Inelastic traffic chooses first."""
+    loads = [_Load(state, counts_tcp=True), _Load(state, counts_tcp=False)] if keys and state.has_capacities else []
+    for key in sorted(state.flows.keys() - keys) if loads else ():
+        for load in loads:
+            load.add(state.flows[key].path, stats.usage(key))
 
-    def detour(flow: Flow, mbps: float) -> Path | None:
-        full = set(paths.full).difference(flow.path)
+    def detour(flow: Flow, usage: Usage) -> Path | None:
+        full, ends = set(paths.full).difference(flow.path), (flow.src.switch, flow.dst.switch)
 
-        def with_table(a: str, b: str, weight: float) -> float | None:
-            return None if b in full else weight
+        def with_room(load: _Load | None) -> Weight:
+            return lambda a, b, weight: weight if b not in full and (load is None or load.fits(a, b, usage)) else None
 
-        def with_room(a: str, b: str, weight: float) -> float | None:
-            capacity = state.capacity.get(tuple(sorted((a, b))))
-            return with_table(a, b, weight) if capacity is None or used[a, b] + mbps <= capacity else None
+        shortest = paths.shortest(*ends)
+        for weight in map(with_room, [*loads, None]) if shortest else ():
+            if shortest and all(weight(a, b, 1.0) for a, b in pairwise(shortest)):
+                return shortest
+            if path := paths.shortest(*ends, weight):
+                return path
+        return None
 
-        ends = flow.src.switch, flow.dst.switch
-        path = paths.shortest(*ends)
-        if path is None or all(with_room(a, b, 1.0) for a, b in pairwise(path)):
-            return path
-        return paths.shortest(*ends, with_room) or paths.shortest(*ends, with_table)
-
-    targets = {}
-    for key, mbps in sorted(rates.items(), key=lambda item: -item[1]):
-        if path := detour(state.flows[key], mbps):
+    targets, usages = {}, {key: stats.usage(key) for key in keys}
+    for key in sorted(keys, key=lambda key: (-usages[key].inelastic_mbps, -usages[key].mbps, key)):
+        if path := detour(state.flows[key], usages[key]):
             targets[key] = path
-            for hop in pairwise(path):
-                used[hop] += mbps
+            for load in loads:
+                load.add(path, usages[key])
     return targets

@@ -1,6 +1,5 @@
 """One step of a plan in the terms of live flows, and what it takes to carry it out in order. Nothing here does I/O."""
 
-import secrets
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -16,13 +15,13 @@ from controller.store.base import Record
 class LiveStep:
     rules: dict[FlowKey, dict[Node, Node | None]] = field(default_factory=lambda: defaultdict(dict))
     limits: dict[FlowKey, float | None] = field(default_factory=dict)
-    careful: bool = True  # False for `oneshot`: no holds and no markers
+    use_markers: bool = True  # False for `oneshot`: no holds and no markers
     # The secrets of its markers count up from here, so that a restarted controller can open the same holds.
-    seed: int = field(default_factory=lambda: secrets.randbits(62) + 1)
+    seed: int = 0
 
     @classmethod
-    def of(cls, step: Step, keys: Mapping[str, FlowKey], careful: bool = True) -> Self:
-        live = cls(careful=careful)
+    def of(cls, step: Step, keys: Mapping[str, FlowKey], use_markers: bool) -> Self:
+        live = cls(use_markers=use_markers)
         for write in step:
             if isinstance(write, Limit):
                 live.limits[keys[write.flow]] = write.mbps
@@ -38,21 +37,21 @@ class LiveStep:
     def writes(self) -> int:
         return len(self.limits) + sum(map(len, self.rules.values()))
 
-    def only(self, keys: list[FlowKey]) -> "LiveStep":
+    def only(self, keys: list[FlowKey], seed: int) -> "LiveStep":
         rules = {key: self.rules[key] for key in keys if key in self.rules}
-        return LiveStep(rules, {key: self.limits[key] for key in keys if key in self.limits}, self.careful)
+        return LiveStep(rules, {key: self.limits[key] for key in keys if key in self.limits}, self.use_markers, seed)
 
     def record(self) -> Record:
         return {
             "rules": [[key, node, to] for key, changes in self.rules.items() for node, to in changes.items()],
             "limits": list(self.limits.items()),
-            "careful": self.careful,
+            "careful": self.use_markers,
             "seed": self.seed,
         }
 
     @classmethod
     def load(cls, record: Record) -> Self:
-        step = cls(careful=record["careful"], seed=record["seed"])
+        step = cls(use_markers=record["careful"], seed=record["seed"])
         for key, node, to in record["rules"]:
             step.rules[tuple(key)][tuple(node)] = tuple(to) if to else None
         step.limits = {tuple(key): mbps for key, mbps in record["limits"]}

@@ -1,5 +1,7 @@
 // Decides what a frame is and whether its port may send it. Only links and the controller are trusted.
 
+const bit<32> NON_TCP_CELLS = 16384;
+
 control Admission(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     bit<2> colour = 0;
     bool limited = false;
@@ -42,6 +44,15 @@ control Admission(inout headers_t hdr, inout metadata_t meta, inout standard_met
         counters = flow_counter;
         meters = flow_meter;
         size = 16384;
+    }
+
+    // Lets the controller tell TCP, which takes what room there is, from traffic that does not give way.
+    counter(NON_TCP_CELLS, CounterType.bytes) non_tcp_bytes;
+
+    action count_non_tcp() {
+        bit<32> cell;
+        hash(cell, HashAlgorithm.crc32, 32w0, { meta.src, meta.dst }, NON_TCP_CELLS);
+        non_tcp_bytes.count(cell);
     }
 
     action refuse(Reason reason) {
@@ -111,7 +122,12 @@ control Admission(inout headers_t hdr, inout metadata_t meta, inout standard_met
         if (entering) {
             if (!sources.apply().hit) {
                 meta.next = Next.PUNT;
-            } else if (!(limited && colour == V1MODEL_METER_COLOR_RED)) {
+                return;
+            }
+            if (!hdr.ipv4.isValid() || hdr.ipv4.protocol != PROTOCOL_TCP) {
+                count_non_tcp();
+            }
+            if (!(limited && colour == V1MODEL_METER_COLOR_RED)) {
                 meta.next = Next.FORWARD;
             } else if (hdr.ipv4.isValid()) {  // ARP over the limit still goes to the controller
                 refuse(Reason.THROTTLED);

@@ -18,6 +18,7 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
     register<bit<32>>(HOLDS) last;
     register<bit<32>>(HOLDS) waiting;
     register<bit<32>>(HOLDS) total;
+    register<bit<32>>(HOLDS) allowed;   // how many more packets the last marker may release
     register<bit<32>>(SLOTS) following;
     register<bit<32>>(1) first_free;
     register<bit<32>>(1) in_use;
@@ -99,10 +100,21 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
                 if (phase == Phase.HOLDING) {
                     phase = Phase.OPEN;
                 }
+                bit<32> left;
+                allowed.read(left, id);
+                if (hdr.signal.kind == Signal.MARKER) {
+                    left = hdr.marker.held == 0 ? 0xffffffff : hdr.marker.held;
+                }
                 if (count == 0) {
                     total.read(hdr.marker.held, id);
                     report(phase == Phase.OPEN ? Outcome.RELEASED : Outcome.GAVE_UP);
+                } else if (left == 0 && phase == Phase.OPEN) {
+                    // More would overflow the next link's queue. It holds on, with new patience, for another marker.
+                    phase = Phase.HOLDING;
+                    since.write(id, 0);
+                    report(Outcome.PAUSED);
                 } else {
+                    allowed.write(id, left - 1);
                     bit<32> second;
                     following.read(second, slot);
                     first.write(id, second);

@@ -18,6 +18,8 @@ const bit<16> ETHER_ARP = 0x0806;
 const bit<16> ETHER_VLAN = 0x8100;
 const bit<16> ETHER_SIGNAL = 0x88b5;
 
+const bit<8> PROTOCOL_TCP = 6;
+
 const bit<48> ARP_FOR_IPV4 = 0x000108000604;
 const bit<16> ARP_REQUEST = 1;
 const bit<16> ARP_REPLY = 2;
@@ -39,7 +41,7 @@ const bit<32> PARKED_BODY_BYTES = 1535;
 
 enum bit<8> Out { SEND = 0, INJECT = 1 }
 enum bit<8> Signal { PROBE = 1, BEAT = 2, MARKER = 3, TOKEN = 4 }
-enum bit<8> Outcome { PASSED = 0, RELEASED = 1, GAVE_UP = 2, ASTRAY = 3 }
+enum bit<8> Outcome { PASSED = 0, RELEASED = 1, GAVE_UP = 2, ASTRAY = 3, PAUSED = 4 }
 enum bit<3> Next { DONE = 0, QUEUE = 1, FORWARD = 2, PUNT = 3, DROP = 4, GATEWAY = 5 }
 enum bit<3> Reason { NOT_CARRIED = 0, MALFORMED = 1, FORGED = 2, THROTTLED = 3, PUNT_LIMIT = 4 }
 const bit<32> DROP_REASONS = 5;
@@ -103,7 +105,7 @@ header marker_h {
     tag_t tag;
     bit<64> secret;
     Outcome outcome;
-    bit<32> held;
+    bit<32> held;  // on its way: how many packets it may release, or 0 for all; in its report: how many were held
 }
 
 // A register cannot hold a payload, so a packet to be parked is parsed into pieces by the bits of its length.

@@ -9,7 +9,7 @@ import pytest
 from controller.network import frames, rules
 from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import default_build
-from controller.update.stepper import HOLDS, SLOTS
+from controller.update.holds import HOLDS, SLOTS
 from topo.errors import InputError
 from topo.inventory import CPU_PORT
 

@@ -13,7 +13,7 @@ from controller.network.frames import ip_number
 from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.session import Session
 from controller.settings import Settings
-from controller.update.planning import Options
+from controller.update.intent import Options
 from topo.formats import load_topology
 from topo.formats.inventory import write_inventory
 from topo.graph import Host, Link, Switch, Topology

@@ -5,8 +5,8 @@ import contextlib
 import struct
 
 from controller.network import frames
+from controller.update.holds import SLOTS
 from controller.update.step import Flush
-from controller.update.stepper import SLOTS
 from tests.live.support import FAST, SLOW, diamond, drops, key, lab, move, until
 
 FLUSH = Flush(("a", 0), SLOW, 0, ("c", 0))

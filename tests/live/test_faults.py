@@ -17,7 +17,7 @@ from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import default_build
 from controller.setup import flooder
 from controller.store.sqlite import SqliteStore
-from controller.update.planning import Options
+from controller.update.intent import Options
 from tests.live.support import (
     FAST,
     SLOW,

@@ -10,10 +10,10 @@ import pytest
 from controller.api import reports
 from controller.cli.trials import ended
 from controller.network import rules
-from controller.network.stats import Usage
+from controller.network.usage import Usage
 from controller.plan.model import Flow, Update
 from controller.plan.planner import scheduler_names
-from controller.update.planning import Options
+from controller.update.intent import Options
 from tests.live.support import (
     FAST,
     SLOW,
@@ -174,7 +174,7 @@ async def test_updates_queue_while_new_flows_are_still_set_up():
 async def test_a_flow_too_fast_to_park_is_refused():
     async with lab(diamond(50), "memory") as (_, controller):
         await move(controller, "h1", "h2", SLOW)
-        controller.stats.usage = lambda key: Usage(0, 0, 0, pps=20_000)
+        controller.stats.measured = lambda key: Usage(0, 0, 20_000, 20, 20, 19)
         job = await move(controller, "h1", "h2", FAST)
         assert job.state == "refused" and "d would have to park" in job.message
 

@@ -18,7 +18,7 @@ from controller.cli import trials
 from controller.store.base import FORMAT
 from controller.store.etcd_client import EtcdAccess, EtcdClient
 from controller.store.sqlite import SqliteStore
-from controller.update.planning import Options
+from controller.update.intent import Options
 from tests.live.clusters import QUICK, joined, members
 from tests.live.support import FAST, SLOW, assert_clean, diamond, path_of, until, wired
 from topo.errors import InputError

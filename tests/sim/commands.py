@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from controller.plan.model import Flow, Update
-from controller.update.planning import Options
+from controller.update.intent import Options
 
 SCHEDULERS = ["auto"] * 6 + ["two-phase", "two-phase", "cscu", "fcfu", "reverse", "dsrsu"]
 

@@ -13,7 +13,7 @@ from topo.inventory import NamedHost
 
 FORMAT = 1
 SWITCH_KEYS = ("address", "device_id", "ports", "domain", "table_size", "lat", "lon")
-_HOST_KEYS = ("name", "ip", "switch", "port")
+_HOST_KEYS = ("name", "ip", "switch", "port", "mbps")
 TOP_KEYS = ("format", "switches", "links", "hosts", "tls")
 
 
@@ -49,7 +49,7 @@ def read(document: dict[str, object], builder: Builder) -> None:
             builder.note("ignored the hosts that name no switch")
         else:
             builder.known(host.switch, f"{source}, host {host.name}")
-            builder.hosts.append(Host(host.name, host.switch, host.ip, prefix, port=host.port))
+            builder.hosts.append(Host(host.name, host.switch, host.ip, prefix, port=host.port, mbps=host.mbps))
 
 
 def read_switches(document: Mapping[str, object], builder: Builder) -> list[tuple[Switch, dict[str, object]]]:
@@ -104,7 +104,8 @@ def read_hosts(document: dict[str, object], builder: Builder) -> list[tuple[Name
         if owners.setdefault(ip, name) != name:
             raise InputError(f"{where}: {owners[ip]} has the address {ip} too")
         switch = values.name(entry["switch"], f"{where}, switch") if "switch" in entry else None
-        hosts.append((NamedHost(name, ip, switch, _port(entry, "port", where)), prefix))
+        mbps = values.capacity(entry.get("mbps"), f"{where}, mbps")
+        hosts.append((NamedHost(name, ip, switch, _port(entry, "port", where), mbps), prefix))
     return hosts
 
 

@@ -240,5 +240,5 @@ def inventory_of(topology: Topology, addresses: Mapping[str, str]) -> Inventory:
         name: Device(name, addresses[name], numbers[name], ports[name], s.domain, s.table_size, s.lat, s.lon)
         for name, s in topology.switches.items()
     }
-    hosts = [NamedHost(host.name, host.ip, host.switch, host.port) for host in topology.hosts]
+    hosts = [NamedHost(host.name, host.ip, host.switch, host.port, host.mbps) for host in topology.hosts]
     return Inventory(devices, list(topology.links), hosts)

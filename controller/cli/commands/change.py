@@ -1,6 +1,6 @@
 """The commands that move flows in a running network."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
@@ -14,7 +14,17 @@ LISTED_MOVES = 20
 
 Scheduler = Annotated[str, typer.Option(metavar="NAME", help="As for `hitless plan`. oneshot runs unverified.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Plan and verify, but change nothing.")]
+AllowCongestion = Annotated[
+    bool, typer.Option("--allow-congestion", help="Go ahead where the new paths are too narrow for the traffic.")
+]
 Place = Annotated[list[str], typer.Argument(metavar="SWITCH [SWITCH]", help="A switch, or the two ends of a link.")]
+
+
+class _How(NamedTuple):
+    scheduler: str
+    per_packet: bool
+    allow_congestion: bool
+    dry_run: bool
 
 
 def move(
@@ -25,6 +35,7 @@ def move(
     ],
     scheduler: Scheduler = "auto",
     per_packet: PerPacketFlag = False,
+    allow_congestion: AllowCongestion = False,
     dry_run: DryRun = False,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
@@ -42,13 +53,14 @@ def move(
 
     names = next(csv.reader([",".join(via.splitlines())], skipinitialspace=True), [])
     order = {"src": src, "dst": dst, "via": [name.strip() for name in names if name.strip()]}
-    _carry_out(Api(api), "move", order, scheduler, per_packet, dry_run, json)
+    _carry_out(Api(api), "move", order, _How(scheduler, per_packet, allow_congestion, dry_run), json)
 
 
 def drain(
     switches: Place,
     scheduler: Scheduler = "auto",
     per_packet: PerPacketFlag = False,
+    allow_congestion: AllowCongestion = False,
     dry_run: DryRun = False,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
@@ -60,13 +72,14 @@ def drain(
       hitless drain s2
       hitless drain s2 s3 --dry-run
     """
-    _carry_out(Api(api), "drain", {"switches": switches}, scheduler, per_packet, dry_run, json)
+    _carry_out(Api(api), "drain", {"switches": switches}, _How(scheduler, per_packet, allow_congestion, dry_run), json)
 
 
 def undrain(
     switches: Place,
     scheduler: Scheduler = "auto",
     per_packet: PerPacketFlag = False,
+    allow_congestion: AllowCongestion = False,
     dry_run: DryRun = False,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
@@ -78,13 +91,16 @@ def undrain(
       hitless undrain s2
       hitless undrain s2 s3
     """
-    _carry_out(Api(api), "undrain", {"switches": switches}, scheduler, per_packet, dry_run, json)
+    _carry_out(
+        Api(api), "undrain", {"switches": switches}, _How(scheduler, per_packet, allow_congestion, dry_run), json
+    )
 
 
 def apply(
     update_file: UpdateFile,
     scheduler: Scheduler = "auto",
     per_packet: PerPacketFlag = False,
+    allow_congestion: AllowCongestion = False,
     dry_run: DryRun = False,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
@@ -99,7 +115,7 @@ def apply(
     from controller.plan.files import update_from_json, update_to_json
 
     order = {"update": update_to_json(read_file(update_file, update_from_json))}
-    _carry_out(Api(api), "apply", order, scheduler, per_packet, dry_run, json)
+    _carry_out(Api(api), "apply", order, _How(scheduler, per_packet, allow_congestion, dry_run), json)
 
 
 def rebalance(
@@ -107,6 +123,7 @@ def rebalance(
     max_moves: Annotated[int | None, typer.Option(min=0, help="Move at most so many flows.")] = None,
     scheduler: Scheduler = "auto",
     per_packet: PerPacketFlag = False,
+    allow_congestion: AllowCongestion = False,
     dry_run: DryRun = False,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
@@ -119,13 +136,11 @@ def rebalance(
       hitless rebalance --deadline 500ms --dry-run
     """
     order = {"deadline": seconds(deadline, "--deadline"), "max_moves": max_moves}
-    _carry_out(Api(api), "rebalance", order, scheduler, per_packet, dry_run, json)
+    _carry_out(Api(api), "rebalance", order, _How(scheduler, per_packet, allow_congestion, dry_run), json)
 
 
-def _carry_out(
-    api: Api, kind: str, order: dict[str, Any], scheduler: str, per_packet: bool, dry_run: bool, json: bool
-) -> None:
-    update = api.post(f"/v1/{kind}", order | {"scheduler": scheduler, "per_packet": per_packet, "dry_run": dry_run})
+def _carry_out(api: Api, kind: str, order: dict[str, Any], how: _How, json: bool) -> None:
+    update = api.post(f"/v1/{kind}", order | how._asdict())
     shown = ""
     while (update := api.wait(update, PROGRESS_SECONDS))["state"] in ("queued", "running"):
         running = update["state"] == "running"

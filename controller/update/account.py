@@ -1,0 +1,53 @@
+"""What a job tells its user of the plans that it ran. It claims a guarantee only if all of them kept it."""
+
+from controller.plan.files import plan_to_json
+from controller.update.intent import Intent
+from controller.update.job import Job
+from controller.update.planning import Prepared
+from controller.update.stepper import Tally
+
+NAMED_FLOWS = 5  # in a message
+
+
+def add_plan(job: Job, intent: Intent, prepared: Prepared) -> None:
+    plan, flows = prepared.plan, prepared.snapshot.flows
+    if job.state == "queued":
+        job.scheduler, job.guarantees = plan.scheduler, list(plan.guarantees)
+    elif plan.steps:
+        job.guarantees = [name for name in job.guarantees if name in plan.guarantees]
+    job.steps = job.step + len(plan.steps)
+    if intent.is_rollback:
+        return
+    moves = [
+        {"flow": name, "old": flow.path, "new": intent.targets[flow.key]}
+        for name, flow in flows.items()
+        if intent.targets.get(flow.key, flow.path) != flow.path
+    ]
+    job.flows, job.rounds = max(job.flows, len(moves)), job.rounds + plan.rounds
+    slowed = sorted(prepared.slowed.items(), key=lambda item: item[1][1] - item[1][0])
+    job.details |= {
+        "plan": plan_to_json(plan),
+        "moves": moves,
+        "slowed": [{"flow": name, "before_mbps": before, "after_mbps": after} for name, (before, after) in slowed],
+    }
+    if slowed:
+        named = [
+            f"{name} from about {_about(before)} to {_about(after)} Mb/s"
+            for name, (before, after) in slowed[:NAMED_FLOWS]
+        ]
+        more = f" and {len(slowed) - NAMED_FLOWS} more flows" if len(slowed) > NAMED_FLOWS else ""
+        job.note(f"TCP will slow down: {', '.join(named)}{more}")
+    if prepared.congestion:
+        job.note(f"it goes ahead although {prepared.congestion}")
+
+
+def add_tally(job: Job, tally: Tally, writes: int = 0) -> None:
+    job.writes += writes
+    job.held += tally.held
+    if tally.abandoned_holds:
+        job.note("a hold overflowed, timed out or was lost, so some packets may be reordered or lost")
+        job.guarantees = [name for name in job.guarantees if name != "in-order"]
+
+
+def _about(mbps: float) -> str:
+    return f"{float(f'{mbps:.2g}'):g}"

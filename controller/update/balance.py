@@ -1,0 +1,79 @@
+"""Chooses the moves that relieve the fullest link, from measured rates. Nothing here does I/O.
+
+The rate of TCP that fills its path says where it is, not what it needs: it would fill the next path too. So such a flow
+is given a weight that does not depend on what was measured, and moves are made only if they leave TCP better off.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import NamedTuple
+
+from controller.network.model import FlowKey
+from controller.plan.model import Flow, Path, Update
+from controller.update.elastic import tcp_shares
+from controller.update.snapshot import Snapshot
+
+SATURATED = 0.8  # TCP on a link that is this full is taken to want more
+BULK = 0.05  # unless it takes less of the link than this, as acknowledgements do
+WEIGHT = 0.5  # of the narrowest link on its path
+BETTER = math.log(1.1)
+
+Paths = Mapping[FlowKey, Path]
+Rates = Mapping[FlowKey, float]
+
+
+class Balance(NamedTuple):
+    targets: dict[FlowKey, Path]
+    peak_before: float  # at the measured rates
+    peak_after: float
+    overload: str  # a link that inelastic traffic still overloads
+
+
+def balance(snapshot: Snapshot, seconds: float, moves: int | None, times: Mapping[str, float], gain: float) -> Balance:
+    """`seconds` bounds each switch's writes, which take `times` each. Nothing moves for less than `gain`."""
+    from controller.te.optimize import reroute  # numpy is slow to import, and most controllers never need it
+
+    usage, links = snapshot.usage, tuple(snapshot.links.values())
+    capacity = {arc: link.mbps for link in links if link.mbps for arc in ((link.a, link.b), (link.b, link.a))}
+
+    def utilisation(paths: Paths, rates: Rates) -> dict[tuple[str, str], float]:
+        found: dict[tuple[str, str], float] = defaultdict(float)
+        for key, path in paths.items():
+            for arc in filter(capacity.__contains__, pairwise(path)):
+                found[arc] += rates[key] / capacity[arc]
+        return found
+
+    def peak(paths: Paths, rates: Rates) -> float:
+        return max(utilisation(paths, rates).values(), default=0.0)
+
+    def tcp_welfare(paths: Paths) -> float:
+        """Proportional fairness, among the flows that want more."""
+        wants = {key: 2 * max(capacity.values()) if key in greedy else usage[key].tcp_mbps for key in paths}
+        shares = tcp_shares(links, paths, usage, wants) if greedy else {}
+        return sum(math.log(max(shares[key], 1e-3)) for key in greedy)
+
+    before = {flow.key: flow.path for flow in snapshot.flows.values()}
+    measured = {key: each.mbps for key, each in usage.items()}
+    inelastic = {key: each.inelastic_mbps for key, each in usage.items()}
+    full = {arc for arc, share in utilisation(before, measured).items() if share >= SATURATED}
+    greedy = {
+        key: WEIGHT * min(capacity.get(arc, math.inf) for arc in pairwise(path))
+        for key, path in before.items()
+        if any(usage[key].tcp_mbps > BULK * capacity[arc] for arc in full.intersection(pairwise(path)))
+    }
+    weights = measured | {key: inelastic[key] + weight for key, weight in greedy.items()}
+    flows = tuple(Flow(name, flow.path, flow.path, weights[flow.key]) for name, flow in snapshot.flows.items())
+    result = reroute(
+        Update(flows, links, snapshot.table_sizes), "auto", seconds, moves, {s: (t, t) for s, t in times.items()}
+    )
+    after = {snapshot.flows[flow.name].key: flow.new for flow in result.update.flows}
+
+    change = tcp_welfare(after) - tcp_welfare(before)
+    relieved = peak(before, inelastic if greedy else measured) - peak(after, inelastic if greedy else measured) >= gain
+    if not (change > BETTER or (relieved and change >= 0)):
+        after = before
+    worst, arc = max(((share, arc) for arc, share in utilisation(after, inelastic).items()), default=(0.0, ("", "")))
+    targets = {key: path for key, path in after.items() if path != before[key]}
+    return Balance(targets, peak(before, measured), peak(after, measured), " to ".join(arc) if worst > 1 else "")

@@ -1,0 +1,284 @@
+"""The state machine that takes an update, whoever asked for it, from queued to its end.
+
+    queued ──> refused                      there is no plan that may run
+       ├─────> planned                      a dry run
+       └─────> running ──> done
+                  └──────> failed           after rolling back as far as it could
+
+The caller holds the store's lock, except for a dry run.
+"""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Container
+from dataclasses import replace
+from typing import NamedTuple
+
+from controller import clock
+from controller.metrics import Metrics
+from controller.network.model import FlowKey
+from controller.network.state import NetworkState
+from controller.network.stats import FlowStats
+from controller.p4rt.switch import WriteError
+from controller.setup.install import Installer
+from controller.setup.paths import Paths
+from controller.update import account, holds
+from controller.update.intent import Intent
+from controller.update.job import History, Job, JobState
+from controller.update.planning import Prepared, prepare
+from controller.update.repair import Repair
+from controller.update.snapshot import take_snapshot
+from controller.update.stepper import Stepper
+from topo.errors import HitlessError
+
+log = logging.getLogger(__name__)
+
+MAX_REPLANS = 10
+GOAL = ("update", "goal")  # the stored intent
+
+Source = Callable[[Job], Awaitable[Intent]]  # asked when the job's turn comes
+
+
+class Outcome(NamedTuple):
+    state: JobState
+    message: str
+
+
+class UpdateMachine:
+    def __init__(
+        self,
+        state: NetworkState,
+        paths: Paths,
+        stats: FlowStats,
+        installer: Installer,
+        stepper: Stepper,
+        repair: Repair,
+        history: History,
+        metrics: Metrics,
+    ) -> None:
+        self._state = state
+        self._paths = paths
+        self._stats = stats
+        self._installer = installer
+        self._stepper = stepper
+        self._repair = repair
+        self._history = history
+        self._metrics = metrics
+
+    # The ways in
+
+    async def rehearse(self, job: Job, source: Source) -> None:
+        async def plan() -> None:
+            await self._plan(job, await source(job))
+
+        self._history.enter(job, *await self._outcome_of(job, plan(), "planned"))
+
+    async def run(self, job: Job, source: Source) -> None:
+        async def plan_and_follow() -> None:
+            intent, prepared = await self._plan(job, await source(job))
+            await self._follow(job, await self._start(job, intent, prepared), prepared)
+
+        await self._to_its_end(job, plan_and_follow(), stored=True)
+
+    async def recover(self) -> None:
+        """Finishes what a controller that died has left: its step once more, then a new plan for the rest."""
+        tally = await self._stepper.repeat_unfinished()
+        if goal := self._state.record(GOAL):
+            job = self._history.resume(goal["job"])
+            job.note("finished after its controller had stopped")
+            account.add_tally(job, tally)
+            await self._to_its_end(job, self._follow(job, Intent.load(goal), None), stored=True)
+
+    async def repair(self, moving: Container[FlowKey] = ()) -> None:
+        """What fails is logged, and is tried again later."""
+        while (found := self._repair.survey(moving)).work:
+            full = len(self._paths.full)
+            await self._installer.remove(found.stale)
+            if found.misplaced:
+                await self._stats.refresh(())
+            if (intent := self._repair.reroute(found.misplaced)).targets:
+                job = self._history.new("repair", "repair")
+                await self._to_its_end(job, self._execute_repair(job, intent), stored=False)
+            if (intent := self._repair.tidy(found.untidy)).targets:
+                try:
+                    await self._execute_repair(Job("", "tidy", "tidying up"), intent)
+                except HitlessError as error:
+                    log.warning("cannot tidy up after an update yet: %s", error)
+            if len(self._paths.full) <= full:  # otherwise there is a full table to go round
+                left = self._repair.survey(moving)
+                return self._repair.back_off({*found.misplaced, *found.untidy} & {*left.misplaced, *left.untidy})
+        return None
+
+    # From queued to running
+
+    async def _plan(self, job: Job, intent: Intent) -> tuple[Intent, Prepared]:
+        """Also gives the intent without the flows that have nothing to do."""
+        state = self._state
+        if not intent.best_effort:
+            await self._installer.finished(intent.targets)
+            await self._stats.refresh(intent.targets)
+        flows = {flow.key: flow for flow in intent.new_flows} | state.flows
+        targets = {
+            key: path
+            for key, path in intent.targets.items()
+            if key in flows and (flows[key].path != path or not flows[key].settled)
+        }
+        for key, path in targets.items():
+            if not state.ready(path):
+                raise HitlessError(f"the new path of {state.flow_label(key)} crosses a link or switch that is down")
+        intent = replace(intent, targets=targets)
+        try:
+            prepared = await asyncio.to_thread(prepare, intent, take_snapshot(state, self._stats, intent))
+            for key in () if intent.best_effort else targets:
+                holds.check_room(state, flows[key], prepared.snapshot.usage[key], prepared.steps)
+        except HitlessError as error:
+            if not (intent.optional and targets):
+                raise
+            job.note(f"flows stay where they are: {error}")
+            return await self._plan(job, replace(intent, targets={}))
+        account.add_plan(job, intent, prepared)
+        return intent, prepared
+
+    async def _start(self, job: Job, intent: Intent, prepared: Prepared) -> Intent:
+        state, installer = self._state, self._installer
+        if any(flow.key in state.flows or flow.key in installer.running for flow in intent.new_flows):
+            raise HitlessError("a flow of this update was set up while it was being planned; try again")
+        if stuck := next((key for key in intent.targets if key in state.flows and not state.flows[key].settled), None):
+            raise HitlessError(f"{state.flow_label(stuck)} waits for a switch to answer, and cannot move until then")
+        if intent.new_flows and (errors := await installer.add(list(intent.new_flows), installer.write)):
+            raise errors[0]
+        limited = any(link.mbps for link in prepared.snapshot.links.values())
+        intent = replace(
+            intent,
+            new_flows=(),
+            origins={key: state.flows[key].path for key in intent.targets},
+            measured={key: usage for key, usage in prepared.snapshot.usage.items() if limited and usage.mbps},
+        )
+        self._history.enter(job, "running", job.message)
+        self._store_intent(job, intent)
+        self._history.save(job)  # after its intent, so that a stored job which is running can always be resumed
+        return intent
+
+    def _store_intent(self, job: Job, intent: Intent) -> None:
+        """The edits come last: a controller that finds the intent without them makes them again."""
+        self._state.save(GOAL, {"job": job.id, **intent.record()})
+        for name, _, record in intent.edits:
+            self._state.save(name, record)
+
+    # Running
+
+    async def _follow(self, job: Job, intent: Intent, prepared: Prepared | None) -> None:
+        """Follows a stored intent to its targets, or else rolls it back and raises the reason."""
+        if intent.is_rollback:
+            raise HitlessError(f"it had failed before its controller stopped; {await self._roll_back(job, intent)}")
+        if prepared is None:
+            self._store_intent(job, intent)
+        try:
+            await self._execute(job, intent, prepared)
+        except HitlessError as error:
+            raise HitlessError(f"{error}; {await self._roll_back(job, intent.rollback())}") from None
+        if (missed := self._elsewhere(intent)) and not (intent.avoid or intent.optional):
+            more = f" and {len(missed) - 1} more" if len(missed) > 1 else ""
+            label = self._state.flow_label(missed[0])
+            raise HitlessError(f"a link or switch failed, so {label}{more} cannot take the new path")
+
+    async def _roll_back(self, job: Job, intent: Intent) -> str:
+        """Says how far it got."""
+        self._store_intent(job, intent)
+        try:
+            await self._execute(job, intent, None)
+        except HitlessError as error:
+            log.warning("%s cannot be wholly undone: %s", job.what, error)
+            await self.repair()
+        if not intent.targets and job.flows:  # format 1 did not store where they came from
+            return "its flows stay where they are"
+        away = len(self._elsewhere(intent))
+        return f"{away} of {len(intent.targets)} flows stay on other paths" if away else "its flows are where they were"
+
+    def _elsewhere(self, intent: Intent) -> list[FlowKey]:
+        flows = self._state.flows
+        return [key for key, path in intent.targets.items() if key in flows and flows[key].path != path]
+
+    async def _execute(self, job: Job, intent: Intent, prepared: Prepared | None) -> None:
+        """After each failure in the network, has that repaired and plans the rest anew."""
+        for _ in range(MAX_REPLANS):
+            if prepared is None:
+                await self.repair(moving=intent.targets)
+                _, prepared = await self._plan(job, replace(intent, targets=self._state.feasible(intent.targets)))
+                self._history.save(job)
+            if await self._run_steps(job, intent, prepared):
+                return await self.repair()  # of flows that it had to leave, or that were set up under a new drain
+            prepared = None
+        raise HitlessError("links or switches keep failing")
+
+    async def _execute_repair(self, job: Job, intent: Intent) -> None:
+        """A repair follows from the state, so it is neither stored nor rolled back."""
+        intent, prepared = await self._plan(job, intent)
+        self._history.enter(job, "running", job.message)
+        try:
+            await self._run_steps(job, intent, prepared)
+        except WriteError as error:
+            if error.full:
+                self._paths.note_full(error)
+            raise
+
+    async def _run_steps(self, job: Job, intent: Intent, prepared: Prepared) -> bool:
+        """False if it stopped between two steps because the network changed. Raises the first write that failed."""
+        state, version = self._state, prepared.snapshot.version
+        must_store = not (intent.best_effort or intent.is_rollback)  # a full disk is no reason to leave a flow astray
+        for step in prepared.steps:
+            for wave in holds.waves(state, step, prepared.snapshot.usage):
+                if version != state.version and not intent.best_effort:
+                    version = state.version
+                    if self._disturbed(intent, prepared):
+                        return False
+                tally = await self._stepper.run(wave, intent.best_effort, must_store)
+                account.add_tally(job, tally, wave.writes)
+                self._metrics.held.inc(tally.held)
+                if tally.abandoned_holds and not intent.best_effort:
+                    self._history.save(job)
+                if tally.errors:
+                    raise tally.errors[0]
+            job.step += 1
+        return True
+
+    def _disturbed(self, intent: Intent, prepared: Prepared) -> bool:
+        state = self._state
+        moving = [intent.targets[flow.key] for flow in prepared.snapshot.flows.values() if flow.key in intent.targets]
+        if not (all(map(state.intact, moving)) and all(state.working(*hop) for hop in prepared.hops)):
+            return True
+        return any(not state.intact(state.flows[key].path) for key in self._repair.survey(intent.targets).misplaced)
+
+    # The end
+
+    async def _outcome_of(self, job: Job, work: Awaitable[None], success: JobState) -> Outcome:
+        try:
+            await work
+        except HitlessError as error:
+            return Outcome("failed" if job.state == "running" else "refused", str(error))
+        except Exception as error:
+            log.exception("%s met a fault in the controller", job.what)
+            return Outcome("failed", f"the controller met a fault, which its log describes: {error!r}")
+        return Outcome(success, job.message)
+
+    async def _to_its_end(self, job: Job, work: Awaitable[None], stored: bool) -> None:
+        """The outcome of a `stored` intent is stored before it is shown, so that no restart can contradict it."""
+        state, started = self._state, clock.now()
+        outcome = await self._outcome_of(job, work, "done")
+        job.seconds = clock.now() - started
+        self._history.save(replace(job, **outcome._asdict()))
+        if stored and state.record(GOAL):
+            state.save(GOAL, None)
+            try:
+                await state.store.flush()
+            except HitlessError:
+                doubt = (
+                    "the state cannot be stored at present, and a restart before it can may take this update up again"
+                )
+                outcome = outcome._replace(message="; ".join(filter(None, [outcome.message, doubt])))
+                self._history.save(replace(job, **outcome._asdict()))
+        self._history.enter(job, *outcome)
+        self._metrics.updates.labels(job.kind, job.state).inc()
+        self._metrics.update_seconds.observe(job.seconds)
+        summary = f"flows {job.flows}, {job.seconds * 1000:.0f} ms" if job.state == "done" else job.message
+        log.log(logging.WARNING if job.state == "failed" else logging.INFO, "%s: %s, %s", job.what, job.state, summary)
