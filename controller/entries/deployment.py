@@ -169,12 +169,13 @@ def _split(option: str, switches: Mapping[str, Switch]) -> tuple[list[str], str]
 
 
 def _check_all(programs: dict[str, Program], files: dict[str, list[EntryFile]]) -> dict[str, Changes]:
+    """A later file overrules an earlier one."""
     entries: dict[str, Changes] = {}
     checked: dict[tuple[int, ...], Changes] = {}  # many switches may get the very same
     for name, program in programs.items():
-        given = [entry for file in files[name] for entry in file.entries(name, program.schema)]
-        if (same := (id(program), *map(id, given))) not in checked:
-            checked[same] = check(given, program)
+        given = [file.entries(name, program.schema) for file in files[name]]
+        if (same := (id(program), *(id(entry) for each in given for entry in each))) not in checked:
+            checked[same] = {key: action for each in given for key, action in check(each, program).items()}
             check_room(name, checked[same], {}, program)
         entries[name] = checked[same]
     return entries

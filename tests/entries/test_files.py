@@ -129,6 +129,13 @@ def test_entries_go_to_the_switches_that_are_named(tmp_path):
     assert [[entry["clone_session_id"] for entry in entries_of(deployment, name)] for name in SWITCHES] == [[1], [2]]
 
 
+def test_a_later_file_overrules_an_earlier_one(tmp_path):
+    for port in "12":
+        (tmp_path / port).write_text(f"mirroring_add 9 {port}")
+    (entry,) = entries_of(prepare(SWITCHES, TOUR, [str(tmp_path / "1"), str(tmp_path / "2")]))
+    assert entry["replicas"] == [{"egress_port": 2, "instance": 0}]
+
+
 def test_a_lab_file_runs_its_own_program_once_that_is_built(tmp_path, caplog):
     runtime = {"bmv2_json": "build/tour.json", "table_entries": [{"table": "keyless", "default_action": True, **MARK}]}
     (tmp_path / "s1.json").write_text(json.dumps(runtime))
