@@ -28,7 +28,8 @@ async def etcd_with(auth, folder):
     """An etcd, and how to reach it. `auth` is "none", or the kind of token: "simple" or "jwt"."""
     (folder / "jwt.key").write_text("a key for this test")
     jwt = [f"--auth-token=jwt,sign-method=HS256,priv-key={folder / 'jwt.key'}"] if auth == "jwt" else []
-    async with private_etcd(1, [*QUICK, *jwt]) as etcd:
+    # A restart forgets simple tokens only if their logins are not replayed from the log, so snapshots are frequent.
+    async with private_etcd(1, [*QUICK, *jwt, "--snapshot-count=1"]) as etcd:
         if auth == "none":
             yield etcd, EtcdAccess(etcd.urls[0])
         else:
