@@ -9,7 +9,11 @@ from finsy.proto import p4i, p4r
 from google.protobuf import text_format
 
 HERE = Path(__file__).parent
-STEMS = {"tour": HERE / "tour" / "tour", "fabric": HERE.parent.parent / "build" / "fabric"}
+STEMS = {
+    "tour": HERE / "tour" / "tour",
+    "extras": HERE / "tour" / "extras",
+    "fabric": HERE.parent.parent / "build" / "fabric",
+}
 INSERT, MODIFY, DELETE = p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE
 
 _ENTITY_FIELDS = {field.message_type.name: field.name for field in p4r.Entity.DESCRIPTOR.fields}
@@ -85,10 +89,12 @@ class Program:
         matches = [_field_match(fields[name], value) for name, value in dict(key).items()]
         entry = p4r.TableEntry(table_id=info.preamble.id, match=matches, **more)
         if action is not None:
-            entry.action.action.action_id = self.id("actions", action)
-            for number, value in enumerate(arguments, 1):
-                entry.action.action.params.add(param_id=number, value=raw(value))
+            entry.action.action.CopyFrom(self.action(action, *arguments))
         return entry
+
+    def action(self, name, *arguments):
+        values = [p4r.Action.Param(param_id=number, value=raw(value)) for number, value in enumerate(arguments, 1)]
+        return p4r.Action(action_id=self.id("actions", name), params=values)
 
     def counter(self, name, index=None, **more):
         return p4r.CounterEntry(counter_id=self.id("counters", name), index=_index(index), **more)

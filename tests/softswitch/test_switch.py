@@ -192,6 +192,12 @@ def test_switches_share_a_translation():
     assert load(program("tour").config(cookie=1)) is load(program("tour").config(cookie=2))
 
 
+def _shorten_keys(config):
+    for table in config["pipelines"][0]["tables"]:
+        if "entries" not in table:
+            del table["key"][1:]
+
+
 def _use_primitive(config):
     for action in config["actions"]:
         action["primitives"].append({"op": "_Teleporter_beam", "parameters": []})
@@ -201,17 +207,10 @@ def _use_primitive(config):
     ("change", "code", "named"),
     [
         (_use_primitive, "UNIMPLEMENTED", "primitive _Teleporter_beam"),
-        (lambda c: c["header_unions"].append({"name": "either"}), "UNIMPLEMENTED", "header union either"),
-        (lambda c: c["parse_vsets"].append({"name": "tunnels"}), "UNIMPLEMENTED", "parser value set tunnels"),
         (lambda c: c["extern_instances"].append({"name": "mine"}), "UNIMPLEMENTED", "extern mine"),
         (lambda c: c["calculations"][0].update(algo="random"), "UNIMPLEMENTED", "hash algorithm random"),
-        (
-            lambda c: c["pipelines"][0]["action_profiles"].append({"name": "ecmp", "selector": {}}),
-            "UNIMPLEMENTED",
-            "action selector ecmp",
-        ),
         (lambda c: c.pop("headers"), "UNKNOWN", "not a BMv2 JSON"),
-        (lambda c: c.update(json.loads(program("fabric").json)), "UNKNOWN", "disagree about 'TourIngress"),
+        (_shorten_keys, "UNKNOWN", "disagree about 'the key of TourIngress"),
     ],
 )
 def test_a_program_is_refused_by_name_and_the_old_one_stays(change, code, named):

@@ -7,7 +7,7 @@ import json
 import subprocess
 import sys
 
-from tests.softswitch import fabric_scenarios, protocol_scenarios, tour_scenarios
+from tests.softswitch import extras_scenarios, fabric_scenarios, protocol_scenarios, tour_scenarios
 from tests.softswitch.client import connected
 from tests.softswitch.programs import HERE, program
 from tests.softswitch.rigs import BMV2, Bmv2
@@ -17,7 +17,12 @@ RECORD = "with simple_switch_grpc on PATH, run: python -m tests.softswitch.trace
 
 SCENARIOS = {
     f"{name}-{function.__name__}": (name, function)
-    for name, module in [("tour", tour_scenarios), ("tour", protocol_scenarios), ("fabric", fabric_scenarios)]
+    for name, module in [
+        ("tour", tour_scenarios),
+        ("tour", protocol_scenarios),
+        ("extras", extras_scenarios),
+        ("fabric", fabric_scenarios),
+    ]
     for function in vars(module).values()
     if asyncio.iscoroutinefunction(function) and not function.__name__.startswith("_")
 }
@@ -50,11 +55,14 @@ def load(scenario):
     return trace
 
 
-def record():
+def record(prefix=""):
+    """Records the scenarios whose names start with `prefix`."""
     if BMV2 is None:
         sys.exit("simple_switch_grpc is not on PATH")
     version = subprocess.run([BMV2, "--version"], capture_output=True, text=True).stdout.strip()
     for scenario, (name, _) in SCENARIOS.items():
+        if not scenario.startswith(prefix):
+            continue
         steps = play(scenario, Bmv2)
         trace = {"format": FORMAT, "bmv2": version, "build": program(name).fingerprint, "inputs": inputs_of(steps)}
         trace["outcomes"] = [outcome for _, outcome in steps]
@@ -63,4 +71,4 @@ def record():
 
 
 if __name__ == "__main__":
-    record()
+    record(*sys.argv[1:2])

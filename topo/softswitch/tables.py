@@ -29,6 +29,30 @@ class Call(NamedTuple):
     arguments: tuple[int, ...]
 
 
+NO_CALL = Call(-1, ())  # what a table with an action profile does on a miss
+
+
+@dataclass(slots=True, eq=False)
+class Member:
+    """An action of an action profile, which several entries and groups may share."""
+
+    call: Call
+    users: int = 0  # entries that point at it
+
+    def choose(self, hashed: int) -> Call:
+        return self.call
+
+
+@dataclass(slots=True, eq=False)
+class Group:
+    choices: list[Member]  # each as often as its weight
+    one_shot: bool = False  # whether it came with its one entry
+    users: int = 0
+
+    def choose(self, hashed: int) -> Call:
+        return self.choices[hashed % len(self.choices)].call if self.choices else NO_CALL
+
+
 @dataclass(frozen=True)
 class TableSpec:
     """What the program says about a table; shared by all switches that run it."""
@@ -51,6 +75,9 @@ class Entry:
     idle_timeout_ns: int = 0
     cookie: int = 0
     metadata: bytes = b""
+    # In a table with an action profile, these stand for `call`: its member or group, and the serialised TableAction.
+    target: Member | Group | None = None
+    written_action: bytes = b""
 
 
 class _Candidate(NamedTuple):

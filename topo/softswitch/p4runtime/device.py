@@ -1,6 +1,7 @@
 """One switch's state for one pipeline, as P4Runtime entities."""
 
 from collections.abc import Iterable
+from itertools import chain
 
 from finsy.proto import p4r
 
@@ -8,6 +9,7 @@ from topo.softswitch.p4runtime.arrays import Arrays
 from topo.softswitch.p4runtime.entries import Entries
 from topo.softswitch.p4runtime.notifications import Digests, IdleSweep, Send
 from topo.softswitch.p4runtime.pipeline import Pipeline
+from topo.softswitch.p4runtime.profiles import Profile
 from topo.softswitch.p4runtime.replication import Replication
 from topo.softswitch.p4runtime.status import Refusal, failed, invalid, unimplemented
 from topo.softswitch.program import State
@@ -21,7 +23,8 @@ class Device:
         self.cookie = cookie
         self.state = State(pipeline.program)
         self.digests = Digests(pipeline, send)
-        self._entries = Entries(pipeline, self.state)
+        self._profiles = {profile_id: Profile(info) for profile_id, info in pipeline.profiles.items()}
+        self._entries = Entries(pipeline, self.state, self._profiles)
         self._arrays = Arrays(pipeline, self.state)
         self._replication = Replication(self.state, previous.state if previous else None)
         self._sweep = IdleSweep(pipeline, self.state, send)
@@ -57,6 +60,12 @@ class Device:
                 self._replication.write(kind, entity.packet_replication_engine_entry)
             case "digest_entry":
                 self.digests.write(kind, entity.digest_entry)
+            case "action_profile_member":
+                member = entity.action_profile_member
+                self._profile(member.action_profile_id).write_member(kind, member)
+            case "action_profile_group":
+                group = entity.action_profile_group
+                self._profile(group.action_profile_id).write_group(kind, group)
             case other:
                 raise _refuse(other)
 
@@ -76,17 +85,27 @@ class Device:
                 return self._replication.read(entity.packet_replication_engine_entry)
             case "digest_entry":
                 return self.digests.read(entity.digest_entry)
-            case "action_profile_member" if not entity.action_profile_member.action_profile_id:
-                return ()
-            case "action_profile_group" if not entity.action_profile_group.action_profile_id:
-                return ()
+            case "action_profile_member":
+                member = entity.action_profile_member
+                profiles = self._profiles_to_read(member.action_profile_id)
+                return chain.from_iterable(each.read_members(member.member_id) for each in profiles)
+            case "action_profile_group":
+                group = entity.action_profile_group
+                profiles = self._profiles_to_read(group.action_profile_id)
+                return chain.from_iterable(each.read_groups(group.group_id) for each in profiles)
             case other:
                 raise _refuse(other)
+
+    def _profile(self, profile_id: int) -> Profile:
+        if profile_id not in self._profiles:
+            raise invalid(f"no action profile has id {profile_id}")
+        return self._profiles[profile_id]
+
+    def _profiles_to_read(self, wanted_id: int) -> Iterable[Profile]:
+        return [self._profile(wanted_id)] if wanted_id else self._profiles.values()
 
 
 def _refuse(entity: str | None) -> Refusal:
     if entity is None:
         return failed("the entity is empty")
-    if entity.startswith("action_profile"):
-        return invalid("the program has no action profile")
     return unimplemented(f"as on BMv2, a {entity} can be neither read nor written")

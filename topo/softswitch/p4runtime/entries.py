@@ -9,17 +9,19 @@ from topo.softswitch import clock
 from topo.softswitch.p4runtime.arrays import decode_counter, decode_meter, encode_counter, encode_meter
 from topo.softswitch.p4runtime.matches import decode_call, decode_match, encode_call, encode_match
 from topo.softswitch.p4runtime.pipeline import Pipeline, TableInfo
+from topo.softswitch.p4runtime.profiles import Profile, as_read_back
 from topo.softswitch.p4runtime.status import Refusal, check_existence, failed, invalid, not_found, unimplemented
 from topo.softswitch.program import State
-from topo.softswitch.tables import Entry, Match, Table
+from topo.softswitch.tables import NO_CALL, Entry, Match, Table
 
 INSERT, MODIFY, DELETE = p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE
 
 
 class Entries:
-    def __init__(self, pipeline: Pipeline, state: State) -> None:
+    def __init__(self, pipeline: Pipeline, state: State, profiles: dict[int, Profile]) -> None:
         self._pipeline = pipeline
         self._state = state
+        self._profiles = profiles
 
     def write(self, kind: int, message: p4r.TableEntry) -> None:
         info, table = self._table(message.table_id)
@@ -32,10 +34,14 @@ class Entries:
         if kind == DELETE:
             if (entry := _written_entry(table, match)) is None:
                 raise not_found(f"that entry of {info.name} does not exist")
+            self._repoint(info, entry, None)
             table.remove(entry)
             return
 
         new = _decode_entry(info, match, message)
+        if info.profile_id:
+            new.target = self._profiles[info.profile_id].target(message.action)
+            new.written_action = as_read_back(message.action)
         old = _written_entry(table, match)
         check_existence(kind, old is not None, f"that entry of {info.name}")
         if old is not None:
@@ -43,6 +49,7 @@ class Entries:
                 new.counter = old.counter
             if not message.HasField("meter_config"):
                 new.meter = old.meter
+            self._repoint(info, old, new)
             table.replace(old, new)
         elif table.spec.constant_entries is not None or not info.fields or match.priority < 0:
             raise failed(
@@ -51,11 +58,18 @@ class Entries:
         elif len(table.entries) >= table.spec.size:
             raise failed(f"{info.name} is full, with {table.spec.size} entries")
         else:
+            self._repoint(info, None, new)
             table.add(new)
+
+    def _repoint(self, info: TableInfo, old: Entry | None, new: Entry | None) -> None:
+        if info.profile_id:
+            self._profiles[info.profile_id].repoint(old.target if old else None, new.target if new else None)
 
     def _write_default(self, kind: int, info: TableInfo, table: Table, message: p4r.TableEntry) -> None:
         if kind != MODIFY:
             raise invalid("a default entry can only be modified")
+        if info.profile_id:
+            raise invalid(f"{info.name} has an action profile, so its default action cannot be set")
         if info.has_const_default:
             raise Refusal(StatusCode.PERMISSION_DENIED, f"the default action of {info.name} is constant")
         if message.HasField("action"):
@@ -64,7 +78,9 @@ class Entries:
             table.default = Entry(table.default.match, table.spec.default)
 
     def read(self, wanted: p4r.TableEntry) -> Iterator[p4r.Entity]:
-        for table_id in [wanted.table_id] if wanted.table_id else self._pipeline.tables:
+        for table_id in (
+            [wanted.table_id] if wanted.table_id else [each.preamble.id for each in self._pipeline.info.tables]
+        ):
             info, table = self._table(table_id)
             if wanted.HasField("time_since_last_hit") and (wanted.is_default_action or not info.has_idle_timeout):
                 raise invalid(f"{info.name} keeps no time_since_last_hit for these entries")
@@ -144,7 +160,8 @@ def _check_meter(info: TableInfo) -> None:
 
 
 def _decode_entry(info: TableInfo, match: Match, message: p4r.TableEntry) -> Entry:
-    entry = Entry(match, decode_call(info, message), cookie=message.controller_metadata, metadata=message.metadata)
+    call = NO_CALL if info.profile_id else decode_call(info, message)
+    entry = Entry(match, call, cookie=message.controller_metadata, metadata=message.metadata)
     if message.HasField("meter_config"):
         _check_meter(info)
         entry.meter = decode_meter(MODIFY, message.meter_config)
@@ -157,7 +174,10 @@ def _decode_entry(info: TableInfo, match: Match, message: p4r.TableEntry) -> Ent
 
 
 def _with_action(message: p4r.TableEntry, info: TableInfo, entry: Entry) -> p4r.TableEntry:
-    encode_call(info, entry.call, message.action.action)
+    if entry.target:
+        message.action.MergeFromString(entry.written_action)
+    elif entry.call != NO_CALL:
+        encode_call(info, entry.call, message.action.action)
     message.controller_metadata, message.metadata = entry.cookie, entry.metadata
     return message
 

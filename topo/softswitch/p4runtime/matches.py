@@ -4,7 +4,7 @@ from finsy.proto import p4i, p4r
 from grpc import StatusCode
 
 from topo.softswitch.p4runtime.bytestrings import decode, encode
-from topo.softswitch.p4runtime.pipeline import MatchField, TableInfo
+from topo.softswitch.p4runtime.pipeline import MatchField, ProfileInfo, TableInfo
 from topo.softswitch.p4runtime.status import Refusal, invalid
 from topo.softswitch.tables import Call, Match, prefix_mask
 
@@ -85,20 +85,25 @@ def decode_call(table: TableInfo, message: p4r.TableEntry) -> Call:
     if not message.action.HasField("action"):
         raise invalid(f"an entry of {table.name} needs an action, given directly")
     given = message.action.action
-    action = table.actions.get(given.action_id)
-    if action is None:
-        raise invalid(f"{table.name} has no action with id {given.action_id}")
-    if action.scope == (p4i.ActionRef.TABLE_ONLY if message.is_default_action else p4i.ActionRef.DEFAULT_ONLY):
+    forbidden = p4i.ActionRef.TABLE_ONLY if message.is_default_action else p4i.ActionRef.DEFAULT_ONLY
+    if (action := table.actions.get(given.action_id)) and action.scope == forbidden:
         place = "cannot be" if message.is_default_action else "can only be"
         raise Refusal(StatusCode.PERMISSION_DENIED, f"{action.name} {place} the default action")
+    return decode_action(table, given)
+
+
+def decode_action(owner: TableInfo | ProfileInfo, given: p4r.Action) -> Call:
+    action = owner.actions.get(given.action_id)
+    if action is None:
+        raise invalid(f"{owner.name} has no action with id {given.action_id}")
     values = {parameter.param_id: parameter.value for parameter in given.params}
     if len(given.params) != len(action.widths) or values.keys() != action.widths.keys():
         raise invalid(f"{action.name} takes the parameters with ids {list(action.widths)}")
     return Call(action.json_id, tuple([decode(values[key], width) for key, width in action.widths.items()]))
 
 
-def encode_call(table: TableInfo, call: Call, message: p4r.Action) -> None:
-    action = table.actions_by_json_id[call.action]
+def encode_call(owner: TableInfo | ProfileInfo, call: Call, message: p4r.Action) -> None:
+    action = owner.actions_by_json_id[call.action]
     message.action_id = action.id
     for (parameter_id, width), value in zip(action.widths.items(), call.arguments, strict=True):
         message.params.add(param_id=parameter_id, value=encode(value & (1 << width) - 1))

@@ -56,6 +56,17 @@ class TableInfo:
     has_idle_timeout: bool
     counter_unit: int | None  # None without a direct counter
     has_meter: bool
+    profile_id: int  # 0 without an action profile
+
+
+@dataclass(frozen=True)
+class ProfileInfo:
+    id: int
+    name: str
+    actions: dict[int, Action]
+    actions_by_json_id: dict[int, Action]
+    has_selector: bool
+    max_group_size: int
 
 
 class ControllerHeader:
@@ -97,7 +108,10 @@ class Pipeline:
         self.info = info
         self.device_config = device_config
         self.program = program
-        self.tables = {table.preamble.id: self._join(table) for table in info.tables}
+        # p4c removes a table that only a dead branch applies from the JSON, but not from the P4Info.
+        self._removed = {t.preamble.id: t.preamble.name for t in info.tables if t.preamble.name not in program.tables}
+        self.tables = {t.preamble.id: self._join(t) for t in info.tables if t.preamble.id not in self._removed}
+        self.profiles = {profile.preamble.id: self._join_profile(profile) for profile in info.action_profiles}
         self.counters = {c.preamble.id: Indirect(program.counters[c.preamble.name], c.spec.unit) for c in info.counters}
         self.meters = {m.preamble.id: Indirect(program.meters[m.preamble.name], m.spec.unit) for m in info.meters}
         self.digests = {digest.preamble.id: digest for digest in info.digests}
@@ -106,9 +120,23 @@ class Pipeline:
         self.packet_out = ControllerHeader(info, "packet_out")
 
     def table(self, table_id: int) -> TableInfo:
+        if table_id in self._removed:
+            raise failed(f"p4c removed {self._removed[table_id]}, because the program never applies it")
         if table_id not in self.tables:
             raise invalid(f"no table has id {table_id}")
         return self.tables[table_id]
+
+    def _join_profile(self, profile: p4i.ActionProfile) -> ProfileInfo:
+        tables = [table for table in self.tables.values() if table.profile_id == profile.preamble.id]
+        actions = [action for table in tables for action in table.actions.values()]
+        return ProfileInfo(
+            id=profile.preamble.id,
+            name=profile.preamble.name,
+            actions={action.id: action for action in actions},
+            actions_by_json_id={action.json_id: action for action in actions},
+            has_selector=profile.with_selector,
+            max_group_size=profile.max_group_size,
+        )
 
     def _join(self, table: p4i.Table) -> TableInfo:
         table_id, spec = table.preamble.id, self.program.tables[table.preamble.name]
@@ -133,6 +161,7 @@ class Pipeline:
             has_idle_timeout=table.idle_timeout_behavior == p4i.Table.NOTIFY_CONTROL,
             counter_unit=next((c.spec.unit for c in self.info.direct_counters if c.direct_table_id == table_id), None),
             has_meter=any(meter.direct_table_id == table_id for meter in self.info.direct_meters),
+            profile_id=table.implementation_id,
         )
 
 

@@ -15,12 +15,6 @@ from topo.softswitch.translate.wire import Parser, write_checksum_verification, 
 __all__ = ["Malformed", "Unsupported", "translate"]
 
 _FORMAT = 2
-_REFUSED_SECTIONS = {
-    "header_unions": "header union",
-    "header_union_stacks": "stack of header unions",
-    "parse_vsets": "parser value set",
-    "extern_instances": "extern",
-}
 
 
 class Malformed(Exception):
@@ -43,12 +37,8 @@ def _refuse_unsupported(config: Json) -> None:
         raise Unsupported(f"version {version} of the JSON format")
     if len(config["parsers"]) != 1:
         raise Unsupported("an architecture other than v1model")
-    for section, what in _REFUSED_SECTIONS.items():
-        for item in config.get(section, ()):
-            raise Unsupported(f"{what} {item['name']}")
-    for pipeline in config["pipelines"]:
-        for profile in pipeline.get("action_profiles", ()):
-            raise Unsupported(f"action {'selector' if 'selector' in profile else 'profile'} {profile['name']}")
+    for extern in config.get("extern_instances", ()):
+        raise Unsupported(f"extern {extern['name']}")
 
 
 def _translate(config: Json) -> Program:

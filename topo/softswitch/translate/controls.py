@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from topo.softswitch.packet import COUNTED_LENGTH
-from topo.softswitch.tables import Call, KeyField, Match, TableSpec, prefix_mask
+from topo.softswitch.tables import NO_CALL, Call, KeyField, Match, TableSpec, prefix_mask
 from topo.softswitch.translate.expressions import Expressions
 from topo.softswitch.translate.primitives import Primitives
 from topo.softswitch.translate.source import Json, Source, Unsupported, number
@@ -22,7 +22,11 @@ class Controls:
         self._source = source
         self._nodes: dict[str, Json] = {}
         self.tables: dict[str, TableSpec] = {}
+        self._profiles: dict[str, dict[str, int]] = {}  # the ids of each action profile's actions
+        self._selectors: dict[str, Json] = {}
         for pipeline in self._pipelines.values():
+            for profile in pipeline.get("action_profiles", ()):
+                self._profiles[profile["name"]], self._selectors[profile["name"]] = {}, profile.get("selector")
             self._nodes |= {node["name"]: node for node in (*pipeline["tables"], *pipeline["conditionals"])}
             for table in pipeline["tables"]:
                 if not _is_plain_call(table):
@@ -48,7 +52,9 @@ class Controls:
             return [("", following[self._actions[node["default_entry"]["action_id"]]["name"]])]
         leading_to: dict[str | None, list[int]] = {}
         for name, action in self.tables[node["name"]].actions.items():
-            leading_to.setdefault(following[name], []).append(action)
+            leading_to.setdefault(following.get(name, node["base_default_next"]), []).append(action)
+        if "action_profile" in node:
+            leading_to.setdefault(node["base_default_next"], []).append(NO_CALL.action)
         return [(f"action in {tuple(actions)}", target) for target, actions in leading_to.items()]
 
     def _write_node(self, name: str, goto: Goto) -> None:
@@ -75,7 +81,12 @@ class Controls:
         with block("if entry is None"):
             line(f"action, r = s.tables[{spec.index}].default.call")
         with block("else"):
-            line("action, r = entry.call")
+            if "action_profile" not in table:
+                line("action, r = entry.call")
+            else:
+                selector = self._selectors[table["action_profile"]]
+                hashed = f"{self._expressions.hash(selector)} & 0xFFFFFFFF" if selector else "0"
+                line(f"action, r = entry.target.choose({hashed})")
             if table.get("with_counters"):
                 line(f"entry.counter.count(p[{COUNTED_LENGTH}])")
             if table.get("support_timeout"):
@@ -83,8 +94,12 @@ class Controls:
             if meter := table.get("direct_meters"):
                 target = self._expressions.layout.field(self._primitives.meter_declarations[meter]["result_target"])
                 line(target.assign(f"(entry.meter.colour({self._primitives.meter_cost(meter)}) if entry.meter else 0)"))
-        for action in self._source.branches((f"action == {action}", action) for action in spec.actions.values()):
-            self._write_action(action)
+            if "action_profile" in table:  # an empty group ends the control, as on BMv2
+                line(f"if action == {NO_CALL.action}: return")
+        actions = [*spec.actions.values(), *([NO_CALL.action] if "action_profile" in table else [])]
+        for action in self._source.branches((f"action == {action}", action) for action in actions):
+            if action != NO_CALL.action:
+                self._write_action(action)
 
     def _write_action(self, action: int) -> None:
         calls = self._actions[action]["primitives"]
@@ -98,7 +113,14 @@ class Controls:
         if table.get("entries"):
             entries = tuple((_match(key, entry), _call(entry["action_entry"])) for entry in table["entries"])
         actions = dict(zip(table["actions"], map(int, table["action_ids"]), strict=True))
-        return TableSpec(len(self.tables), key, int(table["max_size"]), actions, _call(table["default_entry"]), entries)
+        if "action_profile" in table:
+            # p4c copies an action for each table. Tables that share members must agree on one copy.
+            shared = self._profiles[table["action_profile"]]
+            shared |= actions | shared
+            actions, default = shared, NO_CALL
+        else:
+            default = _call(table["default_entry"])
+        return TableSpec(len(self.tables), key, int(table["max_size"]), actions, default, entries)
 
     def _key_field(self, key: Json) -> KeyField:
         if key["match_type"] not in ("exact", "lpm", "ternary", "optional", "range"):
@@ -109,7 +131,11 @@ class Controls:
 
 def _is_plain_call(table: Json) -> bool:
     """p4c wraps every statement of a control in a table with no key and a fixed action. Those need no state."""
-    return not table["key"] and table["name"].startswith("tbl_") and bool(table["default_entry"].get("action_const"))
+    return (
+        not table["key"]
+        and table["name"].startswith("tbl_")
+        and bool(table.get("default_entry", {}).get("action_const"))
+    )
 
 
 def _call(entry: Json) -> Call:

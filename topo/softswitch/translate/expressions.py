@@ -63,9 +63,17 @@ class Expressions:
             return self.layout.headers[node["value"]]
         raise Unsupported(f"{node.get('op') or node['type']} in the place of a header")
 
-    def hash(self, name: str) -> str:
-        """The value of a named calculation. Fields of invalid headers are left out of its input."""
-        calculation = self._calculations[name]
+    def union(self, node: Json) -> tuple[Header, ...]:
+        node = _unwrap(node)
+        if node.get("type") != "header_union":
+            raise Unsupported(f"{node.get('op') or node['type']} in the place of a header union")
+        return self.layout.unions[node["value"]]
+
+    def calculation(self, name: str) -> str:
+        return self.hash(self._calculations[name])
+
+    def hash(self, calculation: Json) -> str:
+        """Fields of invalid headers are left out of its input."""
         if calculation["algo"] not in ALGORITHMS:
             raise Unsupported(f"hash algorithm {calculation['algo']}")
         parts, payload = [], ""
@@ -89,6 +97,8 @@ class Expressions:
                 return self.field(node).value
             case "valid":
                 return f"({self.header(node['right']).valid} != 0)"
+            case "valid_union":
+                return f"({' or '.join(f'{header.valid} != 0' for header in self.union(node['right']))})"
             case "size_stack" | "last_stack_index":
                 count = self.layout.stacks[_unwrap(node["right"])["value"]].next
                 return count if node["op"] == "size_stack" else f"({count} - 1)"

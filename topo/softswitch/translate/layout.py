@@ -1,8 +1,8 @@
 """Gives every header and metadata field its slots in the packet list.
 
 A metadata field has a slot to itself. A header has three: all its fixed bits as one integer, which makes
-extract and emit one conversion each; its validity; and the bytes of its varbit field. A stack's headers lie
-side by side.
+extract and emit one conversion each; its validity; and the bytes of its varbit field. The headers of a stack,
+and those of a union, lie side by side.
 """
 
 from dataclasses import dataclass, replace
@@ -57,6 +57,7 @@ class Header:
     slot: str  # source text, since the index into a stack may be computed
     is_metadata: bool = False
     max_size: int = 0  # in bytes, if it has a varbit field
+    siblings: tuple[int, ...] = ()  # how many slots away the other headers of its union are
 
     @property
     def size(self) -> int:
@@ -84,6 +85,10 @@ class Header:
     def cells(self) -> str:
         return f"p[{self.slot}:{self.slot} + {len(self.members) if self.is_metadata else HEADER_SLOTS}]"
 
+    def invalidate_siblings(self) -> list[str]:
+        """The lines that go with making it valid: at most one header of a union is."""
+        return [f"p[{self.slot} + {offset + 1}] = 0" for offset in self.siblings]
+
     def position(self, name: str) -> int:
         return [member.name for member in self.members].index(name)
 
@@ -104,22 +109,32 @@ class Header:
 
 @dataclass(frozen=True)
 class Stack:
-    first: Header
+    first: dict[str, Header]  # its first element: a union's headers by name, or one header named ""
     depth: int
-    next: str  # the cell that counts the headers extracted
+    next: str  # the cell that counts the elements extracted
 
     @property
-    def cells(self) -> str:
-        return f"p[{self.first.slot}:{self.first.slot} + {self.depth * HEADER_SLOTS}]"
+    def slot(self) -> str:
+        return next(iter(self.first.values())).slot
 
-    def at(self, index: str) -> Header:
-        return replace(self.first, slot=f"{self.first.slot} + {HEADER_SLOTS} * within({index}, {self.depth})")
+    @property
+    def stride(self) -> int:
+        return HEADER_SLOTS * len(self.first)
+
+    def at(self, index: str, member: str = "") -> Header:
+        header = self.first[member]
+        return replace(header, slot=f"{header.slot} + {self.stride} * within({index}, {self.depth})")
+
+    def headers(self) -> list[Header]:
+        offsets = range(0, self.depth * self.stride, self.stride)
+        return [replace(each, slot=f"{each.slot} + {offset}") for offset in offsets for each in self.first.values()]
 
 
 class Layout:
     def __init__(self, config: Json) -> None:
         self.blank: Packet = [0] * FIRST_FREE_SLOT
         self.headers: dict[str, Header] = {}
+        self.unions: dict[str, tuple[Header, ...]] = {}
         self.stacks: dict[str, Stack] = {}
         self._types = {kind["name"]: kind for kind in config["header_types"]}
 
@@ -132,8 +147,14 @@ class Layout:
         by_id = {instance["id"]: instance for instance in config["headers"]}
         for stack in config.get("header_stacks", ()):
             elements = [self._place(by_id[header_id]) for header_id in stack["header_ids"]]
-            self.stacks[stack["name"]] = Stack(elements[0], len(elements), f"p[{len(self.blank)}]")
-            self.blank.append(0)
+            self._add_stack(stack["name"], {"": elements[0]}, len(elements))
+        unions = {union["id"]: union for union in config.get("header_unions", ())}
+        members = {kind["name"]: [name for name, _ in kind["headers"]] for kind in config.get("header_union_types", ())}
+        for stack in config.get("header_union_stacks", ()):
+            first, *others = (self._place_union(unions.pop(union_id), by_id) for union_id in stack["header_union_ids"])
+            self._add_stack(stack["name"], dict(zip(members[stack["union_type"]], first, strict=True)), 1 + len(others))
+        for union in unions.values():
+            self._place_union(union, by_id)
         for instance in config["headers"]:
             if instance["name"] not in self.headers:
                 self._place(instance)
@@ -150,12 +171,24 @@ class Layout:
         self.blank.append(0)
         return len(self.blank) - 1
 
-    def _place(self, instance: Json) -> Header:
+    def _add_stack(self, name: str, first: dict[str, Header], depth: int) -> None:
+        self.stacks[name] = Stack(first, depth, f"p[{len(self.blank)}]")
+        self.blank.append(0)
+
+    def _place_union(self, union: Json, instances: dict[int, Json]) -> tuple[Header, ...]:
+        places = range(len(union["header_ids"]))
+        self.unions[union["name"]] = tuple(
+            self._place(instances[header_id], tuple(HEADER_SLOTS * (other - own) for other in places if other != own))
+            for own, header_id in enumerate(union["header_ids"])
+        )
+        return self.unions[union["name"]]
+
+    def _place(self, instance: Json, siblings: tuple[int, ...] = ()) -> Header:
         kind = self._types[instance["header_type"]]
         members = tuple(
             Member(name, 0 if width == "*" else int(width), any(signed)) for name, width, *signed in kind["fields"]
         )
-        header = Header(members, str(len(self.blank)), instance["metadata"], int(kind.get("max_length", 0)))
+        header = Header(members, str(len(self.blank)), instance["metadata"], int(kind.get("max_length", 0)), siblings)
         if header.is_metadata:
             self.blank += [0 if member.width else b"" for member in members]
         else:

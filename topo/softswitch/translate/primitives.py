@@ -1,10 +1,11 @@
 """Translates actions: assignments, and calls of v1model's externs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from topo.softswitch import packet
 from topo.softswitch.program import Array
 from topo.softswitch.translate.expressions import Expressions
+from topo.softswitch.translate.layout import Header
 from topo.softswitch.translate.source import Json, Source, Unsupported, number, ones
 
 
@@ -74,6 +75,7 @@ class Primitives:
         header = self._header(target)
         with self._block(f"if not {header.valid}"):
             self._line(f"{header.cells} = 0, 1, b''")
+            self._source.lines(header.invalidate_siblings())
             self._line(f"p[{packet.LENGTH}] += {header.size}")
 
     def _do_remove_header(self, target: Json) -> None:
@@ -83,14 +85,27 @@ class Primitives:
             self._line(f"p[{packet.LENGTH}] -= {header.size} + len({header.varbit})")
 
     def _do_assign_header(self, target: Json, origin: Json) -> None:
-        header, original = self._header(target), self._header(origin)
-        if header.is_metadata != original.is_metadata:
-            raise Unsupported("an assignment between a header and a struct")
-        self._line(f"{header.cells} = {original.cells}")
+        self._copy([self._header(target)], [self._header(origin)])
+
+    def _do_assign_union(self, target: Json, origin: Json) -> None:
+        self._copy(self._expressions.union(target), self._expressions.union(origin))
 
     def _do_assign_header_stack(self, target: Json, origin: Json) -> None:
         stack, original = self._layout.stacks[target["value"]], self._layout.stacks[origin["value"]]
-        self._line(f"{stack.cells}, {stack.next} = {original.cells}, {original.next}")
+        self._copy(stack.headers(), original.headers())
+        self._line(f"{stack.next} = {original.next}")
+
+    _do_assign_union_stack = _do_assign_header_stack
+
+    def _copy(self, targets: Sequence[Header], originals: Sequence[Header]) -> None:
+        """An invalid header makes its target invalid, and leaves the target's fields as they are."""
+        for header, original in zip(targets, originals, strict=True):
+            if header.is_metadata != original.is_metadata:
+                raise Unsupported("an assignment between a header and a struct")
+            with self._block(f"if {original.valid}"):
+                self._source.lines([f"{header.cells} = {original.cells}", *header.invalidate_siblings()])
+            if not header.is_metadata:
+                self._line(f"else: {header.valid} = 0")
 
     def _do_push(self, target: Json, count: Json) -> None:
         self._shift(target, number(count["value"]))
@@ -100,7 +115,10 @@ class Primitives:
 
     def _shift(self, target: Json, by: int) -> None:
         stack = self._layout.stacks[target["value"]]
-        self._line(f"shift_stack(p, {stack.first.slot}, {stack.depth}, {by})")
+        self._line(f"shift_stack(p, {stack.slot}, {stack.depth}, {stack.stride}, {by})")
+        if "" in stack.first:  # BMv2 leaves a union in the gap as it is, even if it is valid
+            gap = stack.headers()[:by] if by >= 0 else stack.headers()[by:]
+            self._source.lines(f"{header.valid} = 0" for header in gap)
         self._line(f"{stack.next} = max(0, min({stack.next} + {by}, {stack.depth}))")
 
     # The packet's fate
@@ -162,7 +180,7 @@ class Primitives:
     # Other externs
 
     def _do_modify_field_with_hash_based_offset(self, target: Json, base: Json, calculation: Json, size: Json) -> None:
-        hashed = self._expressions.hash(calculation["value"])
+        hashed = self._expressions.calculation(calculation["value"])
         self._line(self._field(target).assign(f"({hashed} % ({self._value(size)} or 1) + {self._value(base)})"))
 
     def _do_modify_field_rng_uniform(self, target: Json, low: Json, high: Json) -> None:

@@ -30,6 +30,10 @@ class Source:
     def line(self, text: str) -> None:
         self._lines.append("    " * self._depth + text)
 
+    def lines(self, texts: Iterable[str]) -> None:
+        for text in texts:
+            self.line(text)
+
     def constant(self, value: object) -> str:
         """A name under which generated code finds `value`."""
         name = f"c{len(self.constants)}"

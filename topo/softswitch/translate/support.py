@@ -6,7 +6,6 @@ import random
 from topo.softswitch import clock
 from topo.softswitch.hashes import pack
 from topo.softswitch.packet import Abort, Packet
-from topo.softswitch.translate.layout import HEADER_SLOTS
 
 log = logging.getLogger(__name__)
 
@@ -37,11 +36,11 @@ def peek(frame: bytes, offset: int, width: int) -> int:
     return int.from_bytes(frame[first:end].ljust(end - first, b"\0")) >> -(offset + width) % 8 & (1 << width) - 1
 
 
-def shift_stack(packet: Packet, slot: int, depth: int, by: int) -> None:
-    """Moves a stack's headers towards its end, or its start if `by` is negative. The gap is left invalid."""
-    end = slot + depth * HEADER_SLOTS
-    gap = [0, 0, b""] * min(abs(by), depth)
-    packet[slot:end] = gap + packet[slot : end - len(gap)] if by > 0 else packet[slot + len(gap) : end] + gap
+def shift_stack(packet: Packet, slot: int, depth: int, stride: int, by: int) -> None:
+    """Moves a stack's elements towards its end, or its start if `by` is negative, by swapping them as BMv2 does."""
+    for index in range(depth - 1, by - 1, -1) if by > 0 else range(depth + by):
+        here, there = (slice(slot + at * stride, slot + (at + 1) * stride) for at in (index, index - by))
+        packet[here], packet[there] = packet[there], packet[here]
 
 
 def log_message(template: str, *values: int) -> None:

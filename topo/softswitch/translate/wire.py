@@ -32,6 +32,8 @@ class Parser:
         """(condition, next state) pairs, the default last."""
         cases, default = [], None
         for transition in self._states[name]["transitions"]:
+            if transition.get("type") == "parse_vset":
+                continue  # BMv2's P4Runtime cannot fill a value set, so it matches nothing
             if "default" in (transition.get("type"), transition.get("value")):
                 default = transition["next_state"]
             else:
@@ -84,10 +86,11 @@ class Parser:
                 raise Unsupported(f"parser operation {operation}")
 
     def _write_extract(self, target: Json, varbit_width: Json = None) -> None:
-        if target["type"] == "stack":
-            stack = self._expressions.layout.stacks[target["value"]]
+        if target["type"] in ("stack", "union_stack"):
+            name, member = (target["value"], "") if target["type"] == "stack" else target["value"]
+            stack = self._expressions.layout.stacks[name]
             self._fail_if(f"{stack.next} >= {stack.depth}", "StackOutOfBounds")
-            self._write_header(stack.at(stack.next), varbit_width)
+            self._write_header(stack.at(stack.next, member), varbit_width)
             self._source.line(f"{stack.next} += 1")
         else:
             self._write_header(self._expressions.header(target), varbit_width)
@@ -105,7 +108,7 @@ class Parser:
             line(f"before = frame[at:(at := at + {before})]")
             line(f"{header.varbit} = frame[at:(at := at + length)]")
             line(f"{header.bits} = from_bytes(before + frame[at:(at := at + {after})])")
-        line(f"{header.valid} = 1")
+        self._source.lines([f"{header.valid} = 1", *header.invalidate_siblings()])
 
     def _write_length(self, bits: Json) -> None:
         self._source.line(f"length, odd_bits = divmod({self._expressions.value(bits)}, 8)")
@@ -122,7 +125,10 @@ def write_checksum_verification(config: Json, expressions: Expressions, source: 
     with source.block("def checksum_fails(p)"):
         for checksum, condition in _checksums(config, "verify", expressions):
             valid = expressions.layout.headers[checksum["target"][0]].valid
-            found, due = expressions.layout.field(checksum["target"]).bits, expressions.hash(checksum["calculation"])
+            found, due = (
+                expressions.layout.field(checksum["target"]).bits,
+                expressions.calculation(checksum["calculation"]),
+            )
             source.line(f"if {valid} and {condition} and {found} != {due}: return True")
         source.line("return False")
 
@@ -133,7 +139,7 @@ def write_deparser(config: Json, expressions: Expressions, primitives: Primitive
         for checksum, condition in _checksums(config, "update", expressions):
             with source.block(f"if {condition}"):
                 target = expressions.layout.field(checksum["target"])
-                source.line(target.assign(expressions.hash(checksum["calculation"])))
+                source.line(target.assign(expressions.calculation(checksum["calculation"])))
         primitives.write_all(deparser.get("primitives", ()))
         source.line("frame = b''")
         for name in deparser["order"]:
