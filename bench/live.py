@@ -13,17 +13,12 @@ from urllib.request import ProxyHandler, build_opener
 from prometheus_client.parser import text_string_to_metric_families
 
 from bench.report import options
-from controller.cli import trials
 from controller.cli.launch import Child, running
-from controller.cli.service import tune_process
-from controller.core import Controller
 from controller.network.frames import ip_number
-from controller.settings import Settings
-from controller.store.sqlite import SqliteStore
 from topo.formats import load_topology
 from topo.formats.inventory import write_inventory
 from topo.graph import Host, Topology
-from topo.lab import BACKENDS, Backend, Network, best_backend, open_network
+from topo.lab import BACKENDS, Network, best_backend
 from topo.lab.etcd import private_etcd
 from topo.wiring import wire
 
@@ -47,18 +42,6 @@ def first_packets(src: Host, targets: Iterable[Host]) -> list[bytes]:
     ethernet = bytes.fromhex("020000000099" + (src.mac or "").replace(":", "") + "0800")
     header = struct.pack("!BBHHHBBHI", 0x45, 0, 46, 0, 0, 64, 253, 0, ip_number(src.ip))
     return [ethernet + header + ip_number(dst.ip).to_bytes(4) + bytes(26) for dst in targets]
-
-
-@contextlib.asynccontextmanager
-async def in_process(
-    topology: Topology, backend: Backend, settings: Settings | None = None
-) -> AsyncIterator[tuple[Network, Controller]]:
-    """A ready network, and a controller in this process that keeps a state file, as `hitless run` does."""
-    tune_process(len(topology.switches))
-    with tempfile.TemporaryDirectory() as folder:
-        store = SqliteStore(Path(folder, "state.db"))
-        async with open_network(topology, backend) as net, trials.controlled(net, settings, store) as controller:
-            yield net, controller
 
 
 @contextlib.asynccontextmanager

@@ -8,7 +8,8 @@ import logging
 from pathlib import Path
 
 from bench.bare import BareWrites
-from bench.live import Stopwatch, in_process, live_options
+from bench.in_process import in_process
+from bench.live import Stopwatch, live_options
 from bench.report import Report, run
 from controller.cli import trials
 from controller.settings import MODES

@@ -5,7 +5,8 @@ import statistics
 import time
 
 from bench.bare import BareWrites
-from bench.live import Stopwatch, crowded, first_packets, in_process, live_options
+from bench.in_process import in_process
+from bench.live import Stopwatch, crowded, first_packets, live_options
 from bench.report import Report, run
 from controller.cli import trials
 from controller.settings import Settings

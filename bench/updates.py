@@ -16,7 +16,8 @@ from itertools import pairwise
 
 import networkx as nx
 
-from bench.live import Stopwatch, in_process, live_options
+from bench.in_process import in_process
+from bench.live import Stopwatch, live_options
 from bench.machine import Processors
 from bench.report import Report, run
 from controller.cli import trials

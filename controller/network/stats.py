@@ -1,6 +1,7 @@
 """Reads the switches' counters: how fast each flow runs, which flows are idle, and how long writes take."""
 
 import asyncio
+import contextlib
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterable
 from itertools import pairwise
@@ -16,7 +17,7 @@ from controller.tasks import Tasks
 
 READS_A_SECOND = 50
 PATIENCE = 0.5  # for a switch's counters; the last rates serve for one that is slower
-FEW_PACKETS = 20  # a flow that sends no more, in all or in a second, is not worth waiting for a better estimate
+SLOW_PPS = 20  # a second; a slower flow is not worth waiting for a better estimate
 
 
 class FlowStats:
@@ -25,11 +26,13 @@ class FlowStats:
         self._cluster = cluster
         self._tasks = tasks
         self._estimators: dict[str, dict[FlowKey, RateEstimator]] = {}  # by first switch
-        self._from_peers: dict[str, dict[FlowKey, Usage]] = {}  # likewise
+        self._from_peers: dict[str, dict[FlowKey, Usage | None]] = {}  # likewise; idle flows are left out
+        self._told: dict[str, asyncio.Event] = {}  # of the switches about which a peer has been asked
         self._reading: dict[str, asyncio.Task[object]] = {}
         self._batches: dict[str, deque[tuple[int, float]]] = defaultdict(lambda: deque(maxlen=16))
         self.drops: dict[str, dict[str, int]] = {}
         cluster.subscribe("usage", self._on_peer_usage)
+        cluster.subscribe("measure", self._on_peer_asks)
         tasks.repeat("flow statistics", self._poll, interval)
 
     def measured(self, key: FlowKey) -> Usage | None:
@@ -82,23 +85,27 @@ class FlowStats:
         switches = {flows[key].src.switch for key in keys if key in flows}
         if not self._state.has_capacities:
             return await self._read_all(switches)
-        await self._read_all(switches | {flow.src.switch for flow in flows.values() if not self._estimator(flow)})
+        await self._read_all(switches | {flow.src.switch for key, flow in flows.items() if self.measured(key) is None})
         if unsure := {flow.src.switch for flow in flows.values() if self._needs_second_reading(flow)}:
             await asyncio.sleep(SHORTEST_WINDOW)
             await self._read_all(unsure)
         return None
 
     def _needs_second_reading(self, flow: Flow) -> bool:
-        estimator = self._estimator(flow)
-        if estimator is None or estimator.last is None or self._state.switches[flow.src.switch].state != "up":
+        if self._state.switches[flow.src.switch].state != "up":
             return False
-        usage = estimator.usage
-        return usage.provisional and usage.pps > FEW_PACKETS if usage else estimator.last.packets > FEW_PACKETS
+        if usage := self.measured(flow.key):
+            return usage.provisional and usage.pps > SLOW_PPS
+        estimator = self._estimator(flow)
+        return estimator is None or bool(estimator.last and estimator.last.packets)
 
     async def _poll(self) -> None:
         for switch in sorted({flow.src.switch for flow in self._state.flows.values()} | self._estimators.keys()):
-            self._read_soon(switch)
-            await asyncio.sleep(1 / READS_A_SECOND)
+            if self._state.switches[switch].local:
+                self._read_soon(switch)
+                await asyncio.sleep(1 / READS_A_SECOND)
+            else:
+                self._estimators.pop(switch, None)
 
     async def _read_all(self, switches: Collection[str]) -> None:
         if switches:
@@ -113,11 +120,11 @@ class FlowStats:
         state, switch, asked = self._state, self._state.switches[name], clock.now()
         if not isinstance(switch, Client):
             self._estimators.pop(name, None)
-            return
+            return await self._ask_peer(name)
         flows = [flow for flow in map(state.flows.__getitem__, state.flows_at[name]) if flow.src.switch == name]
         counts = await switch.read_flow_counters([rules.non_tcp_index(flow.key) for flow in flows])
         if counts is None:
-            return
+            return None
         answered, estimators = clock.now(), {}
         for flow in flows:
             estimator = estimators[flow.key] = self._estimator(flow) or RateEstimator(flow.born, answered)
@@ -132,11 +139,25 @@ class FlowStats:
         if not estimators:
             del self._estimators[name]
         if not self._cluster.alone:
-            busy = [(key, each.usage) for key, each in estimators.items() if each.usage and each.usage.pps]
+            busy = [(key, each.usage) for key, each in estimators.items() if each.usage is None or each.usage.pps]
             self._cluster.tell("usage", {"switch": name, "flows": busy})
+        return None
+
+    async def _ask_peer(self, switch: str) -> None:
+        if self._state.switches[switch].state == "up":
+            told = self._told[switch] = asyncio.Event()
+            self._cluster.tell("measure", {"switch": switch}, to=self._cluster.owner(switch))
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(told.wait(), PATIENCE)
+
+    def _on_peer_asks(self, message: Message) -> None:
+        if self._state.switches[message["switch"]].local:
+            self._read_soon(message["switch"])
 
     def _on_peer_usage(self, message: Message) -> None:
-        self._from_peers[message["switch"]] = {tuple(key): Usage(*usage) for key, usage in message["flows"]}
+        self._from_peers[message["switch"]] = {tuple(key): usage and Usage(*usage) for key, usage in message["flows"]}
+        if told := self._told.pop(message["switch"], None):
+            told.set()
 
     async def read_drops(self, switch: Client) -> None:
         if (counts := await switch.read_drops()) is not None:

@@ -15,8 +15,8 @@ from controller.plan.model import Flow, Path, Update
 from controller.update.elastic import tcp_shares
 from controller.update.snapshot import Snapshot
 
-SATURATED = 0.8  # TCP on a link that is this full is taken to want more
-BULK = 0.05  # unless it takes less of the link than this, as acknowledgements do
+SATURATED = 0.8  # once some link is this full, TCP is taken to want more, even where it is having a slow moment
+BULK = 0.05  # unless it takes less of its narrowest link than this, as acknowledgements do
 WEIGHT = 0.5  # of the narrowest link on its path
 BETTER = math.log(1.1)
 
@@ -57,12 +57,12 @@ def balance(snapshot: Snapshot, seconds: float, moves: int | None, times: Mappin
     before = {flow.key: flow.path for flow in snapshot.flows.values()}
     measured = {key: each.mbps for key, each in usage.items()}
     inelastic = {key: each.inelastic_mbps for key, each in usage.items()}
-    full = {arc for arc, share in utilisation(before, measured).items() if share >= SATURATED}
-    greedy = {
-        key: WEIGHT * min(capacity.get(arc, math.inf) for arc in pairwise(path))
+    narrowest = {
+        key: min((capacity.get(arc, math.inf) for arc in pairwise(path)), default=math.inf)
         for key, path in before.items()
-        if any(usage[key].tcp_mbps > BULK * capacity[arc] for arc in full.intersection(pairwise(path)))
     }
+    saturated = peak(before, measured) >= SATURATED
+    greedy = {key: WEIGHT * mbps for key, mbps in narrowest.items() if saturated and usage[key].tcp_mbps > BULK * mbps}
     weights = measured | {key: inelastic[key] + weight for key, weight in greedy.items()}
     flows = tuple(Flow(name, flow.path, flow.path, weights[flow.key]) for name, flow in snapshot.flows.items())
     result = reroute(

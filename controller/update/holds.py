@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from controller.network.model import Flow, FlowKey
 from controller.network.state import NetworkState
+from controller.network.stats import FlowStats
 from controller.network.usage import Usage
 from controller.plan.model import Path
 from controller.update.step import Flush, LiveStep, applied, flushes
@@ -114,10 +115,22 @@ def paces(releases: Sequence[Onward], load: Mapping[tuple[str, str], float]) -> 
     return found
 
 
+def load_ahead(state: NetworkState, stats: FlowStats) -> dict[tuple[str, str], float]:
+    """The Mb/s on each direction of each link, and on the links to hosts that have a capacity."""
+    load = stats.link_mbps()
+    for key, flow in state.flows.items() if state.host_capacity else ():
+        load[_to_host(flow)] = load.get(_to_host(flow), 0.0) + stats.usage(key).mbps
+    return load
+
+
+def _to_host(flow: Flow) -> tuple[str, str]:
+    return flow.dst.switch, f"port {flow.dst.port}"
+
+
 def onward(state: NetworkState, flow: Flow, join: str, usage: Usage) -> Onward:
     """`flow` is on its new path."""
     rest = flow.path[flow.path.index(join) :] if join in flow.path else (join,)
     links = state.capacities(rest)
     if mbps := state.host_capacity.get((flow.dst.switch, flow.dst.port)):
-        links.append(((flow.dst.switch, f"port {flow.dst.port}"), mbps))
+        links.append((_to_host(flow), mbps))
     return Onward(usage, links)

@@ -16,7 +16,7 @@ from controller.p4rt.switch import Changes, Key, WriteError
 from controller.plan.model import Node
 from controller.store.base import Record
 from controller.tasks import Tasks
-from controller.update.holds import Pace, onward, paces, patience
+from controller.update.holds import Pace, load_ahead, onward, paces, patience
 from controller.update.markers import Markers
 from controller.update.step import Flush, LiveStep, applied, flushes
 from topo.errors import HitlessError
@@ -160,7 +160,7 @@ class Stepper:
             onward(state, _outcome(flows[key], step, set()), flush.path[-1], self._stats.usage(key))
             for key, flush, _ in holding
         ]
-        return dict(zip(holding, paces(releases, self._stats.link_mbps()), strict=True))
+        return dict(zip(holding, paces(releases, load_ahead(state, self._stats)), strict=True))
 
     def _start(self, batches: rules.Batches, best_effort: bool, tally: Tally) -> Landings:
         """The writes to wait for. A switch that is away, and would only lose entries, is not among them."""

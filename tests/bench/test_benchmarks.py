@@ -6,10 +6,11 @@ import sys
 
 import pytest
 
-from bench import embedded_switch, plans, routes, setup, throughput, updates
+from bench import embedded_switch, plans, routes, setup, tcp, throughput, updates
 from bench.report import Report, run
 from controller.p4rt.pipeline import Pipeline
 from controller.settings import MODES
+from tests.conftest import available
 
 
 @pytest.fixture
@@ -47,6 +48,12 @@ async def test_setup_measures_every_mode_beside_the_limits(report):
     await setup.measure(report, "ring:4", "ends", "memory", list(MODES), 1)
     assert series(report, "first ping, hosts unknown (ms)") == series(report, "installed, hosts known (ms)") == {*MODES}
     assert len(series(report, "limits (ms)")) == 3
+
+
+async def test_tcp_has_its_baselines(report, monkeypatch):
+    monkeypatch.setattr(tcp, "SETTLE_SECONDS", 0.1)
+    await tcp.moving(report, available("embedded"), next(iter(tcp.CASES)), "cubic", 1, 2)
+    assert series(report, "goodput (Mb/s)") == {"at rest", "auto", "oneshot"}
 
 
 async def test_throughput_has_its_baseline(report):

@@ -19,7 +19,7 @@ from topo.lab.outputs import create_captures, create_logs
 from topo.lab.processes import allow_open_files
 from topo.lab.rig import PING_TIMEOUT, Rig
 from topo.lab.terminal import lend_terminal, run_shell
-from topo.lab.traffic import HEADERS, Stream, Tally
+from topo.lab.traffic import HEADERS, Stream, Tally, Transfer
 
 if TYPE_CHECKING:
     from topo.softswitch import SoftSwitch
@@ -41,6 +41,16 @@ class Traffic:
         if self._final is None:
             self._final = await self._rig.stop_traffic(self._key)
         return self._final
+
+
+class Transfers:
+    """TCP connections that send as fast as they can."""
+
+    def __init__(self, rig: Rig, key: int) -> None:
+        self._rig, self._key = rig, key
+
+    async def peek(self) -> list[Transfer]:
+        return await self._rig.peek_transfers(self._key)
 
 
 class Network:
@@ -78,6 +88,17 @@ class Network:
     async def tcp(self, src: str, dst: str, nbytes: int) -> bool:
         """Whether `nbytes` arrive intact over a new TCP connection. Mininet only."""
         return await self._rig.tcp(self._host(src), self._host(dst), nbytes)
+
+    @asynccontextmanager
+    async def transfers(
+        self, pairs: Iterable[tuple[str, str]], congestion_control: str | None = None
+    ) -> AsyncIterator[Transfers]:
+        """A TCP connection from the first host of each pair to the second. Mininet only."""
+        key = await self._rig.start_transfers([(self._host(a), self._host(b)) for a, b in pairs], congestion_control)
+        try:
+            yield Transfers(self._rig, key)
+        finally:
+            await self._rig.finish(key)
 
     async def start_traffic(self, streams: Iterable[Stream]) -> Traffic:
         streams = list(streams)

@@ -10,7 +10,7 @@ from topo.graph import Topology
 from topo.lab.cables import Cable, End, cables_of
 from topo.lab.pacer import Pacer
 from topo.lab.station import Receiver, Station
-from topo.lab.traffic import Generator, Stream, Tally
+from topo.lab.traffic import Generator, Stream, Tally, Transfer
 
 PING_TIMEOUT = 2.0
 PINGS_AT_ONCE = 64  # at most, and about one a host
@@ -56,6 +56,12 @@ class Rig(ABC):
 
     async def tcp(self, src: str, dst: str, nbytes: int) -> bool:
         raise HitlessError("hosts in memory have no TCP: use a Mininet lab")
+
+    async def start_transfers(self, pairs: Sequence[tuple[str, str]], congestion_control: str | None) -> int:
+        raise HitlessError("hosts in memory have no TCP: use a Mininet lab")
+
+    async def peek_transfers(self, key: int) -> list[Transfer]:
+        raise NotImplementedError
 
     async def prompt(self, shell: Shell, script: str | None) -> int:
         raise HitlessError("a network in memory has no prompt: use a Mininet lab")
@@ -112,7 +118,7 @@ class Rig(ABC):
         return generator.tallies(final=True)
 
     async def finish(self, key: int) -> None:
-        """Ends a capture, a flood or traffic."""
+        """Ends a capture, a flood, traffic or transfers."""
         self._generators.pop(key, None)
         if stop := self._activities.pop(key, None):
             stop()

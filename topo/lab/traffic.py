@@ -66,6 +66,14 @@ class Tally:
         return self if zero == 0 else NotImplemented
 
 
+@dataclass(frozen=True, slots=True)
+class Transfer:
+    """A TCP connection so far."""
+
+    received: int  # bytes, all intact
+    broken: bool
+
+
 class Ledger:
     """Makes one stream's payloads and checks those that arrive. A payload follows from its number and the seed."""
 

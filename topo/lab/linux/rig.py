@@ -1,12 +1,13 @@
 """Builds and runs a Mininet lab, from inside its namespaces."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 
 from topo.graph import Host, Topology
 from topo.lab.backends import Backend
 from topo.lab.cables import Cable, device_ids, ports_of
 from topo.lab.linux import gate, links
+from topo.lab.linux.bulk import BulkTransfer
 from topo.lab.linux.channel import Child
 from topo.lab.linux.host import INTERFACE, LinuxHost, ipv6_addresses
 from topo.lab.linux.interfaces import Interfaces, close_ports
@@ -15,6 +16,7 @@ from topo.lab.linux.nodes import LabNet, run_host_command
 from topo.lab.linux.switches import Bmv2Switches, EmbeddedSwitches, Switches
 from topo.lab.options import Options
 from topo.lab.rig import Progress, Rig, Shell
+from topo.lab.traffic import Transfer
 
 GRPC_PORTS_AFTER = 20000  # below the ports that the kernel hands out
 STARTS_AT_ONCE = 8
@@ -40,6 +42,7 @@ class LinuxRig(Rig):
         self._names = links.interface_names(ports_of(topology))
         self._addresses = {name: f"{address}:{GRPC_PORTS_AFTER + n}" for name, n in device_ids(topology).items()}
         self._switches: Switches = Bmv2Switches(options) if backend == "bmv2" else EmbeddedSwitches(options)
+        self._transfers: dict[int, list[BulkTransfer]] = {}
         self._relay: Child | None = None
         self._interfaces = Interfaces()
         self._rewiring = asyncio.Lock()
@@ -80,6 +83,18 @@ class LinuxRig(Rig):
 
     async def tcp(self, src: str, dst: str, nbytes: int) -> bool:
         return await self.stations[src].transfer(self.stations[dst], nbytes)
+
+    async def start_transfers(self, pairs: Sequence[tuple[str, str]], congestion_control: str | None) -> int:
+        def close() -> None:
+            for transfer in self._transfers.pop(key, []):
+                transfer.close()
+
+        key = self._begin(close)
+        self._transfers[key] = [BulkTransfer(self.stations[a], self.stations[b], congestion_control) for a, b in pairs]
+        return key
+
+    async def peek_transfers(self, key: int) -> list[Transfer]:
+        return [transfer.peek() for transfer in self._transfers[key]]
 
     async def prompt(self, shell: Shell, script: str | None) -> int:
         return await self._run_prompt(self, shell, script)
