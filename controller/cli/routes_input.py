@@ -45,6 +45,9 @@ def starting_update(topology: Topology, spec: str, traffic: str | None, assumed_
             raise InputError(f"{topology.name} comes with no traffic; give TRAFFIC, a CSV file under src,dst,mbps")
         given = update_from_json(document)
         check_paths(topology, given.flows)
+        ours = {frozenset((link.a, link.b)): link.mbps for link in topology.links}
+        if any(link.mbps not in (None, ours.get(frozenset((link.a, link.b)))) for link in given.links or ()):
+            log.warning("ignored the capacities in the update; those of %s count", topology.name)
         flows, sizes = given.flows, {**given.table_sizes, **sizes}
     if assumed_mbps is None and (count := sum(link.mbps is None for link in topology.links)):
         log.warning("%d of the links have no capacity, so took %g Mbit/s; --capacity sets it", count, ASSUMED_MBPS)

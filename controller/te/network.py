@@ -15,6 +15,7 @@ from topo.graph import Link
 Vector = NDArray[np.float64]
 
 ASSUMED_MBPS = 40_000.0  # for links of unknown capacity; the figure of the TLR paper
+NO_LOAD = 1e-30  # a utilisation too small to divide by
 HOP_MS = 1e-6  # so that of two paths with the same delay, the one with fewer hops wins
 
 

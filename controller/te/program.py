@@ -14,10 +14,10 @@ import numpy as np
 
 from controller.te.control import ControlModel
 from controller.te.dijkstra import Path
-from controller.te.network import Vector
+from controller.te.network import NO_LOAD, Vector
 from controller.te.problem import Problem
 from controller.te.routing import Routing
-from topo.errors import HitlessError
+from topo.errors import HitlessError, InputError
 from topo.progress import job
 
 PEAK, BUSIEST, IDLEST, FIRST_PATH = range(4)  # columns
@@ -37,7 +37,7 @@ class Program:
         start = Routing(problem)
         model = problem.control.model if problem.control else ControlModel(alpha=0.0)
         arcs, domains = len(problem.network.ends), len(start.controller_load())
-        self._unit = UNIT / (start.cost() or 1.0)
+        self._unit = UNIT / (start.cost() if start.cost() > NO_LOAD else 1.0)
         self._scale = self._unit / np.concatenate([problem.network.capacity, np.full(domains, model.capacity)])
         # Rows: arcs, controllers against the busiest, controllers against the idlest, seconds, inserts, moves.
         self._seconds_row = arcs + 2 * domains
@@ -68,7 +68,14 @@ class Program:
         rows = np.array([row for column in columns for row in column], dtype=np.int32)
         values = np.array([value for column in columns for value in column.values()])
         count = len(columns)
-        self._highs.addCols(count, cost, np.zeros(count), np.full(count, upper), len(rows), starts[:-1], rows, values)
+        bounds = np.zeros(count), np.full(count, upper)
+        if (
+            self._highs.addCols(count, cost, *bounds, len(rows), starts[:-1], rows, values)
+            == highspy.HighsStatus.kError
+        ):
+            raise InputError(
+                "the largest rate is too many times the smallest capacity for the solver; check their units"
+            )
 
     def _entries(self, flow: int, path: Path) -> dict[int, float]:
         problem, arcs = self.problem, len(self.problem.network.ends)

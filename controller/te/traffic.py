@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from controller.plan.model import Flow, Update
-from controller.te.network import Network
+from controller.te.network import NO_LOAD, Network
 from controller.te.pairs import cheapest_between
 from topo.errors import InputError, unknown
 from topo.graph import Demand, Link, Topology
@@ -66,7 +66,7 @@ def scaled_to_peak(update: Update, peak: float) -> Update:
             load[hop] = load.get(hop, 0.0) + flow.mbps
     network = Network(update.links or ())
     present = max((load.get(network.arc_name(arc), 0) / mbps for arc, mbps in enumerate(network.capacity)), default=0)
-    if not present:
+    if present <= NO_LOAD:
         raise InputError("there is no traffic on any link to scale")
     factor = float(peak / present)
     return replace(update, flows=tuple(replace(flow, mbps=flow.mbps * factor) for flow in update.flows))

@@ -31,7 +31,7 @@ WRITERS = {
     [
         {"capacity_gbps": 10, "latency_us": 500, "src_port": 3, "dst_port": 4},
         {"linkSpeedKbps": 10_000_000, "delayMs": 0.5, "port1": "eth3", "port2": "y-eth4"},
-        {"bandwidth": 10, "unit": "Gbit/s", "delay": 500, "delay_unit": "us", "a_port": 3, "b_port": "4"},
+        {"bandwidth": 10, "unit": "Gbit/s", "delay": 500, "delay_unit": "us", "a_port": 3.0, "b_port": "4"},
         {"speed": "4x2.5G", "propagation_delay_s": 0.0005, "source_port": "p3", "target_port": "p4"},
         {"GBps": 1.25, "ms": 0.5, "sport": 3, "dport": 4},
     ],
@@ -79,6 +79,10 @@ def test_labels(save, label, mbps, delay):
     topology = load_topology(save(node_link({"LinkLabel": label})))
     assert topology.links == [Link("x", "y", mbps, delay)]
     assert label in topology.notes[0]
+
+
+def test_a_capacity_goes_before_a_rate(save):
+    assert load_topology(save(node_link({"rate_mbps": 3, "capacity": 10}))).links == [Link("x", "y", 10)]
 
 
 def test_ids_and_colours_are_no_speeds(save):

@@ -134,3 +134,12 @@ def test_a_bad_path_names_its_flow(old, message):
 def test_bad_arguments(arguments, message):
     with pytest.raises(InputError, match=message):
         run(f"links.csv {arguments}")
+
+
+@pytest.mark.filterwarnings("error")
+def test_absurd_rates_give_an_answer_or_a_message():
+    write("faint.csv", "src,dst,mbps\na,d,1e-315\na,b,1e-315\n")
+    assert json.loads(run("links.csv faint.csv --method emcf --json"))["report"]["fits"]
+    for arguments in ("faint.csv --peak 0.5", "traffic.csv --peak 1e300"):
+        with pytest.raises(InputError, match=r"no traffic|--peak must be"):
+            run(f"links.csv {arguments}")

@@ -12,7 +12,7 @@ from topo.graph import Demand, Topology
 log = logging.getLogger(__name__)
 
 _MININET_SHAPE = re.compile(r"\s*(minimal|single|reversed|linear|tree|torus)\s*(,.*)?", re.IGNORECASE)
-_PYTHON_FILE = re.compile(r"(.+\.py)(?:,(.*))?")
+_PYTHON_FILE = re.compile(r"(.+\.py)(?:,(.*))?", re.IGNORECASE)
 
 
 def load_topology(spec: str, capacity: str | None = None) -> Topology:

@@ -27,7 +27,7 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str, builder: Builder) -> None:
-    first, *others = _parse(unicodedata.normalize("NFC", text), builder)
+    first, *others = _parse(unicodedata.normalize("NFC", text).replace("\xa0", " "), builder)
     if others:
         builder.note(f"read only the first of {1 + len(others)} graphs")
     graph = _Graph(builder.source, first["type"].lower() == "digraph", first["strict"])
@@ -49,7 +49,7 @@ def _parse(text: str, builder: Builder) -> list[Mapping[str, Any]]:
         return [graph.obj_dict for graph in GraphParser.parser.parse_string(text, parse_all=True)]
     except ParseBaseException as error:
         raise InputError(
-            f'{builder.at(error.lineno)}: not valid DOT; quote values such as "10 Mbit/s", and close each bracket'
+            f'{builder.at(error.lineno)}: not valid DOT; quote the likes of "s-1" and "1 Gbit/s", and close brackets'
         ) from None
 
 

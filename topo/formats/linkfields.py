@@ -96,7 +96,8 @@ class LinkReader:
         if isinstance(cell.value, str) and not values.is_figure(cell.value):
             if mbps := titles.speed_in(cell.value, where):
                 return Cell(cell.key, f"{mbps:.6f}Mbps")
-            if not self.own and (titles.names_speed(cell.value) or not re.search(r"\d", cell.value)):
+            strict = self.own and cell.key.strip().lower() in _OWN_KEYS
+            if not strict and (titles.names_speed(cell.value) or not re.search(r"\d", cell.value)):
                 self.builder.note_once(
                     cell.key, f"ignored a {cell.key} that is no number, such as {values.show(cell.value)}"
                 )
@@ -144,7 +145,7 @@ class LinkReader:
 
 
 def cells_of(attributes: Mapping[str, object]) -> tuple[dict[str, Cell], dict[str, object]]:
-    """The attributes by field, and those left over. Of two for one field, the one that names its unit is taken."""
+    """The attributes by field, and those left over. Of two for one field, the second is left over."""
     cells: dict[str, Cell] = {}
     others: dict[str, object] = {}
     for key in _best_first(tuple(attributes)):
@@ -167,7 +168,12 @@ def field_of(key: str) -> tuple[str, str] | None:
 
 @lru_cache(maxsize=1024)
 def _best_first(keys: tuple[str, ...]) -> list[str]:
-    return sorted(keys, key=lambda key: (key.strip().lower() not in _OWN_KEYS, not (field_of(key) or ("", ""))[1]))
+    """Our own key, then one that names its unit. Beside a capacity, a rate is more likely the link's load."""
+
+    def rank(key: str) -> tuple[bool, ...]:
+        return key.strip().lower() not in _OWN_KEYS, "rate" in key.lower(), not (field_of(key) or ("", ""))[1]
+
+    return sorted(keys, key=rank)
 
 
 def _is_bare(value: object) -> bool:

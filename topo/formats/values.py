@@ -94,9 +94,9 @@ def number(value: object, where: str) -> float | None:
 
 def integer(value: object, where: str, low: int, high: int) -> int:
     whole = value
-    if (isinstance(value, str) and re.fullmatch(r"\s*[+-]?\d{1,20}\s*", value)) or (
-        isinstance(value, float) and value.is_integer()
-    ):
+    if isinstance(value, str) and (digits := re.fullmatch(r"\s*([+-]?\d{1,20})(?:[.,]00?)?\s*", value)):
+        whole = int(digits[1])  # spreadsheets write 3 as 3.0 in a column that has gaps
+    elif isinstance(value, float) and value.is_integer():
         whole = int(value)
     if isinstance(whole, bool) or not isinstance(whole, int) or not low <= whole <= high:
         raise InputError(f"{where}: {show(value)} is not a whole number from {low} to {high}")
@@ -110,6 +110,8 @@ def port(value: object, where: str) -> int:
 
 
 def name(value: object, where: str) -> str:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
     if isinstance(value, bool) or not isinstance(value, str | int) or not (text := clean_name(str(value))):
         raise InputError(f"{where}: a name is missing" + ("" if is_blank(value) else f"; found {show(value)}"))
     if len(text) > MAX_NAME:

@@ -1,6 +1,5 @@
 """`hitless optimize`: chooses better routes for a traffic matrix, offline."""
 
-import math
 from pathlib import Path
 from typing import Annotated
 
@@ -77,8 +76,8 @@ def optimize(
         if not 0 <= share <= 1:
             raise InputError(f"{option} must be from 0 to 1, not {share:g}")
     for option, amount in (("--peak", peak), ("--controller-mbps", controller_mbps)):
-        if amount is not None and not 0 < amount < math.inf:
-            raise InputError(f"{option} must be above 0, not {amount:g}")
+        if amount is not None and not 1e-9 <= amount <= 1e9:
+            raise InputError(f"{option} must be above 0, from 1e-9 to 1e9, not {amount:g}")
     check_name(plot)
     if topology == traffic == "-":
         raise InputError("only one of TOPOLOGY and TRAFFIC can be standard input")
