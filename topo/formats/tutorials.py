@@ -51,7 +51,7 @@ def read(document: dict[str, object], builder: Builder) -> None:
         latency, bandwidth = [*cells[2:], None, None][:2]
         given = {"delay_ms": Cell("latency", latency), "mbps": Cell("bandwidth", bandwidth, "Mbps")}
         links.append((where, replace(reader.from_cells(a, b, given, where), a_port=a_port, b_port=b_port)))
-    old = in_p4app or not any(hosts.values())
+    old = in_p4app or (bool(hosts) and not any(hosts.values()))
     if old:  # hosts take the first ports; then the links are sorted as text, with their ends in order
         links.sort(key=lambda item: (hosts.keys().isdisjoint(ends := sorted((item[1].a, item[1].b))), "".join(ends)))
     lab = labfile.Lab(hosts, builder)
