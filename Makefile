@@ -43,7 +43,7 @@ GET_VENV = run `sudo apt install python$(FOUND)-venv` and try again, or name ano
 new_venv = $(strip \
 	$(if $(filter 3.1% 3.2%,$(filter-out 3.1 3.2 3.10,$(FOUND))),, \
 		$(error Hitless needs Python 3.11 or newer, and $(PYTHON) is $(or $(FOUND),not there): $(GET_PYTHON))) \
-	$(if $(shell $(PYTHON) -c 'import ensurepip; print(1)' 2>/dev/null),, \
+	$(if $(shell $(PYTHON) -c 'import ensurepip; print(ensurepip.version())' 2>/dev/null),, \
 		$(error $(PYTHON) cannot make a virtual environment: $(GET_VENV))) \
 	$(PYTHON) -m venv $(if $(filter $(FOUND),$(call version,$(@D)/bin/python)),,--clear) $(@D))
 

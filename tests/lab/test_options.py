@@ -34,6 +34,7 @@ async def test_jumbo_frames_cross_every_kind_of_link(backend, tmp_path):
             await net.send("h1", frame_to(4, 9214), frame_to(4, 9014))  # the first is too large for a host
             await until(lambda: frames)
         assert frames == [frame_to(4, 9014)]
+        assert await net.ping("h4", "h1", timeout=10)  # Linux keeps only 12 such packets while it waits for ARP
         traffic = await net.start_traffic([Stream("h4", "h1", 100, (8972, 8972))])
         await asyncio.sleep(0.1)
         [tally] = await traffic.stop()
