@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 
 from controller.cli.launch import Child
+from controller.store.sqlite import SqliteStore
+from controller.tasks import Tasks
 from tests.live.support import FAST, SLOW, diamond, flowing, lab_with_process, stray_entries, until
 from tests.overload import LOSS_OR_TIME, assert_unharmed
 from topo.errors import HitlessError
@@ -110,3 +112,15 @@ async def test_a_damaged_or_newer_state_file_is_refused_and_left_untouched(tmp_p
             assert await child.process.wait() == 2
             message = child.log.read_text().splitlines()[-1]
             assert complaint in message and str(state) in message and state.read_bytes() == content
+
+
+async def test_a_full_state_file_shows_in_the_stores_status_until_there_is_room(tmp_path):
+    store, tasks = SqliteStore(tmp_path / "state.db"), Tasks()
+    await store.open(tasks, print)
+    store._db.execute("PRAGMA max_page_count = 4")
+    store.put(("note", "long"), {"text": "x" * 50_000})
+    await until(lambda: store.status == "full")
+    store._db.execute("PRAGMA max_page_count = 1000")
+    await until(lambda: store.status == "ok")
+    await tasks.close()
+    await store.close()
