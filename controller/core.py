@@ -22,10 +22,9 @@ from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.session import Dial, open_channel
 from controller.p4rt.switch import Action, Changes, Key
 from controller.settings import Settings
-from controller.setup.arp import ArpRelay
-from controller.setup.first_packets import FirstPackets
 from controller.setup.flooder import Flooder
 from controller.setup.install import Installer
+from controller.setup.modes import Setup
 from controller.setup.paths import Paths
 from controller.store.base import Name, Record, Store
 from controller.tasks import Tasks
@@ -68,7 +67,7 @@ class Controller:
         if not self.cluster.alone and self.settings.setup != "relay":
             raise InputError("several controllers set paths up by relay only")
         self.pipeline = pipeline or Pipeline()
-        self.state = NetworkState(inventory, store or Store(), self.settings.seed)
+        self.state = NetworkState(inventory, store or Store(), self.settings.seed, self.pipeline.labels)
         self.tables = Tables(self.state, dict.fromkeys(inventory.switches, self.pipeline), dial)
         self.metrics = Metrics()
         self.tasks = Tasks()
@@ -116,8 +115,6 @@ class Controller:
         tasks.repeat("path cache", self._warm_up, WARM_UP_SECONDS)
         self.flooder = flooder = Flooder(state, metrics, tasks)
         self.installer = installer = Installer(state, paths, metrics, tasks)
-        self.first_packets = FirstPackets(state, paths, flooder, installer, metrics, tasks, settings, cluster)
-        self.arp = arp = ArpRelay(state, paths, flooder, tasks, settings, cluster)
 
         self.markers = Markers(state)
         self.stepper = stepper = Stepper(state, stats, self.markers, tasks)
@@ -128,9 +125,11 @@ class Controller:
         self.operations = Operations(state, paths, stats, installer, self.executor)
         self.rebalancer = Rebalancer(state, stats, self.executor, self.history, tasks, settings)
         self.audit = Audit(state, stats, metrics, tasks, settings.audit_interval, self._in_flux, self.tables)
-        self.first_packets.on_miss = self.audit.check_soon
+        self.setup = Setup(
+            settings.setup, state, paths, flooder, installer, metrics, tasks, cluster, self.audit.check_soon
+        )
         self.dispatch = Dispatch(
-            state, self.prober, liveness, self.hosts, flooder, arp, self.first_packets, self.markers, metrics, cluster
+            state, self.prober, liveness, self.hosts, flooder, self.setup, self.markers, metrics, cluster
         )
 
     def _in_flux(self, switch: str, key: Key) -> bool:
@@ -179,6 +178,7 @@ class Controller:
 
     def on_packet_out_dropped(self, switch: str, reason: str) -> None:
         self.metrics.packet_outs_dropped.labels(reason).inc()
+        self.metrics.discarded_from[switch][reason] += 1
 
     def on_stream_error(self, switch: str, message: str) -> None:
         self.metrics.stream_errors.inc()

@@ -5,21 +5,18 @@ import logging
 from controller.metrics import Metrics
 from controller.network import frames
 from controller.network.cluster import Cluster
-from controller.network.frames import Arp, Broadcast, Ipv4, MarkerReport, Probe, Silence
+from controller.network.frames import Arp, Data, MarkerReport, Neighbour, Probe, Silence
 from controller.network.hosts import Hosts
 from controller.network.liveness import Liveness
 from controller.network.model import Host, Port
 from controller.network.probes import Prober
 from controller.network.state import NetworkState
-from controller.setup.arp import ArpRelay
-from controller.setup.first_packets import FirstPackets
 from controller.setup.flooder import Flooder
+from controller.setup.modes import Setup
 from controller.update.markers import Markers
 from topo.inventory import CPU_PORT
 
 log = logging.getLogger(__name__)
-
-MAX_FRAME = 9216
 
 
 class Dispatch:
@@ -30,8 +27,7 @@ class Dispatch:
         liveness: Liveness,
         hosts: Hosts,
         flooder: Flooder,
-        arp: ArpRelay,
-        first_packets: FirstPackets,
+        setup: Setup,
         markers: Markers,
         metrics: Metrics,
         cluster: Cluster,
@@ -41,8 +37,7 @@ class Dispatch:
         self._liveness = liveness
         self._hosts = hosts
         self._flooder = flooder
-        self._arp = arp
-        self._first_packets = first_packets
+        self._setup = setup
         self._markers = markers
         self._metrics = metrics
         self._unlisted: set[Port] = set()
@@ -55,24 +50,27 @@ class Dispatch:
         self._metrics.packet_ins.inc()
         try:
             if reason := self._handle(frame, (switch, port)):
-                self._metrics.discarded.labels(reason).inc()
+                self._metrics.discard(switch, reason)
         except Exception:
             log.exception("a frame from %s port %d could not be handled", switch, port)
 
     def _handle(self, frame: bytes, at: Port) -> str | None:
         """Returns why the frame was discarded, if it was."""
-        message = frames.parse(frame) if len(frame) <= MAX_FRAME else None
+        message = frames.parse(frame)
+        state, (switch, port) = self._state, at
         if message is None:
             return "malformed"
         if isinstance(message, Probe | MarkerReport | Silence):
             return self.on_signal(message, at)
-        state, (switch, port) = self._state, at
+        label = frames.label_of(frame, state.labels)
         if port in state.link_ports[switch]:
-            if isinstance(message, Ipv4):
-                self._first_packets.handle(message, frame, at)
-            elif isinstance(message, Arp):
-                self._arp.hop(message, frame, at)
-            return None
+            if label:
+                return self._setup.first_packets.from_link(label, frame, at)
+            if isinstance(message, Arp):
+                return self._setup.arp.from_link(message, frame, at)
+            return "not_carried"
+        if label and not state.station(message.dst_mac):  # from a host, or over a link that has not been found yet
+            return "tagged"
         if port not in state.inventory.switches[switch].ports:
             if at not in self._unlisted:
                 self._unlisted.add(at)
@@ -93,23 +91,40 @@ class Dispatch:
             return "stale_probe"
         return None
 
-    def _from_host(self, message: Ipv4 | Arp | Broadcast, frame: bytes, at: Port) -> str | None:
-        dst_mac = int.from_bytes(frame[:6])
-        if dst_mac >> 16 == frames.TAG_PREFIX:
-            return "tagged"
-        if frames.is_group(dst_mac) and self._flooder.is_echo(frame, at):
+    def _from_host(self, message: Data | Arp | Neighbour, frame: bytes, at: Port) -> str | None:
+        if self._flooder.is_echo(frame, at):
             return "echo"
-        if not isinstance(message, Broadcast):
-            ip, mac = (
-                (message.src, message.src_mac) if isinstance(message, Ipv4) else (message.sender, message.sender_mac)
-            )
-            # Address 0 is that of a host that has none yet: it may broadcast, and is not learnt.
-            if not (self._hosts.heard(Host(ip, mac, *at)) if ip else mac != frames.FABRIC_MAC):
-                return "refused_host"
+        if not self._learn(message, at):
+            return "refused_host"
         if isinstance(message, Arp):
-            self._arp.from_host(message, frame, at)
-        elif isinstance(message, Ipv4) and not frames.is_group(dst_mac):
-            self._first_packets.handle(message, frame, at)
+            return self._arp_from_host(message, frame, at)
+        if isinstance(message, Neighbour):
+            self._setup.neighbours.from_host(message, frame, at)
+        elif not message.multicast:
+            return self._setup.first_packets.from_host(message, frame, at)
         else:
             self._flooder.broadcast(frame, at)
         return None
+
+    def _arp_from_host(self, arp: Arp, frame: bytes, at: Port, checked: bool = False) -> str | None:
+        """Hosts believe any ARP that they get, so one that takes another's address waits until that host is asked."""
+
+        def again() -> None:
+            if reason := self._arp_from_host(arp, frame, at, checked=True):
+                self._metrics.discard(at[0], reason)
+
+        owner = self._state.hosts.get(arp.sender)
+        if owner is None or owner.mac == arp.sender_mac:
+            self._setup.arp.from_host(arp, frame, at)
+        elif checked or not self._hosts.after_check(arp.sender, again):
+            return "refused_host"
+        return None
+
+    def _learn(self, message: Data | Arp | Neighbour, at: Port) -> bool:
+        if isinstance(message, Data):
+            return self._hosts.heard(message.src_mac, at, message.src, not message.multicast)
+        if isinstance(message, Neighbour):
+            return self._hosts.heard(message.src_mac, at)
+        if message.sender:
+            return self._hosts.claimed(Host(message.sender, message.sender_mac, *at), message.announces)
+        return self._hosts.heard(message.sender_mac, at)  # it checks whether an address is free

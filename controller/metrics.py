@@ -1,5 +1,7 @@
 """What the controller counts and times, in Prometheus's terms."""
 
+import collections
+
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
@@ -17,10 +19,16 @@ class Metrics:
         self.discarded = self._counter("packets_discarded", "Frames that the controller did not pass on", "reason")
         self.packet_outs_dropped = self._counter("packet_outs_dropped", "Frames that never left for a switch", "reason")
         self.stream_errors = self._counter("stream_errors", "Errors that switches reported on their P4Runtime streams")
+        self.discarded_from: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
         self.updates = self._counter("updates", "Finished updates", "kind", "result")
         self.held = self._counter("packets_held", "Packets that waited in a delay queue")
         self.repaired = self._counter("entries_repaired", "Entries that read-back found wrong")
         self.peer_requests = self._counter("peer_requests", "Requests from other controllers")
+
+    def discard(self, switch: str, reason: str) -> None:
+        """Counts a frame that came from this switch, and that the controller does not pass on."""
+        self.discarded.labels(reason).inc()
+        self.discarded_from[switch][reason] += 1
 
     def _timer(self, name: str, text: str) -> Histogram:
         return Histogram(f"hitless_{name}_seconds", text, buckets=_SECONDS, registry=self.registry)

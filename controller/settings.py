@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from topo.errors import unknown
 
-# For each mode of path setup: whether ARP is zero-hop, and how the first packets of a flow travel.
+# For each mode of path setup: how ARP travels, and how the first packets of a flow do. See controller/setup/modes.py.
 MODES = {
-    "relay": (True, "relay"),
-    "zhpro": (True, "parallel"),
-    "hop-by-hop": (False, "hop"),
-    "zero-hop-only": (True, "hop"),
-    "parallel-only": (False, "parallel"),
+    "relay": ("zero-hop", "relay"),
+    "zhpro": ("zero-hop", "rules-first"),
+    "hop-by-hop": ("hop-by-hop", "hop-by-hop"),
+    "zero-hop-only": ("zero-hop", "hop-by-hop"),
+    "parallel-only": ("hop-by-hop", "rules-first"),
 }
 
 

@@ -1,66 +1,89 @@
-// The Hitless data plane. Every switch runs this program; a packet is dropped unless a stage says otherwise.
+// The Hitless data plane. Every switch runs this program. Each stage names the one that follows in `meta.next`.
 
 #include <core.p4>
 #include <v1model.p4>
 
 #include "include/headers.p4"
 #include "include/parser.p4"
-#include "include/admission.p4"
 #include "include/liveness.p4"
+#include "include/punt.p4"
+#include "include/admission.p4"
+#include "include/classification.p4"
 #include "include/delay_queue.p4"
 #include "include/forwarding.p4"
+#include "include/next_hop.p4"
 #include "include/gateway.p4"
-#include "include/punt.p4"
 
 control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    Links() links;
     Admission() admission;
-    Liveness() liveness;
+    Classification() classification;
     DelayQueue() queue;
     Forwarding() forwarding;
+    NextHop() next_hop;
     Gateway() gateway;
     Punt() punt;
 
     counter(DROP_REASONS, CounterType.packets) drops;
 
+    // On BMv2 every condition and every run of statements costs time, so a packet in transit skips two whole blocks.
     apply {
-        mark_to_drop(std);
-        admission.apply(hdr, meta, std);
-        liveness.apply(hdr, meta, std);
-        if (meta.next == Next.QUEUE) {
-            queue.apply(hdr, meta, std);
+        links.apply(meta);
+        if (!(meta.from_link && meta.next == Next.FORWARD)) {
+            admission.apply(hdr, meta, std);
+            if (meta.next == Next.CLASSIFY) {
+                classification.apply(hdr, meta, std);
+            }
         }
+
+        // Every packet of a host passes here once at each switch with an `instance_type` other than RESUBMITTED.
         if (meta.next == Next.FORWARD) {
-            forwarding.apply(hdr, meta, std);
+            queue.apply(hdr, meta, std);
+            if (meta.next == Next.FORWARD) {
+                forwarding.apply(hdr, meta, std);
+            }
         }
-        if (meta.next == Next.GATEWAY) {
-            gateway.apply(hdr, meta, std);
-        }
-        if (meta.next == Next.PUNT) {
-            punt.apply(hdr, meta, std);
-        }
-        if (meta.next == Next.DROP) {
-            drops.count((bit<32>) (bit<3>) meta.reason);
-        }
-        if (meta.releasing) {
-            // The copy comes back for the next parked packet. It waits for the egress thread that serves this one,
-            // so a release cannot outrun the port, and in a queue of its own, so traffic cannot crowd it out.
-            clone(CloneType.I2E, FIRST_TOKEN_SESSION + (bit<32>) std.egress_spec[1:0]);
+
+        if (meta.next != Next.FORWARD || hdr.marker.isValid() || meta.releasing) {
+            next_hop.apply(hdr, meta, std);
+            if (meta.next != Next.DONE) {
+                if (meta.next == Next.GATEWAY) {
+                    gateway.apply(hdr, meta, std);
+                } else if (meta.next == Next.MULTICAST) {
+                    meta.next = meta.from_link ? Next.DROP : Next.PUNT;
+                }
+                if (meta.next == Next.PUNT) {
+                    punt.apply(hdr, meta, std);
+                }
+                if (meta.next == Next.DROP) {
+                    mark_to_drop(std);
+                    drops.count((bit<32>) (bit<4>) meta.reason);
+                }
+            }
+            if (meta.releasing) {
+                // The copy comes back for the next parked packet. It waits for the egress thread that serves this one,
+                // so a release cannot outrun the port, and in a queue of its own, so traffic cannot crowd it out.
+                clone(CloneType.I2E, FIRST_TOKEN_SESSION + (bit<32>) std.egress_spec[1:0]);
+            }
         }
     }
 }
 
 control FabricEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
-        if (std.egress_port >= FIRST_TOKEN_PORT) {
-            hdr.packet_out.setInvalid();
-            hdr.ethernet.dst = BROADCAST_MAC;
-            hdr.signal.kind = Signal.TOKEN;
-            recirculate_preserving_field_list(KEEP_NOTHING);
-        } else if (std.egress_port == CPU_PORT) {
-            hdr.packet_in.setValid();
-            hdr.packet_in.port = meta.port;
-            if (hdr.beat.isValid() && hdr.beat.ports == 0) {
-                mark_to_drop(std);
+        if (std.instance_type != NORMAL || std.egress_port == CPU_PORT) {
+            if (std.instance_type == CLONED && hdr.marker.isValid()) {
+                hdr.packet_out.setInvalid();
+                hdr.signal.kind = Signal.TOKEN;
+                recirculate_preserving_field_list(KEEP_NOTHING);
+            } else if (std.egress_port == CPU_PORT) {
+                hdr.packet_in.setValid();
+                hdr.packet_in.port = meta.port;
+                if (hdr.beat.isValid() && hdr.beat.ports == 0) {
+                    mark_to_drop(std);
+                } else if (std.instance_type == CLONED && hdr.arp.isValid()) {
+                    hdr.ethernet.dst = FABRIC_MAC;  // which tells the controller not to pass it on
+                }
             }
         }
     }

@@ -38,6 +38,8 @@ class NamedHost:
     switch: str | None = None
     port: int | None = None
     mbps: float | None = None  # of its link
+    gateway: str | None = None  # the controller answers pings to it, unless a host has that address
+    ipv6: str | None = None
 
 
 @dataclass(slots=True)

@@ -1,6 +1,7 @@
 """Fills in what a description leaves out and a running network needs: hosts, ports and MAC addresses."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from ipaddress import IPv4Address
 from itertools import count
@@ -83,3 +84,11 @@ def _free_macs(taken: set[str | None]) -> Iterator[str]:
     """Locally administered addresses that end in the host's number."""
     macs = ((0x02 << 40 | number).to_bytes(6).hex(":") for number in count(1))
     return (mac for mac in macs if mac not in taken)
+
+
+def ipv6_addresses(hosts: Sequence[Host]) -> dict[str, str]:
+    """h12 gets fd00::12. Unless every name ends in a number of its own, hosts are numbered in their order."""
+    numbers = [int(found[1]) if (found := re.search(r"\D(\d{1,4})$", host.name, re.A)) else 0 for host in hosts]
+    if 0 in numbers or len(set(numbers)) < len(numbers):
+        numbers = list(range(1, len(hosts) + 1))
+    return {host.name: f"fd00::{number}" for host, number in zip(hosts, numbers, strict=True)}

@@ -117,12 +117,13 @@ def _flow_id(key: FlowKey) -> str:
 
 
 def _flow(controller: Controller, key: FlowKey) -> dict[str, Any]:
-    state, path = controller.state, controller.state.flows[key].path
+    state, flow = controller.state, controller.state.flows[key]
     return {
         "id": _flow_id(key),
-        "src": state.label(key[0]),
-        "dst": state.label(key[1]),
-        "path": path,
-        "cut": not state.intact(path),
+        "src": state.label(flow.src.ip),
+        "dst": state.label(flow.dst.ip),
+        "match": str(flow.match) if flow.match else None,
+        "path": flow.path,
+        "cut": not state.intact(flow.path),
         "mbps": controller.stats.usage(key).mbps,
     }

@@ -1,5 +1,6 @@
 """What the controller knows, as the JSON of /v1."""
 
+from collections import Counter
 from typing import Any
 
 from controller import clock
@@ -22,11 +23,18 @@ def switches(controller: Controller) -> Rows:
             "controller": controller.cluster.owner(name),
             "flows": len(state.flows_at[name]),
             "drained": (name,) in state.drains,
-            "drops": controller.stats.drops.get(name, {}),
+            "drops": _drops(controller, name),
             "problem": controller.discovery.problem(name) or state.switches[name].problem,
         }
         for name, device in state.inventory.switches.items()
     ]
+
+
+def _drops(controller: Controller, switch: str) -> dict[str, int]:
+    """What the switch dropped, and what the controller dropped of the frames that came from it."""
+    drops = Counter(controller.stats.drops.get(switch, {}))
+    drops.update(controller.metrics.discarded_from.get(switch, {}))
+    return dict(drops)
 
 
 def links(controller: Controller) -> Rows:
@@ -56,7 +64,8 @@ def hosts(controller: Controller) -> Rows:
     return [
         {
             "name": state.names.get(ip),
-            "ip": ip_text(ip),
+            "ip": ip_text(ip) if host.addressed else None,
+            "ipv6": list(map(str, state.ipv6_of(host.mac))) if state.station(host.mac) == host else [],
             **_place(host),
             "quiet_seconds": now - state.seen[ip],
             "conflict": _place(conflicts[ip][0]) if ip in conflicts else None,
@@ -71,12 +80,13 @@ def _place(host: Host) -> dict[str, Any]:
 
 def flows(controller: Controller) -> Rows:
     state, rows = controller.state, []
-    for key, flow in sorted(state.flows.items()):
+    for key, flow in sorted(state.flows.items(), key=lambda item: (item[1].src, item[1].dst, item[0])):
         usage = controller.stats.usage(key)
         rows.append(
             {
-                "src": state.label(key[0]),
-                "dst": state.label(key[1]),
+                "src": state.label(flow.src.ip),
+                "dst": state.label(flow.dst.ip),
+                "match": str(flow.match) if flow.match else None,
                 "path": flow.path,
                 "state": _flow_state(controller, flow),
                 "mbps": usage.mbps,

@@ -47,7 +47,7 @@ async def perform(topology: Topology, backend: Backend) -> dict[str, Any]:
             count = 1 if mode != "relay" and len(fast) > LONG_PATH else PINGS
             pings = [await trials.first_ping(net, controller, src.name, dst.name, mode, True) for _ in range(count)]
             report["first_ping_ms"][mode] = statistics.median(result.ping for result in pings) * 1000
-        controller.settings.setup = "relay"
+        controller.setup.restart("relay")
         slow = _detour(controller, fast)
         report["moves"] = [
             await _move(net, controller, src, dst, slow, fast, how) for how in ("oneshot", "auto") if slow

@@ -28,7 +28,7 @@ async def controlled(
     """A controller that has the whole network ready, and knows its hosts."""
     async with Controller(net.inventory, settings, store) as controller:
         headway = Headway(progress)
-        while not controller.ready or len(controller.state.hosts) < len(net.inventory.hosts):
+        while not controller.ready or controller.state.names.keys() - controller.state.hosts.keys():
             headway.note(controller.progress())
             if headway.stalled:
                 raise HitlessError(
@@ -62,8 +62,8 @@ class FirstPing(NamedTuple):
 
 async def first_ping(net: Network, controller: Controller, src: str, dst: str, mode: str, known: bool) -> FirstPing:
     """In seconds."""
-    controller.settings.setup = mode
     await start_afresh(net, controller, *(() if known else (src, dst)))
+    controller.setup.restart(mode)
     await asyncio.sleep(0.2)
     spans: list[tuple[float, float]] = []
     controller.installer.on_installed.append(note := lambda start, end: spans.append((start, end)))

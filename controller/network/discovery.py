@@ -126,7 +126,7 @@ class Discovery:
     def _has_host(self, end: Port) -> bool:
         """Hosts are sent no probes and believed none, so two of them cannot pose as a link by passing probes on."""
         return end[1] not in self._state.link_ports[end[0]] and (
-            end in self._host_ports or bool(self._state.hosts_at.get(end))
+            end in self._host_ports or any(self._state.hosts[ip].addressed for ip in self._state.hosts_at.get(end, ()))
         )
 
     async def _explore(self, end: Port) -> None:

@@ -3,10 +3,12 @@
 import asyncio
 import logging
 from collections import defaultdict
+from collections.abc import Callable
 
 from controller import clock
 from controller.network import frames
-from controller.network.model import Host
+from controller.network.directory import free_number
+from controller.network.model import UNADDRESSED, Host, Port
 from controller.network.state import NetworkState
 from controller.tasks import Tasks
 
@@ -15,10 +17,12 @@ log = logging.getLogger(__name__)
 MAX_HOSTS = 65536
 MAX_HOSTS_A_PORT = 256
 MAX_CONFLICTS = 256
+MAX_WAITING_CLAIMS = 8  # of one address
 ASKS = 3
 CLAIM_SECONDS = 0.06  # for each of ASKS, before an address passes to another claimant
 AGE_SECONDS = 0.5  # likewise, before a quiet host is forgotten
 CONFLICT_SECONDS = 5.0  # a verdict stands for so long
+UNADDRESSED_AGES = 10  # a host with no address cannot be asked, and is kept for so many times the age
 
 
 class Hosts:
@@ -26,7 +30,7 @@ class Hosts:
         self._state = state
         self._tasks = tasks
         self._age = age
-        self._checking: set[int] = set()
+        self._checking: dict[int, list[Callable[[], None]]] = {}  # by address, with what waits for the result
         self._listed: dict[str, list[tuple[int, int]]] = defaultdict(list)
         for named in state.inventory.hosts:
             if named.switch and named.port:
@@ -39,24 +43,65 @@ class Hosts:
         for port, ip in self._listed[switch]:
             self._state.switches[switch].send(port, frames.arp_probe(ip))
 
-    def heard(self, claim: Host) -> bool:
-        """Notes a packet's sender. False if its packet should go no further."""
+    # Each of these two notes a frame's sender, and returns False if the frame should go no further.
+
+    def heard(self, mac: int, at: Port, source: int = 0, unicast: bool = False) -> bool:
+        """`source` is the IPv4 source, if any. A router passes on others' packets, so it counts only for a new host."""
+        state = self._state
+        if not frames.could_be_sender(mac):
+            return False
+        if not state.labels:  # such a program tells hosts apart by address alone
+            return not source or self.claimed(Host(source, mac, *at))
+        station = state.station(mac)
+        if station and station.addressed:
+            return self.claimed(Host(station.ip, mac, *at))
+        if frames.could_be_address(source) and (source not in state.hosts or (unicast and station is None)):
+            self.claimed(Host(source, mac, *at))
+            if source in self._checking or state.station(mac) != station:
+                return True
+        if station and station.place == at:
+            state.seen[station.ip] = clock.now()
+            return True
+        number = station.ip if station else free_number(UNADDRESSED, frames.mac_text(mac), state.hosts)
+        return self._learn(Host(number, mac, *at))
+
+    def claimed(self, claim: Host, announced: bool = False) -> bool:
+        """For a host that says that it has this address. One that has `announced` it is looked into at once."""
         state = self._state
         known = state.hosts.get(claim.ip)
-        if known == claim:
+        if known and (known.mac, known.place) == (claim.mac, claim.place):
             state.seen[claim.ip] = clock.now()
-        elif not frames.could_be_host(claim.ip, claim.mac):
+            return True
+        if not frames.could_be_address(claim.ip) or not frames.could_be_sender(claim.mac):
             return False
-        elif known is None:
-            if len(state.hosts) >= MAX_HOSTS or len(state.hosts_at[claim.switch, claim.port]) >= MAX_HOSTS_A_PORT:
-                return False
-            state.save_host(claim.ip, claim)
-            log.debug("host %s is at %s port %d", state.label(claim.ip), claim.switch, claim.port)
-        elif claim.ip in self.conflicts and clock.now() - self.conflicts[claim.ip][1] < CONFLICT_SECONDS:
-            return False
-        elif claim.ip not in self._checking:
-            self._checking.add(claim.ip)
+        if known is None:
+            return self._learn(claim)
+        refused = claim.ip in self.conflicts and clock.now() - self.conflicts[claim.ip][1] < CONFLICT_SECONDS
+        if (announced or not refused) and claim.ip not in self._checking:
+            self._checking[claim.ip] = []
             self._tasks.spawn(self._settle(known, claim))
+        return announced or not refused
+
+    def after_check(self, ip: int, then: Callable[[], None]) -> bool:
+        """Has `then` called once the owner of this address has been asked. False if it is not, or too many wait."""
+        if fits := ip in self._checking and len(self._checking[ip]) < MAX_WAITING_CLAIMS:
+            self._checking[ip].append(then)
+        return fits
+
+    def _learn(self, host: Host) -> bool:
+        """False if there is no room for it."""
+        state = self._state
+        at_port = state.hosts_at[host.place]
+        if host.ip not in at_port and (len(at_port) >= MAX_HOSTS_A_PORT or len(state.hosts) >= MAX_HOSTS):
+            return False
+        others = [other for other in state.hosts_of(host.mac) if other.ip != host.ip]
+        state.save_host(host.ip, host._replace(alias=any(other.addressed and not other.alias for other in others)))
+        for other in others:
+            if not other.addressed:
+                state.save_host(other.ip, None)
+            elif other.place != host.place and state.labels:
+                self.claimed(other._replace(switch=host.switch, port=host.port))  # its addresses move with a MAC
+        log.debug("host %s is at %s port %d", state.label(host.ip), host.switch, host.port)
         return True
 
     async def _settle(self, known: Host, claim: Host) -> None:
@@ -70,9 +115,8 @@ class Hosts:
             self.conflicts[known.ip] = claim, clock.now()
             if len(self.conflicts) > MAX_CONFLICTS:
                 del self.conflicts[next(iter(self.conflicts))]
-        else:
+        elif self._learn(claim):
             self.conflicts.pop(known.ip, None)
-            self._state.save_host(known.ip, claim)
             log.info("host %s is now %s", name, _place(claim))
 
     async def _age_out(self) -> None:
@@ -80,9 +124,14 @@ class Hosts:
         self.conflicts = {ip: entry for ip, entry in self.conflicts.items() if now - entry[1] < 12 * CONFLICT_SECONDS}
         for ip in [ip for ip, seen in state.seen.items() if now - seen > self._age]:
             host = state.hosts.get(ip)
-            switch = state.switches[host.switch] if host else None
-            if host and switch and switch.local and state.responsive(host.switch) and ip not in self._checking:
-                self._checking.add(ip)
+            if not (host and state.switches[host.switch].local and state.responsive(host.switch)):
+                continue
+            if not host.addressed:
+                too_old = now - state.seen[ip] > self._age * UNADDRESSED_AGES
+                if (too_old and not state.shared.delivers_to(host)) or host.port in state.link_ports[host.switch]:
+                    state.save_host(ip, None)
+            elif ip not in self._checking:
+                self._checking[ip] = []
                 self._tasks.spawn(self._forget_if_silent(host))
                 await asyncio.sleep(0.005)
 
@@ -101,7 +150,8 @@ class Hosts:
                     return True
             return False
         finally:
-            self._checking.discard(host.ip)
+            for waiting in self._checking.pop(host.ip):
+                asyncio.get_running_loop().call_soon(waiting)  # by then the caller has acted on the answer
 
 
 def _place(host: Host) -> str:

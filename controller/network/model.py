@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 from controller import clock
+from controller.network.match import Match, parse_match
 from controller.plan.model import Path, Rules
 from controller.plan.walks import resting_rules, walk
 from controller.store.base import Record
@@ -14,19 +15,35 @@ Place = tuple[str, ...]  # a switch, or the two ends of a link in order
 
 FRESH_SECONDS = 1.0
 
+# A label's two numbers are hosts' IPv4 addresses, or come from these ranges, in which no host has one.
+CLASSES = range(0xE000_0000, 0xF000_0000)  # in place of the source, for a class of traffic
+UNADDRESSED = range(0xF000_0000, 0xFFFF_FFFF)  # for a host that has no IPv4 address
+
 
 class Host(NamedTuple):
+    """An IPv4 address, or a number from UNADDRESSED, with the MAC and the port that have it."""
+
     ip: int
     mac: int
     switch: str
     port: int
+    alias: bool = False  # its MAC had another address first
+
+    @property
+    def place(self) -> Port:
+        return self.switch, self.port
+
+    @property
+    def addressed(self) -> bool:
+        return self.ip < UNADDRESSED.start
 
     @classmethod
     def load(cls, record: Record) -> Self:
-        return cls(int(record["ip"]), int(record["mac"]), record["switch"], int(record["port"]))
+        return cls(int(record["ip"]), int(record["mac"]), record["switch"], int(record["port"]), "alias" in record)
 
     def record(self) -> Record:
-        return self._asdict()
+        record = {"ip": self.ip, "mac": self.mac, "switch": self.switch, "port": self.port}
+        return record | {"alias": True} if self.alias else record
 
 
 class Link(NamedTuple):
@@ -53,13 +70,15 @@ class Link(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Flow:
-    """One direction between two hosts, with the hosts as they were when it was installed."""
+    """What one host sends to another, or one class of that, with the hosts as they were when it was installed."""
 
     src: Host
     dst: Host
     path: Path
     rules: Rules
     limit_mbps: float | None = None
+    match: Match | None = None
+    number: int = 0  # from CLASSES, if it has a match
     born: float = field(default=0.0, compare=False)  # when it was installed; 0 if before this controller started
     # Until then, its packets may still miss a rule that is on its way, and are relayed.
     fresh_until: float = field(default=0.0, compare=False)
@@ -71,7 +90,7 @@ class Flow:
 
     @property
     def key(self) -> FlowKey:
-        return self.src.ip, self.dst.ip
+        return self.number or self.src.ip, self.dst.ip
 
     @property
     def settled(self) -> bool:
@@ -85,6 +104,8 @@ class Flow:
     @classmethod
     def load(cls, record: Record) -> Self:
         flow = cls.along(Host.load(record["src"]), Host.load(record["dst"]), tuple(record["path"]))
+        if "match" in record:
+            flow = replace(flow, match=parse_match(record["match"]), number=record["number"])
         if "rules" in record:
             rules = {(switch, tag): (to, new_tag) for switch, tag, to, new_tag in record["rules"]}
             return replace(flow, rules=rules, limit_mbps=record["limit_mbps"], fresh_until=0.0)
@@ -92,6 +113,8 @@ class Flow:
 
     def record(self) -> Record:
         record: Record = {"src": self.src.record(), "dst": self.dst.record(), "path": self.path}
+        if self.match:
+            record |= {"match": str(self.match), "number": self.number}
         if not self.settled:
             record |= {"rules": [[*node, *to] for node, to in self.rules.items()], "limit_mbps": self.limit_mbps}
         return record

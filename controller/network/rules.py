@@ -4,7 +4,9 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterable
 
-from controller.network.model import Flow, FlowKey, Host
+from controller.network.frames import BROADCAST_MAC, FABRIC_MAC
+from controller.network.model import Flow, FlowKey
+from controller.network.shared import action_for
 from controller.network.state import NetworkState
 from controller.p4rt.switch import Action, Key
 from controller.plan.model import Node
@@ -13,7 +15,9 @@ from topo.inventory import CPU_PORT
 Batches = dict[str, dict[Key, Action | None]]  # by switch
 
 LINKS_GROUP = 1
-TOKEN_PORTS = {1: 504, 2: 505, 3: 506, 4: 507}  # by clone session
+# The port of each clone session: four are for tokens, and one for copies to the controller.
+SESSIONS = {1: 248, 2: 249, 3: 250, 4: 251, 32000: CPU_PORT}
+SESSIONS_WITHOUT_LABELS = {1: 504, 2: 505, 3: 506, 4: 507}
 PUNT_LIMITS = {"packet_meter": (2000, 2000), "query_meter": (100, 500)}  # a port's packets a second, and its burst
 NON_TCP_CELLS = 16384
 DROP_REASONS = ("not_carried", "malformed", "forged", "throttled", "punt_limit")
@@ -53,26 +57,43 @@ def source(limit_mbps: float | None) -> Action:
     return ("admit", ()) if limit_mbps is None else ("throttle", (min(round(limit_mbps * 1000), 2**32 - 1),))
 
 
-def delivery(host: Host) -> tuple[Key, Action]:
-    """One entry serves every flow to the host."""
-    return ("deliveries", (host.ip,)), ("deliver", (host.port, host.mac))
+def class_entries(state: NetworkState, flow: Flow) -> dict[Key, Action]:
+    """What turns a class's traffic into its flow, at its first switch."""
+    alternatives = flow.match.alternatives if flow.match and state.labels else []
+    return {
+        ("classes", (priority, flow.src.ip, flow.dst.ip, *fields)): ("split", (flow.number,))
+        for priority, *fields in alternatives
+    }
 
 
-def shared_delivery(state: NetworkState, switch: str, ip: int) -> Action | None:
-    """What the flows that end here call for. For a moment after a host has changed, they may disagree."""
-    hosts = state.receivers.get((switch, ip), ())
-    return delivery(state.hosts[ip] if state.hosts.get(ip) in hosts else next(iter(hosts)))[1] if hosts else None
+def gateway_macs(state: NetworkState, switch: str) -> set[int]:
+    """What is sent to these goes by its IPv4 destination."""
+    if not state.labels:
+        return set()
+    learnt = (mac for used in state.gateways.get(switch, {}).values() for mac in used["macs"] if not state.station(mac))
+    return {BROADCAST_MAC, FABRIC_MAC, *learnt}
+
+
+def shared(state: NetworkState, switch: str, key: Key) -> Action | None:
+    """An entry about a host, if any flow needs it. Where the flows disagree, the one that is up to date wins."""
+    table, (value, *_) = key
+    if hosts := state.shared.at[switch].get(key):
+        if len(hosts) == 1:
+            return action_for(table, next(iter(hosts)))
+        return action_for(table, max(hosts, key=lambda h: (state.station(h.mac) == h, state.hosts.get(h.ip) == h, h)))
+    return ("to_gateway", ()) if table == "dst_macs" and value in gateway_macs(state, switch) else None
 
 
 def flow_entries(state: NetworkState, flows: Iterable[Flow]) -> Batches:
-    """A flow's `sources` entry lets its packets in, and so comes last in its batch."""
+    """All but `class_entries`. A flow's `sources` entry lets its packets in, and so comes last in its batch."""
     entries = batches()
     for flow in flows:
         untagged = route_key(flow.key, 0)
         for (switch, tag), to in flow.rules.items():
             entries[switch][route_key(flow.key, tag) if tag else untagged] = route(state, switch, to)
-        key, action = delivery(flow.dst)
-        entries[flow.dst.switch][key] = action
+        for switch, key, host in state.shared.of(flow):
+            disputed = len(state.shared.at[switch].get(key, ())) > 1
+            entries[switch][key] = shared(state, switch, key) if disputed else action_for(key[0], host)
         entries[flow.src.switch][source_key(flow)] = source(flow.limit_mbps)
     return entries
 
@@ -89,7 +110,7 @@ def link_entries(state: NetworkState, switch: str) -> dict[Key, Action | None]:
 def wanted(state: NetworkState, switch: str) -> dict[Key, Action]:
     """Everything that the switch should have between the steps of updates."""
     entries = link_entries(state, switch)
-    for session, port in TOKEN_PORTS.items():
+    for session, port in sessions(state).items():
         entries["sessions", (session,)] = "replicate", (port,)
     for meter, limit in PUNT_LIMITS.items():
         for port in state.inventory.switches[switch].ports:
@@ -100,12 +121,17 @@ def wanted(state: NetworkState, switch: str) -> dict[Key, Action]:
                 entries[route_key(flow.key, tag)] = route(state, switch, to)
         if flow.src.switch == switch:
             entries[source_key(flow)] = source(flow.limit_mbps)
-        if flow.dst.switch == switch:
-            entries[delivery(flow.dst)[0]] = shared_delivery(state, switch, flow.dst.ip)
+            entries |= class_entries(state, flow)
+    for key in [*state.shared.at[switch], *(("dst_macs", (mac,)) for mac in gateway_macs(state, switch))]:
+        entries[key] = shared(state, switch, key)
     return {key: action for key, action in entries.items() if action}
+
+
+def sessions(state: NetworkState) -> dict[int, int]:
+    return SESSIONS if state.labels else SESSIONS_WITHOUT_LABELS
 
 
 def is_ours(key: Key) -> bool:
     """Other multicast groups and clone sessions may belong to a user's extension of the program."""
     table, match = key
-    return match[0] == LINKS_GROUP if table == "groups" else match[0] in TOKEN_PORTS if table == "sessions" else True
+    return match[0] == LINKS_GROUP if table == "groups" else match[0] in SESSIONS if table == "sessions" else True

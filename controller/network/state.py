@@ -7,38 +7,37 @@ import random
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from ipaddress import IPv6Address
 from itertools import pairwise
 
 from controller import clock
-from controller.network.frames import ip_number, ip_text
+from controller.network.directory import HostDirectory
 from controller.network.model import Flow, FlowKey, Host, Link, Place, Port
+from controller.network.shared import SharedEntries
 from controller.p4rt.switch import Switch
 from controller.plan.model import Path
 from controller.store.base import Name, Record, Store
-from topo.errors import InputError, unknown
+from topo.errors import unknown
 from topo.inventory import Inventory
 
 RETURN_SECONDS = 0.7
 
 
-class NetworkState:
-    def __init__(self, inventory: Inventory, store: Store, seed: int | None = None) -> None:
+class NetworkState(HostDirectory):
+    def __init__(self, inventory: Inventory, store: Store, seed: int | None = None, labels: bool = True) -> None:
+        super().__init__(inventory, store, labels)
         self.random = random.SystemRandom() if seed is None else random.Random(seed)
         self.inventory = inventory
-        self.store = store
         self.switches: dict[str, Switch] = {}
         self.links: dict[Port, Link] = {}  # under both of its ends
         self.neighbours: dict[str, dict[str, Link]] = {name: {} for name in inventory.switches}
         self._parallel: dict[tuple[str, str], dict[Port, Link]] = defaultdict(dict)
-        self.hosts: dict[int, Host] = {}
-        self.hosts_at: dict[Port, set[int]] = defaultdict(set)
-        self.seen: dict[int, float] = {}  # when each host last sent something
         self.flows: dict[FlowKey, Flow] = {}
         self.flows_at: dict[str, set[FlowKey]] = defaultdict(set)
         self.entering: Counter[Port] = Counter()  # flows, by the port that they come from
         self.flows_on: Counter[tuple[str, str]] = Counter()  # by each direction of each link
         self.routes_at: Counter[str] = Counter()
-        self.receivers: dict[tuple[str, int], Counter[Host]] = defaultdict(Counter)  # flows, by last switch and address
+        self.shared = SharedEntries(labels)
         self.drains: dict[Place, Record] = {}
         self.records: dict[str, dict[str, Record]] = defaultdict(dict)  # the kinds that others interpret
 
@@ -46,9 +45,7 @@ class NetworkState:
         self.suspects: set[FlowKey] = set()  # flows that some change may have left in need of repair
         self.on_change: list[Callable[[], None]] = []  # of that, or of a host's place
         self.on_rewired: list[Callable[[str], None]] = []  # a switch now reaches a neighbour by another port
-        self.on_host: list[Callable[[Host], None]] = []
 
-        self.names = {ip_number(host.ip): host.name for host in inventory.hosts}
         self.capacity = {tuple(sorted((link.a, link.b))): link.mbps for link in inventory.links}
         self.has_capacities = any(self.capacity.values())
         self.host_capacity = {(host.switch, host.port): host.mbps for host in inventory.hosts if host.mbps}
@@ -130,10 +127,9 @@ class NetworkState:
         """In seconds."""
         return sum(link.delay_ms for a, b in pairwise(path) if (link := self.neighbours[a].get(b))) / 1000
 
-    def label(self, ip: int) -> str:
-        return self.names.get(ip) or ip_text(ip)
-
     def flow_label(self, key: FlowKey) -> str:
+        if (flow := self.flows.get(key)) and flow.match:
+            return f"{self.label(flow.src.ip)}>{self.label(flow.dst.ip)} {flow.match}"
         return f"{self.label(key[0])}>{self.label(key[1])}"
 
     def is_current(self, flow: Flow) -> bool:
@@ -144,16 +140,6 @@ class NetworkState:
         if name not in self.inventory.switches:
             raise unknown("switch", name, self.inventory.switches)
         return name
-
-    def find_host(self, name: str) -> Host:
-        """By its name or its address."""
-        try:
-            ip = next((ip for ip, known in self.names.items() if known == name), None) or ip_number(name)
-        except ValueError:
-            raise unknown("host", name, self.names.values()) from None
-        if ip not in self.hosts:
-            raise InputError(f"host {name} has not been seen; it is learnt from the first packet that it sends")
-        return self.hosts[ip]
 
     # Changes
 
@@ -177,10 +163,6 @@ class NetworkState:
     def save_link(self, link: Link, keep: bool = True) -> None:
         self._set_link(link.ends[0], link if keep else None)
         self.store.put(("link", json.dumps(link.ends[0])), link._asdict() if keep else None)
-
-    def save_host(self, ip: int, host: Host | None) -> None:
-        self.store.put(("host", str(ip)), host.record() if host else None)
-        self._set_host(ip, host)
 
     def save_flow(self, key: FlowKey, flow: Flow | None) -> None:
         self._set_flow(key, flow)
@@ -206,6 +188,10 @@ class NetworkState:
             host = Host.load(record) if record else None
             if host is None or host.switch in known:
                 self._set_host(int(key), host)
+        elif kind == "ipv6":
+            self._set_ipv6(IPv6Address(key), record["mac"] if record else None)
+        elif kind == "gateways":
+            self._set_gateways(tuple(json.loads(key)), record)
         elif kind == "flow":
             flow = Flow.load(record) if record else None
             if flow and (old := self.flows.get(flow.key)):
@@ -252,16 +238,8 @@ class NetworkState:
                     listener(b)
 
     def _set_host(self, ip: int, host: Host | None) -> None:
-        old = self.hosts.pop(ip, None)
-        self.seen.pop(ip, None)
-        if old:
-            self.hosts_at[old.switch, old.port].discard(ip)
-        if host:
-            self.hosts[ip] = host
-            self.hosts_at[host.switch, host.port].add(ip)
-            self.seen[ip] = clock.now()
-            for listener in self.on_host:
-                listener(host)
+        old = self.hosts.get(ip)
+        super()._set_host(ip, host)
         if old and old != host:
             self.suspects.update(self.flows_at[old.switch])
             self._notify()
@@ -285,12 +263,7 @@ class NetworkState:
         self.entering[flow.src.switch, flow.src.port] += change
         (self.routes_at.update if change > 0 else self.routes_at.subtract)([switch for switch, _ in flow.rules])
         (self.flows_on.update if change > 0 else self.flows_on.subtract)(pairwise(flow.path))
-        receivers = self.receivers[flow.dst.switch, flow.dst.ip]
-        receivers[flow.dst] += change
-        if not receivers[flow.dst]:
-            del receivers[flow.dst]
-        if not receivers:
-            del self.receivers[flow.dst.switch, flow.dst.ip]
+        self.shared.count(flow, change)
 
 
 def drain_name(place: Place) -> Name:

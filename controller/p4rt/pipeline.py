@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from finsy.proto import p4r
+from finsy.proto import p4i, p4r
 
 from controller.p4rt.program import Program, default_build, read_p4info
-from controller.p4rt.switch import Action, Key
+from controller.p4rt.switch import ANY, Action, Key
 from topo.errors import InputError
 
 TABLES = {
@@ -17,6 +17,10 @@ TABLES = {
     "routes": ("src", "dst", "tag"),
     "deliveries": ("dst",),
     "holds": ("src", "dst", "port", "tag"),
+    "src_macs": ("mac",),
+    "dst_macs": ("mac",),
+    "classes": ("src", "dst", "vlan", "ip_version", "dscp", "protocol", "src_port", "dst_port"),
+    "origins": ("src",),
 }
 ACTIONS = {
     "link": (),
@@ -25,9 +29,21 @@ ACTIONS = {
     "forward": ("port", "tag"),
     "deliver": ("port", "mac"),
     "hold": ("index", "secret", "timeout_us"),
+    "from_host": ("src",),
+    "to_host": ("dst",),
+    "to_gateway": (),
+    "split": ("src",),
+    "restore": ("mac",),
 }
 METERS = ("packet_meter", "query_meter")  # keyed by index; the action is ("rate", (per second, burst))
 REPLICATION = ("groups", "sessions")  # multicast groups and clone sessions; the action is ("replicate", ports)
+# What the first release's program has. A build of that may lack all else.
+REQUIRED = {
+    *("ports", "sources", "routes", "deliveries", "holds"),
+    *("link", "admit", "throttle", "forward", "deliver", "hold"),
+    *("packet_meter", "query_meter", "drops", "packet_in", "packet_out"),
+}
+FOR_LABELS = ("src_macs", "dst_macs", "classes", "origins", "from_host", "to_host", "to_gateway", "split", "restore")
 
 THROTTLE_BURST_SECONDS = 0.05
 FULL_FRAME = 1514
@@ -46,6 +62,13 @@ class Pipeline(Program):
         metadata = _resolve("controller header", headers, info.controller_packet_metadata, "metadata", lacking)
         if lacking:
             raise InputError(f"{self.path} is not a build of Hitless's program: it lacks {'; '.join(lacking)}")
+        self.labels = all(map(self.has, FOR_LABELS))
+        self.tables = list(self._tables)
+        self._with_priority = {
+            table.preamble.id
+            for table in info.tables
+            if any(field.match_type == p4i.MatchField.OPTIONAL for field in table.match_fields)
+        }
         self.drops_id = counters["drops"][0]
         self.non_tcp_id = next((c.preamble.id for c in info.counters if c.preamble.name.endswith(".non_tcp_bytes")), 0)
         self.packet_out_ids = metadata["packet_out"][1]
@@ -59,6 +82,10 @@ class Pipeline(Program):
         items: list[Any] = [*builtin.tables, *builtin.meters, *builtin.counters]
         in_use = (self.schema.name_of[ids[0]] for ids in (*self._tables.values(), *self._meters.values()))
         return {*in_use, *(item.preamble.name for item in items)}
+
+    def has(self, name: str) -> bool:
+        """Whether the program has this one of Hitless's tables, actions or meters."""
+        return name in self._tables or name in self._actions or name in self._meters
 
     def table_id(self, table: str) -> int:
         return self._tables[table][0]
@@ -95,8 +122,11 @@ class Pipeline(Program):
 
     def _encode_table_entry(self, entry: p4r.TableEntry, key: Key, action: Action | None) -> None:
         entry.table_id, field_ids = self._tables[key[0]]
-        for field_id, value in zip(field_ids, key[1], strict=True):
-            entry.match.add(field_id=field_id).exact.value = _shortest(value)
+        if entry.table_id in self._with_priority:
+            self._encode_optional_match(entry, key)
+        else:
+            for field_id, value in zip(field_ids, key[1], strict=True):
+                entry.match.add(field_id=field_id).exact.value = _shortest(value)
         if action:
             call = entry.action.action
             call.action_id, param_ids = self._actions[action[0]]
@@ -106,13 +136,25 @@ class Pipeline(Program):
                 rate = max(1, action[1][0] * 125)
                 _set_rate(entry.meter_config, rate, max(2 * FULL_FRAME, int(rate * THROTTLE_BURST_SECONDS)))
 
+    def _encode_optional_match(self, entry: p4r.TableEntry, key: Key) -> None:
+        entry.priority, *values = key[1]
+        table = next(table for table in self.p4info.tables if table.preamble.id == entry.table_id)
+        exact = {field.id for field in table.match_fields if field.match_type == p4i.MatchField.EXACT}
+        for field_id, value in zip(self._tables[key[0]][1], values, strict=True):
+            if value != ANY:
+                match = entry.match.add(field_id=field_id)
+                (match.exact if field_id in exact else match.optional).value = _shortest(value)
+
     def decode(self, entity: p4r.Entity) -> tuple[Key, Action]:
         """An entry of one of TABLES or REPLICATION. An action that a user added keeps its id for a name."""
         if entity.HasField("table_entry"):
             entry, call = entity.table_entry, entity.table_entry.action.action
             table = self._table_names[entry.table_id]
-            fields = {field.field_id: int.from_bytes(field.exact.value) for field in entry.match}
-            key = table, tuple(fields[field_id] for field_id in self._tables[table][1])
+            fields = {
+                field.field_id: int.from_bytes(field.exact.value or field.optional.value) for field in entry.match
+            }
+            values = tuple(fields.get(field_id, ANY) for field_id in self._tables[table][1])
+            key = table, (entry.priority, *values) if entry.priority else values
             name = self._action_names.get(call.action_id)
             if name is None:
                 return key, (str(call.action_id), ())
@@ -148,17 +190,16 @@ def _set_rate(config: p4r.MeterConfig, rate: int, burst: int) -> None:
 def _resolve(
     kind: str, needed: dict[str, tuple[str, ...]], offered: Iterable[Any], parts: str | None, lacking: list[str]
 ) -> dict[str, tuple[int, tuple[int, ...]]]:
-    """For each needed name its id and those of its parts. What is missing or different goes to `lacking`."""
+    """For each needed name its id and those of its parts. What is required and amiss goes to `lacking`."""
     ours_last = sorted(offered, key=lambda item: item.preamble.name.startswith("Fabric"))  # a user may have a `forward`
     by_name = {item.preamble.name.rpartition(".")[2]: item for item in ours_last}
     found = {}
     for name, part_names in needed.items():
         item = by_name.get(name)
         ids = {part.name: part.id for part in getattr(item, parts)} if item and parts else {}
-        if item is None:
-            lacking.append(f"the {kind} {name}")
-        elif set(ids) != set(part_names):
-            lacking.append(f"the {kind} {name}({', '.join(part_names)}), having {name}({', '.join(ids)})")
-        else:
+        if item and set(ids) == set(part_names):
             found[name] = item.preamble.id, tuple(ids[part] for part in part_names)
+        elif name in REQUIRED:
+            unlike = f"({', '.join(part_names)}), having {name}({', '.join(ids)})" if item else ""
+            lacking.append(f"the {kind} {name}{unlike}")
     return found

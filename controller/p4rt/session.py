@@ -11,7 +11,7 @@ from finsy.proto import U128, p4r, p4r_grpc
 
 from controller.p4rt import errors
 from controller.p4rt.errors import Code, SwitchError
-from controller.p4rt.pipeline import TABLES, Pipeline
+from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import Program
 from controller.p4rt.switch import Action, Key
 from topo.errors import InputError
@@ -207,7 +207,8 @@ class Session(Connection):
 
     async def read_entries(self) -> dict[Key, Action]:
         """All of Hitless's tables, multicast groups and clone sessions."""
-        wanted = [p4r.Entity(table_entry=p4r.TableEntry(table_id=self.program.table_id(name))) for name in TABLES]
+        table_ids = map(self.program.table_id, self.program.tables)
+        wanted = [p4r.Entity(table_entry=p4r.TableEntry(table_id=table_id)) for table_id in table_ids]
         groups, sessions = p4r.Entity(), p4r.Entity()
         groups.packet_replication_engine_entry.multicast_group_entry.SetInParent()
         sessions.packet_replication_engine_entry.clone_session_entry.SetInParent()

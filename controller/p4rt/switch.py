@@ -10,6 +10,7 @@ from topo.errors import HitlessError
 Key = tuple[str, tuple[int, ...]]  # a table and the values that it matches
 Action = tuple[str, tuple[int, ...]]  # an action and its parameters
 Changes = Mapping[Key, Action | None]  # None deletes
+ANY = -1  # in a key: an `optional` field that is not matched. Such a table's key begins with the entry's priority.
 
 # "connecting" means that nothing is known yet, so traffic is left on the switch; it is moved off one that is "down".
 State = Literal["connecting", "up", "down"]

@@ -43,7 +43,7 @@ class Flooder:
         allowed = left >= 1 and self._floods < MAX_FLOODS
         self._allowances[origin] = left - allowed, now
         if not allowed:
-            self._metrics.discarded.labels("broadcast_limit").inc()
+            self._metrics.discard(origin[0], "broadcast_limit")
         return allowed
 
     def is_echo(self, frame: bytes, at: Port) -> bool:

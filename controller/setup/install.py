@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from controller import clock
 from controller.metrics import Metrics
 from controller.network import rules
-from controller.network.model import FRESH_SECONDS, Flow, FlowKey, Host
+from controller.network.model import CLASSES, FRESH_SECONDS, Flow, FlowKey, Host
 from controller.network.state import NetworkState
 from controller.p4rt.parallel import write_all
 from controller.p4rt.switch import Key, WriteError
@@ -59,15 +59,15 @@ class Installer:
         state, key = self._state, (src.ip, dst.ip)
         if len(self.running) >= MAX_INSTALLS or len(state.flows) >= MAX_FLOWS:
             return False
-        if max(state.entering[host.switch, host.port] for host in (src, dst)) >= MAX_FLOWS_A_PORT:
+        if max(state.entering[host.place] for host in (src, dst)) >= MAX_FLOWS_A_PORT:
             return False
         return pair(key) not in self._resting and key not in self.running
 
     def undecided(self, key: Key) -> bool:
         """Whether an install that is under way may write this entry."""
         table, match = key
-        if table == "deliveries":
-            return any(dst == match[0] for _, dst in self.running)
+        if table == "classes":
+            return any(src in CLASSES and dst == match[2] for src, dst in self.running)
         return table in ("routes", "sources") and match[:2] in self.running
 
     async def finished(self, keys: Iterable[FlowKey]) -> None:
@@ -149,17 +149,30 @@ class Installer:
         entries = rules.flow_entries(self._state, flows)
         for switch in {flow.src.switch for flow in flows}:
             entries[switch] = entries.pop(switch)
-        return await write_all(self._state.switches, entries, yield_every)
+        errors = await write_all(self._state.switches, entries, yield_every)
+        # A class's traffic is running already, so it is turned only into a path that is complete.
+        if not errors and (classes := self._class_entries(flows)):
+            errors = await write_all(self._state.switches, classes)
+        return errors
+
+    def _class_entries(self, flows: list[Flow]) -> rules.Batches:
+        entries = rules.batches()
+        for flow in flows:
+            if flow.match:
+                entries[flow.src.switch] |= rules.class_entries(self._state, flow)
+        return entries
 
     async def remove(self, keys: Iterable[FlowKey]) -> None:
         state = self._state
         flows = [state.flows[key] for key in keys if key in state.flows]
-        gone = rules.flow_entries(state, flows)
+        gone = self._class_entries(flows)
+        for switch, entries in rules.flow_entries(state, flows).items():
+            gone[switch] |= entries
         for flow in flows:
             state.save_flow(flow.key, None)
         for switch, entries in gone.items():
-            for table, match in entries:
-                entries[table, match] = rules.shared_delivery(state, switch, *match) if table == "deliveries" else None
+            for key in entries:
+                entries[key] = rules.shared(state, switch, key)
         # A switch that is away or seems to hang is not waited for. What it misses, read-back puts right.
         doubtful = {switch: gone.pop(switch) for switch in list(gone) if not state.responsive(switch)}
         self._tasks.spawn(write_all(state.switches, doubtful))

@@ -1,6 +1,7 @@
 """What a job tells its user of the plans that it ran. It claims a guarantee only if all of them kept it."""
 
 from controller.plan.files import plan_to_json
+from controller.update.holds import LARGEST_HELD_BYTES
 from controller.update.intent import Intent
 from controller.update.job import Job
 from controller.update.planning import Prepared
@@ -45,7 +46,10 @@ def add_tally(job: Job, tally: Tally, writes: int = 0) -> None:
     job.writes += writes
     job.held += tally.held
     if tally.abandoned_holds:
-        job.note("a hold overflowed, timed out or was lost, so some packets may be reordered or lost")
+        if tally.met_jumbo_frames:
+            job.note(f"a switch cannot hold frames of over {LARGEST_HELD_BYTES:,} bytes, so their order was not kept")
+        else:
+            job.note("a hold overflowed, timed out or was lost, so some packets may be reordered or lost")
         job.guarantees = [name for name in job.guarantees if name != "in-order"]
 
 

@@ -15,6 +15,7 @@ from topo.errors import HitlessError
 from topo.lab.cables import queue_frames
 
 HOLDS, SLOTS = 64, 1024  # of one switch, as in p4src/
+LARGEST_HELD_BYTES = 1569
 CONTROL_SECONDS = 0.05  # what a hold may last beyond the old path's delay: the flip's answer, the marker, the release
 PATIENCE_SECONDS = 1.0  # beyond the longest that the old path can take, before a hold gives up by itself
 FLOWS_A_WAVE = 2000  # keeps the stored step within what etcd takes

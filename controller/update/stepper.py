@@ -31,6 +31,7 @@ Landings = dict[str, asyncio.Task[object]]  # by switch
 class Tally:
     held: int = 0
     abandoned_holds: int = 0  # those that gave up, or were never heard of again
+    met_jumbo_frames: bool = False  # which is why some of them gave up
     errors: list[WriteError] = field(default_factory=list)
     failed: set[tuple[str, Key]] = field(default_factory=set)  # the writes that count as not landed
 
@@ -203,7 +204,8 @@ class Stepper:
         report = await (self._markers.flush(*marker, pace) if flipped else self._markers.open(*marker))
         if marker.flush.hold and flipped:
             tally.held += report.held if report else 0
-            tally.abandoned_holds += report is None or report.outcome == Outcome.GAVE_UP
+            tally.abandoned_holds += report is None or report.outcome in (Outcome.GAVE_UP, Outcome.TOO_LARGE)
+            tally.met_jumbo_frames |= report is not None and report.outcome == Outcome.TOO_LARGE
 
 
 async def _landed(landings: Landings) -> None:

@@ -5,7 +5,7 @@
 
 const bit<32> HOLDS = 64;  // as deep as an egress queue, so that no token is ever dropped
 
-enum bit<2> Phase { HOLDING = 0, OPEN = 1, GAVE_UP = 2 }
+enum bit<2> Phase { HOLDING = 0, OPEN = 1, GAVE_UP = 2, TOO_LARGE = 3 }
 
 control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     Parking() parking;
@@ -24,14 +24,8 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
     register<bit<32>>(1) in_use;
     register<bit<32>>(1) ever_used;     // slots from here up are free, and on no list
 
-    bit<32> id = 0;
-    bit<64> expected = 0;
-    bit<48> patience = 0;
-
     action hold(bit<8> index, bit<64> secret, bit<32> timeout_us) {
-        id = (bit<32>) index;
-        expected = secret;
-        patience = (bit<48>) timeout_us;
+        meta.hold = { (bit<32>) index, secret, (bit<48>) timeout_us };
     }
 
     table holds {
@@ -56,22 +50,11 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
         in_use.write(0, value - slots);
     }
 
-    action report(Outcome outcome) {
-        hdr.marker.outcome = outcome;
-        std.egress_spec = CPU_PORT;
-        meta.next = Next.DONE;
-    }
-
     apply {
-        meta.next = Next.FORWARD;
-        if (hdr.marker.isValid()) {
-            meta.port = hdr.marker.port;
-            meta.tag = hdr.marker.tag;
-        }
-        bool found = holds.apply().hit;
-        if (hdr.marker.isValid() && (!found || hdr.marker.secret != expected)) {
-            report(Outcome.PASSED);
-        } else if (found) {
+        if (!holds.apply().hit) {
+            // Nothing is held here.
+        } else if (!hdr.marker.isValid() || hdr.marker.hops == 0 && hdr.marker.secret == meta.hold.secret) {
+            bit<32> id = meta.hold.index;
             bit<64> previous;
             bit<2> phase;
             bit<32> count;
@@ -83,13 +66,13 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
             waiting.read(count, id);
             first.read(slot, id);
             last.read(tail, id);
-            if (previous != expected) {
+            if (previous != meta.hold.secret) {
                 // A new entry starts afresh, and frees what an entry that was never opened left behind.
                 if (count != 0) {
                     give_back(slot, tail, count);
                 }
                 count = 0;
-                owner.write(id, expected);
+                owner.write(id, meta.hold.secret);
                 phases.write(id, Phase.HOLDING);
                 since.write(id, 0);
                 total.write(id, 0);
@@ -107,12 +90,13 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
                 }
                 if (count == 0) {
                     total.read(hdr.marker.held, id);
-                    report(phase == Phase.OPEN ? Outcome.RELEASED : Outcome.GAVE_UP);
+                    hdr.marker.outcome = phase == Phase.OPEN ? Outcome.RELEASED
+                                       : (phase == Phase.GAVE_UP ? Outcome.GAVE_UP : Outcome.TOO_LARGE);
                 } else if (left == 0 && phase == Phase.OPEN) {
                     // More would overflow the next link's queue. It holds on, with new patience, for another marker.
                     phase = Phase.HOLDING;
                     since.write(id, 0);
-                    report(Outcome.PAUSED);
+                    hdr.marker.outcome = Outcome.PAUSED;
                 } else {
                     allowed.write(id, left - 1);
                     bit<32> second;
@@ -127,7 +111,9 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
             } else if (phase == Phase.HOLDING || phase == Phase.OPEN && count != 0) {
                 bit<32> used;
                 in_use.read(used, 0);
-                if (used == SLOTS || std.packet_length > PARKED_HEAD_BYTES + PARKED_BODY_BYTES) {
+                if (std.packet_length > LARGEST_PARKED_BYTES) {
+                    phase = Phase.TOO_LARGE;
+                } else if (used == SLOTS) {
                     phase = Phase.GAVE_UP;
                 } else if (std.instance_type != RESUBMITTED) {
                     bit<48> start;
@@ -136,13 +122,13 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
                         start = std.ingress_global_timestamp;
                         since.write(id, start);
                     }
-                    if (phase == Phase.HOLDING && std.ingress_global_timestamp > start + patience) {
+                    if (phase == Phase.HOLDING && std.ingress_global_timestamp > start + meta.hold.patience) {
                         phase = Phase.GAVE_UP;
                     } else {
                         // Comes straight back, ahead of all other input, parsed to its last byte.
-                        meta.body_bytes = (bit<11>) (std.packet_length - PARKED_HEAD_BYTES);
+                        meta.body_bytes = (bit<11>) (std.packet_length - ETHERNET_BYTES);
                         meta.next = Next.DONE;
-                        resubmit_preserving_field_list(KEEP_FOR_PARKING);
+                        resubmit_preserving_field_list(KEEP_ARRIVAL);
                     }
                 } else {
                     bit<32> value;
@@ -166,6 +152,7 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
                     total.write(id, value + 1);
                     count = count + 1;
                     store = true;
+                    mark_to_drop(std);
                     meta.next = Next.DONE;
                 }
             }
@@ -173,6 +160,7 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
             waiting.write(id, count);
             if (store || meta.releasing) {
                 parking.apply(hdr, slot, meta.body_bytes, store);
+                meta.prefix = hdr.ethernet.dst[47:32];
             }
         }
     }

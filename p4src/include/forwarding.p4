@@ -1,9 +1,14 @@
-// Sends a packet on by its flow and tag, or hands it to its host. Markers take the same rules as their flow.
+// Chooses the next link by label and tag. Markers take the same rules as their flow.
 
 control Forwarding(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     action forward(port_t port, tag_t tag) {
         std.egress_spec = (bit<9>) port;
-        hdr.ethernet.dst = TAG_PREFIX ++ tag;
+        hdr.ethernet.dst = meta.prefix ++ meta.dst;
+        hdr.ethernet.src = tag ++ meta.src;
+    }
+
+    action no_route() {
+        meta.next = Next.DELIVER;
     }
 
     table routes {
@@ -12,33 +17,12 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta, inout standard_me
             meta.dst: exact @name("dst");
             meta.tag: exact @name("tag");
         }
-        actions = { forward; @defaultonly NoAction; }
-        const default_action = NoAction;
+        actions = { forward; @defaultonly no_route; }
+        const default_action = no_route;
         size = 65536;
     }
 
-    action deliver(port_t port, mac_t mac) {
-        std.egress_spec = (bit<9>) port;
-        hdr.ethernet.dst = mac;
-    }
-
-    table deliveries {
-        key = { meta.dst: exact @name("dst"); }
-        actions = { deliver; @defaultonly NoAction; }
-        const default_action = NoAction;
-        size = 4096;
-    }
-
     apply {
-        if (routes.apply().hit) {
-            if (hdr.marker.isValid()) {
-                hdr.marker.hops = hdr.marker.hops - 1;
-            }
-        } else if (hdr.marker.isValid()) {
-            hdr.marker.outcome = Outcome.ASTRAY;
-            std.egress_spec = CPU_PORT;
-        } else if (!deliveries.apply().hit) {
-            meta.next = Next.PUNT;
-        }
+        routes.apply();
     }
 }

@@ -2,6 +2,7 @@
 
 typedef bit<48> mac_t;
 typedef bit<32> ipv4_t;
+typedef bit<32> number_t;  // stands for one end of a flow: a host's IPv4 address, or a number that no host has
 typedef bit<8> port_t;
 typedef bit<16> tag_t;
 
@@ -9,41 +10,52 @@ const bit<9> CPU_PORT = 255;
 const bit<32> PORTS = 256;
 const bit<16> LINKS_GROUP = 1;  // every port with a link, and the CPU port
 
-// Four clone sessions lead to four ports that do not exist, one for each of BMv2's egress threads.
+// Four clone sessions lead to the queues of ports 248 to 251, one for each of BMv2's egress threads.
 const bit<32> FIRST_TOKEN_SESSION = 1;
-const bit<9> FIRST_TOKEN_PORT = 504;
+const bit<32> CONTROLLER_SESSION = 32000;
 
 const bit<16> ETHER_IPV4 = 0x0800;
 const bit<16> ETHER_ARP = 0x0806;
 const bit<16> ETHER_VLAN = 0x8100;
+const bit<16> ETHER_IPV6 = 0x86dd;
+const bit<16> ETHER_OUTER_VLAN = 0x88a8;
 const bit<16> ETHER_SIGNAL = 0x88b5;
 
-const bit<8> PROTOCOL_TCP = 6;
-
-const bit<48> ARP_FOR_IPV4 = 0x000108000604;
 const bit<16> ARP_REQUEST = 1;
 const bit<16> ARP_REPLY = 2;
 
+const ipv4_t FIRST_IPV4_GROUP = 0xe0000000;
+const bit<8> TCP = 6;
+const bit<8> ICMPV6 = 58;
+const bit<16> NEIGHBOUR_SOLICITATION = 135 * 256;  // ICMPv6's type and code
+const bit<16> NEIGHBOUR_ADVERTISEMENT = 136 * 256;
+
 const mac_t BROADCAST_MAC = 0xffffffffffff;
 const mac_t FABRIC_MAC = 0x02484cff0001;
-// Between switches the destination MAC is this prefix and the tag. A tag thus needs no room in the MTU.
-const bit<32> TAG_PREFIX = 0x02484c00;
+const bit<32> MARKER_PREFIX = 0x02484c00;  // a marker's destination MAC is this and its tag
 
-const bit<32> RECIRCULATED = 4;  // values of instance_type
+// Between switches a frame's label and tag take the place of its MACs, and so need no room in the MTU. The
+// destination MAC is a prefix and the label's destination; the source MAC is the tag and the label's source.
+const bit<16> LABEL_PREFIX = 0x0a48;
+const bit<8> BROADCAST_BIT = 10;  // of the prefix: the host sent the frame to the broadcast MAC
+
+const bit<32> NORMAL = 0;  // values of instance_type
+const bit<32> CLONED = 1;
+const bit<32> RECIRCULATED = 4;
 const bit<32> RESUBMITTED = 6;
 const bit<8> KEEP_NOTHING = 0;  // field lists; p4c warns that this one is empty
-const bit<8> KEEP_FOR_PARKING = 1;
+const bit<8> KEEP_ARRIVAL = 1;
 
 // BMv2 aborts when a packet grows by over 512 bytes, so the marker that turns into a parked packet arrives padded.
 const bit<32> MARKER_PADDING_BITS = 1100 * 8;
-const bit<32> PARKED_HEAD_BYTES = 34;  // Ethernet and IPv4 without options
-const bit<32> PARKED_BODY_BYTES = 1535;
+const bit<32> LARGEST_PARKED_BYTES = 1569;
+const bit<32> ETHERNET_BYTES = 14;
 
 enum bit<8> Out { SEND = 0, INJECT = 1 }
 enum bit<8> Signal { PROBE = 1, BEAT = 2, MARKER = 3, TOKEN = 4 }
-enum bit<8> Outcome { PASSED = 0, RELEASED = 1, GAVE_UP = 2, ASTRAY = 3, PAUSED = 4 }
-enum bit<3> Next { DONE = 0, QUEUE = 1, FORWARD = 2, PUNT = 3, DROP = 4, GATEWAY = 5 }
-enum bit<3> Reason { NOT_CARRIED = 0, MALFORMED = 1, FORGED = 2, THROTTLED = 3, PUNT_LIMIT = 4 }
+enum bit<8> Outcome { PASSED = 0, RELEASED = 1, GAVE_UP = 2, ASTRAY = 3, PAUSED = 4, TOO_LARGE = 5 }
+enum bit<3> Next { DONE = 0, CLASSIFY = 1, FORWARD = 2, DELIVER = 3, GATEWAY = 4, MULTICAST = 5, PUNT = 6, DROP = 7 }
+enum bit<4> Reason { NOT_CARRIED = 0, MALFORMED = 1, FORGED = 2, THROTTLED = 3, PUNT_LIMIT = 4 }
 const bit<32> DROP_REASONS = 5;
 
 @controller_header("packet_in")
@@ -64,6 +76,12 @@ header ethernet_h {
     bit<16> ether_type;
 }
 
+header vlan_h {
+    bit<4> priority;
+    bit<12> id;
+    bit<16> ether_type;
+}
+
 header ipv4_h {
     bit<4> version;
     bit<4> ihl;
@@ -77,6 +95,21 @@ header ipv4_h {
     bit<16> checksum;
     ipv4_t src;
     ipv4_t dst;
+}
+
+header ipv4_options_h {
+    varbit<320> data;
+}
+
+header ipv6_h {
+    bit<4> version;
+    bit<8> traffic_class;
+    bit<20> flow_label;
+    bit<16> length;
+    bit<8> next_header;
+    bit<8> hop_limit;
+    bit<128> src;
+    bit<128> dst;
 }
 
 header arp_h {
@@ -98,8 +131,8 @@ header beat_h {
 
 // Follows the rules of flow src -> dst for `hops` more switches, then opens the hold (port, tag) if there is one.
 header marker_h {
-    ipv4_t src;
-    ipv4_t dst;
+    number_t src;
+    number_t dst;
     bit<16> hops;
     port_t port;
     tag_t tag;
@@ -109,7 +142,7 @@ header marker_h {
 }
 
 // A register cannot hold a payload, so a packet to be parked is parsed into pieces by the bits of its length.
-#define FOR_EACH_BLOCK(DO) DO(5) DO(4) DO(3) DO(2) DO(1)
+#define FOR_EACH_BLOCK(DO) DO(6) DO(5) DO(4) DO(3) DO(2) DO(1)
 #define FOR_EACH_PIECE(DO) DO(128) DO(64) DO(32) DO(16) DO(8) DO(4) DO(2) DO(1)
 
 header block_h {
@@ -125,13 +158,23 @@ struct headers_t {
     packet_in_h packet_in;
     packet_out_h packet_out;
     ethernet_h ethernet;
+    vlan_h vlan;
+    vlan_h inner_vlan;
     arp_h arp;
     signal_h signal;
     beat_h beat;
     marker_h marker;
     ipv4_h ipv4;
+    ipv4_options_h ipv4_options;
+    ipv6_h ipv6;
     FOR_EACH_BLOCK(BLOCK_MEMBER)
     FOR_EACH_PIECE(PIECE_MEMBER)
+}
+
+struct hold_t {
+    bit<32> index;
+    bit<64> secret;
+    bit<48> patience;
 }
 
 struct metadata_t {
@@ -139,11 +182,26 @@ struct metadata_t {
     Reason reason;
     bool from_link;
     bool releasing;
-    ipv4_t src;
-    ipv4_t dst;
+    hold_t hold;
+    mac_t host_mac;
+
+    // The label, and what travels with it.
+    number_t src;
+    number_t dst;
     tag_t tag;
-    @field_list(KEEP_FOR_PARKING)
+    bit<16> prefix;
+
+    // What classification may ask of a frame. Each is 0 where the frame has none.
+    ipv4_t routed_to;  // the destination of untagged IPv4
+    bit<12> vlan;
+    bit<4> ip_version;
+    bit<6> dscp;
+    bit<8> protocol;
+    bit<16> src_port;
+    bit<16> dst_port;
+
+    @field_list(KEEP_ARRIVAL)
     port_t port;
-    @field_list(KEEP_FOR_PARKING)
+    @field_list(KEEP_ARRIVAL)
     bit<11> body_bytes;
 }

@@ -1,15 +1,23 @@
 parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    // A resubmitted packet has lost its port, and brings it in `meta`.
     state start {
-        transition select(std.ingress_port) {
-            CPU_PORT: from_cpu;
-            default: ethernet;
+        transition select(std.instance_type, std.ingress_port) {
+            (RESUBMITTED, _): ethernet;
+            (_, CPU_PORT): from_cpu;
+            default: from_port;
         }
+    }
+
+    state from_port {
+        meta.port = (port_t) std.ingress_port;
+        transition ethernet;
     }
 
     // BMv2 parses the clone of a token with the port by which its marker first came, which may be the CPU port.
     state from_cpu {
+        meta.port = (port_t) CPU_PORT;
         transition select(packet.lookahead<bit<8>>()) {
-            0xff: ethernet;
+            MARKER_PREFIX[31:24]: ethernet;
             default: controller_header;
         }
     }
@@ -24,18 +32,102 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
 
     state ethernet {
         packet.extract(hdr.ethernet);
-        transition select(hdr.ethernet.ether_type) {
-            ETHER_IPV4: ipv4;
-            ETHER_ARP: arp;
-            ETHER_SIGNAL: signal;
+        transition select(hdr.ethernet.dst, hdr.ethernet.ether_type) {
+            (LABEL_PREFIX ++ 32w0 &&& ~(16w1 << BROADCAST_BIT) ++ 32w0, _): label;
+            (FABRIC_MAC &&& 0xffffff000000, ETHER_SIGNAL): signal;
+            (_, ETHER_IPV4): untagged_ipv4;
+            (_, ETHER_IPV6): ipv6;
+            (_, ETHER_ARP): arp;
+            (_, ETHER_VLAN): vlan;
+            (_, ETHER_OUTER_VLAN): vlan;
             default: accept;
         }
+    }
+
+    // Ingress believes this only of a frame from a link.
+    state label {
+        meta.prefix = hdr.ethernet.dst[47:32];
+        meta.dst = hdr.ethernet.dst[31:0];
+        meta.tag = hdr.ethernet.src[47:32];
+        meta.src = hdr.ethernet.src[31:0];
+        meta.next = Next.FORWARD;
+        transition select(std.instance_type) {
+            RESUBMITTED: body;
+            default: accept;
+        }
+    }
+
+    // What a host's frame carries
+
+    state vlan {
+        packet.extract(hdr.vlan);
+        meta.vlan = hdr.vlan.id;
+        transition select(hdr.vlan.ether_type) {
+            ETHER_IPV4: ipv4;
+            ETHER_IPV6: ipv6;
+            ETHER_VLAN: inner_vlan;
+            default: accept;
+        }
+    }
+
+    state inner_vlan {
+        packet.extract(hdr.inner_vlan);
+        transition select(hdr.inner_vlan.ether_type) {
+            ETHER_IPV4: ipv4;
+            ETHER_IPV6: ipv6;
+            default: accept;
+        }
+    }
+
+    state untagged_ipv4 {
+        packet.extract(hdr.ipv4);
+        meta.routed_to = hdr.ipv4.dst;
+        transition after_ipv4;
+    }
+
+    state ipv4 {
+        packet.extract(hdr.ipv4);
+        transition after_ipv4;
+    }
+
+    // No fragment counts as having ports, so that all fragments of a datagram stay in one flow.
+    state after_ipv4 {
+        meta.ip_version = 4;
+        meta.dscp = hdr.ipv4.tos[7:2];
+        meta.protocol = hdr.ipv4.protocol;
+        transition select(hdr.ipv4.ihl, hdr.ipv4.flags, hdr.ipv4.offset) {
+            (5, 0 &&& 1, 0): ports;
+            (6 .. 15, 0 &&& 1, 0): ipv4_options;
+            default: accept;
+        }
+    }
+
+    state ipv4_options {
+        packet.extract(hdr.ipv4_options, ((bit<32>) hdr.ipv4.ihl - 5) * 32);
+        transition ports;
+    }
+
+    state ipv6 {
+        packet.extract(hdr.ipv6);
+        meta.ip_version = 6;
+        meta.dscp = hdr.ipv6.traffic_class[7:2];
+        meta.protocol = hdr.ipv6.next_header;
+        transition ports;
+    }
+
+    state ports {
+        bit<32> both = packet.lookahead<bit<32>>();
+        meta.src_port = both[31:16];
+        meta.dst_port = both[15:0];
+        transition accept;
     }
 
     state arp {
         packet.extract(hdr.arp);
         transition accept;
     }
+
+    // The fabric's own frames
 
     state signal {
         packet.extract(hdr.signal);
@@ -70,16 +162,11 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
         transition accept;
     }
 
-    state ipv4 {
-        packet.extract(hdr.ipv4);
-        transition select(std.instance_type) {
-            RESUBMITTED: body;
-            default: accept;
-        }
-    }
+    // A packet that is being parked
 
     state body {
         transition select(meta.body_bytes[10:8]) {
+            6: block6;
             5: block5;
             4: block4;
             3: block3;
@@ -90,6 +177,7 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
     }
 
 #define BLOCK_STATE(N, NEXT) state block##N { packet.extract(hdr.block##N); transition NEXT; }
+    BLOCK_STATE(6, block5)
     BLOCK_STATE(5, block4)
     BLOCK_STATE(4, block3)
     BLOCK_STATE(3, block2)

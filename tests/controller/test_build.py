@@ -9,7 +9,7 @@ import pytest
 from controller.network import frames, rules
 from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import default_build
-from controller.update.holds import HOLDS, SLOTS
+from controller.update.holds import HOLDS, LARGEST_HELD_BYTES, SLOTS
 from topo.errors import InputError
 from topo.inventory import CPU_PORT
 
@@ -28,11 +28,11 @@ def test_the_controller_and_the_program_agree_on_their_numbers():
     source = "".join(path.read_text() for path in ROOT.glob("p4src/include/*.p4"))
     constants = {name: int(value, 0) for name, value in re.findall(r"const \S+ (\w+) = (\w+)", source)}
     assert (constants["HOLDS"], constants["SLOTS"], constants["CPU_PORT"]) == (HOLDS, SLOTS, CPU_PORT)
-    assert (constants["TAG_PREFIX"], constants["LINKS_GROUP"]) == (frames.TAG_PREFIX, rules.LINKS_GROUP)
+    assert (constants["MARKER_PREFIX"], constants["LINKS_GROUP"]) == (frames.MARKER_PREFIX, rules.LINKS_GROUP)
+    assert constants["LARGEST_PARKED_BYTES"] == LARGEST_HELD_BYTES
     assert constants["MARKER_PADDING_BITS"] == len(frames.MARKER_PADDING)  # the factor 8 follows it
-    assert {constants["FIRST_TOKEN_SESSION"] + n: constants["FIRST_TOKEN_PORT"] + n for n in range(4)} == (
-        rules.TOKEN_PORTS
-    )
+    assert [rules.SESSIONS[constants["FIRST_TOKEN_SESSION"] + thread] % 4 for thread in range(4)] == [0, 1, 2, 3]
+    assert rules.SESSIONS[constants["CONTROLLER_SESSION"]] == CPU_PORT
 
 
 def test_a_users_build_is_told_all_that_it_lacks(tmp_path):

@@ -27,7 +27,7 @@ def test_it_reads_what_scapy_writes(to, sender, src, dst, options):
     ethernet = Ether(dst=mac_text(to), src=mac_text(sender))
     packet = ethernet / IP(src=ip_text(src), dst=ip_text(dst), options=[IPOption_NOP()] * 4 * options)
     assert frames.parse(bytes(packet)) == (to, sender, src, dst)
-    assert frames.parse(bytes(packet)[:-1]) is None
+    assert frames.parse(bytes(packet)[:33]) is None
     request = frames.parse(bytes(ethernet / ARP(hwsrc=mac_text(sender), psrc=ip_text(src), pdst=ip_text(dst))))
     assert request == (to, True, sender, src, dst)
     reply = Ether(frames.gateway_reply(request))

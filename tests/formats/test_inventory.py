@@ -42,7 +42,7 @@ def test_tutorials_numbering(save, caplog):
         Device("s10", "127.0.0.1:50052", 1, (1, 4)),
     ]
     assert inventory.links == [Link("s2", "s10", 0.5, 5, 3, 4)]
-    assert inventory.hosts[0] == NamedHost("h1", "10.0.1.1", "s2", 7)
+    assert inventory.hosts[0] == NamedHost("h1", "10.0.1.1", "s2", 7, gateway="10.0.1.10")
     assert 'add "cpu_port": 255 to s2;' in caplog.text
 
 

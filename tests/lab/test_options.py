@@ -17,8 +17,8 @@ from topo.graph import Host
 from topo.lab import Stream, best_backend, open_network, why_unavailable
 from topo.lab.bmv2 import inspect_build
 from topo.lab.folders import make_folder
-from topo.lab.linux.host import ipv6_addresses
 from topo.lab.processes import free_port
+from topo.wiring import ipv6_addresses
 
 needs_mininet = pytest.mark.skipif(bool(why_unavailable("embedded")), reason=str(why_unavailable("embedded")))
 

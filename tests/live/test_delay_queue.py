@@ -29,10 +29,10 @@ async def hold(controller, src, secret, timeout_us=60_000_000):
 
 def packet(net, src, number, size):
     """Of a protocol that no host answers."""
-    mac = next(host.mac for host in net.topology.hosts if host.name == src)
+    macs = {host.name: bytes.fromhex(host.mac.replace(":", "")) for host in net.topology.hosts}
     header = struct.pack("!BBHHHBBHII", 0x45, number % 256, size - 14, number, 0x4000, 64, 253, 0, *key(src, "h2"))
     body = bytes((number + at) % 251 for at in range(size - 34))
-    return bytes(6) + bytes.fromhex(mac.replace(":", "")) + b"\x08\x00" + header + body
+    return macs["h2"] + macs[src] + b"\x08\x00" + header + body
 
 
 async def send(net, src, packets):
@@ -43,7 +43,7 @@ async def send(net, src, packets):
 
 
 def bodies(captured):
-    return [frame[6:] for frame in captured if frame[12:14] == b"\x08\x00"]
+    return [frame for frame in captured if frame[12:14] == b"\x08\x00"]
 
 
 async def release(controller, src, secret=None):

@@ -261,9 +261,7 @@ async def test_one_port_cannot_fill_the_table_of_flows(monkeypatch):
     monkeypatch.setattr("controller.setup.install.MAX_FLOWS_A_PORT", 20)
     async with lab(network(["a-b"], "aab"), "memory") as (net, controller):
         for n in range(40):
-            packet = Ether(src=net.topology.hosts[0].mac, dst="02:00:00:00:00:99") / IP(
-                src=f"10.0.9.{n}", dst="10.0.0.3"
-            )
+            packet = Ether(src=f"02:00:00:00:09:{n:02}", dst=net.topology.hosts[2].mac) / IP(src=f"10.0.9.{n}")
             await net.send("h1", bytes(packet))
             await until(lambda: count(controller, "packets_relayed") > n and not controller.installer.running)  # noqa: B023
         assert len(controller.state.flows) == 2 * 20

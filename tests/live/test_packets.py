@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from scapy.layers.inet import IP, UDP, IPOption_NOP, fragment
 from scapy.layers.inet6 import IPv6
-from scapy.layers.l2 import ARP, Dot1Q, Ether
+from scapy.layers.l2 import ARP, Ether
 
 from controller.cli.trials import controlled, start_afresh
 from controller.network import frames, rules
@@ -18,6 +18,7 @@ def host(net, name):
 
 
 def datagram(net, src, dst, payload, dst_mac="02:00:00:00:00:99", **ip):
+    """Sent, unless another MAC is given, as to a gateway with a static ARP entry."""
     src, dst = host(net, src), host(net, dst)
     return Ether(src=src.mac, dst=dst_mac) / IP(src=src.ip, dst=dst.ip, **ip) / UDP(sport=7000, dport=7000) / payload
 
@@ -105,20 +106,19 @@ async def test_hosts_of_different_subnets_reach_each_other_through_any_gateway(s
         assert await net.pingall() == []
 
 
-async def test_broadcasts_reach_every_other_host_once_and_ipv6_is_counted(switch):
-    async with lab("ring:3", switch) as (net, controller):
+async def test_broadcasts_reach_every_other_host_once(switch):
+    async with lab("ring:3", switch) as (net, _):
         everyone = Ether(src=host(net, "h1").mac, dst="ff:ff:ff:ff:ff:ff")
         sent = [
             bytes(everyone / IP(src="0.0.0.0", dst="255.255.255.255") / UDP(sport=68, dport=67) / bytes(300)),
             bytes(Ether(src=everyone.src, dst=everyone.dst, type=0x0842) / bytes(102)),
+            bytes(Ether(src=everyone.src, dst="33:33:00:00:00:01") / IPv6(src="fe80::1", dst="ff02::1") / bytes(9)),
         ]
-        ipv6 = bytes(Ether(src=everyone.src, dst="33:33:00:00:00:01") / IPv6(src="fe80::1", dst="ff02::1"))
         async with net.capture("h1") as at_h1, net.capture("h2") as at_h2, net.capture("h3") as at_h3:
-            await net.send("h1", ipv6, ipv6, *sent)
-            await until(lambda: len(at_h2) >= 2 <= len(at_h3))
+            await net.send("h1", *sent)
+            await until(lambda: len(at_h2) >= 3 <= len(at_h3))
             await asyncio.sleep(0.1)
-        assert (at_h1, at_h2, at_h3) == ([], sent, sent)
-        assert (await drops(controller, "s1"))["not_carried"] == 2
+        assert (at_h1, sorted(at_h2), sorted(at_h3)) == ([], sorted(sent), sorted(sent))
 
 
 async def test_odd_frames_are_carried_or_counted_and_break_nothing(switch):
@@ -129,11 +129,11 @@ async def test_odd_frames_are_carried_or_counted_and_break_nothing(switch):
         ]
         whole, mac = bytes(datagram(net, "h1", "h2", bytes(64))), host(net, "h1").mac
         arp = bytes(Ether(src=mac, dst="ff:ff:ff:ff:ff:ff") / ARP(hwsrc=mac, psrc="10.0.0.1", pdst="10.0.0.2"))
+        signal = frames.readdress(whole[:12], frames.FABRIC_MAC) + b"\x88\xb5"
         refused = [
             *(whole[:length] for length in (14, 15, 33)),
             *(arp[:length] for length in (14, 30, 41)),
-            *(whole[:12] + b"\x88\xb5" + bytes([kind]) + bytes(length) for kind in range(6) for length in (0, 9, 1485)),
-            bytes(Ether(src=mac, dst="02:00:00:00:00:99") / Dot1Q(vlan=5) / Ether(whole)[IP]),
+            *(signal + bytes([kind]) + bytes(length) for kind in range(6) for length in (0, 9, 1485)),
         ]
         for _ in ("before its path is installed", "after"):
             async with net.capture("h2") as captured:
@@ -142,31 +142,32 @@ async def test_odd_frames_are_carried_or_counted_and_break_nothing(switch):
                 await connect(net, controller, ("h1", "h2"))
             assert sorted(bytes(p[IP]) for p in datagrams(captured)) == sorted(bytes(p[IP]) for p in carried)
         counted = await drops(controller, "a")
-        assert counted["malformed"] and counted["forged"] and counted["not_carried"] == 2
+        assert counted["malformed"] and counted["forged"]
 
 
-async def test_a_host_cannot_choose_a_tag(switch):
-    async with lab(diamond(0), switch) as (net, controller):
+async def test_a_host_cannot_forge_a_label(switch):
+    async with lab(diamond(0, hosts="ada"), switch) as (net, controller):
         await move(controller, "h1", "h2", FAST)
-        # Packets of tag 7 would be sent back to h1.
-        back = {("routes", (*key("h1", "h2"), 7)): ("forward", (host(net, "h1").port, 7))}
-        await controller.state.switches["a"].write(back)
-        async with net.capture("h1") as at_h1, net.capture("h2") as at_h2:
-            await net.send("h1", bytes(datagram(net, "h1", "h2", bytes(30), frames.mac_text(frames.tagged(7)))))
-            await until(lambda: datagrams(at_h2))
-        assert not datagrams(at_h1)
+        genuine = bytes(datagram(net, "h1", "h2", bytes(30), host(net, "h2").mac))
+        label = frames.labelled(genuine, key("h1", "h2"), labels=True)
+        with_own_mac = label[:6] + genuine[6:]
+        async with net.capture("h2") as captured:
+            for sender in ("h1", "h3"):
+                await net.send(sender, label)
+            await net.send("h1", with_own_mac, genuine)
+            await until(lambda: count(controller, "packets_discarded", reason="tagged") == 3 and datagrams(captured))
+        assert list(map(bytes, datagrams(captured))) == [genuine]
+        assert len(controller.state.hosts) == 3
 
 
 async def test_hosts_see_no_tag_during_a_per_packet_move(switch):
     async with lab(diamond(5), switch) as (net, controller):
         await move(controller, "h1", "h2", SLOW)
-        packet = bytes(datagram(net, "h1", "h2", bytes(1472)))
+        packet = bytes(datagram(net, "h1", "h2", bytes(1472), host(net, "h2").mac))
         async with net.capture("h2") as captured, net.flood("h1", [packet], 500):
             job = await move(controller, "h1", "h2", FAST, "two-phase")
         assert any(write.get("set_tag") for step in job.details["plan"]["steps"] for write in step)
-        assert {frame for frame in captured if len(frame) > 100} == {
-            frames.readdress(packet, int(host(net, "h2").mac.replace(":", ""), 16))
-        }
+        assert {frame for frame in captured if len(frame) > 100} == {packet}
 
 
 async def test_hosts_cannot_invent_a_link_even_with_real_probes(switch):

@@ -84,7 +84,8 @@ def _abandoned(episode, packet):
 
 
 def _throttled(episode, packet):
-    return len(packet.hops) == 1 and episode.limits[packet.stream.src].at(packet.sent + 1e-5) is not None
+    limits = episode.limits[packet.stream.src]
+    return len(packet.hops) == 1 and any(limits.at(packet.sent + later) is not None for later in (0, 1e-5))
 
 
 def _promised(episode, guarantee):

@@ -16,25 +16,39 @@ HOST_MAC, FABRIC_MAC, BROADCAST = 0x020000000001, 0x02484CFF0001, 2**48 - 1
 LOCAL, REMOTE, FAR = 0x0A000001, 0x0A000002, 0x0A000003
 SEND, INJECT = 0, 1
 PROBE, BEAT, MARKER, TOKEN = range(1, 5)
+MACS = [BROADCAST, FABRIC_MAC, 0x020000000002, 0x020000000002, 4, 0x333300000001]
+CLASSES = [{"protocol": 6, "dst_port": 80}, {"ip_version": 4, "dscp": 46}, {"vlan": 10}, {"ip_version": 6}]
 FOREVER_US = 2**32 - 1
 
 
-def tagged(tag):
-    return 0x02484C00 << 16 | tag
+def number_mac(number):
+    return 0x0200 << 32 | number & 0xFF
 
 
-def ethernet(dst, ether_type, body):
-    return dst.to_bytes(6) + HOST_MAC.to_bytes(6) + ether_type.to_bytes(2) + body
+def ethernet(dst, ether_type, body, src=HOST_MAC):
+    return dst.to_bytes(6) + src.to_bytes(6) + ether_type.to_bytes(2) + body
 
 
-def datagram(rng, src, dst, size=None, tag=0):
-    size = size or rng.randint(34, 1514)
-    header = b"\x45" + rng.randbytes(11) + src.to_bytes(4) + dst.to_bytes(4)
-    return ethernet(tagged(tag), 0x0800, header + rng.randbytes(size - 34))
+def labelled(rng, src, dst, size=None, tag=0, prefix=0x0A48):
+    body = rng.randbytes((size or rng.randint(14, 1514)) - 14)
+    return ethernet(prefix << 32 | dst, rng.choice([0x0800, 0x0806, 0x88B5, 0x8100]), body, tag << 32 | src)
+
+
+def datagram(rng, mac, dst):
+    """From the host: IPv4, with or without options, or IPv6, under up to two VLAN tags."""
+    ports = struct.pack("!HH", rng.choice([53, 80, 135 << 8]), rng.choice([53, 80])) + rng.randbytes(
+        rng.randrange(1400)
+    )
+    protocol, dscp, options = rng.choice([1, 6, 17, 58]), rng.choice([0, 46]), rng.choice([0, 0, 3])
+    ipv4 = struct.pack("!BB4xHxB2xII", 0x45 + options, dscp << 2, rng.choice([0, 0x4000, 0x2000, 9]), protocol, 7, dst)
+    ipv6 = struct.pack("!I2xBx", 6 << 28 | dscp << 22, protocol) + rng.randbytes(32)
+    packet = rng.choice([b"\x08\x00" + ipv4 + bytes(4 * options)] * 2 + [b"\x86\xdd" + ipv6]) + ports
+    tags = rng.choice([b"", b"", b"\x81\0\0\x0a", b"\x88\xa8\0\x0b\x81\0\0\x0a"])
+    return mac.to_bytes(6) + HOST_MAC.to_bytes(6) + tags + packet
 
 
 def signal(kind, body=b"", tag=0):
-    return ethernet(tagged(tag), 0x88B5, bytes([kind]) + body)
+    return ethernet(0x02484C00 << 16 | tag, 0x88B5, bytes([kind]) + body)
 
 
 def marker(dst, secret, hops=0, kind=MARKER):
@@ -48,8 +62,10 @@ async def _set_up(client):
         INSERT,
         *(entry("ports", {"port": port}, "link") for port in (OLD, NEW, ONWARD)),
         group(1, *((port, 0) for port in (OLD, NEW, ONWARD, 255))),
-        *(session(1 + thread, (504 + thread, 0)) for thread in range(4)),
+        *(session(1 + thread, (248 + thread, 0)) for thread in range(4)),
+        session(32000, (255, 0)),
         entry("deliveries", {"dst": LOCAL}, "deliver", HOST, HOST_MAC),
+        entry("origins", {"src": REMOTE}, "restore", number_mac(REMOTE)),
         entry("routes", {"src": REMOTE, "dst": FAR, "tag": 0}, "forward", ONWARD, 0),
         entry("routes", {"src": REMOTE, "dst": FAR, "tag": 9}, "forward", OLD, 300),
         entry("routes", {"src": LOCAL, "dst": REMOTE, "tag": 0}, "forward", NEW, 9),
@@ -64,15 +80,16 @@ def hold(client, dst, index, secret, timeout_us=FOREVER_US):
 
 def arp(rng, sender, target):
     body = struct.pack("!H6sI6sI", rng.choice([1, 2]), HOST_MAC.to_bytes(6), sender, rng.randbytes(6), target)
-    return ethernet(rng.choice([BROADCAST, FABRIC_MAC, 4, tagged(0), tagged(9)]), 0x0806, b"\0\1\x08\0\6\4" + body)
+    return ethernet(rng.choice(MACS), 0x0806, b"\0\1\x08\0\6\4" + body)
 
 
 def _any_frame(rng):
     addresses = [LOCAL, REMOTE, FAR]
     frame = rng.choice(
         [
-            *[datagram(rng, rng.choice(addresses), rng.choice(addresses), tag=rng.choice([0, 0, 9]))] * 4,
-            ethernet(rng.choice([BROADCAST, 5]), rng.choice([0x0806, 0x86DD, 0x8100, 0x1234]), rng.randbytes(28)),
+            *[labelled(rng, *rng.choices(addresses, k=2), None, rng.choice([0, 9]), rng.choice([0x0A48, 0x0E48]))] * 4,
+            *[datagram(rng, rng.choice(MACS), rng.choice(addresses))] * 2,
+            ethernet(rng.choice(MACS), rng.choice([0x0806, 0x86DD, 0x8100, 0x88B5, 0x1234]), rng.randbytes(28)),
             *[arp(rng, rng.choice(addresses), rng.choice(addresses))] * 2,
             signal(rng.randrange(6), rng.randbytes(40)),
             marker(rng.choice(addresses), rng.getrandbits(64), rng.randrange(3), rng.choice([MARKER, TOKEN])),
@@ -89,13 +106,26 @@ async def forwarding(client):
     async def probe():
         for _ in range(4):
             await client.send(*((rng.randint(HOST, ONWARD), _any_frame(rng)) for _ in range(40)))
-        await client.send(*((HOST, datagram(rng, LOCAL, REMOTE)) for _ in range(10)))
+        await client.send(*((HOST, datagram(rng, rng.choice(MACS[:4]), REMOTE)) for _ in range(50)))
         for _ in range(10):
             await client.packet_out(_any_frame(rng), rng.choice([SEND, INJECT]), rng.randint(HOST, ONWARD))
         await client.read(p4r.CounterEntry())
         await client.read(program.entry("sources", counter_data=p4r.CounterData(), meter_config=p4r.MeterConfig()))
 
-    await client.write(INSERT, program.entry("sources", key, "admit"))
+    entries = [
+        program.entry("sources", key, "admit"),
+        program.entry("src_macs", {"mac": HOST_MAC}, "from_host", LOCAL),
+        program.entry("dst_macs", {"mac": number_mac(REMOTE)}, "to_host", REMOTE),
+        *(program.entry("dst_macs", {"mac": mac}, "to_gateway") for mac in (BROADCAST, FABRIC_MAC)),
+    ]
+    for index, fields in enumerate(CLASSES):
+        number = 0xE0000000 + index
+        entries += [
+            program.entry("classes", {"src": LOCAL, "dst": REMOTE, **fields}, "split", number, priority=9 - index),
+            program.entry("sources", key | {"src": number}, "admit"),
+            program.entry("routes", {"src": number, "dst": REMOTE, "tag": 0}, "forward", OLD, 0),
+        ]
+    assert await client.write(INSERT, *entries) == ["OK"]
     await probe()
     await client.write(
         MODIFY,
@@ -118,19 +148,19 @@ async def holding(client):
     await _set_up(client)
     rng = random.Random(6)
     await client.write(INSERT, hold(client, FAR, 0, 11), hold(client, LOCAL, 63, 12))
-    edges = [34, 35, 34 + 255, 34 + 256, 34 + 1279, 1514, 34 + 1535]
-    held = [(NEW, datagram(rng, REMOTE, dst, size)) for size in edges + [None] * 13 for dst in (FAR, LOCAL)]
-    left, _ = await client.send(*held, (OLD, datagram(rng, REMOTE, FAR)))
+    edges = [14, 15, 14 + 255, 14 + 256, 14 + 1279, 1514, 1569]
+    held = [(NEW, labelled(rng, REMOTE, dst, size)) for size in edges + [None] * 13 for dst in (FAR, LOCAL)]
+    left, _ = await client.send(*held, (OLD, labelled(rng, REMOTE, FAR)))
     assert len(left) == 1
     await client.send((HOST, marker(FAR, 11)), (OLD, marker(FAR, 99)), (OLD, marker(FAR, 11, hops=1)))
     left, _ = await client.send((OLD, marker(FAR, 11)))
     assert left == [(ONWARD, frame) for _, frame in held[::2]]
-    await client.send((NEW, datagram(rng, REMOTE, FAR)), (NEW, datagram(rng, REMOTE, LOCAL)))
+    await client.send((NEW, labelled(rng, REMOTE, FAR)), (NEW, labelled(rng, REMOTE, LOCAL)))
     await client.packet_out(marker(LOCAL, 12), INJECT, 0)
 
     # Newcomers queue behind a release. How many were parked depends on timing, but what leaves does not.
     await client.write(MODIFY, hold(client, FAR, 0, 13))
-    frames = [(NEW, datagram(rng, REMOTE, FAR)) for _ in range(60)]
+    frames = [(NEW, labelled(rng, REMOTE, FAR)) for _ in range(60)]
     left, _ = await client.exchange([*frames[:30], (OLD, marker(FAR, 13)), *frames[30:]])
     assert left == [(ONWARD, frame) for _, frame in frames]
     client.note("release among newcomers", [brief(frame) for _, frame in left])
@@ -141,7 +171,7 @@ async def giving_up(client):
     rng = random.Random(7)
 
     def burst(count, size=None):
-        return [(NEW, datagram(rng, REMOTE, FAR, size)) for _ in range(count)]
+        return [(NEW, labelled(rng, REMOTE, FAR, size)) for _ in range(count)]
 
     await client.write(INSERT, hold(client, FAR, 1, 21))
     await client.send(*burst(1030))  # six more than fit

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Container, Iterator, Mapping
+from ipaddress import IPv4Interface, IPv6Interface
 from itertools import pairwise
 
 from topo.errors import InputError
@@ -13,7 +14,7 @@ from topo.inventory import NamedHost
 
 FORMAT = 1
 SWITCH_KEYS = ("address", "device_id", "ports", "domain", "table_size", "lat", "lon")
-_HOST_KEYS = ("name", "ip", "switch", "port", "mbps")
+_HOST_KEYS = ("name", "ip", "switch", "port", "mbps", "gateway", "ipv6")
 TOP_KEYS = ("format", "switches", "links", "hosts", "tls")
 
 
@@ -49,7 +50,9 @@ def read(document: dict[str, object], builder: Builder) -> None:
             builder.note("ignored the hosts that name no switch")
         else:
             builder.known(host.switch, f"{source}, host {host.name}")
-            builder.hosts.append(Host(host.name, host.switch, host.ip, prefix, port=host.port, mbps=host.mbps))
+            builder.hosts.append(
+                Host(host.name, host.switch, host.ip, prefix, port=host.port, gateway=host.gateway, mbps=host.mbps)
+            )
 
 
 def read_switches(document: Mapping[str, object], builder: Builder) -> list[tuple[Switch, dict[str, object]]]:
@@ -105,8 +108,18 @@ def read_hosts(document: dict[str, object], builder: Builder) -> list[tuple[Name
             raise InputError(f"{where}: {owners[ip]} has the address {ip} too")
         switch = values.name(entry["switch"], f"{where}, switch") if "switch" in entry else None
         mbps = values.capacity(entry.get("mbps"), f"{where}, mbps")
-        hosts.append((NamedHost(name, ip, switch, _port(entry, "port", where), mbps), prefix))
+        gateway, ipv6 = _address(entry, "gateway", IPv4Interface, where), _address(entry, "ipv6", IPv6Interface, where)
+        hosts.append((NamedHost(name, ip, switch, _port(entry, "port", where), mbps, gateway, ipv6), prefix))
     return hosts
+
+
+def _address(entry: dict[str, object], key: str, kind: type[IPv4Interface | IPv6Interface], where: str) -> str | None:
+    if entry.get(key) is None:
+        return None
+    try:
+        return str(kind(str(entry[key])).ip)
+    except ValueError:
+        raise InputError(f"{where}, {key}: {values.show(entry[key])} is not an {kind.__name__[:4]} address") from None
 
 
 def _port(entry: dict[str, object], key: str, where: str) -> int | None:

@@ -113,7 +113,7 @@ def read_inventory(document: dict[str, object], builder: Builder) -> Inventory:
         name: Device(name, f"127.0.0.1:{_FIRST_GRPC_PORT + index}", index, tuple(sorted(ports[name])))
         for index, name in enumerate(topology.switches)
     }
-    hosts = [NamedHost(host.name, host.ip, host.switch, host.port) for host in topology.hosts]
+    hosts = [NamedHost(host.name, host.ip, host.switch, host.port, gateway=host.gateway) for host in topology.hosts]
     return Inventory(devices, topology.links, hosts if builder.hosts else [], lab_switches=topology.switches)
 
 

@@ -20,6 +20,7 @@ from topo.lab.processes import allow_open_files
 from topo.lab.rig import PING_TIMEOUT, Rig
 from topo.lab.terminal import lend_terminal, run_shell
 from topo.lab.traffic import HEADERS, Stream, Tally, Transfer
+from topo.wiring import ipv6_addresses
 
 if TYPE_CHECKING:
     from topo.softswitch import SoftSwitch
@@ -252,14 +253,15 @@ async def open_network(
             rig = await stack.enter_async_context(launch_rig(topology, backend, options))
             switches = {}
         addresses = await rig.start(progress or (lambda started, total: None))
-        yield Network(topology, backend, rig, inventory_of(topology, addresses), switches, options)
+        yield Network(topology, backend, rig, inventory_of(topology, addresses, ipv6), switches, options)
 
 
-def inventory_of(topology: Topology, addresses: Mapping[str, str]) -> Inventory:
+def inventory_of(topology: Topology, addresses: Mapping[str, str], ipv6: bool = False) -> Inventory:
     ports, numbers = ports_of(topology), device_ids(topology)
     devices = {
         name: Device(name, addresses[name], numbers[name], ports[name], s.domain, s.table_size, s.lat, s.lon)
         for name, s in topology.switches.items()
     }
-    hosts = [NamedHost(host.name, host.ip, host.switch, host.port, host.mbps) for host in topology.hosts]
+    by_name = ipv6_addresses(topology.hosts) if ipv6 else {}
+    hosts = [NamedHost(h.name, h.ip, h.switch, h.port, h.mbps, h.gateway, by_name.get(h.name)) for h in topology.hosts]
     return Inventory(devices, list(topology.links), hosts)

@@ -16,6 +16,10 @@ def _state(row: Row) -> str:
     return str(row["state"]) + (", drained" if row["drained"] else "")
 
 
+def _ipv6(row: Row) -> str:
+    return ", ".join(row["ipv6"])
+
+
 def _conflict(row: Row) -> str:
     return "also claimed by {mac} at {switch} port {port}".format(**row["conflict"]) if row["conflict"] else ""
 
@@ -37,8 +41,11 @@ TABLES: dict[str, dict[str, Callable[[Row], object] | None]] = {
         "state": _state,
         **dict.fromkeys(["delay_ms", "mbps", "a_to_b_mbps", "b_to_a_mbps", "utilisation"]),
     },
-    "hosts": {**dict.fromkeys(["name", "ip", "mac", "switch", "port"]), "problem": _conflict},
-    "flows": {**dict.fromkeys(["src", "dst", "state", "mbps", "packets"]), "path": lambda row: ",".join(row["path"])},
+    "hosts": {**dict.fromkeys(["name", "ip", "mac", "switch", "port"]), "ipv6": _ipv6, "problem": _conflict},
+    "flows": {
+        **dict.fromkeys(["src", "dst", "match", "state", "mbps", "packets"]),
+        "path": lambda row: ",".join(row["path"]),
+    },
     "updates": dict.fromkeys(["id", "what", "state", "flows", "rounds", "writes", "held", "seconds", "message"]),
 }
 

@@ -4,11 +4,10 @@ import asyncio
 import fcntl
 import itertools
 import random
-import re
 import socket
 import struct
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 
 from topo.graph import Host
@@ -34,14 +33,6 @@ TCP_PATIENCE = 10.0  # seconds without progress
 _SO_NO_CHECK = 11
 _DELETE_ARP, _GET_ARP, _COMPLETE, _PERMANENT = 0x8953, 0x8954, 2, 4
 _ARP_REQUEST = struct.Struct("H2x4s8x16xi16x16s")
-
-
-def ipv6_addresses(hosts: Sequence[Host]) -> dict[str, str]:
-    """h12 gets fd00::12. Unless every name ends in a number of its own, hosts are numbered in their order."""
-    numbers = [int(found[1]) if (found := re.search(r"\D(\d{1,4})$", host.name, re.A)) else 0 for host in hosts]
-    if 0 in numbers or len(set(numbers)) < len(numbers):
-        numbers = list(range(1, len(hosts) + 1))
-    return {host.name: f"fd00::{number}" for host, number in zip(hosts, numbers, strict=True)}
 
 
 class LinuxHost(Station):

@@ -9,7 +9,7 @@ from topo.lab.cables import Cable, device_ids, ports_of
 from topo.lab.linux import gate, links
 from topo.lab.linux.bulk import BulkTransfer
 from topo.lab.linux.channel import Child
-from topo.lab.linux.host import INTERFACE, LinuxHost, ipv6_addresses
+from topo.lab.linux.host import INTERFACE, LinuxHost
 from topo.lab.linux.interfaces import Interfaces, close_ports
 from topo.lab.linux.namespaces import batch, set_ipv6, set_sysctl
 from topo.lab.linux.nodes import LabNet, run_host_command
@@ -17,6 +17,7 @@ from topo.lab.linux.switches import Bmv2Switches, EmbeddedSwitches, Switches
 from topo.lab.options import Options
 from topo.lab.rig import Progress, Rig, Shell
 from topo.lab.traffic import Transfer
+from topo.wiring import ipv6_addresses
 
 GRPC_PORTS_AFTER = 20000  # below the ports that the kernel hands out
 STARTS_AT_ONCE = 8
