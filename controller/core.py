@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from controller.dispatch import Dispatch
@@ -73,6 +73,8 @@ class Controller:
         self.tasks = Tasks()
         self._starts = asyncio.Semaphore(STARTING_SWITCHES)
         self._starting = 0
+        self.on_assembled: Callable[[Controller], None] | None = None  # where an app joins, before any packet comes
+        self.app_starting = False
         self._stream_errors: dict[str, str] = {}  # the last of each switch
 
     async def __aenter__(self) -> Self:
@@ -80,6 +82,8 @@ class Controller:
             await self.state.store.open(self.tasks, self._load)
             self.tables.start(self._entries)
             self._assemble()
+            if self.on_assembled:
+                self.on_assembled(self)
             await self.cluster.join(self)
         except BaseException:
             await self._close()

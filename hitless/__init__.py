@@ -16,6 +16,7 @@ from hitless import _names
 _names.claim()
 
 if TYPE_CHECKING:
+    from controller.apps.app import App
     from hitless._connect import connect
     from hitless._lab import Lab
     from hitless._planning import (
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
+    "App",
     "Failure",
     "Flow",
     "HitlessError",
@@ -50,7 +52,7 @@ __all__ = [
     "verify",
 ]
 
-_MODULES = {"Lab": "hitless._lab", "connect": "hitless._connect"}
+_MODULES = {"App": "controller.apps.app", "Lab": "hitless._lab", "connect": "hitless._connect"}
 
 
 def __getattr__(name: str) -> object:

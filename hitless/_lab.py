@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import shlex
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -11,15 +12,17 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from controller.apps.client import Client
+from controller.apps.loading import app_options
 from controller.cli.labs import choose_backend
 from controller.cli.launch import Child, running
-from controller.p4rt.pipeline import Pipeline
+from controller.entries.deployment import prepare
 from hitless._loop import LOOP
-from hitless._packets import Inbox, Pattern, frames_of
+from hitless._packets import Addresses, Inbox, Pattern
 from topo.errors import HitlessError, InputError, unknown
 from topo.formats import load_topology
 from topo.formats.inventory import write_inventory
-from topo.graph import Host
+from topo.formats.mininet_topo import from_topo
+from topo.graph import Host, Topology
 from topo.lab import Network, Stream, open_network
 from topo.lab.folders import scratch_folder
 from topo.wiring import wire
@@ -53,37 +56,47 @@ class Traffic:
 class Lab(Client):
     """Opens a network and its controller, and returns when they are ready. Use it in `with`, or `close` it.
 
-    `topology` is as for `hitless lab`. `backend` is "bmv2", "embedded" or "memory"; "auto" takes the first of them
-    that can run here. `options` are further options of `hitless run`.
+    The arguments are those of `hitless lab`, and `topology` may also be a Mininet `Topo`. `backend` is "bmv2",
+    "embedded" or "memory"; "auto" takes the first of them that can run here. `options` go to `hitless run`.
     """
 
     def __init__(
         self,
-        topology: File,
+        topology: Any,
         *,
         pipeline: File | None = None,
+        entries: File | Sequence[File] = (),
+        app: File | None = None,
         backend: str = "auto",
+        ipv6: bool = False,
+        mtu: int = 1500,
         options: Sequence[str] = (),
     ) -> None:
-        wired = wire(load_topology(os.fspath(topology)))
+        wired = wire(_read(topology))
         chosen = choose_backend(backend, len(wired.switches), memory_will_do=True)
-        arguments = [*options, *(["--pipeline", str(Pipeline(Path(pipeline)).path)] if pipeline else [])]
+        arguments = [*(shlex.split(options) if isinstance(options, str) else options), *app_options(_path(app))]
+        files = [entries] if isinstance(entries, str | os.PathLike) else entries
+        deployment = prepare(wired.switches, _path(pipeline), [os.fspath(file) for file in files])
+        deployment.refuse({"app": app})
         self.backend: str = chosen
+        self._controlled = deployment.pipeline is not None  # any other program is only loaded
         self._hosts = {host.name: host for host in wired.hosts}
+        self._addresses = Addresses(wired.hosts)
         self._inboxes = {name: Inbox() for name in self._hosts}
         self._open: Network | None = None
         with contextlib.ExitStack() as stack:
             stack.enter_context(LOOP.running())
-            inventory = stack.enter_context(scratch_folder("hitless-lab-")) / "inventory.json"
+            folder = stack.enter_context(scratch_folder("hitless-lab-"))
             parts = contextlib.AsyncExitStack()
             stack.callback(lambda: LOOP.run(parts.aclose()))
-            net = LOOP.run(parts.enter_async_context(open_network(wired, chosen)))
-            write_inventory(net.inventory, inventory)
-            self._controller = Child(inventory, arguments)
+            net = LOOP.run(parts.enter_async_context(open_network(wired, chosen, ipv6=ipv6, mtu=mtu)))
+            write_inventory(net.inventory, inventory := folder / "inventory.json")
+            self._controller = Child(inventory, [*arguments, *deployment.options(folder)])
             LOOP.run(parts.enter_async_context(running([self._controller])))
             LOOP.run(self._controller.ready())
             super().__init__(self._controller.api)
-            self._await_hosts()
+            if self._controlled:
+                self._await_hosts()
             for name, inbox in self._inboxes.items():
                 LOOP.run(parts.enter_async_context(net.tap(name, inbox.arrived.append)))
             self._open, self._stack = net, stack.pop_all()
@@ -116,8 +129,8 @@ class Lab(Client):
 
     def send(self, host: str, *packets: Any) -> None:
         """Sends scapy packets, or frames as bytes. An Ethernet header and addresses that are left out are filled in."""
-        sender, hosts = self._host(host), list(self._hosts.values())
-        frames = [frame for packet in packets for frame in frames_of(packet, sender, hosts)]
+        sender = self._host(host)
+        frames = [frame for packet in packets for frame in self._addresses.frames(packet, sender)]
         LOOP.run(self._net.send(host, *frames))
 
     def expect(self, host: str, pattern: Pattern = None, timeout: float = 5.0) -> Any:
@@ -158,7 +171,7 @@ class Lab(Client):
         It pings first, so that the counts tell of the flow's path and not of setting it up.
         """
         stream = Stream(src, dst, rate, (size, size))
-        if src != dst and self.ping(src, dst) is not None:
+        if src != dst and self.ping(src, dst) is not None and self._controlled:
             self.wait_until(lambda: (self._flow(src, dst) or {}).get("state") != "installing")
         counts, sending = object.__new__(Traffic), LOOP.run(self._net.start_traffic([stream]))
         try:
@@ -208,3 +221,15 @@ class Lab(Client):
         """The controller asks for the hosts as it starts. One that does not answer is learnt when it first sends."""
         with contextlib.suppress(AssertionError):
             self.wait_until(lambda: len(self.hosts()) >= len(self._hosts), timeout=3)
+
+
+def _path(file: File | None) -> Path | None:
+    return None if file is None else Path(file)
+
+
+def _read(topology: Any) -> Topology:
+    if isinstance(topology, str | os.PathLike):
+        return load_topology(os.fspath(topology))
+    if isinstance(topology, type) or not hasattr(topology, "nodeInfo"):
+        raise InputError(f"a topology is a name such as ring:4, a file or a Mininet Topo object, not {topology!r}")
+    return from_topo(topology)

@@ -3,15 +3,17 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from ipaddress import ip_address
 from typing import Any
 
 from scapy.layers.inet import IP
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import ARP, Ether
-from scapy.packet import NoPayload, Packet
+from scapy.packet import Packet
 
 from topo.errors import InputError
 from topo.graph import Host
+from topo.wiring import ipv6_addresses
 
 KEPT = 10_000  # frames for each host
 BROADCAST = "ff:ff:ff:ff:ff:ff"
@@ -20,26 +22,36 @@ POLL_SECONDS = 0.005
 Pattern = Packet | type[Packet] | Callable[[Any], object] | None
 
 
-def frames_of(packet: Packet | bytes, sender: Host, hosts: Sequence[Host]) -> Iterator[bytes]:
-    """Fills in the addresses that were left out. Scapy would take this machine's own, and ask its network for MACs."""
-    if isinstance(packet, bytes | bytearray):
-        yield bytes(packet)
-        return
-    if not isinstance(packet, Packet):
-        raise InputError(f"a host sends scapy packets or bytes, not {type(packet).__name__}")
-    whole = packet if isinstance(packet, Ether) else Ether() / packet
-    for frame in whole.copy():  # a field with several values stands for several packets
-        _fill(frame, src=sender.mac)
-        target = None
-        if ARP in frame:
-            _fill(frame[ARP], hwsrc=sender.mac, psrc=sender.ip)
-        elif IP in frame:
-            _fill(frame[IP], src=sender.ip)
-            target = next((host.mac for host in hosts if host.ip == frame[IP].dst), None)
-        elif IPv6 in frame:
-            _fill(frame[IPv6], src="::")
-        _fill(frame, dst=target or BROADCAST)
-        yield bytes(frame)
+class Addresses:
+    """Fills in what a packet leaves out. Scapy would take this machine's addresses, and ask its network for MACs."""
+
+    def __init__(self, hosts: Sequence[Host]) -> None:
+        self._ipv6 = ipv6_addresses(hosts)
+        self._macs = {ip_address(ip): host.mac for host in hosts for ip in (host.ip, self._ipv6[host.name])}
+
+    def frames(self, packet: Packet | bytes, sender: Host) -> Iterator[bytes]:
+        if isinstance(packet, bytes | bytearray):
+            yield bytes(packet)
+            return
+        if not isinstance(packet, Packet):
+            raise InputError(f"a host sends scapy packets or bytes, not {type(packet).__name__}")
+        whole = packet.copy() if isinstance(packet, Ether) else Ether() / packet
+        _fill(whole, src=sender.mac)
+        if ARP in whole:
+            _fill(whole[ARP], hwsrc=sender.mac, psrc=sender.ip)
+        layer = next((type(part) for part in whole.iterpayloads() if type(part) in (IP, IPv6)), None)
+        if layer:
+            _fill(whole[layer], src=sender.ip if layer is IP else self._ipv6[sender.name])
+        for frame in whole:  # a field with several values stands for several packets
+            _fill(frame, dst=self._mac_of(frame[layer].dst) if layer else BROADCAST)
+            yield bytes(frame)
+
+    def _mac_of(self, text: str) -> str:
+        ip = ip_address(text)
+        if ip.is_multicast:
+            group = 0x01005E << 24 | int(ip) & 0x7FFFFF if ip.version == 4 else 0x3333 << 32 | int(ip) & 0xFFFFFFFF
+            return group.to_bytes(6).hex(":")
+        return self._macs.get(ip) or BROADCAST
 
 
 def _fill(layer: Packet, **values: object) -> None:
@@ -65,7 +77,7 @@ def matches(packet: Packet, pattern: Pattern) -> bool:
 
 
 def _has_fields(layer: Packet, wanted: Packet) -> bool:
-    if wanted.name == "Raw" and not isinstance(layer, NoPayload):
+    if wanted.name == "Raw":
         # Scapy may have taken the payload for the protocol that usually has its port.
         padding = layer.getlayer("Padding")
         return bytes(layer).removesuffix(bytes(padding) if padding else b"") == bytes(wanted.load)

@@ -110,4 +110,5 @@ def _flow_state(controller: Controller, flow: Flow) -> str:
 def health(controller: Controller) -> dict[str, Any]:
     counts = {kind: {"up": up, "listed": listed} for kind, (up, listed) in controller.progress().items()}
     store = controller.state.store.status
-    return {"ready": controller.ready, **counts, "store": store, "faults": controller.tasks.faults}
+    ready = controller.ready and not controller.app_starting
+    return {"ready": ready, **counts, "store": store, "faults": controller.tasks.faults}

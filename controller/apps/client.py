@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import Any, Protocol
+from urllib.parse import quote
 
 from topo.errors import HitlessError
 
@@ -60,10 +61,24 @@ class Client:
     def rebalance(self, **options: object) -> Row:
         return self._change("rebalance", **options)
 
+    def table_add(self, switch: str | None, *entries: Row) -> None:
+        """Entries are as in a runtime JSON file. A `switch` of None stands for all."""
+        self._api.post("/v1/tables/add", {"switches": None if switch is None else [switch], "entries": entries})
+
+    def table_delete(self, switch: str | None, *entries: Row) -> None:
+        self._api.post("/v1/tables/delete", {"switches": None if switch is None else [switch], "entries": entries})
+
+    def table_show(self, switch: str, name: str | None = None) -> list[Row]:
+        """What the switch has in one table, counter or meter, or in all of the user's."""
+        query = f"?name={quote(name, safe='')}" if name else ""
+        return list(self._api.get(f"/v1/tables/{quote(switch, safe='')}{query}"))
+
     def _flow(self, src: str, dst: str) -> Row | None:
-        names = {host["ip"]: host["name"] for host in self.hosts()}
-        ends = names.get(src) or src, names.get(dst) or dst
-        return next((flow for flow in self.flows() if (flow["src"], flow["dst"]) == ends), None)
+        # Not through `hosts` and `flows`, which are names that an app may well give to its own data.
+        names = {host["ip"]: host["name"] for host in self._api.get("/v1/hosts")}
+        wanted = names.get(src) or src, names.get(dst) or dst, None
+        flows = self._api.get("/v1/flows")
+        return next((flow for flow in flows if (flow["src"], flow["dst"], flow.get("match")) == wanted), None)
 
     def _change(self, kind: str, **order: object) -> Row:
         update: Row = self._api.post(f"/v1/{kind}", order)

@@ -25,6 +25,10 @@ EntriesOption = Annotated[
     list[str] | None,
     typer.Option(metavar="[SWITCH=]FILE", help="Entries for your tables: runtime JSON, or simple_switch_CLI commands."),
 ]
+AppOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Your Python, with a subclass of hitless.App, to run in the controller."),
+]
 
 
 def read_file(source: str, convert: Callable[[object], T]) -> T:

@@ -6,6 +6,7 @@ import gc
 import json
 import logging
 import signal
+import socket
 import sys
 import time
 from collections.abc import Awaitable, Callable
@@ -13,6 +14,9 @@ from datetime import UTC, datetime
 
 from controller.api import server
 from controller.api.app import make_tables_app
+from controller.apps.app import App
+from controller.apps.runtime import Runtime
+from controller.cli.client import Api
 from controller.cli.progress import describe
 from controller.core import Controller
 from controller.entries import foreign
@@ -47,13 +51,17 @@ def tune_process(switches: int) -> None:
     gc.set_threshold(20_000, 20, 100)  # a full collection stops everything, for long in a large network
 
 
-async def serve_until_stopped(make: Callable[[], Controller], host: str, port: int, token: str | None) -> None:
+async def serve_until_stopped(
+    make: Callable[[], Controller], host: str, port: int, token: str | None, app: App | None = None
+) -> None:
     with server.bind(host, port, token) as listener:
         stop = _stop_signal()
+        runtime = Runtime(app, _own_api(listener)) if app is not None else None
         rejoining = False
         while not stop.is_set():
             controller = make()
             tune_process(len(controller.state.inventory.switches))
+            controller.on_assembled = runtime.attach if runtime else None
             try:
                 async with contextlib.AsyncExitStack() as stack:
                     # Starting may wait for other controllers, and a signal must end that too.
@@ -83,6 +91,12 @@ async def load_and_serve(inventory: Inventory, deployment: Deployment, host: str
         async with server.serve_app(make_tables_app(tables, inventory, deployment.remark, token or None), listener):
             log.info("API for `hitless table` at http://%s:%d", *listener.getsockname()[:2])
             await stop.wait()
+
+
+def _own_api(listener: socket.socket) -> Api:
+    host, port = listener.getsockname()[:2]
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return Api(f"[{host}]:{port}" if ":" in host else f"{host}:{port}")
 
 
 def _stop_signal() -> asyncio.Event:

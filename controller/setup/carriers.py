@@ -47,7 +47,15 @@ class Carrier(ABC):
 
     def carry(self, packet: Packet) -> str | None:
         """Returns why the packet was discarded, if it was."""
-        return self._carry(packet) if self._paths.connected(packet.src.switch, packet.dst.switch) else "no_path"
+        if not self._paths.connected(packet.src.switch, packet.dst.switch):
+            return "no_path"
+        if (policy := self._installer.policy) and packet.key not in self._state.flows:
+            return policy.admit(packet.src, packet.dst, functools.partial(self._carry, packet))
+        return self._carry(packet)
+
+    def carry_for_stranger(self, frame: bytes, dst: Host) -> str | None:
+        """The frame's sender is in doubt, so it has no flow that an app could be asked about."""
+        return "unknown_host" if self._installer.policy else self.relay(frame, dst)
 
     @abstractmethod
     def _carry(self, packet: Packet) -> str | None: ...
@@ -183,6 +191,8 @@ class HopByHop(Carrier):
         state = self._state
         reverse = state.flows.get((dst.ip, src.ip))
         path = self._paths.for_new_flow(src.switch, dst.switch, reverse.path if reverse else None)
+        if self._installer.policy:
+            path = self._installer.policy.answer(src, dst)
         if path is None or not self._installer.may_start(src, dst):
             return False
         flow = Flow.along(src, dst, path)

@@ -56,7 +56,7 @@ class FirstPackets:
         else:
             return self._look_for(data, frame, at)
         if src is None or src.place != at:  # it has just moved or changed, which is being checked
-            return self._carrier.relay(frame, dst)
+            return self._carrier.carry_for_stranger(frame, dst)
         return "same_port" if src == dst else self._carry(Packet((src.ip, dst.ip), src, dst, frame, at))
 
     def from_link(self, key: FlowKey, frame: bytes, at: Port) -> str | None:

@@ -12,6 +12,7 @@ from controller.network.state import NetworkState
 from controller.p4rt.parallel import write_all
 from controller.p4rt.switch import Key, WriteError
 from controller.setup.paths import Paths
+from controller.setup.policy import Policy
 from controller.tasks import Tasks
 
 log = logging.getLogger(__name__)
@@ -38,6 +39,7 @@ class Installer:
         # Each is told when an install began and ended.
         self.on_installed: list[Callable[[float, float], None]] = [lambda a, b: metrics.setup_seconds.observe(b - a)]
         self.running: dict[FlowKey, asyncio.Task[object]] = {}
+        self.policy: Policy | None = None  # an app's
 
     def start(self, src: Host, dst: Host, writes: Writes, first: Callable[[], Awaitable[None]] | None = None) -> bool:
         """Installs in the background what the two hosts lack, by `writes`, after awaiting `first`."""
@@ -95,6 +97,8 @@ class Installer:
             await first()
         for _ in range(ATTEMPTS):
             flows = self._choose(src, dst)
+            if self.policy:
+                flows = await self.policy.route(flows)
             if not flows:
                 break
             errors = await self.add(flows, writes)

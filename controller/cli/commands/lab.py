@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.arguments import EntriesOption, PipelineOption, SetupOption
+from controller.cli.arguments import AppOption, EntriesOption, PipelineOption, SetupOption
 from topo.errors import InputError, unknown
 
 
@@ -29,6 +29,7 @@ def lab(
     mtu: Annotated[int, typer.Option(metavar="BYTES", help="The hosts' MTU.")] = 1500,
     pipeline: PipelineOption = None,
     entries: EntriesOption = None,
+    app: AppOption = None,
 ) -> None:
     """Open a Mininet network, with a controller.
 
@@ -40,6 +41,7 @@ def lab(
       sudo hitless lab linear:100 --hosts ends --setup hop-by-hop
       sudo hitless lab sndlib:geant --domains 4 --script commands.txt
     """
+    from controller.apps.loading import app_options
     from controller.cli import lab_session
     from controller.cli.labs import choose_backend, run_interruptibly
     from controller.entries.deployment import prepare
@@ -55,12 +57,12 @@ def lab(
         raise InputError(f"cannot read {script}: there is no such file")
     if domains and setup != "relay":
         raise InputError("several controllers set paths up by relay only")
-    options = ["--setup", Settings(setup).setup]
+    options = ["--setup", Settings(setup).setup, *app_options(app)]
     network = wire(with_domains(load_topology(topology, capacity), domains), "ends" if hosts == "ends" else "all")
-    if no_controller and entries:
-        raise InputError("with --no-controller nothing is loaded; give --entries to `hitless run`")
+    if no_controller and (entries or app):
+        raise InputError("with --no-controller nothing is loaded; give --entries and --app to `hitless run`")
     deployment = prepare(network.switches, pipeline, entries or ())
-    deployment.refuse({"--domains": domains})
+    deployment.refuse({"--domains": domains, "--app": app})
     backend = choose_backend(switch, len(network.switches), memory_will_do=False)
     open_lab = partial(open_network, ipv6=ipv6, mtu=mtu, pcap=pcap, trace=trace)
     controller = None if no_controller else options

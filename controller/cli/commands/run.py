@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.arguments import EntriesOption, PipelineOption, SetupOption, seconds
+from controller.cli.arguments import AppOption, EntriesOption, PipelineOption, SetupOption, seconds
 from controller.cli.client import DEFAULT_API, ApiOption, split_address
 from controller.settings import Settings
 from topo.errors import InputError
@@ -19,6 +19,7 @@ def run(
     setup: SetupOption = "relay",
     pipeline: PipelineOption = None,
     entries: EntriesOption = None,
+    app: AppOption = None,
     from_lab: Annotated[Path | None, typer.Option("--deployment", hidden=True)] = None,
     idle_timeout: Annotated[str, typer.Option(metavar="TIME", help="Remove a flow that is idle so long.")] = "300s",
     rebalance_above: Annotated[
@@ -47,6 +48,7 @@ def run(
     """
     import asyncio
 
+    from controller.apps.loading import load_app
     from controller.cli import service
     from controller.core import Controller
     from controller.entries.deployment import BUILTIN, Deployment, prepare
@@ -75,7 +77,7 @@ def run(
     switches = inventory.lab_switches or {name: Switch(name) for name in inventory.switches}
     deployment = Deployment.read(from_lab) if from_lab else prepare(switches, pipeline or BUILTIN, entries or ())
     if (program := deployment.pipeline) is None:
-        deployment.refuse({"--etcd": etcd, "--state": state, "--rebalance-above": rebalance_above})
+        deployment.refuse({"--etcd": etcd, "--state": state, "--rebalance-above": rebalance_above, "--app": app})
         return asyncio.run(service.load_and_serve(inventory, deployment, *split_address(api), token))
 
     def make() -> Controller:
@@ -93,7 +95,7 @@ def run(
         member = Member(inventory, shared, transport)
         return Controller(inventory, settings, shared, program, member, entries=deployment.entries)
 
-    return asyncio.run(service.serve_until_stopped(make, *split_address(api), token))
+    return asyncio.run(service.serve_until_stopped(make, *split_address(api), token, load_app(app) if app else None))
 
 
 COMMANDS = [run]
