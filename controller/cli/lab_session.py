@@ -21,7 +21,7 @@ from topo.formats.inventory import write_inventory
 from topo.graph import Topology
 from topo.lab import Backend, Network
 from topo.lab.etcd import private_etcd
-from topo.lab.folders import scratch_folder, show_to_sudo_user
+from topo.lab.folders import give_to_user, scratch_folder
 from topo.lab.processes import free_port
 
 _CLAIMS: list[socket.socket] = []  # kept open until the process ends
@@ -46,7 +46,7 @@ async def run_lab(
     say(f"{topology.name}: {counts}; {describe(backend)}")
     async with contextlib.AsyncExitStack() as stack:
         folder, progress = stack.enter_context(scratch_folder("hitless-lab-")), Progress()
-        show_to_sudo_user(folder)
+        give_to_user(folder)  # whose own `hitless run` keeps its state beside the inventory
         logs = logs or folder / "switches"
         etcd = None
         if several:

@@ -17,7 +17,6 @@ SLOW_BUILD = (
 class Build:
     version: str
     thrift: bool
-    nanomsg: bool
     logging: bool  # it has the macros that trace a packet
 
 
@@ -31,7 +30,6 @@ def inspect_build() -> Build:
     return Build(
         version.stdout.strip(),
         thrift="--thrift-port" in usage,
-        nanomsg="--notifications-addr" in usage,
         logging="disabled logging macros" not in tracing,
     )
 

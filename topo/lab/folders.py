@@ -14,7 +14,7 @@ def scratch_folder(prefix: str) -> Iterator[Path]:
     """A temporary folder, locked while in use. One that nobody has locked was left by kill -9, and is removed."""
     for lock in Path(tempfile.gettempdir()).glob(f"{prefix}*/lock"):
         with suppress(OSError):
-            if lock.parent.lstat().st_uid == os.geteuid():
+            if lock.parent.lstat().st_uid in (os.geteuid(), _user()[0]):
                 with lock.open() as held:
                     fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
                     shutil.rmtree(lock.parent)
@@ -28,20 +28,16 @@ def make_folder(folder: Path) -> None:
     """Under sudo, the folders that this makes belong to the user, who can then delete what root writes in them."""
     missing = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
-    if user := _sudo_user():
-        for path in missing:
-            with suppress(OSError):  # a virtual machine's shared folder may have no owners
-                os.chown(path, *user, follow_symlinks=False)
+    for path in missing:
+        give_to_user(path)
 
 
-def show_to_sudo_user(folder: Path) -> None:
-    """Lets that user's group read a folder, which stays root's."""
-    if user := _sudo_user():
-        with suppress(OSError):
-            os.chown(folder, -1, user[1])
-            folder.chmod(0o750)
+def give_to_user(folder: Path) -> None:
+    with suppress(OSError):  # a virtual machine's shared folder may have no owners
+        os.chown(folder, *_user(), follow_symlinks=False)
 
 
-def _sudo_user() -> tuple[int, int] | None:
+def _user() -> tuple[int, int]:
+    """The user and group that ran this, through sudo or not."""
     uid, gid = os.environ.get("SUDO_UID", ""), os.environ.get("SUDO_GID", "")
-    return (int(uid), int(gid)) if os.geteuid() == 0 and uid.isdecimal() and gid.isdecimal() else None
+    return (int(uid), int(gid)) if os.geteuid() == 0 and uid.isdecimal() and gid.isdecimal() else (os.geteuid(), -1)

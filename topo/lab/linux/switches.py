@@ -82,8 +82,6 @@ class Bmv2Switches:
         logging = ["--log-console", "--log-level", "trace" if self._options.trace else "info"]
         for name, number in device_ids.items():
             arguments = self._arguments[name] = ["--no-p4", "--device-id", str(number), *logging]
-            if build.nanomsg:
-                arguments += ["--notifications-addr", "inproc://notifications"]  # by default, a file that labs share
             if build.thrift:
                 arguments += ["--thrift-port", str(FIRST_THRIFT_PORT + number - 1)]
         for (name, port), interface in interfaces.items():
