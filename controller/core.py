@@ -28,6 +28,7 @@ from controller.setup.modes import Setup
 from controller.setup.paths import Paths
 from controller.store.base import Name, Record, Store
 from controller.tasks import Tasks
+from controller.update.classes import Classes
 from controller.update.executor import Executor
 from controller.update.job import History
 from controller.update.machine import UpdateMachine
@@ -121,6 +122,7 @@ class Controller:
         self.installer = installer = Installer(state, paths, metrics, tasks)
 
         self.markers = Markers(state)
+        self.classes = Classes(state, installer, self.markers)
         self.stepper = stepper = Stepper(state, stats, self.markers, tasks)
         self.history = History(state, f"{cluster.name}-" if cluster.name else "")
         repair = Repair(state, paths, stats, installer)
@@ -137,7 +139,7 @@ class Controller:
         )
 
     def _in_flux(self, switch: str, key: Key) -> bool:
-        return self.stepper.undecided(switch, key) or self.installer.undecided(key)
+        return self.stepper.undecided(switch, key) or self.installer.undecided(key) or key in self.classes.undecided
 
     async def _warm_up(self) -> None:
         if not self._starting and not self.discovery.busy:

@@ -80,6 +80,10 @@ class MarkerReport(NamedTuple):
     outcome: int
     held: int
 
+    @property
+    def gave_up(self) -> bool:
+        return self.outcome in (Outcome.GAVE_UP, Outcome.TOO_LARGE)
+
 
 def parse(frame: bytes) -> Data | Arp | Neighbour | Probe | Silence | MarkerReport | None:
     """None for what is truncated, or makes no sense."""

@@ -128,9 +128,18 @@ class NetworkState(HostDirectory):
         return sum(link.delay_ms for a, b in pairwise(path) if (link := self.neighbours[a].get(b))) / 1000
 
     def flow_label(self, key: FlowKey) -> str:
-        if (flow := self.flows.get(key)) and flow.match:
-            return f"{self.label(flow.src.ip)}>{self.label(flow.dst.ip)} {flow.match}"
-        return f"{self.label(key[0])}>{self.label(key[1])}"
+        flow = self.flows.get(key)
+        return self.describe(flow) if flow else f"{self.label(key[0])}>{self.label(key[1])}"
+
+    def describe(self, flow: Flow) -> str:
+        return f"{self.label(flow.src.ip)}>{self.label(flow.dst.ip)}" + (f" {flow.match}" if flow.match else "")
+
+    def flows_between(self, src: Host, dst: Host) -> list[Flow]:
+        """The pair's flow, its classes, and what is routed to further addresses of `dst`."""
+        flows = map(self.flows.__getitem__, sorted(self.flows_at[src.switch]))
+        if not self.labels:
+            return [flow for flow in flows if flow.key == (src.ip, dst.ip)]
+        return [flow for flow in flows if (flow.src.mac, flow.dst.mac) == (src.mac, dst.mac)]
 
     def is_current(self, flow: Flow) -> bool:
         """Whether its hosts are still where, and who, they were when it was installed."""

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from controller import clock
 from controller.metrics import Metrics
 from controller.network import rules
-from controller.network.model import CLASSES, FRESH_SECONDS, Flow, FlowKey, Host
+from controller.network.model import FRESH_SECONDS, Flow, FlowKey, Host
 from controller.network.state import NetworkState
 from controller.p4rt.parallel import write_all
 from controller.p4rt.switch import Key, WriteError
@@ -68,8 +68,6 @@ class Installer:
     def undecided(self, key: Key) -> bool:
         """Whether an install that is under way may write this entry."""
         table, match = key
-        if table == "classes":
-            return any(src in CLASSES and dst == match[2] for src, dst in self.running)
         return table in ("routes", "sources") and match[:2] in self.running
 
     async def finished(self, keys: Iterable[FlowKey]) -> None:

@@ -204,7 +204,7 @@ class Stepper:
         report = await (self._markers.flush(*marker, pace) if flipped else self._markers.open(*marker))
         if marker.flush.hold and flipped:
             tally.held += report.held if report else 0
-            tally.abandoned_holds += report is None or report.outcome in (Outcome.GAVE_UP, Outcome.TOO_LARGE)
+            tally.abandoned_holds += report is None or report.gave_up
             tally.met_jumbo_frames |= report is not None and report.outcome == Outcome.TOO_LARGE
 
 
