@@ -52,6 +52,7 @@ class Member(Cluster):
         self._state.switches |= {name: RemoteSwitch(name) for name in self.domains}
         self._state.on_host.append(self.announce)
         self.subscribe("host", lambda host: self._state.load(("host", str(host["ip"])), host))
+        self.subscribe("switch", self._on_peer_switch)
         address, stop_listening = await self._transport.listen(peers.acceptor(self._etcd.secret, self._serve, tasks))
         tasks.spawn(self._leave_when_expelled()).add_done_callback(lambda _: stop_listening())
         await self._etcd.join(address)
@@ -66,7 +67,7 @@ class Member(Cluster):
 
     async def may_serve(self) -> None:
         """BMv2 promotes a former owner when the next one leaves. Cut off from etcd, that one would not know."""
-        await self._etcd.confirm_membership()
+        await self._etcd.catch_up()
 
     def owner(self, switch: str) -> str | None:
         claim = self._etcd.claims.get(f"owner/{self.domains[switch]}")
@@ -78,6 +79,11 @@ class Member(Cluster):
         if owned := self._owned.get(self.domains[switch.name]):
             status = {"state": switch.state, "problem": switch.problem, "term": owned[0]}
             self._state.save(("switch", switch.name), status)
+            self.tell("switch", {"name": switch.name, "status": status})  # an update elsewhere cannot wait for etcd
+
+    def _on_peer_switch(self, message: Message) -> None:
+        self._state.load(("switch", message["name"]), message["status"])
+        self._etcd.news.set()
 
     async def _follow(self) -> None:
         while True:

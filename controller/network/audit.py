@@ -94,8 +94,9 @@ class Audit:
             switch.untouched = set(suspect)
             await asyncio.sleep(SECOND_LOOK_SECONDS)
             again = await switch.read_entries()
-            if again is None or not self._state.store.healthy:  # without the store, others' flows are unknown
+            if again is None:
                 return
+            await self._state.store.catch_up()  # what differs may be the work of another controller
             wrong = {
                 key: action
                 for key, action in self.corrections(switch.name, again).items()

@@ -45,6 +45,9 @@ class Store:
     async def flush(self) -> None:
         """Returns once all that was put is safe."""
 
+    async def catch_up(self) -> None:
+        """Returns once all that other controllers had stored before the call is known here. It waits out an outage."""
+
     @contextlib.asynccontextmanager
     async def exclusive(self) -> AsyncIterator[None]:
         """The right to change installed flows, with every earlier holder's records known."""

@@ -1,7 +1,7 @@
 """The state of several controllers in etcd, mirrored in each.
 
 Keys under the network's prefix: `meta`; `state/KIND/KEY` for records; and, each under its holder's lease,
-`member/NAME`, `owner/DOMAIN` and `lock`. Every write is conditional on the writer's membership.
+`member/NAME`, `owner/DOMAIN`, `ping/NAME` and `lock`. Every write is conditional on the writer's membership.
 """
 
 import asyncio
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from controller import clock
 from controller.store import etcd_format
-from controller.store.base import FORMAT, Listener, Name, Record, Status
+from controller.store.base import FORMAT, Listener, Name, Record, Status, StoreFull
 from controller.store.etcd_client import (
     ELECTION_SECONDS,
     FULL,
@@ -63,6 +63,8 @@ class EtcdStore(QueuedStore):
         self._watch_problem = "etcd's changes are not being followed"
         self._progress = asyncio.Event()
         self._renewed = asyncio.Event()
+        self._catching_up = asyncio.Lock()
+        self._known_until = 0.0  # the mirror has all that was stored before then
         self._committed: dict[Name, int] = {}  # our writes that the mirror has yet to pass
         self._crossed: dict[Name, tuple[int, Record | None]] = {}  # others' writes that came while ours were under way
 
@@ -121,7 +123,8 @@ class EtcdStore(QueuedStore):
 
     @property
     def _fence(self) -> dict[str, int]:
-        return {f"member/{self.name}": self.incarnation}
+        """Before `join` it must never hold. Revision 0 would mean that the key is absent."""
+        return {f"member/{self.name}": self.incarnation or -1}
 
     @contextlib.asynccontextmanager
     async def exclusive(self) -> AsyncIterator[None]:
@@ -173,10 +176,27 @@ class EtcdStore(QueuedStore):
                 if later > revision and name not in self._queued:
                     self._take_in(name, record)
 
-    async def confirm_membership(self) -> None:
-        """Returns once etcd has just said that the lease still stands."""
-        self._renewed.clear()
-        await self._renewed.wait()
+    async def catch_up(self) -> None:
+        """Writes a key, which only a member can, and waits to see it in the mirror. Calls that wait share a write."""
+        asked = clock.now()
+        async with self._catching_up:
+            while self._known_until <= asked:
+                started = clock.now()
+                try:
+                    revision = await self._transact({}, {f"ping/{self.name}": ""}, self._lease)
+                except StoreFull:  # then nobody else can begin a step either, and it is enough to be a member
+                    self._renewed.clear()
+                    await self._renewed.wait()
+                    revision = self.revision
+                except HitlessError:
+                    revision = None
+                if revision is None:
+                    await asyncio.sleep(RENEW_SECONDS)
+                    continue
+                while self.revision < revision:
+                    self._progress.clear()
+                    await self._progress.wait()
+                self._known_until = started
 
     async def _renew(self) -> None:
         """Also judges the store's health: etcd must answer both here and on the watch."""

@@ -8,6 +8,7 @@ from controller.update.planning import Prepared
 from controller.update.stepper import Tally
 
 NAMED_FLOWS = 5  # in a message
+HARM = "so some packets may be reordered or lost"
 
 
 def add_plan(job: Job, intent: Intent, prepared: Prepared) -> None:
@@ -45,12 +46,20 @@ def add_plan(job: Job, intent: Intent, prepared: Prepared) -> None:
 def add_tally(job: Job, tally: Tally, writes: int = 0) -> None:
     job.writes += writes
     job.held += tally.held
+    for switch in sorted({switch for switch, _ in tally.unsure}):
+        job.note(f"{switch} may have carried out a write that it did not answer, {HARM}")
+        job.guarantees = []
     if tally.abandoned_holds:
         if tally.met_jumbo_frames:
             job.note(f"a switch cannot hold frames of over {LARGEST_HELD_BYTES:,} bytes, so their order was not kept")
         else:
-            job.note("a hold overflowed, timed out or was lost, so some packets may be reordered or lost")
+            job.note(f"a hold overflowed, timed out or was lost, {HARM}")
         job.guarantees = [name for name in job.guarantees if name != "in-order"]
+
+
+def with_warnings(job: Job, cause: str) -> str:
+    """The message of a job that fails. Of its notes, only those on harm are still true."""
+    return "; ".join([cause, *(note for note in job.message.split("; ") if note.endswith(HARM))])
 
 
 def _about(mbps: float) -> str:

@@ -70,7 +70,8 @@ class Executor:
                 self._history.enter(job, "refused", str(error))
         finally:
             if not job.over:
-                self._history.enter(job, "failed", "the controller stopped, or met a fault")
+                later = "; the next to run will take this update up again" if job.state == "running" else ""
+                self._history.enter(job, "failed", f"the controller stopped, or met a fault{later}")
             self.queued -= 1
             self._changed.set()
 

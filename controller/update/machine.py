@@ -92,7 +92,7 @@ class UpdateMachine:
     async def repair(self, moving: Container[FlowKey] = ()) -> None:
         """What fails is logged, and is tried again later."""
         while (found := self._repair.survey(moving)).work:
-            full = len(self._paths.full)
+            full, version = len(self._paths.full), self._state.version
             await self._installer.remove(found.stale)
             if found.misplaced:
                 await self._stats.refresh(())
@@ -104,7 +104,8 @@ class UpdateMachine:
                     await self._execute_repair(Job("", "tidy", "tidying up"), intent)
                 except HitlessError as error:
                     log.warning("cannot tidy up after an update yet: %s", error)
-            if len(self._paths.full) <= full:  # otherwise there is a full table to go round
+            # Otherwise there is a full table, or a new failure, to go round.
+            if len(self._paths.full) <= full and version == self._state.version:
                 left = self._repair.survey(moving)
                 return self._repair.back_off({*found.misplaced, *found.untidy} & {*left.misplaced, *left.untidy})
         return None
@@ -216,7 +217,8 @@ class UpdateMachine:
         intent, prepared = await self._plan(job, intent)
         self._history.enter(job, "running", job.message)
         try:
-            await self._run_steps(job, intent, prepared)
+            if not await self._run_steps(job, intent, prepared):
+                raise HitlessError("a link or switch of its new paths failed")
         except WriteError as error:
             if error.full:
                 self._paths.note_full(error)
@@ -228,7 +230,7 @@ class UpdateMachine:
         must_store = not (intent.best_effort or intent.is_rollback)  # a full disk is no reason to leave a flow astray
         for step in prepared.steps:
             for wave in holds.waves(state, step, prepared.snapshot.usage):
-                if version != state.version and not intent.best_effort:
+                if version != state.version:
                     version = state.version
                     if self._disturbed(intent, prepared):
                         return False
@@ -245,6 +247,8 @@ class UpdateMachine:
     def _disturbed(self, intent: Intent, prepared: Prepared) -> bool:
         state = self._state
         moving = [intent.targets[flow.key] for flow in prepared.snapshot.flows.values() if flow.key in intent.targets]
+        if intent.best_effort:  # it waits for no switch that is away, so it would leave gaps in such a path
+            return not all(map(state.ready, moving))
         if not (all(map(state.intact, moving)) and all(state.working(*hop) for hop in prepared.hops)):
             return True
         return any(not state.intact(state.flows[key].path) for key in self._repair.survey(intent.targets).misplaced)
@@ -255,7 +259,7 @@ class UpdateMachine:
         try:
             await work
         except HitlessError as error:
-            return Outcome("failed" if job.state == "running" else "refused", str(error))
+            return Outcome("failed" if job.state == "running" else "refused", account.with_warnings(job, str(error)))
         except Exception as error:
             log.exception("%s met a fault in the controller", job.what)
             return Outcome("failed", f"the controller met a fault, which its log describes: {error!r}")

@@ -34,6 +34,7 @@ class Tally:
     met_jumbo_frames: bool = False  # which is why some of them gave up
     errors: list[WriteError] = field(default_factory=list)
     failed: set[tuple[str, Key]] = field(default_factory=set)  # the writes that count as not landed
+    unsure: set[tuple[str, Key]] = field(default_factory=set)  # those that may have, and would then change traffic
 
 
 class Marker(NamedTuple):
@@ -106,6 +107,9 @@ class Stepper:
             *(self._release(m, pace.get(m), step, flips, tally) for m in farthest_first), write_others()
         )
 
+        turns = {(flush.fork[0], rules.route_key(key, flush.fork[1])) for key, flush, _ in markers}
+        tally.unsure &= turns | {(f.src.switch, rules.source_key(f)) for f in flows.values() if f.key in step.limits}
+
         # Not waited for: an open hold passes everything, and a switch takes its writes in order.
         self._tasks.spawn(write_all(state.switches, {at: dict.fromkeys(entries) for at, entries in holds.items()}))
         await asyncio.sleep(0)
@@ -177,7 +181,7 @@ class Stepper:
 
     async def _write(self, switch: str, entries: Changes, tally: Tally) -> None:
         """A flip that may have landed is made sure of, so that its marker and the way back are the right ones."""
-        deadline = None
+        deadline = None  # once a write has failed without saying whether it landed
         while entries:
             try:
                 return await self._state.switches[switch].write(entries)
@@ -185,12 +189,14 @@ class Stepper:
                 if not any(entries[key] for key in error.keys):
                     return None  # read-back removes them
                 tally.errors.append(error)
-                deadline = deadline or clock.now() + RETURN_SECONDS
-                if error.unsure and clock.now() < deadline:
+                if error.unsure:
+                    deadline = deadline or clock.now() + RETURN_SECONDS
+                if deadline and clock.now() < deadline:
                     await asyncio.sleep(RETRY_SECONDS)  # another controller's switch may not yet be known to be down
                     if await self._state.returns(switch):
                         continue
                 tally.failed |= {(switch, key) for key in error.keys}
+                tally.unsure |= {(switch, key) for key in error.keys if deadline}
                 return None
         return None
 
