@@ -1,16 +1,16 @@
 """Runs the simulation: `python -m tests.sim --seeds 0:100`, or `--seeds 7 --log` to replay one."""
 
 import argparse
-import asyncio
 import contextlib
-import gc
 import logging
 import os
 import sys
 import time
+import traceback
 
 from tests.sim import faults, worlds
-from tests.sim.scenario import run_seed
+from tests.sim.loop import now
+from tests.sim.scenario import Violation, run_seed
 
 
 def seeds(text):
@@ -20,42 +20,38 @@ def seeds(text):
     return chosen
 
 
-def stamp(record):
-    record.virtual = 0.0
-    with contextlib.suppress(RuntimeError):
-        record.virtual = asyncio.get_running_loop().time()
-    return True
+class Printer(logging.Handler):
+    def emit(self, record):
+        with contextlib.suppress(RuntimeError):  # after the loop has closed
+            print(f"{now():.4f} {record.name}: {self.format(record)}")
 
 
-def main():
+def main(arguments):
     parser = argparse.ArgumentParser("python -m tests.sim", description="Runs the controller in drawn scenarios.")
     parser.add_argument("--seeds", type=seeds, default="0:100", metavar="A[:B]", help="one, or from A up to B")
     parser.add_argument("--log", action="store_true", help="print faults, writes and the controller's log")
     parser.add_argument("--traces", action="store_true", help="print a digest of all that happened in each seed")
+    parser.add_argument("--controllers", type=int, choices=(1, 2, 3), help="draw only so many")
     parser.add_argument("--world", choices=worlds.KINDS, help="draw only this kind of network")
-    parser.add_argument("--controllers", type=int, choices=(1, 2, 3))
-    parser.add_argument("--fault", action="append", choices=faults.WEIGHTS, help="give each command these faults")
-    args = parser.parse_args()
-    narrowing = [f"--{name} {value}" for name in ("world", "controllers") if (value := getattr(args, name))]
+    parser.add_argument("--fault", action="append", choices=faults.WEIGHTS, help="give every command this fault")
+    args = parser.parse_args(arguments)
+    narrowing = [f"--{name} {value}" for name in ("controllers", "world") if (value := getattr(args, name))]
     narrowing += [f"--fault '{kind}'" for kind in args.fault or ()]
+    if args.log:
+        logging.getLogger().addHandler(Printer())
+        for name in ("controller", "simulation"):
+            logging.getLogger(name).setLevel(logging.DEBUG)
 
-    handler = logging.StreamHandler(sys.stdout) if args.log else logging.NullHandler()
-    handler.addFilter(stamp)
-    logging.basicConfig(format="%(virtual).4f %(name)s: %(message)s", handlers=[handler])
-    for name in ("controller", "simulation"):
-        logging.getLogger(name).setLevel(logging.DEBUG if args.log else logging.ERROR)
-
-    gc.freeze()
     failed, started = 0, time.process_time()
     for seed in args.seeds:
         try:
             trace = run_seed(seed, args.world, args.controllers, args.fault)
             if args.traces:
                 print(f"seed {seed}: {trace}")
-        except AssertionError as error:
+        except Exception as error:
             failed += 1
-            print(f"seed {seed}: {error}\n  replay: python -m tests.sim --seeds {seed} --log", *narrowing, flush=True)
-        gc.collect()
+            print(f"seed {seed}: {error if isinstance(error, Violation) else traceback.format_exc()}")
+            print(f"  replay: python -m tests.sim --seeds {seed}", *narrowing, "--log", flush=True)
     print(f"{len(args.seeds) - failed} passed, {failed} failed, in {time.process_time() - started:.1f} s of CPU")
     return 1 if failed else 0
 
@@ -63,4 +59,5 @@ def main():
 if __name__ == "__main__":
     if os.environ.get("PYTHONHASHSEED") != "0":  # it decides the order of sets of strings
         os.execve(sys.executable, sys.orig_argv, os.environ | {"PYTHONHASHSEED": "0"})
-    sys.exit(main())
+    logging.getLogger().addHandler(logging.NullHandler())
+    sys.exit(main(sys.argv[1:]))

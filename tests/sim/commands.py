@@ -40,9 +40,9 @@ def draw(random, world, paths, drains):
     scheduler = random.choice(SCHEDULERS)
     per_packet = scheduler in ("auto", "two-phase") and random.random() < (0.7 if world.kind == "ladder" else 0.25)
     command = Command("apply", {}, (), scheduler, per_packet, dry_run=random.random() < 0.03)
-    if world.kind == "swap" and random.random() < 0.85:
-        for stream, path in paths.items():
-            command.targets[stream] = (path[0], "c" if path[1] == "b" else "b", path[-1])
+    if world.kind in ("swap", "detour") and random.random() < 0.85:
+        for (stream, path), other in zip(paths.items(), reversed(paths.values()), strict=True):
+            command.targets[stream] = (path[0], other[-2], path[-1])
         return command
 
     limited = world.topology.links[0].mbps is not None

@@ -29,6 +29,7 @@ class Episode:
     before: dict  # the path of each stream, as a packet found it
     drains_before: set
     limits: dict  # a timeline of each host's throttle, in Mb/s
+    writes: dict  # the times at which each switch was written to
     holds: dict  # a timeline of whether each switch has a hold
     faults: list = field(default_factory=list)  # those that began
     packets: list = field(default_factory=list)
@@ -41,6 +42,12 @@ class Episode:
     @property
     def reports(self):
         return [report for report in (self.answer, self.record) if report]
+
+    def admits(self, words):
+        """Whether the job or a repair says so."""
+        return any(
+            words in report["message"] for report in [*self.reports, *(each for _, each in self.repairs.values())]
+        )
 
     def during(self, *kinds):
         return [fault for fault in self.faults if fault.kind in kinds]

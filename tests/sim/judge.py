@@ -14,6 +14,8 @@ STEP_SECONDS = 0.5  # that a repair may wait for a running step
 RECONNECT_SECONDS = 1.5  # until a switch that has started again has its rules
 MEASURING_ERROR = 1.5  # a rate over 0.2 s or more counts at least two of three packets
 LONGEST_DELAY = 0.05  # of a link
+FLIGHT_SECONDS = 0.15
+AWAY = ("crash", "freeze", "cut off")  # the faults that take a controller away
 
 
 def complaints(episode):
@@ -74,13 +76,25 @@ def _caught(episode, packet):
 
 def _abandoned(episode, packet):
     """Whether it was parked in a hold whose controller then went away, or whose job admits that a hold failed."""
-    reports = [*episode.reports, *(report for _, report in episode.repairs.values())]
-    admitted = any("reordered or lost" in report["message"] for report in reports)
-    away = episode.during("crash", "freeze", "cut off")
+    admitted = episode.admits("a hold overflowed")
+    away = episode.during(*AWAY)
     return any(
         _parked(episode, hop, left) and (admitted or any(fault.start <= left for fault in away))
         for hop, left in _stays(episode, packet)
     )
+
+
+def _turned_back(episode, packet):
+    """Whether it was in flight when a switch was corrected that had turned its flow without saying so."""
+    return any(
+        episode.admits(f"{hop.near} may have carried out") and hop.time <= time <= hop.time + FLIGHT_SECONDS
+        for hop in packet.hops[1:]
+        for time in episode.writes[hop.near]
+    )
+
+
+def _excused(episode, packet):
+    return episode.faults and any(excuse(episode, packet) for excuse in (_caught, _abandoned, _turned_back))
 
 
 def _throttled(episode, packet):
@@ -89,8 +103,14 @@ def _throttled(episode, packet):
 
 
 def _promised(episode, guarantee):
-    """The packets for which the job gives this guarantee: those until a repair takes over."""
-    if not episode.reports or guarantee not in episode.reports[-1]["guarantees"]:
+    """The packets for which the job gives this guarantee: those until a repair takes over.
+
+    What was asked for is owed even by a job that lists less, unless that names a switch which left it in doubt.
+    """
+    command = episode.command
+    asked = {"per-packet": command.per_packet, "congestion-free": command.verb == "apply"}.get(guarantee)
+    listed = episode.reports and guarantee in episode.reports[-1]["guarantees"]
+    if not (listed or (asked and not episode.admits("may have carried out"))):
         return []
     end = min((listed for listed, _ in episode.repairs.values()), default=math.inf)
     return [packet for packet in episode.packets if packet.hops[-1].time < end]
@@ -115,25 +135,21 @@ def _damage(episode):
 
 def _losses(episode):
     for packet in episode.packets:
-        if not packet.arrivals and not any(excuse(episode, packet) for excuse in (_throttled, _caught, _abandoned)):
+        if not packet.arrivals and not (_throttled(episode, packet) or _excused(episode, packet)):
             yield f"lost: {packet}"
 
 
 def _order(episode):
-    reports = [*episode.reports[-1:], *(report for _, report in episode.repairs.values())]
-    if any(report["guarantees"] and "in-order" not in report["guarantees"] for report in reports):
+    """`auto` always owes order, and other schedulers when they say so."""
+    if episode.command.scheduler != "auto" and not _promised(episode, "in-order"):
         return
-    if not episode.reports and episode.command.scheduler != "auto":
-        return
-    earliest = {}  # by stream: of the packets that were sent later, the one that arrived first
-    for packet in reversed(episode.packets):
-        if not packet.arrivals or (episode.faults and (_caught(episode, packet) or _abandoned(episode, packet))):
-            continue
-        other = earliest.get(packet.stream)
-        if other and other.arrivals[0].time < packet.arrivals[0].time:
-            yield f"reordered: {packet} was overtaken by {other}"
-        else:
-            earliest[packet.stream] = packet
+    arrived = defaultdict(list)  # by stream, in the order of sending
+    for packet in episode.packets:
+        arrived[packet.stream] += [(hop.time, packet.number, packet) for hop in packet.arrivals]
+    for arrivals in arrived.values():
+        if arrivals != sorted(arrivals):
+            owed = [arrival for arrival in arrivals if not _excused(episode, arrival[2])]
+            yield from (f"reordered: {a[2]} was overtaken by {b[2]}" for a, b in pairwise(owed) if b < a)
 
 
 def _repair_time(episode):
@@ -190,12 +206,15 @@ def _reports(episode):
     command, before, after = episode.command, episode.before, episode.after
     if episode.repairs and not episode.faults:
         yield "report: flows were repaired, though nothing failed"
-    if len({report["state"] for report in episode.reports}) > 1:
+    reports = episode.reports
+    if episode.record and episode.during(*AWAY) and "take this update up again" in reports[0]["message"]:
+        reports = [episode.record]
+    if len({report["state"] for report in reports}) > 1:
         yield f"report: the user was told {episode.answer['state']}, and the job is listed as {episode.record['state']}"
-    if not episode.reports and not episode.during("crash", "freeze", "cut off"):
+    if not episode.reports and not episode.during(*AWAY):
         yield "report: the job has vanished"
 
-    report = episode.reports[0] if episode.reports else {"state": "refused", "message": "it was never begun"}
+    report = reports[0] if reports else {"state": "refused", "message": "it was never begun"}
     state, says = report["state"], f"the job is {report['state']} ({report['message']})"
     drains, paths = episode.drains_before, before
     if state == "done":
@@ -216,7 +235,8 @@ def _reports(episode):
         if state == "failed" or (state == "refused" and unhindered and command.scheduler in ("auto", "two-phase")):
             yield f"report: {says}, though nothing was in its way"
         owed = {"loop-free", "blackhole-free"} | ({"per-packet"} if command.per_packet else set())
-        owed |= {"in-order", "congestion-free"} if command.scheduler == "auto" else set()
+        owed |= {"in-order"} if command.scheduler == "auto" else set()
+        owed |= {"congestion-free"} if (command.scheduler, command.verb) == ("auto", "apply") else set()
         if state == "done" and before != after and not owed <= set(report["guarantees"]):
             yield f"report: the job guarantees only {report['guarantees']}"
 

@@ -38,6 +38,7 @@ class Scenario(logging.Handler):
         self.paths, self.drains = {}, set()
         self._limits = {host.name: Timeline(None) for host in world.topology.hosts}
         self._holds = {name: Timeline(False) for name in world.topology.switches}
+        self._writes = {name: [] for name in world.topology.switches}
         self._repairs = {}
         self._tracebacks = []
 
@@ -70,7 +71,7 @@ class Scenario(logging.Handler):
     async def play(self, command, planned=(), machine=None):
         """Gives the command, lets the faults come and go, waits for rest, and raises the judge's first complaint."""
         machine = self.lab.machines[machine or next(iter(self.lab.machines))]
-        episode = Episode(self.world, command, self.paths, self.drains, self._limits, self._holds)
+        episode = Episode(self.world, command, self.paths, self.drains, self._limits, self._writes, self._holds)
         first, known = self._judged, set(self._repairs)
         self.traffic.hurry()
         await asyncio.sleep(LEAD_SECONDS)
@@ -161,6 +162,7 @@ class Scenario(logging.Handler):
             "%s now has routes to ports %s, %d holds, limits %s", name, dict(tables.routes), tables.holds, tables.limits
         )
         self.trace.update(f"{now()!r} {name}".encode() + request.SerializeToString() * (method == "Write"))
+        self._writes[name].append(now())
         self._holds[name].set(now(), tables.holds > 0)
         for host in self.lab.topology.hosts:
             if host.switch == name:

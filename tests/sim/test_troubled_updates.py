@@ -1,5 +1,6 @@
 """Something that is chosen, and not drawn, goes wrong in the middle of an update. The judge sees every episode."""
 
+import asyncio
 import itertools
 
 import pytest
@@ -60,7 +61,7 @@ async def test_a_move_onto_a_link_that_fails_says_so():
     assert episode.after == {stream: SLOW}
 
 
-@pytest.mark.parametrize("scheduler", ["two-phase"])
+@pytest.mark.parametrize("scheduler", ["auto", "two-phase"])
 @virtual
 async def test_a_crash_at_any_await_of_a_swap_is_recovered_from(scheduler, full):
     """`auto` has to throttle here, and `two-phase` tags. Without --full, only every 23rd await is tried."""
@@ -77,3 +78,33 @@ async def test_a_crash_at_any_await_of_a_swap_is_recovered_from(scheduler, full)
                 assert episode.record["state"] == "done" and episode.after == targets
                 recovered += 1
     assert recovered >= 3
+
+
+@virtual
+async def test_a_job_claims_nothing_if_a_switch_may_have_turned_its_flow_unseen():
+    world, stream = diamond()
+    async with Scenario(world) as scenario:
+        faults = [Fault("lost answer", "a"), Fault("hang", "a", 5, write=3, turns=25)]
+        episode = await scenario.play(Command("move", {stream: FAST}), faults)
+    assert "a may have carried out a write that it did not answer" in episode.answer["message"]
+    assert (episode.answer["state"], episode.answer["guarantees"]) == ("failed", [])
+
+
+@virtual
+async def test_a_repair_turns_no_flow_onto_a_switch_that_missed_its_rule():
+    world = worlds.make("three ways", DIAMOND | {"ae": 40, "de": 40}, [(HEAVY, SLOW)])
+    async with Scenario(world) as scenario:
+        net, disk, write = scenario.lab.net, scenario.lab.store, scenario.lab.store.write
+
+        async def stop_c_while_a_step_is_stored(records):
+            if records.get(("update", "step")):
+                await net.stop_switch("c")
+                await asyncio.sleep(0.01)
+            await write(records)
+
+        disk.write = stop_c_while_a_step_is_stored
+        await net.set_link("a", "b", up=False)
+        await asyncio.sleep(1.2)
+        assert await scenario.traffic.paths(world.streams, 0.2) == {world.streams[0]: tuple("aed")}
+        assert not any(hop.far == "c" for packet in scenario.traffic.packets for hop in packet.hops)
+        assert [job["state"] for job in scenario.lab.controller.history.all()[1:]] == ["failed", "done"]

@@ -77,17 +77,23 @@ def swap(random):
     return make("swap", _delays(random, links), [(HEAVY, "abd"), (HEAVY, second + "cd")], CAPACITY)
 
 
+def detour(random):
+    """Likewise, with a third path on which one can wait."""
+    links = [end + middle for end in "ade" for middle in "bcx"]
+    return make("detour", _delays(random, links), [(HEAVY, "abd"), (HEAVY, "ecd")], CAPACITY)
+
+
 def ladder(random):
     """Paths that meet half-way, so that a packet can take half of each."""
     flows = [(LIGHT, random.choice(["abc", "axbyc", "axbc", "abyc"])) for _ in range(random.randint(1, 2))]
     return make("ladder", _delays(random, ["ab", "bc", "ax", "bx", "by", "cy"]), flows)
 
 
-KINDS = {"mesh": mesh, "swap": swap, "ladder": ladder}
+KINDS = {"mesh": mesh, "swap": swap, "detour": detour, "ladder": ladder}
 
 
 def draw(random, kind=None, controllers=None):
-    world = KINDS[kind or random.choice(["mesh", "mesh", "swap", "ladder"])](random)
+    world = KINDS[kind or random.choice(["mesh", "mesh", *KINDS])](random)
     if (controllers := controllers or random.choice([1, 1, 1, 1, 2, 3])) > 1:
         switches = world.topology.switches
         for index, name in enumerate(random.sample(list(switches), len(switches))):
