@@ -19,7 +19,7 @@ lint: .venv/installed
 # Paths stay relative, because p4c writes them into its output. The digests let a test see a stale build/.
 build:
 	p4c-bm2-ss --std p4-16 -o build/fabric.json --p4runtime-files build/fabric.p4info.txtpb p4src/fabric.p4
-	sha256sum p4src/fabric.p4 p4src/include/*.p4 build/fabric.json build/fabric.p4info.txtpb > build/digests.sha256
+	sha256sum p4src/fabric.p4 p4src/*/*.p4 build/fabric.json build/fabric.p4info.txtpb > build/digests.sha256
 
 lab: .venv/installed
 	$(if $(filter 0,$(shell id -u)),,sudo env "PATH=$$PATH" $${HITLESS_API:+"HITLESS_API=$$HITLESS_API"}) $(BIN)/hitless lab $(TOPOLOGY)

@@ -9,6 +9,7 @@ from typing import Any, Self
 from controller.dispatch import Dispatch
 from controller.entries.tables import ENTRY, Tables
 from controller.metrics import Metrics
+from controller.network import frames
 from controller.network.audit import Audit
 from controller.network.cluster import Cluster
 from controller.network.discovery import Discovery
@@ -68,7 +69,9 @@ class Controller:
         if not self.cluster.alone and self.settings.setup != "relay":
             raise InputError("several controllers set paths up by relay only")
         self.pipeline = pipeline or Pipeline()
-        self.state = NetworkState(inventory, store or Store(), self.settings.seed, self.pipeline.labels)
+        self.state = NetworkState(
+            inventory, store or Store(), self.settings.seed, self.pipeline.labels, self.pipeline.hooks
+        )
         self.tables = Tables(self.state, dict.fromkeys(inventory.switches, self.pipeline), dial)
         self.metrics = Metrics()
         self.tasks = Tasks()
@@ -177,6 +180,13 @@ class Controller:
 
     def on_packet(self, switch: str, port: int, frame: bytes) -> None:
         self.dispatch.on_packet(switch, port, frame)
+
+    def on_app_packet(self, switch: str, port: int, frame: bytes) -> None:
+        key = frames.label_of(frame, True) if port in self.state.link_ports[switch] else None
+        if key and (flow := self.state.flows.get(key)):
+            frame = frames.unlabelled(frame, flow.src.mac, flow.dst.mac)
+        for listener in self.tables.on_packet:
+            listener(switch, port, frame)
 
     def on_batch(self, switch: str, updates: int, seconds: float) -> None:
         self.stats.on_batch(switch, updates, seconds)

@@ -103,7 +103,7 @@ class Dispatch:
         elif not message.multicast:
             return self._setup.first_packets.from_host(message, frame, at)
         else:
-            self._flooder.broadcast(frame, at)
+            self._flooder.carry(frame, at)
         return None
 
     def _arp_from_host(self, arp: Arp, frame: bytes, at: Port, checked: bool = False) -> str | None:

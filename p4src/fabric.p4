@@ -13,6 +13,9 @@
 #include "include/forwarding.p4"
 #include "include/next_hop.p4"
 #include "include/gateway.p4"
+#ifdef HOOKS
+#include "include/hooks.p4"
+#endif
 
 control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     Links() links;
@@ -23,11 +26,13 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
     NextHop() next_hop;
     Gateway() gateway;
     Punt() punt;
+    WITH_HOOKS(Arrival() arrival; IngressHook() hook; SendBack() send_back;)
 
     counter(DROP_REASONS, CounterType.packets) drops;
 
     // On BMv2 every condition and every run of statements costs time, so a packet in transit skips two whole blocks.
     apply {
+        WITH_HOOKS(arrival.apply(hdr, meta, std);)
         links.apply(meta);
         if (!(meta.from_link && meta.next == Next.FORWARD)) {
             admission.apply(hdr, meta, std);
@@ -36,12 +41,12 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
             }
         }
 
-        // Every packet of a host passes here once at each switch with an `instance_type` other than RESUBMITTED.
         if (meta.next == Next.FORWARD) {
             queue.apply(hdr, meta, std);
-            if (meta.next == Next.FORWARD) {
-                forwarding.apply(hdr, meta, std);
-            }
+        }
+        WITH_HOOKS(hook.apply(hdr, meta, std);)
+        if (meta.next == Next.FORWARD) {
+            forwarding.apply(hdr, meta, std);
         }
 
         if (meta.next != Next.FORWARD || hdr.marker.isValid() || meta.releasing) {
@@ -64,12 +69,15 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
                 // The copy comes back for the next parked packet. It waits for the egress thread that serves this one,
                 // so a release cannot outrun the port, and in a queue of its own, so traffic cannot crowd it out.
                 clone(CloneType.I2E, FIRST_TOKEN_SESSION + (bit<32>) std.egress_spec[1:0]);
+                WITH_HOOKS(send_back.apply(hdr, meta, std);)
             }
         }
     }
 }
 
 control FabricEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    WITH_HOOKS(EgressHook() hook;)
+
     apply {
         if (std.instance_type != NORMAL || std.egress_port == CPU_PORT) {
             if (std.instance_type == CLONED && hdr.marker.isValid()) {
@@ -86,12 +94,17 @@ control FabricEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
                 }
             }
         }
+        WITH_HOOKS(hook.apply(hdr, meta, std);)
     }
 }
 
-// Nothing that a checksum covers is ever changed.
+// Hitless itself changes nothing that a checksum covers.
 control NoChecksums(inout headers_t hdr, inout metadata_t meta) {
     apply {}
 }
 
+#ifdef HOOKS
+V1Switch(HookedParser(), NoChecksums(), FabricIngress(), FabricEgress(), HookedChecksums(), FabricDeparser()) main;
+#else
 V1Switch(FabricParser(), NoChecksums(), FabricIngress(), FabricEgress(), NoChecksums(), FabricDeparser()) main;
+#endif

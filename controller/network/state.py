@@ -24,8 +24,11 @@ RETURN_SECONDS = 0.7
 
 
 class NetworkState(HostDirectory):
-    def __init__(self, inventory: Inventory, store: Store, seed: int | None = None, labels: bool = True) -> None:
+    def __init__(
+        self, inventory: Inventory, store: Store, seed: int | None = None, labels: bool = True, hooks: bool = False
+    ) -> None:
         super().__init__(inventory, store, labels)
+        self.hooks = hooks  # whether the program has a user's hooks
         self.random = random.SystemRandom() if seed is None else random.Random(seed)
         self.inventory = inventory
         self.switches: dict[str, Switch] = {}

@@ -12,7 +12,7 @@ from controller.p4rt.old_bmv2 import refuse_if_too_old
 from controller.p4rt.pipeline import METERS, REPLICATION, Pipeline
 from controller.p4rt.readback import read_managed
 from controller.p4rt.schema import GROUPS, SESSIONS
-from controller.p4rt.session import INJECT, SEND, Dial, FlowCounts, Session
+from controller.p4rt.session import ENTER, FLOOD, INJECT, SEND, Dial, FlowCounts, Session
 from controller.p4rt.switch import Action, Changes, Key, State, Switch, WriteError
 from controller.p4rt.writer import Writer
 from topo.inventory import Device, Tls
@@ -34,6 +34,8 @@ class Listener(Protocol):
         """Returns when it is safe to bring a switch into line with what this controller knows."""
 
     def on_packet(self, switch: str, port: int, frame: bytes) -> None: ...
+
+    def on_app_packet(self, switch: str, port: int, frame: bytes) -> None: ...
 
     def on_digest(self, switch: str, name: str, fields: Any) -> None: ...
 
@@ -118,6 +120,7 @@ class Client(Switch):
 
     async def _listen(self, session: Session) -> None:
         listener = self._listener
+        session.on_app_packet = partial(listener.on_app_packet, self.name)
         session.on_digest = partial(listener.on_digest, self.name)
         while await session.next_role(
             partial(listener.on_packet, self.name), partial(listener.on_stream_error, self.name)
@@ -188,6 +191,9 @@ class Client(Switch):
 
     def inject(self, frame: bytes) -> None:
         self._packet_out(INJECT, 0, frame)
+
+    def enter(self, port: int, frame: bytes, flood: bool = False) -> None:
+        self._packet_out(FLOOD if flood else ENTER, port, frame)
 
     def _packet_out(self, how: int, port: int, frame: bytes) -> None:
         if self.session is None:

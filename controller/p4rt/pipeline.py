@@ -1,7 +1,7 @@
 """A program built on Hitless's: whether it has what the controller needs, and its entries as protobuf."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +58,8 @@ class Pipeline(Program):
         self._actions = _resolve("action", ACTIONS, info.actions, "params", lacking)
         self._meters = _resolve("meter", dict.fromkeys(METERS, ()), info.meters, None, lacking)
         counters = _resolve("counter", {"drops": ()}, info.counters, None, lacking)
-        headers = {"packet_in": ("port",), "packet_out": ("how", "port")}
+        self.hooks = any(field.name == "to_app" for each in info.controller_packet_metadata for field in each.metadata)
+        headers = {"packet_in": ("port", "to_app") if self.hooks else ("port",), "packet_out": ("how", "port")}
         metadata = _resolve("controller header", headers, info.controller_packet_metadata, "metadata", lacking)
         if lacking:
             raise InputError(f"{self.path} is not a build of Hitless's program: it lacks {'; '.join(lacking)}")
@@ -188,7 +189,7 @@ def _set_rate(config: p4r.MeterConfig, rate: int, burst: int) -> None:
 
 
 def _resolve(
-    kind: str, needed: dict[str, tuple[str, ...]], offered: Iterable[Any], parts: str | None, lacking: list[str]
+    kind: str, needed: Mapping[str, tuple[str, ...]], offered: Iterable[Any], parts: str | None, lacking: list[str]
 ) -> dict[str, tuple[int, tuple[int, ...]]]:
     """For each needed name its id and those of its parts. What is required and amiss goes to `lacking`."""
     ours_last = sorted(offered, key=lambda item: item.preamble.name.startswith("Fabric"))  # a user may have a `forward`

@@ -17,7 +17,7 @@ from controller.p4rt.switch import Action, Key
 from topo.errors import InputError
 from topo.inventory import Device, Tls
 
-SEND, INJECT = 0, 1  # what a packet-out asks for
+SEND, INJECT, ENTER, FLOOD = 0, 1, 4, 5  # what a packet-out asks for
 ANSWER_SECONDS = 3.0
 BULK_SECONDS = 30.0  # for a pipeline, or whole tables
 OUTBOX_FRAMES = 4096
@@ -64,6 +64,7 @@ class Connection:
     ) -> None:
         self._device = device
         self.program = program
+        self.on_app_packet: Callable[[int, bytes], None] | None = None
         self.on_digest: Callable[[str, Any], None] = lambda name, fields: None
         self._election_id = U128.encode(election_id)
         self._channel = dial(device.address, tls)
@@ -103,8 +104,12 @@ class Connection:
         message: Any
         while (message := await self._stream.read()) is not grpc.aio.EOF:
             if message.HasField("packet"):
-                if (receive := self.intercept or on_packet) and message.packet.metadata:
-                    receive(int.from_bytes(message.packet.metadata[0].value), message.packet.payload)
+                fields = message.packet.metadata  # the port and, under a user's hooks, whether it is for their app
+                receive = (
+                    self.on_app_packet if len(fields) > 1 and any(fields[1].value) else self.intercept or on_packet
+                )
+                if receive and fields:
+                    receive(int.from_bytes(fields[0].value), message.packet.payload)
             elif message.HasField("arbitration"):
                 return bool(message.arbitration.status.code == 0)
             elif message.HasField("digest"):

@@ -46,6 +46,13 @@ class Switch(ABC):
     def inject(self, frame: bytes) -> None:
         """Gives a marker or a beat to the switch's own pipeline."""
 
+    def enter(self, port: int, frame: bytes, flood: bool = False) -> None:
+        """Under a user's hooks, gives a host's frame back to the switch that sent it up, as if from the host's port.
+
+        If the switch has gone to another controller meanwhile, the frame is lost.
+        """
+        return
+
     async def attended(self) -> bool:
         """Whether the controller in charge of the switch is running."""
         return True

@@ -33,6 +33,7 @@ class Packet(NamedTuple):
     dst: Host
     frame: bytes  # as its destination should get it
     at: Port  # where it found no rule
+    received: bytes = b""  # as its source sent it
 
 
 class Carrier(ABC):
@@ -88,7 +89,7 @@ class Relay(Carrier):
         cluster.subscribe("setup", self._install_for_peer)
 
     def _carry(self, packet: Packet) -> str | None:
-        key, src, dst, frame, _ = packet
+        key, src, dst, frame, *_ = packet
         self.relay(frame, dst)
         if (answer := self._answers.pop(key, None)) and not answer.done():
             answer.set_result(None)
@@ -143,7 +144,7 @@ class RulesFirst(Carrier):
         return None if self._waiting.add(both, packet) else "queue_full"
 
     def _release(self, both: FlowKey) -> None:
-        for key, _, _, frame, (here, _) in self._waiting.take(both):
+        for key, _, _, frame, (here, _), _ in self._waiting.take(both):
             flow = self._state.flows.get(key)
             if flow and here in flow.path:
                 self._pass_on(flow, frame, here)

@@ -44,7 +44,7 @@ class FirstPackets:
 
     def from_host(self, data: Data, frame: bytes, at: Port) -> str | None:
         """Returns why the frame was discarded, if it was."""
-        state = self._state
+        state, received = self._state, frame
         src = state.station(data.src_mac) if state.labels else state.hosts.get(data.src)
         if state.labels and (dst := state.station(data.dst_mac)):
             if dst.place == at:
@@ -57,7 +57,7 @@ class FirstPackets:
             return self._look_for(data, frame, at)
         if src is None or src.place != at:  # it has just moved or changed, which is being checked
             return self._carrier.carry_for_stranger(frame, dst)
-        return "same_port" if src == dst else self._carry(Packet((src.ip, dst.ip), src, dst, frame, at))
+        return "same_port" if src == dst else self._carry(Packet((src.ip, dst.ip), src, dst, frame, at, received))
 
     def from_link(self, key: FlowKey, frame: bytes, at: Port) -> str | None:
         state = self._state
@@ -87,7 +87,7 @@ class FirstPackets:
         # A broadcast frame cannot wait, because its address may be that of a whole subnet.
         at_once = not routable or data.dst_mac == frames.BROADCAST_MAC
         if at_once:
-            self._flooder.broadcast(frame, at)
+            self._flooder.carry(frame, at)
         if routable and data.dst not in self._waiting.by_key:
             if len(self._waiting.by_key) >= MAX_UNKNOWN_TARGETS or not self._flooder.allow(at):
                 return None if at_once else "unknown_host"
@@ -111,7 +111,7 @@ class FirstPackets:
             elif self._state.station(data.dst_mac):
                 self._retry(data, frame, at)
             else:
-                self._flooder.broadcast(frame, at)
+                self._flooder.carry(frame, at)
 
     def on_host(self, host: Host) -> None:
         for waiting in self._waiting.take(host.ip):

@@ -55,6 +55,13 @@ class Flooder:
         if self.allow(origin):
             self._tasks.spawn(self.flood(frame, origin))
 
+    def carry(self, frame: bytes, origin: Port) -> None:
+        """Broadcasts a host's data. A user's hooks must see that at every switch, so then the switches flood it."""
+        if not self._state.hooks:
+            self.broadcast(frame, origin)
+        elif self.allow(origin):
+            self._state.switches[origin[0]].enter(origin[1], frame, flood=True)
+
     async def flood(self, frame: bytes, origin: Port | None, answered: Callable[[], bool] | None = None) -> None:
         """With `answered`, ports where no host is known come first, and the flood ends early."""
         state = self._state

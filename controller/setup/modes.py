@@ -14,6 +14,7 @@ from controller.setup.gateways import Gateways
 from controller.setup.install import Installer
 from controller.setup.neighbours import NeighbourDiscovery
 from controller.setup.paths import Paths
+from controller.setup.reentry import Reentry
 from controller.tasks import Tasks
 
 ARP = {"zero-hop": ZeroHopArp, "hop-by-hop": HopByHopArp}
@@ -37,7 +38,7 @@ class Setup:
 
         def build(mode: str) -> tuple[ZeroHopArp, FirstPackets]:
             arp, way = MODES[mode]
-            carrier = CARRIERS[way](state, paths, installer, metrics, cluster)
+            carrier = (Reentry if state.hooks else CARRIERS[way])(state, paths, installer, metrics, cluster)
             return (
                 ARP[arp](state, paths, flooder, gateways, tasks, cluster),
                 FirstPackets(state, carrier, flooder, gateways, metrics, tasks, on_miss),

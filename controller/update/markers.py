@@ -19,6 +19,7 @@ RETRY_SECONDS = 0.1  # a full queue may drop a marker; a second one does no harm
 LONGEST_PAUSE = 0.4
 GIVE_UP_SECONDS = 3.0
 BROKEN_SECONDS = 0.01
+HOOK_PADDING_BYTES = 350  # so that a marker can turn into a packet that has a user's headers
 LONGEST_RELEASE = 5.0  # then whatever is still parked goes at once
 
 
@@ -27,6 +28,7 @@ class Markers:
         self._state = state
         self._expected: dict[int, asyncio.Future[MarkerReport]] = {}
         self._last_report = 0.0
+        self._more_padding = bytes(HOOK_PADDING_BYTES if state.hooks else 0)
 
     def on_report(self, report: MarkerReport) -> bool:
         """False if nobody here waits for it."""
@@ -44,6 +46,7 @@ class Markers:
         """Returns when the stretch is empty and its hold, if any, has let everything go."""
         state, path = self._state, flush.path
         frame = frames.marker(key, flush.tag, len(path) - 2, secret, self.hold_match(flush), pace.first if pace else 0)
+        frame += self._more_padding
         port = state.port(path[0], path[1]) or 0
         report = await self._repeat(secret, path, lambda: state.switches[path[0]].send(port, frame))
         if report is None and state.intact(path):
@@ -62,7 +65,7 @@ class Markers:
         join = flush.path[-1]
         if flush.hold is None or not await self._state.returns(join):
             return None
-        frame = frames.marker(key, 0, 0, secret, self.hold_match(flush), most)
+        frame = frames.marker(key, 0, 0, secret, self.hold_match(flush), most) + self._more_padding
         return await self._repeat(secret, (join,), lambda: self._state.switches[join].inject(frame))
 
     async def _repeat(self, secret: int, path: Path, send: Callable[[], None]) -> MarkerReport | None:

@@ -19,6 +19,7 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
     register<bit<32>>(HOLDS) waiting;
     register<bit<32>>(HOLDS) total;
     register<bit<32>>(HOLDS) allowed;   // how many more packets the last marker may release
+    WITH_HOOKS(register<bit<32>>(HOLDS) returning;)  // released, but still on their way back to ingress
     register<bit<32>>(SLOTS) following;
     register<bit<32>>(1) first_free;
     register<bit<32>>(1) in_use;
@@ -66,12 +67,14 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
             waiting.read(count, id);
             first.read(slot, id);
             last.read(tail, id);
+            WITH_HOOKS(bit<32> underway; returning.read(underway, id);)
             if (previous != meta.hold.secret) {
                 // A new entry starts afresh, and frees what an entry that was never opened left behind.
                 if (count != 0) {
                     give_back(slot, tail, count);
                 }
                 count = 0;
+                WITH_HOOKS(underway = 0;)
                 owner.write(id, meta.hold.secret);
                 phases.write(id, Phase.HOLDING);
                 since.write(id, 0);
@@ -88,6 +91,15 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
                 if (hdr.signal.kind == Signal.MARKER) {
                     left = hdr.marker.held == 0 ? 0xffffffff : hdr.marker.held;
                 }
+#ifdef HOOKS
+                if (count == 0 && underway != 0) {
+                    // Newcomers must not overtake those packets, so the token goes round with nothing to release.
+                    hdr.marker.setInvalid();
+                    mark_to_drop(std);
+                    meta.next = Next.DONE;
+                    meta.releasing = true;
+                } else
+#endif
                 if (count == 0) {
                     total.read(hdr.marker.held, id);
                     hdr.marker.outcome = phase == Phase.OPEN ? Outcome.RELEASED
@@ -107,8 +119,13 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
                     hdr.signal.setInvalid();
                     hdr.marker.setInvalid();
                     meta.releasing = true;
+                    WITH_HOOKS(meta.released = true; underway = underway + 1;)
                 }
-            } else if (phase == Phase.HOLDING || phase == Phase.OPEN && count != 0) {
+#ifdef HOOKS
+            } else if (meta.released) {
+                underway = underway |-| 1;
+#endif
+            } else if (phase == Phase.HOLDING || phase == Phase.OPEN && (count != 0 WITH_HOOKS(|| underway != 0))) {
                 bit<32> used;
                 in_use.read(used, 0);
                 if (std.packet_length > LARGEST_PARKED_BYTES) {
@@ -158,7 +175,8 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
             }
             phases.write(id, phase);
             waiting.write(id, count);
-            if (store || meta.releasing) {
+            WITH_HOOKS(returning.write(id, underway);)
+            if (store || meta.releasing WITH_HOOKS(&& meta.released)) {
                 parking.apply(hdr, slot, meta.body_bytes, store);
                 meta.prefix = hdr.ethernet.dst[47:32];
             }

@@ -1,5 +1,14 @@
 // Headers, metadata and the numbers that the controller shares with them (controller/network/frames.py, rules.py).
 
+#pragma once
+
+// A build with a user's hooks (hooks.p4) needs a few more statements, which any other build leaves out.
+#ifdef HOOKS
+#define WITH_HOOKS(...) __VA_ARGS__
+#else
+#define WITH_HOOKS(...)
+#endif
+
 typedef bit<48> mac_t;
 typedef bit<32> ipv4_t;
 typedef bit<32> number_t;  // stands for one end of a flow: a host's IPv4 address, or a number that no host has
@@ -46,24 +55,32 @@ const bit<32> RESUBMITTED = 6;
 const bit<8> KEEP_NOTHING = 0;  // field lists; p4c warns that this one is empty
 const bit<8> KEEP_ARRIVAL = 1;
 
+#ifdef HOOKS
+const bit<8> KEEP_RELEASE = 2;
+const bit<32> HOOK_HEADER_BYTES = 200;  // room in a slot for a user's headers
+const bit<32> HOOK_PADDING_BYTES = 350;  // and in a marker, for those that the user adds after the release
+#endif
+
 // BMv2 aborts when a packet grows by over 512 bytes, so the marker that turns into a parked packet arrives padded.
-const bit<32> MARKER_PADDING_BITS = 1100 * 8;
-const bit<32> LARGEST_PARKED_BYTES = 1569;
+const bit<32> MARKER_PADDING_BITS = 1100 * 8 WITH_HOOKS(+ HOOK_PADDING_BYTES * 8);
+const bit<32> LARGEST_PARKED_BYTES = 1569 WITH_HOOKS(+ HOOK_HEADER_BYTES);
 const bit<32> ETHERNET_BYTES = 14;
 
-enum bit<8> Out { SEND = 0, INJECT = 1 }
+enum bit<8> Out { SEND = 0, INJECT = 1, ENTER = 4, FLOOD = 5 }
 enum bit<8> Signal { PROBE = 1, BEAT = 2, MARKER = 3, TOKEN = 4 }
 enum bit<8> Outcome { PASSED = 0, RELEASED = 1, GAVE_UP = 2, ASTRAY = 3, PAUSED = 4, TOO_LARGE = 5 }
 enum bit<3> Next { DONE = 0, CLASSIFY = 1, FORWARD = 2, DELIVER = 3, GATEWAY = 4, MULTICAST = 5, PUNT = 6, DROP = 7 }
-enum bit<4> Reason { NOT_CARRIED = 0, MALFORMED = 1, FORGED = 2, THROTTLED = 3, PUNT_LIMIT = 4 }
-const bit<32> DROP_REASONS = 5;
+enum bit<4> Reason { NOT_CARRIED = 0, MALFORMED = 1, FORGED = 2, THROTTLED = 3, PUNT_LIMIT = 4, BY_HOOK = 5 }
+const bit<32> DROP_REASONS = 6;
 
 @controller_header("packet_in")
 header packet_in_h {
     port_t port;
+    WITH_HOOKS(bit<8> to_app;)
 }
 
 // SEND puts the frame on a port as it is; INJECT gives a marker or a beat to this switch.
+// With hooks, ENTER and FLOOD give it a host's frame as if from that port, for its flow or for every host.
 @controller_header("packet_out")
 header packet_out_h {
     bit<8> how;
@@ -167,6 +184,9 @@ struct headers_t {
     ipv4_h ipv4;
     ipv4_options_h ipv4_options;
     ipv6_h ipv6;
+#ifdef USER_HEADERS
+    USER_HEADERS user;
+#endif
     FOR_EACH_BLOCK(BLOCK_MEMBER)
     FOR_EACH_PIECE(PIECE_MEMBER)
 }
@@ -204,4 +224,22 @@ struct metadata_t {
     port_t port;
     @field_list(KEEP_ARRIVAL)
     bit<11> body_bytes;
+
+#ifdef HOOKS
+    bit<8> entered;  // Out.ENTER, Out.FLOOD or 0
+    bool hooked;  // the user's ingress has seen it
+    bool steered;  // and has said where it goes
+    @field_list(KEEP_NOTHING)  // it is false in a token; this spares users p4c's warning of an empty list
+    bool to_host;
+    bool sum_ipv4;
+    @field_list(KEEP_RELEASE)
+    bool released;
+    @field_list(KEEP_RELEASE)
+    port_t release_port;
+    @field_list(KEEP_RELEASE)
+    bit<48> release_time;
+#endif
+#ifdef USER_METADATA
+    USER_METADATA user;
+#endif
 }

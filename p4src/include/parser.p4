@@ -18,6 +18,7 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
         meta.port = (port_t) CPU_PORT;
         transition select(packet.lookahead<bit<8>>()) {
             MARKER_PREFIX[31:24]: ethernet;
+            WITH_HOOKS(LABEL_PREFIX[15:8] &&& 0xfb: ethernet;)  // likewise a user's clone of a released packet
             default: controller_header;
         }
     }
@@ -26,6 +27,7 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
         packet.extract(hdr.packet_out);
         transition select(hdr.packet_out.how) {
             Out.INJECT: ethernet;
+            WITH_HOOKS(Out.ENTER: ethernet; Out.FLOOD: ethernet;)
             default: accept;
         }
     }
@@ -53,7 +55,22 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
         meta.next = Next.FORWARD;
         transition select(std.instance_type) {
             RESUBMITTED: body;
+#ifndef HOOKS
             default: accept;
+#else
+            default: behind_label;
+        }
+    }
+
+    state behind_label {
+        transition select(hdr.ethernet.ether_type) {
+            ETHER_IPV4: ipv4;
+            ETHER_IPV6: ipv6;
+            ETHER_ARP: arp;
+            ETHER_VLAN: vlan;
+            ETHER_OUTER_VLAN: vlan;
+            default: accept;
+#endif
         }
     }
 

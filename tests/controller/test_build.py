@@ -10,6 +10,7 @@ from controller.network import frames, rules
 from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import default_build
 from controller.update.holds import HOLDS, LARGEST_HELD_BYTES, SLOTS
+from controller.update.markers import HOOK_PADDING_BYTES
 from topo.errors import InputError
 from topo.inventory import CPU_PORT
 
@@ -30,6 +31,7 @@ def test_the_controller_and_the_program_agree_on_their_numbers():
     assert (constants["HOLDS"], constants["SLOTS"], constants["CPU_PORT"]) == (HOLDS, SLOTS, CPU_PORT)
     assert (constants["MARKER_PREFIX"], constants["LINKS_GROUP"]) == (frames.MARKER_PREFIX, rules.LINKS_GROUP)
     assert constants["LARGEST_PARKED_BYTES"] == LARGEST_HELD_BYTES
+    assert constants["HOOK_PADDING_BYTES"] == HOOK_PADDING_BYTES
     assert constants["MARKER_PADDING_BITS"] == len(frames.MARKER_PADDING)  # the factor 8 follows it
     assert [rules.SESSIONS[constants["FIRST_TOKEN_SESSION"] + thread] % 4 for thread in range(4)] == [0, 1, 2, 3]
     assert rules.SESSIONS[constants["CONTROLLER_SESSION"]] == CPU_PORT

@@ -1,0 +1,80 @@
+"""A user's P4 on Hitless's. The program is hooked.p4."""
+
+import pytest
+from scapy.layers.inet import IP, UDP, IPOption_NOP
+from scapy.layers.l2 import Ether
+
+from controller.p4rt.program import Program
+from tests.entries.support import counts, exchange, hooked_lab, rule, signature
+from tests.live.clusters import two_domains
+from tests.live.support import FAST, SLOW, diamond, drops, flowing, move, until
+from tests.overload import assert_unharmed
+from tests.sim.lab import Lab, virtual
+from topo.errors import InputError
+
+SEEN_THRICE = 0x33  # by the ingress and the egress of each of three switches
+
+
+async def test_no_first_packet_gets_past_a_firewall_in_the_middle(switch, hooked):
+    async with hooked_lab("linear:3", switch, hooked) as (net, controller):
+        await controller.tables.add(["s2"], [rule("deny", "20->29")])
+        got = await exchange(net, "h1", "h3", UDP(dport=22), UDP(dport=30), UDP(dport=29))
+        assert [packet.dport for packet in got] == [30]
+        assert (await drops(controller, "s2"))["by_your_p4"] == 2
+        assert (await controller.tables.read("s2", "acl"))[0]["packets"] == 2
+        assert await counts(controller, "s1", "arrivals") == {1: 4}
+        assert await counts(controller, "s3", "trails") == {SEEN_THRICE: 2}
+        assert await net.pingall() == []
+
+
+async def test_hooks_rewrite_mirror_and_talk_to_the_app(switch, hooked):
+    async with hooked_lab("linear:3", switch, hooked) as (net, controller):
+        tables, packets, digests = controller.tables, [], []
+        tables.on_packet.append(lambda at, port, frame: packets.append((at, port, Ether(frame).src, len(frame))))
+        tables.on_digest.append(lambda *digest: digests.append(digest))
+        for number in (1, 2, 3):
+            await tables.add([f"s{number}"], [signature(number)])
+        to_app = {"clone_session_id": 5, "replicas": [255]}
+        await tables.add(["s1"], [rule("mirror", 1, session=5), to_app])
+        await tables.add(["s2"], [rule("set_tos", 2, tos=8), rule("forward", 3, port=255)])
+        await tables.add(["s3"], [rule("report", 4)])
+        h1, _, h3 = net.topology.hosts
+        options = Ether(src=h1.mac, dst=h3.mac) / IP(src=h1.ip, dst=h3.ip, options=[IPOption_NOP()] * 4) / UDP(dport=2)
+
+        got = await exchange(net, "h1", "h3", *(UDP(dport=port) / bytes(58) for port in (1, 2, 3, 4)), options)
+        assert sorted((packet.dport, packet.tos) for packet in got) == [(1, 0), (2, 8), (2, 8), (4, 0)]
+        for packet in got:
+            checksum, packet[IP].chksum = packet[IP].chksum, None
+            assert Ether(bytes(packet))[IP].chksum == checksum
+        await until(lambda: len(packets) == 2 and digests)
+        assert sorted(packets) == [("s1", 0, h1.mac, 100), ("s2", 2, h1.mac, 232)]
+        assert digests == [("s3", "seen_t", {"switches": 0x010203, "port": 2})]
+
+
+async def test_held_packets_keep_their_order_and_headers_and_are_seen_once(switch, hooked):
+    async with hooked_lab(diamond(50), switch, hooked) as (net, controller):
+        await move(controller, "h1", "h2", SLOW)
+        async with flowing(net, [("h1", "h2", 100), ("h1", "h2", 100, (1472, 1472))]) as tallies:
+            job = await move(controller, "h1", "h2", FAST)
+        assert_unharmed(*tallies)
+        sent = sum(tally.sent for tally in tallies)
+        assert job.state == "done" and job.held > 0
+        assert await counts(controller, "d", "trails") == {SEEN_THRICE: sent}
+        arrivals = await counts(controller, "d", "arrivals")
+        assert arrivals.keys() == {2, 3} and sum(arrivals.values()) == sent
+
+
+@virtual
+async def test_several_controllers_show_first_packets_to_every_hook(hooked, monkeypatch):
+    monkeypatch.setattr("tests.sim.lab.pipeline", lambda: hooked)
+    async with Lab(two_domains()) as lab:
+        await lab.machines["east"].controller.tables.add(None, [rule("deny", 22, "10.0.0.1")])
+        assert [packet.dport for packet in await exchange(lab.net, "h2", "h1", UDP(dport=22), UDP(dport=23))] == [23]
+        assert await counts(lab.controller, "a", "trails") == {SEEN_THRICE: 2}
+        assert await lab.net.pingall() == []
+
+
+def test_what_p4c_says_is_passed_on(hooked, tmp_path):
+    (source := tmp_path / "mine.p4").write_text("#include <hitless/headers.p4>\nconst bit<8> A = missing;\n")
+    with pytest.raises(InputError, match=r"(?s)p4c refuses .*mine.p4\(2\).*missing"):
+        Program(source)
