@@ -130,7 +130,7 @@ class Controller:
         self.history = History(state, f"{cluster.name}-" if cluster.name else "")
         repair = Repair(state, paths, stats, installer)
         machine = UpdateMachine(state, paths, stats, installer, stepper, repair, self.history, metrics)
-        self.executor = Executor(state, stats, installer, machine, repair, self.history, tasks, settings)
+        self.executor = Executor(state, machine, repair, self.history, tasks, settings)
         self.operations = Operations(state, paths, stats, installer, self.executor)
         self.rebalancer = Rebalancer(state, stats, self.executor, self.history, tasks, settings)
         self.audit = Audit(state, stats, metrics, tasks, settings.audit_interval, self._in_flux, self.tables)

@@ -39,9 +39,13 @@ class Change(BaseModel):
         return Options(self.scheduler, self.per_packet, self.dry_run, self.allow_congestion)
 
 
-class Move(Change):
+class Release(Change):
     src: str = Field(description="A host's name or address.")
     dst: str
+
+
+class Move(Release):
+    keep: bool = Field(False, description="The path outlives idleness, rebalancing and failures, until a release.")
     via: list[str] = Field(max_length=10_000, description="The new path; the hosts' own switches may be left out.")
 
 
@@ -168,7 +172,11 @@ def _add_reports(app: FastAPI, controller: Controller, events: Events) -> None:
 def _add_changes(app: FastAPI, controller: Controller) -> None:
     @app.post("/v1/move", status_code=202)
     async def move(order: Move) -> Job:
-        return controller.operations.move(order.src, order.dst, order.via, order.options)
+        return controller.operations.move(order.src, order.dst, order.via, order.options, order.keep)
+
+    @app.post("/v1/release", status_code=202)
+    async def release(order: Release) -> Job:
+        return controller.operations.release(order.src, order.dst, order.options)
 
     @app.post("/v1/drain", status_code=202)
     async def drain(order: Drain) -> Job:

@@ -7,6 +7,7 @@ from controller import clock
 from controller.core import Controller
 from controller.network.frames import ip_text, mac_text
 from controller.network.model import Flow, Host
+from controller.update.homes import home_of
 
 Rows = list[dict[str, Any]]
 
@@ -81,7 +82,7 @@ def _place(host: Host) -> dict[str, Any]:
 def flows(controller: Controller) -> Rows:
     state, rows = controller.state, []
     for key, flow in sorted(state.flows.items(), key=lambda item: (item[1].src, item[1].dst, item[0])):
-        usage = controller.stats.usage(key)
+        usage, home = controller.stats.usage(key), home_of(state, key)
         rows.append(
             {
                 "src": state.label(flow.src.ip),
@@ -93,6 +94,8 @@ def flows(controller: Controller) -> Rows:
                 "tcp_mbps": usage.tcp_mbps,
                 "packets": usage.packets,
                 "bytes": usage.octets,
+                "kept": home is not None and home.kept,
+                "home": home.path if home else None,
                 "limit_mbps": flow.limit_mbps,
             }
         )

@@ -51,6 +51,9 @@ class Client:
         """`via` is a list of switches, or one. It may leave out the hosts' own."""
         return self._change("move", src=src, dst=dst, via=[via] if isinstance(via, str) else list(via), **options)
 
+    def release(self, src: str, dst: str, **options: object) -> Row:
+        return self._change("release", src=src, dst=dst, **options)
+
     def drain(self, *switches: str, **options: object) -> Row:
         """Empties one switch, or the link between two."""
         return self._change("drain", switches=switches, **options)

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import inf
@@ -68,14 +68,17 @@ def reroute(
     deadline: float | None = None,
     max_moves: int | None = None,
     write_times: Mapping[str, tuple[float, float]] | None = None,
+    fixed: Container[str] = (),
 ) -> Result:
-    """New paths over `update.links`, starting from each flow's `old` path. A flow that uses another link stays.
+    """New paths over `update.links`, from each flow's `old` path. One that uses another link stays, as do the `fixed`.
 
     `write_times` gives the seconds that an insert and a modify take on each switch, and `deadline` the seconds that any
     one switch may spend writing. Even where the traffic cannot fit, no link is overloaded that was not, and none gets
     more overloaded: the planner would refuse that.
     """
-    return optimize(update, method, deadline, max_moves, write_times, settings=LIVE, never_overload=True).result
+    return optimize(
+        update, method, deadline, max_moves, write_times, settings=LIVE, never_overload=True, fixed=fixed
+    ).result
 
 
 def optimize(
@@ -89,6 +92,7 @@ def optimize(
     model: ControlModel | None = None,
     settings: Settings | None = None,
     never_overload: bool = False,
+    fixed: Container[str] = (),
 ) -> Outcome:
     started = time.process_time()
     chosen = find_method(method)
@@ -100,7 +104,7 @@ def optimize(
     if not chosen.keeps_limits and (deadline is not None or max_moves is not None):
         log.warning("the method %s keeps no deadline and no limit on moves; auto, dsrsu and grsu do", method)
     network = Network(update.links or (), domain_of or ())
-    problem, movable = _pose(update, network, write_times or {})
+    problem, movable = _pose(update, network, write_times or {}, fixed)
     problem = replace(
         problem,
         deadline=chosen.deadline if deadline is None else deadline,
@@ -123,14 +127,16 @@ def find_method(name: str) -> Method:
     return METHODS[name]
 
 
-def _pose(update: Update, network: Network, times: Mapping[str, tuple[float, float]]) -> tuple[Problem, list[int]]:
+def _pose(
+    update: Update, network: Network, times: Mapping[str, tuple[float, float]], fixed: Container[str]
+) -> tuple[Problem, list[int]]:
     """The problem without limits, and the places in the update of the flows that it may move."""
     arc_of = {network.arc_name(arc): arc for arc in range(len(network.ends))}
     background = np.zeros(len(network.ends))
     movable = []
     for index, flow in enumerate(update.flows):
         arcs = [arc_of[hop] for hop in pairwise(flow.old) if hop in arc_of]
-        if arcs and len(arcs) + 1 == len(flow.old) == len(set(flow.old)):
+        if arcs and len(arcs) + 1 == len(flow.old) == len(set(flow.old)) and flow.name not in fixed:
             movable.append(index)
         else:
             np.add.at(background, arcs, flow.mbps)

@@ -6,7 +6,7 @@ is given a weight that does not depend on what was measured, and moves are made 
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -31,8 +31,18 @@ class Balance(NamedTuple):
     overload: str  # a link that inelastic traffic still overloads
 
 
-def balance(snapshot: Snapshot, seconds: float, moves: int | None, times: Mapping[str, float], gain: float) -> Balance:
-    """`seconds` bounds each switch's writes, which take `times` each. Nothing moves for less than `gain`."""
+def balance(
+    snapshot: Snapshot,
+    kept: Container[FlowKey],
+    seconds: float,
+    moves: int | None,
+    times: Mapping[str, float],
+    gain: float,
+) -> Balance:
+    """`seconds` bounds each switch's writes, which take `times` each. Nothing moves for less than `gain`.
+
+    Flows that are `kept` stay.
+    """
     from controller.te.optimize import reroute  # numpy is slow to import, and most controllers never need it
 
     usage, links = snapshot.usage, tuple(snapshot.links.values())
@@ -66,7 +76,12 @@ def balance(snapshot: Snapshot, seconds: float, moves: int | None, times: Mappin
     weights = measured | {key: inelastic[key] + weight for key, weight in greedy.items()}
     flows = tuple(Flow(name, flow.path, flow.path, weights[flow.key]) for name, flow in snapshot.flows.items())
     result = reroute(
-        Update(flows, links, snapshot.table_sizes), "auto", seconds, moves, {s: (t, t) for s, t in times.items()}
+        Update(flows, links, snapshot.table_sizes),
+        "auto",
+        seconds,
+        moves,
+        {s: (t, t) for s, t in times.items()},
+        fixed={name for name, flow in snapshot.flows.items() if flow.key in kept},
     )
     after = {snapshot.flows[flow.name].key: flow.new for flow in result.update.flows}
 

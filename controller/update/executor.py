@@ -1,4 +1,4 @@
-"""Gives updates their turns, and between them reconciles: it recovers, repairs and expires flows."""
+"""Gives updates their turns, and between them reconciles: it recovers, repairs, returns and expires flows."""
 
 import asyncio
 import contextlib
@@ -6,9 +6,7 @@ import logging
 
 from controller import clock
 from controller.network.state import NetworkState
-from controller.network.stats import FlowStats
 from controller.settings import Settings
-from controller.setup.install import Installer
 from controller.tasks import Tasks
 from controller.update.job import History, Job
 from controller.update.machine import GOAL, Source, UpdateMachine
@@ -26,8 +24,6 @@ class Executor:
     def __init__(
         self,
         state: NetworkState,
-        stats: FlowStats,
-        installer: Installer,
         machine: UpdateMachine,
         repair: Repair,
         history: History,
@@ -35,8 +31,6 @@ class Executor:
         settings: Settings,
     ) -> None:
         self._state = state
-        self._stats = stats
-        self._installer = installer
         self._machine = machine
         self._repair = repair
         self._history = history
@@ -96,12 +90,13 @@ class Executor:
                 await asyncio.wait_for(self._changed.wait(), self._settings.poll_interval)
             await asyncio.sleep(SETTLE_SECONDS)
             self._changed.clear()
-            if not (self._interrupted or self._repair.survey().work or self._stats.idle(idle_timeout)):
+            if not (self._interrupted or any(self._repair.survey()) or self._repair.idle(idle_timeout)):
                 continue
             try:
                 async with self._state.store.exclusive():
                     await self._catch_up()
-                    await self._installer.remove(self._stats.idle(idle_timeout))
+                    await self._repair.remove(self._repair.idle(idle_timeout))
+                    await self._machine.bring_home()
                     await self._state.store.flush()
                 complaint = ""
             except HitlessError as error:

@@ -91,9 +91,9 @@ class UpdateMachine:
 
     async def repair(self, moving: Container[FlowKey] = ()) -> None:
         """What fails is logged, and is tried again later."""
-        while (found := self._repair.survey(moving)).work:
+        while (found := self._repair.survey(moving)).damage:
             full, version = len(self._paths.full), self._state.version
-            await self._installer.remove(found.stale)
+            await self._repair.remove(found.stale)
             if found.misplaced:
                 await self._stats.refresh(())
             if (intent := self._repair.reroute(found.misplaced)).targets:
@@ -109,6 +109,22 @@ class UpdateMachine:
                 left = self._repair.survey(moving)
                 return self._repair.back_off({*found.misplaced, *found.untidy} & {*left.misplaced, *left.untidy})
         return None
+
+    async def bring_home(self) -> None:
+        """Moves flows back to where they belong, like any other update."""
+        if not (keys := self._repair.survey().homeward):
+            return
+        self._repair.forget_homes(keys)
+        await self._stats.refresh(keys)
+        intent = self._repair.return_home(keys)
+
+        async def source(job: Job) -> Intent:
+            return intent
+
+        if any(self._state.flows[key].path != path for key, path in intent.targets.items()):
+            await self.run(self._history.new("return", "return"), source)
+        self._repair.forget_homes(keys)
+        self._repair.back_off(keys)
 
     # From queued to running
 

@@ -1,23 +1,22 @@
-"""What users ask for (move, drain, undrain, apply), each as a source of an intent for the executor."""
+"""What users ask for (move, release, drain, undrain, apply), each as a source of an intent for the executor."""
 
 from collections import defaultdict
-from collections.abc import Container, Hashable, Sequence
-from itertools import combinations, pairwise, product
+from collections.abc import Container, Sequence
+from itertools import pairwise, product
 
 from controller.network.model import Flow, FlowKey, Host, Place
-from controller.network.state import NetworkState, drain_name
+from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
 from controller.plan import model
 from controller.plan.model import Path, Update
 from controller.setup.install import Installer
 from controller.setup.paths import Paths
+from controller.update import drains
 from controller.update.executor import Executor
+from controller.update.homes import Home, is_kept, rehome
 from controller.update.intent import Edit, Intent, Options
 from controller.update.job import Job
-from controller.update.routes import detours
 from topo.errors import HitlessError, InputError
-
-NAMED_HOSTS = 8  # in a message
 
 
 class Operations:
@@ -32,8 +31,8 @@ class Operations:
         self._installer = installer
         self._executor = executor
 
-    def move(self, src: str, dst: str, via: Sequence[str], options: Options) -> Job:
-        """`via` may leave out the switches of the two hosts."""
+    def move(self, src: str, dst: str, via: Sequence[str], options: Options, keep: bool = False) -> Job:
+        """`via` may leave out the switches of the two hosts. With `keep`, the path becomes the flow's home."""
         state = self._state
         a, b = state.find_host(src), state.find_host(dst)
         if a == b:
@@ -46,9 +45,29 @@ class Operations:
 
         async def source(job: Job) -> Intent:
             self._check_open(key, path)
-            return Intent({key: path}, options, new_flows=await self._absent(job, [Flow.along(a, b, path)]))
+            edits = rehome(state, key, Home(path, kept=True)) if keep else self._unkeep(job, [key])
+            return Intent({key: path}, options, edits, new_flows=await self._absent(job, [Flow.along(a, b, path)]))
 
         return self._executor.submit("move", f"move {state.flow_label(key)}", source, options.dry_run)
+
+    def release(self, src: str, dst: str, options: Options) -> Job:
+        """The flow stays where it is, and is like any other again."""
+        state = self._state
+        a, b = state.find_host(src), state.find_host(dst)
+        key = Flow.along(a, b, (a.switch,)).key
+
+        async def source(job: Job) -> Intent:
+            if not is_kept(state, key):
+                raise HitlessError(f"{state.flow_label(key)} is not kept")
+            return Intent({}, options, rehome(state, key, None))
+
+        return self._executor.submit("release", f"release {state.flow_label(key)}", source, options.dry_run)
+
+    def _unkeep(self, job: Job, keys: list[FlowKey]) -> tuple[Edit, ...]:
+        """A user's latest word on where a flow goes stands."""
+        if kept := [self._state.flow_label(key) for key in keys if is_kept(self._state, key)]:
+            job.note(f"no longer kept: {', '.join(kept)}")
+        return tuple(edit for key in keys for edit in rehome(self._state, key, None))
 
     def apply(self, update: Update, options: Options) -> Job:
         state = self._state
@@ -72,6 +91,7 @@ class Operations:
             return Intent(
                 {key: flow.new for key, (flow, _) in flows.items()},
                 options,
+                self._unkeep(job, [key for key, (flow, _) in flows.items() if flow.new != flow.old]),
                 rates={key: flow.mbps for key, (flow, _) in flows.items() if flow.mbps},
                 capacities={tuple(sorted((link.a, link.b))): link.mbps for link in update.links or () if link.mbps},
                 table_sizes=update.table_sizes,
@@ -116,7 +136,7 @@ class Operations:
     def _check_open(self, key: FlowKey, path: Path) -> None:
         if place := self._state.drain_on(path):
             raise HitlessError(
-                f"the new path of {self._state.flow_label(key)} crosses {_name(place)}, which is drained"
+                f"the new path of {self._state.flow_label(key)} crosses {drains.name(place)}, which is drained"
             )
 
     async def _absent(self, job: Job, flows: list[Flow]) -> tuple[Flow, ...]:
@@ -148,49 +168,14 @@ class Operations:
         async def source(job: Job) -> Intent:
             await self._installer.finished(list(self._installer.running))
             await self._stats.refresh(state.flows_at[place[0]])
-            drains = {*state.drains, place}
-            self._check_nobody_is_cut_off(place, remaining := self._paths.supposing(drains))
-            keys = [key for key in state.flows_at[place[0]] if state.drain_on(state.flows[key].path, drains)]
-            targets, was = detours(state, remaining, self._stats, keys), state.drains.get(place)
-            record = {"displaced": [*(was or {}).get("displaced", []), *((k, state.flows[k].path) for k in targets)]}
-            return Intent(targets, options, (Edit(drain_name(place), was, record),), avoid=place)
+            return drains.drain(state, self._paths, self._stats, place, options)
 
-        return self._executor.submit("drain", f"drain {_name(place)}", source, options.dry_run)
-
-    def _check_nobody_is_cut_off(self, place: Place, remaining: Paths) -> None:
-        state, paths = self._state, self._paths
-        switches = {host.switch for host in state.hosts.values()} | {
-            h.switch for h in state.inventory.hosts if h.switch
-        }
-        alike: dict[Hashable, list[str]] = defaultdict(list)
-        for switch in sorted(switches):
-            alike[paths.reach(switch), remaining.reach(switch)].append(switch)
-        apart = [(a, b) for a, b in combinations(alike.values(), 2) if not remaining.connected(a[0], b[0])]
-        for sides in apart:
-            if paths.connected(sides[0][0], sides[1][0]):
-                hosts = (self._hosts_on(set(side)) for side in sorted(sides, key=len))
-                raise HitlessError(f"draining {_name(place)} would cut off {' from '.join(hosts)}")
-
-    def _hosts_on(self, switches: set[str]) -> str:
-        state = self._state
-        names = {state.label(host.ip) for host in state.hosts.values() if host.switch in switches}
-        names |= {host.name for host in state.inventory.hosts if host.switch in switches}
-        more = f" and {len(names) - NAMED_HOSTS} more" if len(names) > NAMED_HOSTS else ""
-        return ", ".join(sorted(names, key=lambda name: (len(name), name))[:NAMED_HOSTS]) + more
+        return self._executor.submit("drain", f"drain {drains.name(place)}", source, options.dry_run)
 
     def undrain(self, names: Sequence[str], options: Options) -> Job:
-        """The flows that the drain displaced go back, where their old paths still work."""
-        state, place = self._state, self._place(names)
+        place = self._place(names)
 
         async def source(job: Job) -> Intent:
-            if (record := state.drains.get(place)) is None:
-                raise HitlessError(f"{_name(place)} is not drained")
-            displaced = {tuple(key): tuple(old) for key, old in record["displaced"]}
-            targets = state.feasible(displaced, state.drains.keys() - {place})
-            return Intent(targets, options, (Edit(drain_name(place), record, None),), optional=True)
+            return drains.undrain(self._state, place, options)
 
-        return self._executor.submit("undrain", f"undrain {_name(place)}", source, options.dry_run)
-
-
-def _name(place: Place) -> str:
-    return place[0] if len(place) == 1 else f"the link {'-'.join(place)}"
+        return self._executor.submit("undrain", f"undrain {drains.name(place)}", source, options.dry_run)

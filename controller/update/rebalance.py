@@ -13,6 +13,7 @@ from controller.tasks import Tasks
 from controller.update.balance import balance
 from controller.update.executor import Executor
 from controller.update.holds import CONTROL_SECONDS
+from controller.update.homes import is_kept, rehome
 from controller.update.intent import Intent, Options
 from controller.update.job import History, Job
 from controller.update.planning import Prepared, prepare
@@ -78,12 +79,15 @@ class Rebalancer:
         state = self._state
         snapshot = take_snapshot(state, self._stats, Intent({}))
         snapshot = replace(snapshot, links={(link.a, link.b): link for link in usable_links(state)})
+        kept = {flow.key for flow in snapshot.flows.values() if is_kept(state, flow.key)}
         times = {switch: self._write_seconds(switch) for switch in state.switches}
-        found = await asyncio.to_thread(balance, snapshot, max(0.0, seconds), moves, times, gain)
+        found = await asyncio.to_thread(balance, snapshot, kept, max(0.0, seconds), moves, times, gain)
         job.details |= {"peak_before": found.peak_before, "peak_after": found.peak_after}
         job.message = found.overload and f"the traffic does not fit: {found.overload} stays over capacity"
         # Where the best routing still overloads links, the planner may fill each as far as the worst will be.
-        return Intent(state.feasible(found.targets), options, overbooking=max(1.0, found.peak_after + 1e-6))
+        targets = state.feasible(found.targets)
+        edits = tuple(edit for key in targets for edit in rehome(state, key, None))
+        return Intent(targets, options, edits, overbooking=max(1.0, found.peak_after + 1e-6))
 
     def _write_seconds(self, switch: str) -> float:
         """A switch of another controller counts as a typical one of ours."""

@@ -1,7 +1,7 @@
 """New paths for flows that must leave their own: the shortest with room, or else the shortest."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from itertools import pairwise
 
 from controller.network.model import Flow, FlowKey
@@ -31,6 +31,20 @@ class _Load:
     def fits(self, a: str, b: str, usage: Usage) -> bool:
         capacity = self._state.capacity.get((a, b) if a < b else (b, a))
         return not capacity or self._used[a, b] + self._mbps(usage) <= capacity
+
+
+def fitting(state: NetworkState, stats: FlowStats, targets: Mapping[FlowKey, Path]) -> dict[FlowKey, Path]:
+    """As many of the moves as there is room for, even while all of them are on both their paths."""
+    load, found = _Load(state, counts_tcp=False), {}
+    for key, flow in state.flows.items() if targets and state.has_capacities else ():
+        load.add(flow.path, stats.usage(key))
+    for key, path in targets.items():
+        usage, already = stats.usage(key), set(pairwise(state.flows[key].path))
+        if all(hop in already or load.fits(*hop, usage) for hop in pairwise(path)):
+            found[key] = path
+            for hop in set(pairwise(path)) - already:
+                load.add(hop, usage)
+    return found
 
 
 def detours(state: NetworkState, paths: Paths, stats: FlowStats, keys: Collection[FlowKey]) -> dict[FlowKey, Path]:

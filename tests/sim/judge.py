@@ -204,7 +204,7 @@ def _congestion(episode):
 
 def _reports(episode):
     command, before, after = episode.command, episode.before, episode.after
-    if episode.repairs and not episode.faults:
+    if not episode.faults and any(job["kind"] == "repair" for _, job in episode.repairs.values()):
         yield "report: flows were repaired, though nothing failed"
     reports = episode.reports
     if episode.record and episode.during(*AWAY) and "take this update up again" in reports[0]["message"]:

@@ -148,7 +148,7 @@ class Scenario(logging.Handler):
         controllers = [machine.controller for machine in self.lab.machines.values() if machine.controller]
         jobs = [job for controller in controllers for job in controller.history.all()]
         for job in jobs:
-            if job["kind"] == "repair":
+            if job["kind"] in ("repair", "return"):
                 key = job["id"], job["submitted"]
                 self._repairs[key] = self._repairs.get(key, (now(),))[0], job
         return jobs

@@ -33,6 +33,7 @@ def move(
     via: Annotated[
         str, typer.Option(metavar="S1,S2,…", help="The new path. Its ends may be left out. Quote a name with a comma.")
     ],
+    keep: Annotated[bool, typer.Option("--keep", help="Keep it there, and bring it back after a failure.")] = False,
     scheduler: Scheduler = "auto",
     per_packet: PerPacketFlag = False,
     allow_congestion: AllowCongestion = False,
@@ -52,8 +53,31 @@ def move(
     import csv
 
     names = next(csv.reader([",".join(via.splitlines())], skipinitialspace=True), [])
-    order = {"src": src, "dst": dst, "via": [name.strip() for name in names if name.strip()]}
+    order = {"src": src, "dst": dst, "via": [name.strip() for name in names if name.strip()], "keep": keep}
     _carry_out(Api(api), "move", order, _How(scheduler, per_packet, allow_congestion, dry_run), json)
+
+
+def release(
+    src: Annotated[str, typer.Argument(help="A host's name or address.")],
+    dst: Annotated[str, typer.Argument(help="Likewise.")],
+    scheduler: Scheduler = "auto",
+    per_packet: PerPacketFlag = False,
+    allow_congestion: AllowCongestion = False,
+    dry_run: DryRun = False,
+    api: ApiOption = DEFAULT_API,
+    json: JsonFlag = False,
+) -> None:
+    """Let go of a flow that `move --keep` has placed.
+
+    It stays on its path, but may again expire or be rebalanced.
+
+    \b
+    Examples:
+      hitless release h1 h3
+    """
+    _carry_out(
+        Api(api), "release", {"src": src, "dst": dst}, _How(scheduler, per_packet, allow_congestion, dry_run), json
+    )
 
 
 def drain(
@@ -178,4 +202,4 @@ def _print_result(update: dict[str, Any]) -> None:
         say(f"note: {update['message']}")
 
 
-COMMANDS = [move, drain, undrain, apply, rebalance]
+COMMANDS = [move, release, drain, undrain, apply, rebalance]

@@ -43,7 +43,9 @@ TABLES: dict[str, dict[str, Callable[[Row], object] | None]] = {
     },
     "hosts": {**dict.fromkeys(["name", "ip", "mac", "switch", "port"]), "ipv6": _ipv6, "problem": _conflict},
     "flows": {
-        **dict.fromkeys(["src", "dst", "match", "state", "mbps", "packets"]),
+        **dict.fromkeys(["src", "dst", "match"]),
+        "state": lambda row: row["state"] + (", kept" if row["kept"] else ""),
+        **dict.fromkeys(["mbps", "packets"]),
         "path": lambda row: ",".join(row["path"]),
     },
     "updates": dict.fromkeys(["id", "what", "state", "flows", "rounds", "writes", "held", "seconds", "message"]),

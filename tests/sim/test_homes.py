@@ -1,0 +1,81 @@
+"""Flows that a user keeps on a path, and flows that a failure has displaced."""
+
+import asyncio
+
+from controller.api import reports
+from controller.cli.trials import ended
+from controller.update.intent import Options
+from tests.live.support import FAST, SLOW, connect, diamond, flowing, move, path_of
+from tests.sim.lab import Lab, simulated, until, virtual
+
+
+async def keep(controller, src, dst, path):
+    assert (await ended(controller, controller.operations.move(src, dst, path, Options(), keep=True))).state == "done"
+
+
+@virtual
+async def test_a_kept_path_outlives_idleness_and_a_restart_until_it_is_released():
+    async with Lab(diamond(5), idle_timeout=2) as lab:
+        await keep(lab.controller, "h1", "h2", SLOW)
+        await move(lab.controller, "h2", "h1", SLOW[::-1])
+        lab.machines[""].crash()
+        lab.machines[""].start()
+        await asyncio.sleep(6)
+        controller = lab.controller
+        assert [(row["path"], row["kept"]) for row in reports.flows(controller)] == [(SLOW, True)]
+        jobs = [await ended(controller, controller.operations.release("h1", "h2", Options())) for _ in range(2)]
+        assert [(job.state, job.message) for job in jobs] == [("done", ""), ("refused", "h1>h2 is not kept")]
+        assert await until(lambda: not controller.state.flows, 4) and not controller.state.records["home"]
+
+
+@virtual
+async def test_flows_return_unharmed_once_a_failed_link_has_been_steady():
+    async with simulated(diamond(30)) as (net, controller):
+        await connect(net, controller, ("h1", "h2"))
+        await net.set_link("c", "d", up=False)
+        assert await until(lambda: path_of(controller, "h2", "h1") == SLOW[::-1] and not controller.executor.queued, 2)
+        await asyncio.sleep(0.5)
+        async with flowing(net, [("h1", "h2", 100), ("h2", "h1", 100)]) as tallies:
+            await net.set_link("c", "d", up=True)
+            assert await until(lambda: controller.ready, 2)
+            await asyncio.sleep(2.5)
+            assert path_of(controller, "h1", "h2") == SLOW
+            assert await until(lambda: path_of(controller, "h1", "h2") == FAST, 2)
+        job = controller.history.all()[-1]
+        assert (job["kind"], job["state"], job["flows"], sum(tallies).harmed) == ("return", "done", 2, 0)
+        assert not controller.state.records["home"] and job["held"]
+
+
+@virtual
+async def test_a_kept_flow_gives_way_to_a_drain_but_not_to_rebalancing():
+    async with simulated(diamond(5, mbps=0.2, hosts="adad")) as (net, controller):
+        await keep(controller, "h1", "h2", SLOW)
+        await keep(controller, "h3", "h4", SLOW)
+        async with flowing(net, [("h1", "h2", 20, (958, 958)), ("h3", "h4", 10, (958, 958))], settle=1.5):
+            assert (await ended(controller, controller.rebalancer.submit(Options()))).flows == 0
+            assert "no longer kept: h3>h4" in (await move(controller, "h3", "h4", SLOW)).message
+            await ended(controller, controller.rebalancer.submit(Options()))
+        assert (path_of(controller, "h1", "h2"), path_of(controller, "h3", "h4")) == (SLOW, FAST)
+        await asyncio.sleep(2.5)
+        await ended(controller, controller.operations.drain(["b"], Options()))
+        await asyncio.sleep(6)
+        assert path_of(controller, "h1", "h2") == FAST
+        await ended(controller, controller.operations.undrain(["b"], Options()))
+        assert path_of(controller, "h1", "h2") == SLOW
+
+
+@virtual
+async def test_a_flow_returns_only_when_there_is_room():
+    async with simulated(diamond(5, mbps=0.2, hosts="adad")) as (net, controller):
+        await move(controller, "h1", "h2", FAST)
+        await net.set_link("c", "d", up=False)
+        assert await until(lambda: path_of(controller, "h1", "h2") == SLOW, 2)
+        await net.set_link("c", "d", up=True)
+        assert await until(lambda: controller.ready, 2)
+        await move(controller, "h3", "h4", FAST)
+        async with flowing(net, [("h1", "h2", 18, (958, 958))]):
+            async with flowing(net, [("h3", "h4", 18, (958, 958))]):
+                await asyncio.sleep(6)
+                assert path_of(controller, "h1", "h2") == SLOW
+            assert await until(lambda: path_of(controller, "h1", "h2") == FAST, 12)
+        assert {job["state"] for job in controller.history.all()} == {"done"}
