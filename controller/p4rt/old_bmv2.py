@@ -1,7 +1,7 @@
 """Refuses a BMv2 that would lose the packets of a hold.
 
 An old BMv2 turns a replica's port above 255 into 255, the CPU port, and neither a write nor a read shows that. A
-program whose tokens go to such ports then never releases what it parked. So a beat is sent to one, as a trial.
+build of the first p4src/, whose tokens go to such ports, then loses what it parked. A beat sent to one shows it.
 """
 
 import asyncio

@@ -1,13 +1,19 @@
 """A switch that turns a replica's port above 255 into 255, as BMv2 1.15.0 does."""
 
+import gzip
+import shutil
+from pathlib import Path
+
 import pytest
 
 from controller.core import Controller
 from controller.p4rt.diagnosis import examine_all
-from controller.p4rt.pipeline import Pipeline
+from controller.p4rt.pipeline import REPLICATION, Pipeline
 from tests.live.support import until
 from tests.live.test_p4runtime import lone_switch, problem
 from topo.softswitch.datapath import Datapath
+
+RELEASED = Path(__file__).parents[1] / "released" / "build"
 
 
 @pytest.fixture
@@ -20,8 +26,10 @@ def old_switch(monkeypatch):
     monkeypatch.setattr(Datapath, "_replicate", truncating)
 
 
-async def test_a_program_with_high_token_ports_is_refused_there(old_switch):
-    pipeline = Pipeline()
+async def test_a_program_with_high_token_ports_is_refused_there(old_switch, tmp_path):
+    (tmp_path / "fabric.json").write_bytes(gzip.decompress((RELEASED / "fabric.json.gz").read_bytes()))
+    shutil.copy(RELEASED / "fabric.p4info.txtpb", tmp_path)
+    pipeline = Pipeline(tmp_path / "fabric.json")
     async with lone_switch("embedded") as inventory:
         for _ in range(2):  # the second controller finds the program in place
             async with Controller(inventory, pipeline=pipeline) as controller:
@@ -29,3 +37,11 @@ async def test_a_program_with_high_token_ports_is_refused_there(old_switch):
                 assert not controller.ready
         [(_, state, remark)] = await until(lambda: examine_all(inventory, pipeline), lambda rows: rows[0][1] != "ok")
         assert state == "wrong" and "1.15.1" in remark
+
+
+async def test_our_own_program_needs_no_high_port(old_switch):
+    async with lone_switch("embedded") as inventory, Controller(inventory) as controller:
+        await until(lambda: controller.ready)
+        entries = await controller.state.switches["s1"].read_entries()
+    ports = [port for (table, _), action in entries.items() if table in REPLICATION for port in action[1]]
+    assert max(ports) == 255
