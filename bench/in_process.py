@@ -4,6 +4,7 @@ import contextlib
 import tempfile
 from collections.abc import AsyncIterator
 from pathlib import Path
+from typing import Any
 
 from controller.cli import trials
 from controller.cli.service import tune_process
@@ -16,11 +17,17 @@ from topo.lab import Backend, Network, open_network
 
 @contextlib.asynccontextmanager
 async def in_process(
-    topology: Topology, backend: Backend, settings: Settings | None = None
+    topology: Topology, backend: Backend, settings: Settings | None = None, **options: Any
 ) -> AsyncIterator[tuple[Network, Controller]]:
-    """A ready network, and a controller in this process that keeps a state file, as `hitless run` does."""
+    """A ready network, and a controller in this process that keeps a state file, as `hitless run` does.
+
+    `options` are those of `open_network`.
+    """
     tune_process(len(topology.switches))
     with tempfile.TemporaryDirectory() as folder:
         store = SqliteStore(Path(folder, "state.db"))
-        async with open_network(topology, backend) as net, trials.controlled(net, settings, store) as controller:
+        async with (
+            open_network(topology, backend, **options) as net,
+            trials.controlled(net, settings, store) as controller,
+        ):
             yield net, controller

@@ -21,6 +21,7 @@ SWEEP_SECONDS = 0.25
 PORTS_A_SWEEP = 2  # in the slow round of all ports, which finds new cables and refreshes delays
 RETRIES_A_SWEEP = 32  # of links that are down
 MEASURERS = 4  # few, because probes that wait for each other measure that wait
+MEASURER_SECONDS = 0.005  # a further one starts for each such part of a round trip, which they spend idle
 SAMPLES = 8  # of a link's delay that are kept; measuring goes on until the two least agree
 NOISE_MS = 0.5
 HOLD_DOWN_SECONDS = (0.5, 60.0)  # after a first failure, and at most; it doubles with each failure in a row
@@ -37,7 +38,6 @@ class Discovery:
         self._new: set[Port] = set()
         self._measurers = 0
         self._crossings: dict[Port, deque[float]] = defaultdict(lambda: deque(maxlen=SAMPLES))
-        self._echoes: dict[Port, deque[float]] = defaultdict(lambda: deque(maxlen=SAMPLES))
         self._failures: dict[Port, tuple[int, float]] = {}  # how many in a row, and when the last was
         self._host_ports = {(host.switch, host.port) for host in state.inventory.hosts}
         self._round = self._all_ports()
@@ -172,7 +172,7 @@ class Discovery:
 
     def _measure_soon(self, end: Port) -> None:
         self._unmeasured[end] = None
-        if self._measurers < MEASURERS:
+        if self._measurers < MEASURERS + self._state.round_trip(end[0]) // MEASURER_SECONDS:
             self._measurers += 1
             self._tasks.spawn(self._measure_all())
 
@@ -188,19 +188,18 @@ class Discovery:
             self._measurers -= 1
 
     async def _measure(self, link: Link) -> None:
-        """A probe's time less that of the control channel. Noise only ever adds, so the least of each counts."""
-        crossings, echoes = self._crossings[link.ends[0]], self._echoes[link.ends[0]]
+        """A probe's time less half an echo of each end. Noise only ever adds, so the least of each counts."""
+        crossings, echoes = self._crossings[link.ends[0]], [self._state.echoes[link.a], self._state.echoes[link.b]]
         for _ in range(SAMPLES // 2):
             for end in link.ends:
                 echo = await self._prober.echo(end[0], PROBE_SECONDS)
                 arrival = await self._prober.probe(end, PROBE_SECONDS)
                 if echo is None or arrival is None:
                     return
-                echoes.append(echo * 1000)
-                crossings.append(arrival.seconds * 1000)
-            delay = round(max(0.0, min(crossings) - min(echoes)), 1)
+                crossings.append(arrival.seconds)
+            delay = round(max(0.0, min(crossings) - sum(map(min, echoes)) / 2) * 1000, 1)
             tolerance = max(NOISE_MS, delay / 10)
-            if all(sorted(samples)[1] - min(samples) < tolerance for samples in (crossings, echoes)):
+            if all(len(each) > 1 and sorted(each)[1] - min(each) < tolerance / 1000 for each in (crossings, *echoes)):
                 break
         current = self._state.links.get(link.ends[0])
         if current and abs(delay - current.delay_ms) > tolerance:

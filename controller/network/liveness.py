@@ -103,7 +103,7 @@ class Liveness:
                     return True
             return False
 
-        trial = TRIAL_SECONDS + link.delay_ms / 1000
+        trial = TRIAL_SECONDS + link.delay_ms / 1000 + (state.round_trip(link.a) + state.round_trip(link.b)) / 2
         try:
             if await crossed(trial):
                 return

@@ -38,7 +38,10 @@ class Prober:
     async def echo(self, switch: str, timeout: float) -> float | None:
         """The time of a packet-out that comes straight back as a packet-in."""
         arrival = await self.probe((switch, CPU_PORT), timeout)
-        return arrival.seconds if arrival else None
+        if arrival is None:
+            return None
+        self._state.echoed(switch, arrival.seconds)
+        return arrival.seconds
 
     def arrived(self, nonce: bytes, at: Port) -> bool:
         """False for a probe that is forged, replayed or late."""

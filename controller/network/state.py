@@ -4,7 +4,7 @@ import asyncio
 import json
 import math
 import random
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from ipaddress import IPv6Address
@@ -21,6 +21,8 @@ from topo.errors import unknown
 from topo.inventory import Inventory
 
 RETURN_SECONDS = 0.7
+RETURN_TRIPS = 8  # to the switch, which a new connection takes besides
+ECHOES = 8  # kept of each switch
 
 
 class NetworkState(HostDirectory):
@@ -43,6 +45,8 @@ class NetworkState(HostDirectory):
         self.shared = SharedEntries(labels)
         self.drains: dict[Place, Record] = {}
         self.records: dict[str, dict[str, Record]] = defaultdict(dict)  # the kinds that others interpret
+
+        self.echoes: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=ECHOES))  # the latest, in seconds
 
         self.version = 0  # counts changes to where traffic may go
         self.suspects: set[FlowKey] = set()  # flows that some change may have left in need of repair
@@ -89,7 +93,7 @@ class NetworkState(HostDirectory):
 
     async def returns(self, switch: str) -> bool:
         """Waits a moment for a switch whose connection has just broken, and says whether it is up."""
-        deadline = clock.now() + RETURN_SECONDS
+        deadline = clock.now() + RETURN_SECONDS + RETURN_TRIPS * self.round_trip(switch)
         while self.switches[switch].state != "up" and clock.now() < deadline:
             await asyncio.sleep(0.01)
         return self.responsive(switch)
@@ -130,6 +134,12 @@ class NetworkState(HostDirectory):
         """In seconds."""
         return sum(link.delay_ms for a, b in pairwise(path) if (link := self.neighbours[a].get(b))) / 1000
 
+    def round_trip(self, switch: str) -> float:
+        """Seconds to a switch and back when nothing is busy. One that was never measured counts as the slowest."""
+        if echoes := self.echoes.get(switch):
+            return min(echoes)
+        return max((min(echoes) for echoes in self.echoes.values() if echoes), default=0.0)
+
     def flow_label(self, key: FlowKey) -> str:
         flow = self.flows.get(key)
         return self.describe(flow) if flow else f"{self.label(key[0])}>{self.label(key[1])}"
@@ -167,6 +177,9 @@ class NetworkState(HostDirectory):
     def heard_from(self, host: Host, when: float) -> None:
         if self.hosts.get(host.ip) == host:
             self.seen[host.ip] = max(self.seen[host.ip], when)
+
+    def echoed(self, switch: str, seconds: float) -> None:
+        self.echoes[switch].append(seconds)
 
     def _notify(self) -> None:
         for listener in self.on_change:

@@ -19,6 +19,7 @@ from tests.sim.etcd import Etcd, Wires
 from tests.sim.rpc import Channel, ControlNetwork
 from topo.errors import HitlessError
 from topo.formats import load_topology
+from topo.lab.control_delay import control_delays
 from topo.lab.memory.rig import MemoryRig
 from topo.lab.network import Network, inventory_of
 from topo.lab.options import Options
@@ -63,11 +64,15 @@ async def until(holds, seconds, pause=0.02):
 class Lab:
     """`topology` may be a spec, such as "ring:4". If it has domains, each gets a controller, with `settings`."""
 
-    def __init__(self, topology, shaped=True, **settings):
-        """Unless it is `shaped`, only the controller knows of capacities, and links carry any rate."""
+    def __init__(self, topology, shaped=True, control_delay=None, **settings):
+        """Unless it is `shaped`, only the controller knows of capacities, and links carry any rate.
+
+        `control_delay` is as for `open_network`.
+        """
         self.topology = wire(load_topology(topology) if isinstance(topology, str) else topology)
         self.random = asyncio.get_running_loop().random
         self.settings = settings
+        self.control_delays = control_delays(self.topology, control_delay, None)
         self.control = ControlNetwork(self.random)
         links = [link if shaped else replace(link, mbps=None) for link in self.topology.links]
         self.rig = _Rig(replace(self.topology, links=links), Options(), self.control.make_server)
@@ -78,6 +83,7 @@ class Lab:
 
     async def __aenter__(self):
         self.inventory = inventory_of(self.topology, await self.rig.start(lambda started, total: None))
+        self.control.delays = {self.inventory.switches[s].address: ms / 1000 for s, ms in self.control_delays.items()}
         self.net = Network(self.topology, "memory", self.rig, self.inventory, self.rig.switches, Options())
         for machine in self.machines.values():
             machine.start()

@@ -32,6 +32,7 @@ class ControlNetwork:
     def __init__(self, random):
         self.random = random
         self.servers = {}  # by address
+        self.delays = {}  # seconds each way, by address, besides the latency that is drawn
         self.fate = lambda address: Fate()  # is asked for each write
         self.on_call = lambda address, method, request: None  # when a switch has carried out one that is no stream
         self._ports = iter(range(50001, 60000))
@@ -69,7 +70,7 @@ class _Server:
 class Channel:
     def __init__(self, network, address):
         self.network, self.address = network, address
-        self.latency = network.random.uniform(*LATENCY_SECONDS)
+        self.latency = network.random.uniform(*LATENCY_SECONDS) + network.delays.get(address, 0)
         self.calls = {}
         self._closed = False
 

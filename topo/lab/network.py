@@ -14,6 +14,7 @@ from topo.graph import Topology
 from topo.inventory import Device, Inventory, NamedHost
 from topo.lab.backends import Backend, why_unavailable
 from topo.lab.cables import ETHERNET_HEADER, device_ids, ports_of
+from topo.lab.control_delay import ControlDelay, control_delays, delayed
 from topo.lab.options import DEFAULT_MTU, Options
 from topo.lab.outputs import create_captures, create_logs
 from topo.lab.processes import allow_open_files
@@ -220,21 +221,25 @@ async def open_network(
     pcap: Path | None = None,
     logs: Path | None = None,
     trace: bool = False,
+    control_delay: ControlDelay | None = None,
+    controller_at: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> AsyncIterator[Network]:
     """Brings up a wired topology.
 
     `ipv6` gives Linux hosts an IPv6 address, and `mtu` is the hosts'. `pcap` is a folder for a capture of every switch
     port. `logs` is one for a log of every switch of a Mininet lab, to which `trace` adds each step of each packet.
-    `progress` is told how many of the switches have started.
+    `control_delay` is in milliseconds each way, for every switch or by switch; `controller_at` adds to it the delay of
+    the quickest path from that switch. `progress` is told how many of the switches have started.
     """
     if reason := why_unavailable(backend):
         raise HitlessError(reason)
     options = Options(mtu, ipv6, trace)
     if trace and backend != "bmv2":
         raise HitlessError("only BMv2 can trace packets; the embedded switch cannot")
+    delays = control_delays(topology, control_delay, controller_at)
     ports = ports_of(topology)
-    allow_open_files(4096 + 4 * len(ports) + 4 * sum(map(len, ports.values())))
+    allow_open_files(4096 + 8 * len(ports) + 4 * sum(map(len, ports.values())))
     if pcap:
         options = replace(options, captures=create_captures(topology, pcap))
     if logs and backend != "memory":
@@ -253,6 +258,8 @@ async def open_network(
             rig = await stack.enter_async_context(launch_rig(topology, backend, options))
             switches = {}
         addresses = await rig.start(progress or (lambda started, total: None))
+        if delays:
+            addresses = await stack.enter_async_context(delayed(addresses, delays))
         yield Network(topology, backend, rig, inventory_of(topology, addresses, ipv6), switches, options)
 
 

@@ -27,6 +27,12 @@ def lab(
     trace: Annotated[bool, typer.Option("--trace", help="Have BMv2 log each step of each packet.")] = False,
     ipv6: Annotated[bool, typer.Option("--ipv6", help="Also give host N the address fd00::N/64.")] = False,
     mtu: Annotated[int, typer.Option(metavar="BYTES", help="The hosts' MTU.")] = 1500,
+    control_delay: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Each way between controller and switches, such as 10ms.")
+    ] = None,
+    controller_at: Annotated[
+        str | None, typer.Option(metavar="SWITCH", help="Delay each switch's control by its path from this one.")
+    ] = None,
     pipeline: PipelineOption = None,
     entries: EntriesOption = None,
     app: AppOption = None,
@@ -47,8 +53,9 @@ def lab(
     from controller.entries.deployment import prepare
     from controller.settings import Settings
     from topo.domains import with_domains
-    from topo.formats import load_topology
+    from topo.formats import load_topology, values
     from topo.lab import open_network
+    from topo.lab.control_delay import control_delays
     from topo.wiring import wire
 
     if hosts not in ("all", "ends"):
@@ -61,10 +68,11 @@ def lab(
     network = wire(with_domains(load_topology(topology, capacity), domains), "ends" if hosts == "ends" else "all")
     if no_controller and (entries or app):
         raise InputError("with --no-controller nothing is loaded; give --entries and --app to `hitless run`")
+    delays = control_delays(network, values.delay(control_delay, "--control-delay"), controller_at)
     deployment = prepare(network.switches, pipeline, entries or ())
     deployment.refuse({"--domains": domains, "--app": app})
     backend = choose_backend(switch, len(network.switches), memory_will_do=False)
-    open_lab = partial(open_network, ipv6=ipv6, mtu=mtu, pcap=pcap, trace=trace)
+    open_lab = partial(open_network, ipv6=ipv6, mtu=mtu, pcap=pcap, trace=trace, control_delay=delays or None)
     controller = None if no_controller else options
     session = lab_session.run_lab(network, backend, controller, deployment, bool(domains), script, logs, open_lab)
     raise typer.Exit(run_interruptibly(session))

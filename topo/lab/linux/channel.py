@@ -114,7 +114,7 @@ class Child:
         ours, theirs = socket.socketpair()
         with theirs:
             # Importing hitless first keeps a user's topo.py, even on PYTHONPATH, from being taken for this package.
-            program = f"import hitless, runpy; runpy.run_module('{__package__}.{module}', run_name='__main__')"
+            program = f"import hitless, runpy; runpy.run_module('{module}', run_name='__main__')"
             argv = sys.executable, "-P", "-c", program, str(theirs.fileno())
             process = await spawn(*argv, pass_fds=[theirs.fileno()], **options)
         return cls(process, Channel(await asyncio.open_connection(sock=ours), None, title))

@@ -30,7 +30,7 @@ class _RemoteRig:
 @asynccontextmanager
 async def launch_rig(topology: Topology, backend: Backend, options: Options) -> AsyncIterator[Rig]:
     # The keeper shares our input and process group, because it runs the prompt.
-    keeper = await Child.start("keeper", "the lab", stdin=None, start_new_session=False)
+    keeper = await Child.start("topo.lab.linux.keeper", "the lab", stdin=None, start_new_session=False)
     try:
         if refusal := await keeper.call("refusal"):
             raise HitlessError(f"cannot make the lab's namespaces: {refusal}")

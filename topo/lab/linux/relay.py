@@ -1,8 +1,6 @@
 """The process that delays frames where the kernel has no netem, and writes capture files."""
 
 import asyncio
-import select
-import selectors
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -10,17 +8,7 @@ from topo.lab.cables import Cable
 from topo.lab.linux.channel import answer_parent
 from topo.lab.linux.interfaces import FramePort, close_ports
 from topo.lab.pcap import Recorder
-from topo.lab.wire import Wire
-
-
-class _FineSelector(selectors.DefaultSelector):
-    """epoll rounds a timeout up to whole milliseconds, which would lengthen every link."""
-
-    def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
-        if timeout:
-            select.select([self], [], [], timeout)
-            timeout = 0
-        return super().select(timeout)
+from topo.lab.wire import Wire, precise_loop
 
 
 class Relay:
@@ -51,5 +39,5 @@ class Relay:
 
 
 if __name__ == "__main__":
-    with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(_FineSelector())) as runner:
+    with asyncio.Runner(loop_factory=precise_loop) as runner:
         runner.run(Relay().serve())

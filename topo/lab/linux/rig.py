@@ -168,7 +168,7 @@ class LinuxRig(Rig):
     async def _start_relay(self, relayed: list[tuple[Cable, str, str]]) -> None:
         captures = self._options.captures
         if relayed or captures:
-            self._relay = await Child.start("relay", "the lab's links")
+            self._relay = await Child.start("topo.lab.linux.relay", "the lab's links")
             await self._relay.call("join", relayed)
             await self._relay.call("record", {self._names[end]: path for end, path in captures.items()})
 

@@ -45,7 +45,7 @@ class EmbeddedSwitches:
         self._child: Child | None = None
 
     async def open(self, device_ids: Mapping[str, int], interfaces: Mapping[End, str]) -> None:
-        self._child = await Child.start("embedded", "the embedded switches")
+        self._child = await Child.start("topo.lab.linux.embedded", "the embedded switches")
         self._call = self._child.call
         await self._call("attach", device_ids, interfaces, self._logs)
 
