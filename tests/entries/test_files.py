@@ -1,5 +1,6 @@
 """Files of entries, and what is said of their faults. The program is the embedded switch's tour of v1model."""
 
+import hashlib
 import json
 import shutil
 from pathlib import Path
@@ -8,7 +9,7 @@ import pytest
 
 from controller.entries.deployment import BUILTIN, Deployment, prepare
 from controller.entries.entry import describe
-from topo.errors import InputError
+from topo.errors import HitlessError, InputError
 from topo.formats import load_topology
 from topo.graph import Switch
 
@@ -134,6 +135,17 @@ def test_a_later_file_overrules_an_earlier_one(tmp_path):
         (tmp_path / port).write_text(f"mirroring_add 9 {port}")
     (entry,) = entries_of(prepare(SWITCHES, TOUR, [str(tmp_path / "1"), str(tmp_path / "2")]))
     assert entry["replicas"] == [{"egress_port": 2, "instance": 0}]
+
+
+def test_without_p4c_a_build_that_came_with_the_source_serves_until_that_changes(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    shutil.copytree(TOUR.parent, tmp_path / "build")
+    (source := tmp_path / "tour.p4").write_text("// as it was built")
+    (tmp_path / "build/tour.sha256").write_text(f"{hashlib.sha256(source.read_bytes()).hexdigest()}  tour.p4\n")
+    assert prepare(SWITCHES, source).programs["s1"].path == tmp_path / "build/tour.json"
+    source.write_text("// changed")
+    with pytest.raises(HitlessError, match="needs compiling, but p4c-bm2-ss is not on PATH"):
+        prepare(SWITCHES, source)
 
 
 def test_a_lab_file_runs_its_own_program_once_that_is_built(tmp_path, caplog):
