@@ -5,9 +5,10 @@ from collections.abc import Callable, Container
 from functools import cached_property
 from itertools import pairwise
 
-from controller.plan.model import Path
+from controller.plan.model import Flow, Path
 from controller.plan.moves import Resources
 from controller.plan.stretches import tangled
+from controller.plan.waypoints import inside
 
 Neighbours = dict[str, list[tuple[str, int | None]]]  # by switch: each neighbour, and the link's resource
 
@@ -28,15 +29,16 @@ class Detours:
         return along, against
 
     def find(
-        self, mbps: float, path: Path, goal: Path, leave: list[int], room: list[float], spare: list[float]
+        self, flow: Flow, mbps: float, path: Path, leave: list[int], room: list[float], spare: list[float]
     ) -> Path | None:
         """A way for a flow now on `path` that avoids `leave`, and can be entered and left in order without tags.
 
         It needs `room` on each link that it adds, and unless it is bound there anyway, as much that is `spare`.
+        It is found from one waypoint to the next.
         """
         links = self.resources.links
         held = {links.get(arc) for arc in pairwise(path)}
-        bound_for = {links.get(arc) for arc in pairwise(goal)}
+        bound_for = {links.get(arc) for arc in pairwise(flow.new)}
 
         def usable(link: int) -> bool:
             if link in held:
@@ -48,8 +50,15 @@ class Detours:
             for switch, table in self.resources.tables.items()
             if table in leave or (room[table] < 1 and switch not in path)
         }
-        detour = self._shortest(path[0], path[-1], usable, full)
-        return None if detour is None or tangled(path, detour) or tangled(detour, goal) else detour
+        detour = path
+        for first, last in pairwise((path[0], *inside(flow, path), path[-1])):
+            before, after = detour[: detour.index(first)], detour[detour.index(last) + 1 :]
+            if (leg := self._shortest(first, last, usable, full.union(before, after))) is None:
+                return None
+            detour = before + leg + after
+        if detour == path or tangled(path, detour) or tangled(detour, flow.new):
+            return None
+        return detour
 
     def _shortest(self, first: str, last: str, usable: Callable[[int], bool], avoid: Container[str]) -> Path | None:
         """Searches from both ends, the smaller front first, so that a walled-in end is found out at once."""

@@ -45,6 +45,7 @@ def update_to_json(update: Update) -> dict[str, Any]:
         document["switches"] = {name: {"table_size": size} for name, size in update.table_sizes.items()}
     document["flows"] = [
         _given(name=flow.name, src=flow.src, dst=flow.dst, mbps=flow.mbps, old=list(flow.old), new=list(flow.new))
+        | _given(waypoints=list(flow.waypoints) or None)
         for flow in update.flows
     ]
     return document
@@ -116,11 +117,12 @@ class _Reader:
             log.warning("ignoring the unknown key %s, first seen in %s", _show(key), where)
 
     def flow(self, obj: object, where: str) -> Flow:
-        fields = self.fields(obj, where, ("name", "old", "new"), ("mbps", "src", "dst"))
+        fields = self.fields(obj, where, ("name", "old", "new"), ("mbps", "src", "dst", "waypoints"))
         name = _name(fields["name"], f"{where}: 'name'")
         old, new = _path(fields["old"], f"flow {name}: 'old'"), _path(fields["new"], f"flow {name}: 'new'")
         src, dst = (None if fields.get(k) is None else _name(fields[k], f"flow {name}: {k!r}") for k in ("src", "dst"))
-        return Flow(name, old, new, values.rate(fields.get("mbps"), f"flow {name}: 'mbps'") or 0.0, src, dst)
+        waypoints = () if fields.get("waypoints") is None else _path(fields["waypoints"], f"flow {name}: 'waypoints'")
+        return Flow(name, old, new, values.rate(fields.get("mbps"), f"flow {name}: 'mbps'") or 0.0, src, dst, waypoints)
 
     def write(self, obj: object, where: str) -> Write | Limit:
         if "limit_mbps" in _object(obj, where):

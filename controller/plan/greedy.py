@@ -128,14 +128,15 @@ class _Attempt:
             flow, short = moves[0].flow, blocks(moves)
             path = self.paths.get(flow.name, flow.old)
             for leave in [short, *([one] for one in short if len(short) > 1)] if short else ():
-                if detour := detours.find(mbps, path, flow.new, leave, room, spare if polite else room):
+                if detour := detours.find(flow, mbps, path, leave, room, spare if polite else room):
                     return detour
             return None
 
         # Of the flows that go from one path to one other, none has a detour if the smallest has none.
-        alike: dict[tuple[Path, Path], list[list[Move]]] = defaultdict(list)
+        alike: dict[tuple[Path, Path, Path], list[list[Move]]] = defaultdict(list)
         for name, moves in by_flow.items():
-            alike[self.paths.get(name, moves[0].flow.old), moves[0].flow.new].append(moves)
+            flow = moves[0].flow
+            alike[self.paths.get(name, flow.old), flow.new, flow.waypoints].append(moves)
         for group in alike.values():
             if len(group) > MANY and not find(group[0], min(moves[0].flow.mbps for moves in group)):
                 for moves in group:

@@ -14,7 +14,10 @@ Rules = dict[Node, Node]  # one flow's (switch, tag) -> (next switch, outgoing t
 
 @dataclass(frozen=True, slots=True)
 class Flow:
-    """A flow whose paths are equal is only load. `src` and `dst` name its hosts, which planning ignores."""
+    """A flow whose paths are equal is only load. `src` and `dst` name its hosts, which planning ignores.
+
+    Each of its packets must pass the `waypoints`, in that order.
+    """
 
     name: str
     old: tuple[str, ...]
@@ -22,11 +25,13 @@ class Flow:
     mbps: float = 0.0
     src: str | None = None
     dst: str | None = None
+    waypoints: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         # Paths are compared and hashed, and callers will pass lists.
         object.__setattr__(self, "old", tuple(self.old))
         object.__setattr__(self, "new", tuple(self.new))
+        object.__setattr__(self, "waypoints", tuple(self.waypoints))
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,6 @@
 """Where two paths with the same ends differ, and how the differences can be undone in place."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from itertools import pairwise
 
 from controller.plan.model import Path
@@ -38,18 +38,19 @@ def tangled(old: Path, new: Path) -> bool:
     return [switch for switch in old if switch in new] != [switch for switch in new if switch in old]
 
 
-def shortcuts(old: Path, new: Path) -> list[Path]:
+def shortcuts(old: Path, new: Path, waypoints: Container[str] = ()) -> list[Path]:
     """Paths from `old` to `new`, each reached from the one before by forward jumps that do not overlap.
 
     A jump leaves by a new rule, and follows the new path until it is back on the current one. The first switch with
     an old rule always has one; of the rest, those that skip most are taken, since skipped switches change for free.
+    No jump passes over a waypoint, so with those the paths may stop short of `new`.
     """
     onward = dict(pairwise(new))
     paths = [old]
     while (path := paths[-1]) != new:
         place = {switch: index for index, switch in enumerate(path)}
         best: list[tuple[int, int, Path]] = [(0, 0, ())] * len(path)  # from each switch on: gain, next stop, via
-        stale = 0
+        stale, barrier = 0, len(path) - 1
         behind = [0] * len(path)  # how many switches from here on still have an old rule
         for index in reversed(range(len(path) - 1)):
             switch = path[index]
@@ -60,13 +61,17 @@ def shortcuts(old: Path, new: Path) -> list[Path]:
                 via = [onward[switch]]
                 while via[-1] not in place:
                     via.append(onward[via[-1]])
-                if (join := place[via[-1]]) > index:
+                if index < (join := place[via[-1]]) <= barrier:
                     gain = best[join][0] + behind[index] - behind[join]
                     if gain >= best[index][0]:
                         best[index] = (gain, join, tuple(via[:-1]))
+            if switch in waypoints:
+                barrier = index
         index, route = 0, [path[0]]
         while index < len(path) - 1:
             _, index, passed = best[index]
             route += [*passed, path[index]]
+        if tuple(route) == path:
+            break
         paths.append(tuple(route))
     return paths

@@ -4,7 +4,7 @@ import math
 from collections import Counter, defaultdict
 from itertools import pairwise
 
-from controller.plan.model import Flow, Update
+from controller.plan.model import Flow, Path, Update
 from controller.plan.verify import TOLERANCE_MBPS
 from topo.errors import HitlessError, InputError
 
@@ -35,6 +35,27 @@ def _check_flow(flow: Flow) -> None:
             f"the ends of flow {flow.name} differ: its old path leads from {flow.old[0]} to {flow.old[-1]}, "
             f"its new one from {flow.new[0]} to {flow.new[-1]}"
         )
+    if flow.waypoints:
+        _check_waypoints(flow)
+
+
+def _check_waypoints(flow: Flow) -> None:
+    if len(set(flow.waypoints)) < len(flow.waypoints):
+        raise InputError(f"flow {flow.name} names the waypoint {Counter(flow.waypoints).most_common(1)[0][0]} twice")
+    for which, path in ("old", flow.old), ("new", flow.new):
+        if fault := misses(path, flow.waypoints):
+            raise HitlessError(f"the {which} path of flow {flow.name} {fault}")
+
+
+def misses(path: Path, waypoints: Path) -> str | None:
+    """How a path fails to pass the waypoints in their order, if it does."""
+    for switch in waypoints:
+        if switch not in path:
+            return f"does not pass the waypoint {switch}"
+    for first, second in pairwise(waypoints):
+        if path.index(first) > path.index(second):
+            return f"passes the waypoint {second} before {first}"
+    return None
 
 
 def _check_links(update: Update) -> None:

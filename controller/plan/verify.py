@@ -21,12 +21,13 @@ GUARANTEES = {
     "congestion-free": "congestion",
     "in-order": "reordering",
     "per-packet": "mixed-path",
+    "waypoints": "skipped-waypoint",
 }
 
 
 @dataclass(frozen=True, slots=True)
 class Failure:
-    """`step` counts from 1. `kind` is loop, blackhole, congestion, overflow, end-state, invalid or mixed-path."""
+    """`step` counts from 1. `kind` is overflow, end-state, invalid, or one that rules out a guarantee."""
 
     kind: str
     step: int
@@ -229,6 +230,8 @@ class _Network:
             self._blame("loop", flow, walks.loop, own, "can loop")
         if walks.blackhole:
             self._blame("blackhole", flow, walks.blackhole, own, "can find no rule")
+        if flow.waypoints and (skip := walks.skipping(flow.waypoints)):
+            self._blame("skipped-waypoint", flow, skip[0], own, f"can skip {skip[1]}")
         if "reordering" not in self.faults and not (
             forks_keep_order(state.rules, state.walk, written, flow.old[-1]) or walks.only(state.path)
         ):
@@ -245,8 +248,12 @@ class _Network:
         hops: list[tuple[Node, Node | None]] = list(pairwise(walk))
         if kind == "blackhole":
             hops.append((walk[-1], None))
-        landed = [own[node] for node, onward in hops if node in own and own[node].target == onward]
-        pending = [own[node] for node, onward in hops if node in own and own[node].target != onward]
+        landed: list[Write] = []
+        pending: list[Write] = []
+        for node, onward in hops:
+            if write := own.get(node):
+                delivers = onward is not None and onward[0] == write.next == flow.old[-1]  # whatever the tag
+                (landed if delivers or write.target == onward else pending).append(write)
         what = f"a packet {what} along {' '.join(switch for switch, _ in walk)}"
         verb = "land" if len(landed or pending) > 1 else "lands"
         if landed and pending:
@@ -285,6 +292,8 @@ class _Network:
                 self.fail("end-state", name, [], f"it is still limited to {state.limit:g} Mbps")
         # A write that was left out might have done anything.
         held = [name for name, fault in GUARANTEES.items() if self.faults.isdisjoint((fault, "invalid"))]
+        if "waypoints" in held and not any(state.flow.waypoints for state in self.flows.values()):
+            held.remove("waypoints")
         return Verdict(
             guarantees=tuple(held),
             rounds=len(self.moving_steps),

@@ -106,6 +106,30 @@ class Walks:
             ahead[node] = later | bit
         return {(node[0], to[0]) for node in self.finished if node[0] in revisited for to in self.successors[node]}
 
+    def skipping(self, waypoints: Path) -> tuple[list[Node], str] | None:
+        """A walk that delivers its packet without passing the waypoints in order, and the first that it misses.
+
+        The shortest such walk repeats no node, since cutting a circle out of it would pass no more of them.
+        """
+
+        def reach(node: Node, passed: int) -> tuple[Node, int]:
+            return node, passed + (passed < len(waypoints) and node[0] == waypoints[passed])
+
+        queue = [reach(self.start, 0)]
+        came: dict[tuple[Node, int], tuple[Node, int]] = {queue[0]: queue[0]}
+        for here in queue:
+            node, passed = here
+            if node == self.end and passed < len(waypoints):
+                trail = [here]
+                while trail[-1] != queue[0]:
+                    trail.append(came[trail[-1]])
+                return [node for node, _ in reversed(trail)], waypoints[passed]
+            for target in self.successors[node]:
+                if (there := reach(target, passed)) not in came:
+                    came[there] = here
+                    queue.append(there)
+        return None
+
     def only(self, *paths: Path) -> bool:
         """Whether every walk delivers its packet along one of `paths`."""
         if self.loop or self.blackhole:

@@ -136,7 +136,8 @@ def _pose(
     movable = []
     for index, flow in enumerate(update.flows):
         arcs = [arc_of[hop] for hop in pairwise(flow.old) if hop in arc_of]
-        if arcs and len(arcs) + 1 == len(flow.old) == len(set(flow.old)) and flow.name not in fixed:
+        stays = flow.name in fixed or flow.waypoints  # no method knows of waypoints
+        if arcs and len(arcs) + 1 == len(flow.old) == len(set(flow.old)) and not stays:
             movable.append(index)
         else:
             np.add.at(background, arcs, flow.mbps)

@@ -56,6 +56,9 @@ def judge(update, steps):
                     found.add((fate, number))
                 if fate != "delivered" or switches(nodes) not in (flow.old, flow.new):
                     found.add(("mixed-path", number))
+                ahead = iter(switches(nodes))
+                if fate == "delivered" and not all(waypoint in ahead for waypoint in flow.waypoints):
+                    found.add(("skipped-waypoint", number))
                 rate = flow.mbps if limited.get(flow.name) is None else min(flow.mbps, limited[flow.name])
                 loads[flow.name] |= Counter({arc: n * rate for arc, n in Counter(pairwise(switches(nodes))).items()})
         if any(mbps > capacity[arc] + 1e-6 for arc, mbps in sum(loads.values(), Counter()).items()):

@@ -2,15 +2,16 @@
 
 import random
 from collections import Counter
+from dataclasses import replace
 from itertools import combinations, pairwise
 
 from controller.plan.model import Flow, Update
 from topo.graph import Link
 
 
-def flow(name, old, new, mbps=0.0):
+def flow(name, old, new, mbps=0.0, waypoints=""):
     """Each letter is a switch."""
-    return Flow(name, tuple(old), tuple(new), mbps)
+    return Flow(name, tuple(old), tuple(new), mbps, waypoints=tuple(waypoints))
 
 
 def links(pairs, mbps=10):
@@ -49,3 +50,14 @@ def random_update(seed, switches="abcdef", most_flows=7, tables=False):
     )
     sizes = {switch: max(used[switch] for used in rules) + rng.choice([0, 1, 1, 3]) for switch in switches}
     return Update(tuple(flows), network, sizes if tables else {})
+
+
+def with_waypoints(update, seed):
+    """Gives each flow up to two waypoints, of those that both its paths pass in one order."""
+    rng = random.Random(seed)
+    flows = []
+    for each in update.flows:
+        shared = [switch for switch in each.old[1:-1] if switch in each.new]
+        chosen = sorted(rng.sample(shared, min(len(shared), rng.randint(1, 2))), key=each.old.index)
+        flows.append(replace(each, waypoints=chosen if chosen == sorted(chosen, key=each.new.index) else chosen[:1]))
+    return replace(update, flows=tuple(flows))

@@ -10,7 +10,7 @@ from controller.plan.model import Limit, Update, Write
 from controller.plan.planner import make_plan
 from controller.plan.verify import verify
 from tests.plan import brute
-from tests.plan.cases import FCFU_FIGURE_1, SWAP, flow, links, random_update
+from tests.plan.cases import FCFU_FIGURE_1, SWAP, flow, links, random_update, with_waypoints
 
 
 def steps(*texts):
@@ -48,7 +48,7 @@ def damaged_plan(update, rng):
 def test_agrees_with_brute_force():
     seen = Counter()
     for seed in range(500):
-        update = random_update(seed, "abcde", most_flows=3, tables=True)
+        update = with_waypoints(random_update(seed, "abcde", most_flows=3, tables=True), seed)
         plan = damaged_plan(update, random.Random(seed))
         if max(map(len, plan)) > 7:
             continue
@@ -63,7 +63,8 @@ def test_agrees_with_brute_force():
         if not expected - {("mixed-path", step + 1) for step in range(len(plan))}:
             assert verdict.rounds == rounds, seed
             seen["safe"] += 1
-    assert set(seen) == {"loop", "blackhole", "congestion", "overflow", "mixed-path", "end-state", "safe"}
+    faults = {"loop", "blackhole", "congestion", "overflow", "mixed-path", "end-state", "skipped-waypoint"}
+    assert set(seen) == {*faults, "safe"}
     assert min(seen.values()) >= 10
 
 

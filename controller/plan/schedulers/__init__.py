@@ -15,15 +15,16 @@ class Scheduler(NamedTuple):
 
 
 CAPACITY = ("congestion", "overflow")
+WAYPOINTS = ("skipped-waypoint",)
 
 SCHEDULERS = {
     "auto": Scheduler(auto.schedule, partial(auto.schedule, per_packet=True)),
     "fcfu": Scheduler(fcfu.schedule),
-    "cscu": Scheduler(cscu.schedule, ignores=CAPACITY),
+    "cscu": Scheduler(cscu.schedule, ignores=CAPACITY + WAYPOINTS),
     "dsrsu": Scheduler(dsrsu.schedule),
     "in-place": Scheduler(in_place.schedule, ignores=CAPACITY),
     "optimal": Scheduler(optimal.schedule, partial(optimal.schedule, per_packet=True)),
-    "oneshot": Scheduler(oneshot.schedule, ignores=("loop", "blackhole", *CAPACITY)),
-    "reverse": Scheduler(reverse.schedule, ignores=CAPACITY),
+    "oneshot": Scheduler(oneshot.schedule, ignores=("loop", "blackhole", *CAPACITY, *WAYPOINTS)),
+    "reverse": Scheduler(reverse.schedule, ignores=CAPACITY + WAYPOINTS),
     "two-phase": Scheduler(two_phase.schedule, ignores=CAPACITY),
 }

@@ -9,7 +9,7 @@ from controller.plan.greedy import attempt
 from controller.plan.layout import Layout, overlapped
 from controller.plan.model import Path, Steps, Update, Write
 from controller.plan.moves import Move, Resources, Schedule
-from controller.plan.stretches import shortcuts
+from controller.plan.waypoints import inside, keeping
 
 PATIENCE = 2  # rounds before detours are used for speed; by then few flows are left to need one
 BRIEF = 2  # this many rounds in place take no more steps than one round under a tag that must be shed
@@ -21,26 +21,34 @@ def schedule(update: Update, per_packet: bool = False) -> Steps:
     resources = Resources(update)
     segments = resources.segments(per_packet)
     detours = None if per_packet else Detours(resources)  # a detour is neither the old path nor the new one
-    candidates = []
-    for moves in [segments] if per_packet else _ways_to_untangle(resources, segments):
+    candidates: list[tuple[tuple[tuple[bool, float], bool, bool, int, int], Layout]] = []
+    for moves, needless_tags in [(segments, False)] if per_packet else _ways_to_untangle(resources, segments):
+        if needless_tags and not any(min(rank for rank, _ in candidates)[0]):
+            break
         best = _search(resources, moves, detours)
         steps = overlapped(update, best)
         keeps_tags = bool(update.table_sizes) and _keeps_tags(steps)
-        candidates.append(((best.harm, keeps_tags, max(len(best.rounds), BRIEF), len(steps)), steps))
+        candidates.append(((best.harm, needless_tags, keeps_tags, max(len(best.rounds), BRIEF), len(steps)), steps))
         if not any(best.harm) and not keeps_tags and (len(best.rounds) <= BRIEF or len(moves) > EFFORT):
             break
     return min(candidates, key=lambda candidate: candidate[0])[1]
 
 
-def _ways_to_untangle(resources: Resources, segments: list[Move]) -> Iterator[list[Move]]:
-    """Tangled stretches move in place where that is brief; or all under tags; or all in place."""
-    routes = {move: shortcuts(move.old, move.new) for move in segments if move.tagged}
+def _ways_to_untangle(resources: Resources, segments: list[Move]) -> Iterator[tuple[list[Move], bool]]:
+    """Tangled stretches move in place where that is brief; or all under tags; or all in place.
+
+    One with a waypoint moves in place if it can. A last way, marked True, tags those too, for where all others do harm.
+    """
+    waypoints = {move: inside(move.flow, move.old) for move in segments if move.tagged}
+    routes = {move: paths for move, stops in waypoints.items() if (paths := keeping(move.old, move.new, stops))}
     tried = set()
     for longest in BRIEF, 0, math.inf:
-        in_place = {move: paths for move, paths in routes.items() if len(paths) - 1 <= longest}
+        in_place = {move: paths for move, paths in routes.items() if len(paths) - 1 <= longest or waypoints[move]}
         if len(in_place) not in tried:
             tried.add(len(in_place))
-            yield [_chain(resources, move, in_place[move]) if move in in_place else move for move in segments]
+            yield [_chain(resources, move, in_place[move]) if move in in_place else move for move in segments], False
+    if 0 not in tried:
+        yield segments, True
 
 
 def _chain(resources: Resources, whole: Move, paths: list[Path]) -> Move:

@@ -1,6 +1,7 @@
-"""No tags and no spare rules, in few steps. Keeps clear of loops and blackholes, and ignores capacity.
+"""No tags and no spare rules, in few steps. Keeps clear of loops, blackholes and skipped waypoints, and ignores
+capacity.
 
-A step is safe if no packet from the first switch can meet a loop or a missing rule; the rest may change freely.
+A step is safe if no packet from the first switch can meet one of those; the rest may change freely.
 """
 
 from collections.abc import Collection, Iterator
@@ -8,6 +9,8 @@ from itertools import pairwise
 
 from controller.plan.model import Path, Steps, Update, Write
 from controller.plan.stretches import meet_inside, shortcuts, stretches
+from controller.plan.waypoints import inside, keeping
+from topo.errors import HitlessError
 
 GREEDY_UP_TO = 300  # switches in a stretch; filling steps greedily takes quadratic time
 SEARCH_EFFORT = 200_000  # switches visited in looking for a shorter order, for one stretch
@@ -16,10 +19,20 @@ Order = list[list[str]]  # the switches to write in each step
 
 
 def schedule(update: Update) -> Steps:
-    parts = [(flow.name, _Stretch(*pair)) for flow in update.flows for pair in stretches(flow.old, flow.new)]
+    parts = [
+        (flow.name, _Stretch(old, new, inside(flow, old)))
+        for flow in update.flows
+        for old, new in stretches(flow.old, flow.new)
+    ]
     if not parts:
         return []
     halving = [stretch.halving() for _, stretch in parts]
+    for (name, stretch), order in zip(parts, halving, strict=True):
+        if not order:
+            raise HitlessError(
+                f"in-place found no way to move flow {name} so that every packet passes "
+                f"{', '.join(stretch.waypoints)}; auto does it under a tag"
+            )
     orders = [[step for step in order if step] for order in halving]
     # Only the longest orders set the length of the plan, so shorten those until one will not give.
     floor = 0
@@ -29,7 +42,7 @@ def schedule(update: Update) -> Steps:
             floor = max(floor, len(orders[index]))
     orders, rounds = _align([stretch for _, stretch in parts], orders)
     switches = len({switch for flow in update.flows for switch in flow.old + flow.new})
-    if rounds > 2 * (switches.bit_length() - 1) - 1:
+    if rounds > 2 * (switches.bit_length() - 1) - 1 and not any(stretch.waypoints for _, stretch in parts):
         orders = halving
 
     steps: list[list[Write]] = [[] for _ in range(max(map(len, orders)))]
@@ -55,8 +68,8 @@ def _align(parts: list["_Stretch"], orders: list[Order]) -> tuple[list[Order], i
 
 
 class _Stretch:
-    def __init__(self, old: Path, new: Path) -> None:
-        self.paths = old, new
+    def __init__(self, old: Path, new: Path, waypoints: Path) -> None:
+        self.paths, self.waypoints = (old, new), waypoints
         self.first, self.last = old[0], old[-1]
         self.old, self.new = dict(pairwise(old)), dict(pairwise(new))
         self.changed = [switch for switch in self.old | self.new if self.old.get(switch) != self.new.get(switch)]
@@ -67,6 +80,8 @@ class _Stretch:
 
         Jumps are in the odd steps, counted from 0, so that the orders of all stretches share their rounds.
         """
+        if self.waypoints:
+            return self._past_waypoints()
         order = [[switch for switch in self.new if switch not in self.old]]
         pending = dict.fromkeys(switch for switch in self.changed if switch in self.old)
         for before, after in pairwise(shortcuts(*self.paths)):
@@ -78,16 +93,29 @@ class _Stretch:
                 del pending[switch]
         return order
 
+    def _past_waypoints(self) -> Order:
+        """Empty if no way is found. A skipped switch keeps its old rule until a jump needs the new one."""
+        order: Order = []
+        pending = dict.fromkeys(self.changed)
+        for before, after in pairwise(keeping(*self.paths, self.waypoints) or ()):
+            due = [at for at, onward in pairwise(after) if at in pending and onward == self.new.get(at)]
+            order += [[at for at in due if at not in before], [at for at in due if at in before]]
+            for switch in due:
+                del pending[switch]
+        return order and [*order, list(pending)]
+
     def shorten(self, order: Order, enough: int) -> Order:
         """The shortest order found, giving up once it has only `enough` steps."""
         if not meet_inside(*self.paths):
             return order
-        mirror = _Stretch(*self.paths[::-1])  # an order for the way back, read backwards, is an order too
+        mirror = _Stretch(
+            *self.paths[::-1], self.waypoints
+        )  # an order for the way back, read backwards, is an order too
         rivals = [[step for step in mirror.halving()[::-1] if step]]
         if len(self.changed) <= GREEDY_UP_TO:
             for idle_first in True, False:
                 rivals += [self._greedy(idle_first), mirror._greedy(idle_first)[::-1]]
-        order = min(order, *filter(None, rivals), key=len)
+        order = min([order, *filter(None, rivals)], key=len)
         self.effort = 0
         while len(order) > enough and (shorter := self._search(frozenset(), len(order) - 1, {})):
             order = shorter
@@ -111,7 +139,7 @@ class _Stretch:
         return walk
 
     def _safe(self, done: Collection[str], step: Collection[str]) -> bool:
-        """Whether the switches that a packet can reach all have a rule, and form no cycle."""
+        """Whether the switches that a packet can reach all have a rule, form no cycle, and skip no waypoint."""
         self.effort += len(self.changed)
         cleared = {self.last}
         trail: set[str] = set()
@@ -128,7 +156,17 @@ class _Stretch:
                 stack += [(at, True), ((self.new if at in done else self.old).get(at), False)]
                 if at in step:
                     stack.append((self.new.get(at), False))
-        return True
+        return not any(self._skips(done, step, waypoint) for waypoint in self.waypoints)
+
+    def _skips(self, done: Collection[str], step: Collection[str], waypoint: str) -> bool:
+        """With no cycle, two waypoints cannot be passed in both orders, so each is looked at alone."""
+        reached, queue = {self.first, waypoint}, [self.first]
+        for at in queue:
+            for rules in (self.old, self.new) if at in step else (self.new if at in done else self.old,):
+                if at in rules and rules[at] not in reached:
+                    reached.add(rules[at])
+                    queue.append(rules[at])
+        return self.last in reached
 
     def _greedy(self, idle_first: bool) -> Order:
         """Fills each step: the longest jumps first, and the switches off the path before or after them."""
