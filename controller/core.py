@@ -9,6 +9,7 @@ from typing import Any, Self
 from controller.dispatch import Dispatch
 from controller.entries.tables import ENTRY, Tables
 from controller.metrics import Metrics
+from controller.multicast.service import Multicast, SwitchedMulticast
 from controller.network import frames
 from controller.network.audit import Audit
 from controller.network.cluster import Cluster
@@ -77,6 +78,7 @@ class Controller:
         self.tasks = Tasks()
         self._starts = asyncio.Semaphore(STARTING_SWITCHES)
         self._starting = 0
+        self._has_tree = False
         self.on_assembled: Callable[[Controller], None] | None = None  # where an app joins, before any packet comes
         self.app_starting = False
         self._stream_errors: dict[str, str] = {}  # the last of each switch
@@ -122,6 +124,9 @@ class Controller:
         self.paths = paths = Paths(state, cluster.domains)
         tasks.repeat("path cache", self._warm_up, WARM_UP_SECONDS)
         self.flooder = flooder = Flooder(state, metrics, tasks)
+        self.multicast = multicast = (
+            SwitchedMulticast(state, paths, flooder, tasks, cluster) if self.pipeline.multicast else Multicast(flooder)
+        )
         self.installer = installer = Installer(state, paths, metrics, tasks)
 
         self.markers = Markers(state)
@@ -133,12 +138,12 @@ class Controller:
         self.executor = Executor(state, machine, repair, self.history, tasks, settings)
         self.operations = Operations(state, paths, stats, installer, self.executor)
         self.rebalancer = Rebalancer(state, stats, self.executor, self.history, tasks, settings)
-        self.audit = Audit(state, stats, metrics, tasks, settings.audit_interval, self._in_flux, self.tables)
+        self.audit = Audit(state, stats, metrics, tasks, settings.audit_interval, self._in_flux, self.tables, multicast)
         self.setup = Setup(
             settings.setup, state, paths, flooder, installer, metrics, tasks, cluster, self.audit.check_soon
         )
         self.dispatch = Dispatch(
-            state, self.prober, liveness, self.hosts, flooder, self.setup, self.markers, metrics, cluster
+            state, self.prober, liveness, self.hosts, flooder, multicast, self.setup, self.markers, metrics, cluster
         )
 
     def _in_flux(self, switch: str, key: Key) -> bool:
@@ -219,6 +224,7 @@ class Controller:
     async def _on_switch_up(self, switch: str) -> None:
         try:
             self.hosts.on_switch_up(switch)
+            self.multicast.on_switch_up(switch)
             await self.discovery.on_switch_up(switch)
         finally:
             self._starting -= 1
@@ -240,4 +246,7 @@ class Controller:
     def ready(self) -> bool:
         """All that the inventory lists is up, the delays of new links are measured, and no loop is failing."""
         complete = all(done == total for done, total in self.progress().values())
-        return complete and not (self._starting or self.discovery.busy or self.tasks.faults)
+        complete = complete and not (self._starting or self.discovery.busy or self.tasks.faults)
+        # The first broadcast must reach every host. Later joins and drains are no reason not to be ready.
+        self._has_tree = self._has_tree or (complete and not self.multicast.busy)
+        return complete and self._has_tree

@@ -3,6 +3,7 @@
 import logging
 
 from controller.metrics import Metrics
+from controller.multicast.service import Multicast
 from controller.network import frames
 from controller.network.cluster import Cluster
 from controller.network.frames import Arp, Data, MarkerReport, Neighbour, Probe, Silence
@@ -27,6 +28,7 @@ class Dispatch:
         liveness: Liveness,
         hosts: Hosts,
         flooder: Flooder,
+        multicast: Multicast,
         setup: Setup,
         markers: Markers,
         metrics: Metrics,
@@ -37,6 +39,7 @@ class Dispatch:
         self._liveness = liveness
         self._hosts = hosts
         self._flooder = flooder
+        self._multicast = multicast
         self._setup = setup
         self._markers = markers
         self._metrics = metrics
@@ -62,6 +65,8 @@ class Dispatch:
             return "malformed"
         if isinstance(message, Probe | MarkerReport | Silence):
             return self.on_signal(message, at)
+        if port == CPU_PORT:
+            return self._multicast.on_copy(frame, switch)
         label = frames.label_of(frame, state.labels)
         if port in state.link_ports[switch]:
             if label:
@@ -103,7 +108,7 @@ class Dispatch:
         elif not message.multicast:
             return self._setup.first_packets.from_host(message, frame, at)
         else:
-            self._flooder.carry(frame, at)
+            return self._multicast.from_host(frame, at)
         return None
 
     def _arp_from_host(self, arp: Arp, frame: bytes, at: Port, checked: bool = False) -> str | None:

@@ -13,6 +13,7 @@
 #include "include/forwarding.p4"
 #include "include/next_hop.p4"
 #include "include/gateway.p4"
+#include "include/multicast.p4"
 #ifdef HOOKS
 #include "include/hooks.p4"
 #endif
@@ -25,10 +26,9 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
     Forwarding() forwarding;
     NextHop() next_hop;
     Gateway() gateway;
+    MulticastIngress() multicast;
     Punt() punt;
     WITH_HOOKS(Arrival() arrival; IngressHook() hook; SendBack() send_back;)
-
-    counter(DROP_REASONS, CounterType.packets) drops;
 
     // On BMv2 every condition and every run of statements costs time, so a packet in transit skips two whole blocks.
     apply {
@@ -55,7 +55,7 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
                 if (meta.next == Next.GATEWAY) {
                     gateway.apply(hdr, meta, std);
                 } else if (meta.next == Next.MULTICAST) {
-                    meta.next = meta.from_link ? Next.DROP : Next.PUNT;
+                    multicast.apply(hdr, meta, std);
                 }
                 if (meta.next == Next.PUNT) {
                     punt.apply(hdr, meta, std);
@@ -76,10 +76,14 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
 }
 
 control FabricEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    MulticastEgress() multicast;
     WITH_HOOKS(EgressHook() hook;)
 
     apply {
         if (std.instance_type != NORMAL || std.egress_port == CPU_PORT) {
+            if (std.instance_type == REPLICATED && hdr.ethernet.dst[47:32] == GROUP_PREFIX) {
+                multicast.apply(hdr, meta, std);
+            }
             if (std.instance_type == CLONED && hdr.marker.isValid()) {
                 hdr.packet_out.setInvalid();
                 hdr.signal.kind = Signal.TOKEN;

@@ -27,6 +27,14 @@ class UsersEntries(Protocol):
     def in_words(self, switch: str, key: Key) -> str: ...
 
 
+class Feature(Protocol):
+    """A part of the controller that has tables of its own."""
+
+    def entries(self, switch: str) -> dict[Key, Action]: ...
+
+    def owns(self, key: Key) -> bool: ...
+
+
 class Audit:
     def __init__(
         self,
@@ -37,6 +45,7 @@ class Audit:
         interval: float,
         undecided: Callable[[str, Key], bool],
         users: UsersEntries,
+        multicast: Feature,
     ) -> None:
         """`undecided` says whether work under way may or may not have written a switch's key."""
         self._state = state
@@ -45,6 +54,7 @@ class Audit:
         self._tasks = tasks
         self._undecided = undecided
         self._users = users
+        self._multicast = multicast
         self._pause = interval / len(state.inventory.switches)
         if len(state.inventory.switches) > SWITCHES_A_SECOND * 10:
             self._pause = max(self._pause, 1 / SWITCHES_A_SECOND)
@@ -54,11 +64,13 @@ class Audit:
 
     def corrections(self, switch: str, found: dict[Key, Action]) -> dict[Key, Action | None]:
         # The user's come first: a switch must not forward before it has its firewall.
-        wanted = self._users.wanted(switch) | rules.wanted(self._state, switch)
+        wanted = self._users.wanted(switch) | rules.wanted(self._state, switch) | self._multicast.entries(switch)
         return {
             key: wanted.get(key)
             for key in [*found, *wanted]
-            if found.get(key) != wanted.get(key) and not self._undecided(switch, key) and rules.is_ours(key)
+            if found.get(key) != wanted.get(key)
+            and not self._undecided(switch, key)
+            and (rules.is_ours(key) or self._multicast.owns(key))
         }
 
     def report_removals(self, switch: str, changes: Changes, level: int) -> None:

@@ -20,7 +20,10 @@ SESSIONS = {1: 248, 2: 249, 3: 250, 4: 251, 32000: CPU_PORT}
 SESSIONS_WITHOUT_LABELS = {1: 504, 2: 505, 3: 506, 4: 507}
 PUNT_LIMITS = {"packet_meter": (2000, 2000), "query_meter": (100, 500)}  # a port's packets a second, and its burst
 NON_TCP_CELLS = 16384
-DROP_REASONS = ("not_carried", "malformed", "forged", "throttled", "punt_limit", "by_your_p4")
+DROP_REASONS = (
+    *("not_carried", "malformed", "forged", "throttled", "punt_limit", "by_your_p4"),
+    *("storm_limit", "no_members", "off_tree"),
+)
 
 
 def batches() -> Batches:

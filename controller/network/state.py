@@ -52,6 +52,7 @@ class NetworkState(HostDirectory):
         self.suspects: set[FlowKey] = set()  # flows that some change may have left in need of repair
         self.on_change: list[Callable[[], None]] = []  # of that, or of a host's place
         self.on_rewired: list[Callable[[str], None]] = []  # a switch now reaches a neighbour by another port
+        self.on_record: dict[str, Callable[[str, Record | None], None]] = {}  # by a kind in `records`
 
         self.capacity = {tuple(sorted((link.a, link.b))): link.mbps for link in inventory.links}
         self.has_capacities = any(self.capacity.values())
@@ -234,6 +235,8 @@ class NetworkState(HostDirectory):
             self.records[kind].pop(key, None)
         else:
             self.records[kind][key] = record
+        if listener := self.on_record.get(kind):
+            listener(key, record)
 
     def _set_link(self, end: Port, link: Link | None) -> None:
         if old := self.links.get(end):

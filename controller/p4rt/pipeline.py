@@ -21,6 +21,11 @@ TABLES = {
     "dst_macs": ("mac",),
     "classes": ("src", "dst", "vlan", "ip_version", "dscp", "protocol", "src_port", "dst_port"),
     "origins": ("src",),
+    "group_sources": ("port", "mac"),
+    "inlets": ("tree", "port"),
+    "outlets": ("tree", "port"),
+    "members": ("group",),
+    "routers": ("family",),
 }
 ACTIONS = {
     "link": (),
@@ -34,8 +39,14 @@ ACTIONS = {
     "to_gateway": (),
     "split": ("src",),
     "restore": ("mac",),
+    "set_out": ("tree",),
+    "on_tree": (),
+    "to_link": (),
+    "to_edge": (),
+    "copy_to": ("ports",),
 }
-METERS = ("packet_meter", "query_meter")  # keyed by index; the action is ("rate", (per second, burst))
+# Keyed by index; the action is ("rate", (per second, burst)).
+METERS = ("packet_meter", "query_meter", "storm_meter", "copy_meter")
 REPLICATION = ("groups", "sessions")  # multicast groups and clone sessions; the action is ("replicate", ports)
 # What the first release's program has. A build of that may lack all else.
 REQUIRED = {
@@ -44,6 +55,10 @@ REQUIRED = {
     *("packet_meter", "query_meter", "drops", "packet_in", "packet_out"),
 }
 FOR_LABELS = ("src_macs", "dst_macs", "classes", "origins", "from_host", "to_host", "to_gateway", "split", "restore")
+FOR_MULTICAST = (
+    *("group_sources", "inlets", "outlets", "members", "routers", "storm_meter", "copy_meter"),
+    *("set_out", "on_tree", "to_link", "to_edge", "copy_to"),
+)
 
 THROTTLE_BURST_SECONDS = 0.05
 FULL_FRAME = 1514
@@ -64,6 +79,7 @@ class Pipeline(Program):
         if lacking:
             raise InputError(f"{self.path} is not a build of Hitless's program: it lacks {'; '.join(lacking)}")
         self.labels = all(map(self.has, FOR_LABELS))
+        self.multicast = all(map(self.has, FOR_MULTICAST))
         self.tables = list(self._tables)
         self._with_priority = {
             table.preamble.id

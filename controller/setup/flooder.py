@@ -1,7 +1,7 @@
-"""Sends a frame to every host-facing port. Nothing ever floods between switches."""
+"""Sends a frame from the controller to host-facing ports, within its sender's allowance. It crosses no link."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from controller import clock
 from controller.metrics import Metrics
@@ -15,6 +15,7 @@ YIELD_EVERY = 8  # then the loop gets a turn, in which the answer may come
 MAX_FLOODS = 256
 MAX_REMEMBERED = 4096
 ECHO_SECONDS = 1.0
+HOST_ECHO_SECONDS = 0.1  # at a port with a host, which may be a router that takes over and repeats its peer's frame
 
 
 class Flooder:
@@ -35,13 +36,14 @@ class Flooder:
             self._ports = [(name, port) for name in state.switches for port in state.host_ports(name)]
         return self._ports
 
-    def allow(self, origin: Port) -> bool:
-        """Takes one broadcast from the port's allowance."""
+    def allow(self, origin: Port, copies: int = 0) -> bool:
+        """Takes one broadcast from the port's allowance, or the share of one that so many `copies` are."""
         now = clock.now()
         left, then = self._allowances.get(origin, (BURST_BROADCASTS, now))
         left = min(BURST_BROADCASTS, left + (now - then) * max(1.0, COPIES_A_SECOND / max(1, len(self.ports()))))
-        allowed = left >= 1 and self._floods < MAX_FLOODS
-        self._allowances[origin] = left - allowed, now
+        cost = copies / max(copies, len(self.ports())) if copies else 1
+        allowed = left >= cost and self._floods < MAX_FLOODS
+        self._allowances[origin] = left - allowed * cost, now
         if not allowed:
             self._metrics.discard(origin[0], "broadcast_limit")
         return allowed
@@ -49,20 +51,27 @@ class Flooder:
     def is_echo(self, frame: bytes, at: Port) -> bool:
         """Whether this is our own broadcast, come back over a link that no probe has found yet."""
         origin, when = self._sent.get(hash(frame), (at, 0.0))
-        return origin != at and clock.now() - when < ECHO_SECONDS
+        seconds = HOST_ECHO_SECONDS if self._state.hosts_at.get(at) else ECHO_SECONDS
+        return origin != at and clock.now() - when < seconds
 
-    def broadcast(self, frame: bytes, origin: Port) -> None:
-        if self.allow(origin):
-            self._tasks.spawn(self.flood(frame, origin))
+    def broadcast(self, frame: bytes, origin: Port, only: Collection[Port] | None = None) -> None:
+        if (only is None or only) and self.allow(origin, len(only or ())):
+            self._tasks.spawn(self.flood(frame, origin, only=only))
 
-    def carry(self, frame: bytes, origin: Port) -> None:
+    def carry(self, frame: bytes, origin: Port, only: Collection[Port] | None = None) -> None:
         """Broadcasts a host's data. A user's hooks must see that at every switch, so then the switches flood it."""
         if not self._state.hooks:
-            self.broadcast(frame, origin)
-        elif self.allow(origin):
+            self.broadcast(frame, origin, only)
+        elif self.allow(origin, len(only or ())):
             self._state.switches[origin[0]].enter(origin[1], frame, flood=True)
 
-    async def flood(self, frame: bytes, origin: Port | None, answered: Callable[[], bool] | None = None) -> None:
+    async def flood(
+        self,
+        frame: bytes,
+        origin: Port | None,
+        answered: Callable[[], bool] | None = None,
+        only: Collection[Port] | None = None,
+    ) -> None:
         """With `answered`, ports where no host is known come first, and the flood ends early."""
         state = self._state
         if origin:
@@ -70,7 +79,7 @@ class Flooder:
             self._sent[hash(frame)] = origin, clock.now()
             if len(self._sent) > MAX_REMEMBERED:
                 del self._sent[next(iter(self._sent))]
-        ports = [port for port in self.ports() if port != origin]
+        ports = [port for port in only or self.ports() if port != origin]
         if answered:
             ports.sort(key=lambda port: bool(state.hosts_at.get(port)))
         self._floods += 1

@@ -65,7 +65,8 @@ control Admission(inout headers_t hdr, inout metadata_t meta, inout standard_met
             meta.next = Next.PUNT;
         } else if (meta.from_link || hdr.vlan.isValid()) {
             meta.next = Next.MULTICAST;
-        } else if (hdr.ethernet.dst == BROADCAST_MAC && meta.routed_to != 0 && meta.routed_to < FIRST_IPV4_GROUP) {
+        } else if (hdr.ethernet.dst == BROADCAST_MAC && meta.routed_to != 0 && meta.routed_to < FIRST_IPV4_GROUP
+                   && meta.routed_to[7:0] != 255) {  // which is taken for a subnet's broadcast address
             meta.next = Next.CLASSIFY;
         } else if (meta.protocol == ICMPV6 && (meta.src_port == NEIGHBOUR_SOLICITATION
                                                || meta.src_port == NEIGHBOUR_ADVERTISEMENT)) {

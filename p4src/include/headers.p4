@@ -48,9 +48,14 @@ const bit<32> MARKER_PREFIX = 0x02484c00;  // a marker's destination MAC is this
 const bit<16> LABEL_PREFIX = 0x0a48;
 const bit<8> BROADCAST_BIT = 10;  // of the prefix: the host sent the frame to the broadcast MAC
 
+// A frame to a group has a label of another kind, in its destination MAC alone: see multicast.p4.
+const bit<16> GROUP_PREFIX = 0x0b48;
+const bit<8> OTHER_GROUP = 3;
+
 const bit<32> NORMAL = 0;  // values of instance_type
 const bit<32> CLONED = 1;
 const bit<32> RECIRCULATED = 4;
+const bit<32> REPLICATED = 5;
 const bit<32> RESUBMITTED = 6;
 const bit<8> KEEP_NOTHING = 0;  // field lists; p4c warns that this one is empty
 const bit<8> KEEP_ARRIVAL = 1;
@@ -70,8 +75,13 @@ enum bit<8> Out { SEND = 0, INJECT = 1, ENTER = 4, FLOOD = 5 }
 enum bit<8> Signal { PROBE = 1, BEAT = 2, MARKER = 3, TOKEN = 4 }
 enum bit<8> Outcome { PASSED = 0, RELEASED = 1, GAVE_UP = 2, ASTRAY = 3, PAUSED = 4, TOO_LARGE = 5 }
 enum bit<3> Next { DONE = 0, CLASSIFY = 1, FORWARD = 2, DELIVER = 3, GATEWAY = 4, MULTICAST = 5, PUNT = 6, DROP = 7 }
-enum bit<4> Reason { NOT_CARRIED = 0, MALFORMED = 1, FORGED = 2, THROTTLED = 3, PUNT_LIMIT = 4, BY_HOOK = 5 }
-const bit<32> DROP_REASONS = 6;
+enum bit<4> Reason {
+    NOT_CARRIED = 0, MALFORMED = 1, FORGED = 2, THROTTLED = 3, PUNT_LIMIT = 4, BY_HOOK = 5,
+    STORM_LIMIT = 6, NO_MEMBERS = 7, OFF_TREE = 8
+}
+const bit<32> DROP_REASONS = 9;
+
+@name(".FabricIngress.drops") counter(DROP_REASONS, CounterType.packets) drops;
 
 @controller_header("packet_in")
 header packet_in_h {
@@ -91,6 +101,10 @@ header ethernet_h {
     mac_t dst;
     mac_t src;
     bit<16> ether_type;
+}
+
+header group_mac_h {
+    mac_t mac;
 }
 
 header vlan_h {
@@ -175,6 +189,7 @@ struct headers_t {
     packet_in_h packet_in;
     packet_out_h packet_out;
     ethernet_h ethernet;
+    group_mac_h group_mac;
     vlan_h vlan;
     vlan_h inner_vlan;
     arp_h arp;

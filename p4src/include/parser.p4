@@ -37,6 +37,7 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
         transition select(hdr.ethernet.dst, hdr.ethernet.ether_type) {
             (LABEL_PREFIX ++ 32w0 &&& ~(16w1 << BROADCAST_BIT) ++ 32w0, _): label;
             (FABRIC_MAC &&& 0xffffff000000, ETHER_SIGNAL): signal;
+            (GROUP_PREFIX ++ OTHER_GROUP ++ 24w0 &&& 0xffffff000000, _): group_mac;
             (_, ETHER_IPV4): untagged_ipv4;
             (_, ETHER_IPV6): ipv6;
             (_, ETHER_ARP): arp;
@@ -72,6 +73,11 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
             default: accept;
 #endif
         }
+    }
+
+    state group_mac {
+        packet.extract(hdr.group_mac);
+        transition accept;
     }
 
     // What a host's frame carries

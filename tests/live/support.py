@@ -10,7 +10,7 @@ from controller.cli import trials
 from controller.cli.launch import Child, running
 from controller.network import rules
 from controller.network.frames import ip_number
-from controller.p4rt.pipeline import Pipeline
+from controller.p4rt.pipeline import FOR_MULTICAST, Pipeline
 from controller.p4rt.session import Session
 from controller.settings import Settings
 from controller.update.intent import Options
@@ -138,8 +138,14 @@ async def stray_entries(net, flows):
 
 async def assert_clean(net, controller):
     await until(lambda: stray_entries(net, reports.flows(controller)), lambda stray: not stray)
+
+    def multicast_apart(entries):
+        """Multicast keeps an old tree for a while, so its entries may be changing."""
+        return {k: action for k, action in entries.items() if k[0] not in FOR_MULTICAST and not multicast.owns(k)}
+
+    multicast = controller.multicast
     for name, entries in (await tables(net)).items():
-        assert entries == {
+        assert multicast_apart(entries) == {
             k: action for k, action in rules.wanted(controller.state, name).items() if "meter" not in k[0]
         }
 

@@ -1,0 +1,230 @@
+"""The entries that copy a group's frames in the switches, kept in line with the tree and the members.
+
+A frame bears the stamp of the tree that it set out on, and crosses links of that tree only. So it cannot loop or
+arrive twice, whichever of these writes have landed, and controllers need not wait for each other.
+"""
+
+import asyncio
+import logging
+import zlib
+from collections.abc import Awaitable
+
+from controller import clock
+from controller.multicast import messages
+from controller.multicast.members import Members
+from controller.multicast.tree import Tree
+from controller.network.model import Port
+from controller.network.state import NetworkState
+from controller.p4rt.switch import Action, Key, WriteError
+from controller.setup.paths import Paths
+from controller.tasks import Tasks
+from topo.inventory import CPU_PORT
+
+log = logging.getLogger(__name__)
+
+FLOOD_GROUP = 0x6000
+JOINED_GROUPS = range(FLOOD_GROUP + 1, 0x7000)
+FORMS = {messages.ALL_IPV4: 1, messages.ALL_IPV6: 2}  # as in p4src/include/multicast.p4
+STORM_LIMIT = (500, 500)  # a port's broadcasts a second, and its burst
+COPY_LIMIT = (100, 100)  # likewise for the broadcasts that a switch copies to the controller
+
+GATHER_SECONDS = 0.02  # changes come in bursts, and unicast's writes go first
+LINGER_SECONDS = 2.0  # for frames that are still on an old tree
+PATIENCE_SECONDS = 0.5  # for changes to end, and for writes to land, in a network of up to 100 switches
+MAX_TREES = 3
+YIELD_EVERY = 8
+
+Ports = dict[str, set[int]]  # by switch
+
+
+class Replication:
+    def __init__(self, state: NetworkState, paths: Paths, members: Members, tasks: Tasks, notice: float) -> None:
+        """A new tree is written `notice` seconds before any frame sets out on it."""
+        self._notice = notice
+        self._state = state
+        self._paths = paths
+        self._members = members
+        self._tasks = tasks
+        self._listed = {(host.switch, host.port) for host in state.inventory.hosts}
+        self._version = -1
+        self._trees: list[Tree] = []  # those that switches accept, the newest last
+        self._stamp = 0  # of the tree that frames set out on
+        self._turn_at = self._retire_at = 0.0
+        self._branches: Ports = {}  # the links that a broadcast takes
+        self._ports: dict[int, Ports] = {}  # by group: the links and the members
+        self._ids: dict[int, int] = {}  # by group: its multicast group in the switches
+        self._senders: set[tuple[Port, int]] = set()  # each with its MAC
+        self._intended: dict[str, dict[Key, Action]] = {}
+        self._stale_groups: set[int] = set()
+        self._stale_switches: set[str] = set()
+        self._news = asyncio.Event()
+        self._writing = False
+        state.on_change.append(self._news.set)
+        state.on_host.append(lambda host: self._news.set())
+        members.on_change.append(self._on_member)
+        tasks.supervise("multicast", self._run)
+
+    @property
+    def busy(self) -> bool:
+        """Whether the switches have yet to follow some change."""
+        return self._news.is_set() or self._writing or any(tree.stamp != self._stamp for tree in self._trees[-1:])
+
+    def entries(self, switch: str) -> dict[Key, Action]:
+        """What the switch should have."""
+        if not self._trees:
+            self._follow()
+        if switch not in self._intended:
+            self._intended[switch] = self._entries(switch)
+        return self._intended[switch]
+
+    def unsure_ports(self, switch: str) -> list[int]:
+        """Ports with neither a link nor a host, for all that is known. There may yet be a cable to another switch, and
+        so a loop. Broadcasts reach them through the controller, which knows its own when they come back.
+        """
+        ends = ((switch, port) for port in self._state.host_ports(switch))
+        return [at[1] for at in ends if at not in self._listed and not self._state.hosts_at.get(at)]
+
+    def _on_member(self, group: int) -> None:
+        self._stale_groups.add(group)
+        self._news.set()
+
+    async def _run(self) -> None:
+        while True:
+            await self._news.wait()
+            await self._gather()
+            self._news.clear()
+            self._writing = True
+            try:
+                self._follow()
+                await self._write()
+                if self._turn():
+                    await self._write()
+            finally:
+                self._writing = False
+
+    async def _gather(self) -> None:
+        """Waits for the topology to stop changing, as every switch is written to for each new tree."""
+        state, version, deadline = self._state, -1, clock.now() + self._patience
+        while version != state.version and clock.now() < deadline:
+            version = state.version
+            await asyncio.sleep(
+                GATHER_SECONDS if version == self._version else max(GATHER_SECONDS, self._patience / 20)
+            )
+
+    @property
+    def _patience(self) -> float:
+        return PATIENCE_SECONDS * max(1.0, len(self._state.switches) / 100)
+
+    def _follow(self) -> None:
+        """Works out what the changes so far mean. A new tree joins the old ones."""
+        state, now, trees = self._state, clock.now(), self._trees
+        rewired, self._version = self._version != state.version, state.version
+        if rewired and (tree := Tree(state, self._paths.graph)) and (not trees or tree.stamp != trees[-1].stamp):
+            self._stamp = self._stamp if trees else tree.stamp
+            older = sorted((old for old in trees if old.stamp != tree.stamp), key=lambda old: old.stamp == self._stamp)
+            self._trees = [*older, tree][-MAX_TREES:]
+            self._turn_at = self._wake_in(self._notice) if self._notice else now
+        elif len(trees) > 1 and self._stamp == trees[-1].stamp and now >= self._retire_at:
+            self._trees, rewired = trees[-1:], True
+        if rewired:
+            self._branches = self._towards({name for name in state.switches if state.host_ports(name)})
+            self._stale_switches.update(state.switches)
+        if rewired or not self._stale_groups.isdisjoint(FORMS):
+            self._stale_groups.update(self._ports, self._members.by_group)
+        for group in sorted(self._stale_groups):
+            self._follow_group(group)
+        self._stale_groups.clear()
+        senders = {((host.switch, host.port), host.mac) for host in state.hosts.values()}
+        self._stale_switches.update(switch for (switch, _), _ in senders ^ self._senders)
+        self._senders = senders
+
+    def _follow_group(self, group: int) -> None:
+        old, new = self._ports.pop(group, {}), {}
+        if group in self._members.by_group:
+            ends = self._members.ports(group, messages.family_of(group))
+            new = self._ports[group] = self._towards({switch for switch, _ in ends})
+            for switch, port in ends:
+                new.setdefault(switch, set()).add(port)
+            if group not in self._ids:
+                self._ids[group] = self._free_id(group)
+        else:
+            self._ids.pop(group, None)
+        self._stale_switches.update(switch for switch in old.keys() | new.keys() if old.get(switch) != new.get(switch))
+
+    def _free_id(self, group: int) -> int:
+        """It follows from the address where it can, so that a restart changes nothing in the switches."""
+        taken, index = set(self._ids.values()), zlib.crc32(group.to_bytes(16))
+        while JOINED_GROUPS[index % len(JOINED_GROUPS)] in taken:
+            index += 1
+        return JOINED_GROUPS[index % len(JOINED_GROUPS)]
+
+    def _towards(self, switches: set[str]) -> Ports:
+        """The ports of all trees together. On the way out, `outlets` keeps each frame to its own."""
+        ports: Ports = {}
+        for tree in self._trees:
+            for switch, branches in tree.towards(switches).items():
+                ports.setdefault(switch, set()).update(branches)
+        return ports
+
+    def _turn(self) -> bool:
+        """Once the switches have the newest tree, frames set out on it."""
+        if self._stamp == self._trees[-1].stamp or clock.now() < self._turn_at:
+            return False
+        self._stamp = self._trees[-1].stamp
+        self._retire_at = self._wake_in(LINGER_SECONDS)
+        self._stale_switches.update(self._state.switches)
+        return True
+
+    def _wake_in(self, seconds: float) -> float:
+        asyncio.get_running_loop().call_later(seconds, self._news.set)
+        return clock.now() + seconds
+
+    async def _write(self) -> None:
+        """A switch that is not up, or that fails now, gets its entries when it connects or is read back."""
+        stale, self._stale_switches = sorted(self._stale_switches), set()
+        writes = []
+        for count, name in enumerate(stale, 1):
+            old, switch = self._intended.pop(name, {}), self._state.switches[name]
+            if switch.local and switch.state == "up" and (new := self.entries(name)) != old:
+                changes = {**dict.fromkeys(key for key in old if key not in new), **new}
+                write = self._tasks.spawn(_logged(switch.write(changes)))
+                writes += [write] if self._state.responsive(name) else []
+            if count % YIELD_EVERY == 0:
+                await asyncio.sleep(0)
+        if writes:
+            await asyncio.wait(writes, timeout=self._patience)
+
+    def _entries(self, switch: str) -> dict[Key, Action]:
+        """An entry comes after those that it leads to."""
+        state, host_ports = self._state, self._state.host_ports(switch)
+        entries: dict[Key, Action] = {("copy_meter", (0,)): ("rate", COPY_LIMIT)}
+        for port in state.inventory.switches[switch].ports:
+            entries["storm_meter", (port,)] = "rate", STORM_LIMIT
+        for tree in self._trees:
+            for port in host_ports:
+                entries["outlets", (tree.stamp, port)] = "to_edge", ()
+            for port in sorted(tree.ports[switch].difference(host_ports)):
+                entries["outlets", (tree.stamp, port)] = "to_link", ()
+                entries["inlets", (tree.stamp, port)] = "on_tree", ()
+
+        unsure = self.unsure_ports(switch)
+        flooded = self._branches.get(switch, set()).union(host_ports, [CPU_PORT] if unsure else []).difference(unsure)
+        if flooded:
+            entries["groups", (FLOOD_GROUP,)] = "replicate", tuple(sorted(flooded))
+        for group, ports in self._ports.items():
+            if switch in ports:
+                entries["groups", (self._ids[group],)] = "replicate", tuple(sorted(ports[switch]))
+                key = ("routers", (FORMS[group],)) if group in FORMS else ("members", (group,))
+                entries[key] = "copy_to", (self._ids[group],)
+
+        for port in host_ports:
+            for ip in state.hosts_at.get((switch, port), ()):
+                entries["group_sources", (port, state.hosts[ip].mac)] = "set_out", (self._stamp,)
+        return entries
+
+
+async def _logged(write: Awaitable[None]) -> None:
+    try:
+        await write
+    except WriteError as error:
+        log.log(logging.WARNING if error.full else logging.DEBUG, "multicast: %s", error)

@@ -1,0 +1,96 @@
+"""What the rest of the controller sees of multicast. A build that lacks its tables gets a plain `Multicast`."""
+
+from controller.multicast import messages
+from controller.multicast.members import Members
+from controller.multicast.replication import FLOOD_GROUP, JOINED_GROUPS, Replication
+from controller.multicast.snooping import Snooping
+from controller.network.cluster import Cluster
+from controller.network.model import Port
+from controller.network.state import NetworkState
+from controller.p4rt.switch import Action, Key
+from controller.setup.flooder import Flooder
+from controller.setup.paths import Paths
+from controller.tasks import Tasks
+from topo.inventory import CPU_PORT
+
+PEER_SECONDS = 0.3  # for other controllers to hear of a change, and write the new tree
+
+
+class Multicast:
+    """Treats every group as a broadcast, and sends that through the controller."""
+
+    def __init__(self, flooder: Flooder) -> None:
+        self._flooder = flooder
+
+    @property
+    def busy(self) -> bool:
+        """Whether the switches have yet to follow some change."""
+        return False
+
+    def entries(self, switch: str) -> dict[Key, Action]:
+        """What the switch should have for multicast."""
+        return {}
+
+    def owns(self, key: Key) -> bool:
+        """Whether this is one of its multicast groups."""
+        return False
+
+    def on_switch_up(self, switch: str) -> None:
+        pass
+
+    # Each of these two returns why the frame was discarded, if it was.
+
+    def from_host(self, frame: bytes, at: Port) -> str | None:
+        """Takes a frame to a group that a switch has left to the controller."""
+        self._flooder.carry(frame, at)
+        return None
+
+    def on_copy(self, frame: bytes, switch: str) -> str | None:
+        """Takes a broadcast that the switch has sent to all but its unsure ports."""
+        return "not_carried"
+
+
+class SwitchedMulticast(Multicast):
+    """The switches copy frames. The controller gets IGMP, MLD, and the frames of senders that they do not know yet."""
+
+    def __init__(self, state: NetworkState, paths: Paths, flooder: Flooder, tasks: Tasks, cluster: Cluster) -> None:
+        super().__init__(flooder)
+        self.members = Members(state)
+        self._snooping = Snooping(state, self.members, tasks)
+        self._replication = Replication(state, paths, self.members, tasks, 0 if cluster.alone else PEER_SECONDS)
+
+    @property
+    def busy(self) -> bool:
+        return self._replication.busy
+
+    def entries(self, switch: str) -> dict[Key, Action]:
+        return self._replication.entries(switch)
+
+    def owns(self, key: Key) -> bool:
+        return key[0] == "groups" and (key[1][0] == FLOOD_GROUP or key[1][0] in JOINED_GROUPS)
+
+    def on_switch_up(self, switch: str) -> None:
+        self._snooping.on_switch_up(switch)
+
+    def on_copy(self, frame: bytes, switch: str) -> str | None:
+        ports = [(switch, port) for port in self._replication.unsure_ports(switch)]
+        self._flooder.broadcast(frame, (switch, CPU_PORT), ports)
+        return None
+
+    def from_host(self, frame: bytes, at: Port) -> str | None:
+        try:
+            message = messages.parse(frame)
+        except ValueError:
+            return "malformed"
+        if message and not message.is_query:
+            # Hosts must not hear each other's reports: those of the older versions would then keep theirs back.
+            self._flooder.broadcast(frame, at, self.members.ports(message.family))
+        elif not message and (group := messages.group_of(frame)):
+            if not (ports := self.members.ports(group, messages.family_of(group))):
+                return "no_members"
+            self._flooder.carry(frame, at, ports)
+        elif message:
+            self._flooder.broadcast(frame, at)
+        else:
+            self._flooder.carry(frame, at)
+        return "member_limit" if message and not self._snooping.on_message(message, at) else None

@@ -1,0 +1,63 @@
+"""The spanning tree that frames to a group follow, and its branches that lead to a group's members."""
+
+import hashlib
+import heapq
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from controller.network.state import NetworkState
+from controller.setup.searches import Graph
+
+STAMP_BYTES = 3
+UNKNOWN_MBPS = 1000.0
+
+
+class Uplink(NamedTuple):
+    port: int
+    parent: str
+    parent_port: int
+
+
+class Tree:
+    """One tree for each connected part of the network. A drained switch is a leaf.
+
+    It depends on nothing that is measured, so every controller of a network finds the same one, also after a restart.
+    """
+
+    def __init__(self, state: NetworkState, graph: Graph) -> None:
+        self._uplinks: dict[str, Uplink] = {}  # a parent comes before its children
+        self._roots: dict[str, str] = {}
+        self.ports: dict[str, set[int]] = defaultdict(set)
+        drained = {place[0] for place in state.drains if len(place) == 1}
+
+        for root in sorted(graph, key=lambda name: (name in drained, -len(state.inventory.switches[name].ports), name)):
+            # Dijkstra's search, with ties broken by name. Wide links are cheap, as in the spanning tree protocol.
+            heap = [(0.0, root, root)]
+            while heap:
+                cost, parent, switch = heapq.heappop(heap)
+                if switch in self._roots:
+                    continue
+                self._roots[switch] = root
+                if (up := state.port(switch, parent)) and (down := state.port(parent, switch)):
+                    self._uplinks[switch] = Uplink(up, parent, down)
+                    self.ports[switch].add(up)
+                    self.ports[parent].add(down)
+                for there in graph[switch] if switch == root or switch not in drained else ():
+                    mbps = state.capacity.get((min(switch, there), max(switch, there))) or UNKNOWN_MBPS
+                    heapq.heappush(heap, (cost + 1 / mbps, switch, there))
+        links = sorted(sorted([(switch, up), (parent, down)]) for switch, (up, parent, down) in self._uplinks.items())
+        self.stamp = int.from_bytes(hashlib.sha256(repr(links).encode()).digest()[:STAMP_BYTES])
+
+    def towards(self, members: Iterable[str]) -> dict[str, set[int]]:
+        """For each switch, its ports on the tree behind which one of these switches lies."""
+        below: dict[str, int] = defaultdict(int, dict.fromkeys(members, 1))
+        for switch, uplink in reversed(self._uplinks.items()):
+            below[uplink.parent] += below[switch]
+        ports = defaultdict(set)
+        for switch, uplink in self._uplinks.items():
+            if below[switch]:
+                ports[uplink.parent].add(uplink.parent_port)
+            if below[switch] < below[self._roots[switch]]:
+                ports[switch].add(uplink.port)
+        return ports
