@@ -4,11 +4,10 @@ import asyncio
 import math
 from dataclasses import dataclass, field
 from functools import partial
-from socket import inet_aton
 from typing import NamedTuple
 
+from tests.sim import frames
 from tests.sim.loop import later, now
-from topo.lab import packets
 
 MAGIC = b"\xa5sim\x5a"
 SLOW_GAP, FAST_GAP = 0.1, (0.01, 0.014)  # seconds between a stream's packets
@@ -22,6 +21,7 @@ class Stream:
     src: str
     dst: str
     mbps: float
+    kind: str = "ipv4"  # of its frames
 
     def __str__(self):
         return f"{self.src}>{self.dst}"
@@ -92,7 +92,7 @@ class Traffic:
         packet = Packet(stream, len(self.packets))
         self.packets.append(packet)
         src, dst = self._stations[stream.src], self._stations[stream.dst]
-        src.send(_frame(src, dst, MAGIC + packet.number.to_bytes(4), size))
+        src.send(frames.build(stream.kind, src, dst, MAGIC + packet.number.to_bytes(4), size))
         return packet
 
     async def paths(self, streams, seconds):
@@ -116,10 +116,3 @@ class Traffic:
         if (at := frame.find(MAGIC)) >= 0:
             number = int.from_bytes(frame[at + len(MAGIC) :][:4])
             self.packets[number].hops.append(Hop(time, near, far, frame))
-
-
-def _frame(src, dst, mark, size):
-    ethernet = packets.mac_bytes(dst.mac) + packets.mac_bytes(src.mac)
-    body = mark + (bytes(range(256)) * 6)[: max(0, min(size, 1514) - 42 - len(mark))]
-    udp = packets.UDP_HEADER.pack(40000, 5201, 8 + len(body), 0) + body
-    return ethernet + packets.ETHERTYPE_IPV4 + packets.ipv4(inet_aton(src.ip), inet_aton(dst.ip), packets.UDP, 0, udp)

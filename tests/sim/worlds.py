@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import networkx as nx
 
+from tests.sim import frames
 from tests.sim.traffic import Stream
 from topo.graph import Host, Link, Switch, Topology
 
@@ -34,15 +35,20 @@ class World:
 
     def __str__(self):
         links = " ".join(f"{link.a}-{link.b}:{link.delay_ms or 0}ms" for link in self.topology.links)
-        streams = ", ".join(f"{s} from {self.switch_of(s.src)} to {self.switch_of(s.dst)}" for s in self.streams)
+        streams = ", ".join(
+            f"{s} ({s.kind}) from {self.switch_of(s.src)} to {self.switch_of(s.dst)}" for s in self.streams
+        )
         domains = " ".join(
             f"{name}:{switch.domain}" for name, switch in self.topology.switches.items() if switch.domain
         )
         return f"{self.kind} of {links}, capacity {self.topology.links[0].mbps}; {streams}; {domains or 'no domains'}"
 
 
-def make(kind, links, flows, mbps=None):
-    """`links` gives the delay of each pair of switches, and `flows` the rate and the path, or ends, of each stream."""
+def make(kind, links, flows, mbps=None, frame_kind=lambda: "ipv4"):
+    """`links` gives the delay of each pair of switches, and `flows` the rate and the path, or ends, of each stream.
+
+    `frame_kind` is asked once for each stream.
+    """
     switches = {name: Switch(name) for name in sorted({name for pair in links for name in pair})}
     topology = Topology(kind, switches, [Link(a, b, mbps, delay) for (a, b), delay in links.items()])
     streams, paths = [], {}
@@ -50,14 +56,15 @@ def make(kind, links, flows, mbps=None):
         for switch in (path[0], path[-1]):
             number = len(topology.hosts) + 1
             topology.hosts.append(Host(f"h{number}", switch, f"10.0.0.{number}"))
-        streams.append(stream := Stream(*(host.name for host in topology.hosts[-2:]), rate))
+        streams.append(stream := Stream(*(host.name for host in topology.hosts[-2:]), rate, frame_kind()))
         if len(path) > 2:
             paths[stream] = tuple(path)
     return World(kind, topology, streams, paths)
 
 
-def _delays(random, links):
-    return {tuple(pair): random.choice(DELAYS_MS) for pair in links}
+def _draw(random, kind, links, flows, mbps=None):
+    delays = {tuple(pair): random.choice(DELAYS_MS) for pair in links}
+    return make(kind, delays, flows, mbps, lambda: random.choice(list(frames.KINDS)))
 
 
 def mesh(random):
@@ -67,26 +74,26 @@ def mesh(random):
     chords = [pair for pair in itertools.combinations(names, 2) if pair not in ring]
     links = ring + random.sample(chords, min(len(chords), random.randint(0, 2)))
     flows = [(random.choice([HEAVY, LIGHT]), random.sample(names, 2)) for _ in range(random.randint(1, 3))]
-    return make("mesh", _delays(random, links), flows, random.choice([None, None, CAPACITY]))
+    return _draw(random, "mesh", links, flows, random.choice([None, None, CAPACITY]))
 
 
 def swap(random):
     """Two flows that fit no link together, and have only each other's path to go to. So one must be throttled."""
     second = random.choice("aee")
     links = sorted({"ab", "ac", "bd", "cd", second + "b", second + "c"})
-    return make("swap", _delays(random, links), [(HEAVY, "abd"), (HEAVY, second + "cd")], CAPACITY)
+    return _draw(random, "swap", links, [(HEAVY, "abd"), (HEAVY, second + "cd")], CAPACITY)
 
 
 def detour(random):
     """Likewise, with a third path on which one can wait."""
     links = [end + middle for end in "ade" for middle in "bcx"]
-    return make("detour", _delays(random, links), [(HEAVY, "abd"), (HEAVY, "ecd")], CAPACITY)
+    return _draw(random, "detour", links, [(HEAVY, "abd"), (HEAVY, "ecd")], CAPACITY)
 
 
 def ladder(random):
     """Paths that meet half-way, so that a packet can take half of each."""
     flows = [(LIGHT, random.choice(["abc", "axbyc", "axbc", "abyc"])) for _ in range(random.randint(1, 2))]
-    return make("ladder", _delays(random, ["ab", "bc", "ax", "bx", "by", "cy"]), flows)
+    return _draw(random, "ladder", ["ab", "bc", "ax", "bx", "by", "cy"], flows)
 
 
 KINDS = {"mesh": mesh, "swap": swap, "detour": detour, "ladder": ladder}
