@@ -78,7 +78,8 @@ class Rebalancer:
         """`seconds` is for writes. The rest of the deadline is for planning, and for waiting on old paths."""
         state = self._state
         snapshot = take_snapshot(state, self._stats, Intent({}))
-        snapshot = replace(snapshot, links={(link.a, link.b): link for link in usable_links(state)})
+        flows = {name: flow for name, flow in snapshot.flows.items() if state.intact(flow.path)}
+        snapshot = replace(snapshot, flows=flows, links={(link.a, link.b): link for link in usable_links(state)})
         kept = {flow.key for flow in snapshot.flows.values() if is_kept(state, flow.key)}
         times = {switch: self._write_seconds(switch) for switch in state.switches}
         found = await asyncio.to_thread(balance, snapshot, kept, max(0.0, seconds), moves, times, gain)

@@ -46,7 +46,7 @@ def take_snapshot(state: NetworkState, stats: FlowStats, intent: Intent) -> Snap
         if usage is None:
             rates_known &= not (state.has_capacities and state.intact(flow.path))
             usage = Usage()
-        if key in intent.targets or ((usage.mbps or sizes) and state.intact(flow.path)):
+        if key in intent.targets or usage.mbps or sizes:  # a flow that is cut keeps its room, since it will be back
             flows[state.flow_label(key)], usages[key] = flow, usage
     links: dict[Place, Link] = {(link.a, link.b): link for link in usable_links(state, intent.avoid)}
     for path in [*(flow.path for flow in flows.values()), *intent.targets.values()]:

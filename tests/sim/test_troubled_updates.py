@@ -91,6 +91,16 @@ async def test_a_job_claims_nothing_if_a_switch_may_have_turned_its_flow_unseen(
 
 
 @virtual
+async def test_a_flow_whose_first_switch_is_away_keeps_its_room():
+    links = dict.fromkeys(end + middle for end in "ade" for middle in "bcx")
+    world = worlds.make("detour", links, [(HEAVY, SLOW), (HEAVY, "ecd")], CAPACITY)
+    command = Command("apply", dict(zip(world.streams, [FAST, tuple("ebd")], strict=True)))
+    async with Scenario(world) as scenario:
+        episode = await scenario.play(command, [Fault("restart", "e", 2, write=1)])
+    assert episode.answer["state"] == "failed" and episode.after == episode.before
+
+
+@virtual
 async def test_a_repair_turns_no_flow_onto_a_switch_that_missed_its_rule():
     world = worlds.make("three ways", DIAMOND | {"ae": 40, "de": 40}, [(HEAVY, SLOW)])
     async with Scenario(world) as scenario:
