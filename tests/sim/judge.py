@@ -173,12 +173,14 @@ def _repair_time(episode):
 
 
 def _mixed_paths(episode):
+    """Where the controller chose a stream's new path, the first other path that a packet takes counts as that."""
+    new = dict(episode.command.targets)
     for packet in _promised(episode, "per-packet"):
-        stream = packet.stream
-        whole = episode.before[stream], episode.command.targets.get(stream), episode.after[stream]
-        known = episode.command.targets or episode.before[stream] != episode.after[stream]
-        if known and packet.arrivals and packet.path not in whole and not _caught(episode, packet):
-            yield f"mixed-path: {packet}"
+        stream, path = packet.stream, packet.path
+        if packet.arrivals and path != episode.before[stream] and not _caught(episode, packet):
+            new.setdefault(stream, path)
+            if path != new[stream]:
+                yield f"mixed-path: {packet}"
 
 
 def _congestion(episode):

@@ -19,6 +19,7 @@ log = logging.getLogger("simulation")
 LEAD_SECONDS = 0.06  # of fast traffic before a command, to fill the old paths
 FLIGHT_SECONDS = 0.25  # the longest way through a network
 LINGER_SECONDS = 1.2  # after a fault, for what the controller may do unasked
+RETURN_SECONDS = 4.5  # for flows that a failure displaced to go back, if they can
 PATIENCE_SECONDS = 60.0
 
 
@@ -85,7 +86,8 @@ class Scenario(logging.Handler):
         if episode.faults:
             await self._settle(PATIENCE_SECONDS)
             await asyncio.sleep(LINGER_SECONDS)
-        await self._rest(PATIENCE_SECONDS if episode.faults else 0.1)
+        await until(self._all_at_home, RETURN_SECONDS, pause=0.1)
+        await self._rest(PATIENCE_SECONDS if episode.faults else 0.5)
         episode.packets, episode.after, episode.drains_after = (
             self.traffic.packets[first : self._judged],
             self.paths,
@@ -128,6 +130,9 @@ class Scenario(logging.Handler):
     async def _settle(self, seconds):
         await until(lambda: not any(self._unrest()) or self._tracebacks, seconds, pause=0.1)
         self._insist(self._unrest())
+
+    def _all_at_home(self):
+        return all(row["home"] in (None, row["path"]) for row in reports.flows(self.lab.controller))
 
     def _unrest(self):
         if not self.lab.ready:
