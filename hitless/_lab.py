@@ -30,6 +30,7 @@ from topo.wiring import wire
 T = TypeVar("T")
 File = str | os.PathLike[str]
 
+LOGGED_ERROR = re.compile(r"^[\d:.]+ ERROR .*\n(?:Traceback.*\n(?: .*\n)*.*\n)?", re.MULTILINE)
 LISTED_PACKETS = 5
 SETTLE_SECONDS = 0.1  # of traffic before a block and after it, so that packets are under way throughout
 
@@ -113,7 +114,7 @@ class Lab(Client):
         if self._open:
             self._open = None
             with self._stack:
-                sys.stderr.writelines(re.findall(r"(?ms)^[\d:.]+ ERROR .*?(?=^[\d:.]+ [A-Z]+ |\Z)", self.log()))
+                sys.stderr.writelines(LOGGED_ERROR.findall(self.log()))
 
     def log(self) -> str:
         """The controller's log so far, with what an app has printed."""

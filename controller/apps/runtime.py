@@ -5,6 +5,7 @@ import functools
 import json
 import logging
 from collections.abc import Sequence
+from concurrent.futures import Future
 from itertools import pairwise
 
 from controller import clock
@@ -37,6 +38,7 @@ class Runtime:
         self._worker = worker = Worker(app)
         self._changes = {method: Changes(kind) for method, kind in KINDS.items() if worker.defines(method)}
         self._started = asyncio.Event()
+        self._catching_up: Future[object] | None = None  # since it last failed to answer in time
 
     def attach(self, controller: Controller) -> None:
         """Call it before the controller has handled a packet."""
@@ -82,6 +84,8 @@ class Runtime:
     async def _choose(self, src: Host, dst: Host, proposed: Path) -> Path | None:
         """An app that fails to give a usable answer gets the controller's choice."""
         await self._started.wait()
+        if self._catching_up and not self._catching_up.done():
+            return proposed
         self._tell(flows=False)  # so that it knows these hosts
         state = self._controller.state
         names = state.label(src.ip), state.label(dst.ip)
@@ -90,7 +94,8 @@ class Runtime:
                 answer = await asyncio.wrap_future(self._worker.call("choose_path", *names, list(proposed)))
             return None if answer is False else proposed if answer is None else self._checked(answer, src, dst)
         except TimeoutError:
-            problem = f"no answer came in {CHOICE_SECONDS:g} s"
+            self._catching_up = self._worker.call(None)
+            problem = f"no answer came in {CHOICE_SECONDS:g} s, so it is not asked again until it has caught up"
         except HitlessError as error:
             problem = str(error)
         if self._worker.may_complain(problem):
