@@ -7,6 +7,7 @@ from scapy.layers.inet import IP, UDP, IPOption_NOP, fragment
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import ARP, Ether
 
+import hitless
 from controller.cli.trials import controlled, start_afresh
 from controller.network import frames, rules
 from tests.live.support import FAST, SLOW, connect, count, diamond, drops, key, lab, move, network, until, wired
@@ -106,19 +107,23 @@ async def test_hosts_of_different_subnets_reach_each_other_through_any_gateway(s
         assert await net.pingall() == []
 
 
-async def test_broadcasts_reach_every_other_host_once(switch):
-    async with lab("ring:3", switch) as (net, _):
-        everyone = Ether(src=host(net, "h1").mac, dst="ff:ff:ff:ff:ff:ff")
+def test_broadcasts_reach_every_other_host_once(switch):
+    with hitless.Lab("ring:3", backend=switch) as ring:
+        mac, everyone = ring.mac("h1"), "ff:ff:ff:ff:ff:ff"
         sent = [
-            bytes(everyone / IP(src="0.0.0.0", dst="255.255.255.255") / UDP(sport=68, dport=67) / bytes(300)),
-            bytes(Ether(src=everyone.src, dst=everyone.dst, type=0x0842) / bytes(102)),
-            bytes(Ether(src=everyone.src, dst="33:33:00:00:00:01") / IPv6(src="fe80::1", dst="ff02::1") / bytes(9)),
+            Ether(src=mac, dst=everyone)
+            / IP(src="0.0.0.0", dst="255.255.255.255")
+            / UDP(sport=68, dport=67)
+            / bytes(300),
+            Ether(src=mac, dst=everyone, type=0x0842) / bytes(102),
+            Ether(src=mac, dst="33:33:00:00:00:01") / IPv6(src="fe80::1", dst="ff02::1") / bytes(9),
         ]
-        async with net.capture("h1") as at_h1, net.capture("h2") as at_h2, net.capture("h3") as at_h3:
-            await net.send("h1", *sent)
-            await until(lambda: len(at_h2) >= 3 <= len(at_h3))
-            await asyncio.sleep(0.1)
-        assert (at_h1, sorted(at_h2), sorted(at_h3)) == ([], sorted(sent), sorted(sent))
+        ring.send("h1", *sent)
+        for name in "h2", "h3":
+            assert sorted(bytes(ring.expect(name, Ether(src=mac))) for _ in sent) == sorted(map(bytes, sent))
+        for name in "h1", "h2", "h3":
+            ring.expect_none(name, Ether(src=mac), timeout=0.1)
+        assert "Traceback" not in ring.log()
 
 
 async def test_odd_frames_are_carried_or_counted_and_break_nothing(switch):
