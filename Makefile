@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 TOPOLOGY ?= ring:6
 
-.PHONY: demo test lint build lab shell bench
+.PHONY: demo test lint build prebuilt lab shell bench
 
 demo: .venv/installed
 	@$(BIN)/hitless demo
@@ -20,6 +20,10 @@ lint: .venv/installed
 build:
 	p4c-bm2-ss --std p4-16 -o build/fabric.json --p4runtime-files build/fabric.p4info.txtpb p4src/fabric.p4
 	sha256sum p4src/fabric.p4 p4src/*/*.p4 build/fabric.json build/fabric.p4info.txtpb > build/digests.sha256
+
+# The programs of `hitless new` and of the examples include p4src/, and come with their builds.
+prebuilt: .venv/installed
+	$(BIN)/python examples/prebuild.py hitless/starter/*.p4 examples/*/*.p4
 
 lab: .venv/installed
 	$(if $(filter 0,$(shell id -u)),,sudo env "PATH=$$PATH" $${HITLESS_API:+"HITLESS_API=$$HITLESS_API"}) $(BIN)/hitless lab $(TOPOLOGY)

@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from controller.cli.commands import change, check, demo, lab, optimize, plan, run, show, table, topo
+from controller.cli.commands import change, check, demo, lab, new, optimize, plan, run, show, table, topo
 from topo.errors import HitlessError, InputError
 
 HELP = """A P4Runtime controller for BMv2: connects hosts at once, and moves traffic without harming a packet.
@@ -22,7 +22,7 @@ Examples:
 
 def build_app() -> typer.Typer:
     app = typer.Typer(help=HELP, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
-    for module in (demo, lab, run, check, show, change, table, plan, optimize, topo):  # in the order of --help
+    for module in (demo, new, lab, run, check, show, change, table, plan, optimize, topo):  # in the order of --help
         for command in module.COMMANDS:
             app.command()(command)
     return app

@@ -28,9 +28,9 @@ def build_of(source: Path) -> Path:
     """p4c's JSON for `source`."""
     _digest(source)  # p4c's own words for a missing file are obscure
     compiler = shutil.which(P4C)
+    if (build := _prebuilt(source)) and (compiler is None or is_sealed(build)):
+        return build
     if compiler is None:
-        if build := _prebuilt(source):
-            return build
         raise HitlessError(
             f"{source} needs compiling, but {P4C} is not on PATH; install p4c from https://github.com/p4lang/p4c, "
             "or give the JSON that it made elsewhere"
@@ -69,6 +69,23 @@ def compile_p4(source: Path, folder: Path) -> Path:
         raise InputError(f"p4c made no program of {source}; it needs a `main`, or #include <hitless/main.p4>")
     build.with_suffix(".sha256").write_text(f"{_digest(source)}  {source.name}\n")
     return build
+
+
+def seal(build: Path) -> None:
+    """For a source that includes only Hitless's files: until they change, its build is used even where p4c is."""
+    with build.with_suffix(".sha256").open("a") as digests:
+        digests.write(_seal_of(build))
+
+
+def is_sealed(build: Path) -> bool:
+    with contextlib.suppress(OSError):
+        return build.with_suffix(".sha256").read_text().endswith(_seal_of(build))
+    return False
+
+
+def _seal_of(build: Path) -> str:
+    files = [*sorted(shipped("p4src").rglob("*.p4")), build, build.with_suffix(".p4info.txtpb")]
+    return f"{hashlib.sha256(b''.join(file.read_bytes() for file in files)).hexdigest()}  p4src and this build\n"
 
 
 def _p4c(source: Path, *options: str) -> subprocess.CompletedProcess[str]:

@@ -1,0 +1,12 @@
+"""For `make build`: compiles each named program into build/ beside it, so that it runs at once, and without p4c."""
+
+import sys
+from pathlib import Path
+
+from controller.p4rt.compiler import compile_p4, seal
+from controller.p4rt.program import Program
+
+for source in map(Path, sys.argv[1:]):
+    build = compile_p4(source, source.parent / "build")
+    build.write_bytes(Program(build).program)  # a third of the size, and with no path of this machine
+    seal(build)
