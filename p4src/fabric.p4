@@ -44,7 +44,13 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
         if (meta.next == Next.FORWARD) {
             queue.apply(hdr, meta, std);
         }
-        WITH_HOOKS(hook.apply(hdr, meta, std);)
+#ifdef HOOKS
+        // Only a frame that will not go to the controller is shown to the hook, so multicast has its say first.
+        if (meta.next == Next.MULTICAST || meta.next == Next.PUNT && meta.entered == Out.FLOOD) {
+            multicast.apply(hdr, meta, std);
+        }
+        hook.apply(hdr, meta, std);
+#endif
         if (meta.next == Next.FORWARD) {
             forwarding.apply(hdr, meta, std);
         }
@@ -54,8 +60,10 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
             if (meta.next != Next.DONE) {
                 if (meta.next == Next.GATEWAY) {
                     gateway.apply(hdr, meta, std);
+#ifndef HOOKS
                 } else if (meta.next == Next.MULTICAST) {
                     multicast.apply(hdr, meta, std);
+#endif
                 }
                 if (meta.next == Next.PUNT) {
                     punt.apply(hdr, meta, std);

@@ -1,5 +1,9 @@
 """What the rest of the controller sees of multicast. A build that lacks its tables gets a plain `Multicast`."""
 
+import asyncio
+from collections.abc import Collection
+
+from controller import clock
 from controller.multicast import messages
 from controller.multicast.members import Members
 from controller.multicast.replication import FLOOD_GROUP, JOINED_GROUPS, Replication
@@ -13,6 +17,7 @@ from controller.setup.paths import Paths
 from controller.tasks import Tasks
 from topo.inventory import CPU_PORT
 
+SENDER_SECONDS = 1.0  # the longest that a frame waits for its switch to be told of its sender
 PEER_SECONDS = 0.3  # for other controllers to hear of a change, and write the new tree
 
 
@@ -55,6 +60,8 @@ class SwitchedMulticast(Multicast):
 
     def __init__(self, state: NetworkState, paths: Paths, flooder: Flooder, tasks: Tasks, cluster: Cluster) -> None:
         super().__init__(flooder)
+        self._state = state
+        self._tasks = tasks
         self.members = Members(state)
         self._snooping = Snooping(state, self.members, tasks)
         self._replication = Replication(state, paths, self.members, tasks, 0 if cluster.alone else PEER_SECONDS)
@@ -88,9 +95,23 @@ class SwitchedMulticast(Multicast):
         elif not message and (group := messages.group_of(frame)):
             if not (ports := self.members.ports(group, messages.family_of(group))):
                 return "no_members"
-            self._flooder.carry(frame, at, ports)
+            self._carry(frame, at, ports)
         elif message:
             self._flooder.broadcast(frame, at)
         else:
-            self._flooder.carry(frame, at)
+            self._carry(frame, at, None)
         return "member_limit" if message and not self._snooping.on_message(message, at) else None
+
+    def _carry(self, frame: bytes, at: Port, ports: Collection[Port] | None) -> None:
+        """Under a user's hooks the frame goes back to its switch, which must know its sender by then."""
+
+        async def carry_soon() -> None:
+            deadline = clock.now() + SENDER_SECONDS
+            while self.busy and clock.now() < deadline:
+                await asyncio.sleep(0.01)
+            self._flooder.carry(frame, at, ports)
+
+        if self._state.hooks:
+            self._tasks.spawn(carry_soon())
+        else:
+            self._flooder.carry(frame, at, ports)

@@ -242,6 +242,7 @@ struct metadata_t {
 
 #ifdef HOOKS
     bit<8> entered;  // Out.ENTER, Out.FLOOD or 0
+    mac_t arrived_to;  // its destination MAC, before any label
     bool hooked;  // the user's ingress has seen it
     bool steered;  // and has said where it goes
     @field_list(KEEP_NOTHING)  // it is false in a token; this spares users p4c's warning of an empty list

@@ -40,6 +40,7 @@ parser HookedParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
 // Gives a frame that comes back, from the controller or from a hold, the port by which it first arrived.
 control Arrival(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
+        meta.arrived_to = hdr.ethernet.dst;
         if (meta.released) {
             meta.port = meta.release_port;
             std.ingress_port = (bit<9>) meta.port;
@@ -63,9 +64,14 @@ control IngressHook(inout headers_t hdr, inout metadata_t meta, inout standard_m
             meta.next = Next.DROP;
             meta.reason = Reason.NOT_CARRIED;
         }
-        if (meta.next == Next.FORWARD && IS_HOST_FRAME && !meta.releasing) {
+        if ((meta.next == Next.FORWARD || std.mcast_grp != 0 && meta.next == Next.DONE)
+            && IS_HOST_FRAME && !meta.releasing) {
+            bit<16> group = std.mcast_grp;
+            mac_t label = hdr.ethernet.dst;
+            hdr.ethernet.dst = meta.arrived_to;
             meta.hooked = true;
             std.egress_spec = 0;
+            std.mcast_grp = 0;
 #ifdef USER_INGRESS
             user.apply(hdr, meta, std);
 #endif
@@ -75,6 +81,12 @@ control IngressHook(inout headers_t hdr, inout metadata_t meta, inout standard_m
             } else if (std.egress_spec != 0 || std.mcast_grp != 0) {
                 meta.next = std.egress_spec == CPU_PORT ? Next.PUNT : Next.DONE;
                 meta.steered = true;
+                if (!meta.from_link) {
+                    hdr.group_mac.setInvalid();
+                }
+            } else {
+                std.mcast_grp = group;
+                hdr.ethernet.dst = label;
             }
         }
     }
@@ -99,14 +111,16 @@ control EgressHook(inout headers_t hdr, inout metadata_t meta, inout standard_me
 
     apply {
         bool users_clone = (std.instance_type == CLONED || std.instance_type == CLONED_IN_EGRESS) && IS_HOST_FRAME;
+        bool copy = std.instance_type == REPLICATED && !meta.steered;  // one to the CPU port is for hosts too
         bool to_cpu = std.egress_port == CPU_PORT;
         hdr.packet_in.to_app = (bit<8>) (bit<1>) (users_clone || meta.steered);
         if (meta.releasing) {
             meta.release_time = std.egress_global_timestamp;
             recirculate_preserving_field_list(KEEP_RELEASE);
-        } else if (users_clone || meta.steered || meta.hooked && !to_cpu) {
+        } else if (users_clone || meta.steered || meta.hooked && (copy || !to_cpu) && std.egress_spec != DROP_PORT) {
             hdr.packet_out.setInvalid();
-            meta.to_host = meta.host_mac != 0 || meta.steered && !to_cpu;
+            meta.to_host = meta.host_mac != 0 || meta.steered && !to_cpu
+                           || copy && hdr.ethernet.dst[47:32] != GROUP_PREFIX;
             ethernet_h label = hdr.ethernet;
 #ifdef USER_EGRESS
             user.apply(hdr, meta, std);

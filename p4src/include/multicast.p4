@@ -86,7 +86,8 @@ control MulticastIngress(inout headers_t hdr, inout metadata_t meta, inout stand
             discard(Reason.FORGED);
         } else if (hdr.ethernet.dst[47:4] == 0x0180c200000 && hdr.ethernet.dst[3:0] != 0) {
             discard(Reason.NOT_CARRIED);  // pause frames, LACP and LLDP are for one link, and no bridge passes them on
-        } else if (hdr.ipv4.isValid() && meta.protocol == IGMP || hdr.ipv6.isValid() && meta.protocol == HOP_BY_HOP) {
+        } else if ((hdr.ipv4.isValid() && meta.protocol == IGMP || hdr.ipv6.isValid() && meta.protocol == HOP_BY_HOP)
+                   WITH_HOOKS(&& meta.entered == 0)) {
             meta.next = Next.PUNT;
         } else if (group_sources.apply().miss) {
             meta.next = Next.PUNT;
@@ -96,7 +97,7 @@ control MulticastIngress(inout headers_t hdr, inout metadata_t meta, inout stand
             form = IPV6_GROUP;
         } else if (hdr.ethernet.dst != BROADCAST_MAC) {
             form = OTHER_GROUP;
-            if (std.packet_length > LARGEST_FRAME_WITH_ROOM) {
+            if (std.packet_length > LARGEST_FRAME_WITH_ROOM WITH_HOOKS(&& meta.entered == 0)) {
                 meta.next = Next.PUNT;
             }
         }

@@ -77,7 +77,11 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
 
     state group_mac {
         packet.extract(hdr.group_mac);
+#ifdef HOOKS
+        transition behind_label;
+#else
         transition accept;
+#endif
     }
 
     // What a host's frame carries

@@ -1,5 +1,7 @@
 """A user's P4 on Hitless's. The program is hooked.p4."""
 
+import asyncio
+
 import pytest
 from scapy.layers.inet import IP, UDP, IPOption_NOP
 from scapy.layers.l2 import Ether
@@ -25,6 +27,31 @@ async def test_no_first_packet_gets_past_a_firewall_in_the_middle(switch, hooked
         assert await counts(controller, "s1", "arrivals") == {1: 4}
         assert await counts(controller, "s3", "trails") == {SEEN_THRICE: 2}
         assert await net.pingall() == []
+
+
+@pytest.mark.parametrize(
+    ("src", "dst", "ip"),
+    [
+        (None, "ff:ff:ff:ff:ff:ff", "255.255.255.255"),
+        ("02:00:00:00:07:07", "ff:ff:ff:ff:ff:ff", "255.255.255.255"),
+        (None, "03:00:00:00:00:09", "10.0.0.3"),
+        (None, "02:00:00:00:09:09", "10.0.9.9"),
+    ],
+    ids=["broadcast", "new sender", "odd group", "unknown MAC"],
+)
+@virtual
+async def test_nor_does_a_flooded_frame(hooked, monkeypatch, src, dst, ip):
+    monkeypatch.setattr("tests.sim.lab.pipeline", lambda: hooked)
+    async with Lab("linear:3") as lab:
+        await lab.controller.tables.add(["s2"], [rule("deny", 22)])
+        head = Ether(src=src or lab.topology.hosts[0].mac, dst=dst) / IP(src="0.0.0.0", dst=ip)
+        frames = [bytes(head / UDP(dport=port) / bytes(1472)) for port in (22, 23)]
+        async with lab.net.capture("h3") as captured:
+            await lab.net.send("h1", *frames)
+            await asyncio.sleep(2)
+        assert [frame for frame in captured if len(frame) > 1000] == frames[1:]
+        assert await counts(lab.controller, "s1", "arrivals") == {1: 2}
+        assert await counts(lab.controller, "s3", "trails") == {SEEN_THRICE: 1}
 
 
 async def test_hooks_rewrite_mirror_and_talk_to_the_app(switch, hooked):
