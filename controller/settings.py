@@ -6,7 +6,7 @@ from topo.errors import unknown
 
 # For each mode of path setup: how ARP travels, and how the first packets of a flow do. See controller/setup/modes.py.
 MODES = {
-    "relay": ("zero-hop", "relay"),
+    "relay": ("proxy", "relay"),
     "zhpro": ("zero-hop", "rules-first"),
     "hop-by-hop": ("hop-by-hop", "hop-by-hop"),
     "zero-hop-only": ("zero-hop", "hop-by-hop"),

@@ -14,6 +14,7 @@ from controller.cluster.remote import RemoteSwitch, changes_in
 from controller.cluster.transport import Transport
 from controller.network.cluster import Cluster, Local, Message
 from controller.network.model import Host
+from controller.network.state import CONNECT_TRIPS
 from controller.p4rt.switch import State, Switch, WriteError
 from controller.store.etcd import EtcdStore
 from topo.errors import HitlessError, InputError, unknown
@@ -158,7 +159,8 @@ class Member(Cluster):
             await self._etcd.release(f"owner/{domain}", revision)
             self._drop(domain)
             # The lock is kept meanwhile, since an update would avoid switches that have no controller.
-            deadline, switches = clock.now() + HANDOVER_SECONDS, self._state.switches
+            deadline = clock.now() + HANDOVER_SECONDS + CONNECT_TRIPS * self._state.round_trip()
+            switches = self._state.switches
             while clock.now() < deadline and any(switches[n].state == "connecting" for n in self._switches[domain]):
                 await asyncio.sleep(0.02)
         log.info("handed the domain %s back to its own controller", domain)

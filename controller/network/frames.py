@@ -160,6 +160,12 @@ def gateway_reply(request: Arp, mac: int = FABRIC_MAC) -> bytes:
     return _from_fabric(request.sender_mac, _ARP, _ARP_FOR_IPV4 + body)
 
 
+def arp_reply(request: Arp, mac: int) -> bytes:
+    """As the host with that MAC would send it."""
+    frame = gateway_reply(request, mac)
+    return frame[:6] + mac.to_bytes(6) + frame[12:]
+
+
 def echo_reply(frame: bytes) -> bytes | None:
     """None unless this IPv4 frame is a whole ping. Swapping the addresses leaves the header's checksum right."""
     icmp = 14 + (frame[14] & 15) * 4

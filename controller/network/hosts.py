@@ -145,7 +145,7 @@ class Hosts:
         try:
             for _ in range(ASKS):
                 state.switches[host.switch].send(host.port, frames.arp_probe(host.ip))
-                await asyncio.sleep(patience)
+                await asyncio.sleep(patience + state.round_trip(host.switch) / ASKS)
                 if state.seen.get(host.ip, 0.0) > asked:
                     return True
             return False

@@ -21,7 +21,7 @@ from topo.errors import unknown
 from topo.inventory import Inventory
 
 RETURN_SECONDS = 0.7
-RETURN_TRIPS = 8  # to the switch, which a new connection takes besides
+CONNECT_TRIPS = 8  # round trips from a new connection until its switch is up
 ECHOES = 8  # kept of each switch
 
 
@@ -94,7 +94,7 @@ class NetworkState(HostDirectory):
 
     async def returns(self, switch: str) -> bool:
         """Waits a moment for a switch whose connection has just broken, and says whether it is up."""
-        deadline = clock.now() + RETURN_SECONDS + RETURN_TRIPS * self.round_trip(switch)
+        deadline = clock.now() + RETURN_SECONDS + CONNECT_TRIPS * self.round_trip(switch)
         while self.switches[switch].state != "up" and clock.now() < deadline:
             await asyncio.sleep(0.01)
         return self.responsive(switch)
@@ -135,9 +135,9 @@ class NetworkState(HostDirectory):
         """In seconds."""
         return sum(link.delay_ms for a, b in pairwise(path) if (link := self.neighbours[a].get(b))) / 1000
 
-    def round_trip(self, switch: str) -> float:
-        """Seconds to a switch and back when nothing is busy. One that was never measured counts as the slowest."""
-        if echoes := self.echoes.get(switch):
+    def round_trip(self, switch: str | None = None) -> float:
+        """Seconds to a switch and back when nothing is busy. With no switch, or one never measured, the longest."""
+        if switch and (echoes := self.echoes.get(switch)):
             return min(echoes)
         return max((min(echoes) for echoes in self.echoes.values() if echoes), default=0.0)
 

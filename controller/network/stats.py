@@ -109,7 +109,8 @@ class FlowStats:
 
     async def _read_all(self, switches: Collection[str]) -> None:
         if switches:
-            await asyncio.wait([self._read_soon(switch) for switch in sorted(switches)], timeout=PATIENCE)
+            patience = PATIENCE + max(map(self._state.round_trip, switches))
+            await asyncio.wait([self._read_soon(switch) for switch in sorted(switches)], timeout=patience)
 
     def _read_soon(self, switch: str) -> asyncio.Task[object]:
         if switch not in self._reading or self._reading[switch].done():
@@ -148,7 +149,7 @@ class FlowStats:
             told = self._told[switch] = asyncio.Event()
             self._cluster.tell("measure", {"switch": switch}, to=self._cluster.owner(switch))
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(told.wait(), PATIENCE)
+                await asyncio.wait_for(told.wait(), PATIENCE + self._state.round_trip(switch))
 
     def _on_peer_asks(self, message: Message) -> None:
         if self._state.switches[message["switch"]].local:

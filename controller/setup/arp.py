@@ -1,4 +1,4 @@
-"""Zero-hop ARP (ZHPro, algorithm 3), and the hop-by-hop flood that it replaces."""
+"""Zero-hop ARP (ZHPro, algorithm 3), a proxy that saves one of its trips, and the hop-by-hop flood that it replaces."""
 
 import asyncio
 from collections.abc import Mapping
@@ -16,6 +16,7 @@ from controller.tasks import Tasks
 
 GATEWAY_SECONDS = 0.05  # an address that no host claims within this time is taken for a gateway
 HOP_SECONDS = 0.02  # what each switch may add to that, hop by hop
+CONFIRM_SECONDS = 1.1  # for a host to bear a proxy's answer out. For one second Linux would ignore a correction.
 
 
 class ZeroHopArp:
@@ -62,9 +63,50 @@ class ZeroHopArp:
         await self._await_answer(arp, at, 0)
 
     async def _await_answer(self, arp: Arp, at: Port, longer: float) -> None:
-        await asyncio.sleep(GATEWAY_SECONDS + longer)
+        await asyncio.sleep(GATEWAY_SECONDS + self._state.round_trip() + longer)
         if arp.target not in self._state.hosts:
             self._gateways.answer(arp, at)
+
+
+class ProxyArp(ZeroHopArp):
+    """Answers for a known host at once. That host still gets the request, and so learns the asker's MAC."""
+
+    def __init__(
+        self, state: NetworkState, paths: Paths, flooder: Flooder, gateways: Gateways, tasks: Tasks, cluster: Cluster
+    ) -> None:
+        super().__init__(state, paths, flooder, gateways, tasks, cluster)
+        self._given: dict[tuple[int, int], int] = {}  # by asker and address: the MAC, until its host says the same
+        self._silent: set[int] = set()  # addresses that must speak for themselves, since an answer was not borne out
+
+    def from_host(self, arp: Arp, frame: bytes, at: Port) -> None:
+        self._silent.discard(arp.sender)
+        if not arp.request and self._given.get((arp.target, arp.sender)) == arp.sender_mac:
+            del self._given[arp.target, arp.sender]  # the asker has this reply already
+        else:
+            super().from_host(arp, frame, at)
+
+    def _carry(self, arp: Arp, frame: bytes, at: Port) -> None:
+        switches, target = self._state.switches, self._state.hosts.get(arp.target)
+        if target is None or not self._may_answer(arp, target, at):
+            return super()._carry(arp, frame, at)
+        switches[at[0]].send(at[1], frames.arp_reply(arp, target.mac))
+        switches[target.switch].send(target.port, frame)
+        self._given[arp.sender, arp.target] = target.mac
+        self._tasks.spawn(self._confirm(arp, frame, at))
+        return None
+
+    def _may_answer(self, arp: Arp, target: Host, at: Port) -> bool:
+        """Not a check for a duplicate address or of a cached entry; and the host's own reply must come here."""
+        asks = arp.request and arp.sender != 0 and frames.is_group(arp.dst_mac) and target.place != at
+        doubtful = arp.target in self._silent or (arp.sender, arp.target) in self._given
+        return asks and not doubtful and self._state.switches[target.switch].local
+
+    async def _confirm(self, arp: Arp, frame: bytes, at: Port) -> None:
+        """The asker will not ask again, so if the host is silent its address is looked for on the asker's behalf."""
+        await asyncio.sleep(CONFIRM_SECONDS)
+        if self._given.pop((arp.sender, arp.target), None):
+            self._silent = {ip for ip in (*self._silent, arp.target) if ip in self._state.hosts}
+            self._flooder.broadcast(frame, at)
 
 
 class HopByHopArp(ZeroHopArp):
@@ -75,7 +117,8 @@ class HopByHopArp(ZeroHopArp):
             return super()._carry(arp, frame, at)
         self.from_link(arp, frame, at)
         if arp.request and arp.target not in self._state.hosts:
-            self._tasks.spawn(self._await_answer(arp, at, HOP_SECONDS * len(self._state.switches)))
+            hop = HOP_SECONDS + 2 * self._state.round_trip()
+            self._tasks.spawn(self._await_answer(arp, at, hop * len(self._state.switches)))
         return None
 
     def from_link(self, arp: Arp, frame: bytes, at: Port) -> str | None:

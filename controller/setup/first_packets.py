@@ -102,7 +102,7 @@ class FirstPackets:
     async def _ask(self, target: int, seconds: float) -> None:
         queue = self._waiting.by_key.get(target)
         await self._flooder.flood(frames.arp_probe(target), None, lambda: target in self._state.hosts)
-        await asyncio.sleep(seconds)
+        await asyncio.sleep(seconds + self._state.round_trip())
         if self._waiting.by_key.get(target) is not queue:
             return
         for data, frame, at in self._waiting.take(target):

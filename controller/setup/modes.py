@@ -6,7 +6,7 @@ from controller.metrics import Metrics
 from controller.network.cluster import Cluster
 from controller.network.state import NetworkState
 from controller.settings import MODES
-from controller.setup.arp import HopByHopArp, ZeroHopArp
+from controller.setup.arp import HopByHopArp, ProxyArp, ZeroHopArp
 from controller.setup.carriers import Carrier, HopByHop, Relay, RulesFirst
 from controller.setup.first_packets import FirstPackets
 from controller.setup.flooder import Flooder
@@ -17,7 +17,7 @@ from controller.setup.paths import Paths
 from controller.setup.reentry import Reentry
 from controller.tasks import Tasks
 
-ARP = {"zero-hop": ZeroHopArp, "hop-by-hop": HopByHopArp}
+ARP = {"proxy": ProxyArp, "zero-hop": ZeroHopArp, "hop-by-hop": HopByHopArp}
 CARRIERS: dict[str, type[Carrier]] = {"relay": Relay, "rules-first": RulesFirst, "hop-by-hop": HopByHop}
 
 

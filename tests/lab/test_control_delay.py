@@ -30,8 +30,8 @@ def test_a_controller_at_a_switch_reaches_the_others_by_the_quickest_path():
     [
         (SQUARE, None, "e", "switch"),
         (SQUARE, {"e": 1}, None, "switch"),
-        (SQUARE, 499, "a", "of c would be 502 ms"),
-        (SQUARE, float("nan"), None, "from 0 to 500"),
+        (SQUARE, 299, "a", "of c would be 302 ms"),
+        (SQUARE, float("nan"), None, "from 0 to 300"),
         (Topology("apart", SWITCHES, SQUARE.links[:2]), None, "a", "no path to d"),
         (load_topology("ring:3"), None, "s1", "no link .* has a delay"),
     ],

@@ -8,7 +8,7 @@ from topo.errors import InputError, unknown
 from topo.graph import Topology
 from topo.lab.linux.channel import Child
 
-LONGEST_MS = 500.0  # a controller takes a switch that is much slower for one that hangs
+LONGEST_MS = 300.0  # a controller takes a switch that is much slower for one that hangs
 
 ControlDelay = float | Mapping[str, float]  # milliseconds each way, for every switch or by switch
 
