@@ -10,9 +10,10 @@ from pathlib import Path
 import hitless
 from bench import plan_cases
 from bench.report import Report, options, run
+from controller.plan.dependencies import find_dependencies
 from controller.plan.model import Plan, Update
-from controller.plan.planner import make_plan
-from controller.plan.verify import Verdict
+from controller.plan.planner import collector_paused, make_plan, make_steps
+from controller.plan.verify import Verdict, verify
 
 SECONDS = "plan and verify, CPU s"
 
@@ -27,6 +28,17 @@ def timed(update: Update, scheduler: str) -> tuple[Plan, Verdict, float]:
     return plan, verdict, seconds
 
 
+def with_dependencies(update: Update) -> float:
+    """The CPU seconds of a plan as a controller makes it."""
+    gc.collect()
+    started = time.process_time()
+    with collector_paused():
+        _, steps = make_steps(update, "auto", per_packet=False)
+        if not (verdict := verify(update, steps, after=find_dependencies(update, steps))).safe:
+            raise SystemExit(f"auto's dependencies are not safe: {verdict.failures[0]}")
+    return time.process_time() - started
+
+
 def large_updates(report: Report, cases: dict[str, Update], runs: int) -> None:
     make_plan(plan_cases.contended(0), "dsrsu")  # loads what the schedulers import
     for case, update in cases.items():
@@ -37,6 +49,7 @@ def large_updates(report: Report, cases: dict[str, Update], runs: int) -> None:
                 report.add("steps", case, scheduler, len(plan.steps))
                 report.add("throttled, Mbps", case, scheduler, verdict.throttled_mbps)
                 report.add(SECONDS, case, scheduler, seconds)
+            report.add(SECONDS, case, "auto, with dependencies", with_dependencies(update))
 
 
 def peak_megabytes(update: Update, scheduler: str) -> float:

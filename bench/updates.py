@@ -8,11 +8,14 @@ their plans would be refused. Also: one fast flow moved to a path 50 ms shorter.
 import asyncio
 import itertools
 import random
+import statistics
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
+from unittest import mock
 
 import networkx as nx
 
@@ -22,17 +25,23 @@ from bench.machine import Processors
 from bench.report import Report, run
 from controller.cli import trials
 from controller.core import Controller
-from controller.plan.model import Flow, Update
+from controller.network.model import Flow as LiveFlow
+from controller.plan.dependencies import find_dependencies
+from controller.plan.files import plan_from_json
+from controller.plan.model import Flow, Plan, Update, Write
 from controller.plan.planner import scheduler_names
 from controller.plan.schedulers import SCHEDULERS
 from controller.update.intent import Options
 from controller.update.job import Job
+from controller.update.step import FlowStep, applied
+from controller.update.stepper import Tally as StepTally
 from topo.formats import load_topology
 from topo.graph import Host, Link, Switch, Topology
 from topo.lab import Backend, Network, Stream
 from topo.wiring import wire
 
 MEAN_FRAME_MBITS = (42 + (32 + 1472) / 2) * 8e-6
+SLOW, SLOWER_MS = "s6", 200
 
 JobMaker = Callable[[], Awaitable[Job]]
 
@@ -67,8 +76,8 @@ def reroute_all(topology: Topology, count: int, total_pps: float, headroom: floa
 
 async def under_traffic(
     report: Report, net: Network, streams: list[Stream], case: str, series: str, job: JobMaker | None
-) -> float | None:
-    """The job's seconds, if it was carried out."""
+) -> Job | None:
+    """The job, if it was carried out."""
     traffic, watch = await net.start_traffic(streams), Stopwatch()
     await asyncio.sleep(0.7)
     processors, cpu = Processors(), time.process_time()
@@ -88,36 +97,103 @@ async def under_traffic(
     report.add("lost", case, series, sum(tally.lost for tally in tallies))
     report.add("reordered", case, series, sum(tally.reordered for tally in tallies))
     report.add("doubled or changed", case, series, sum(tally.doubled + tally.changed for tally in tallies))
-    return done.seconds if done else None
+    return done
+
+
+async def reroute(
+    report: Report, net: Network, controller: Controller, update: Update, case: str, scheduler: str
+) -> tuple[Job | None, dict[str, float]]:
+    """From the update's old paths. Gives the job, and the seconds until each flow's packets arrived by its new path."""
+    await trials.start_afresh(net, controller)
+    at_rest = Update(tuple(replace(flow, new=flow.old) for flow in update.flows))
+    await trials.ended(controller, controller.operations.apply(at_rest, Options()))
+    for flow in update.flows:  # fills the ARP caches, which would otherwise hold packets back
+        await net.ping(flow.src or "", flow.dst or "", timeout=0.001)
+    await asyncio.sleep(0.3 + 3 * max(map(controller.state.round_trip, controller.state.switches)))
+    blind = scheduler in SCHEDULERS and "congestion" in SCHEDULERS[scheduler].ignores
+    order = replace(update, links=None) if blind else update
+    ended: list[tuple[float, LiveFlow, FlowStep]] = []
+    run_step = controller.stepper.run
+
+    async def apply() -> Job:
+        async def timed_step(flow: LiveFlow, step: FlowStep, *rest: Any) -> StepTally:
+            tally = await run_step(flow, step, *rest)
+            ended.append((watch.seconds, flow, step))
+            return tally
+
+        with mock.patch.object(controller.stepper, "run", timed_step):
+            watch = Stopwatch()
+            return await trials.ended(controller, controller.operations.apply(order, Options(scheduler)))
+
+    job = await under_traffic(
+        report, net, streams_of(update), case, scheduler, None if scheduler == "at rest" else apply
+    )
+    moved, targets = dict[str, float](), {flow.name: flow.new for flow in update.flows}
+    for seconds, live, step in ended:
+        name = controller.state.flow_label(live.key)
+        if live.changed(applied(live.rules, step.prepare | step.rules), None).path == targets[name]:
+            moved.setdefault(name, seconds)
+    return job, moved
+
+
+def streams_of(update: Update) -> list[Stream]:
+    return [Stream(flow.src or "", flow.dst or "", flow.mbps / MEAN_FRAME_MBITS) for flow in update.flows]
 
 
 async def many_flows(
-    report: Report, backend: Backend, loads: list[tuple[int, float]], schedulers: list[str], headroom: float, runs: int
+    report: Report,
+    backend: Backend,
+    loads: list[tuple[int, float]],
+    schedulers: list[str],
+    headroom: float,
+    runs: int,
+    control_delay: float = 0,
 ) -> None:
     """Each load is a number of flows, and their packets a second in all."""
     topology = torus()
-    async with in_process(topology, backend) as (net, controller):
+    async with in_process(topology, backend, control_delay=control_delay) as (net, controller):
         for (count, pps), seed in itertools.product(loads, range(runs)):
             update = reroute_all(topology, count, pps, headroom, seed)
-            streams = [Stream(f.src or "", f.dst or "", f.mbps / MEAN_FRAME_MBITS) for f in update.flows]
-            at_rest = Update(tuple(replace(flow, new=flow.old) for flow in update.flows))
-            case, operations, seconds = f"{count} flows, {pps:g}/s", controller.operations, {}
-            for scheduler in ["at rest", *schedulers]:
-                await trials.start_afresh(net, controller)
-                await trials.ended(controller, operations.apply(at_rest, Options()))
-                for flow in update.flows:  # fills the ARP caches, which would otherwise hold packets back
-                    await net.ping(flow.src or "", flow.dst or "", timeout=0.001)
-                await asyncio.sleep(0.3)
-                blind = scheduler in SCHEDULERS and "congestion" in SCHEDULERS[scheduler].ignores
-                order = replace(update, links=None) if blind else update
-                job = (
-                    None if scheduler == "at rest" else _later(controller, operations.apply, order, Options(scheduler))
-                )
-                seconds[scheduler] = await under_traffic(report, net, streams, case, scheduler, job)
-            if (ours := seconds.get("auto")) and (theirs := seconds.get("fcfu")):
-                report.add("duration over fcfu's, case by case", case, "auto", ours / theirs)
-            for name, command in [("drain", operations.drain), ("undrain", operations.undrain)]:
-                await under_traffic(report, net, streams, case, name, _later(controller, command, ["s6"], Options()))
+            case, results = f"{count} flows, {pps:g}/s, {control_delay:g} ms to a switch", {}
+            for scheduler in schedulers if seed else ["at rest", *schedulers]:
+                job, moved = await reroute(report, net, controller, update, case, scheduler)
+                if job:
+                    results[scheduler] = job.seconds, statistics.median(moved.values())
+                    report.add("median flow on its new path (ms)", case, scheduler, 1000 * results[scheduler][1])
+            if (ours := results.get("auto")) and (theirs := results.get("fcfu")):
+                report.add("over fcfu's duration, case by case", case, "auto's duration", ours[0] / theirs[0])
+                report.add("over fcfu's duration, case by case", case, "auto's median flow", ours[1] / theirs[0])
+            for name in () if seed else ("drain", "undrain"):
+                command = _later(controller, getattr(controller.operations, name), ["s6"], Options())
+                await under_traffic(report, net, streams_of(update), case, name, command)
+
+
+async def one_slow_switch(report: Report, backend: Backend, headroom: float, runs: int, control_delay: float) -> None:
+    """The flows that do not depend on a switch, when that is as near as the rest and when it is 200 ms further."""
+    topology, seconds = torus(), defaultdict[int, list[float]](list)
+    for further in 0, SLOWER_MS:
+        delays = dict.fromkeys(topology.switches, control_delay) | {SLOW: control_delay + further}
+        async with in_process(topology, backend, control_delay=delays) as (net, controller):
+            for seed in range(runs):
+                update, case = reroute_all(topology, 240, 600, headroom, seed), f"{SLOW} {further} ms further"
+                job, moved = await reroute(report, net, controller, update, case, "auto")
+                if job:
+                    free = independent(update, plan_from_json(job.details["plan"]), SLOW)
+                    seconds[seed].append(statistics.mean(moved[name] for name in free))
+                    report.add("independent flows", case, "auto", len(free))
+                    report.add("their mean time (ms)", case, "auto", seconds[seed][-1] * 1000)
+    for near, far in (pair for pair in seconds.values() if len(pair) == 2):
+        report.add("their mean time, over that with no slow switch", "case by case", "auto", far / near)
+
+
+def independent(update: Update, plan: Plan, switch: str) -> set[str]:
+    """The flows that are not on the switch, before, during or after, and wait for none that is."""
+    tied = {flow.name for flow in update.flows if switch in flow.old + flow.new}
+    tied |= {write.flow for step in plan.steps for write in step if isinstance(write, Write) and write.switch == switch}
+    waits = nx.DiGraph((b[0], a[0]) for a, earlier in find_dependencies(update, plan.steps).items() for b in earlier)
+    return {flow.name for flow in update.flows}.difference(
+        tied, *(nx.descendants(waits, name) for name in tied if name in waits)
+    )
 
 
 async def one_fast_flow(report: Report, backend: Backend, runs: int) -> None:
@@ -145,6 +221,8 @@ def main() -> None:
     parser.add_argument("--schedulers", nargs="+", choices=scheduler_names())
     parser.add_argument("--rates", type=float, nargs="+", default=[600], help="packets a second in all")
     parser.add_argument("--headroom", type=float, default=1.1, help="a link's capacity over what it must carry")
+    parser.add_argument("--control-delay", type=float, default=0, help="ms each way between controller and switches")
+    parser.add_argument("--slow-switch", action="store_true", help="only the experiment with one slow switch")
     args = parser.parse_args()
     counts = args.flows or ([1, 240] if args.quick else [1, 150, 200, 240])
     if not all(1 <= count <= 240 for count in counts):
@@ -152,12 +230,15 @@ def main() -> None:
     schedulers = args.schedulers or (["auto", "fcfu", "oneshot"] if args.quick else scheduler_names())
     loads = [(count, pps) for count in counts if count != 1 for pps in args.rates]
     report = Report("updates", args.switch)
+    if args.slow_switch:
+        asyncio.run(one_slow_switch(report, args.switch, args.headroom, args.runs or 10, args.control_delay))
+        return report.finish(args.out)
     if 1 in counts:
         asyncio.run(one_fast_flow(report, args.switch, args.runs or (3 if args.quick else 20)))
     if loads:
         runs = args.runs or (1 if args.quick else 3)
-        asyncio.run(many_flows(report, args.switch, loads, schedulers, args.headroom, runs))
-    report.finish(args.out)
+        asyncio.run(many_flows(report, args.switch, loads, schedulers, args.headroom, runs, args.control_delay))
+    return report.finish(args.out)
 
 
 if __name__ == "__main__":

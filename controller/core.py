@@ -131,10 +131,11 @@ class Controller:
 
         self.markers = Markers(state)
         self.classes = Classes(state, installer, self.markers)
-        self.stepper = stepper = Stepper(state, stats, self.markers, tasks)
+        self.stepper = stepper = Stepper(state, self.markers)
+        stepper.migrate()
         self.history = History(state, f"{cluster.name}-" if cluster.name else "")
         repair = Repair(state, paths, stats, installer)
-        machine = UpdateMachine(state, paths, stats, installer, stepper, repair, self.history, metrics)
+        machine = UpdateMachine(state, paths, stats, installer, stepper, repair, self.history, metrics, tasks)
         self.executor = Executor(state, machine, repair, self.history, tasks, settings)
         self.operations = Operations(state, paths, stats, installer, self.executor)
         self.rebalancer = Rebalancer(state, stats, self.executor, self.history, tasks, settings)

@@ -79,6 +79,7 @@ class Flow:
     limit_mbps: float | None = None
     match: Match | None = None
     number: int = 0  # from CLASSES, if it has a match
+    step: Record | None = None  # the writes that an update is making for it, any of which may have landed
     born: float = field(default=0.0, compare=False)  # when it was installed; 0 if before this controller started
     # Until then, its packets may still miss a rule that is on its way, and are relayed.
     fresh_until: float = field(default=0.0, compare=False)
@@ -95,11 +96,11 @@ class Flow:
     @property
     def settled(self) -> bool:
         """Whether it has the untagged rules of its path and nothing else, as between updates."""
-        return self.limit_mbps is None and self.rules == resting_rules(self.path)
+        return self.limit_mbps is None and self.step is None and self.rules == resting_rules(self.path)
 
     def changed(self, rules: Rules, limit_mbps: float | None) -> "Flow":
         path = tuple(switch for switch, _ in walk(rules, (self.src.switch, 0), self.dst.switch))
-        return replace(self, path=path, rules=rules, limit_mbps=limit_mbps, fresh_until=0.0)
+        return replace(self, path=path, rules=rules, limit_mbps=limit_mbps, step=None, fresh_until=0.0)
 
     @classmethod
     def load(cls, record: Record) -> Self:
@@ -108,7 +109,8 @@ class Flow:
             flow = replace(flow, match=parse_match(record["match"]), number=record["number"])
         if "rules" in record:
             rules = {(switch, tag): (to, new_tag) for switch, tag, to, new_tag in record["rules"]}
-            return replace(flow, rules=rules, limit_mbps=record["limit_mbps"], fresh_until=0.0)
+            step = {"step": record["step"]} if "step" in record else None
+            return replace(flow, rules=rules, limit_mbps=record["limit_mbps"], step=step, fresh_until=0.0)
         return flow
 
     def record(self) -> Record:
@@ -117,4 +119,4 @@ class Flow:
             record |= {"match": str(self.match), "number": self.number}
         if not self.settled:
             record |= {"rules": [[*node, *to] for node, to in self.rules.items()], "limit_mbps": self.limit_mbps}
-        return record
+        return record | self.step if self.step else record

@@ -34,6 +34,12 @@ def route_key(flow: FlowKey, tag: int) -> Key:
     return "routes", (*flow, tag)
 
 
+def flow_of(key: Key) -> FlowKey:
+    """The flow that an entry of `routes`, `holds` or `sources` belongs to."""
+    table, match = key
+    return (match[0], match[1]) if table in ("routes", "holds", "sources") else (0, 0)
+
+
 def route(state: NetworkState, switch: str, to: Node | None) -> Action | None:
     port = state.port(switch, to[0]) if to else None
     return ("forward", (port, to[1])) if to and port else None

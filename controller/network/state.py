@@ -128,6 +128,9 @@ class NetworkState(HostDirectory):
     def bottleneck(self, path: Path) -> float:
         return min((mbps for _, mbps in self.capacities(path)), default=math.inf)
 
+    def in_step(self) -> list[Flow]:
+        return [flow for key in sorted(self.suspects) if (flow := self.flows[key]).step]
+
     def record(self, name: Name) -> Record | None:
         return self.records[name[0]].get(name[1])
 
@@ -193,6 +196,12 @@ class NetworkState(HostDirectory):
     def save_flow(self, key: FlowKey, flow: Flow | None) -> None:
         self._set_flow(key, flow)
         self.store.put(("flow", json.dumps(key)), flow.record() if flow else None)
+
+    def save_step(self, key: FlowKey, step: Record | None) -> None:
+        """As `save_flow`, for a flow that only begins a step, or withdraws one."""
+        flow = self.flows[key] = replace(self.flows[key], step=step, fresh_until=0.0)
+        self.suspects.add(key)
+        self.store.put(("flow", json.dumps(key)), flow.record())
 
     def set_fresh(self, key: FlowKey, until: float) -> None:
         if flow := self.flows.get(key):

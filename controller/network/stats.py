@@ -16,7 +16,8 @@ from controller.p4rt.client import Client
 from controller.tasks import Tasks
 
 READS_A_SECOND = 50
-PATIENCE = 0.5  # for a switch's counters; the last rates serve for one that is slower
+PATIENCE = 0.1  # for a switch's counters, beyond the usual round trip; the last rates serve for one that is slower
+FIRST_PATIENCE = 0.5  # likewise, where there are no last rates
 SLOW_PPS = 20  # a second; a slower flow is not worth waiting for a better estimate
 
 
@@ -109,7 +110,9 @@ class FlowStats:
 
     async def _read_all(self, switches: Collection[str]) -> None:
         if switches:
-            patience = PATIENCE + max(map(self._state.round_trip, switches))
+            known = all(switch in self._estimators or switch in self._from_peers for switch in switches)
+            trips = sorted(map(self._state.round_trip, switches))
+            patience = trips[len(trips) // 2] + PATIENCE if known else trips[-1] + FIRST_PATIENCE
             await asyncio.wait([self._read_soon(switch) for switch in sorted(switches)], timeout=patience)
 
     def _read_soon(self, switch: str) -> asyncio.Task[object]:
@@ -149,7 +152,7 @@ class FlowStats:
             told = self._told[switch] = asyncio.Event()
             self._cluster.tell("measure", {"switch": switch}, to=self._cluster.owner(switch))
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(told.wait(), PATIENCE + self._state.round_trip(switch))
+                await asyncio.wait_for(told.wait(), self._state.round_trip(switch) + FIRST_PATIENCE)
 
     def _on_peer_asks(self, message: Message) -> None:
         if self._state.switches[message["switch"]].local:

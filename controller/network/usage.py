@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 SHORTEST_WINDOW = 0.2  # seconds; a rate over less says little
 WINDOW = 1.0  # a rate is taken over so long, once the flow has run that long
+FRAME_MBITS = 1514 * 8e-6  # of a full frame
 JITTER_SECONDS = 0.04  # senders and queues bunch packets together by about so much
 
 

@@ -78,6 +78,8 @@ class Limit:
 
 Step = Sequence[Write | Limit]
 Steps = Sequence[Step]
+Part = tuple[str, int]  # one flow's writes in one step: the flow's name, and the step's index
+Dependencies = Mapping[Part, Sequence[Part]]  # the other flows' parts that must have ended before a part starts
 
 
 @dataclass(frozen=True, slots=True)

@@ -21,6 +21,16 @@ def make_plan(
     update: Update, scheduler: str | SchedulerFunction = "auto", per_packet: bool = False
 ) -> tuple[Plan, Verdict]:
     """An unsafe plan is returned too, so look at the verdict. An impossible update raises HitlessError."""
+    with collector_paused() if isinstance(scheduler, str) else nullcontext():
+        name, steps = make_steps(update, scheduler, per_packet)
+        verdict = verify(update, steps, per_packet=per_packet)
+    return Plan(name, steps, verdict.rounds, verdict.guarantees), verdict
+
+
+def make_steps(
+    update: Update, scheduler: str | SchedulerFunction, per_packet: bool
+) -> tuple[str, list[list[Write | Limit]]]:
+    """The scheduler's name, and its steps, which are yet to be verified."""
     schedule: SchedulerFunction
     if isinstance(scheduler, str):
         if scheduler not in SCHEDULERS:
@@ -30,14 +40,11 @@ def make_plan(
     else:
         name, schedule = getattr(scheduler, "__name__", type(scheduler).__name__), scheduler
     validate(update)
-    with _collector_paused() if isinstance(scheduler, str) else nullcontext():
-        steps = _collect(name, schedule(update))
-        verdict = verify(update, steps, per_packet=per_packet)
-    return Plan(name, steps, verdict.rounds, verdict.guarantees), verdict
+    return name, _collect(name, schedule(update))
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """Planning makes very many small objects and hardly a cycle: on a large update, collecting takes a third of it."""
     enabled = gc.isenabled()
     gc.disable()

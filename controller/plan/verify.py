@@ -9,7 +9,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from controller.plan.model import MAX_TAG, Flow, Limit, Node, Rules, Step, Steps, Update, Write
+from controller.plan.model import MAX_TAG, Dependencies, Flow, Limit, Node, Rules, Step, Steps, Update, Write
+from controller.plan.orders import Claims
 from controller.plan.walks import Arc, Walks, crossed, forks_keep_order, resting_rules, walk
 
 TOLERANCE_MBPS = 1e-6  # sums of rates are rounded; this is one bit a second
@@ -62,14 +63,20 @@ def verify(
     limits: Mapping[str, float] | None = None,
     *,
     per_packet: bool = False,
+    after: Dependencies | None = None,
 ) -> Verdict:
     """`start` and `limits` have the first rules and throttles of flows that are not at rest.
 
-    With `per_packet`, a mixed path is a failure.
+    With `per_packet`, a mixed path is a failure. With `after`, the plan must also be safe when each flow's writes wait
+    only for its own earlier ones and for those dependencies.
     """
     network = _Network(update, start or {}, limits or {}, per_packet)
+    claims = network.claims = None if after is None else Claims(network.room())
     for step in steps:
         network.run(step)
+    for kind, (flow, index), what in claims.faults(after or {}) if claims else ():
+        network.step = index + 1
+        network.fail(kind, flow, [write for write in steps[index] if write.flow == flow], what)
     return network.conclude()
 
 
@@ -126,6 +133,14 @@ class _Network:
         self.peaks: list[float] = []
         self.failures: list[Failure] = []
         self.faults: set[str] = set()
+        self.claims: Claims | None = None
+
+    def room(self) -> dict[Arc | str, float]:
+        """What is free on each link that has a capacity, and in each table that has a size."""
+        links: dict[Arc | str, float] = {
+            link: mbps - self.load[link] + TOLERANCE_MBPS for link, mbps in self.capacity.items() if mbps < math.inf
+        }
+        return links | {switch: size - self.entries[switch] for switch, size in self.table_sizes.items()}
 
     def fail(self, kind: str, flow: str, writes: Sequence[Write | Limit], what: str) -> None:
         self.faults.add(kind)
@@ -143,6 +158,8 @@ class _Network:
         for name in writes | limits:
             state, own = self.flows[name], writes.get(name, {})
             written = {node: write.target for node, write in own.items()}
+            if self.claims:
+                self.claims.begin((name, self.step - 1), state.rules, written)
             touches_traffic = not state.walk.keys().isdisjoint(written)
             if not touches_traffic and name not in limits:
                 self._land(state, written)
@@ -161,7 +178,9 @@ class _Network:
                 before = links.get(link, 0) * rate
                 if times * peak > before:
                     surges[link].append((times * peak - before, name))
-                shifts[link] += state.links.get(link, 0) * later - before
+                shifts[link] += (afterwards := state.links.get(link, 0) * later) - before
+                if self.claims and (before != afterwards or times * peak != before):
+                    self.claims.add(link, times * peak - before, times * peak - afterwards)
         self._check_links(surges, writes, limits)
         for link, shift in shifts.items():
             self.load[link] += shift

@@ -72,7 +72,7 @@ class Executor:
     @property
     def _interrupted(self) -> bool:
         """Whether an intent or a step is stored. To the holder of the lock, that means that its controller died."""
-        return bool(self._state.records[GOAL[0]])
+        return bool(self._state.record(GOAL) or self._state.in_step())
 
     async def _catch_up(self) -> None:
         if self._interrupted:

@@ -1,16 +1,19 @@
 """How long a hold must last, how much it will park, and how fast it may let that go."""
 
+import asyncio
+import contextlib
 import math
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import AsyncIterator, Sequence
 from typing import NamedTuple
 
-from controller.network.model import Flow, FlowKey
+from controller import clock
+from controller.network.model import Flow
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
-from controller.network.usage import Usage
+from controller.network.usage import FRAME_MBITS, Usage
 from controller.plan.model import Path
-from controller.update.step import Flush, LiveStep, applied, flushes
+from controller.update.step import FlowStep, Flush, Part, applied
 from topo.errors import HitlessError
 from topo.lab.cables import queue_frames
 
@@ -18,11 +21,12 @@ HOLDS, SLOTS = 64, 1024  # of one switch, as in p4src/
 LARGEST_HELD_BYTES = 1569
 CONTROL_SECONDS = 0.05  # what a hold may last beyond the old path's delay: the flip's answer, the marker, the release
 PATIENCE_SECONDS = 1.0  # beyond the longest that the old path can take, before a hold gives up by itself
-FLOWS_A_WAVE = 2000  # keeps the stored step within what etcd takes
-FRAME_MBITS = 1514 * 8e-6
+LOAD_SECONDS = 0.2  # the links' load is added up no more often
 SLOW_PPS = 100  # a slower flow cannot fill a delay queue on any real path
 FIRST_BURST, LATER_BURSTS = 0.75, 0.25  # of the next link's queue
 CATCH_UP = 0.1  # a release outruns its flow by at least this share of the link, so that it ends
+
+Hop = tuple[str, str]
 
 
 class Pace(NamedTuple):
@@ -54,84 +58,100 @@ def parked(state: NetworkState, flush: Flush, usage: Usage) -> tuple[float, floa
     return inelastic_pps * (state.delay(flush.path) + CONTROL_SECONDS), min(tcp, SLOTS)
 
 
-def check_room(state: NetworkState, flow: Flow, usage: Usage, steps: Sequence[LiveStep]) -> None:
+def check_room(state: NetworkState, flow: Flow, usage: Usage, parts: Sequence[Part]) -> None:
     """Refuses a flow whose inelastic traffic alone is certain to overflow a delay queue."""
     if usage.pps < SLOW_PPS:
         return
     certain = usage._replace(inelastic_mbps=min(usage.inelastic_mbps, usage.certain_mbps))
-    for step in steps:
-        changes = step.rules.get(flow.key, {})
-        for flush in flushes(flow, changes) if step.use_markers else ():
+    for _, step, _ in parts:
+        for flush in step.flushes(flow):
             if (need := parked(state, flush, certain)[0]) > SLOTS:
                 raise HitlessError(
                     f"{state.flow_label(flow.key)} is too fast to move in order: {flush.path[-1]} would have"
                     f" to park about {need:.0f} packets, and has room for {SLOTS}"
                 )
-        flow = flow.changed(applied(flow.rules, changes), None)
+        flow = flow.changed(applied(flow.rules, step.rules), None)
 
 
-def waves(state: NetworkState, step: LiveStep, usage: Mapping[FlowKey, Usage]) -> Iterator[LiveStep]:
-    """Splits a step, by flow, so that no switch is asked to hold more than it can. Any split is as safe."""
-    found: list[tuple[list[FlowKey], Counter[str], Counter[str]]] = []  # flows; holds and slots, by switch
-    for key in step.flows:
-        holds: Counter[str] = Counter()
-        slots: Counter[str] = Counter()
-        for flush in flushes(state.flows[key], step.rules.get(key, {})) if step.use_markers else ():
-            if flush.hold:
-                holds[flush.path[-1]] += 1
-                slots[flush.path[-1]] += math.ceil(sum(parked(state, flush, usage[key])))
-        for keys, all_holds, all_slots in found:
-            if len(keys) < FLOWS_A_WAVE and all(
-                all_holds[at] + holds[at] <= HOLDS and all_slots[at] + slots[at] <= SLOTS for at in holds
-            ):
-                keys.append(key)
-                all_holds.update(holds)
-                all_slots.update(slots)
-                break
-        else:
-            found.append(([key], holds, slots))
-    return (step.only(keys, seed=state.random.getrandbits(62) + 1) for keys, _, _ in found)
-
-
-class Onward(NamedTuple):
-    """The way of what one hold releases."""
-
+class Reservation(NamedTuple):
+    cells: tuple[int, ...]  # the index of each hold in its switch
     usage: Usage
-    links: list[tuple[tuple[str, str], float]]  # those that have a capacity, with it
+    ahead: dict[str, list[tuple[Hop, float]]]  # from each hold on: the links that have a capacity, with it
 
 
-def paces(releases: Sequence[Onward], load: Mapping[tuple[str, str], float]) -> list[Pace | None]:
-    """For holds that open together, so that what they release fits the queues ahead of them. None is no limit."""
-    sharing = Counter(hop for release in releases for hop, _ in release.links)
-    found: list[Pace | None] = []
-    for usage, links in releases:
-        if not links:
-            found.append(None)
-            continue
+class HoldPool:
+    """Shares the switches' holds and slots, and the queues ahead of them, among the flows that move at one time."""
+
+    def __init__(self, state: NetworkState, stats: FlowStats) -> None:
+        self._state = state
+        self._stats = stats
+        self._free: dict[str, list[int]] = defaultdict(lambda: list(reversed(range(HOLDS))))
+        self._slots: Counter[str] = Counter()
+        self._waiting: dict[str, asyncio.Event] = {}
+        self._sharing: Counter[Hop] = Counter()
+        self._load: tuple[float, dict[Hop, float]] = -math.inf, {}
+
+    @property
+    def in_demand(self) -> bool:
+        return bool(self._waiting)
+
+    @contextlib.asynccontextmanager
+    async def reserve(self, flow: Flow, step: FlowStep, found: list[Flush], usage: Usage) -> AsyncIterator[Reservation]:
+        """Waits until each of the step's holds has room. Their entries must be removed before the block ends."""
+        needs = [(f.path[-1], math.ceil(sum(parked(self._state, f, usage)))) for f in found if f.hold]
+        while short := next((at for at, slots in needs if not self._has_room(at, slots, len(needs))), None):
+            await self._waiting.setdefault(short, asyncio.Event()).wait()
+        cells = tuple(self._free[at].pop() for at, _ in needs)
+        ahead = self._ahead(flow, step, [at for at, _ in needs])
+        self._book(needs, ahead, 1)
+        try:
+            yield Reservation(cells, usage, ahead)
+        finally:
+            self._book(needs, ahead, -1)
+            for (at, _), cell in zip(needs, cells, strict=True):
+                self._free[at].append(cell)
+                if at in self._waiting:
+                    self._waiting.pop(at).set()
+
+    def _has_room(self, switch: str, slots: int, holds: int) -> bool:
+        return len(self._free[switch]) >= min(holds, HOLDS) and (
+            self._slots[switch] + slots <= SLOTS or not self._slots[switch]
+        )
+
+    def _book(self, needs: list[tuple[str, int]], ahead: dict[str, list[tuple[Hop, float]]], sign: int) -> None:
+        for at, slots in needs:
+            self._slots[at] += sign * slots
+        for hop, _ in (link for links in ahead.values() for link in links):
+            self._sharing[hop] += sign
+
+    def _ahead(self, flow: Flow, step: FlowStep, joins: list[str]) -> dict[str, list[tuple[Hop, float]]]:
+        state = self._state
+        if not (joins and (state.has_capacities or state.host_capacity)):
+            return {}
+        path = flow.changed(applied(flow.rules, step.prepare | step.rules), None).path
+        last = [(_to_host(flow), mbps)] if (mbps := state.host_capacity.get(flow.dst.place)) else []
+        return {join: state.capacities(path[path.index(join) :]) + last for join in joins if join in path}
+
+    def pace(self, reservation: Reservation, flush: Flush) -> Pace | None:
+        """So that what all open holds release fits the queues ahead of them. None is no limit."""
+        if not (links := reservation.ahead.get(flush.path[-1])):
+            return None
+        usage, load, sharing = reservation.usage, self._recent_load(), self._sharing
         frames = min(queue_frames(mbps) / sharing[hop] for hop, mbps in links)
         spare = min(max(mbps - load.get(hop, 0.0), CATCH_UP * mbps) / sharing[hop] for hop, mbps in links)
         burst = math.ceil(LATER_BURSTS * frames)
         packet_mbits = usage.mbps / usage.pps if usage.pps else FRAME_MBITS
-        found.append(Pace(math.ceil(FIRST_BURST * frames), burst, burst * packet_mbits / (usage.mbps + spare)))
-    return found
+        return Pace(math.ceil(FIRST_BURST * frames), burst, burst * packet_mbits / (usage.mbps + spare))
+
+    def _recent_load(self) -> dict[Hop, float]:
+        """The Mb/s on each direction of each link, and on the links to hosts that have a capacity."""
+        if clock.now() > self._load[0] + LOAD_SECONDS:
+            load = self._stats.link_mbps()
+            for key, flow in self._state.flows.items() if self._state.host_capacity else ():
+                load[_to_host(flow)] = load.get(_to_host(flow), 0.0) + self._stats.usage(key).mbps
+            self._load = clock.now(), load
+        return self._load[1]
 
 
-def load_ahead(state: NetworkState, stats: FlowStats) -> dict[tuple[str, str], float]:
-    """The Mb/s on each direction of each link, and on the links to hosts that have a capacity."""
-    load = stats.link_mbps()
-    for key, flow in state.flows.items() if state.host_capacity else ():
-        load[_to_host(flow)] = load.get(_to_host(flow), 0.0) + stats.usage(key).mbps
-    return load
-
-
-def _to_host(flow: Flow) -> tuple[str, str]:
+def _to_host(flow: Flow) -> Hop:
     return flow.dst.switch, f"port {flow.dst.port}"
-
-
-def onward(state: NetworkState, flow: Flow, join: str, usage: Usage) -> Onward:
-    """`flow` is on its new path."""
-    rest = flow.path[flow.path.index(join) :] if join in flow.path else (join,)
-    links = state.capacities(rest)
-    if mbps := state.host_capacity.get((flow.dst.switch, flow.dst.port)):
-        links.append((_to_host(flow), mbps))
-    return Onward(usage, links)

@@ -22,13 +22,15 @@ from controller.network.stats import FlowStats
 from controller.p4rt.switch import WriteError
 from controller.setup.install import Installer
 from controller.setup.paths import Paths
+from controller.tasks import Tasks
 from controller.update import account, holds
 from controller.update.intent import Intent
 from controller.update.job import History, Job, JobState
 from controller.update.planning import Prepared, prepare
 from controller.update.repair import Repair
+from controller.update.rollout import Rollout
 from controller.update.snapshot import take_snapshot
-from controller.update.stepper import Stepper
+from controller.update.stepper import Stepper, Tally
 from topo.errors import HitlessError
 
 log = logging.getLogger(__name__)
@@ -55,6 +57,7 @@ class UpdateMachine:
         repair: Repair,
         history: History,
         metrics: Metrics,
+        tasks: Tasks,
     ) -> None:
         self._state = state
         self._paths = paths
@@ -64,6 +67,8 @@ class UpdateMachine:
         self._repair = repair
         self._history = history
         self._metrics = metrics
+        self._tasks = tasks
+        self._pool = holds.HoldPool(state, stats)
 
     # The ways in
 
@@ -81,12 +86,13 @@ class UpdateMachine:
         await self._to_its_end(job, plan_and_follow(), stored=True)
 
     async def recover(self) -> None:
-        """Finishes what a controller that died has left: its step once more, then a new plan for the rest."""
-        tally = await self._stepper.repeat_unfinished()
+        """Finishes what a controller that died has left: each flow's step once more, then a new plan for the rest."""
+        tallies = await asyncio.gather(*map(self._stepper.repeat, self._state.in_step()))
         if goal := self._state.record(GOAL):
             job = self._history.resume(goal["job"])
             job.note("finished after its controller had stopped")
-            account.add_tally(job, tally)
+            for tally in tallies:
+                account.add_tally(job, tally)
             await self._to_its_end(job, self._follow(job, Intent.load(goal), None), stored=True)
 
     async def repair(self, moving: Container[FlowKey] = ()) -> None:
@@ -133,7 +139,7 @@ class UpdateMachine:
         state = self._state
         if not intent.best_effort:
             await self._installer.finished(intent.targets)
-            await self._stats.refresh(intent.targets)
+            await self._stats.refresh(intent.targets.keys() - intent.rates.keys())
         flows = {flow.key: flow for flow in intent.new_flows} | state.flows
         targets = {
             key: path
@@ -147,7 +153,7 @@ class UpdateMachine:
         try:
             prepared = await asyncio.to_thread(prepare, intent, take_snapshot(state, self._stats, intent))
             for key in () if intent.best_effort else targets:
-                holds.check_room(state, flows[key], prepared.snapshot.usage[key], prepared.steps)
+                holds.check_room(state, flows[key], prepared.snapshot.usage[key], prepared.parts.get(key, ()))
         except HitlessError as error:
             if not (intent.optional and targets):
                 raise
@@ -221,9 +227,11 @@ class UpdateMachine:
         for _ in range(MAX_REPLANS):
             if prepared is None:
                 await self.repair(moving=intent.targets)
+                switches = sorted({switch for path in intent.targets.values() for switch in path})
+                await asyncio.gather(*(self._state.returns(at) for at in switches if not self._state.responsive(at)))
                 _, prepared = await self._plan(job, replace(intent, targets=self._state.feasible(intent.targets)))
                 self._history.save(job)
-            if await self._run_steps(job, intent, prepared):
+            if await self._roll_out(job, intent, prepared):
                 return await self.repair()  # of flows that it had to leave, or that were set up under a new drain
             prepared = None
         raise HitlessError("links or switches keep failing")
@@ -233,32 +241,47 @@ class UpdateMachine:
         intent, prepared = await self._plan(job, intent)
         self._history.enter(job, "running", job.message)
         try:
-            if not await self._run_steps(job, intent, prepared):
+            if not await self._roll_out(job, intent, prepared):
                 raise HitlessError("a link or switch of its new paths failed")
         except WriteError as error:
             if error.full:
                 self._paths.note_full(error)
             raise
 
-    async def _run_steps(self, job: Job, intent: Intent, prepared: Prepared) -> bool:
-        """False if it stopped between two steps because the network changed. Raises the first write that failed."""
+    async def _roll_out(self, job: Job, intent: Intent, prepared: Prepared) -> bool:
+        """False if it stopped because the network changed. Raises the first write that failed."""
         state, version = self._state, prepared.snapshot.version
-        must_store = not (intent.best_effort or intent.is_rollback)  # a full disk is no reason to leave a flow astray
-        for step in prepared.steps:
-            for wave in holds.waves(state, step, prepared.snapshot.usage):
+
+        def on_part(tally: Tally, writes: int) -> None:
+            account.add_tally(job, tally, writes)
+            if tally.held:
+                self._metrics.held.inc(tally.held)
+            if (tally.abandoned_holds or tally.unsure) and not intent.best_effort:
+                self._history.save(job)
+
+        def on_step() -> None:
+            job.step += 1
+
+        rollout = Rollout(state, self._stepper, self._pool, self._tasks, intent, prepared, on_part, on_step)
+        running, news = asyncio.ensure_future(rollout.run()), asyncio.Event()
+        running.add_done_callback(lambda _: news.set())
+        state.on_change.append(news.set)
+        try:
+            while not running.done():
+                news.clear()
                 if version != state.version:
                     version = state.version
                     if self._disturbed(intent, prepared):
-                        return False
-                tally = await self._stepper.run(wave, intent.best_effort, must_store)
-                account.add_tally(job, tally, wave.writes)
-                self._metrics.held.inc(tally.held)
-                if tally.abandoned_holds and not intent.best_effort:
-                    self._history.save(job)
-                if tally.errors:
-                    raise tally.errors[0]
-            job.step += 1
-        return True
+                        rollout.stop()
+                        if not intent.best_effort:
+                            await self.repair(moving=intent.targets)  # of the flows that are not in a step
+                        continue
+                await news.wait()
+        finally:
+            state.on_change.remove(news.set)
+            running.cancel()
+        await running
+        return not rollout.stopped
 
     def _disturbed(self, intent: Intent, prepared: Prepared) -> bool:
         state = self._state

@@ -9,11 +9,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 from controller.network.model import FlowKey
 from controller.plan import model
-from controller.plan.model import Limit, Path, Plan, Update, Write
-from controller.plan.planner import make_plan
+from controller.plan.dependencies import find_dependencies
+from controller.plan.model import Dependencies, Limit, Path, Plan, Update, Write
+from controller.plan.planner import collector_paused, make_steps
 from controller.plan.resume import resume
 from controller.plan.untag import untag
 from controller.plan.validate import validate
@@ -21,7 +23,7 @@ from controller.plan.verify import Verdict, verify
 from controller.update.elastic import tcp_shares
 from controller.update.intent import Intent
 from controller.update.snapshot import NO_ROOM, Snapshot
-from controller.update.step import LiveStep
+from controller.update.step import Part, parts_by_flow
 from topo.errors import HitlessError
 from topo.graph import Link
 
@@ -29,12 +31,20 @@ SLOWER = 0.85  # TCP that is left with less of its rate than this is mentioned
 TRACE = 0.01  # traffic of less than this share of a flow's rate is not worth protecting from its TCP
 
 Rates = Mapping[FlowKey, float]
+PartKey = tuple[FlowKey, int]
+
+
+class _Verified(NamedTuple):
+    plan: Plan
+    after: Dependencies | None
+    verdict: Verdict
 
 
 @dataclass(frozen=True)
 class Prepared:
     plan: Plan
-    steps: list[LiveStep]
+    parts: Mapping[FlowKey, list[Part]]
+    after: Mapping[PartKey, list[PartKey]] | None  # what each part waits for; None if that is the whole step before
     snapshot: Snapshot
     slowed: Mapping[str, tuple[float, float]]  # by flow: the Mb/s of its TCP before and after
     congestion: str = ""  # why it would have been refused, if congestion had not been allowed
@@ -46,18 +56,20 @@ class Prepared:
         return {(write.switch, write.next) for write in writes if write.next}
 
 
+@collector_paused()
 def prepare(intent: Intent, snapshot: Snapshot) -> Prepared:
     """Raises HitlessError if no plan may run."""
     problem, congestion = _Problem(intent, snapshot), ""
     try:
-        plan = problem.plan_within_capacity()
+        plan, after, _ = problem.plan_within_capacity()
     except HitlessError as error:
-        plan, congestion = problem.plan_with_congestion(), str(error)
+        (plan, after, _), congestion = problem.plan_with_congestion(), str(error)
         if not intent.options.allow_congestion:
             raise HitlessError(f"{error}; --allow-congestion goes ahead all the same") from None
     keys = {name: flow.key for name, flow in snapshot.flows.items()}
-    steps = [LiveStep.of(step, keys, use_markers=intent.options.scheduler != "oneshot") for step in plan.steps]
-    return Prepared(plan, steps, snapshot, problem.slowed(), congestion)
+    parts = parts_by_flow(plan.steps, snapshot.flows, use_markers=intent.options.scheduler != "oneshot")
+    waits = {(keys[a], i): [(keys[b], j) for b, j in earlier] for (a, i), earlier in (after or {}).items()}
+    return Prepared(plan, parts, None if after is None else waits, snapshot, problem.slowed(), congestion)
 
 
 class _Problem:
@@ -66,6 +78,7 @@ class _Problem:
         self._snapshot = snapshot
         self._usage = usage = snapshot.usage
         self._links = tuple(snapshot.links.values())
+        self._has_capacities = any(link.mbps not in (None, NO_ROOM) for link in self._links)
         old = {flow.key: flow.path for flow in snapshot.flows.values()}
         self._new: dict[FlowKey, Path] = old | dict(intent.targets)
         tcp = {key: each.tcp_mbps for key, each in usage.items() if each.tcp_mbps}
@@ -89,7 +102,7 @@ class _Problem:
         }
         return {name: (before, after) for name, (before, after) in rates.items() if after < SLOWER * before}
 
-    def plan_within_capacity(self) -> Plan:
+    def plan_within_capacity(self) -> _Verified:
         """The first plan that throttles nothing but TCP; failing that, the first that passes."""
         links = tuple(replace(link, mbps=link.mbps and link.mbps * self._intent.overbooking) for link in self._links)
         throttling, refusal, tried = None, None, []
@@ -102,7 +115,7 @@ class _Problem:
             except HitlessError as error:
                 refusal = refusal if counts_tcp else refusal or error
                 continue
-            if not self._cuts_inelastic_traffic(plan):
+            if not self._cuts_inelastic_traffic(plan.plan):
                 return plan
             throttling = throttling if counts_tcp else throttling or plan
         if throttling:
@@ -127,7 +140,7 @@ class _Problem:
             if isinstance(write, Limit) and write.mbps is not None
         )
 
-    def plan_with_congestion(self) -> Plan:
+    def plan_with_congestion(self) -> _Verified:
         """Overloads only the links that the new paths do, if the scheduler can."""
         rates = {key: each.inelastic_mbps for key, each in self._usage.items()}
         needed: dict[tuple[str, str], float] = defaultdict(float)
@@ -155,31 +168,35 @@ class _Problem:
             flows.append(model.Flow(name, flow.path, self._new[flow.key], mbps))
         return Update(tuple(flows), links, table_sizes)
 
-    def _plan(self, update: Update) -> Plan:
-        options, limits = self._intent.options, self._limits
+    def _plan(self, update: Update) -> _Verified:
+        options, start, limits = self._intent.options, self._rules, self._limits
         throttled = [replace(f, mbps=min(f.mbps, limits[f.name])) if f.name in limits else f for f in update.flows]
         if limits:
             validate(update)
-        plan, verdict = make_plan(replace(update, flows=tuple(throttled)), options.scheduler, options.per_packet)
-        if options.scheduler != "oneshot":
-            _insist(options.scheduler, verdict)
-            ending = untag(update, plan)
-            if ending or self._rules:
-                plan = replace(plan, steps=resume(update, [*plan.steps, *ending], self._rules, limits))
-                verdict = verify(update, plan.steps, self._rules, limits, per_packet=options.per_packet)
-                _insist(options.scheduler, verdict)
-        elif self._rules:
-            plan = replace(plan, steps=resume(update, plan.steps, self._rules, limits))
-        return replace(plan, guarantees=self._guarantees(plan, update, verdict))
+        name, steps = make_steps(replace(update, flows=tuple(throttled)), options.scheduler, options.per_packet)
+        if name != "oneshot":
+            steps += map(list, untag(update, Plan(name, steps, 0, ())))
+        if start:
+            steps = resume(update, steps, start, limits)
 
-    def _guarantees(self, plan: Plan, planned: Update, verdict: Verdict) -> tuple[str, ...]:
-        if all(link.mbps in (None, NO_ROOM) for link in self._links):
-            return verdict.guarantees
+        def check(update: Update, by_dependencies: bool) -> _Verified:
+            after = find_dependencies(update, steps, start, limits) if by_dependencies else None
+            verdict = verify(update, steps, start, limits, per_packet=options.per_packet, after=after)
+            return _Verified(Plan(name, steps, verdict.rounds, verdict.guarantees), after, verdict)
+
         full = {key: max(each.mbps, each.certain_mbps) for key, each in self._usage.items()}
-        real = self._update(full, self._links, planned.table_sizes)
-        if real != planned:
-            verdict = verify(real, plan.steps, self._rules, self._limits)
-        return tuple(name for name in verdict.guarantees if name != "congestion-free" or self._snapshot.rates_known)
+        real = self._update(full, self._links, update.table_sizes) if self._has_capacities else update
+        found = first = check(real, name == "auto")
+        if not found.verdict.safe and real != update:
+            found = check(update, name == "auto")
+        if not found.verdict.safe and name == "auto":
+            found = check(update, by_dependencies=False)
+        if name != "oneshot":
+            _insist(name, found.verdict)
+        if not self._snapshot.rates_known or (real != update and "congestion-free" not in first.plan.guarantees):
+            guarantees = tuple(each for each in found.plan.guarantees if each != "congestion-free")
+            return found._replace(plan=replace(found.plan, guarantees=guarantees))
+        return found
 
 
 def _insist(scheduler: str, verdict: Verdict) -> None:

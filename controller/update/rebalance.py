@@ -2,6 +2,7 @@
 
 import asyncio
 import statistics
+from collections import Counter
 from dataclasses import replace
 from itertools import pairwise
 
@@ -18,7 +19,7 @@ from controller.update.intent import Intent, Options
 from controller.update.job import History, Job
 from controller.update.planning import Prepared, prepare
 from controller.update.snapshot import take_snapshot, usable_links
-from controller.update.step import applied, flushes
+from controller.update.step import applied
 from topo.errors import HitlessError
 
 DEADLINE = 2.0
@@ -99,21 +100,19 @@ class Rebalancer:
 
     def _duration(self, prepared: Prepared) -> float:
         """Each step takes its busiest switch's writes, with a hold made and removed, and then its slowest marker."""
-        flows, total = {flow.key: flow for flow in prepared.snapshot.flows.values()}, 0.0
         full = {hop for hop, utilisation in self._utilisation().items() if utilisation > FULL}
-        for step in prepared.steps:
-            busy: dict[str, float] = {}
-            slowest = 0.0
-            for key, changes in step.rules.items():
-                found = flushes(flows[key], changes)
-                for switch in [*(switch for switch, _ in changes), *(f.path[-1] for f in found * 2 if f.hold)]:
-                    busy[switch] = busy.get(switch, 0.0) + self._write_seconds(switch)
+        busy: list[Counter[str]] = [Counter() for _ in prepared.plan.steps]
+        slowest = [0.0] * len(busy)
+        for flow in prepared.snapshot.flows.values():
+            for index, step, _ in prepared.parts.get(flow.key, ()):
+                found = step.flushes(flow)
+                busy[index].update([*(switch for switch, _ in step.rules), *(f.path[-1] for f in found * 2 if f.hold)])
                 for flush in found:
                     queues = QUEUE_SECONDS * len(full.intersection(pairwise(flush.path)))
-                    slowest = max(slowest, self._state.delay(flush.path) + queues)
-                flows[key] = flows[key].changed(applied(flows[key].rules, changes), None)
-            total += max(busy.values(), default=0.0) + slowest + CONTROL_SECONDS
-        return total
+                    slowest[index] = max(slowest[index], self._state.delay(flush.path) + queues)
+                flow = flow.changed(applied(flow.rules, step.rules), None)
+        writing = (max((n * self._write_seconds(at) for at, n in writes.items()), default=0.0) for writes in busy)
+        return sum(writing) + sum(slowest) + CONTROL_SECONDS * len(busy)
 
     def _utilisation(self) -> dict[tuple[str, str], float]:
         return {

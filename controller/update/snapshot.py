@@ -7,7 +7,7 @@ from itertools import pairwise
 from controller.network.model import Flow, FlowKey, Place
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
-from controller.network.usage import Usage
+from controller.network.usage import FRAME_MBITS, Usage
 from controller.update.intent import Intent
 from topo.graph import Link
 
@@ -21,7 +21,7 @@ class Snapshot:
     usage: Mapping[FlowKey, Usage]  # of those; a rate that the intent gives counts as certain, and as inelastic
     links: Mapping[Place, Link]  # those that a plan may use, and those that these flows are on
     table_sizes: Mapping[str, int]
-    rates_known: bool  # for every flow that crosses a link with a capacity
+    rates_known: bool  # and paths, for every flow that crosses a link with a capacity
 
 
 def usable_links(state: NetworkState, avoid: Place = ()) -> list[Link]:
@@ -42,11 +42,14 @@ def take_snapshot(state: NetworkState, stats: FlowStats, intent: Intent) -> Snap
     for key, flow in ({flow.key: flow for flow in intent.new_flows} | state.flows).items():
         usage = (stats.measured(key) or intent.measured.get(key)) if key in state.flows else Usage()
         if (mbps := intent.rates.get(key)) is not None:
-            usage = (usage or Usage())._replace(mbps=mbps, inelastic_mbps=mbps, certain_mbps=mbps)
+            pps = max(usage.pps if usage else 0.0, mbps / FRAME_MBITS)
+            usage = Usage(pps=pps, mbps=mbps, inelastic_mbps=mbps, certain_mbps=mbps)
         if usage is None:
             rates_known &= not (state.has_capacities and state.intact(flow.path))
             usage = Usage()
-        if key in intent.targets or usage.mbps or sizes:  # a flow that is cut keeps its room, since it will be back
+        # A repair may be planned while another update has a flow on two paths.
+        rates_known &= not (flow.step and usage.mbps and state.has_capacities)
+        if key in intent.targets or usage.mbps or sizes:  # a flow that is cut may come back at any moment
             flows[state.flow_label(key)], usages[key] = flow, usage
     links: dict[Place, Link] = {(link.a, link.b): link for link in usable_links(state, intent.avoid)}
     for path in [*(flow.path for flow in flows.values()), *intent.targets.values()]:

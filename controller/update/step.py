@@ -1,61 +1,90 @@
-"""One step of a plan in the terms of live flows, and what it takes to carry it out in order. Nothing here does I/O."""
+"""One flow's share of a plan's step, and what it takes to carry that out in order. Nothing here does I/O."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 from controller.network.model import Flow, FlowKey
-from controller.plan.model import Limit, Node, Path, Rules, Step
+from controller.plan.model import Limit, Node, Path, Rules, Steps
 from controller.plan.walks import forks_keep_order, walk
 from controller.store.base import Record
 
+Changes = dict[Node, Node | None]
 
-@dataclass
-class LiveStep:
-    rules: dict[FlowKey, dict[Node, Node | None]] = field(default_factory=lambda: defaultdict(dict))
-    limits: dict[FlowKey, float | None] = field(default_factory=dict)
+
+@dataclass(frozen=True, slots=True)
+class FlowStep:
+    """It is stored with its flow while it runs, so that a restarted controller can repeat it."""
+
+    rules: Changes
+    limit: tuple[float | None] | None = None  # the throttle that it sets or lifts, if any
     use_markers: bool = True  # False for `oneshot`: no holds and no markers
-    # The secrets of its markers count up from here, so that a restarted controller can open the same holds.
-    seed: int = 0
-
-    @classmethod
-    def of(cls, step: Step, keys: Mapping[str, FlowKey], use_markers: bool) -> Self:
-        live = cls(use_markers=use_markers)
-        for write in step:
-            if isinstance(write, Limit):
-                live.limits[keys[write.flow]] = write.mbps
-            else:
-                live.rules[keys[write.flow]][write.switch, write.tag] = write.target
-        return live
-
-    @property
-    def flows(self) -> list[FlowKey]:
-        return sorted(self.rules.keys() | self.limits.keys())
-
-    @property
-    def writes(self) -> int:
-        return len(self.limits) + sum(map(len, self.rules.values()))
-
-    def only(self, keys: list[FlowKey], seed: int) -> "LiveStep":
-        rules = {key: self.rules[key] for key in keys if key in self.rules}
-        return LiveStep(rules, {key: self.limits[key] for key in keys if key in self.limits}, self.use_markers, seed)
+    prepare: Changes = field(default_factory=dict)  # rules that no packet reaches yet, written with the holds
+    seed: int = 0  # the secrets of its markers count up from here
+    cells: tuple[int, ...] = ()  # the index of each of its holds in its switch
 
     def record(self) -> Record:
-        return {
-            "rules": [[key, node, to] for key, changes in self.rules.items() for node, to in changes.items()],
-            "limits": list(self.limits.items()),
-            "careful": self.use_markers,
-            "seed": self.seed,
-        }
+        rules, prepare = list(self.rules.items()), list(self.prepare.items())
+        return {"step": [rules, self.limit, self.use_markers, prepare, self.seed, self.cells]}
 
     @classmethod
     def load(cls, record: Record) -> Self:
-        step = cls(use_markers=record["careful"], seed=record["seed"])
-        for key, node, to in record["rules"]:
-            step.rules[tuple(key)][tuple(node)] = tuple(to) if to else None
-        step.limits = {tuple(key): mbps for key, mbps in record["limits"]}
-        return step
+        rules, limit, use_markers, prepare, seed, cells = record["step"]
+        return cls(_changes(rules), limit and (limit[0],), use_markers, _changes(prepare), seed, tuple(cells))
+
+    def flushes(self, flow: Flow) -> "list[Flush]":
+        if not self.use_markers:
+            return []
+        return flushes(replace(flow, rules=applied(flow.rules, self.prepare)) if self.prepare else flow, self.rules)
+
+
+def _changes(items: list[tuple[Node, Node | None]]) -> Changes:
+    return {(node[0], node[1]): to and (to[0], to[1]) for node, to in items}
+
+
+class Part(NamedTuple):
+    number: int  # of the plan's step, from 0
+    step: FlowStep
+    only_adds: bool  # rules where the flow has none, which no packet can therefore reach
+
+
+def parts_by_flow(steps: Steps, flows: Mapping[str, Flow], use_markers: bool) -> dict[FlowKey, list[Part]]:
+    changes: dict[str, dict[int, Changes]] = {}
+    limits: dict[tuple[str, int], tuple[float | None]] = {}
+    for index, step in enumerate(steps):
+        for write in step:
+            own = changes.setdefault(write.flow, {}).setdefault(index, {})
+            if isinstance(write, Limit):
+                limits[write.flow, index] = (write.mbps,)
+            else:
+                own[write.switch, write.tag] = write.target
+    found: dict[FlowKey, list[Part]] = {}
+    for name, own_steps in changes.items():
+        rules, parts = flows[name].rules, found.setdefault(flows[name].key, [])
+        for index, own in own_steps.items():
+            limit = limits.get((name, index))
+            only_adds = not limit and all(own.values()) and rules.keys().isdisjoint(own)
+            parts.append(Part(index, FlowStep(own, limit, use_markers), only_adds))
+            rules = applied(rules, own)
+    return found
+
+
+def from_format_1(record: Record, flows: Mapping[FlowKey, Flow]) -> dict[FlowKey, FlowStep]:
+    """That format stored one step for all flows, and numbered secrets and holds through all of them in order."""
+    rules: dict[FlowKey, Changes] = {}
+    for key, node, to in record["rules"]:
+        rules.setdefault(tuple(key), {}).update(_changes([(node, to)]))
+    limits = {tuple(key): (mbps,) for key, mbps in record["limits"]}
+    steps, seed, used = {}, record["seed"], dict[str, int]()
+    for key in sorted((rules.keys() | limits.keys()) & flows.keys()):
+        step, cells = FlowStep(rules.get(key, {}), limits.get(key), record["careful"], seed=seed), []
+        for flush in step.flushes(flows[key]):
+            seed += 1
+            if flush.hold:
+                cells.append(used.get(flush.path[-1], 0))
+                used[flush.path[-1]] = cells[-1] + 1
+        steps[key] = replace(step, cells=tuple(cells))
+    return steps
 
 
 class Flush(NamedTuple):

@@ -1,236 +1,190 @@
-"""Carries out one step: hold, flip, marker, release. The step is stored first, so that a restart can repeat it."""
+"""Carries out one flow's step: hold, flip, marker, release."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from controller import clock
 from controller.network import rules
 from controller.network.frames import Outcome
 from controller.network.model import Flow, FlowKey
 from controller.network.state import RETURN_SECONDS, NetworkState
-from controller.network.stats import FlowStats
-from controller.p4rt.parallel import write_all
 from controller.p4rt.switch import Changes, Key, WriteError
-from controller.plan.model import Node
-from controller.store.base import Record
-from controller.tasks import Tasks
-from controller.update.holds import Pace, load_ahead, onward, paces, patience
+from controller.update.holds import Pace, patience
 from controller.update.markers import Markers
-from controller.update.step import Flush, LiveStep, applied, flushes
-from topo.errors import HitlessError
+from controller.update.step import FlowStep, Flush, applied, from_format_1
 
 RETRY_SECONDS = 0.02
-STEP = ("update", "step")
+FORMAT_1_STEP = ("update", "step")
 
-Landings = dict[str, asyncio.Task[object]]  # by switch
+Written = set[tuple[str, Key]]
 
 
-@dataclass
+@dataclass(slots=True)
 class Tally:
     held: int = 0
     abandoned_holds: int = 0  # those that gave up, or were never heard of again
     met_jumbo_frames: bool = False  # which is why some of them gave up
     errors: list[WriteError] = field(default_factory=list)
-    failed: set[tuple[str, Key]] = field(default_factory=set)  # the writes that count as not landed
-    unsure: set[tuple[str, Key]] = field(default_factory=set)  # those that may have, and would then change traffic
-
-
-class Marker(NamedTuple):
-    key: FlowKey
-    flush: Flush
-    secret: int
-
-
-class Writes(NamedTuple):
-    """A step's writes may land in any order, so this one is chosen for speed."""
-
-    first: rules.Batches  # the holds, and what else the moving flows need
-    flips: rules.Batches  # these turn traffic, once the holds stand
-    others: rules.Batches  # of the flows that need no marker; written while the markers travel
+    failed: Written = field(default_factory=set)  # the writes that count as not landed
+    unsure: Written = field(default_factory=set)  # those that may have, and would then change traffic
 
 
 class Stepper:
-    def __init__(self, state: NetworkState, stats: FlowStats, markers: Markers, tasks: Tasks) -> None:
+    def __init__(self, state: NetworkState, markers: Markers) -> None:
         self._state = state
-        self._stats = stats
         self._markers = markers
-        self._tasks = tasks
-        self._touched: tuple[Record | None, set[tuple[str, Key]]] = None, set()
+
+    def migrate(self) -> None:
+        """Gives each flow its share of a step that was stored in format 1."""
+        if record := self._state.record(FORMAT_1_STEP):
+            for key, step in from_format_1(record, self._state.flows).items():
+                self._state.save_step(key, step.record())
+            self._state.save(FORMAT_1_STEP, None)
 
     def undecided(self, switch: str, key: Key) -> bool:
-        """Whether the stored step writes this entry. It is running here or elsewhere, or its controller died."""
-        record = self._state.record(STEP)
-        if record is not self._touched[0]:
-            step = LiveStep.load(record) if record else LiveStep()
-            flows = self._flows(step)
-            batches = [*self._entries(step, flows).items(), *self._holds(_markers(step, flows)).items()]
-            self._touched = record, {(name, entry) for name, entries in batches for entry in entries}
-        return (switch, key) in self._touched[1]
+        """Whether a stored step writes this entry. It is running here or elsewhere, or its controller died."""
+        flow = self._state.flows.get(rules.flow_of(key))
+        if flow is None or flow.step is None:
+            return False
+        step = FlowStep.load(flow.step)
+        return any(key in batches.get(switch, ()) for batches in self._writes(flow, step, step.flushes(flow)))
 
-    async def run(self, step: LiveStep, best_effort: bool, must_store: bool) -> Tally:
-        """With `best_effort`, switches that do not answer are left to catch up later."""
-        state = self._state
-        state.save(STEP, step.record())
-        try:
-            await state.store.flush()
-        except HitlessError:
-            if must_store or state.store.shared:  # other controllers' read-back would undo a step that they cannot see
-                state.save(STEP, None)
-                raise
-        return await self._carry_out(step, best_effort)
+    async def run(
+        self,
+        flow: Flow,
+        step: FlowStep,
+        found: list[Flush],
+        awaited: Container[str] | None = None,
+        pace: Callable[[Flush], Pace | None] = lambda flush: None,
+        may_flip: Callable[[], bool] = lambda: True,
+    ) -> Tally:
+        """Returns when the flow's old paths are empty. After a failure nothing more is begun.
 
-    async def repeat_unfinished(self) -> Tally:
-        """Runs again the step that a controller was in when it died, if there is one."""
-        record = self._state.record(STEP)
-        return await self._carry_out(LiveStep.load(record), best_effort=False) if record else Tally()
+        `found` are the step's flushes. If a switch is away and not among the `awaited`, it is left to catch up later.
+        `may_flip` is asked once the holds and the prepared rules have landed.
+        """
+        tally = Tally()
+        first, flips = self._writes(flow, step, found)
+        await self._land(first, awaited, tally)
+        if tally.errors or not may_flip():
+            tally.failed |= {(switch, key) for switch, entries in flips.items() for key in entries}
+            tally.unsure.clear()
+            flips.clear()
+        if len(flips) > 1 and found and all(flush.hold for flush in found):
+            # Each marker waits for its own flip alone, so that a slow switch elsewhere cannot outlast its hold.
+            async def flip(switch: str) -> None:
+                await self._land({switch: flips[switch]}, awaited, tally)
+                await self._release(
+                    flow.key, step, [(n, f) for n, f in enumerate(found) if f.fork[0] == switch], pace, tally
+                )
 
-    async def _carry_out(self, step: LiveStep, best_effort: bool) -> Tally:
-        """Flows end up recorded with what landed. After a failure nothing more is begun."""
-        state, flows, tally = self._state, self._flows(step), Tally()
-        for key in flows:
-            state.set_fresh(key, 0.0)
-        markers = _markers(step, flows)
-        holds = self._holds(markers)
-        writes = self._order(step, flows, markers, holds)
-        await _landed(self._start(writes.first, best_effort, tally))
-        flips = self._start(writes.flips, best_effort, tally)
-
-        async def write_others() -> None:
-            await _landed(flips)
-            await _landed(self._start(writes.others, best_effort, tally))
-
-        pace = self._paces(step, flows, markers)
-        farthest_first = sorted(markers, key=lambda marker: -state.delay(marker.flush.path))
-        await asyncio.gather(
-            *(self._release(m, pace.get(m), step, flips, tally) for m in farthest_first), write_others()
-        )
-
-        turns = {(flush.fork[0], rules.route_key(key, flush.fork[1])) for key, flush, _ in markers}
-        tally.unsure &= turns | {(f.src.switch, rules.source_key(f)) for f in flows.values() if f.key in step.limits}
-
-        # Not waited for: an open hold passes everything, and a switch takes its writes in order.
-        self._tasks.spawn(write_all(state.switches, {at: dict.fromkeys(entries) for at, entries in holds.items()}))
-        await asyncio.sleep(0)
-        for key, flow in flows.items():
-            state.save_flow(key, _outcome(flow, step, tally.failed))
-        state.save(STEP, None)
+            await asyncio.gather(*map(flip, flips))
+        else:
+            await self._land(flips, awaited, tally)
+            await self._release(flow.key, step, list(enumerate(found)), pace, tally)
+        if tally.unsure:
+            turns = {(flush.fork[0], rules.route_key(flow.key, flush.fork[1])) for flush in found}
+            tally.unsure &= turns | {(flow.src.switch, rules.source_key(flow))}
         return tally
 
-    def _flows(self, step: LiveStep) -> dict[FlowKey, Flow]:
-        return {key: self._state.flows[key] for key in step.flows if key in self._state.flows}
+    async def repeat(self, flow: Flow) -> Tally:
+        """Runs again the step that the flow was in when a controller died."""
+        assert flow.step
+        step = FlowStep.load(flow.step)
+        tally = await self.run(flow, step, found := step.flushes(flow))
+        self.finish(flow, step, found, tally)
+        return tally
 
-    def _holds(self, markers: list[Marker]) -> rules.Batches:
-        holds = rules.batches()
-        for key, flush, secret in markers:
+    def finish(self, flow: Flow, step: FlowStep, found: list[Flush], tally: Tally) -> None:
+        """Removes the step's holds, and records the flow with what landed."""
+        for switch, entries in self._holds(flow.key, step, found).items():
+            # Not waited for: an open hold passes everything, and a switch takes its writes in order.
+            self._write_unwatched(switch, dict.fromkeys(entries))
+        landed, limit = step.prepare | step.rules, step.limit
+        if failed := tally.failed:
+            landed = {n: to for n, to in landed.items() if (n[0], rules.route_key(flow.key, n[1])) not in failed}
+            limit = None if (flow.src.switch, rules.source_key(flow)) in failed else limit
+        self._state.save_flow(
+            flow.key, flow.changed(applied(flow.rules, landed), limit[0] if limit else flow.limit_mbps)
+        )
+
+    def _holds(self, key: FlowKey, step: FlowStep, found: list[Flush]) -> rules.Batches:
+        holds, cells = rules.batches(), iter(step.cells)
+        for number, flush in enumerate(found):
             if flush.hold:
-                entries = holds[flush.path[-1]]
-                action = rules.hold(len(entries), secret, patience(self._state, flush))
-                entries[rules.hold_key(key, *self._markers.hold_match(flush))] = action
+                action = rules.hold(next(cells), step.seed + number, patience(self._state, flush))
+                holds[flush.path[-1]][rules.hold_key(key, *self._markers.hold_match(flush))] = action
         return holds
 
-    def _entries(self, step: LiveStep, flows: Mapping[FlowKey, Flow]) -> rules.Batches:
-        entries = rules.batches()
-        for key, flow in flows.items():
-            for (switch, tag), to in step.rules.get(key, {}).items():
-                entries[switch][rules.route_key(key, tag)] = rules.route(self._state, switch, to)
-            if key in step.limits:
-                entries[flow.src.switch][rules.source_key(flow)] = rules.source(step.limits[key])
-        return entries
+    def _writes(self, flow: Flow, step: FlowStep, found: list[Flush]) -> tuple[rules.Batches, rules.Batches]:
+        """What must have landed first, and the flips. A step's own rules are safe in any order."""
+        first, flips = self._holds(flow.key, step, found), rules.batches()
+        forks = {flush.fork for flush in found} if first else step.rules
+        for (switch, tag), to in (step.prepare | step.rules).items():
+            batches = flips if (switch, tag) in forks else first
+            batches[switch][rules.route_key(flow.key, tag)] = rules.route(self._state, switch, to)
+        if step.limit:
+            flips[flow.src.switch][rules.source_key(flow)] = rules.source(step.limit[0])
+        return first, flips
 
-    def _order(
-        self, step: LiveStep, flows: Mapping[FlowKey, Flow], markers: list[Marker], holds: rules.Batches
-    ) -> Writes:
-        moving = {marker.key for marker in markers} or flows.keys()
-        first = self._entries(step, {key: flow for key, flow in flows.items() if key in moving})
-        others = self._entries(step, {key: flow for key, flow in flows.items() if key not in moving})
-        if not holds:
-            return Writes({}, first, others)
-        flips = rules.batches()
-        for key, flush, _ in markers:
-            switch, entry = flush.fork[0], rules.route_key(key, flush.fork[1])
-            if entry in first[switch]:
-                flips[switch][entry] = first[switch].pop(entry)
-        for switch, entries in holds.items():
-            first[switch] |= entries
-        return Writes(first, flips, others)
-
-    def _paces(self, step: LiveStep, flows: Mapping[FlowKey, Flow], markers: list[Marker]) -> dict[Marker, Pace | None]:
-        state = self._state
-        holding = [marker for marker in markers if marker.flush.hold]
-        if not (holding and (state.has_capacities or state.host_capacity)):
-            return {}
-        releases = [
-            onward(state, _outcome(flows[key], step, set()), flush.path[-1], self._stats.usage(key))
-            for key, flush, _ in holding
-        ]
-        return dict(zip(holding, paces(releases, load_ahead(state, self._stats)), strict=True))
-
-    def _start(self, batches: rules.Batches, best_effort: bool, tally: Tally) -> Landings:
-        """The writes to wait for. A switch that is away, and would only lose entries, is not among them."""
-        landings = {}
+    async def _land(self, batches: rules.Batches, awaited: Container[str] | None, tally: Tally) -> None:
+        """A switch that is away, and would only lose entries, is never waited for."""
+        state, writes = self._state, {}
         for switch, entries in batches.items():
-            if tally.errors:
-                tally.failed |= {(switch, key) for key in entries}
-            elif self._state.responsive(switch) or (not best_effort and any(entries.values())):
-                landings[switch] = self._tasks.spawn(self._write(switch, entries, tally))
+            if state.responsive(switch) or ((awaited is None or switch in awaited) and any(entries.values())):
+                writes[switch] = state.switches[switch].write(entries)
             else:
-                self._tasks.spawn(write_all(self._state.switches, {switch: entries}))
-        return landings
+                self._write_unwatched(switch, entries)
+        retries = []
+        for switch, write in writes.items():
+            try:
+                await write
+            except WriteError as error:
+                retries.append(asyncio.ensure_future(self._make_sure(switch, batches[switch], error, tally)))
+        if retries:
+            await asyncio.gather(*retries)
 
-    async def _write(self, switch: str, entries: Changes, tally: Tally) -> None:
-        """A flip that may have landed is made sure of, so that its marker and the way back are the right ones."""
-        deadline = None  # once a write has failed without saying whether it landed
-        while entries:
+    def _write_unwatched(self, switch: str, entries: Changes) -> None:
+        """If it fails, read-back puts that right."""
+        self._state.switches[switch].write(entries).add_done_callback(lambda done: done.cancelled() or done.exception())
+
+    async def _make_sure(self, switch: str, entries: Changes, error: WriteError, tally: Tally) -> None:
+        """Repeats a write that may have landed, so that its marker and the way back are the right ones."""
+        if not any(entries[key] for key in error.keys):
+            return  # read-back removes them
+        tally.errors.append(error)
+        keys, deadline = error.keys, clock.now() + RETURN_SECONDS
+        while error.unsure and clock.now() < deadline:
+            await asyncio.sleep(RETRY_SECONDS)  # another controller's switch may not yet be known to be down
+            if not await self._state.returns(switch):
+                break
             try:
                 return await self._state.switches[switch].write(entries)
-            except WriteError as error:
-                if not any(entries[key] for key in error.keys):
-                    return None  # read-back removes them
-                tally.errors.append(error)
-                if error.unsure:
-                    deadline = deadline or clock.now() + RETURN_SECONDS
-                if deadline and clock.now() < deadline:
-                    await asyncio.sleep(RETRY_SECONDS)  # another controller's switch may not yet be known to be down
-                    if await self._state.returns(switch):
-                        continue
-                tally.failed |= {(switch, key) for key in error.keys}
-                tally.unsure |= {(switch, key) for key in error.keys if deadline}
-                return None
-        return None
+            except WriteError as again:
+                keys = again.keys
+        tally.failed |= {(switch, key) for key in keys}
+        tally.unsure |= {(switch, key) for key in keys if error.unsure}
 
-    async def _release(self, marker: Marker, pace: Pace | None, step: LiveStep, flips: Landings, tally: Tally) -> None:
-        """A hold's marker waits for its own flip alone, so that a slow switch elsewhere cannot outlast the hold."""
-        fork, tag = marker.flush.fork
-        for switch in [fork] if marker.flush.hold else [switch for switch, _ in step.rules[marker.key]]:
-            if switch in flips:
-                await flips[switch]
-        flipped = (fork, rules.route_key(marker.key, tag)) not in tally.failed
-        report = await (self._markers.flush(*marker, pace) if flipped else self._markers.open(*marker))
-        if marker.flush.hold and flipped:
-            tally.held += report.held if report else 0
-            tally.abandoned_holds += report is None or report.gave_up
-            tally.met_jumbo_frames |= report is not None and report.outcome == Outcome.TOO_LARGE
+    async def _release(
+        self,
+        key: FlowKey,
+        step: FlowStep,
+        numbered: list[tuple[int, Flush]],
+        pace: Callable[[Flush], Pace | None],
+        tally: Tally,
+    ) -> None:
+        async def release(number: int, flush: Flush) -> None:
+            if (flush.fork[0], rules.route_key(key, flush.fork[1])) in tally.failed:
+                await self._markers.open(key, flush, step.seed + number)
+                return
+            report = await self._markers.flush(key, flush, step.seed + number, pace(flush) if flush.hold else None)
+            if flush.hold:
+                tally.held += report.held if report else 0
+                tally.abandoned_holds += report is None or report.gave_up
+                tally.met_jumbo_frames |= report is not None and report.outcome == Outcome.TOO_LARGE
 
-
-async def _landed(landings: Landings) -> None:
-    for landing in landings.values():
-        await landing
-
-
-def _markers(step: LiveStep, flows: Mapping[FlowKey, Flow]) -> list[Marker]:
-    if not step.use_markers:
-        return []
-    found = [(key, flush) for key, flow in flows.items() for flush in flushes(flow, step.rules.get(key, {}))]
-    return [Marker(key, flush, step.seed + index) for index, (key, flush) in enumerate(found)]
-
-
-def _outcome(flow: Flow, step: LiveStep, failed: set[tuple[str, Key]]) -> Flow:
-    landed: dict[Node, Node | None] = {
-        (switch, tag): to
-        for (switch, tag), to in step.rules.get(flow.key, {}).items()
-        if (switch, rules.route_key(flow.key, tag)) not in failed
-    }
-    limited = flow.key in step.limits and (flow.src.switch, rules.source_key(flow)) not in failed
-    return flow.changed(applied(flow.rules, landed), step.limits[flow.key] if limited else flow.limit_mbps)
+        if len(numbered) == 1:  # the usual case needs no task of its own
+            await release(*numbered[0])
+        elif numbered:
+            await asyncio.gather(*(release(*each) for each in numbered))

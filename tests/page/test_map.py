@@ -90,20 +90,20 @@ def test_steps_and_failures_show_as_they_happen():
 
             # Steps land in milliseconds, so each is let through by hand.
             stepper, gate = lab.controller.stepper, asyncio.Semaphore(0)
-            run = stepper.run
+            land = stepper._land
 
-            async def gated(*arguments):
+            async def gated(batches, *arguments):
                 await gate.acquire()
-                return await run(*arguments)
+                return await land(batches, *arguments)
 
-            stepper.run = gated
+            stepper._land = gated
             await page.request.post(f"{lab.url}/v1/move", data={"src": "h1", "dst": "h2", "via": ["s4", "s3"]})
             await expect(page.locator(".step.landing")).to_have_text("1")
             await expect(page.locator(".switch.written title")).to_have_text(["s3: up", "s4: up"])
             gate.release()
             await expect(page.locator(".step.landing")).to_have_text("2")
             await expect(page.locator(".step.landed")).to_have_text("1")
-            stepper.run = run
+            stepper._land = land
             gate.release()
             await expect(page.locator("#update .summary")).to_contain_text("1 flow moved")
 

@@ -163,14 +163,16 @@ def test_a_senseless_write_voids_every_guarantee(writes, complaint):
     assert complaint in verdict.failures[0].message
 
 
+OWN = {"verify", "orders", "walks"}
+
+
 def test_the_verifier_and_the_schedulers_share_only_the_model():
     def imports(path):
         modules = {node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)}
         return {module.split(".")[2] for module in modules if module.startswith("controller.plan.")}
 
     folder = Path(verifier.__file__).parent
-    assert imports(folder / "verify.py") | imports(folder / "walks.py") == {"model", "walks"}
+    assert set().union(*(imports(folder / f"{own}.py") for own in OWN)) == {"model", "orders", "walks"}
     helpers = {name for path in folder.glob("schedulers/*.py") for name in imports(path)} - {"schedulers"}
-    assert (helpers | {name for own in helpers for name in imports(folder / f"{own}.py")}).isdisjoint(
-        {"verify", "walks"}
-    )
+    helpers.add("dependencies")
+    assert (helpers | {name for own in helpers for name in imports(folder / f"{own}.py")}).isdisjoint(OWN)

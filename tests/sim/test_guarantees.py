@@ -78,7 +78,7 @@ async def test_a_move_that_a_full_disk_stopped_blocks_no_repair_and_is_never_car
     world = worlds.make("three ways", DIAMOND | {"ae": 30, "de": None}, [(HEAVY, SLOW), (HEAVY, "aed")])
     first, second = world.streams
     async with Scenario(world) as scenario:
-        faults = [Fault("full store", None, 4, write=1), Fault("link", ("d", "e"), 6, write=1)]
+        faults = [Fault("full store", None, 4), Fault("link", ("d", "e"), 6)]
         episode = asyncio.ensure_future(scenario.play(Command("move", {first: FAST}), faults))
         await asyncio.sleep(2)
         assert scenario.lab.store.full and [f.path for f in scenario.lab.controller.state.flows.values()] == [

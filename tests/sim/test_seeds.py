@@ -7,11 +7,10 @@ from pathlib import Path
 
 import pytest
 
+from controller.network.state import NetworkState
 from controller.update.intent import Intent
 from controller.update.markers import Markers
-from controller.update.stepper import STEP, Stepper
 from tests.sim.__main__ import main
-from topo.errors import HitlessError
 
 
 def simulate(seeds):
@@ -48,16 +47,8 @@ def rollback_drops_per_packet(patch):
 
 
 def a_full_disk_leaves_the_step_behind(patch):
-    run = Stepper.run
-
-    async def run_badly(stepper, step, *arguments):
-        try:
-            return await run(stepper, step, *arguments)
-        except HitlessError:
-            stepper._state.save(STEP, step.record())
-            raise
-
-    patch(Stepper, "run", run_badly)
+    save_step = NetworkState.save_step
+    patch(NetworkState, "save_step", lambda state, key, step: step and save_step(state, key, step))
 
 
 def a_hold_opens_early(patch):

@@ -107,7 +107,7 @@ async def test_a_repair_turns_no_flow_onto_a_switch_that_missed_its_rule():
         net, disk, write = scenario.lab.net, scenario.lab.store, scenario.lab.store.write
 
         async def stop_c_while_a_step_is_stored(records):
-            if records.get(("update", "step")):
+            if any(kind == "flow" and "step" in (record or ()) for (kind, _), record in records.items()):
                 await net.stop_switch("c")
                 await asyncio.sleep(0.01)
             await write(records)

@@ -1,0 +1,170 @@
+"""Runs a verified plan. Each flow goes through its own parts, each as soon as what it waits for has ended.
+
+Under `auto` a part waits for its dependencies. Under any other scheduler it waits for the whole step before it.
+"""
+
+import asyncio
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from controller.network.model import FlowKey
+from controller.network.state import NetworkState
+from controller.tasks import Tasks
+from controller.update.holds import HoldPool
+from controller.update.intent import Intent
+from controller.update.planning import Prepared
+from controller.update.step import Part
+from controller.update.stepper import Stepper, Tally
+from topo.errors import HitlessError
+
+LULL_SECONDS = 0.05  # clearing up waits so long for more of it, since a request costs far more than a rule
+
+
+class Rollout:
+    def __init__(
+        self,
+        state: NetworkState,
+        stepper: Stepper,
+        pool: HoldPool,
+        tasks: Tasks,
+        intent: Intent,
+        prepared: Prepared,
+        on_part: Callable[[Tally, int], None],
+        on_step: Callable[[], None],
+    ) -> None:
+        """`on_part` hears how each part went, and of how many writes; `on_step` that a whole step has landed."""
+        self._state = state
+        self._stepper = stepper
+        self._pool = pool
+        self._tasks = tasks
+        self._intent = intent
+        self._prepared = prepared
+        self._on_part = on_part
+        self._on_step = on_step
+        self.stopped = False
+        self._errors: list[Exception] = []
+
+        parts = [part for own in prepared.parts.values() for part in own]
+        self._left = Counter(part.number for part in parts)
+        self._steps_landed = 0
+        self._barriers = [asyncio.Event() for _ in prepared.plan.steps]
+        self._ended = {part: asyncio.Event() for earlier in (prepared.after or {}).values() for part in earlier}
+        self._preparing = self._left.keys() - {part.number for part in parts if not part.only_adds}
+        self._moving = 0  # flows whose old paths are not yet empty
+        self._lull: asyncio.Event | None = None
+        self._storing: asyncio.Task[object] | None = None
+
+    async def run(self) -> None:
+        """Ends early if it is stopped, or after a failure, which it raises. Flips that have begun are seen through."""
+        if flows := [self._tasks.spawn(self._follow(key, deque(own))) for key, own in self._prepared.parts.items()]:
+            await asyncio.wait(flows)
+        if self._errors:
+            raise self._errors[0]
+
+    def stop(self) -> None:
+        self.stopped = True
+        for event in (*self._barriers, *self._ended.values()):
+            event.set()
+
+    def _fail(self, error: Exception) -> None:
+        self._errors.append(error)
+        self.stop()
+
+    # Who waits for whom
+
+    def _waits(self, key: FlowKey, part: Part) -> list[asyncio.Event]:
+        if self._prepared.after is not None:
+            events = [self._ended[earlier] for earlier in self._prepared.after.get((key, part.number), ())]
+        else:  # a step that only prepares rules holds up nothing but their own flows
+            earlier = part.number - 1 - (part.number - 1 in self._preparing)
+            events = [self._barriers[earlier]] if earlier >= 0 else []
+        return [event for event in events if not event.is_set()]
+
+    def _end(self, key: FlowKey, part: Part) -> None:
+        if event := self._ended.get((key, part.number)):
+            event.set()
+        self._left[part.number] -= 1
+        while self._steps_landed < len(self._barriers) and not self._left[self._steps_landed]:
+            self._barriers[self._steps_landed].set()
+            self._steps_landed += 1
+            self._on_step()
+
+    async def _follow(self, key: FlowKey, parts: deque[Part]) -> None:
+        try:
+            while parts and not self.stopped:
+                part, preparation = parts.popleft(), None
+                for event in self._waits(key, part):
+                    await event.wait()
+                if part.only_adds and parts and not self._waits(key, parts[0]):
+                    preparation, part = part, parts.popleft()  # its rules can go with the next part's holds
+                await self._carry_out(key, preparation, part, bool(parts) and not any(parts[0].step.rules.values()))
+        except Exception as error:
+            self._fail(error)
+
+    # One part
+
+    async def _carry_out(self, key: FlowKey, preparation: Part | None, part: Part, then_clears_up: bool) -> None:
+        state = self._state
+        if self.stopped or (flow := state.flows.get(key)) is None:
+            return self.stop()
+        step = replace(part.step, prepare=preparation.step.rules) if preparation else part.step
+        found, usage = step.flushes(flow), self._prepared.snapshot.usage[key]
+        turns = bool(found or step.limit or not step.use_markers)
+        async with self._pool.reserve(flow, step, found, usage) as reservation:
+            if self.stopped:
+                return None
+            step = replace(step, seed=state.random.getrandbits(62) + 1, cells=reservation.cells) if found else step
+            # A later step that changes no traffic need not wait for the store: after a crash, read-back undoes it.
+            state.save_step(key, step.record())
+            if (turns or flow.settled) and not await self._stored():
+                return state.save_step(key, None)
+            self._moving += turns
+            try:
+                tally = await self._stepper.run(
+                    flow,
+                    step,
+                    found,
+                    self._intent.targets[key] if self._intent.best_effort else None,
+                    partial(self._pool.pace, reservation),
+                    partial(self._may_flip, key, preparation),
+                )
+            finally:
+                self._moving -= turns
+            self._on_part(tally, len(step.prepare) + len(step.rules) + bool(step.limit))
+            if tally.errors:
+                self._fail(tally.errors[0])
+            elif not tally.failed:
+                self._end(key, part)
+            await self._await_lull(turns and then_clears_up and not self._pool.in_demand)
+            return self._stepper.finish(flow, step, found, tally)
+
+    def _may_flip(self, key: FlowKey, preparation: Part | None) -> bool:
+        if preparation:
+            self._end(key, preparation)
+        return not self.stopped
+
+    async def _await_lull(self, may_wait: bool) -> None:
+        if self._lull and not self._moving:
+            self._lull.set()
+        elif may_wait and self._moving and not self.stopped:
+            if self._lull is None or self._lull.is_set():
+                self._lull = asyncio.Event()
+                asyncio.get_running_loop().call_later(LULL_SECONDS, self._lull.set)
+            await self._lull.wait()
+
+    async def _stored(self) -> bool:
+        """Whether to go on. All the steps that begin together are stored together."""
+        self._storing = self._storing or self._tasks.spawn(self._store())
+        await self._storing
+        return not self.stopped
+
+    async def _store(self) -> None:
+        self._storing, store = None, self._state.store
+        try:
+            await store.flush()
+        except HitlessError as error:
+            # A full disk is no reason to leave a flow astray. But other controllers would undo what they cannot see.
+            if store.shared or not (self._intent.best_effort or self._intent.is_rollback):
+                self._fail(error)
