@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 
 RETRY_SECONDS = 0.1  # a full queue may drop a marker; a second one does no harm
 LONGEST_PAUSE = 0.4
+RETRY_SPACING = 0.025  # between any two retries while reports still come, so that retries cannot swamp a slow machine
 GIVE_UP_SECONDS = 3.0
 BROKEN_SECONDS = 0.01
 HOOK_PADDING_BYTES = 350  # so that a marker can turn into a packet that has a user's headers
@@ -27,7 +28,7 @@ class Markers:
     def __init__(self, state: NetworkState) -> None:
         self._state = state
         self._expected: dict[int, asyncio.Future[MarkerReport]] = {}
-        self._last_report = 0.0
+        self._last_report = self._last_retry = 0.0
         self._more_padding = bytes(HOOK_PADDING_BYTES if state.hooks else 0)
 
     def on_report(self, report: MarkerReport) -> bool:
@@ -35,7 +36,7 @@ class Markers:
         future = self._expected.get(report.secret)
         if future and not future.done():
             future.set_result(report)
-            self._last_report = clock.now()
+        self._last_report = clock.now()
         return future is not None
 
     def hold_match(self, flush: Flush) -> tuple[int, int]:
@@ -82,8 +83,10 @@ class Markers:
                 if not intact and now - start > delay + BROKEN_SECONDS:  # what was past the break has left by now
                     break
                 # While other markers keep coming back, this one is probably queued among them.
-                again = min(max(due, self._last_report + RETRY_SECONDS), due + LONGEST_PAUSE)
+                at_last = max(due + LONGEST_PAUSE, self._last_retry + RETRY_SPACING)
+                again = min(max(due, self._last_report + RETRY_SECONDS), at_last)
                 if now >= again:
+                    self._last_retry = now
                     send()
                     pause = min(2 * pause, LONGEST_PAUSE)  # if it is only late, more markers make it later
                     again = due = now + pause
