@@ -70,6 +70,8 @@ class Controller:
         if not self.cluster.alone and self.settings.setup != "relay":
             raise InputError("several controllers set paths up by relay only")
         self.pipeline = pipeline or Pipeline()
+        if lacking := ", ".join(self.pipeline.lacks_for_labels):
+            log.warning("%s lacks %s, so its flows are pairs of IPv4 addresses", self.pipeline.path.name, lacking)
         self.state = NetworkState(
             inventory, store or Store(), self.settings.seed, self.pipeline.labels, self.pipeline.hooks
         )
@@ -200,7 +202,8 @@ class Controller:
 
     def on_packet_out_dropped(self, switch: str, reason: str) -> None:
         self.metrics.packet_outs_dropped.labels(reason).inc()
-        self.metrics.discarded_from[switch][reason] += 1
+        if self.state.switches[switch].state != "connecting":  # until then, only probes are sent to it
+            self.metrics.discarded_from[switch][reason] += 1
 
     def on_stream_error(self, switch: str, message: str) -> None:
         self.metrics.stream_errors.inc()

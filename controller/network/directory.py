@@ -45,6 +45,10 @@ class HostDirectory:
         hosts = self._by_mac.get(mac)
         return hosts[0] if hosts else None
 
+    def can_send(self, host: Host) -> bool:
+        """Whether flows start from it. What a MAC sends from its further addresses goes in its station's flows."""
+        return not self.labels or self.station(host.mac) == host
+
     def ipv6_of(self, mac: int) -> list[IPv6Address]:
         return sorted(self._ipv6_by_mac.get(mac, ()))
 

@@ -5,8 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from controller.network.frames import BROADCAST_MAC, FABRIC_MAC
-from controller.network.model import Flow, FlowKey
-from controller.network.shared import action_for
+from controller.network.model import Flow, FlowKey, Host
 from controller.network.state import NetworkState
 from controller.p4rt.switch import Action, Key
 from controller.plan.model import Node
@@ -87,10 +86,16 @@ def shared(state: NetworkState, switch: str, key: Key) -> Action | None:
     """An entry about a host, if any flow needs it. Where the flows disagree, the one that is up to date wins."""
     table, (value, *_) = key
     if hosts := state.shared.at[switch].get(key):
-        if len(hosts) == 1:
-            return action_for(table, next(iter(hosts)))
-        return action_for(table, max(hosts, key=lambda h: (state.station(h.mac) == h, state.hosts.get(h.ip) == h, h)))
+        return _about(state, table, max(hosts, key=lambda host: (state.hosts.get(host.ip) == host, host)))
     return ("to_gateway", ()) if table == "dst_macs" and value in gateway_macs(state, switch) else None
+
+
+def _about(state: NetworkState, table: str, host: Host) -> Action:
+    if table == "deliveries":
+        return "deliver", (host.port, host.mac)
+    if table == "origins":
+        return "restore", (host.mac,)
+    return "from_host" if table == "src_macs" else "to_host", ((state.station(host.mac) or host).ip,)
 
 
 def flow_entries(state: NetworkState, flows: Iterable[Flow]) -> Batches:
@@ -101,8 +106,7 @@ def flow_entries(state: NetworkState, flows: Iterable[Flow]) -> Batches:
         for (switch, tag), to in flow.rules.items():
             entries[switch][route_key(flow.key, tag) if tag else untagged] = route(state, switch, to)
         for switch, key, host in state.shared.of(flow):
-            disputed = len(state.shared.at[switch].get(key, ())) > 1
-            entries[switch][key] = shared(state, switch, key) if disputed else action_for(key[0], host)
+            entries[switch][key] = _about(state, key[0], host)
         entries[flow.src.switch][source_key(flow)] = source(flow.limit_mbps)
     return entries
 

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 
 from controller.network.model import Flow, Host
-from controller.p4rt.switch import Action, Key
+from controller.p4rt.switch import Key
 
 
 class SharedEntries:
@@ -37,11 +37,3 @@ class SharedEntries:
 
     def delivers_to(self, host: Host) -> bool:
         return ("deliveries", (host.ip,)) in self.at[host.switch]
-
-
-def action_for(table: str, host: Host) -> Action:
-    if table == "deliveries":
-        return "deliver", (host.port, host.mac)
-    if table == "origins":
-        return "restore", (host.mac,)
-    return "from_host" if table == "src_macs" else "to_host", (host.ip,)

@@ -78,8 +78,9 @@ class Pipeline(Program):
         metadata = _resolve("controller header", headers, info.controller_packet_metadata, "metadata", lacking)
         if lacking:
             raise InputError(f"{self.path} is not a build of Hitless's program: it lacks {'; '.join(lacking)}")
-        self.labels = all(map(self.has, FOR_LABELS))
         self.multicast = all(map(self.has, FOR_MULTICAST))
+        self.lacks_for_labels = [name for name in FOR_LABELS if not self.has(name)]
+        self.labels = not self.lacks_for_labels
         self.tables = list(self._tables)
         self._with_priority = {
             table.preamble.id

@@ -118,13 +118,14 @@ class Installer:
             return []
         if (src.ip, dst.ip) in state.flows:
             src, dst = dst, src
-            if (src.ip, dst.ip) in state.flows:
+            if (src.ip, dst.ip) in state.flows or not state.can_send(src):
                 return []
         reverse = state.flows.get((dst.ip, src.ip))
         path = self._paths.for_new_flow(src.switch, dst.switch, reverse.path if reverse else None)
         if path is None:
             return []
-        return [Flow.along(src, dst, path), *([] if reverse else [Flow.along(dst, src, path[::-1])])]
+        back = [Flow.along(dst, src, path[::-1])] if not reverse and state.can_send(dst) else []
+        return [Flow.along(src, dst, path), *back]
 
     async def add(self, flows: list[Flow], writes: Writes) -> list[WriteError]:
         """Records and writes new flows; on failure, neither."""

@@ -73,7 +73,7 @@ class Operations:
         state = self._state
         flows: dict[FlowKey, tuple[model.Flow, Flow]] = {}
         at: dict[str, list[Host]] = defaultdict(list)
-        for host in sorted(state.hosts.values()):
+        for host in sorted(filter(state.can_send, state.hosts.values())):
             at[host.switch].append(host)
         for flow in update.flows:
             for path in (flow.old, flow.new):

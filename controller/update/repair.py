@@ -60,7 +60,7 @@ class Repair:
                     self._home_since.pop(key, None)
                 elif home_is_steady and key not in moving and not self._backing_off(key):
                     found.homeward.append(key)
-            elif flow.step or key in self._installer.running or self._backing_off(key):
+            elif flow.step or key in self._installer.running or (self._backing_off(key) and not stale):
                 continue
             elif stale:
                 found.stale.append(key)

@@ -69,6 +69,8 @@ async def unharmed(net, src, dst, kinds, pps=1000, settle=0.15):
         while sum(MAGIC in frame for frame in captured) < sum(map(len, sent.values())) and loop.time() < deadline:
             await asyncio.sleep(0.05)
     for kind, (first, frames) in zip(kinds, sent.items(), strict=True):
-        got = [frame for frame in captured if frame.startswith(first)]
-        assert got == sorted(set(got)), f"{kind}: reordered or doubled"
-        assert got == frames, f"{LOSS_OR_TIME}: {kind}: {len(got)} of {len(frames)} arrived"
+        arrivals = [frame for frame in captured if frame.startswith(first)]
+        got = set(arrivals)
+        assert arrivals == sorted(got) and got <= set(frames), f"{kind}: reordered, doubled or changed"
+        lost = [index for index, frame in enumerate(frames) if frame not in got]
+        assert not lost, f"{LOSS_OR_TIME}: {kind}: of {len(frames)}, lost {lost}"

@@ -55,6 +55,7 @@ async def test_the_most_specific_class_wins_also_after_a_crash():
 
         await asyncio.sleep(0.2)
         lab.machines[""].crash()
+        await asyncio.sleep(0.1)
         lab.machines[""].start()
         assert await until(lambda: lab.ready, 10)
         assert await flow_of_each_kind(lab.net, lab.controller) == expected
