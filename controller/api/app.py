@@ -46,7 +46,10 @@ class Release(Change):
 
 class Move(Release):
     keep: bool = Field(False, description="The path outlives idleness, rebalancing and failures, until a release.")
-    via: list[str] = Field(max_length=10_000, description="The new path; the hosts' own switches may be left out.")
+    via: list[str] | None = Field(
+        None, max_length=10_000, description="The new path; the hosts' own switches may be left out."
+    )
+    through: list[str] = Field([], max_length=64, description="Switches that each packet must pass, in this order.")
 
 
 class Drain(Change):
@@ -172,7 +175,7 @@ def _add_reports(app: FastAPI, controller: Controller, events: Events) -> None:
 def _add_changes(app: FastAPI, controller: Controller) -> None:
     @app.post("/v1/move", status_code=202)
     async def move(order: Move) -> Job:
-        return controller.operations.move(order.src, order.dst, order.via, order.options, order.keep)
+        return controller.operations.move(order.src, order.dst, order.via, order.options, order.keep, order.through)
 
     @app.post("/v1/release", status_code=202)
     async def release(order: Release) -> Job:

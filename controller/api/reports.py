@@ -96,6 +96,7 @@ def flows(controller: Controller) -> Rows:
                 "bytes": usage.octets,
                 "kept": home is not None and home.kept,
                 "home": home.path if home else None,
+                "waypoints": home.waypoints if home else (),
                 "limit_mbps": flow.limit_mbps,
             }
         )

@@ -7,6 +7,7 @@ from urllib.parse import quote
 from topo.errors import HitlessError
 
 Row = dict[str, Any]
+Switches = str | Sequence[str]  # one name, or several
 
 
 class Requests(Protocol):
@@ -17,6 +18,10 @@ class Requests(Protocol):
     def post(self, path: str, body: object) -> Any: ...
 
     def wait(self, update: Row, seconds: float) -> Any: ...
+
+
+def _listed(switches: Switches) -> list[str]:
+    return [switches] if isinstance(switches, str) else list(switches)
 
 
 class Client:
@@ -47,9 +52,10 @@ class Client:
         flow = self._flow(src, dst)
         return flow["path"] if flow else None
 
-    def move(self, src: str, dst: str, via: str | Sequence[str], **options: object) -> Row:
-        """`via` is a list of switches, or one. It may leave out the hosts' own."""
-        return self._change("move", src=src, dst=dst, via=[via] if isinstance(via, str) else list(via), **options)
+    def move(self, src: str, dst: str, via: Switches | None = None, through: Switches = (), **options: object) -> Row:
+        """`via` may leave out the hosts' own switches. `through` names switches that each packet must pass."""
+        path = None if via is None else _listed(via)
+        return self._change("move", src=src, dst=dst, via=path, through=_listed(through), **options)
 
     def release(self, src: str, dst: str, **options: object) -> Row:
         return self._change("release", src=src, dst=dst, **options)

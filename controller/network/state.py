@@ -20,6 +20,7 @@ from controller.store.base import Name, Record, Store
 from topo.errors import unknown
 from topo.inventory import Inventory
 
+GOAL = ("update", "goal")  # the stored intent of the running update
 RETURN_SECONDS = 0.7
 CONNECT_TRIPS = 8  # round trips from a new connection until its switch is up
 ECHOES = 8  # kept of each switch
@@ -133,6 +134,12 @@ class NetworkState(HostDirectory):
 
     def record(self, name: Name) -> Record | None:
         return self.records[name[0]].get(name[1])
+
+    def waypoints(self, key: FlowKey) -> Path:
+        """The switches that a flow must pass wherever it goes: for the running update, or because it is kept so."""
+        moving = (self.record(GOAL) or {}).get("waypoints")
+        home = self.record(home_name(key)) if self.records["home"] else None
+        return tuple((moving and moving.get(json.dumps(key))) or (home or {}).get("waypoints", ()))
 
     def delay(self, path: Path) -> float:
         """In seconds."""
@@ -301,6 +308,10 @@ class NetworkState(HostDirectory):
         (self.routes_at.update if change > 0 else self.routes_at.subtract)([switch for switch, _ in flow.rules])
         (self.flows_on.update if change > 0 else self.flows_on.subtract)(pairwise(flow.path))
         self.shared.count(flow, change)
+
+
+def home_name(key: FlowKey) -> Name:
+    return "home", json.dumps(key)
 
 
 def drain_name(place: Place) -> Name:

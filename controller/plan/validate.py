@@ -36,10 +36,10 @@ def _check_flow(flow: Flow) -> None:
             f"its new one from {flow.new[0]} to {flow.new[-1]}"
         )
     if flow.waypoints:
-        _check_waypoints(flow)
+        check_waypoints(flow)
 
 
-def _check_waypoints(flow: Flow) -> None:
+def check_waypoints(flow: Flow) -> None:
     if len(set(flow.waypoints)) < len(flow.waypoints):
         raise InputError(f"flow {flow.name} names the waypoint {Counter(flow.waypoints).most_common(1)[0][0]} twice")
     for which, path in ("old", flow.old), ("new", flow.new):

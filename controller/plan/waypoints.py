@@ -20,6 +20,16 @@ def inside(flow: Flow, stretch: Path) -> Path:
     return tuple(switch for switch in flow.waypoints if switch in stretch[1:-1])
 
 
+def passed_by_both(waypoints: Path, old: Path, new: Path) -> Path:
+    """Those that a move can keep, when one of its paths does not pass them all."""
+    kept: list[str] = []
+    for switch in waypoints:
+        if switch in old and switch in new:
+            kept.append(switch)
+            old, new = old[old.index(switch) :], new[new.index(switch) :]
+    return tuple(kept)
+
+
 def keeping(old: Path, new: Path, waypoints: Collection[str]) -> list[Path] | None:
     """Like `shortcuts`, with every path through the waypoints. None if no way is found."""
     paths = shortcuts(old, new, waypoints)

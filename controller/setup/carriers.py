@@ -69,6 +69,10 @@ class Carrier(ABC):
         self._metrics.relayed.inc()
         return None
 
+    def relay_packet(self, packet: Packet) -> str | None:
+        """A relayed packet passes no switch, so one that has waypoints is lost instead."""
+        return "waypoints" if self._state.waypoints(packet.key) else self.relay(packet.frame, packet.dst)
+
     def _pass_on(self, flow: Flow, frame: bytes, here: str) -> None:
         """Does for the switch what its rule would."""
         state = self._state
@@ -89,8 +93,8 @@ class Relay(Carrier):
         cluster.subscribe("setup", self._install_for_peer)
 
     def _carry(self, packet: Packet) -> str | None:
-        key, src, dst, frame, *_ = packet
-        self.relay(frame, dst)
+        key, src, dst, *_ = packet
+        discarded = self.relay_packet(packet)
         if (answer := self._answers.pop(key, None)) and not answer.done():
             answer.set_result(None)
         elif key not in self._state.flows and not self.installing(key):
@@ -100,7 +104,7 @@ class Relay(Carrier):
                 self._install(src, dst)
             elif owner := self._cluster.owner(home):
                 self._cluster.tell("setup", {"src": src.ip, "dst": dst.ip}, to=owner)
-        return None
+        return discarded
 
     def _install_for_peer(self, message: Message) -> None:
         src, dst = self._state.hosts.get(message["src"]), self._state.hosts.get(message["dst"])
@@ -134,7 +138,7 @@ class RulesFirst(Carrier):
 
     def _carry(self, packet: Packet) -> str | None:
         if packet.key in self._state.flows and not self.installing(packet.key):
-            return self.relay(packet.frame, packet.dst)
+            return self.relay_packet(packet)
         both = pair(packet.key)
         if both not in self._waiting.by_key:
             self._installer.start(packet.src, packet.dst, self._installer.write)
@@ -174,7 +178,7 @@ class HopByHop(Carrier):
     def _carry(self, packet: Packet) -> str | None:
         if packet.key not in self._trails:
             if packet.key in self._state.flows:
-                return self.relay(packet.frame, packet.dst)
+                return self.relay_packet(packet)
             if not self._start(packet.src, packet.dst):
                 return "no_path"
             packet = packet._replace(at=packet.src.place)
@@ -194,9 +198,9 @@ class HopByHop(Carrier):
         path = self._paths.for_new_flow(src.switch, dst.switch, reverse.path if reverse else None)
         if self._installer.policy:
             path = self._installer.policy.answer(src, dst)
-        if path is None or not self._installer.may_start(src, dst):
+        flow = self._installer.through_waypoints(Flow.along(src, dst, path)) if path else None
+        if flow is None or not self._installer.may_start(src, dst):
             return False
-        flow = Flow.along(src, dst, path)
         trail = self._trails[flow.key] = Trail(flow, rules.flow_entries(state, [flow]))
         if trail.unwritten[dst.switch].keys() <= state.shared.at[dst.switch].keys():
             del trail.unwritten[dst.switch]  # it has all that it needs for other flows, and will not ask

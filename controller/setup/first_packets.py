@@ -74,7 +74,7 @@ class FirstPackets:
             return self._carrier.carry(packet)
         self._on_miss(packet.at[0])
         # From the middle of its path, relaying would let it overtake its flow.
-        return self._carrier.relay(packet.frame, packet.dst) if packet.at == packet.src.place else "stray"
+        return self._carrier.relay_packet(packet) if packet.at == packet.src.place else "stray"
 
     # A destination that is not known yet
 

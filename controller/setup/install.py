@@ -11,6 +11,7 @@ from controller.network.model import FRESH_SECONDS, Flow, FlowKey, Host
 from controller.network.state import NetworkState
 from controller.p4rt.parallel import write_all
 from controller.p4rt.switch import Key, WriteError
+from controller.plan.validate import misses
 from controller.setup.paths import Paths
 from controller.setup.policy import Policy
 from controller.tasks import Tasks
@@ -97,6 +98,7 @@ class Installer:
             flows = self._choose(src, dst)
             if self.policy:
                 flows = await self.policy.route(flows)
+            flows = [found for flow in flows if (found := self.through_waypoints(flow))]
             if not flows:
                 break
             errors = await self.add(flows, writes)
@@ -126,6 +128,13 @@ class Installer:
             return []
         back = [Flow.along(dst, src, path[::-1])] if not reverse and state.can_send(dst) else []
         return [Flow.along(src, dst, path), *back]
+
+    def through_waypoints(self, flow: Flow) -> Flow | None:
+        """A kept flow is set up anew when one of its hosts has moved, or has come back."""
+        if not misses(flow.path, waypoints := self._state.waypoints(flow.key)):
+            return flow
+        path = self._paths.through(flow.src.switch, waypoints, flow.dst.switch)
+        return Flow.along(flow.src, flow.dst, path) if path else None
 
     async def add(self, flows: list[Flow], writes: Writes) -> list[WriteError]:
         """Records and writes new flows; on failure, neither."""

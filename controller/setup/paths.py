@@ -9,7 +9,9 @@ from controller.network.model import Link, Place
 from controller.network.state import NetworkState
 from controller.p4rt.switch import WriteError
 from controller.plan.model import Path
+from controller.plan.validate import misses
 from controller.setup.searches import Graph, Searches, Weight
+from controller.setup.through import path_through
 from controller.te.two_layer import two_layer_path
 
 log = logging.getLogger(__name__)
@@ -113,6 +115,21 @@ class Paths:
 
     def shortest(self, src: str, dst: str, weight: Weight | None = None) -> Path | None:
         return self._routing().shortest(src, dst, weight)
+
+    def through(self, src: str, waypoints: Path, dst: str, weight: Weight | None = None) -> Path | None:
+        """A short path that passes the waypoints in order. None if none is found."""
+        inner = [switch for switch in waypoints if switch not in (src, dst)]
+
+        def shortest(first: str, last: str, avoided: frozenset[str]) -> Path | None:
+            def cost(a: str, b: str, plain: float) -> float | None:
+                return None if b in avoided else weight(a, b, plain) if weight else plain
+
+            return self.shortest(first, last, cost)
+
+        if inner and (src == dst or any((switch,) in self._drains for switch in inner)):
+            return None
+        path = path_through((src, *inner, dst), shortest) if inner else self.shortest(src, dst, weight)
+        return None if path is None or misses(path, waypoints) else path
 
     def _routing(self) -> Searches:
         graph = self.graph

@@ -1,6 +1,7 @@
 """What a job tells its user of the plans that it ran. It claims a guarantee only if all of them kept it."""
 
 from controller.plan.files import plan_to_json
+from controller.plan.validate import misses
 from controller.update.holds import LARGEST_HELD_BYTES
 from controller.update.intent import Intent
 from controller.update.job import Job
@@ -16,7 +17,12 @@ def add_plan(job: Job, intent: Intent, prepared: Prepared) -> None:
     if job.state == "queued":
         job.scheduler, job.guarantees = plan.scheduler, list(plan.guarantees)
     elif plan.steps:
-        job.guarantees = [name for name in job.guarantees if name in plan.guarantees]
+        kept = plan.guarantees if prepared.snapshot.waypoints else (*plan.guarantees, "waypoints")
+        job.guarantees = [name for name in job.guarantees if name in kept]
+    for name, flow in flows.items() if prepared.snapshot.waypoints else ():
+        if fault := misses(flow.path, prepared.snapshot.waypoints.get(flow.key, ())):
+            job.note(f"until it has moved, {name} {fault}")
+            job.guarantees = [each for each in job.guarantees if each != "waypoints"]
     job.steps = job.step + len(plan.steps)
     if intent.is_rollback:
         return

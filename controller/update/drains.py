@@ -27,6 +27,12 @@ def drain(state: NetworkState, paths: Paths, stats: FlowStats, place: Place, opt
         raise HitlessError(f"draining {name(place)} would cut off {' from '.join(_hosts_on(state, s) for s in sides)}")
     keys = [key for key in state.flows_at[place[0]] if state.drain_on(state.flows[key].path, drains)]
     targets, was = detours(state, remaining, stats, keys), state.drains.get(place)
+    for key in sorted(keys):
+        if key not in targets and (waypoints := state.waypoints(key)):
+            raise HitlessError(
+                f"{state.flow_label(key)} is kept through {', '.join(waypoints)}, and no such path was found that"
+                f" avoids {name(place)}; move or release it first"
+            )
     record = {"displaced": [*(was or {}).get("displaced", []), *((key, state.flows[key].path) for key in targets)]}
     return Intent(targets, options, (Edit(drain_name(place), was, record),), avoid=place)
 

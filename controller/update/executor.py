@@ -5,11 +5,11 @@ import contextlib
 import logging
 
 from controller import clock
-from controller.network.state import NetworkState
+from controller.network.state import GOAL, NetworkState
 from controller.settings import Settings
 from controller.tasks import Tasks
 from controller.update.job import History, Job
-from controller.update.machine import GOAL, Source, UpdateMachine
+from controller.update.machine import Source, UpdateMachine
 from controller.update.repair import Repair
 from topo.errors import HitlessError
 

@@ -1,5 +1,6 @@
 """What an update is meant to do, as a value that is stored whole. Rollback and recovery are functions of it."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import NamedTuple, Self
@@ -39,6 +40,7 @@ class Intent:
     edits: tuple[Edit, ...] = ()
     avoid: Place = ()  # what it is about to drain
     new_flows: tuple[Flow, ...] = ()  # to be installed first, if the plan passes
+    waypoints: Mapping[FlowKey, Path] = field(default_factory=dict)  # in place of those that a flow is kept through
 
     # These overrule what the controller knows.
     rates: Mapping[FlowKey, float] = field(default_factory=dict)
@@ -70,6 +72,7 @@ class Intent:
         """Of an intent that has started, and so has no new flows left."""
         mappings = {name: list(getattr(self, name).items()) for name in _MAPPINGS}
         rest = {"edits": self.edits, "avoid": self.avoid, "overbooking": self.overbooking, "optional": self.optional}
+        rest["waypoints"] = {json.dumps(key): stops for key, stops in self.waypoints.items()}
         return mappings | rest | asdict(self.options) | {"undoing": self.is_rollback}
 
     @classmethod
@@ -84,6 +87,7 @@ class Intent:
             ),
             edits=tuple(Edit(tuple(name), before, after) for name, before, after in record.get("edits", ())),
             avoid=tuple(record.get("avoid", ())),
+            waypoints={tuple(json.loads(key)): tuple(stops) for key, stops in record.get("waypoints", {}).items()},
             rates={tuple(key): mbps for key, mbps in record.get("rates", ())},
             capacities={tuple(ends): mbps for ends, mbps in record.get("capacities", ())},
             table_sizes=dict(record.get("table_sizes", ())),

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from controller import clock
 from controller.metrics import Metrics
 from controller.network.model import FlowKey
-from controller.network.state import NetworkState
+from controller.network.state import GOAL, NetworkState
 from controller.network.stats import FlowStats
 from controller.p4rt.switch import WriteError
 from controller.setup.install import Installer
@@ -36,7 +36,6 @@ from topo.errors import HitlessError
 log = logging.getLogger(__name__)
 
 MAX_REPLANS = 10
-GOAL = ("update", "goal")  # the stored intent
 
 Source = Callable[[Job], Awaitable[Intent]]  # asked when the job's turn comes
 

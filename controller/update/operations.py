@@ -9,6 +9,7 @@ from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
 from controller.plan import model
 from controller.plan.model import Path, Update
+from controller.plan.validate import check_waypoints, misses
 from controller.setup.install import Installer
 from controller.setup.paths import Paths
 from controller.update import drains
@@ -31,24 +32,54 @@ class Operations:
         self._installer = installer
         self._executor = executor
 
-    def move(self, src: str, dst: str, via: Sequence[str], options: Options, keep: bool = False) -> Job:
-        """`via` may leave out the switches of the two hosts. With `keep`, the path becomes the flow's home."""
+    def move(
+        self,
+        src: str,
+        dst: str,
+        via: Sequence[str] | None,
+        options: Options,
+        keep: bool = False,
+        through: Sequence[str] = (),
+    ) -> Job:
+        """With no `via`, the path is a short one `through` the waypoints. With `keep`, it becomes the flow's home."""
         state = self._state
         a, b = state.find_host(src), state.find_host(dst)
         if a == b:
             raise InputError(f"{src} and {dst} are one host")
-        path = tuple(map(state.find_switch, via))
-        path = path if path[:1] == (a.switch,) else (a.switch, *path)
-        path = path if path[-1] == b.switch else (*path, b.switch)
-        self._check_path(path)
-        key = Flow.along(a, b, path).key
+        waypoints = tuple(map(state.find_switch, through))
+        given = self._given_path(a.switch, via, b.switch, waypoints)
+        key = Flow.along(a, b, (a.switch,)).key
 
         async def source(job: Job) -> Intent:
+            if (path := given or self._paths.through(a.switch, waypoints, b.switch)) is None:
+                raise HitlessError(
+                    f"no path was found from {a.switch} through {', '.join(waypoints)} to {b.switch}"
+                    " that visits no switch twice, and nothing that is down or drained"
+                )
             self._check_open(key, path)
-            edits = rehome(state, key, Home(path, kept=True)) if keep else self._unkeep(job, [key])
-            return Intent({key: path}, options, edits, new_flows=await self._absent(job, [Flow.along(a, b, path)]))
+            if keep and (dropped := [switch for switch in state.waypoints(key) if switch not in waypoints]):
+                job.note(f"it is no longer kept through {', '.join(dropped)}")
+            edits = rehome(state, key, Home(path, True, waypoints)) if keep else self._unkeep(job, [key])
+            absent = await self._absent(job, [Flow.along(a, b, path)])
+            return Intent({key: path}, options, edits, new_flows=absent, waypoints={key: waypoints})
 
         return self._executor.submit("move", f"move {state.flow_label(key)}", source, options.dry_run)
+
+    def _given_path(self, first: str, via: Sequence[str] | None, last: str, waypoints: Path) -> Path | None:
+        """`via` may leave out the first switch and the last."""
+        if twice := next((switch for switch in waypoints if waypoints.count(switch) > 1), None):
+            raise InputError(f"the waypoint {twice} is named twice")
+        if via is None:
+            if not waypoints:
+                raise InputError("a move needs `via`, the new path, or `through`, switches that it must pass")
+            return None
+        path = tuple(map(self._state.find_switch, via))
+        path = path if path[:1] == (first,) else (first, *path)
+        path = path if path[-1] == last else (*path, last)
+        self._check_path(path)
+        if fault := misses(path, waypoints):
+            raise InputError(f"the path {','.join(path)} {fault}")
+        return path
 
     def release(self, src: str, dst: str, options: Options) -> Job:
         """The flow stays where it is, and is like any other again."""
@@ -83,6 +114,7 @@ class Operations:
 
         async def source(job: Job) -> Intent:
             for key, (flow, _) in flows.items():
+                check_waypoints(flow)
                 if flow.new != flow.old:
                     self._check_open(key, flow.new)
                 if key in state.flows and state.flows[key].path not in (flow.old, flow.new):
@@ -92,6 +124,7 @@ class Operations:
                 {key: flow.new for key, (flow, _) in flows.items()},
                 options,
                 self._unkeep(job, [key for key, (flow, _) in flows.items() if flow.new != flow.old]),
+                waypoints={key: f.waypoints for key, (f, _) in flows.items() if f.waypoints or is_kept(state, key)},
                 rates={key: flow.mbps for key, (flow, _) in flows.items() if flow.mbps},
                 capacities={tuple(sorted((link.a, link.b))): link.mbps for link in update.links or () if link.mbps},
                 table_sizes=update.table_sizes,

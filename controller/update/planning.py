@@ -20,6 +20,7 @@ from controller.plan.resume import resume
 from controller.plan.untag import untag
 from controller.plan.validate import validate
 from controller.plan.verify import Verdict, verify
+from controller.plan.waypoints import passed_by_both
 from controller.update.elastic import tcp_shares
 from controller.update.intent import Intent
 from controller.update.snapshot import NO_ROOM, Snapshot
@@ -165,7 +166,9 @@ class _Problem:
         for name, flow in self._snapshot.flows.items():
             stays_throttled = flow.limit_mbps is not None and name not in self._limits
             mbps = min(rates[flow.key], flow.limit_mbps or 0.0) if stays_throttled else rates[flow.key]
-            flows.append(model.Flow(name, flow.path, self._new[flow.key], mbps))
+            new, asked = self._new[flow.key], self._snapshot.waypoints.get(flow.key)
+            waypoints = passed_by_both(asked, flow.path, new) if asked else ()
+            flows.append(model.Flow(name, flow.path, new, mbps, waypoints=waypoints))
         return Update(tuple(flows), links, table_sizes)
 
     def _plan(self, update: Update) -> _Verified:

@@ -3,6 +3,7 @@
 It also finds the flows that can return to their homes.
 """
 
+import logging
 from collections.abc import Container, Iterable
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from controller.setup.paths import Paths
 from controller.update.homes import Home, home_of, is_kept, set_home
 from controller.update.intent import Intent, Options
 from controller.update.routes import detours, fitting
+
+log = logging.getLogger(__name__)
 
 STEADY_SECONDS = 3.0  # a flow's home must have worked for so long before the flow returns
 BACKOFF_SECONDS = (0.5, 8.0)  # after a flow's first failed repair, and at most
@@ -42,6 +45,7 @@ class Repair:
         self._installer = installer
         self._backoff: dict[FlowKey, tuple[int, float, float]] = {}  # the state's version, the pause, and its end
         self._home_since: dict[FlowKey, float] = {}  # since when it has worked
+        self._stranded: dict[FlowKey, int] = {}  # with no path through its waypoints, at this version of the state
 
     def survey(self, moving: Container[FlowKey] = ()) -> Survey:
         """What can be done now. Flows that an update is `moving` are its own business, unless their paths break."""
@@ -54,6 +58,7 @@ class Repair:
             home = home_of(state, key)
             home_is_steady = home is not None and self._is_steady(key, home.path)
             if not (stale or broken or drained) and flow.settled:
+                self._stranded.pop(key, None)
                 if home is None or (home.kept and home.path == flow.path):
                     state.clear_suspect(key)
                     self._backoff.pop(key, None)
@@ -84,7 +89,22 @@ class Repair:
             switches[first].state == switches[last].state == "up"
             and all(switches[switch].state != "connecting" for switch in flow.path)
             and self._paths.connected(first, last)
+            and self._can_pass_waypoints(flow)
         )
+
+    def _can_pass_waypoints(self, flow: Flow) -> bool:
+        """A flow that cannot is left cut off, since its user would rather lose packets than have them skip one."""
+        state, key = self._state, flow.key
+        if not (waypoints := state.waypoints(key)):
+            return True
+        if self._stranded.get(key) != state.version:
+            if self._paths.through(flow.src.switch, waypoints, flow.dst.switch):
+                return True
+            if key not in self._stranded:
+                why = f"no path through {', '.join(waypoints)} was found"
+                log.warning("%s is not repaired: %s", state.flow_label(key), why)
+            self._stranded[key] = state.version
+        return False
 
     def reroute(self, keys: Iterable[FlowKey]) -> Intent:
         state = self._state

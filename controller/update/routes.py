@@ -48,23 +48,24 @@ def fitting(state: NetworkState, stats: FlowStats, targets: Mapping[FlowKey, Pat
 
 
 def detours(state: NetworkState, paths: Paths, stats: FlowStats, keys: Collection[FlowKey]) -> dict[FlowKey, Path]:
-    """Flows whose hosts are cut off from each other are left out. Inelastic traffic chooses first."""
+    """Flows that are cut off, from their destination or a waypoint, are left out. Inelastic traffic chooses first."""
     loads = [_Load(state, counts_tcp=True), _Load(state, counts_tcp=False)] if keys and state.has_capacities else []
     for key in sorted(state.flows.keys() - keys) if loads else ():
         for load in loads:
             load.add(state.flows[key].path, stats.usage(key))
 
     def detour(flow: Flow, usage: Usage) -> Path | None:
-        full, ends = set(paths.full).difference(flow.path), (flow.src.switch, flow.dst.switch)
+        full = set(paths.full).difference(flow.path)
+        ends = flow.src.switch, state.waypoints(flow.key), flow.dst.switch
 
         def with_room(load: _Load | None) -> Weight:
             return lambda a, b, weight: weight if b not in full and (load is None or load.fits(a, b, usage)) else None
 
-        shortest = paths.shortest(*ends)
+        shortest = paths.through(*ends)
         for weight in map(with_room, [*loads, None]) if shortest else ():
             if shortest and all(weight(a, b, 1.0) for a, b in pairwise(shortest)):
                 return shortest
-            if path := paths.shortest(*ends, weight):
+            if path := paths.through(*ends, weight):
                 return path
         return None
 

@@ -8,6 +8,7 @@ from controller.network.model import Flow, FlowKey, Place
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
 from controller.network.usage import FRAME_MBITS, Usage
+from controller.plan.model import Path
 from controller.update.intent import Intent
 from topo.graph import Link
 
@@ -19,6 +20,7 @@ class Snapshot:
     version: int
     flows: Mapping[str, Flow]  # by name: those that are to move, and those that load links or tables
     usage: Mapping[FlowKey, Usage]  # of those; a rate that the intent gives counts as certain, and as inelastic
+    waypoints: Mapping[FlowKey, Path]  # of the flows that are to move, if they have any
     links: Mapping[Place, Link]  # those that a plan may use, and those that these flows are on
     table_sizes: Mapping[str, int]
     rates_known: bool  # and paths, for every flow that crosses a link with a capacity
@@ -59,4 +61,5 @@ def take_snapshot(state: NetworkState, stats: FlowStats, intent: Intent) -> Snap
     for ends in intent.capacities.keys() & links.keys():
         if links[ends].mbps != NO_ROOM:
             links[ends] = Link(ends[0], ends[1], intent.capacities[ends], links[ends].delay_ms)
-    return Snapshot(state.version, flows, usages, links, sizes, rates_known)
+    waypoints = {key: stops for key in intent.targets if (stops := intent.waypoints.get(key, state.waypoints(key)))}
+    return Snapshot(state.version, flows, usages, waypoints, links, sizes, rates_known)

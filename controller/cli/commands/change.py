@@ -7,7 +7,7 @@ import typer
 from controller.cli.arguments import PerPacketFlag, UpdateFile, read_file, seconds
 from controller.cli.client import DEFAULT_API, Api, ApiOption
 from controller.cli.output import JsonFlag, print_json, say
-from topo.errors import HitlessError
+from topo.errors import HitlessError, InputError
 
 PROGRESS_SECONDS = 0.3
 LISTED_MOVES = 20
@@ -31,8 +31,12 @@ def move(
     src: Annotated[str, typer.Argument(help="A host's name or address.")],
     dst: Annotated[str, typer.Argument(help="Likewise.")],
     via: Annotated[
-        str, typer.Option(metavar="S1,S2,…", help="The new path. Its ends may be left out. Quote a name with a comma.")
-    ],
+        str | None,
+        typer.Option(metavar="S1,S2,…", help="The new path. Its ends may be left out. Quote a name with a comma."),
+    ] = None,
+    through: Annotated[
+        list[str] | None, typer.Option(metavar="SWITCH", help="A switch that each packet must pass. May be repeated.")
+    ] = None,
     keep: Annotated[bool, typer.Option("--keep", help="Keep it there, and bring it back after a failure.")] = False,
     scheduler: Scheduler = "auto",
     per_packet: PerPacketFlag = False,
@@ -49,11 +53,16 @@ def move(
     Examples:
       hitless move h1 h3 --via s1,s6,s5,s4,s3
       hitless move 10.0.0.1 10.0.0.3 --via s2 --scheduler oneshot
+      hitless move h1 h3 --through s5 --keep
     """
     import csv
 
-    names = next(csv.reader([",".join(via.splitlines())], skipinitialspace=True), [])
-    order = {"src": src, "dst": dst, "via": [name.strip() for name in names if name.strip()], "keep": keep}
+    if via is None and not through:
+        raise InputError("give the new path with --via, or switches that it must pass with --through")
+    order: dict[str, Any] = {"src": src, "dst": dst, "keep": keep, "through": through or []}
+    if via is not None:
+        names = next(csv.reader([",".join(via.splitlines())], skipinitialspace=True), [])
+        order["via"] = [name.strip() for name in names if name.strip()]
     _carry_out(Api(api), "move", order, _How(scheduler, per_packet, allow_congestion, dry_run), json)
 
 

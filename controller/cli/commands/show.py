@@ -16,6 +16,11 @@ def _state(row: Row) -> str:
     return str(row["state"]) + (", drained" if row["drained"] else "")
 
 
+def _kept(row: Row) -> str:
+    through = f" through {','.join(row['waypoints'])}" if row["waypoints"] else ""
+    return f", kept{through}" if row["kept"] else ""
+
+
 def _ipv6(row: Row) -> str:
     return ", ".join(row["ipv6"])
 
@@ -44,7 +49,7 @@ TABLES: dict[str, dict[str, Callable[[Row], object] | None]] = {
     "hosts": {**dict.fromkeys(["name", "ip", "mac", "switch", "port"]), "ipv6": _ipv6, "problem": _conflict},
     "flows": {
         **dict.fromkeys(["src", "dst", "match"]),
-        "state": lambda row: row["state"] + (", kept" if row["kept"] else ""),
+        "state": lambda row: row["state"] + _kept(row),
         **dict.fromkeys(["mbps", "packets"]),
         "path": lambda row: ",".join(row["path"]),
     },
