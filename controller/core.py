@@ -127,7 +127,9 @@ class Controller:
         tasks.repeat("path cache", self._warm_up, WARM_UP_SECONDS)
         self.flooder = flooder = Flooder(state, metrics, tasks)
         self.multicast = multicast = (
-            SwitchedMulticast(state, paths, flooder, tasks, cluster) if self.pipeline.multicast else Multicast(flooder)
+            SwitchedMulticast(state, paths, flooder, tasks, cluster, self._still_connecting)
+            if self.pipeline.multicast
+            else Multicast(flooder)
         )
         self.installer = installer = Installer(state, paths, metrics, tasks)
 
@@ -151,6 +153,13 @@ class Controller:
 
     def _in_flux(self, switch: str, key: Key) -> bool:
         return self.stepper.undecided(switch, key) or self.installer.undecided(key) or key in self.classes.undecided
+
+    def _still_connecting(self) -> bool:
+        """Whether the network is coming up for the first time, and more of its links are about to be found."""
+        return not self._has_tree and (
+            self._starting > 0
+            or any(each.local and each.state == "connecting" for each in self.state.switches.values())
+        )
 
     async def _warm_up(self) -> None:
         if not self._starting and not self.discovery.busy:

@@ -7,7 +7,7 @@ arrive twice, whichever of these writes have landed, and controllers need not wa
 import asyncio
 import logging
 import zlib
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 
 from controller import clock
 from controller.multicast import messages
@@ -31,6 +31,7 @@ COPY_LIMIT = (100, 100)  # likewise for the broadcasts that a switch copies to t
 GATHER_SECONDS = 0.02  # changes come in bursts, and unicast's writes go first
 LINGER_SECONDS = 2.0  # for frames that are still on an old tree
 PATIENCE_SECONDS = 0.5  # for changes to end, and for writes to land, in a network of up to 100 switches
+GROWING_PATIENCES = 10
 MAX_TREES = 3
 YIELD_EVERY = 8
 
@@ -38,9 +39,20 @@ Ports = dict[str, set[int]]  # by switch
 
 
 class Replication:
-    def __init__(self, state: NetworkState, paths: Paths, members: Members, tasks: Tasks, notice: float) -> None:
-        """A new tree is written `notice` seconds before any frame sets out on it."""
+    def __init__(
+        self,
+        state: NetworkState,
+        paths: Paths,
+        members: Members,
+        tasks: Tasks,
+        notice: float,
+        growing: Callable[[], bool],
+    ) -> None:
+        """A new tree is written `notice` seconds before any frame sets out on it. It can wait while the network is
+        `growing`.
+        """
         self._notice = notice
+        self._growing = growing
         self._state = state
         self._paths = paths
         self._members = members
@@ -104,12 +116,13 @@ class Replication:
 
     async def _gather(self) -> None:
         """Waits for the topology to stop changing, as every switch is written to for each new tree."""
-        state, version, deadline = self._state, -1, clock.now() + self._patience
+        state, version, deadline = self._state, -1, clock.now() + GROWING_PATIENCES * self._patience
+        while self._growing() and clock.now() < deadline:
+            await asyncio.sleep(self._patience / 20)
+        deadline = clock.now() + self._patience
         while version != state.version and clock.now() < deadline:
             version = state.version
-            await asyncio.sleep(
-                GATHER_SECONDS if version == self._version else max(GATHER_SECONDS, self._patience / 20)
-            )
+            await asyncio.sleep(GATHER_SECONDS if version == self._version else self._patience / 20)
 
     @property
     def _patience(self) -> float:

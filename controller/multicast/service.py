@@ -1,7 +1,7 @@
 """What the rest of the controller sees of multicast. A build that lacks its tables gets a plain `Multicast`."""
 
 import asyncio
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 from controller import clock
 from controller.multicast import messages
@@ -58,13 +58,23 @@ class Multicast:
 class SwitchedMulticast(Multicast):
     """The switches copy frames. The controller gets IGMP, MLD, and the frames of senders that they do not know yet."""
 
-    def __init__(self, state: NetworkState, paths: Paths, flooder: Flooder, tasks: Tasks, cluster: Cluster) -> None:
+    def __init__(
+        self,
+        state: NetworkState,
+        paths: Paths,
+        flooder: Flooder,
+        tasks: Tasks,
+        cluster: Cluster,
+        growing: Callable[[], bool],
+    ) -> None:
         super().__init__(flooder)
         self._state = state
         self._tasks = tasks
         self.members = Members(state)
         self._snooping = Snooping(state, self.members, tasks)
-        self._replication = Replication(state, paths, self.members, tasks, 0 if cluster.alone else PEER_SECONDS)
+        self._replication = Replication(
+            state, paths, self.members, tasks, 0 if cluster.alone else PEER_SECONDS, growing
+        )
 
     @property
     def busy(self) -> bool:
