@@ -1,19 +1,13 @@
 """A switch that turns a replica's port above 255 into 255, as BMv2 1.15.0 does."""
 
-import gzip
-import shutil
-from pathlib import Path
-
 import pytest
 
 from controller.core import Controller
 from controller.p4rt.diagnosis import examine_all
-from controller.p4rt.pipeline import REPLICATION, Pipeline
-from tests.live.support import until
+from controller.p4rt.pipeline import REPLICATION
+from tests.live.support import released_pipeline, until
 from tests.live.test_p4runtime import lone_switch, problem
 from topo.softswitch.datapath import Datapath
-
-RELEASED = Path(__file__).parents[1] / "released" / "build"
 
 
 @pytest.fixture
@@ -27,9 +21,7 @@ def old_switch(monkeypatch):
 
 
 async def test_a_program_with_high_token_ports_is_refused_there(old_switch, tmp_path):
-    (tmp_path / "fabric.json").write_bytes(gzip.decompress((RELEASED / "fabric.json.gz").read_bytes()))
-    shutil.copy(RELEASED / "fabric.p4info.txtpb", tmp_path)
-    pipeline = Pipeline(tmp_path / "fabric.json")
+    pipeline = released_pipeline(tmp_path)
     async with lone_switch("embedded") as inventory:
         for _ in range(2):  # the second controller finds the program in place
             async with Controller(inventory, pipeline=pipeline) as controller:

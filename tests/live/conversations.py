@@ -79,10 +79,12 @@ def own_address(host, prefix):
 async def arp(hosts, rng, n):
     """A request, a probe for an address that is taken, and one for an address that is free."""
     asker, target, taken = hosts[:3]
+    await asker.configure("neigh flush dev eth0")  # or its kernel may check a neighbour meanwhile
     put, frames = asker.tap()
     for sender, address in (asker.ip, target.ip), ("0.0.0.0", taken.ip), ("0.0.0.0", f"10.0.0.{200 + n}"):
         put(bytes(Ether(src=asker.mac, dst=BROADCAST) / ARP(hwsrc=asker.mac, psrc=sender, pdst=address)))
-    return await gathered({asker: frames}, 2, lambda frame: ARP in Ether(frame) and Ether(frame).op == 2)
+    replies = await gathered({asker: frames}, 2, lambda frame: ARP in Ether(frame) and Ether(frame).op == 2)
+    return [frame[:42] for frame in replies[asker.name]]  # without Ethernet's padding
 
 
 async def ping(hosts, rng, n):

@@ -2,8 +2,11 @@
 
 import asyncio
 import contextlib
+import gzip
+import shutil
 import time
 from itertools import pairwise
+from pathlib import Path
 
 from controller.api import reports
 from controller.cli import trials
@@ -33,6 +36,14 @@ def network(links, hosts):
 
 def diamond(gap_ms=50, mbps=None, hosts="ad"):
     return network([("a-b", mbps, gap_ms or None), *((ends, mbps, None) for ends in ("b-d", "a-c", "c-d"))], hosts)
+
+
+def released_pipeline(folder):
+    """The build of the first release."""
+    build = Path(__file__).parents[1] / "released" / "build"
+    (folder / "fabric.json").write_bytes(gzip.decompress((build / "fabric.json.gz").read_bytes()))
+    shutil.copy(build / "fabric.p4info.txtpb", folder)
+    return Pipeline(folder / "fabric.json")
 
 
 def wired(topology):

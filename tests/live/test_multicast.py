@@ -8,13 +8,18 @@ from dataclasses import replace
 import pytest
 from scapy.layers.l2 import Ether
 
-from controller.cli.trials import ended
+from controller.cli.trials import controlled, ended
+from controller.core import Controller
 from controller.multicast import members, messages, replication, snooping
 from controller.update.intent import Options
+from tests.conftest import available
 from tests.live import groups
+from tests.live.conversations import addresses, join
 from tests.live.groups import BROADCAST, captures, datagram, host, listening, receivers, report, streaming, watch_links
-from tests.live.support import count, drops, lab, network, until
+from tests.live.machines import machines_of
+from tests.live.support import count, drops, lab, network, released_pipeline, until, wired
 from tests.sim.lab import Lab, virtual
+from topo.lab import open_network
 
 GROUP, GROUP6 = "239.0.0.1", "ff05::1"  # their MACs are those of all hosts' link-local groups
 EITHER = pytest.mark.parametrize("group", [GROUP, GROUP6])
@@ -64,6 +69,39 @@ async def test_what_is_not_copied_is_counted_and_a_host_cannot_use_a_label(switc
             expected = {"forged": 5, "not_carried": 1, "no_members": 2, "off_tree": 1}
             await until(lambda: drops(controller, "a"), lambda got: expected.items() <= got.items())
         assert not any(captured.values())
+
+
+async def test_linux_hosts_of_both_versions_that_joined_before_the_controller_ran_are_found():
+    async with open_network(wired(network(["a-b"], "abbb")), available("embedded"), ipv6=True) as net:
+        listeners = machines_of(net)[1:3]
+        for machine, (igmp, mld) in zip(listeners, [(2, 1), (3, 2)], strict=True):
+            machine.sysctl("ipv4/conf/eth0/force_igmp_version", igmp)
+            machine.sysctl("ipv6/conf/eth0/force_mld_version", mld)
+            # Hosts repeat their first report. That must be over before the controller starts.
+            for family, name in (4, "igmpv2"), (4, "igmpv3"), (6, "mldv1"), (6, "mldv2"):
+                machine.sysctl(f"ipv{family}/conf/eth0/{name}_unsolicited_report_interval", 10)
+            await addresses(machine)
+            for group in GROUP, GROUP6:
+                join(machine, group)
+        await asyncio.sleep(0.3)
+        async with controlled(net):
+            for group in GROUP, GROUP6:
+                frame = datagram(host(net, "h1"), group)
+                await until(lambda: receivers(net, "h1", frame, 0.1), lambda got: got == ["h2", "h3"], 5)  # noqa: B023
+        for machine in listeners:
+            machine.resources.close()
+
+
+async def test_under_the_released_program_the_controller_floods_and_asks_nobody(tmp_path):
+    async with (
+        open_network(wired(looped()), "memory") as net,
+        net.capture("h2") as captured,
+        Controller(net.inventory, pipeline=released_pipeline(tmp_path)) as controller,
+    ):
+        await until(lambda: controller.ready)
+        for to in BROADCAST, GROUP:
+            assert await receivers(net, "h1", datagram(host(net, "h1"), to)) == ["h2", "h3", "h4", "h5"]
+    assert not any(messages.parse(frame) for frame in captured)
 
 
 @EITHER
