@@ -139,9 +139,11 @@ class Controller:
         stepper.migrate()
         self.history = History(state, f"{cluster.name}-" if cluster.name else "")
         repair = Repair(state, paths, stats, installer)
-        machine = UpdateMachine(state, paths, stats, installer, stepper, repair, self.history, metrics, tasks)
+        machine = UpdateMachine(
+            state, paths, stats, installer, self.classes, stepper, repair, self.history, metrics, tasks
+        )
         self.executor = Executor(state, machine, repair, self.history, tasks, settings)
-        self.operations = Operations(state, paths, stats, installer, self.executor)
+        self.operations = Operations(state, paths, stats, installer, self.classes, self.executor)
         self.rebalancer = Rebalancer(state, stats, self.executor, self.history, tasks, settings)
         self.audit = Audit(state, stats, metrics, tasks, settings.audit_interval, self._in_flux, self.tables, multicast)
         self.setup = Setup(

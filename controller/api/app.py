@@ -42,6 +42,7 @@ class Change(BaseModel):
 class Release(Change):
     src: str = Field(description="A host's name or address.")
     dst: str
+    match: str | None = Field(None, description="One class of their traffic, such as tcp:5201, vlan:10 or ipv6.")
 
 
 class Move(Release):
@@ -175,11 +176,13 @@ def _add_reports(app: FastAPI, controller: Controller, events: Events) -> None:
 def _add_changes(app: FastAPI, controller: Controller) -> None:
     @app.post("/v1/move", status_code=202)
     async def move(order: Move) -> Job:
-        return controller.operations.move(order.src, order.dst, order.via, order.options, order.keep, order.through)
+        return controller.operations.move(
+            order.src, order.dst, order.via, order.options, order.keep, order.through, order.match
+        )
 
     @app.post("/v1/release", status_code=202)
     async def release(order: Release) -> Job:
-        return controller.operations.release(order.src, order.dst, order.options)
+        return controller.operations.release(order.src, order.dst, order.options, order.match)
 
     @app.post("/v1/drain", status_code=202)
     async def drain(order: Drain) -> Job:

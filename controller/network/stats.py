@@ -26,6 +26,7 @@ class FlowStats:
         self._state = state
         self._cluster = cluster
         self._tasks = tasks
+        self._interval = interval
         self._estimators: dict[str, dict[FlowKey, RateEstimator]] = {}  # by first switch
         self._from_peers: dict[str, dict[FlowKey, Usage | None]] = {}  # likewise; idle flows are left out
         self._told: dict[str, asyncio.Event] = {}  # of the switches about which a peer has been asked
@@ -91,6 +92,18 @@ class FlowStats:
             await asyncio.sleep(SHORTEST_WINDOW)
             await self._read_all(unsure)
         return None
+
+    async def measure_anew(self, flows: list[Flow]) -> None:
+        """For flows of one first switch whose traffic has just been divided differently."""
+        switch = flows[0].src.switch
+        if not self._state.switches[switch].local:
+            return await asyncio.sleep(2 * self._interval)  # its own controller reads them, and tells this one
+        await self._read_all([switch])
+        for estimator in filter(None, map(self._estimator, flows)):
+            estimator.restart()
+        await self._read_all([switch])
+        await asyncio.sleep(SHORTEST_WINDOW)
+        return await self._read_all([switch])
 
     def _needs_second_reading(self, flow: Flow) -> bool:
         if self._state.switches[flow.src.switch].state != "up":

@@ -58,6 +58,9 @@ class RateEstimator:
     def last(self) -> Reading | None:
         return self._readings[-1][0] if self._readings else None
 
+    def restart(self) -> None:
+        self._readings.clear()
+
     def add(self, reading: Reading) -> None:
         last = self.last
         if last and reading.packets < last.packets:  # the entry was written anew

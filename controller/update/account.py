@@ -15,7 +15,9 @@ HARM = "so some packets may be reordered or lost"
 def add_plan(job: Job, intent: Intent, prepared: Prepared) -> None:
     plan, flows = prepared.plan, prepared.snapshot.flows
     if job.state == "queued":
-        job.scheduler, job.guarantees = plan.scheduler, list(plan.guarantees)
+        harmed = job.message.endswith(HARM)  # while a class was split off
+        job.scheduler = plan.scheduler
+        job.guarantees = [name for name in plan.guarantees if not (harmed and name == "in-order")]
     elif plan.steps:
         kept = plan.guarantees if prepared.snapshot.waypoints else (*plan.guarantees, "waypoints")
         job.guarantees = [name for name in job.guarantees if name in kept]

@@ -41,6 +41,8 @@ class Intent:
     avoid: Place = ()  # what it is about to drain
     new_flows: tuple[Flow, ...] = ()  # to be installed first, if the plan passes
     waypoints: Mapping[FlowKey, Path] = field(default_factory=dict)  # in place of those that a flow is kept through
+    split_off: tuple[FlowKey, ...] = ()  # classes that were made for this update, and go if it does not succeed
+    rejoins: tuple[FlowKey, ...] = ()  # classes to be rejoined once it has succeeded
 
     # These overrule what the controller knows.
     rates: Mapping[FlowKey, float] = field(default_factory=dict)
@@ -73,6 +75,7 @@ class Intent:
         mappings = {name: list(getattr(self, name).items()) for name in _MAPPINGS}
         rest = {"edits": self.edits, "avoid": self.avoid, "overbooking": self.overbooking, "optional": self.optional}
         rest["waypoints"] = {json.dumps(key): stops for key, stops in self.waypoints.items()}
+        rest["rejoins"] = self.rejoins
         return mappings | rest | asdict(self.options) | {"undoing": self.is_rollback}
 
     @classmethod
@@ -88,6 +91,7 @@ class Intent:
             edits=tuple(Edit(tuple(name), before, after) for name, before, after in record.get("edits", ())),
             avoid=tuple(record.get("avoid", ())),
             waypoints={tuple(json.loads(key)): tuple(stops) for key, stops in record.get("waypoints", {}).items()},
+            rejoins=tuple(map(tuple, record.get("rejoins", ()))),
             rates={tuple(key): mbps for key, mbps in record.get("rates", ())},
             capacities={tuple(ends): mbps for ends, mbps in record.get("capacities", ())},
             table_sizes=dict(record.get("table_sizes", ())),

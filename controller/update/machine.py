@@ -9,6 +9,7 @@ The caller holds the store's lock, except for a dry run.
 """
 
 import asyncio
+import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Container
 from dataclasses import replace
@@ -24,6 +25,7 @@ from controller.setup.install import Installer
 from controller.setup.paths import Paths
 from controller.tasks import Tasks
 from controller.update import account, holds
+from controller.update.classes import Classes
 from controller.update.intent import Intent
 from controller.update.job import History, Job, JobState
 from controller.update.planning import Prepared, prepare
@@ -52,6 +54,7 @@ class UpdateMachine:
         paths: Paths,
         stats: FlowStats,
         installer: Installer,
+        classes: Classes,
         stepper: Stepper,
         repair: Repair,
         history: History,
@@ -62,6 +65,7 @@ class UpdateMachine:
         self._paths = paths
         self._stats = stats
         self._installer = installer
+        self._classes = classes
         self._stepper = stepper
         self._repair = repair
         self._history = history
@@ -79,8 +83,14 @@ class UpdateMachine:
 
     async def run(self, job: Job, source: Source) -> None:
         async def plan_and_follow() -> None:
-            intent, prepared = await self._plan(job, await source(job))
-            await self._follow(job, await self._start(job, intent, prepared), prepared)
+            asked = await source(job)
+            try:
+                intent, prepared = await self._plan(job, asked)
+                await self._follow(job, await self._start(job, intent, prepared), prepared)
+            except HitlessError:
+                with contextlib.suppress(HitlessError):
+                    await self._rejoin(job, asked.split_off)
+                raise
 
         await self._to_its_end(job, plan_and_follow(), stored=True)
 
@@ -203,6 +213,12 @@ class UpdateMachine:
             more = f" and {len(missed) - 1} more" if len(missed) > 1 else ""
             label = self._state.flow_label(missed[0])
             raise HitlessError(f"a link or switch failed, so {label}{more} cannot take the new path")
+        await self._rejoin(job, intent.rejoins)
+
+    async def _rejoin(self, job: Job, classes: tuple[FlowKey, ...]) -> None:
+        for key in classes:
+            if key in self._state.flows and not await self._classes.rejoin(key):
+                account.add_tally(job, Tally(abandoned_holds=1))
 
     async def _roll_back(self, job: Job, intent: Intent) -> str:
         """Says how far it got."""

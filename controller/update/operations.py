@@ -2,8 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Container, Sequence
+from dataclasses import replace
 from itertools import pairwise, product
 
+from controller.network.match import parse_match
 from controller.network.model import Flow, FlowKey, Host, Place
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
@@ -13,6 +15,8 @@ from controller.plan.validate import check_waypoints, misses
 from controller.setup.install import Installer
 from controller.setup.paths import Paths
 from controller.update import drains
+from controller.update.account import HARM
+from controller.update.classes import Classes
 from controller.update.executor import Executor
 from controller.update.homes import Home, is_kept, rehome
 from controller.update.intent import Edit, Intent, Options
@@ -24,12 +28,19 @@ class Operations:
     """Names are checked at once, and raise InputError. All else waits for the job's turn."""
 
     def __init__(
-        self, state: NetworkState, paths: Paths, stats: FlowStats, installer: Installer, executor: Executor
+        self,
+        state: NetworkState,
+        paths: Paths,
+        stats: FlowStats,
+        installer: Installer,
+        classes: Classes,
+        executor: Executor,
     ) -> None:
         self._state = state
         self._paths = paths
         self._stats = stats
         self._installer = installer
+        self._classes = classes
         self._executor = executor
 
     def move(
@@ -40,6 +51,7 @@ class Operations:
         options: Options,
         keep: bool = False,
         through: Sequence[str] = (),
+        match: str | None = None,
     ) -> Job:
         """With no `via`, the path is a short one `through` the waypoints. With `keep`, it becomes the flow's home."""
         state = self._state
@@ -48,7 +60,7 @@ class Operations:
             raise InputError(f"{src} and {dst} are one host")
         waypoints = tuple(map(state.find_switch, through))
         given = self._given_path(a.switch, via, b.switch, waypoints)
-        key = Flow.along(a, b, (a.switch,)).key
+        name = state.describe(self._flow(a, b, match, (a.switch,)))
 
         async def source(job: Job) -> Intent:
             if (path := given or self._paths.through(a.switch, waypoints, b.switch)) is None:
@@ -56,14 +68,19 @@ class Operations:
                     f"no path was found from {a.switch} through {', '.join(waypoints)} to {b.switch}"
                     " that visits no switch twice, and nothing that is down or drained"
                 )
-            self._check_open(key, path)
-            if keep and (dropped := [switch for switch in state.waypoints(key) if switch not in waypoints]):
+            await self._installer.finished([Flow.along(a, b, path).key])
+            flow = self._flow(a, b, match, path)
+            self._check_open(flow, path)
+            if keep and (dropped := [switch for switch in state.waypoints(flow.key) if switch not in waypoints]):
                 job.note(f"it is no longer kept through {', '.join(dropped)}")
-            edits = rehome(state, key, Home(path, True, waypoints)) if keep else self._unkeep(job, [key])
-            absent = await self._absent(job, [Flow.along(a, b, path)])
-            return Intent({key: path}, options, edits, new_flows=absent, waypoints={key: waypoints})
+            keys, home = self._with_further_addresses(flow), Home(path, True, waypoints)
+            edits = sum((rehome(state, key, home) for key in keys), ()) if keep else self._unkeep(job, keys)
+            intent = Intent(dict.fromkeys(keys, path), options, edits, waypoints=dict.fromkeys(keys, waypoints))
+            if not flow.match or flow.key in state.flows:
+                return replace(intent, new_flows=await self._absent(job, [flow]))
+            return await self._split_off(job, flow, intent)
 
-        return self._executor.submit("move", f"move {state.flow_label(key)}", source, options.dry_run)
+        return self._executor.submit("move", f"move {name}", source, options.dry_run)
 
     def _given_path(self, first: str, via: Sequence[str] | None, last: str, waypoints: Path) -> Path | None:
         """`via` may leave out the first switch and the last."""
@@ -81,18 +98,47 @@ class Operations:
             raise InputError(f"the path {','.join(path)} {fault}")
         return path
 
-    def release(self, src: str, dst: str, options: Options) -> Job:
-        """The flow stays where it is, and is like any other again."""
+    def _flow(self, src: Host, dst: Host, match: str | None, path: Path) -> Flow:
+        if match is None:
+            return Flow.along(src, dst, path)
+        return self._classes.flow_for(src, dst, parse_match(match), path)
+
+    def _with_further_addresses(self, flow: Flow) -> list[FlowKey]:
+        """What is routed to further addresses of the destination goes along with the pair's flow."""
+        others = [] if flow.match else self._state.flows_between(flow.src, flow.dst)
+        return sorted({flow.key, *(other.key for other in others if not other.match)})
+
+    async def _split_off(self, job: Job, flow: Flow, intent: Intent) -> Intent:
+        """A class has no counter until it is a flow, so it is split off and measured before its move is planned."""
+        state, parent = self._state, self._classes.parent(flow)
+        if not (state.is_current(flow) and state.ready(flow.path)):
+            raise HitlessError(f"{state.describe(flow)} cannot be split off while a host, link or switch of it is away")
+        if intent.options.dry_run:
+            job.note(f"{state.describe(flow)} is not split off yet, so its rate is not known")
+            return replace(intent, new_flows=(flow,))
+        if not await self._classes.split(flow):
+            job.note(f"a hold or a marker failed while the class was split off, {HARM}")
+        if parent:
+            await self._stats.measure_anew([flow, parent])
+        return replace(intent, split_off=(flow.key,))
+
+    def release(self, src: str, dst: str, options: Options, match: str | None = None) -> Job:
+        """A pair's flow stays where it is, and is like any other again. A class goes back into its parent."""
         state = self._state
         a, b = state.find_host(src), state.find_host(dst)
-        key = Flow.along(a, b, (a.switch,)).key
+        name = state.describe(self._flow(a, b, match, (a.switch,)))
 
         async def source(job: Job) -> Intent:
-            if not is_kept(state, key):
-                raise HitlessError(f"{state.flow_label(key)} is not kept")
-            return Intent({}, options, rehome(state, key, None))
+            flow = self._flow(a, b, match, (a.switch,))
+            if flow.match and flow.key in state.flows:
+                parent = self._classes.parent(flow)
+                targets = {flow.key: parent.path} if parent else {}
+                return Intent(targets, options, rehome(state, flow.key, None), rejoins=(flow.key,))
+            if not (kept := [key for key in self._with_further_addresses(flow) if is_kept(state, key)]):
+                raise HitlessError(f"{name} is not {'split off' if flow.match else 'kept'}")
+            return Intent({}, options, tuple(edit for key in kept for edit in rehome(state, key, None)))
 
-        return self._executor.submit("release", f"release {state.flow_label(key)}", source, options.dry_run)
+        return self._executor.submit("release", f"release {name}", source, options.dry_run)
 
     def _unkeep(self, job: Job, keys: list[FlowKey]) -> tuple[Edit, ...]:
         """A user's latest word on where a flow goes stands."""
@@ -113,10 +159,10 @@ class Operations:
             flows[live.key] = flow, live
 
         async def source(job: Job) -> Intent:
-            for key, (flow, _) in flows.items():
+            for key, (flow, live) in flows.items():
                 check_waypoints(flow)
                 if flow.new != flow.old:
-                    self._check_open(key, flow.new)
+                    self._check_open(live, flow.new)
                 if key in state.flows and state.flows[key].path not in (flow.old, flow.new):
                     now = ",".join(state.flows[key].path)
                     raise HitlessError(f"flow {flow.name} is on {now}, not on the old path that the update gives")
@@ -166,10 +212,10 @@ class Operations:
                 others = ", ".join(self._state.neighbours[a]) or "nothing"
                 raise InputError(f"{prefix}there is no link between {a} and {b}; {a} is linked to {others}")
 
-    def _check_open(self, key: FlowKey, path: Path) -> None:
+    def _check_open(self, flow: Flow, path: Path) -> None:
         if place := self._state.drain_on(path):
             raise HitlessError(
-                f"the new path of {self._state.flow_label(key)} crosses {drains.name(place)}, which is drained"
+                f"the new path of {self._state.describe(flow)} crosses {drains.name(place)}, which is drained"
             )
 
     async def _absent(self, job: Job, flows: list[Flow]) -> tuple[Flow, ...]:

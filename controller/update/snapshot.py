@@ -52,7 +52,7 @@ def take_snapshot(state: NetworkState, stats: FlowStats, intent: Intent) -> Snap
         # A repair may be planned while another update has a flow on two paths.
         rates_known &= not (flow.step and usage.mbps and state.has_capacities)
         if key in intent.targets or usage.mbps or sizes:  # a flow that is cut may come back at any moment
-            flows[state.flow_label(key)], usages[key] = flow, usage
+            flows[state.describe(flow)], usages[key] = flow, usage
     links: dict[Place, Link] = {(link.a, link.b): link for link in usable_links(state, intent.avoid)}
     for path in [*(flow.path for flow in flows.values()), *intent.targets.values()]:
         for a, b in map(sorted, pairwise(path)):

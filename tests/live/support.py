@@ -99,6 +99,16 @@ async def move(controller, src, dst, path, scheduler="auto", **options):
     return await trials.ended(controller, controller.operations.move(src, dst, path, Options(scheduler, **options)))
 
 
+async def move_class(controller, match, path, keep=False, **options):
+    """Of what h1 sends to h2."""
+    job = controller.operations.move("h1", "h2", path, Options(**options), keep, match=match)
+    return await trials.ended(controller, job)
+
+
+async def release(controller, match):
+    return await trials.ended(controller, controller.operations.release("h1", "h2", Options(), match))
+
+
 async def connect(net, controller, *pairs):
     for pair in pairs:
         assert await net.ping(*pair, timeout=5) is not None

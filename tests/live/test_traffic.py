@@ -4,11 +4,9 @@ import asyncio
 import os
 
 from controller.cli import trials
-from controller.network.match import parse_match
-from controller.update.intent import Intent, Options
 from tests.conftest import available
 from tests.live.numbered import head, unharmed
-from tests.live.support import FAST, SLOW, assert_clean, diamond, lab, move, until, wired
+from tests.live.support import FAST, SLOW, assert_clean, diamond, lab, move, move_class, release, until, wired
 from topo.lab import open_network
 
 
@@ -24,16 +22,9 @@ async def test_each_kind_moves_to_a_path_50_ms_shorter_unharmed(switch):
 async def test_one_udp_port_of_two_moves_unharmed(switch):
     async with lab(diamond(50), switch) as (net, controller):
         await move(controller, "h1", "h2", SLOW)
-        hosts = map(controller.state.find_host, ("h1", "h2"))
-        port = controller.classes.flow_for(*hosts, parse_match("udp:7000"), FAST)
-
-        async def source(job):
-            return Intent({port.key: FAST}, Options("auto"))
-
         async with unharmed(net, "h1", "h2", ["udp 7000", "udp 7001"]):
-            assert await controller.classes.split(port)
-            assert (await trials.ended(controller, controller.executor.submit("move", "", source, False))).held
-            assert await controller.classes.rejoin(port.key)
+            assert (await move_class(controller, "udp:7000", FAST)).held
+            assert (await release(controller, "udp:7000")).state == "done"
         await assert_clean(net, controller)
 
 

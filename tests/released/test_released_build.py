@@ -10,13 +10,12 @@ import pytest
 from controller.api import reports
 from controller.cli import trials
 from controller.core import Controller
-from controller.network.match import parse_match
 from controller.p4rt.pipeline import Pipeline
 from controller.settings import MODES
 from controller.store.sqlite import SqliteStore
 from controller.update.intent import Options
 from tests.live.numbered import unharmed
-from tests.live.support import FAST, SLOW, connect, diamond, flowing, move, path_of, until, wired
+from tests.live.support import FAST, SLOW, connect, diamond, flowing, move, move_class, path_of, until, wired
 from tests.overload import assert_unharmed
 from topo.errors import InputError
 from topo.lab import open_network
@@ -51,7 +50,7 @@ async def test_it_connects_hosts_and_moves_flows_and_an_upgrade_keeps_flows_and_
                 assert (await move(controller, "h1", "h2", FAST)).held
             assert_unharmed(*tallies)
             with pytest.raises(InputError, match="table `classes`"):
-                controller.classes.flow_for(*map(controller.state.find_host, ("h1", "h2")), parse_match("tcp"), SLOW)
+                await move_class(controller, "tcp", SLOW)
             await connect(net, controller, ("h3", "h4"))
             await trials.ended(controller, controller.operations.drain(["c"], Options("auto")))
             flows = {(row["src"], row["dst"]): row["path"] for row in reports.flows(controller)}

@@ -1,33 +1,28 @@
 """Classes of traffic between two hosts, as flows of their own."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 
-from controller.cli import trials
+from controller.api import reports
 from controller.network import rules
 from controller.network.match import parse_match
-from controller.update.intent import Intent, Options
 from tests.live.numbered import KINDS, head, unharmed
-from tests.live.support import FAST, SLOW, diamond, key, move
+from tests.live.support import FAST, SLOW, diamond, move, move_class, network, release
 from tests.sim.lab import Lab, simulated, until, virtual
 from topo.errors import InputError
 
 
-async def split(controller, match):
-    state = controller.state
-    flow = controller.classes.flow_for(state.find_host("h1"), state.find_host("h2"), parse_match(match), SLOW)
-    assert await controller.classes.split(flow)
-    return flow.key
-
-
-async def reroute(controller, flow_key, path):
-    async def source(job):
-        return Intent({flow_key: path}, Options("auto"))
-
-    job = await trials.ended(controller, controller.executor.submit("move", "move a class", source, False))
+async def steer(controller, match, path=SLOW, **options):
+    job = await move_class(controller, match, path, **options)
     assert job.state == "done" and "in-order" in job.guarantees
     return job
+
+
+async def rejoin(controller, match):
+    job = await release(controller, match)
+    assert job.state == "done" and "in-order" in job.guarantees
 
 
 async def flow_of_each_kind(net, controller):
@@ -48,7 +43,7 @@ async def test_the_most_specific_class_wins_also_after_a_crash():
     async with Lab(diamond(0)) as lab:
         await move(lab.controller, "h1", "h2", SLOW)
         for match in ("udp:7000", "ipv6", "udp", "vlan:10", "dscp:46"):
-            await split(lab.controller, match)
+            await steer(lab.controller, match)
         expected = dict.fromkeys(KINDS, "udp") | {"voice": "dscp:46", "tcp 7000": "pair", "not ip": "pair"}
         expected |= {kind: "udp:7000" for kind in KINDS if "udp" in kind and "7000" in kind}
         assert await flow_of_each_kind(lab.net, lab.controller) == expected
@@ -59,13 +54,13 @@ async def test_the_most_specific_class_wins_also_after_a_crash():
         lab.machines[""].start()
         assert await until(lambda: lab.ready, 10)
         assert await flow_of_each_kind(lab.net, lab.controller) == expected
-        await lab.controller.classes.rejoin(flow_key_of(lab.controller, "udp"))
+        await rejoin(lab.controller, "udp")
         expected |= {"udp 7001": "pair", "ipv6": "ipv6", "vlan": "vlan:10"}
         assert await flow_of_each_kind(lab.net, lab.controller) == expected
 
 
-def flow_key_of(controller, match):
-    return next(flow.key for flow in controller.state.flows.values() if str(flow.match) == match)
+def paths(controller):
+    return {row["match"]: row["path"] for row in reports.flows(controller) if row["src"] == "h1"}
 
 
 @virtual
@@ -74,12 +69,11 @@ async def test_one_port_of_two_is_split_off_moved_and_rejoined_unharmed():
         await move(controller, "h1", "h2", SLOW)
         tables = await controller.state.switches["a"].read_entries()
         async with unharmed(net, "h1", "h2", ["udp 7000", "udp 7001"]):
-            port = await split(controller, "udp:7000")
-            assert 40 < (await reroute(controller, port, FAST)).held < 80  # of one port alone
-            assert controller.state.flows[key("h1", "h2")].path == SLOW
-            await reroute(controller, port, SLOW)
-            assert await controller.classes.rejoin(port)
+            assert 40 < (await steer(controller, "udp:7000", FAST)).held < 80  # of one port alone
+            assert paths(controller) == {None: SLOW, "udp:7000": FAST}
+            await rejoin(controller, "udp:7000")
         assert await controller.state.switches["a"].read_entries() == tables
+        assert (await release(controller, "udp:7000")).message == "h1>h2 udp:7000 is not split off"
 
 
 @pytest.mark.parametrize("pair_path, vlan_path", [(FAST, SLOW), (SLOW, FAST)])
@@ -87,11 +81,10 @@ async def test_one_port_of_two_is_split_off_moved_and_rejoined_unharmed():
 async def test_a_class_that_overlaps_one_on_another_path_keeps_its_order(pair_path, vlan_path):
     async with simulated(diamond(50)) as (net, controller):
         await move(controller, "h1", "h2", pair_path)
-        await reroute(controller, await split(controller, "vlan:10"), vlan_path)
+        await steer(controller, "vlan:10", vlan_path)
         async with unharmed(net, "h1", "h2", ["udp 7000", "vlan udp 7000", "vlan"], pps=300):
-            port = await split(controller, "udp:7000")
-            await asyncio.sleep(0.2)
-            assert await controller.classes.rejoin(port)
+            await steer(controller, "udp:7000", pair_path)
+            await rejoin(controller, "udp:7000")
 
 
 @virtual
@@ -99,10 +92,40 @@ async def test_a_class_that_outlives_its_pair_rejoins_a_new_one():
     async with simulated(diamond(50), idle_timeout=2) as (net, controller):
         await move(controller, "h1", "h2", SLOW)
         async with unharmed(net, "h1", "h2", ["ipv6"], pps=200):
-            ipv6 = await split(controller, "ipv6")
-            assert await until(lambda: list(controller.state.flows) == [ipv6], 10)
-            assert await controller.classes.rejoin(ipv6)
-            assert {flow.key: flow.path for flow in controller.state.flows.values()} == {key("h1", "h2"): SLOW}
+            await steer(controller, "ipv6", FAST)
+            assert await until(lambda: paths(controller) == {"ipv6": FAST}, 10)
+            await rejoin(controller, "ipv6")
+            assert paths(controller) == {None: FAST}
+
+
+@virtual
+async def test_a_class_is_planned_by_its_own_rate_and_leaves_no_trace_if_it_does_not_fit():
+    links = [("a-b", 1, 1), ("b-d", 1, 1), ("a-c", 0.2, 1), ("c-d", 0.2, 1)]
+    async with simulated(network(links, "ad")) as (net, controller):
+        await move(controller, "h1", "h2", SLOW)
+        # Each kind is about 0.13 Mb/s.
+        async with unharmed(net, "h1", "h2", ["udp 7000", "udp 7001", "voice"], pps=300, settle=1.5):
+            assert (await move_class(controller, "udp", FAST, dry_run=True)).state == "planned"
+            assert (await move_class(controller, "udp", FAST)).state == "refused"
+            assert paths(controller) == {None: SLOW}
+            assert "congestion-free" in (await steer(controller, "udp:7000", FAST)).guarantees
+
+
+@virtual
+async def test_a_kept_class_stays_through_idleness_and_a_move_of_its_pair_and_across_domains():
+    topology = diamond(20)
+    for name, domain in zip("abcd", ("west", "west", "east", "east"), strict=True):
+        topology.switches[name] = replace(topology.switches[name], domain=domain)
+    async with Lab(topology, idle_timeout=2) as lab:
+        east = lab.machines["east"].controller
+        await move(east, "h1", "h2", SLOW)
+        async with unharmed(lab.net, "h1", "h2", ["vlan", "udp 7000"], pps=100):
+            await steer(east, "vlan:10", FAST, keep=True)
+            await move(east, "h1", "h2", FAST)
+            await move(east, "h1", "h2", SLOW)
+        assert await until(lambda: paths(east) == {"vlan:10": FAST}, 20)
+        await asyncio.sleep(10)
+        assert paths(lab.machines["west"].controller) == {"vlan:10": FAST}
 
 
 @pytest.mark.parametrize("text", ["", "sctp", "tcp:", "tcp:0", "udp:65536", "icmp:8", "dscp", "dscp:64", "vlan:٣"])

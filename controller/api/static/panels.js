@@ -201,8 +201,9 @@ function flowsPanel({ network, flow, find }, act) {
   const kept = network.flow?.id === flow && !flows.some(({ id }) => id === flow) ? [network.flow] : [];
   const rows = [...kept, ...flows].map((item) => {
     const path = item.id === flow && html("small", { class: "now" }, route(item.path));
+    const name = route([item.src, item.match ? `${item.dst} ${item.match}` : item.dst]);
     const figure = item.cut ? badge("cut", "down") : rate(item.mbps);
-    return row(route([item.src, item.dst]), figure, () => act.choose(item), item.id === flow, path);
+    return row(name, figure, () => act.choose(item), item.id === flow, path);
   });
   const none = find ? "No flow matches." : counts.flows ? "None." : "None yet. A flow appears with its first packet.";
   return [

@@ -17,6 +17,12 @@ DryRun = Annotated[bool, typer.Option("--dry-run", help="Plan and verify, but ch
 AllowCongestion = Annotated[
     bool, typer.Option("--allow-congestion", help="Go ahead where the new paths are too narrow for the traffic.")
 ]
+Match = Annotated[
+    str | None,
+    typer.Option(
+        metavar="CLASS", help="Only this traffic: tcp, udp, icmp, tcp:PORT, udp:PORT, dscp:N, vlan:N or ipv6."
+    ),
+]
 Place = Annotated[list[str], typer.Argument(metavar="SWITCH [SWITCH]", help="A switch, or the two ends of a link.")]
 
 
@@ -37,6 +43,7 @@ def move(
     through: Annotated[
         list[str] | None, typer.Option(metavar="SWITCH", help="A switch that each packet must pass. May be repeated.")
     ] = None,
+    match: Match = None,
     keep: Annotated[bool, typer.Option("--keep", help="Keep it there, and bring it back after a failure.")] = False,
     scheduler: Scheduler = "auto",
     per_packet: PerPacketFlag = False,
@@ -47,11 +54,13 @@ def move(
 ) -> None:
     """Move one flow to another path.
 
-    The flow is the one direction from SRC to DST. The command returns when the move is done.
+    The flow is all that SRC sends to DST, but for the classes that --match has split off. The command returns
+    when the move is done.
 
     \b
     Examples:
       hitless move h1 h3 --via s1,s6,s5,s4,s3
+      hitless move h1 h3 --match tcp:5201 --via s2
       hitless move 10.0.0.1 10.0.0.3 --via s2 --scheduler oneshot
       hitless move h1 h3 --through s5 --keep
     """
@@ -59,7 +68,7 @@ def move(
 
     if via is None and not through:
         raise InputError("give the new path with --via, or switches that it must pass with --through")
-    order: dict[str, Any] = {"src": src, "dst": dst, "keep": keep, "through": through or []}
+    order: dict[str, Any] = {"src": src, "dst": dst, "match": match, "keep": keep, "through": through or []}
     if via is not None:
         names = next(csv.reader([",".join(via.splitlines())], skipinitialspace=True), [])
         order["via"] = [name.strip() for name in names if name.strip()]
@@ -69,6 +78,7 @@ def move(
 def release(
     src: Annotated[str, typer.Argument(help="A host's name or address.")],
     dst: Annotated[str, typer.Argument(help="Likewise.")],
+    match: Match = None,
     scheduler: Scheduler = "auto",
     per_packet: PerPacketFlag = False,
     allow_congestion: AllowCongestion = False,
@@ -76,17 +86,17 @@ def release(
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
 ) -> None:
-    """Let go of a flow that `move --keep` has placed.
+    """Let go of a flow that `move --keep` has placed, or rejoin a class to its pair.
 
-    It stays on its path, but may again expire or be rebalanced.
+    A flow stays on its path, but may again expire or be rebalanced. A class moves back to the path of its pair.
 
     \b
     Examples:
       hitless release h1 h3
+      hitless release h1 h3 --match tcp:5201
     """
-    _carry_out(
-        Api(api), "release", {"src": src, "dst": dst}, _How(scheduler, per_packet, allow_congestion, dry_run), json
-    )
+    order = {"src": src, "dst": dst, "match": match}
+    _carry_out(Api(api), "release", order, _How(scheduler, per_packet, allow_congestion, dry_run), json)
 
 
 def drain(
