@@ -37,6 +37,7 @@ class Episode:
     record: dict | None = None  # and as it is listed in the end, if it is
     repairs: dict = field(default_factory=dict)  # by id: when a repair was first listed, and its latest report
     after: dict = field(default_factory=dict)
+    listed_paths: list = field(default_factory=list)  # of all flows, also those with no stream
     drains_after: set = field(default_factory=set)
 
     @property

@@ -19,6 +19,7 @@ WRITES = {  # what becomes of a write, given the fault's seconds
     "lost answer": lambda seconds: Fate(after=math.inf),
 }
 WEIGHTS = dict.fromkeys(WRITES, 1) | {"crash": 6, "full store": 3, "link": 3, "restart": 2, "hang": 1}
+WEIGHTS |= {"stop": 1, "new flow": 2}  # SIGTERM, and a first ping: no faults, but as untimely
 SHARED_WEIGHTS = {"absent store": 2, "freeze": 1, "cut off": 1}  # with several controllers
 SECONDS = (0.03, 0.1, 0.3, 0.8, 2.0, 4.0)
 WARNING_SECONDS = 0.06  # streams speed up so long before a fault ends
@@ -29,7 +30,7 @@ class Fault:
     """It begins `turns` awaits of the controller after the command's write number `write`; 0 is before the command."""
 
     kind: str
-    target: object = None  # a link's ends, a switch or a controller; for a write, None is any switch
+    target: object = None  # two switches or hosts, a switch or a controller; for a write, None is any switch
     seconds: float = 0.0
     write: int = 0
     turns: int = 0
@@ -53,8 +54,10 @@ def draw(random, world, machines, paths, kinds=None):
             target = tuple(sorted(path[at : at + 2]))
         elif kind in ("restart", "hang"):
             target = random.choice(path)
-        elif kind in ("crash", "freeze", "cut off"):
+        elif kind in ("crash", "stop", "freeze", "cut off"):
             target = random.choice([machines[0], *machines])
+        elif kind == "new flow":
+            target = tuple(host.name for host in random.sample(world.topology.hosts, 2))
         write = max(kind in WRITES, int(random.expovariate(1 / 4)))
         fault = Fault(kind, target, random.choice(SECONDS), write, int(random.expovariate(1 / 12)))
         faults[kind if target is None else target] = fault  # one thing breaks in one way at a time
@@ -126,7 +129,11 @@ class Saboteur:
                 lab.store.full = broken
             case "absent store":
                 (lab.store.stop if broken else lab.store.start)()
-            case "crash" if not broken:
+            case "new flow" if broken:
+                await net.ping(*target, timeout=0.5)
+            case "stop" if broken:
+                await lab.machines[target].stop()
+            case "crash" | "stop" if not broken:
                 lab.machines[target].start()
             case "freeze":
                 process = lab.machines[target].process

@@ -15,7 +15,7 @@ RECONNECT_SECONDS = 1.5  # until a switch that has started again has its rules
 MEASURING_ERROR = 1.5  # a rate over 0.2 s or more counts at least two of three packets
 LONGEST_DELAY = 0.05  # of a link
 FLIGHT_SECONDS = 0.15
-AWAY = ("crash", "freeze", "cut off")  # the faults that take a controller away
+AWAY = ("crash", "stop", "freeze", "cut off")  # the faults that take a controller away
 
 
 def complaints(episode):
@@ -206,6 +206,7 @@ def _congestion(episode):
 
 def _reports(episode):
     command, before, after = episode.command, episode.before, episode.after
+    faults = [fault for fault in episode.faults if fault.kind != "new flow"]
     if not episode.faults and any(job["kind"] == "repair" for _, job in episode.repairs.values()):
         yield "report: flows were repaired, though nothing failed"
     reports = episode.reports
@@ -228,11 +229,11 @@ def _reports(episode):
         yield f"report: {says}, but the paths are {list(after.values())}, and were {list(before.values())}"
     if drains != episode.drains_after:
         yield f"report: {says}, but the drains are {episode.drains_after}, and were {episode.drains_before}"
-    for stream, path in after.items():
+    for path in [*after.values(), *episode.listed_paths]:
         if offended := _places(path) & episode.drains_after:
-            yield f"report: {stream} crosses {offended}, which is listed as drained"
+            yield f"report: a flow crosses {offended}, which is listed as drained"
 
-    if not episode.faults:
+    if not faults:
         unhindered = command.targets and not (episode.world.topology.links[0].mbps or episode.drains_before)
         if state == "failed" or (state == "refused" and unhindered and command.scheduler in ("auto", "two-phase")):
             yield f"report: {says}, though nothing was in its way"

@@ -125,6 +125,13 @@ class Machine:
         self._lab.peers.mend(self.name)
         self._main = self.process.call(asyncio.create_task, self._serve())
 
+    async def stop(self):
+        """Like SIGTERM."""
+        self._main.cancel()
+        await asyncio.wait([self._main])
+        await asyncio.sleep(0.001)  # for its last answers
+        self.crash()
+
     def crash(self):
         """Like `kill -9`: nothing of it runs again, and its connections close."""
         self.process.freeze()

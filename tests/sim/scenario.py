@@ -93,6 +93,7 @@ class Scenario(logging.Handler):
             self.paths,
             self.drains,
         )
+        episode.listed_paths = [row["path"] for row in reports.flows(self.lab.controller)]
         episode.record = next((job for job in self._jobs() if (job["id"], job["submitted"]) == identity), None)
         episode.repairs = {key: repair for key, repair in self._repairs.items() if key not in known}
         for report in episode.reports:
