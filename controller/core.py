@@ -239,6 +239,7 @@ class Controller:
     async def _on_switch_up(self, switch: str) -> None:
         try:
             self.hosts.on_switch_up(switch)
+            self.stats.on_switch_up(switch)
             self.multicast.on_switch_up(switch)
             await self.discovery.on_switch_up(switch)
         finally:

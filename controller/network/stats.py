@@ -73,6 +73,11 @@ class FlowStats:
             if (flow := self._state.flows.get(key)) and flow.born == estimator.born
         ]
 
+    def on_switch_up(self, switch: str) -> None:
+        """It may have been restarted."""
+        for estimator in self._estimators.get(switch, {}).values():
+            estimator.restart()
+
     def on_batch(self, switch: str, updates: int, seconds: float) -> None:
         self._batches[switch].append((updates, seconds))
 

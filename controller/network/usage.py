@@ -59,13 +59,13 @@ class RateEstimator:
         return self._readings[-1][0] if self._readings else None
 
     def restart(self) -> None:
+        """The counters may have been reset. The rate stands until there are two new readings."""
         self._readings.clear()
 
     def add(self, reading: Reading) -> None:
+        if self.last and reading.packets < self.last.packets:  # the entry was written anew
+            self.restart()
         last = self.last
-        if last and reading.packets < last.packets:  # the entry was written anew
-            self._readings.clear()
-            last = None
         running = reading.packets > (last.packets if last else 0)
         if running and last:
             self.active = reading.answered

@@ -22,6 +22,7 @@ WEIGHTS = dict.fromkeys(WRITES, 1) | {"crash": 6, "full store": 3, "link": 3, "r
 WEIGHTS |= {"stop": 1, "new flow": 2}  # SIGTERM, and a first ping: no faults, but as untimely
 SHARED_WEIGHTS = {"absent store": 2, "freeze": 1, "cut off": 1}  # with several controllers
 SECONDS = (0.03, 0.1, 0.3, 0.8, 2.0, 4.0)
+TIMEOUT_SECONDS = 3.0  # until a lost write is given up
 WARNING_SECONDS = 0.06  # streams speed up so long before a fault ends
 
 
@@ -59,7 +60,8 @@ def draw(random, world, machines, paths, kinds=None):
         elif kind == "new flow":
             target = tuple(host.name for host in random.sample(world.topology.hosts, 2))
         write = max(kind in WRITES, int(random.expovariate(1 / 4)))
-        fault = Fault(kind, target, random.choice(SECONDS), write, int(random.expovariate(1 / 12)))
+        seconds = TIMEOUT_SECONDS if kind.startswith("lost") else random.choice(SECONDS)
+        fault = Fault(kind, target, seconds, write, int(random.expovariate(1 / 12)))
         faults[kind if target is None else target] = fault  # one thing breaks in one way at a time
     return list(faults.values())
 

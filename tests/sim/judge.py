@@ -15,6 +15,7 @@ RECONNECT_SECONDS = 1.5  # until a switch that has started again has its rules
 MEASURING_ERROR = 1.5  # a rate over 0.2 s or more counts at least two of three packets
 LONGEST_DELAY = 0.05  # of a link
 FLIGHT_SECONDS = 0.15
+FLUSH_SECONDS = 0.55  # until a disk that has room again is written to
 AWAY = ("crash", "stop", "freeze", "cut off")  # the faults that take a controller away
 
 
@@ -93,8 +94,22 @@ def _turned_back(episode, packet):
     )
 
 
+def _set_back(episode, packet):
+    """Whether it was in flight when a controller started from a state file that a full disk had left behind."""
+    return _alone(episode) and any(
+        full.start < away.end and away.start < full.end + FLUSH_SECONDS and abs(hop.time - away.end) < FLIGHT_SECONDS
+        for full in episode.during("full store")
+        for away in episode.during(*AWAY)
+        for hop in packet.hops
+    )
+
+
+def _alone(episode):
+    return not any(switch.domain for switch in episode.world.topology.switches.values())
+
+
 def _excused(episode, packet):
-    return episode.faults and any(excuse(episode, packet) for excuse in (_caught, _abandoned, _turned_back))
+    return episode.faults and any(excuse(episode, packet) for excuse in (_caught, _abandoned, _turned_back, _set_back))
 
 
 def _throttled(episode, packet):
@@ -154,8 +169,7 @@ def _order(episode):
 
 def _repair_time(episode):
     """A link that fails is gone round in time, if there is a way and nothing but a state file fails besides."""
-    alone = not any(switch.domain for switch in episode.world.topology.switches.values())
-    faults = [fault for fault in episode.faults if not (alone and fault.kind == "full store")]
+    faults = [fault for fault in episode.faults if not (_alone(episode) and fault.kind == "full store")]
     if [fault.kind for fault in faults] != ["link"]:
         return
     due = faults[0].start + REPAIR_SECONDS + STEP_SECONDS + 4 * LONGEST_DELAY
@@ -177,7 +191,7 @@ def _mixed_paths(episode):
     new = dict(episode.command.targets)
     for packet in _promised(episode, "per-packet"):
         stream, path = packet.stream, packet.path
-        if packet.arrivals and path != episode.before[stream] and not _caught(episode, packet):
+        if packet.arrivals and path != episode.before[stream] and not _excused(episode, packet):
             new.setdefault(stream, path)
             if path != new[stream]:
                 yield f"mixed-path: {packet}"

@@ -5,12 +5,14 @@ import itertools
 
 import pytest
 
+from tests.live.support import key
 from tests.sim import worlds
 from tests.sim.commands import Command
 from tests.sim.faults import Fault
-from tests.sim.lab import virtual
+from tests.sim.lab import simulated, virtual
 from tests.sim.scenario import Scenario, Violation
 from tests.sim.worlds import CAPACITY, HEAVY
+from topo.lab import Stream
 
 SLOW, FAST = tuple("abd"), tuple("acd")
 DIAMOND = {"ab": 20, "bd": None, "ac": None, "cd": None}
@@ -118,3 +120,21 @@ async def test_a_repair_turns_no_flow_onto_a_switch_that_missed_its_rule():
         assert await scenario.traffic.paths(world.streams, 0.2) == {world.streams[0]: tuple("aed")}
         assert not any(hop.far == "c" for packet in scenario.traffic.packets for hop in packet.hops)
         assert [job["state"] for job in scenario.lab.controller.history.all()[1:]] == ["failed", "done"]
+
+
+@virtual
+async def test_a_rate_is_not_taken_across_the_restart_of_its_switch():
+    """The counter starts anew, and has passed its old value when it is next read."""
+    async with simulated("linear:2", poll_interval=600) as (net, controller):
+
+        async def rate_after(seconds):
+            await asyncio.sleep(seconds)
+            await controller.stats.refresh([key("h1", "h2")])
+            return controller.stats.usage(key("h1", "h2")).pps
+
+        await net.start_traffic([Stream("h1", "h2", 100)])
+        assert await rate_after(1) == pytest.approx(100, rel=0.1)
+        await net.stop_switch("s1")
+        await net.start_switch("s1")
+        for seconds in (1.5, 0.5):
+            assert await rate_after(seconds) == pytest.approx(100, rel=0.1)
