@@ -107,6 +107,8 @@ class UpdateMachine:
     async def repair(self, moving: Container[FlowKey] = ()) -> None:
         """What fails is logged, and is tried again later."""
         while (found := self._repair.survey(moving)).damage:
+            if await self._tagged_flows_get_a_switch_back(found.misplaced):
+                continue
             full, version = len(self._paths.full), self._state.version
             await self._repair.remove(found.stale)
             if found.misplaced:
@@ -124,6 +126,13 @@ class UpdateMachine:
                 left = self._repair.survey(moving)
                 return self._repair.back_off({*found.misplaced, *found.untidy} & {*left.misplaced, *left.untidy})
         return None
+
+    async def _tagged_flows_get_a_switch_back(self, keys: list[FlowKey]) -> bool:
+        """A repair first untags a flow, which cuts it at a switch that has only lost its connection. So it waits."""
+        state = self._state
+        tagged = [state.flows[key] for key in keys if any(tag for _, tag in state.flows[key].rules)]
+        away = sorted({at for flow in tagged for at in flow.path if state.switches[at].state == "down"})
+        return any(await asyncio.gather(*map(state.returns, away))) if away else False
 
     async def bring_home(self) -> None:
         """Moves flows back to where they belong, like any other update."""

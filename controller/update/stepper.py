@@ -58,18 +58,21 @@ class Stepper:
         awaited: Container[str] | None = None,
         pace: Callable[[Flush], Pace | None] = lambda flush: None,
         may_flip: Callable[[], bool] = lambda: True,
+        repeated: bool = False,
     ) -> Tally:
         """Returns when the flow's old paths are empty. After a failure nothing more is begun.
 
         `found` are the step's flushes. If a switch is away and not among the `awaited`, it is left to catch up later.
         `may_flip` is asked once the holds and the prepared rules have landed.
+        A `repeated` step may have flipped already.
         """
         tally = Tally()
         first, flips = self._writes(flow, step, found)
         await self._land(first, awaited, tally)
         if tally.errors or not may_flip():
-            tally.failed |= {(switch, key) for switch, entries in flips.items() for key in entries}
-            tally.unsure.clear()
+            left_out = {(switch, key) for switch, entries in flips.items() for key in entries}
+            tally.failed |= left_out
+            tally.unsure = left_out if repeated else set()
             flips.clear()
         if len(flips) > 1 and found and all(flush.hold for flush in found):
             # Each marker waits for its own flip alone, so that a slow switch elsewhere cannot outlast its hold.
@@ -92,7 +95,7 @@ class Stepper:
         """Runs again the step that the flow was in when a controller died."""
         assert flow.step
         step = FlowStep.load(flow.step)
-        tally = await self.run(flow, step, found := step.flushes(flow))
+        tally = await self.run(flow, step, found := step.flushes(flow), repeated=True)
         self.finish(flow, step, found, tally)
         return tally
 
@@ -175,8 +178,10 @@ class Stepper:
         tally: Tally,
     ) -> None:
         async def release(number: int, flush: Flush) -> None:
-            if (flush.fork[0], rules.route_key(key, flush.fork[1])) in tally.failed:
-                await self._markers.open(key, flush, step.seed + number)
+            if (flip := (flush.fork[0], rules.route_key(key, flush.fork[1]))) in tally.failed:
+                # Otherwise nothing is parked, and the hold must stay shut: a crash would have this step repeated.
+                if flip in tally.unsure:
+                    await self._markers.open(key, flush, step.seed + number)
                 return
             report = await self._markers.flush(key, flush, step.seed + number, pace(flush) if flush.hold else None)
             if flush.hold:

@@ -5,11 +5,12 @@ import itertools
 
 import pytest
 
-from tests.live.support import key
+from tests.live import support
+from tests.live.support import flowing, key, move
 from tests.sim import worlds
 from tests.sim.commands import Command
 from tests.sim.faults import Fault
-from tests.sim.lab import simulated, virtual
+from tests.sim.lab import Lab, simulated, until, virtual
 from tests.sim.scenario import Scenario, Violation
 from tests.sim.worlds import CAPACITY, HEAVY
 from topo.lab import Stream
@@ -138,3 +139,36 @@ async def test_a_rate_is_not_taken_across_the_restart_of_its_switch():
         await net.start_switch("s1")
         for seconds in (1.5, 0.5):
             assert await rate_after(seconds) == pytest.approx(100, rel=0.1)
+
+
+@virtual
+async def test_a_step_that_failed_and_is_repeated_after_a_crash_finds_its_hold_shut():
+    async with Lab(support.diamond(40)) as lab:
+        await move(lab.controller, "h1", "h2", SLOW)
+        join, machine = lab.net.switches["d"], lab.machines[""]
+
+        async def fail_once(request):
+            join.before_write, lab.store.full = None, True  # so the step stays stored
+            raise RuntimeError
+
+        async with flowing(lab.net, [("h1", "h2", 300)]) as tallies:
+            join.before_write = fail_once
+            assert (await move(lab.controller, "h1", "h2", FAST)).state == "failed"
+            machine.crash()
+            lab.store.full = False
+            machine.start()
+            await asyncio.sleep(1)
+        assert (support.path_of(lab.controller, "h1", "h2"), tallies[0].harmed) == (FAST, 0)
+
+
+@virtual
+async def test_a_tagged_flow_is_not_cut_at_a_switch_whose_connection_breaks_for_a_moment():
+    async with simulated(support.diamond(20)) as (net, controller):
+        await move(controller, "h1", "h2", SLOW)
+        switch, flows = controller.state.switches["c"], controller.state.flows
+        async with flowing(net, [("h1", "h2", 500)]) as tallies:
+            moving = asyncio.create_task(move(controller, "h1", "h2", FAST, "two-phase"))
+            assert await until(lambda: flows[key("h1", "h2")].path == FAST, 1, pause=0.0001)
+            switch._break(switch._broken, RuntimeError("a blip"))
+            job = await moving
+        assert (job.state, tallies[0].harmed) == ("done", 0)
