@@ -4,9 +4,11 @@ import io
 import logging
 import os
 import sys
+from typing import Annotated
 
 import typer
 
+from controller import VERSION
 from controller.cli.commands import change, check, demo, lab, new, optimize, plan, run, show, table, topo
 from topo.errors import HitlessError, InputError
 
@@ -20,8 +22,21 @@ Examples:
 """
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"hitless {VERSION}")
+        raise typer.Exit
+
+
+def _own_options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    """The options that come before a command. Each does its work in its callback."""
+
+
 def build_app() -> typer.Typer:
     app = typer.Typer(help=HELP, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+    app.callback()(_own_options)
     for module in (demo, new, lab, run, check, show, change, table, plan, optimize, topo):  # in the order of --help
         for command in module.COMMANDS:
             app.command()(command)

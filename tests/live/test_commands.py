@@ -40,6 +40,12 @@ async def test_help_cuts_no_summary_short():
     assert [line for line in summaries if line.endswith("...")] == []
 
 
+async def test_the_version_is_the_one_to_which_the_manual_upgrades():
+    code, out, _ = await hitless("--version")
+    assert code == 0 and re.fullmatch(r"hitless \d+\.\d+\.\d+\n", out)
+    assert f"`{out.strip()}`" in (Path(__file__).parents[2] / "docs/upgrading.md").read_text()
+
+
 def test_the_manual_names_every_option():
     manual = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
     commands = get_command(build_app()).commands.values()

@@ -86,7 +86,7 @@ def release(
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
 ) -> None:
-    """Let go of a flow that `move --keep` has placed, or rejoin a class to its pair.
+    """Let go of a kept flow, or rejoin a class to its pair.
 
     A flow stays on its path, but may again expire or be rebalanced. A class moves back to the path of its pair.
 

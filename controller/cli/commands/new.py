@@ -19,7 +19,7 @@ def new(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="List the files, but write none.")] = False,
     json: JsonFlag = False,
 ) -> None:
-    """Write a small working project: P4, entries, app, topology and tests.
+    """Write a small project: P4, entries, app, topology and tests.
 
     \b
     Examples:
