@@ -140,7 +140,7 @@ class Controller:
         self.history = History(state, f"{cluster.name}-" if cluster.name else "")
         repair = Repair(state, paths, stats, installer)
         machine = UpdateMachine(
-            state, paths, stats, installer, self.classes, stepper, repair, self.history, metrics, tasks
+            state, paths, stats, installer, self.classes, stepper, repair, multicast, self.history, metrics, tasks
         )
         self.executor = Executor(state, machine, repair, self.history, tasks, settings)
         self.operations = Operations(state, paths, stats, installer, self.classes, self.executor)

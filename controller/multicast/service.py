@@ -18,6 +18,7 @@ from controller.tasks import Tasks
 from topo.inventory import CPU_PORT
 
 SENDER_SECONDS = 1.0  # the longest that a frame waits for its switch to be told of its sender
+TREE_SECONDS = 5.0  # the longest that a drain waits for the new tree
 PEER_SECONDS = 0.3  # for other controllers to hear of a change, and write the new tree
 
 
@@ -42,6 +43,9 @@ class Multicast:
 
     def on_switch_up(self, switch: str) -> None:
         pass
+
+    async def streams_moved(self) -> None:
+        """Returns once the streams of joined groups keep off what has just been drained."""
 
     # Each of these two returns why the frame was discarded, if it was.
 
@@ -72,9 +76,8 @@ class SwitchedMulticast(Multicast):
         self._tasks = tasks
         self.members = Members(state)
         self._snooping = Snooping(state, self.members, tasks)
-        self._replication = Replication(
-            state, paths, self.members, tasks, 0 if cluster.alone else PEER_SECONDS, growing
-        )
+        self._notice = 0.0 if cluster.alone else PEER_SECONDS
+        self._replication = Replication(state, paths, self.members, tasks, self._notice, growing)
 
     @property
     def busy(self) -> bool:
@@ -88,6 +91,16 @@ class SwitchedMulticast(Multicast):
 
     def on_switch_up(self, switch: str) -> None:
         self._snooping.on_switch_up(switch)
+
+    async def streams_moved(self) -> None:
+        if self.members.by_group:
+            await self._catch_up(TREE_SECONDS)
+            await asyncio.sleep(self._notice)  # other controllers heard of the drain later
+
+    async def _catch_up(self, seconds: float) -> None:
+        deadline = clock.now() + seconds
+        while self.busy and clock.now() < deadline:
+            await asyncio.sleep(0.01)
 
     def on_copy(self, frame: bytes, switch: str) -> str | None:
         ports = [(switch, port) for port in self._replication.unsure_ports(switch)]
@@ -116,9 +129,7 @@ class SwitchedMulticast(Multicast):
         """Under a user's hooks the frame goes back to its switch, which must know its sender by then."""
 
         async def carry_soon() -> None:
-            deadline = clock.now() + SENDER_SECONDS
-            while self.busy and clock.now() < deadline:
-                await asyncio.sleep(0.01)
+            await self._catch_up(SENDER_SECONDS)
             self._flooder.carry(frame, at, ports)
 
         if self._state.hooks:

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 from controller import clock
 from controller.metrics import Metrics
+from controller.multicast.service import Multicast
 from controller.network.model import FlowKey
 from controller.network.state import GOAL, NetworkState
 from controller.network.stats import FlowStats
@@ -57,6 +58,7 @@ class UpdateMachine:
         classes: Classes,
         stepper: Stepper,
         repair: Repair,
+        multicast: Multicast,
         history: History,
         metrics: Metrics,
         tasks: Tasks,
@@ -68,6 +70,7 @@ class UpdateMachine:
         self._classes = classes
         self._stepper = stepper
         self._repair = repair
+        self._multicast = multicast
         self._history = history
         self._metrics = metrics
         self._tasks = tasks
@@ -218,6 +221,8 @@ class UpdateMachine:
             await self._execute(job, intent, prepared)
         except HitlessError as error:
             raise HitlessError(f"{error}; {await self._roll_back(job, intent.rollback())}") from None
+        if intent.avoid:
+            await self._multicast.streams_moved()
         if (missed := self._elsewhere(intent)) and not (intent.avoid or intent.optional):
             more = f" and {len(missed) - 1} more" if len(missed) > 1 else ""
             label = self._state.flow_label(missed[0])

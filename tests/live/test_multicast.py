@@ -167,7 +167,7 @@ async def test_drains_are_kept_off_and_cost_no_frame(group):
         async with streaming(net, "h1", group) as (sent, arrived):
             for place in ["b"], ["a", "b"], ["d"], ["b", "d"], ["a"]:
                 assert (await ended(sim.controller, operations.drain(place, Options()))).state == "done"
-                await asyncio.sleep(0.2)
+                await asyncio.sleep(0.036)  # for the frames that are on their way
                 crossed.clear()
                 await asyncio.sleep(0.2)
                 if len(place) == 2:
@@ -303,8 +303,8 @@ async def test_streams_cross_domains_through_a_drain_and_a_takeover():
                 await asyncio.sleep(0.2)
                 first = crossed[0]
                 assert (await ended(sim.controller, sim.controller.operations.drain(first, Options()))).state == "done"
-                await asyncio.sleep(1)
                 crossed.clear()
+                await asyncio.sleep(1)
                 sim.machines["east"].crash()
                 await asyncio.sleep(10)
             assert arrived == {"h1": {}, "h2": {}, "h3": Counter(sent), "h4": {}} and first not in crossed
