@@ -96,10 +96,15 @@ class ProxyArp(ZeroHopArp):
         return None
 
     def _may_answer(self, arp: Arp, target: Host, at: Port) -> bool:
-        """Not a check for a duplicate address or of a cached entry; and the host's own reply must come here."""
+        """Not a check for a duplicate address or of a cached entry; and the host's own reply must come here.
+
+        It does not if a flow leads back to the asker, who would then get two.
+        """
         asks = arp.request and arp.sender != 0 and frames.is_group(arp.dst_mac) and target.place != at
         doubtful = arp.target in self._silent or (arp.sender, arp.target) in self._given
-        return asks and not doubtful and self._state.switches[target.switch].local
+        state = self._state
+        back = tuple(host.ip for mac in (target.mac, arp.sender_mac) for host in state.hosts_of(mac)[:1])
+        return asks and not doubtful and state.switches[target.switch].local and back not in state.flows
 
     async def _confirm(self, arp: Arp, frame: bytes, at: Port) -> None:
         """The asker will not ask again, so if the host is silent its address is looked for on the asker's behalf."""

@@ -79,6 +79,8 @@ def own_address(host, prefix):
 async def arp(hosts, rng, n):
     """A request, a probe for an address that is taken, and one for an address that is free."""
     asker, target, taken = hosts[:3]
+    if n % 2 == 0:  # between hosts that have talked, a reply takes another way
+        await asker.ping(target.ip)
     await asker.configure("neigh flush dev eth0")  # or its kernel may check a neighbour meanwhile
     put, frames = asker.tap()
     for sender, address in (asker.ip, target.ip), ("0.0.0.0", taken.ip), ("0.0.0.0", f"10.0.0.{200 + n}"):

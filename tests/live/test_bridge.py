@@ -45,5 +45,4 @@ async def test_hosts_receive_what_they_would_on_a_linux_bridge(kind, full):
         asyncio.TaskGroup() as group,
     ):
         meant, got = (group.create_task(converse(machines, rounds)) for machines in (bridged, machines_of(net)))
-    for name, heard in meant.result().items():
-        assert got.result()[name] == heard, name
+    assert got.result() == meant.result()
