@@ -19,7 +19,7 @@ from topo.lab.cables import queue_frames
 
 HOLDS, SLOTS = 64, 1024  # of one switch, as in p4src/
 LARGEST_HELD_BYTES = 1569
-CONTROL_SECONDS = 0.05  # what a hold may last beyond the old path's delay: the flip's answer, the marker, the release
+CONTROL_SECONDS = 0.05  # what a hold may last beyond the old path's delay and the trips to the controller
 PATIENCE_SECONDS = 1.0  # beyond the longest that the old path can take, before a hold gives up by itself
 LOAD_SECONDS = 0.2  # the links' load is added up no more often
 SLOW_PPS = 100  # a slower flow cannot fill a delay queue on any real path
@@ -42,8 +42,14 @@ def longest_transit(state: NetworkState, path: Path) -> float:
     return state.delay(path) + sum(queue_frames(mbps) * FRAME_MBITS / mbps for _, mbps in state.capacities(path))
 
 
+def control_seconds(state: NetworkState, flush: Flush) -> float:
+    """The flip's answer and the marker make a round trip to the fork. A paced release adds one to the join."""
+    paced = state.has_capacities or state.host_capacity
+    return CONTROL_SECONDS + state.round_trip(flush.path[0]) + (state.round_trip(flush.path[-1]) if paced else 0)
+
+
 def patience(state: NetworkState, flush: Flush) -> float:
-    return PATIENCE_SECONDS + 2 * longest_transit(state, flush.path)
+    return PATIENCE_SECONDS + 2 * (longest_transit(state, flush.path) + control_seconds(state, flush))
 
 
 def parked(state: NetworkState, flush: Flush, usage: Usage) -> tuple[float, float]:
@@ -54,8 +60,9 @@ def parked(state: NetworkState, flush: Flush, usage: Usage) -> tuple[float, floa
     if not (flush.hold and usage.mbps):
         return 0.0, 0.0
     inelastic_pps = usage.pps * usage.inelastic_mbps / usage.mbps
-    tcp = (usage.pps - inelastic_pps) * (longest_transit(state, flush.path) + CONTROL_SECONDS)
-    return inelastic_pps * (state.delay(flush.path) + CONTROL_SECONDS), min(tcp, SLOTS)
+    control = control_seconds(state, flush)
+    tcp = (usage.pps - inelastic_pps) * (longest_transit(state, flush.path) + control)
+    return inelastic_pps * (state.delay(flush.path) + control), min(tcp, SLOTS)
 
 
 def check_room(state: NetworkState, flow: Flow, usage: Usage, parts: Sequence[Part]) -> None:

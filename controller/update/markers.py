@@ -28,6 +28,7 @@ class Markers:
     def __init__(self, state: NetworkState) -> None:
         self._state = state
         self._expected: dict[int, asyncio.Future[MarkerReport]] = {}
+        self._bursts: dict[int, asyncio.Queue[MarkerReport]] = {}  # the reports of paced releases
         self._last_report = self._last_retry = 0.0
         self._more_padding = bytes(HOOK_PADDING_BYTES if state.hooks else 0)
 
@@ -36,8 +37,10 @@ class Markers:
         future = self._expected.get(report.secret)
         if future and not future.done():
             future.set_result(report)
+        if bursts := self._bursts.get(report.secret):
+            bursts.put_nowait(report)
         self._last_report = clock.now()
-        return future is not None
+        return future is not None or bursts is not None
 
     def hold_match(self, flush: Flush) -> tuple[int, int]:
         """The port and tag by which the new path's packets reach the hold."""
@@ -54,30 +57,55 @@ class Markers:
             log.warning("no end marker of %s came through %s; going on", state.flow_label(key), "-".join(path))
         if report is None or report.outcome == Outcome.ASTRAY:
             report = await self.open(key, flush, secret, pace.first if pace else 0)
-        started = due = clock.now()
-        while report and report.outcome == Outcome.PAUSED and pace:
-            due += min(pace.seconds, PATIENCE_SECONDS / 2)
-            await asyncio.sleep(due - clock.now())
-            report = await self.open(key, flush, secret, pace.burst if clock.now() < started + LONGEST_RELEASE else 0)
+        if report and report.outcome == Outcome.PAUSED and pace:
+            return await self._release_in_bursts(key, flush, secret, pace)
         return report
+
+    async def _release_in_bursts(self, key: FlowKey, flush: Flush, secret: int, pace: Pace) -> MarkerReport | None:
+        """A marker for each burst. As many may be unanswered as a round trip needs, so a far switch keeps the pace."""
+        state, join = self._state, flush.path[-1]
+        gap, trip = min(pace.seconds, PATIENCE_SECONDS / 2), state.round_trip(join)
+        reports = self._bursts[secret] = asyncio.Queue()
+        window, unanswered = 1 + trip // gap, 0
+        due, hurry = clock.now() + max(0, gap - trip), clock.now() + LONGEST_RELEASE
+        try:
+            while clock.now() < hurry + GIVE_UP_SECONDS and await state.returns(join):
+                try:
+                    async with asyncio.timeout(due - clock.now() + (trip + RETRY_SECONDS) * (unanswered >= window)):
+                        report = await reports.get()
+                except TimeoutError:
+                    most = pace.burst if clock.now() < hurry else 0
+                    state.switches[join].inject(self._opener(key, flush, secret, most))
+                    due, unanswered = max(due + gap, clock.now()), unanswered + (unanswered < window)
+                    continue
+                if report.outcome != Outcome.PAUSED:
+                    return report
+                unanswered -= unanswered > 0
+            return None
+        finally:
+            del self._bursts[secret]
+
+    def _opener(self, key: FlowKey, flush: Flush, secret: int, most: int) -> bytes:
+        return frames.marker(key, 0, 0, secret, self.hold_match(flush), most) + self._more_padding
 
     async def open(self, key: FlowKey, flush: Flush, secret: int, most: int = 0) -> MarkerReport | None:
         """Opens a hold without waiting for the old path, for at `most` so many packets; 0 is for all."""
         join = flush.path[-1]
         if flush.hold is None or not await self._state.returns(join):
             return None
-        frame = frames.marker(key, 0, 0, secret, self.hold_match(flush), most) + self._more_padding
+        frame = self._opener(key, flush, secret, most)
         return await self._repeat(secret, (join,), lambda: self._state.switches[join].inject(frame))
 
     async def _repeat(self, secret: int, path: Path, send: Callable[[], None]) -> MarkerReport | None:
         """None if nothing comes back. A path that seems broken gets one try: it may only be out of our reach."""
         future = self._expected[secret] = asyncio.get_running_loop().create_future()
         delay, start = self._state.delay(path), clock.now()
-        deadline = start + GIVE_UP_SECONDS + 4 * longest_transit(self._state, path)
+        trip = (self._state.round_trip(path[0]) + self._state.round_trip(path[-1])) / 2
+        deadline = start + trip + GIVE_UP_SECONDS + 4 * longest_transit(self._state, path)
         try:
             send()
             pause = RETRY_SECONDS
-            due = start + 2 * delay + pause
+            due = start + trip + 2 * delay + pause
             while not future.done() and (now := clock.now()) < deadline:
                 intact = self._state.intact(path)
                 if not intact and now - start > delay + BROKEN_SECONDS:  # what was past the break has left by now

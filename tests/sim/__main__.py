@@ -34,8 +34,10 @@ def main(arguments):
     parser.add_argument("--controllers", type=int, choices=(1, 2, 3), help="draw only so many")
     parser.add_argument("--world", choices=worlds.KINDS, help="draw only this kind of network")
     parser.add_argument("--fault", action="append", choices=faults.WEIGHTS, help="give every command this fault")
+    parser.add_argument("--control-delay", type=int, metavar="MS", help="each way, to one switch or to all")
     args = parser.parse_args(arguments)
     narrowing = [f"--{name} {value}" for name in ("controllers", "world") if (value := getattr(args, name))]
+    narrowing += [] if args.control_delay is None else [f"--control-delay {args.control_delay}"]
     narrowing += [f"--fault '{kind}'" for kind in args.fault or ()]
     if args.log:
         logging.getLogger().addHandler(Printer())
@@ -45,7 +47,7 @@ def main(arguments):
     failed, started = 0, time.process_time()
     for seed in args.seeds:
         try:
-            trace = run_seed(seed, args.world, args.controllers, args.fault)
+            trace = run_seed(seed, args.world, args.controllers, args.fault, args.control_delay)
             if args.traces:
                 print(f"seed {seed}: {trace}")
         except Exception as error:

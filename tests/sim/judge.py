@@ -12,6 +12,7 @@ import networkx as nx
 REPAIR_SECONDS = 1.0  # and four times the link's delay
 STEP_SECONDS = 0.5  # that a repair may wait for a running step
 RECONNECT_SECONDS = 1.5  # until a switch that has started again has its rules
+TRIPS = 8  # to the farthest switch and back, which a repair or a reconnection may take besides
 MEASURING_ERROR = 1.5  # a rate over 0.2 s or more counts at least two of three packets
 LONGEST_DELAY = 0.05  # of a link
 FLIGHT_SECONDS = 0.15
@@ -68,7 +69,9 @@ def _caught(episode, packet):
         came = _arrival(episode, hop)
         until = left if _parked(episode, hop, left) else came + 0.001
         for fault in episode.during("restart", "hang"):
-            back = fault.end if fault.kind == "hang" else fault.end + RECONNECT_SECONDS
+            back = (
+                fault.end if fault.kind == "hang" else fault.end + RECONNECT_SECONDS + TRIPS * episode.world.round_trip
+            )
             back = math.inf if fault.kind == "restart" and len(episode.faults) > 1 else back
             if fault.target == hop.far and fault.start <= until and came <= back:
                 return True
@@ -172,7 +175,7 @@ def _repair_time(episode):
     faults = [fault for fault in episode.faults if not (_alone(episode) and fault.kind == "full store")]
     if [fault.kind for fault in faults] != ["link"]:
         return
-    due = faults[0].start + REPAIR_SECONDS + STEP_SECONDS + 4 * LONGEST_DELAY
+    due = faults[0].start + REPAIR_SECONDS + STEP_SECONDS + 4 * LONGEST_DELAY + TRIPS * episode.world.round_trip
     for packet in episode.packets:
         if packet.sent > due and _dead_link(episode, packet.hops[-1]):
             graph, ends = (

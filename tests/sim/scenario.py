@@ -33,7 +33,7 @@ class Scenario(logging.Handler):
     def __init__(self, world):
         super().__init__()
         self.world = world
-        self.lab = Lab(world.topology, shaped=False)
+        self.lab = Lab(world.topology, shaped=False, control_delay=world.control_delay or None)
         self.trace = hashlib.sha256()  # of every frame and every write, with its time
         self.traffic = Traffic(self.lab, self.lab.random, self.trace.update)
         self.paths, self.drains = {}, set()
@@ -55,7 +55,7 @@ class Scenario(logging.Handler):
                 commands.Command("apply").submit(lab.controller, self.world.paths).id, None
             )
         await self.traffic.paths(self.world.streams, 2)
-        await self._rest(1)
+        await self._rest(1 + 4 * self.world.round_trip)
         self.traffic.start(self.world.streams)
         await asyncio.sleep(LINGER_SECONDS if self.world.topology.links[0].mbps else 0)  # until rates are measured
         return self
@@ -85,7 +85,7 @@ class Scenario(logging.Handler):
         episode.faults = [fault for fault in planned if fault.start < now()]
         if episode.faults:
             await self._settle(PATIENCE_SECONDS)
-            await asyncio.sleep(LINGER_SECONDS)
+            await asyncio.sleep(LINGER_SECONDS + 8 * self.world.round_trip)
         await until(self._all_at_home, RETURN_SECONDS, pause=0.1)
         await self._rest(PATIENCE_SECONDS if episode.faults else 0.5)
         episode.packets, episode.after, episode.drains_after = (
@@ -181,12 +181,13 @@ class Scenario(logging.Handler):
             raise Violation(complaint)
 
 
-def run_seed(seed, kind=None, controllers=None, fault_kinds=None):
+def run_seed(seed, kind=None, controllers=None, fault_kinds=None, control_delay=None):
     """Raises a Violation, or returns the digest of all that happened. The other arguments narrow what is drawn."""
     choices = random.Random(seed)
 
     async def main():
         world = worlds.draw(choices, kind, controllers)
+        world.control_delay = worlds.draw_control_delay(random.Random(f"delay {seed}"), world, control_delay)
         async with Scenario(world) as scenario:
             for _ in range(2):
                 command = commands.draw(choices, world, scenario.paths, scenario.drains)

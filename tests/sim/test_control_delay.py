@@ -6,7 +6,10 @@ import pytest
 from scapy.layers.l2 import ARP, Ether
 
 from controller.api import reports
-from controller.network.frames import ip_number
+from controller.cli.trials import ended
+from controller.network.frames import MarkerReport, ip_number, parse
+from controller.plan.model import Flow, Update
+from controller.update.intent import Options
 from tests.live.clusters import two_domains
 from tests.live.support import FAST, SLOW, connect, diamond, flowing, move, path_of
 from tests.overload import assert_unharmed
@@ -75,16 +78,40 @@ async def test_a_far_host_that_is_unknown_is_not_taken_for_a_gateway(delay):
         assert replies(frames) == [(target.ip, target.mac), ("10.0.0.254", "02:48:4c:ff:00:01")]
 
 
-@pytest.mark.parametrize("delay", [100])
+@DELAYS
 @virtual
-async def test_a_move_harms_no_packet(delay):
-    async with simulated(diamond(50), control_delay=delay) as (net, controller):
+async def test_a_move_harms_no_packet_and_repeats_no_marker(delay):
+    async with Lab(diamond(50), control_delay=delay) as lab:
+        net, controller, markers = lab.net, lab.controller, []
         await move(controller, "h1", "h2", SLOW)
+        await connect(net, controller, ("h1", "h2"))
+        for wire in (wire for end, wire in lab.rig.wires.items() if end.node == "a"):
+            wire.watch = lambda frame: markers.append(isinstance(parse(frame), MarkerReport))
         async with flowing(net, [("h1", "h2", 200)], settle=3) as tallies:
             for path in FAST, SLOW, FAST:
                 job = await move(controller, "h1", "h2", path)
                 assert (job.state, job.message) == ("done", "") and "in-order" in job.guarantees
         assert_unharmed(*tallies)
+        assert sum(markers) == 3
+
+
+@virtual
+async def test_a_paced_release_outruns_its_flow_at_a_far_switch():
+    """One burst for each round trip would be 160 packets a second."""
+    async with simulated(diamond(50, mbps=4), control_delay=100) as (net, controller):
+        await move(controller, "h1", "h2", SLOW)
+        async with flowing(net, [("h1", "h2", 300, (1000, 1000))], settle=2) as tallies:
+            job = await move(controller, "h1", "h2", FAST)
+        assert (job.state, job.message) == ("done", "") and job.seconds < 3
+        assert_unharmed(*tallies)
+
+
+@virtual
+async def test_a_flow_is_too_fast_for_its_hold_sooner_when_the_switch_is_far():
+    async with simulated(diamond(0), control_delay=300) as (_, controller):
+        await move(controller, "h1", "h2", SLOW)
+        job = await ended(controller, controller.operations.apply(Update((Flow("f", SLOW, FAST, 25),)), Options()))
+        assert job.state == "refused" and "too fast to move in order" in job.message
 
 
 @pytest.mark.parametrize("delay", [100, 300])

@@ -1,7 +1,7 @@
 """Draws a network and its streams."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import networkx as nx
 
@@ -20,6 +20,12 @@ class World:
     topology: Topology
     streams: list
     paths: dict  # where streams start; the controller chooses for the others
+    control_delay: dict = field(default_factory=dict)  # in ms each way, by switch
+
+    @property
+    def round_trip(self):
+        """Seconds to the farthest switch and back."""
+        return 2 * max(self.control_delay.values(), default=0) / 1000
 
     @property
     def graph(self):
@@ -41,7 +47,9 @@ class World:
         domains = " ".join(
             f"{name}:{switch.domain}" for name, switch in self.topology.switches.items() if switch.domain
         )
-        return f"{self.kind} of {links}, capacity {self.topology.links[0].mbps}; {streams}; {domains or 'no domains'}"
+        far = "".join(f"; {name} is {ms:g} ms away" for name, ms in self.control_delay.items())
+        capacity = self.topology.links[0].mbps
+        return f"{self.kind} of {links}, capacity {capacity}; {streams}; {domains or 'no domains'}{far}"
 
 
 def make(kind, links, flows, mbps=None, frame_kind=lambda: "ipv4"):
@@ -106,3 +114,10 @@ def draw(random, kind=None, controllers=None):
         for index, name in enumerate(random.sample(list(switches), len(switches))):
             switches[name] = replace(switches[name], domain=f"d{index % controllers + 1}")
     return world
+
+
+def draw_control_delay(random, world, ms=None):
+    """For one switch or for all. Unless `ms` is given, three worlds in four have none."""
+    switches = list(world.topology.switches)
+    ms = random.choice([0] * 6 + [10, 100]) if ms is None else ms
+    return dict.fromkeys(random.choice([switches, [random.choice(switches)]]), ms) if ms else {}
