@@ -21,6 +21,7 @@ from controller.setup.waiting import Queues
 
 YIELD_EVERY = 64  # of one path; between them, packets are relayed
 ANSWER_SECONDS = 0.006  # writes wait so long for a first packet's answer to pass: they would slow it down
+ANSWER_SECONDS_A_SWITCH, LONGEST_ANSWER = 1e-4, 0.05  # longer in a large network, whose writes would hold it up more
 LARGE_NETWORK, SECONDS_A_SWITCH = 300, 3e-6
 CROWD = 32  # flows being installed
 CROWD_SECONDS = 0.025
@@ -120,7 +121,8 @@ class Relay(Carrier):
         if len(self._installer.running) < CROWD:
             # In a very large network even choosing a path takes long, so the answer gets time to leave its switch.
             longer = max(0, len(self._state.switches) - LARGE_NETWORK) * SECONDS_A_SWITCH
-            await asyncio.wait([answer], timeout=ANSWER_SECONDS + longer)
+            patience = min(ANSWER_SECONDS + len(self._state.switches) * ANSWER_SECONDS_A_SWITCH, LONGEST_ANSWER)
+            await asyncio.wait([answer], timeout=patience)
             await asyncio.sleep(longer)
         else:  # a request costs far more than a rule, so a crowd of installs starts together and shares them
             await asyncio.sleep(CROWD_SECONDS - clock.now() % CROWD_SECONDS)
