@@ -14,11 +14,11 @@ class Policy(hitless.App):
         return self.trusted(path)
 
     def on_link(self, link):
-        """After a failure the controller takes any way that is left. Once the link is back, the policy holds again."""
+        """While a link is down, flows take any way that is left. Once it is back, the policy holds again."""
         if link["state"] == "up":
             for flow in self.flows():
                 if (path := self.trusted(flow["path"])) != flow["path"]:
-                    self.move(flow["src"], flow["dst"], path)
+                    self.move(flow["src"], flow["dst"], path, match=flow["match"])
 
     def trusted(self, path):
         """This path if it will do, or else the shortest that avoids the switch, if there is one."""

@@ -10,8 +10,6 @@ from scapy.layers.inet import IP, UDP
 
 import hitless
 
-TRUSTED = ["s1", "s5", "s4", "s3"]
-
 
 @pytest.fixture(scope="module")
 def lab():
@@ -25,10 +23,15 @@ def test_the_guest_reaches_all_but_the_server(lab):
     lab.expect_none("h1", UDP(dport=7000))
 
 
-def test_a_flow_passes_the_untrusted_switch_only_while_it_must(lab):
+def test_a_new_flow_avoids_the_untrusted_switch(lab):
     assert lab.ping("h1", "h3")
-    assert lab.wait_until(lambda: lab.path("h1", "h3")) == TRUSTED
+    assert lab.wait_until(lambda: lab.path("h1", "h3")) == ["s1", "s5", "s4", "s3"]
+
+
+def test_a_flow_passes_it_only_while_it_must(lab):
     lab.fail_link("s4", "s5")
-    lab.wait_until(lambda: lab.path("h1", "h3") == ["s1", "s2", "s3"])
+    lab.wait_until(lambda: any(link["state"] == "down" for link in lab.links()))
+    assert lab.ping("h4", "h1")
+    assert lab.wait_until(lambda: lab.path("h4", "h1")) == ["s4", "s3", "s2", "s1"]
     lab.restore_link("s4", "s5")
-    lab.wait_until(lambda: lab.path("h1", "h3") == TRUSTED)
+    lab.wait_until(lambda: lab.path("h4", "h1") == ["s4", "s5", "s1"])
