@@ -34,7 +34,7 @@ shell: .venv/installed .venv-shell/installed
 		env -u http_proxy -u https_proxy -u grpc_proxy .venv-shell/bin/python -m p4runtime_sh --election-id 0,1 $$target
 
 bench: .venv/installed
-	for name in setup throughput updates tcp faults domains scale embedded_switch plans routes; do \
+	for name in setup throughput updates tcp faults failover domains scale embedded_switch plans routes; do \
 		$(BIN)/python -m bench.$$name --quick || exit; \
 	done
 

@@ -1,21 +1,25 @@
-"""How long a failed link interrupts traffic, and what an ARP storm costs other hosts. Default settings throughout."""
+"""What a failed link costs without failover, an ARP storm costs other hosts, and a suspended controller costs all."""
 
 import asyncio
 import itertools
+import shutil
+import signal
 
-from bench.live import crowded, live_options, metrics, processes
+from bench.live import Stopwatch, crowded, first_packets, live_options, metrics, processes
 from bench.report import Report, run
 from controller.network.frames import ip_number
+from topo.domains import with_domains
 from topo.graph import Host
 from topo.lab import Backend, Stream, open_network
 
 STORM_RATE = 2000
+FLOOD_RATE = 1000
 
 
 async def link_failures(report: Report, spec: str, backend: Backend, runs: int) -> None:
     topology = crowded(spec, 1)
     src, dst = topology.hosts[0].name, topology.hosts[len(topology.hosts) * 11 // 20].name
-    async with open_network(topology, backend) as net, processes(net) as (child,):
+    async with open_network(topology, backend) as net, processes(net, options=["--failover", "off"]) as (child,):
         await net.ping(src, dst)
         for index in range(runs):
             for series in ("no failure", "link down"):
@@ -61,12 +65,46 @@ async def arp_storm(report: Report, backend: Backend, seconds: float) -> None:
             await memory("at its end")
 
 
+async def suspended(report: Report, backend: Backend, seconds: float, with_peer: bool) -> None:
+    """A host floods the suspended controller's switch with first packets, beside a flow that is installed."""
+    topology, series = crowded("ring:4", 2), "with a peer" if with_peer else "alone"
+    topology = with_domains(topology, 2) if with_peer else topology
+    src, dst, flooder = topology.hosts[0], topology.hosts[2], topology.hosts[4]
+    own = topology.switches[src.switch].domain
+    domains = sorted({switch.domain or "" for switch in topology.switches.values()}, key=lambda name: name != own)
+    strangers = [Host("", "", f"10.0.100.{n}") for n in range(1, 250)]
+    flood = [frame.ljust(1514, b"\0") for frame in first_packets(flooder, strangers)]
+    async with open_network(topology, backend) as net, processes(net, domains if with_peer else ()) as children:
+        await net.ping(src.name, dst.name)
+        await asyncio.sleep(1)
+        traffic = await net.start_traffic([Stream(src.name, dst.name, 200)])
+        children[0].process.send_signal(signal.SIGSTOP)
+        try:
+            async with net.flood(flooder.name, flood, FLOOD_RATE):
+                watch = Stopwatch()
+                while with_peer and watch.seconds < seconds:
+                    await asyncio.sleep(0.1)
+                    rows = await children[1].get("/v1/switches")
+                    if all((row["controller"], row["state"]) == (domains[1], "up") for row in rows):
+                        break
+                if with_peer:
+                    report.add("until the peer has all switches (s)", "ring:4", series, watch.seconds)
+                await asyncio.sleep(seconds - watch.seconds)
+            (tally,) = await traffic.stop()
+        finally:
+            children[0].process.send_signal(signal.SIGCONT)
+        report.add("packets sent under a suspended controller", "ring:4", series, tally.sent)
+        report.add("packets harmed under a suspended controller", "ring:4", series, tally.harmed)
+
+
 def main() -> None:
     args = live_options(__doc__).parse_args()
     report = Report("faults", args.switch)
     spec, runs = ("torus:4x4", 2) if args.quick else ("torus:10x10", 8)
     asyncio.run(link_failures(report, spec, args.switch, args.runs or runs))
     asyncio.run(arp_storm(report, args.switch, 6 if args.quick else 40))
+    for with_peer in (False, True) if shutil.which("etcd") else (False,):
+        asyncio.run(suspended(report, args.switch, 6 if args.quick else 60, with_peer))
     report.finish(args.out)
 
 

@@ -45,15 +45,19 @@ def first_packets(src: Host, targets: Iterable[Host]) -> list[bytes]:
 
 
 @contextlib.asynccontextmanager
-async def processes(net: Network, domains: Sequence[str] = ()) -> AsyncIterator[list[Child]]:
+async def processes(
+    net: Network, domains: Sequence[str] = (), options: Sequence[str] = ()
+) -> AsyncIterator[list[Child]]:
     """Controllers as users run them, ready: one for each domain on etcd, or else one with its state file."""
     async with contextlib.AsyncExitStack() as stack:
         inventory = Path(stack.enter_context(tempfile.TemporaryDirectory()), "inventory.json")
         write_inventory(net.inventory, inventory)
-        children = [Child(inventory)]
+        children = [Child(inventory, options)]
         if domains:
             etcd = await stack.enter_async_context(private_etcd())
-            children = [Child(inventory, ["--etcd", etcd.urls[0], "--domain", name], name) for name in domains]
+            children = [
+                Child(inventory, ["--etcd", etcd.urls[0], "--domain", name, *options], name) for name in domains
+            ]
         await stack.enter_async_context(running(children))
         for child in children:
             await child.ready()

@@ -8,6 +8,8 @@ from typing import Any, Self
 
 from controller.dispatch import Dispatch
 from controller.entries.tables import ENTRY, Tables
+from controller.failover.protection import Protection
+from controller.failover.service import Failover
 from controller.metrics import Metrics
 from controller.multicast.service import Multicast, SwitchedMulticast
 from controller.network import frames
@@ -131,6 +133,21 @@ class Controller:
             if self.pipeline.multicast
             else Multicast(flooder)
         )
+        self.failover = failover = Failover(state, self.discovery, liveness, metrics, tasks)
+        if self.pipeline.failover:
+            Protection(
+                state,
+                failover.catalogue,
+                paths,
+                self.prober,
+                self.discovery,
+                cluster,
+                tasks,
+                settings.failover,
+                multicast,
+            )
+        else:
+            failover.forget()
         self.installer = installer = Installer(state, paths, metrics, tasks)
 
         self.markers = Markers(state)
@@ -145,12 +162,23 @@ class Controller:
         self.executor = Executor(state, machine, repair, self.history, tasks, settings)
         self.operations = Operations(state, paths, stats, installer, self.classes, self.executor)
         self.rebalancer = Rebalancer(state, stats, self.executor, self.history, tasks, settings)
-        self.audit = Audit(state, stats, metrics, tasks, settings.audit_interval, self._in_flux, self.tables, multicast)
+        features = multicast, failover
+        self.audit = Audit(state, stats, metrics, tasks, settings.audit_interval, self._in_flux, self.tables, features)
         self.setup = Setup(
             settings.setup, state, paths, flooder, installer, metrics, tasks, cluster, self.audit.check_soon
         )
         self.dispatch = Dispatch(
-            state, self.prober, liveness, self.hosts, flooder, multicast, self.setup, self.markers, metrics, cluster
+            state,
+            self.prober,
+            liveness,
+            failover,
+            self.hosts,
+            flooder,
+            multicast,
+            self.setup,
+            self.markers,
+            metrics,
+            cluster,
         )
 
     def _in_flux(self, switch: str, key: Key) -> bool:

@@ -2,11 +2,12 @@
 
 import logging
 
+from controller.failover.service import Failover
 from controller.metrics import Metrics
 from controller.multicast.service import Multicast
 from controller.network import frames
 from controller.network.cluster import Cluster
-from controller.network.frames import Arp, Data, MarkerReport, Neighbour, Probe, Silence
+from controller.network.frames import Alarm, Arp, Data, MarkerReport, Neighbour, Signal, Silence
 from controller.network.hosts import Hosts
 from controller.network.liveness import Liveness
 from controller.network.model import Host, Port
@@ -26,6 +27,7 @@ class Dispatch:
         state: NetworkState,
         prober: Prober,
         liveness: Liveness,
+        failover: Failover,
         hosts: Hosts,
         flooder: Flooder,
         multicast: Multicast,
@@ -37,6 +39,7 @@ class Dispatch:
         self._state = state
         self._prober = prober
         self._liveness = liveness
+        self._failover = failover
         self._hosts = hosts
         self._flooder = flooder
         self._multicast = multicast
@@ -63,7 +66,7 @@ class Dispatch:
         state, (switch, port) = self._state, at
         if message is None:
             return "malformed"
-        if isinstance(message, Probe | MarkerReport | Silence):
+        if isinstance(message, Signal):
             return self.on_signal(message, at)
         if port == CPU_PORT:
             return self._multicast.on_copy(frame, switch)
@@ -83,10 +86,12 @@ class Dispatch:
             return "unlisted_port"
         return self._from_host(message, frame, at)
 
-    def on_signal(self, message: Probe | MarkerReport | Silence, at: Port) -> str | None:
+    def on_signal(self, message: Signal, at: Port) -> str | None:
         if isinstance(message, Silence):
             if at[1] == CPU_PORT:
                 self._liveness.on_silence(at[0], message.ports)
+        elif isinstance(message, Alarm):
+            self._failover.on_alarm(message, at)
         elif isinstance(message, MarkerReport):
             if not self._markers.on_report(message):
                 self._cluster.tell("marker", {"report": message})

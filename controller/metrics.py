@@ -22,6 +22,7 @@ class Metrics:
         self.discarded_from: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
         self.updates = self._counter("updates", "Finished updates", "kind", "result")
         self.held = self._counter("packets_held", "Packets that waited in a delay queue")
+        self.failovers = self._counter("failovers", "Times that a link's traffic took its bypass", "a", "b")
         self.repaired = self._counter("entries_repaired", "Entries that read-back found wrong")
         self.peer_requests = self._counter("peer_requests", "Requests from other controllers")
 

@@ -12,6 +12,7 @@ MODES = {
     "zero-hop-only": ("zero-hop", "hop-by-hop"),
     "parallel-only": ("hop-by-hop", "rules-first"),
 }
+FAILOVER_SECONDS = 0.025
 
 
 @dataclass
@@ -25,6 +26,7 @@ class Settings:
     poll_interval: float = 1.0
     audit_interval: float = 10.0
     rebalance_above: float | None = None
+    failover: float | None = FAILOVER_SECONDS  # how long a switch waits before it takes a bypass; None is never
     seed: int | None = None  # for simulations only: it makes the secrets of probes and markers predictable
 
     def __post_init__(self) -> None:

@@ -6,6 +6,8 @@
 #include "include/headers.p4"
 #include "include/parser.p4"
 #include "include/liveness.p4"
+#include "include/guard.p4"
+#include "include/bypass.p4"
 #include "include/punt.p4"
 #include "include/admission.p4"
 #include "include/classification.p4"
@@ -33,7 +35,7 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
     // On BMv2 every condition and every run of statements costs time, so a packet in transit skips two whole blocks.
     apply {
         WITH_HOOKS(arrival.apply(hdr, meta, std);)
-        links.apply(meta);
+        links.apply(meta, std);
         if (!(meta.from_link && meta.next == Next.FORWARD)) {
             admission.apply(hdr, meta, std);
             if (meta.next == Next.CLASSIFY) {
@@ -85,18 +87,31 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
 
 control FabricEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     MulticastEgress() multicast;
+    Guard() guard;
+    GuardsClone() guards_clone;
+    Divert() divert;
+    SpendCredit() spend_credit;
     WITH_HOOKS(EgressHook() hook;)
 
     apply {
-        if (std.instance_type != NORMAL || std.egress_port == CPU_PORT) {
-            if (std.instance_type == REPLICATED && hdr.ethernet.dst[47:32] == GROUP_PREFIX) {
-                multicast.apply(hdr, meta, std);
-            }
-            if (std.instance_type == CLONED && hdr.marker.isValid()) {
+        if (std.instance_type != NORMAL || std.egress_port == CPU_PORT || meta.off_bypass) {
+            if (meta.guard.epoch != 0) {
+                guards_clone.apply(hdr, meta, std);
+                spend_credit.apply(hdr, std);
+                exit;
+            } else if (meta.off_bypass) {
+                recirculate_preserving_field_list(KEEP_ARRIVAL);
+                exit;
+            } else if (std.instance_type == CLONED && hdr.marker.isValid()) {
                 hdr.packet_out.setInvalid();
                 hdr.signal.kind = Signal.TOKEN;
                 recirculate_preserving_field_list(KEEP_NOTHING);
-            } else if (std.egress_port == CPU_PORT) {
+                exit;
+            }
+            if (std.instance_type == REPLICATED && hdr.ethernet.dst[47:32] == GROUP_PREFIX) {
+                multicast.apply(hdr, meta, std);
+            }
+            if (std.egress_port == CPU_PORT) {
                 hdr.packet_in.setValid();
                 hdr.packet_in.port = meta.port;
                 if (hdr.beat.isValid() && hdr.beat.ports == 0) {
@@ -106,7 +121,12 @@ control FabricEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
                 }
             }
         }
+        guard.apply(hdr, meta, std);
         WITH_HOOKS(hook.apply(hdr, meta, std);)
+        if (meta.guard.turned || std.egress_port == CPU_PORT) {
+            divert.apply(meta, std);
+            spend_credit.apply(hdr, std);
+        }
     }
 }
 

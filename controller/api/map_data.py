@@ -124,6 +124,6 @@ def _flow(controller: Controller, key: FlowKey) -> dict[str, Any]:
         "dst": state.label(flow.dst.ip),
         "match": str(flow.match) if flow.match else None,
         "path": flow.path,
-        "cut": not state.intact(flow.path),
+        "cut": not state.intact(state.travelled(flow.path)),
         "mbps": controller.stats.usage(key).mbps,
     }

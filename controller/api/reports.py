@@ -55,6 +55,8 @@ def links(controller: Controller) -> Rows:
                 "a_to_b_mbps": there,
                 "b_to_a_mbps": back,
                 "utilisation": max(there, back) / capacity if capacity else None,
+                "bypass": controller.failover.bypass_of((a, a_port)),
+                "failovers": state.failovers(link),
             }
         )
     return rows
@@ -107,7 +109,7 @@ def _flow_state(controller: Controller, flow: Flow) -> str:
     if flow.key in controller.installer.running:
         return "installing"
     if not controller.state.intact(flow.path):
-        return "cut"
+        return "bypassed" if controller.state.intact(controller.state.travelled(flow.path)) else "cut"
     return "installed" if flow.settled else "moving"
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, TypeVar
 
 import typer
 
-from controller.settings import MODES
+from controller.settings import FAILOVER_SECONDS, MODES
 from topo.errors import InputError
 
 T = TypeVar("T")
@@ -17,6 +17,10 @@ PerPacketFlag = Annotated[
 ]
 SetupOption = Annotated[
     str, typer.Option(metavar="MODE", help=f"Path setup: {', '.join(MODES)}.", autocompletion=lambda: list(MODES))
+]
+DEFAULT_FAILOVER = f"{FAILOVER_SECONDS * 1000:g}ms"
+FailoverOption = Annotated[
+    str, typer.Option(metavar="TIME|off", help="How long a switch waits for a neighbour before it takes the bypass.")
 ]
 PipelineOption = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Your own program: P4 source, or p4c's JSON beside its P4Info.")
@@ -50,3 +54,15 @@ def seconds(text: str, option: str) -> float:
     if milliseconds is None:
         raise InputError(f"{option} needs a time, such as 2s or 500ms")
     return milliseconds / 1000
+
+
+def patience(text: str) -> float | None:
+    """The value of --failover."""
+    if text == "off":
+        return None
+    try:
+        if 0.001 <= (value := seconds(text, "--failover")) <= 10:
+            return value
+    except InputError:
+        pass
+    raise InputError(f"--failover takes a time from 1ms to 10s, such as {DEFAULT_FAILOVER}, or off; not {text!r}")

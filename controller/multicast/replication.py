@@ -64,6 +64,7 @@ class Replication:
         self._turn_at = self._retire_at = 0.0
         self._branches: Ports = {}  # the links that a broadcast takes
         self._ports: dict[int, Ports] = {}  # by group: the links and the members
+        self.group_ports: frozenset[Port] = frozenset()  # all of those
         self._ids: dict[int, int] = {}  # by group: its multicast group in the switches
         self._senders: set[tuple[Port, int]] = set()  # each with its MAC
         self._intended: dict[str, dict[Key, Action]] = {}
@@ -146,6 +147,9 @@ class Replication:
             self._stale_groups.update(self._ports, self._members.by_group)
         for group in sorted(self._stale_groups):
             self._follow_group(group)
+        if self._stale_groups:
+            ways = (way for ports in self._ports.values() for way in ports.items())
+            self.group_ports = frozenset((switch, port) for switch, ports in ways for port in ports)
         self._stale_groups.clear()
         senders = {((host.switch, host.port), host.mac) for host in state.hosts.values()}
         self._stale_switches.update(switch for (switch, _), _ in senders ^ self._senders)

@@ -33,6 +33,11 @@ class Multicast:
         """Whether the switches have yet to follow some change."""
         return False
 
+    @property
+    def ports(self) -> frozenset[Port]:
+        """Those by which switches send on the frames of groups that have members."""
+        return frozenset()
+
     def entries(self, switch: str) -> dict[Key, Action]:
         """What the switch should have for multicast."""
         return {}
@@ -82,6 +87,10 @@ class SwitchedMulticast(Multicast):
     @property
     def busy(self) -> bool:
         return self._replication.busy
+
+    @property
+    def ports(self) -> frozenset[Port]:
+        return self._replication.group_ports
 
     def entries(self, switch: str) -> dict[Key, Action]:
         return self._replication.entries(switch)

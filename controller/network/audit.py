@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from controller.metrics import Metrics
@@ -45,7 +45,7 @@ class Audit:
         interval: float,
         undecided: Callable[[str, Key], bool],
         users: UsersEntries,
-        multicast: Feature,
+        features: Sequence[Feature],
     ) -> None:
         """`undecided` says whether work under way may or may not have written a switch's key."""
         self._state = state
@@ -54,7 +54,7 @@ class Audit:
         self._tasks = tasks
         self._undecided = undecided
         self._users = users
-        self._multicast = multicast
+        self._features = features
         self._pause = interval / len(state.inventory.switches)
         if len(state.inventory.switches) > SWITCHES_A_SECOND * 10:
             self._pause = max(self._pause, 1 / SWITCHES_A_SECOND)
@@ -64,13 +64,15 @@ class Audit:
 
     def corrections(self, switch: str, found: dict[Key, Action]) -> dict[Key, Action | None]:
         # The user's come first: a switch must not forward before it has its firewall.
-        wanted = self._users.wanted(switch) | rules.wanted(self._state, switch) | self._multicast.entries(switch)
+        wanted = self._users.wanted(switch) | rules.wanted(self._state, switch)
+        for feature in self._features:
+            wanted |= feature.entries(switch)
         return {
             key: wanted.get(key)
             for key in [*found, *wanted]
             if found.get(key) != wanted.get(key)
             and not self._undecided(switch, key)
-            and (rules.is_ours(key) or self._multicast.owns(key))
+            and (rules.is_ours(key) or any(feature.owns(key) for feature in self._features))
         }
 
     def report_removals(self, switch: str, changes: Changes, level: int) -> None:

@@ -113,7 +113,7 @@ class Discovery:
             del self._failures[link.ends[0]]
             self._state.save_link(link, keep=False)
             self._tasks.spawn(self._classify(link))
-        elif waited > self._hold_down(count):
+        elif waited > self._hold_down(count) and not self._state.has_detour(link):
             # No earlier probe is waited for: it was probably lost while the link was down.
             self._tasks.spawn(self._explore(link.ends[0]))
 
@@ -152,7 +152,7 @@ class Discovery:
         # Both ends must know the port for a link before anything is routed over it.
         if not all(port in state.link_ports[switch] for switch, port in link.ends):
             state.save_link(link._replace(up=False))
-        if await self._classify(link) and not self._is_up(link):
+        if await self._classify(link) and not (self._is_up(link) or state.has_detour(link)):
             state.save_link(link)
             log.log(logging.INFO if known else logging.DEBUG, "link %s is up", link)
             self._new.add(link.ends[0])

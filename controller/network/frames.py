@@ -16,6 +16,7 @@ _BROADCAST, _FABRIC = BROADCAST_MAC.to_bytes(6), FABRIC_MAC.to_bytes(6)
 _LABEL, _BROADCAST_LABEL = b"\x0a\x48", b"\x0e\x48"
 _ICMP, _ICMPV6, _ECHO_REQUEST, _SOLICITATION, _ADVERTISEMENT = 1, 58, 8, 135, 136
 _PROBE, _BEAT, _MARKER, _TOKEN = b"\x01", b"\x02", b"\x03", b"\x04"
+_TURNED, _UNANSWERED = b"\x09", b"\x0a"
 _ARP_FOR_IPV4 = b"\x00\x01\x08\x00\x06\x04"
 _ARP_BODY = struct.Struct("!H6sI6sI")
 _MARKER_BODY = struct.Struct("!IIHBHQBI")
@@ -75,6 +76,13 @@ class Silence(NamedTuple):
     ports: int  # a bit for each port that was not heard since the last beat
 
 
+class Alarm(NamedTuple):
+    """A guard's report on the link at its port, which has left its asks unanswered."""
+
+    epoch: int
+    turned: bool  # the link's traffic now takes the bypass
+
+
 class MarkerReport(NamedTuple):
     secret: int
     outcome: int
@@ -85,7 +93,10 @@ class MarkerReport(NamedTuple):
         return self.outcome in (Outcome.GAVE_UP, Outcome.TOO_LARGE)
 
 
-def parse(frame: bytes) -> Data | Arp | Neighbour | Probe | Silence | MarkerReport | None:
+Signal = Probe | Silence | Alarm | MarkerReport  # what the fabric itself sends to the controller
+
+
+def parse(frame: bytes) -> Data | Arp | Neighbour | Signal | None:
     """None for what is truncated, or makes no sense."""
     ether_type = frame[12:14]
     macs = int.from_bytes(frame[:6]), int.from_bytes(frame[6:12])
@@ -106,11 +117,13 @@ def parse(frame: bytes) -> Data | Arp | Neighbour | Probe | Silence | MarkerRepo
     return Data(*macs) if len(frame) >= 14 else None
 
 
-def _parse_signal(kind: bytes, body: bytes) -> Probe | Silence | MarkerReport | None:
+def _parse_signal(kind: bytes, body: bytes) -> Signal | None:
     if kind == _PROBE and len(body) >= NONCE_BYTES:
         return Probe(body[:NONCE_BYTES], body[NONCE_BYTES:].rstrip(b"\0").decode(errors="replace"))
     if kind == _BEAT and len(body) >= 32:
         return Silence(int.from_bytes(body[:32]))
+    if kind in (_TURNED, _UNANSWERED) and len(body) >= 4:
+        return Alarm(int.from_bytes(body[:4]), kind == _TURNED)
     if kind in (_MARKER, _TOKEN) and len(body) >= _MARKER_BODY.size:
         return MarkerReport(*_MARKER_BODY.unpack_from(body)[-3:])
     return None
@@ -180,6 +193,11 @@ def echo_reply(frame: bytes) -> bytes | None:
 
 def probe(nonce: bytes, origin: str) -> bytes:
     return _from_fabric(FABRIC_MAC, _SIGNAL, _PROBE + nonce + origin.encode())
+
+
+def on_bypass(frame: bytes, label: int) -> bytes:
+    """One of the fabric's own frames, as it travels on the bypass with this label."""
+    return bytes([frame[0] << 4 | 7, label]) + frame[2:]
 
 
 def heartbeat(ports: int) -> bytes:

@@ -21,11 +21,13 @@ class Prober:
         self._state = state
         self._pending: dict[bytes, asyncio.Future[tuple[Port, float]]] = {}
 
-    async def probe(self, start: Port, timeout: float) -> Arrival | None:
+    async def probe(self, start: Port, timeout: float, bypass: int = 0) -> Arrival | None:
+        """With the label of a `bypass`, it takes that, and seems to arrive over the link that is gone round."""
         nonce = self._state.random.randbytes(frames.NONCE_BYTES)
         future = self._pending[nonce] = asyncio.get_running_loop().create_future()
         sent = clock.now()
-        self._state.switches[start[0]].send(start[1], frames.probe(nonce, self.origin))
+        frame = frames.probe(nonce, self.origin)
+        self._state.switches[start[0]].send(start[1], frames.on_bypass(frame, bypass) if bypass else frame)
         try:
             await asyncio.wait([future], timeout=timeout)
         finally:

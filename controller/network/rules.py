@@ -21,7 +21,7 @@ PUNT_LIMITS = {"packet_meter": (2000, 2000), "query_meter": (100, 500)}  # a por
 NON_TCP_CELLS = 16384
 DROP_REASONS = (
     *("not_carried", "malformed", "forged", "throttled", "punt_limit", "by_your_p4"),
-    *("storm_limit", "no_members", "off_tree"),
+    *("storm_limit", "no_members", "off_tree", "no_credit"),
 )
 
 

@@ -88,6 +88,24 @@ class NetworkState(HostDirectory):
     def intact(self, path: Path) -> bool:
         return self.switches[path[0]].state != "down" and all(self.working(*hop) for hop in pairwise(path))
 
+    def has_detour(self, link: Link) -> bool:
+        """Whether the link has failed over, and its ends may still send its traffic round."""
+        return json.dumps(link.ends[0]) in self.records["detour"]
+
+    def failovers(self, link: Link) -> int:
+        return int((self.record(("failovers", json.dumps(link.ends[0]))) or {}).get("count", 0))
+
+    def travelled(self, path: Path) -> Path:
+        """The switches that this path's packets pass, with those of the bypasses that have been taken."""
+        if not self.records["detour"]:
+            return path
+        way = list(path[:1])
+        for a, b in pairwise(path):
+            link = self.neighbours[a].get(b)
+            detour = self.record(("detour", json.dumps(link.ends[0]))) if link else None
+            way += detour["path"][:: 1 if a < b else -1][1:] if detour else [b]
+        return tuple(way)
+
     def responsive(self, switch: str) -> bool:
         """Whether a write is worth waiting for. A switch whose links have all gone silent probably hangs."""
         links = self.neighbours[switch].values()
@@ -199,6 +217,15 @@ class NetworkState(HostDirectory):
     def save_link(self, link: Link, keep: bool = True) -> None:
         self._set_link(link.ends[0], link if keep else None)
         self.store.put(("link", json.dumps(link.ends[0])), link._asdict() if keep else None)
+
+    def begin_detour(self, link: Link, path: Path) -> None:
+        key = json.dumps(link.ends[0])
+        self.save(("detour", key), {"path": path})
+        self.save(("failovers", key), {"count": self.failovers(link) + 1})
+
+    def end_detour(self, ends: tuple[Port, Port]) -> None:
+        if self.record(name := ("detour", json.dumps(ends[0]))):
+            self.save(name, None)
 
     def save_flow(self, key: FlowKey, flow: Flow | None) -> None:
         self._set_flow(key, flow)

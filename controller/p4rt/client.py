@@ -147,6 +147,7 @@ class Client(Switch):
                     wanted = self._listener.corrections(self.name, {})
                     groups = (*REPLICATION, GROUPS, SESSIONS)
                     await writer.clear_replicas({key: action for key, action in wanted.items() if key[0] in groups})
+            session.open_credit()
             writer.installed = await self._read_entries(session, {})
             # What is wanted may change while it is being written, until the switch counts as up.
             while changes := self._listener.corrections(self.name, writer.installed):

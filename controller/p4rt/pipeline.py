@@ -26,6 +26,8 @@ TABLES = {
     "outlets": ("tree", "port"),
     "members": ("group",),
     "routers": ("family",),
+    "guards": ("port",),
+    "bypasses": ("port", "label"),
 }
 ACTIONS = {
     "link": (),
@@ -44,6 +46,9 @@ ACTIONS = {
     "to_link": (),
     "to_edge": (),
     "copy_to": ("ports",),
+    "guard": ("label", "epoch", "patience_us", "transit_us", "retry_us"),
+    "go_round": ("port",),
+    "rejoin": ("port", "epoch"),
 }
 # Keyed by index; the action is ("rate", (per second, burst)).
 METERS = ("packet_meter", "query_meter", "storm_meter", "copy_meter")
@@ -59,6 +64,7 @@ FOR_MULTICAST = (
     *("group_sources", "inlets", "outlets", "members", "routers", "storm_meter", "copy_meter"),
     *("set_out", "on_tree", "to_link", "to_edge", "copy_to"),
 )
+FOR_FAILOVER = ("guards", "bypasses", "guard", "go_round", "rejoin")
 
 THROTTLE_BURST_SECONDS = 0.05
 FULL_FRAME = 1514
@@ -81,6 +87,7 @@ class Pipeline(Program):
         self.multicast = all(map(self.has, FOR_MULTICAST))
         self.lacks_for_labels = [name for name in FOR_LABELS if not self.has(name)]
         self.labels = not self.lacks_for_labels
+        self.failover = all(map(self.has, FOR_FAILOVER))
         self.tables = list(self._tables)
         self._with_priority = {
             table.preamble.id

@@ -10,6 +10,7 @@ import grpc
 from finsy.proto import U128, p4r, p4r_grpc
 
 from controller.p4rt import errors
+from controller.p4rt.credit import Credit
 from controller.p4rt.errors import Code, SwitchError
 from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import Program
@@ -17,7 +18,7 @@ from controller.p4rt.switch import Action, Key
 from topo.errors import InputError
 from topo.inventory import Device, Tls
 
-SEND, INJECT, ENTER, FLOOD = 0, 1, 4, 5  # what a packet-out asks for
+SEND, INJECT, CREDIT, ENTER, FLOOD = 0, 1, 3, 4, 5  # what a packet-out asks for
 ANSWER_SECONDS = 3.0
 BULK_SECONDS = 30.0  # for a pipeline, or whole tables
 OUTBOX_FRAMES = 4096
@@ -75,6 +76,7 @@ class Connection:
         ).SerializeToString()
         self._outbox: deque[p4r.StreamMessageRequest] = deque()
         self._sender: asyncio.Task[None] | None = None
+        self._credit: Credit | None = None
         self.intercept: Callable[[int, bytes], None] | None = None  # takes the packet-ins while it is set
 
     async def __aenter__(self) -> Self:
@@ -82,6 +84,8 @@ class Connection:
 
     async def __aexit__(self, *_: object) -> None:
         self._outbox.clear()
+        if self._credit:
+            self._credit.close()
         if self._sender:
             self._sender.cancel()
         await self._channel.close()
@@ -104,6 +108,8 @@ class Connection:
         message: Any
         while (message := await self._stream.read()) is not grpc.aio.EOF:
             if message.HasField("packet"):
+                if self._credit:
+                    self._credit.on_read(message.packet.payload)
                 fields = message.packet.metadata  # the port and, under a user's hooks, whether it is for their app
                 receive = (
                     self.on_app_packet if len(fields) > 1 and any(fields[1].value) else self.intercept or on_packet
@@ -199,9 +205,14 @@ class Session(Connection):
 
     program: Pipeline
 
+    def open_credit(self) -> None:
+        """From now on the switch sends only so much ahead of what has been read, if its program can."""
+        if self.program.failover:
+            self._credit = Credit(lambda grant: self.packet_out(CREDIT, 0, grant))
+
     def packet_out(self, how: int, port: int, frame: bytes) -> bool:
         """False if it is dropped, because the switch does not keep up."""
-        if len(self._outbox) >= OUTBOX_FRAMES:
+        if len(self._outbox) >= OUTBOX_FRAMES and how != CREDIT:
             return False
         request = p4r.StreamMessageRequest()
         request.packet.payload = frame

@@ -131,6 +131,9 @@ class Paths:
         path = path_through((src, *inner, dst), shortest) if inner else self.shortest(src, dst, weight)
         return None if path is None or misses(path, waypoints) else path
 
+    def round_link(self, a: str, b: str) -> Path | None:
+        return self._routing().round_link(a, b)
+
     def _routing(self) -> Searches:
         graph = self.graph
         self._searches = self._searches or Searches(graph, self._closed)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Mapping
 from math import inf
 
 from controller.plan.model import Path
-from controller.te.dijkstra import Tree, grow
+from controller.te.dijkstra import Tree, cheapest, grow
 
 CACHED_NODES = 500_000
 EQUAL = 1.0  # weights that differ by no more are as good as each other: a link's delay is measured no finer
@@ -56,6 +56,14 @@ class Searches:
         else:
             tree = self._tree(first)
         return None if tree.distance[last] == inf else tuple(self._names[at] for at in tree.path_to(last))
+
+    def round_link(self, a: str, b: str) -> Path | None:
+        """The shortest path from `a` to its neighbour `b` that does not take the link between them."""
+        first, last = self._number[a], self._number[b]
+        exits = list(self._exits_from(first))
+        exits[first] = [way for way in exits[first] if way[0] != last]
+        path = cheapest(exits, self._weights, first, (last,))
+        return tuple(self._names[at] for at in path) if path else None
 
     def least_used(self, src: str, dst: str, flows_on: Mapping[tuple[str, str], int]) -> Path | None:
         """Of the paths that are as good as the shortest, the one whose links carry the fewest flows."""

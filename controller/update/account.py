@@ -1,7 +1,13 @@
 """What a job tells its user of the plans that it ran. It claims a guarantee only if all of them kept it."""
 
+import json
+from collections.abc import Mapping
+from itertools import pairwise
+
+from controller.network.state import NetworkState
 from controller.plan.files import plan_to_json
 from controller.plan.validate import misses
+from controller.store.base import Record
 from controller.update.holds import LARGEST_HELD_BYTES
 from controller.update.intent import Intent
 from controller.update.job import Job
@@ -68,6 +74,16 @@ def add_tally(job: Job, tally: Tally, writes: int = 0) -> None:
 def with_warnings(job: Job, cause: str) -> str:
     """The message of a job that fails. Of its notes, only those on harm are still true."""
     return "; ".join([cause, *(note for note in job.message.split("; ") if note.endswith(HARM))])
+
+
+def failovers_met(job: Job, state: NetworkState, before: Mapping[str, Record]) -> str:
+    """Names the links on its flows' paths whose count of failovers is no longer as it was `before`."""
+    changed = (tuple(json.loads(end)) for end, now in state.records["failovers"].items() if before.get(end) != now)
+    links = [state.links[end] for end in changed if end in state.links]
+    paths = (move[side] for move in job.details.get("moves", ()) for side in ("old", "new")) if links else ()
+    hops = {frozenset(hop) for path in paths for hop in pairwise(path)}
+    met = ", ".join(str(link) for link in links if frozenset((link.a, link.b)) in hops)
+    return met and f"link {met} failed over meanwhile, which may have lost or reordered packets"
 
 
 def _about(mbps: float) -> str:

@@ -39,6 +39,7 @@ class Pace(NamedTuple):
 
 def longest_transit(state: NetworkState, path: Path) -> float:
     """Seconds, if every queue on the way is full. Queues are taken to be as long as a lab's."""
+    path = state.travelled(path)
     return state.delay(path) + sum(queue_frames(mbps) * FRAME_MBITS / mbps for _, mbps in state.capacities(path))
 
 
@@ -62,7 +63,7 @@ def parked(state: NetworkState, flush: Flush, usage: Usage) -> tuple[float, floa
     inelastic_pps = usage.pps * usage.inelastic_mbps / usage.mbps
     control = control_seconds(state, flush)
     tcp = (usage.pps - inelastic_pps) * (longest_transit(state, flush.path) + control)
-    return inelastic_pps * (state.delay(flush.path) + control), min(tcp, SLOTS)
+    return inelastic_pps * (state.delay(state.travelled(flush.path)) + control), min(tcp, SLOTS)
 
 
 def check_room(state: NetworkState, flow: Flow, usage: Usage, parts: Sequence[Part]) -> None:

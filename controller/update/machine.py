@@ -336,7 +336,10 @@ class UpdateMachine:
     async def _to_its_end(self, job: Job, work: Awaitable[None], stored: bool) -> None:
         """The outcome of a `stored` intent is stored before it is shown, so that no restart can contradict it."""
         state, started = self._state, clock.now()
+        before = dict(state.records["failovers"])
         outcome = await self._outcome_of(job, work, "done")
+        if stored and (remark := account.failovers_met(job, state, before)):
+            outcome = outcome._replace(message="; ".join(filter(None, [outcome.message, remark])))
         job.seconds = clock.now() - started
         self._history.save(replace(job, **outcome._asdict()))
         if stored and state.record(GOAL):

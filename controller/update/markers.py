@@ -53,7 +53,7 @@ class Markers:
         frame += self._more_padding
         port = state.port(path[0], path[1]) or 0
         report = await self._repeat(secret, path, lambda: state.switches[path[0]].send(port, frame))
-        if report is None and state.intact(path):
+        if report is None and state.intact(state.travelled(path)):
             log.warning("no end marker of %s came through %s; going on", state.flow_label(key), "-".join(path))
         if report is None or report.outcome == Outcome.ASTRAY:
             report = await self.open(key, flush, secret, pace.first if pace else 0)
@@ -99,7 +99,7 @@ class Markers:
     async def _repeat(self, secret: int, path: Path, send: Callable[[], None]) -> MarkerReport | None:
         """None if nothing comes back. A path that seems broken gets one try: it may only be out of our reach."""
         future = self._expected[secret] = asyncio.get_running_loop().create_future()
-        delay, start = self._state.delay(path), clock.now()
+        delay, start = self._state.delay(self._state.travelled(path)), clock.now()
         trip = (self._state.round_trip(path[0]) + self._state.round_trip(path[-1])) / 2
         deadline = start + trip + GIVE_UP_SECONDS + 4 * longest_transit(self._state, path)
         try:
@@ -107,7 +107,7 @@ class Markers:
             pause = RETRY_SECONDS
             due = start + trip + 2 * delay + pause
             while not future.done() and (now := clock.now()) < deadline:
-                intact = self._state.intact(path)
+                intact = self._state.intact(self._state.travelled(path))
                 if not intact and now - start > delay + BROKEN_SECONDS:  # what was past the break has left by now
                     break
                 # While other markers keep coming back, this one is probably queued among them.

@@ -1,9 +1,9 @@
 // Decides what a frame is and whether its port may send it. Only links and the controller are trusted.
 
-control Links(inout metadata_t meta) {
+control Links(inout metadata_t meta, in standard_metadata_t std) {
     action link() {
         meta.from_link = true;
-        note_heard(meta.port);
+        note_heard(std);
     }
 
     table ports {
@@ -21,6 +21,8 @@ control Links(inout metadata_t meta) {
 // For all but labelled frames from links.
 control Admission(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     Liveness() liveness;
+    Bypass() bypass;
+    GrantCredit() grant_credit;
 
     action refuse(Reason reason) {
         meta.next = Next.DROP;
@@ -31,6 +33,10 @@ control Admission(inout headers_t hdr, inout metadata_t meta, inout standard_met
         if (hdr.packet_out.isValid() && hdr.packet_out.how == Out.SEND) {
             std.egress_spec = (bit<9>) hdr.packet_out.port;
             meta.next = Next.DONE;
+        } else if (hdr.credit.isValid()) {
+            grant_credit.apply(hdr, meta, std);
+        } else if (meta.from_link && HAS_BYPASS_MARK) {
+            bypass.apply(hdr, meta, std);
         } else if (std.parser_error != error.NoError && !hdr.vlan.isValid() && meta.ip_version == 0) {
             refuse(Reason.MALFORMED);
         } else if (hdr.signal.isValid()) {

@@ -14,8 +14,10 @@ typedef bit<32> ipv4_t;
 typedef bit<32> number_t;  // stands for one end of a flow: a host's IPv4 address, or a number that no host has
 typedef bit<8> port_t;
 typedef bit<16> tag_t;
+typedef bit<48> micros_t;
 
 const bit<9> CPU_PORT = 255;
+const bit<9> DROP_PORT = 511;
 const bit<32> PORTS = 256;
 const bit<16> LINKS_GROUP = 1;  // every port with a link, and the CPU port
 
@@ -41,6 +43,7 @@ const bit<16> NEIGHBOUR_ADVERTISEMENT = 136 * 256;
 
 const mac_t BROADCAST_MAC = 0xffffffffffff;
 const mac_t FABRIC_MAC = 0x02484cff0001;
+const mac_t HELLO_MAC = 0x27004cff0002;  // has the mark of bypass.p4, and label 0 on the link itself
 const bit<32> MARKER_PREFIX = 0x02484c00;  // a marker's destination MAC is this and its tag
 
 // Between switches a frame's label and tag take the place of its MACs, and so need no room in the MTU. The
@@ -59,6 +62,7 @@ const bit<32> REPLICATED = 5;
 const bit<32> RESUBMITTED = 6;
 const bit<8> KEEP_NOTHING = 0;  // field lists; p4c warns that this one is empty
 const bit<8> KEEP_ARRIVAL = 1;
+const bit<8> KEEP_GUARD = 3;
 
 #ifdef HOOKS
 const bit<8> KEEP_RELEASE = 2;
@@ -71,15 +75,18 @@ const bit<32> MARKER_PADDING_BITS = 1100 * 8 WITH_HOOKS(+ HOOK_PADDING_BYTES * 8
 const bit<32> LARGEST_PARKED_BYTES = 1569 WITH_HOOKS(+ HOOK_HEADER_BYTES);
 const bit<32> ETHERNET_BYTES = 14;
 
-enum bit<8> Out { SEND = 0, INJECT = 1, ENTER = 4, FLOOD = 5 }
-enum bit<8> Signal { PROBE = 1, BEAT = 2, MARKER = 3, TOKEN = 4 }
+enum bit<8> Out { SEND = 0, INJECT = 1, CREDIT = 3, ENTER = 4, FLOOD = 5 }  // none is the first byte of a marker
+enum bit<8> Signal {
+    PROBE = 1, BEAT = 2, MARKER = 3, TOKEN = 4,
+    ASK = 5, ANSWER = 6, QUERY = 7, REPLY = 8, TURNED = 9, UNANSWERED = 10
+}
 enum bit<8> Outcome { PASSED = 0, RELEASED = 1, GAVE_UP = 2, ASTRAY = 3, PAUSED = 4, TOO_LARGE = 5 }
 enum bit<3> Next { DONE = 0, CLASSIFY = 1, FORWARD = 2, DELIVER = 3, GATEWAY = 4, MULTICAST = 5, PUNT = 6, DROP = 7 }
 enum bit<4> Reason {
     NOT_CARRIED = 0, MALFORMED = 1, FORGED = 2, THROTTLED = 3, PUNT_LIMIT = 4, BY_HOOK = 5,
-    STORM_LIMIT = 6, NO_MEMBERS = 7, OFF_TREE = 8
+    STORM_LIMIT = 6, NO_MEMBERS = 7, OFF_TREE = 8, NO_CREDIT = 9
 }
-const bit<32> DROP_REASONS = 9;
+const bit<32> DROP_REASONS = 10;
 
 @name(".FabricIngress.drops") counter(DROP_REASONS, CounterType.packets) drops;
 
@@ -95,6 +102,12 @@ header packet_in_h {
 header packet_out_h {
     bit<8> how;
     port_t port;
+}
+
+// Follows Out.CREDIT: see punt.p4.
+header credit_h {
+    bit<32> units;
+    bit<32> most;
 }
 
 header ethernet_h {
@@ -160,6 +173,17 @@ header beat_h {
     bit<256> ports;  // from the controller: those that should have been heard; back to it: those that were not
 }
 
+// What neighbours send each other about their link, and what they report of it: see guard.p4.
+header hello_h {
+    Signal kind;
+    bit<32> epoch;
+    micros_t sent;
+    micros_t patience;
+    micros_t transit;
+    micros_t heard_at;  // these two are the neighbour's
+    micros_t silence;
+}
+
 // Follows the rules of flow src -> dst for `hops` more switches, then opens the hold (port, tag) if there is one.
 header marker_h {
     number_t src;
@@ -188,7 +212,9 @@ FOR_EACH_PIECE(PIECE_HEADER)
 struct headers_t {
     packet_in_h packet_in;
     packet_out_h packet_out;
+    credit_h credit;
     ethernet_h ethernet;
+    hello_h hello;
     group_mac_h group_mac;
     vlan_h vlan;
     vlan_h inner_vlan;
@@ -212,12 +238,27 @@ struct hold_t {
     bit<48> patience;
 }
 
+// The guard of the port that a frame leaves by, and what it has decided.
+struct guard_t {
+    @field_list(KEEP_GUARD) port_t port;
+    @field_list(KEEP_GUARD) bit<8> label;
+    @field_list(KEEP_GUARD) bit<32> epoch;  // never 0
+    @field_list(KEEP_GUARD) micros_t patience;
+    @field_list(KEEP_GUARD) micros_t transit;
+    micros_t retry;
+    @field_list(KEEP_GUARD) micros_t now;
+    @field_list(KEEP_GUARD) bool turned;
+    @field_list(KEEP_GUARD) bool report;
+}
+
 struct metadata_t {
     Next next;
     Reason reason;
     bool from_link;
     bool releasing;
+    bool off_bypass;
     hold_t hold;
+    guard_t guard;
     mac_t host_mac;
 
     // The label, and what travels with it.
@@ -247,7 +288,9 @@ struct metadata_t {
     bool steered;  // and has said where it goes
     @field_list(KEEP_NOTHING)  // it is false in a token; this spares users p4c's warning of an empty list
     bool to_host;
+    @field_list(KEEP_GUARD)
     bool sum_ipv4;
+    bool sent;  // by the controller, to a port
     @field_list(KEEP_RELEASE)
     bool released;
     @field_list(KEEP_RELEASE)

@@ -8,7 +8,6 @@
 #define QUOTED(TEXT) #TEXT
 #define TOP_LEVEL(NAME) QUOTED(.NAME)
 
-const bit<9> DROP_PORT = 511;
 const bit<9> FIRST_RETURN_PORT = 240;  // eight queues, two for each egress thread, so that none overflows
 const bit<32> CLONED_IN_EGRESS = 2;
 
@@ -22,9 +21,10 @@ parser HookedParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
 
     state start {
         fabric.apply(packet, hdr, meta, std);
-        transition select(std.instance_type, hdr.ethernet.isValid(), hdr.signal.isValid(), hdr.arp.isValid()) {
-            (RESUBMITTED, _, _, _): accept;
-            (_, true, false, false): host_frame;
+        transition select(std.instance_type, hdr.ethernet.isValid(), hdr.signal.isValid(), hdr.arp.isValid(),
+                          hdr.hello.isValid(), meta.sent) {
+            (RESUBMITTED, _, _, _, _, _): accept;
+            (_, true, false, false, false, false): host_frame;
             default: accept;
         }
     }
@@ -70,6 +70,7 @@ control IngressHook(inout headers_t hdr, inout metadata_t meta, inout standard_m
             mac_t label = hdr.ethernet.dst;
             hdr.ethernet.dst = meta.arrived_to;
             meta.hooked = true;
+            std.ingress_port = (bit<9>) meta.port;  // which a frame loses on its way off a bypass
             std.egress_spec = 0;
             std.mcast_grp = 0;
 #ifdef USER_INGRESS

@@ -2,11 +2,14 @@
 // silent since the last beat. Any frame counts as heard, so a link that is too full for beats does not look dead.
 
 register<bit<256>>(1) heard;
+register<micros_t>(PORTS) heard_at;  // for guard.p4
 
-void note_heard(in port_t port) {
+// A frame that comes off a bypass has no `ingress_port`, and so says nothing for the link.
+void note_heard(in standard_metadata_t std) {
     bit<256> ports;
     heard.read(ports, 0);
-    heard.write(0, ports | (256w1 << port));
+    heard.write(0, ports | (256w1 << (port_t) std.ingress_port));
+    heard_at.write((bit<32>) std.ingress_port, std.ingress_global_timestamp);
 }
 
 control Liveness(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {

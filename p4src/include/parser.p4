@@ -1,8 +1,8 @@
 parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
-    // A resubmitted packet has lost its port, and brings it in `meta`.
+    // A resubmitted or recirculated packet has lost its port, and brings it in `meta`.
     state start {
         transition select(std.instance_type, std.ingress_port) {
-            (RESUBMITTED, _): ethernet;
+            (RECIRCULATED &&& ~(RESUBMITTED ^ RECIRCULATED), _): ethernet;
             (_, CPU_PORT): from_cpu;
             default: from_port;
         }
@@ -27,9 +27,22 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
         packet.extract(hdr.packet_out);
         transition select(hdr.packet_out.how) {
             Out.INJECT: ethernet;
+            Out.CREDIT: credit;
             WITH_HOOKS(Out.ENTER: ethernet; Out.FLOOD: ethernet;)
-            default: accept;
+            default: sent;
         }
+    }
+
+    state credit {
+        packet.extract(hdr.credit);
+        transition accept;
+    }
+
+    // A marker that the controller puts on a link may have to take the bypass.
+    state sent {
+        WITH_HOOKS(meta.sent = true;)
+        packet.extract(hdr.ethernet);
+        transition accept;
     }
 
     state ethernet {
@@ -38,6 +51,7 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
             (LABEL_PREFIX ++ 32w0 &&& ~(16w1 << BROADCAST_BIT) ++ 32w0, _): label;
             (FABRIC_MAC &&& 0xffffff000000, ETHER_SIGNAL): signal;
             (GROUP_PREFIX ++ OTHER_GROUP ++ 24w0 &&& 0xffffff000000, _): group_mac;
+            (HELLO_MAC &&& 0xff00ffffffff, ETHER_SIGNAL): hello;
             (_, ETHER_IPV4): untagged_ipv4;
             (_, ETHER_IPV6): ipv6;
             (_, ETHER_ARP): arp;
@@ -164,6 +178,11 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
             Signal.TOKEN: token;
             default: accept;
         }
+    }
+
+    state hello {
+        packet.extract(hdr.hello);
+        transition accept;
     }
 
     state beat {

@@ -31,3 +31,45 @@ control CopyToController(inout metadata_t meta) {
         }
     }
 }
+
+// BMv2 stops forwarding while a packet-in waits for a controller that does not read. So each packet-in uses up credit,
+// and the controller returns that as it reads. A unit is 256 bytes, or a part of that.
+const bit<48> CREDIT_FOR_SIGNALS = 256;  // what these may overdraw, so that a flood does not keep them back
+
+register<bit<48>>(1) credit_spent;  // egress writes this one,
+register<bit<48>>(1) credit_limit;  // and ingress this; 0 is no limit, for a client that knows nothing of credit
+
+control GrantCredit(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    apply {
+        bit<48> spent;
+        bit<48> limit;
+        credit_spent.read(spent, 0);
+        credit_limit.read(limit, 0);
+        limit = limit + (bit<48>) hdr.credit.units;
+        spent = spent + (bit<48>) hdr.credit.most;
+        credit_limit.write(0, limit < spent ? limit : spent);
+        meta.next = Next.DONE;
+        mark_to_drop(std);
+    }
+}
+
+control SpendCredit(inout headers_t hdr, inout standard_metadata_t std) {
+    apply {
+        if (std.egress_port == CPU_PORT && std.egress_spec != DROP_PORT) {
+            bit<48> spent;
+            bit<48> limit;
+            credit_spent.read(spent, 0);
+            credit_limit.read(limit, 0);
+            bool short = hdr.marker.isValid() || hdr.hello.isValid();  // whatever their length on arrival
+            bool signal = hdr.ethernet.isValid() && hdr.ethernet.ether_type == ETHER_SIGNAL
+                          && hdr.ethernet.dst[47:24] == FABRIC_MAC[47:24];
+            spent = spent + 1 + (short ? 0 : (bit<48>) (std.packet_length >> 8));
+            if (limit == 0 || spent <= limit + (signal ? CREDIT_FOR_SIGNALS : 0)) {
+                credit_spent.write(0, spent);
+            } else {
+                mark_to_drop(std);
+                drops.count((bit<32>) (bit<4>) Reason.NO_CREDIT);
+            }
+        }
+    }
+}

@@ -13,7 +13,7 @@ from controller.cli import trials
 from controller.cli.launch import Child, running
 from controller.network import rules
 from controller.network.frames import ip_number
-from controller.p4rt.pipeline import FOR_MULTICAST, Pipeline
+from controller.p4rt.pipeline import FOR_FAILOVER, FOR_MULTICAST, Pipeline
 from controller.p4rt.session import Session
 from controller.settings import Settings
 from controller.update.intent import Options
@@ -160,13 +160,12 @@ async def stray_entries(net, flows):
 async def assert_clean(net, controller):
     await until(lambda: stray_entries(net, reports.flows(controller)), lambda stray: not stray)
 
-    def multicast_apart(entries):
-        """Multicast keeps an old tree for a while, so its entries may be changing."""
-        return {k: action for k, action in entries.items() if k[0] not in FOR_MULTICAST and not multicast.owns(k)}
+    def in_background(k):
+        """Old trees and bypasses stay for a while, so their entries may be changing."""
+        return k[0] in FOR_MULTICAST + FOR_FAILOVER or controller.multicast.owns(k) or controller.failover.owns(k)
 
-    multicast = controller.multicast
     for name, entries in (await tables(net)).items():
-        assert multicast_apart(entries) == {
+        assert {k: action for k, action in entries.items() if not in_background(k)} == {
             k: action for k, action in rules.wanted(controller.state, name).items() if "meter" not in k[0]
         }
 

@@ -36,6 +36,7 @@ class Episode:
     answer: dict | None = None  # the job's report as its user got it, if the controller lived to give one
     record: dict | None = None  # and as it is listed in the end, if it is
     repairs: dict = field(default_factory=dict)  # by id: when a repair was first listed, and its latest report
+    failovers: int = 0
     after: dict = field(default_factory=dict)
     listed_paths: list = field(default_factory=list)  # of all flows, also those with no stream
     drains_after: set = field(default_factory=set)

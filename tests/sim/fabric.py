@@ -1,4 +1,4 @@
-"""All that the judge knows of the P4 program: three tables by name, and the fields that hold a port."""
+"""All that the judge knows of the P4 program: three tables by name, their ports, and the mark of a bypass."""
 
 from collections import Counter
 from typing import NamedTuple
@@ -9,6 +9,10 @@ class Tables(NamedTuple):
     admitted: Counter  # how many flows may enter by each port
     limits: dict  # Mb/s, by the port that a throttled flow enters by
     holds: int
+
+
+def on_bypass(frame):
+    return frame[0] & 15 == 7
 
 
 def read(switch):

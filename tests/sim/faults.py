@@ -18,7 +18,8 @@ WRITES = {  # what becomes of a write, given the fault's seconds
     "lost write": lambda seconds: Fate(lands=False, after=math.inf),
     "lost answer": lambda seconds: Fate(after=math.inf),
 }
-WEIGHTS = dict.fromkeys(WRITES, 1) | {"crash": 6, "full store": 3, "link": 3, "restart": 2, "hang": 1}
+LINKS = {"link": 3, "one way": 1, "stall": 2}  # a link that stalls loses nothing, so its failover is a false alarm
+WEIGHTS = dict.fromkeys(WRITES, 1) | LINKS | {"crash": 6, "full store": 3, "restart": 2, "hang": 1}
 WEIGHTS |= {"stop": 1, "new flow": 2}  # SIGTERM, and a first ping: no faults, but as untimely
 SHARED_WEIGHTS = {"absent store": 2, "freeze": 1, "cut off": 1}  # with several controllers
 SECONDS = (0.03, 0.1, 0.3, 0.8, 2.0, 4.0)
@@ -51,7 +52,7 @@ def draw(random, world, machines, paths, kinds=None):
     for kind in kinds:
         path = random.choice([*paths, random.choice(list(world.graph.edges))])
         at, target = random.randrange(len(path) - 1), None
-        if kind == "link":
+        if kind in LINKS:
             target = tuple(sorted(path[at : at + 2]))
         elif kind in ("restart", "hang"):
             target = random.choice(path)
@@ -73,6 +74,7 @@ class Saboteur:
         self._names = {device.address: name for name, device in lab.inventory.switches.items()}
         self._armed, self._running = [], []
         self._writes = 0
+        self._stalled = {}  # by wire: where it leads, and the frames that wait
         lab.control.fate = self._fate
 
     def arm(self, faults, process):
@@ -118,11 +120,27 @@ class Saboteur:
         log.info("ends: %s", fault)
         fault.end = now()
 
+    def _stall(self, ends, stalled):
+        rig = self._lab.rig
+        cable = next(cable for cable in rig.cables if {cable.a.node, cable.b.node} == set(ends))
+        for wire in (rig.wires[cable.a], rig.wires[cable.b]):
+            if stalled:
+                self._stalled[wire] = wire.deliver, (frames := [])
+                wire.deliver = frames.append
+            else:
+                wire.deliver, frames = self._stalled.pop(wire)
+                for frame in frames:
+                    wire.deliver(frame)
+
     async def _set(self, fault, broken):
         lab, net, target = self._lab, self._lab.net, fault.target
         match fault.kind:
             case "link":
                 await net.set_link(*target, up=not broken)
+            case "one way":
+                await net.set_direction(*target, up=not broken)
+            case "stall":
+                self._stall(target, broken)
             case "restart":
                 await (net.stop_switch if broken else net.start_switch)(target)
             case "hang":

@@ -9,6 +9,8 @@ from itertools import pairwise
 
 import networkx as nx
 
+from tests.sim import fabric
+
 REPAIR_SECONDS = 1.0  # and four times the link's delay
 STEP_SECONDS = 0.5  # that a repair may wait for a running step
 RECONNECT_SECONDS = 1.5  # until a switch that has started again has its rules
@@ -17,6 +19,7 @@ MEASURING_ERROR = 1.5  # a rate over 0.2 s or more counts at least two of three 
 LONGEST_DELAY = 0.05  # of a link
 FLIGHT_SECONDS = 0.15
 FLUSH_SECONDS = 0.55  # until a disk that has room again is written to
+LINKS = ("link", "one way", "stall")
 AWAY = ("crash", "stop", "freeze", "cut off")  # the faults that take a controller away
 
 
@@ -52,8 +55,13 @@ def _arrival(episode, hop):
 
 
 def _dead_link(episode, hop):
-    ends = tuple(sorted((hop.near, hop.far)))
-    return next((f for f in episode.during("link") if f.target == ends and f.start <= hop.time <= f.end), None)
+    """Whether the link lost this hop, or kept it back."""
+    for fault in episode.during(*LINKS):
+        ends = (hop.near, hop.far) if fault.kind == "one way" else tuple(sorted((hop.near, hop.far)))
+        time = _arrival(episode, hop) if fault.kind == "stall" else hop.time
+        if fault.target == ends and fault.start <= time <= fault.end:
+            return True
+    return False
 
 
 def _parked(episode, hop, left):
@@ -173,7 +181,7 @@ def _order(episode):
 def _repair_time(episode):
     """A link that fails is gone round in time, if there is a way and nothing but a state file fails besides."""
     faults = [fault for fault in episode.faults if not (_alone(episode) and fault.kind == "full store")]
-    if [fault.kind for fault in faults] != ["link"]:
+    if [fault.kind for fault in faults] not in (["link"], ["one way"]):
         return
     due = faults[0].start + REPAIR_SECONDS + STEP_SECONDS + 4 * LONGEST_DELAY + TRIPS * episode.world.round_trip
     for packet in episode.packets:
@@ -195,9 +203,17 @@ def _mixed_paths(episode):
     for packet in _promised(episode, "per-packet"):
         stream, path = packet.stream, packet.path
         if packet.arrivals and path != episode.before[stream] and not _excused(episode, packet):
-            new.setdefault(stream, path)
-            if path != new[stream]:
+            if any(fabric.on_bypass(hop.frame) for hop in packet.hops):
+                if stream in new and not (_passes(packet, episode.before[stream]) or _passes(packet, new[stream])):
+                    yield f"mixed-path: {packet}"
+            elif path != new.setdefault(stream, path):
                 yield f"mixed-path: {packet}"
+
+
+def _passes(packet, path):
+    """A bypass adds switches to a path, and takes none away."""
+    passed = iter(packet.path)
+    return all(switch in passed for switch in path)
 
 
 def _congestion(episode):
@@ -205,7 +221,7 @@ def _congestion(episode):
     spans, last = defaultdict(list), {}
     for packet in _promised(episode, "congestion-free"):
         if not _throttled(episode, packet):
-            crossed = {(hop.near, hop.far): hop.time for hop in packet.hops}
+            crossed = {(hop.near, hop.far): hop.time for hop in packet.hops if not fabric.on_bypass(hop.frame)}
             for link, time in last.get(packet.stream, {}).items():
                 if link in crossed:
                     spans[link].append((time, crossed[link], packet.stream))
@@ -226,6 +242,8 @@ def _reports(episode):
     faults = [fault for fault in episode.faults if fault.kind != "new flow"]
     if not episode.faults and any(job["kind"] == "repair" for _, job in episode.repairs.values()):
         yield "report: flows were repaired, though nothing failed"
+    if episode.failovers and not episode.during(*LINKS, "restart"):
+        yield "report: a link failed over, though it never failed"
     reports = episode.reports
     if episode.record and episode.during(*AWAY) and "take this update up again" in reports[0]["message"]:
         reports = [episode.record]

@@ -73,7 +73,7 @@ class Scenario(logging.Handler):
         """Gives the command, lets the faults come and go, waits for rest, and raises the judge's first complaint."""
         machine = self.lab.machines[machine or next(iter(self.lab.machines))]
         episode = Episode(self.world, command, self.paths, self.drains, self._limits, self._writes, self._holds)
-        first, known = self._judged, set(self._repairs)
+        first, known, failovers = self._judged, set(self._repairs), self._failovers()
         self.traffic.hurry()
         await asyncio.sleep(LEAD_SECONDS)
         log.info("%s: %s", machine.name or "the user", command)
@@ -95,6 +95,7 @@ class Scenario(logging.Handler):
         )
         episode.listed_paths = [row["path"] for row in reports.flows(self.lab.controller)]
         episode.record = next((job for job in self._jobs() if (job["id"], job["submitted"]) == identity), None)
+        episode.failovers = self._failovers() - failovers
         episode.repairs = {key: repair for key, repair in self._repairs.items() if key not in known}
         for report in episode.reports:
             log.info("report: %s, %s; %s", report["state"], report["guarantees"], report["message"])
@@ -148,6 +149,9 @@ class Scenario(logging.Handler):
             flows = reports.flows(machine.controller)
             yield from (f"stuck: {flow}" for flow in flows if flow["state"] != "installed")
             yield from judge.leftovers(self.lab.rig, flows, tables)
+
+    def _failovers(self):
+        return sum(row["failovers"] for row in reports.links(self.lab.controller))
 
     def _jobs(self):
         """What all controllers list. A repair is noted, since one that a crash interrupts may never be listed again."""

@@ -65,7 +65,7 @@ def paths(controller):
 
 @virtual
 async def test_one_port_of_two_is_split_off_moved_and_rejoined_unharmed():
-    async with simulated(diamond(50)) as (net, controller):
+    async with simulated(diamond(50), failover=None) as (net, controller):
         await move(controller, "h1", "h2", SLOW)
         tables = await controller.state.switches["a"].read_entries()
         async with unharmed(net, "h1", "h2", ["udp 7000", "udp 7001"]):

@@ -9,6 +9,7 @@ from tests.live import support
 from tests.live.support import flowing, key, move
 from tests.sim import worlds
 from tests.sim.commands import Command
+from tests.sim.fabric import on_bypass
 from tests.sim.faults import Fault
 from tests.sim.lab import Lab, simulated, until, virtual
 from tests.sim.scenario import Scenario, Violation
@@ -119,7 +120,8 @@ async def test_a_repair_turns_no_flow_onto_a_switch_that_missed_its_rule():
         await net.set_link("a", "b", up=False)
         await asyncio.sleep(1.2)
         assert await scenario.traffic.paths(world.streams, 0.2) == {world.streams[0]: tuple("aed")}
-        assert not any(hop.far == "c" for packet in scenario.traffic.packets for hop in packet.hops)
+        hops = [hop for packet in scenario.traffic.packets for hop in packet.hops]
+        assert not any(hop.far == "c" and not on_bypass(hop.frame) for hop in hops)
         assert [job["state"] for job in scenario.lab.controller.history.all()[1:]] == ["failed", "done"]
 
 

@@ -148,6 +148,10 @@ class Network:
                 self._switch(name)
         await self._rig.set_link(a, b, up)
 
+    async def set_direction(self, a: str, b: str, up: bool) -> None:
+        """The same for the frames that switch `a` sends to switch `b` alone."""
+        await self._rig.set_direction(self._switch(a), self._switch(b), up)
+
     async def stop_switch(self, name: str) -> None:
         await self._rig.stop_switch(self._switch(name))
 

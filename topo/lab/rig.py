@@ -47,6 +47,9 @@ class Rig(ABC):
     async def _set_cable(self, cable: Cable, up: bool) -> None: ...
 
     @abstractmethod
+    async def _set_sending(self, end: End, up: bool) -> None: ...
+
+    @abstractmethod
     async def _exchange(self, first: str, second: str) -> None:
         """Plugs each of two hosts into the other's cable."""
 
@@ -127,9 +130,16 @@ class Rig(ABC):
         for host, switch in ((a, b), (b, a)):
             if host in self.plugged and self.plugged[host].b.node == switch:
                 return await self._set_cable(self.plugged[host], up)
+        return await self._set_cable(self._link(a, b), up)
+
+    async def set_direction(self, a: str, b: str, up: bool) -> None:
+        cable = self._link(a, b)
+        await self._set_sending(cable.a if cable.a.node == a else cable.b, up)
+
+    def _link(self, a: str, b: str) -> Cable:
         for cable in self.cables:
             if cable.a.port is not None and {cable.a.node, cable.b.node} == {a, b}:
-                return await self._set_cable(cable, up)
+                return cable
         raise InputError(f"there is no link between {a} and {b}")
 
     async def set_mac(self, host: str, mac: str) -> None:

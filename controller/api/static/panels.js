@@ -121,6 +121,8 @@ function linkFacts(link) {
     [route([link.b, link.a]), rate(link.b_to_a_mbps)],
     ["Capacity", link.mbps && rate(link.mbps)],
     ["Delay", `${link.delay_ms.toFixed(1)} ms`],
+    ["Bypass", link.bypass && route(link.bypass)],
+    ["Failovers", link.failovers && String(link.failovers)],
   ]);
 }
 

@@ -7,7 +7,15 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.arguments import AppOption, EntriesOption, PipelineOption, SetupOption
+from controller.cli.arguments import (
+    DEFAULT_FAILOVER,
+    AppOption,
+    EntriesOption,
+    FailoverOption,
+    PipelineOption,
+    SetupOption,
+    patience,
+)
 from topo.errors import InputError, unknown
 
 
@@ -19,6 +27,7 @@ def lab(
     hosts: Annotated[str, typer.Option(metavar="all|ends", help="One on every switch, or two far apart.")] = "all",
     capacity: Annotated[str | None, typer.Option(metavar="MBPS", help="Of the links that have none.")] = None,
     setup: SetupOption = "relay",
+    failover: FailoverOption = DEFAULT_FAILOVER,
     domains: Annotated[int | None, typer.Option(min=1, help="Run so many controllers, with a private etcd.")] = None,
     no_controller: Annotated[bool, typer.Option("--no-controller", help="Leave that to `hitless run`.")] = False,
     script: Annotated[Path | None, typer.Option(metavar="FILE", help="Run these prompt commands, and exit.")] = None,
@@ -64,7 +73,7 @@ def lab(
         raise InputError(f"cannot read {script}: there is no such file")
     if domains and setup != "relay":
         raise InputError("several controllers set paths up by relay only")
-    options = ["--setup", Settings(setup).setup, *app_options(app)]
+    options = ["--setup", Settings(setup, failover=patience(failover)).setup, "--failover", failover, *app_options(app)]
     network = wire(with_domains(load_topology(topology, capacity), domains), "ends" if hosts == "ends" else "all")
     if no_controller and (entries or app):
         raise InputError("with --no-controller nothing is loaded; give --entries and --app to `hitless run`")

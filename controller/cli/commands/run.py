@@ -6,7 +6,16 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.arguments import AppOption, EntriesOption, PipelineOption, SetupOption, seconds
+from controller.cli.arguments import (
+    DEFAULT_FAILOVER,
+    AppOption,
+    EntriesOption,
+    FailoverOption,
+    PipelineOption,
+    SetupOption,
+    patience,
+    seconds,
+)
 from controller.cli.client import DEFAULT_API, ApiOption, split_address
 from controller.settings import Settings
 from topo.errors import InputError
@@ -17,6 +26,7 @@ def run(
     api: ApiOption = DEFAULT_API,
     state: Annotated[Path | None, typer.Option(metavar="FILE", help="[default: beside the inventory]")] = None,
     setup: SetupOption = "relay",
+    failover: FailoverOption = DEFAULT_FAILOVER,
     pipeline: PipelineOption = None,
     entries: EntriesOption = None,
     app: AppOption = None,
@@ -69,7 +79,9 @@ def run(
         raise InputError("--etcd-cert and --etcd-key go together, and need --etcd-ca")
     if inventory_file == "-" and not (state or etcd):
         raise InputError("an inventory on standard input has no folder to keep the state in; give --state")
-    settings = Settings(setup, seconds(idle_timeout, "--idle-timeout"), rebalance_above=rebalance_above)
+    settings = Settings(
+        setup, seconds(idle_timeout, "--idle-timeout"), rebalance_above=rebalance_above, failover=patience(failover)
+    )
     if settings.idle_timeout <= 0:
         raise InputError("--idle-timeout must be above 0")
     service.set_up_logging(log_json)

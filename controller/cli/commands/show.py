@@ -45,6 +45,8 @@ TABLES: dict[str, dict[str, Callable[[Row], object] | None]] = {
         "b": lambda row: f"{row['b']}:{row['b_port']}",
         "state": _state,
         **dict.fromkeys(["delay_ms", "mbps", "a_to_b_mbps", "b_to_a_mbps", "utilisation"]),
+        "bypass": lambda row: ",".join((row["bypass"] or ())[1:-1]),
+        "failovers": lambda row: row["failovers"] or None,
     },
     "hosts": {**dict.fromkeys(["name", "ip", "mac", "switch", "port"]), "ipv6": _ipv6, "problem": _conflict},
     "flows": {

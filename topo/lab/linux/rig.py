@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from topo.graph import Host, Topology
 from topo.lab.backends import Backend
-from topo.lab.cables import Cable, device_ids, ports_of
+from topo.lab.cables import Cable, End, device_ids, ports_of
 from topo.lab.linux import gate, links
 from topo.lab.linux.bulk import BulkTransfer
 from topo.lab.linux.channel import Child
@@ -133,6 +133,9 @@ class LinuxRig(Rig):
             else:
                 near = links.set_sending(self._names[cable.a], None, up)
             await asyncio.gather(near, links.set_sending(self._names[cable.b], None, up))
+
+    async def _set_sending(self, end: End, up: bool) -> None:
+        await links.set_sending(self._names[end], None, up)
 
     async def _exchange(self, first: str, second: str) -> None:
         one, other = self.stations[first], self.stations[second]

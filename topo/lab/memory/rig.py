@@ -77,6 +77,9 @@ class MemoryRig(Rig):
     async def _set_cable(self, cable: Cable, up: bool) -> None:
         self.wires[cable.a].up = self.wires[cable.b].up = up
 
+    async def _set_sending(self, end: End, up: bool) -> None:
+        self.wires[end].up = up
+
     async def _exchange(self, first: str, second: str) -> None:
         self._plug(first, self.plugged[second])
         self._plug(second, self.plugged[first])

@@ -1,0 +1,92 @@
+"""One link's bypass, and the entries that it calls for. They are those of p4src/include/bypass.p4 and guard.p4."""
+
+from dataclasses import asdict, dataclass
+from itertools import pairwise
+from typing import NamedTuple, Self
+
+from controller.network import rules
+from controller.network.model import Link, Port
+from controller.network.state import NetworkState
+from controller.plan.model import Path
+from controller.store.base import Record
+from topo.inventory import CPU_PORT
+
+LABELS = range(1, 256)
+ASK_SESSIONS, QUERY_SESSIONS, BYPASS_SESSIONS = 0x7000, 0x7100, 0x7200  # each plus the guarded port's number
+SESSIONS = range(ASK_SESSIONS, BYPASS_SESSIONS + 256)
+
+FRAME_MBITS = 1514 * 8e-6
+DELAY_MARGIN = 1.1  # a link's delay is measured no more exactly
+STALL_PATIENCES = 3  # a lab delays frames in a process, which a busy machine may leave waiting
+
+
+class Timing(NamedTuple):
+    """A guard's parameters, in microseconds."""
+
+    patience: int
+    transit: int  # the longest that the link may be silent after a frame was sent into it
+    retry: int  # after which a query counts as lost
+
+    @classmethod
+    def of(cls, state: NetworkState, link: Link, path: Path, patience: float, delayed: bool) -> Self:
+        """A link is `delayed` if the inventory lists a delay for it."""
+        transit = DELAY_MARGIN * link.delay_ms / 1000 + FRAME_MBITS / state.bottleneck((link.a, link.b))
+        transit += STALL_PATIENCES * patience if delayed else 0
+        retry = patience + 2 * DELAY_MARGIN * state.delay(path)
+        return cls(*(round(seconds * 1e6) for seconds in (patience, transit, retry)))
+
+
+@dataclass(frozen=True)
+class Bypass:
+    """It serves both directions of its link, by the same switches."""
+
+    epoch: int  # tells it from all others, also from earlier ones of the same link
+    ends: tuple[Port, Port]  # of the link
+    hops: tuple[tuple[Port, Port], ...]  # the links that it takes, from the first end to the second
+    label: int  # no other bypass has it on any of those
+    timing: Timing
+    armed: bool = False  # whether the link's ends may take it
+
+    @classmethod
+    def load(cls, record: Record) -> Self:
+        ends, *hops = (((a, a_port), (b, b_port)) for (a, a_port), (b, b_port) in [record["ends"], *record["hops"]])
+        return cls(record["epoch"], ends, tuple(hops), record["label"], Timing(*record["timing"]), record["armed"])
+
+    def record(self) -> Record:
+        return asdict(self)
+
+    @property
+    def path(self) -> Path:
+        return (self.ends[0][0], *(there[0] for _, there in self.hops))
+
+    @property
+    def exits(self) -> tuple[Port, Port]:
+        """Where it leaves the switch at each end."""
+        return self.hops[0][0], self.hops[-1][1]
+
+    def way(self) -> rules.Batches:
+        """The entries that carry frames along it."""
+        entries = rules.batches()
+        for (_, (switch, back)), ((_, on), _) in pairwise(self.hops):
+            entries[switch]["bypasses", (back, self.label)] = "go_round", (on,)
+            entries[switch]["bypasses", (on, self.label)] = "go_round", (back,)
+        for (switch, port), (_, exit) in zip(self.ends, self.exits, strict=True):
+            entries[switch]["bypasses", (exit, self.label)] = "rejoin", (port, self.epoch)
+        return entries
+
+    def guards(self) -> rules.Batches:
+        """The entries by which each end watches the link, and turns to this bypass."""
+        entries = rules.batches()
+        for (switch, port), (_, exit) in zip(self.ends, self.exits, strict=True):
+            entries[switch] = {
+                ("sessions", (ASK_SESSIONS + port,)): ("replicate", (port,)),
+                ("sessions", (QUERY_SESSIONS + port,)): ("replicate", (*sorted((port, exit)), CPU_PORT)),
+                ("sessions", (BYPASS_SESSIONS + port,)): ("replicate", (exit,)),
+                ("guards", (port,)): ("guard", (self.label, self.epoch, *self.timing)),
+            }
+        return entries
+
+
+def hops_along(state: NetworkState, path: Path) -> tuple[tuple[Port, Port], ...]:
+    links = ((a, state.neighbours[a][b]) for a, b in pairwise(path))
+    return tuple(link.ends if link.a == a else link.ends[::-1] for a, link in links)

@@ -1,0 +1,232 @@
+"""Gives each link that carries traffic a bypass, in the background, and keeps that in line with the topology.
+
+A link is looked after by the controller of its first end. A new bypass is written and tried before the guards hear
+of it, and an old one stays for a while after they have let go of it.
+"""
+
+import asyncio
+import logging
+from collections.abc import Collection, Coroutine
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+from controller import clock
+from controller.failover.bypass import LABELS, Bypass, Timing, hops_along
+from controller.failover.catalogue import Catalogue
+from controller.multicast.service import Multicast
+from controller.network import rules
+from controller.network.cluster import Cluster
+from controller.network.discovery import Discovery
+from controller.network.model import Link, Port
+from controller.network.probes import Prober
+from controller.network.state import NetworkState
+from controller.p4rt.parallel import write_all
+from controller.plan.model import Path
+from controller.setup.paths import Paths
+from controller.tasks import Tasks
+
+log = logging.getLogger(__name__)
+
+SWEEP_SECONDS = 0.1
+LOOKS_A_SWEEP = 200
+AT_ONCE = 16  # bypasses that are being written
+CHECK_SECONDS = 1.0
+RETRY_SECONDS = 2.0
+LINGER_SECONDS = 1.0  # for the frames that are still on a bypass, and for multicast to find another tree
+BETTER = 0.7  # a bypass that works is replaced only by one of less than this share of its weight
+
+
+class Protection:
+    def __init__(
+        self,
+        state: NetworkState,
+        catalogue: Catalogue,
+        paths: Paths,
+        prober: Prober,
+        discovery: Discovery,
+        cluster: Cluster,
+        tasks: Tasks,
+        patience: float | None,
+        multicast: Multicast,
+    ) -> None:
+        """With no `patience`, bypasses are removed."""
+        self._state = state
+        self._catalogue = catalogue
+        self._paths = paths
+        self._prober = prober
+        self._discovery = discovery
+        self._cluster = cluster
+        self._tasks = tasks
+        self._patience = patience
+        self._multicast = multicast
+        self._delayed = {frozenset((link.a, link.b)) for link in state.inventory.links if link.delay_ms}
+        self._seen: tuple[int, int, Collection[Port]] = -1, 0, ()
+        self._carrying: set[Port] = set()  # the first ends of the links that have carried traffic
+        self._due: dict[Port, float] = {}  # links to look at, and from when
+        self._working: set[Port] = set()
+        self._lingering: set[int] = set()  # epochs
+        self._last_used: dict[Port, float] = {}  # of dead links
+        self._unlabelled: set[Port] = set()
+        tasks.repeat("bypasses", self._sweep, SWEEP_SECONDS)
+
+    def _news(self) -> tuple[int, int, Collection[Port]]:
+        """`flows_on` keeps each hop that it has ever counted, so it grows when a link gets its first flow."""
+        return self._state.version, len(self._state.flows_on), self._multicast.ports
+
+    async def _sweep(self) -> None:
+        state = self._state
+        if self._discovery.busy or (state.store.shared and not state.store.healthy):
+            return  # a guard needs its link's delay, and other controllers must hear of what is written
+        if self._seen != (news := self._news()):
+            self._take_in(rewired=self._seen[0] != state.version)
+            self._seen = news
+        now = clock.now()
+        for end in [end for end, due in self._due.items() if due <= now and end not in self._working][:LOOKS_A_SWEEP]:
+            if len(self._working) >= AT_ONCE:
+                break
+            del self._due[end]
+            if state.switches[end[0]].local:
+                self._look_at(end)
+
+    def _take_in(self, rewired: bool) -> None:
+        """Links whose bypass is of no use come first."""
+        state, armed = self._state, self._catalogue.armed
+        links = [state.neighbours[a].get(b) for a, b in state.flows_on] + [*map(state.links.get, self._multicast.ports)]
+        ends = sorted({link.ends[0] for link in links if link} | {b.ends[0] for b in self._catalogue.all.values()})
+        fresh = [end for end in ends if rewired or end not in self._carrying]
+        self._carrying = set(ends)
+        urgent = [end for end in fresh if end in armed and not (self._usable(armed[end]) and self._is_up(end))]
+        self._due = dict.fromkeys(urgent, 0.0) | self._due | dict.fromkeys([*urgent, *fresh], 0.0)
+        for bypass in list(self._catalogue.all.values()) if rewired else ():
+            left_over = not bypass.armed and bypass.ends[0] not in self._working and bypass.epoch not in self._lingering
+            if left_over and state.switches[bypass.ends[0][0]].local:  # by a controller that has died
+                self._discard_soon(bypass)
+
+    def _look_at(self, end: Port) -> None:
+        state, old, link = self._state, self._catalogue.armed.get(end), self._state.links.get(end)
+        if old and any(state.switches[switch].state == "connecting" for switch in old.path):
+            return  # its coming up or going down brings another look
+        if old and link and link.ends == old.ends and (not link.up or state.has_detour(link)):
+            if self._intact(old) and self._still_used(link):
+                self._due[end] = clock.now() + SWEEP_SECONDS / 2
+            else:
+                self._begin(end, self._retire(old))
+        elif link and (new := self._plan(link, old)):
+            if new != old:
+                self._catalogue.save(new)
+                self._begin(end, self._install(new, old))
+        elif old:
+            self._begin(end, self._retire(old))
+        elif link:
+            state.end_detour(link.ends)
+
+    # Questions
+
+    def _is_up(self, end: Port) -> bool:
+        link = self._state.links.get(end)
+        return link is not None and link.up
+
+    def _intact(self, bypass: Bypass) -> bool:
+        links = self._state.links
+        cabled = all(here in links and there in links[here].ends and links[here].up for here, there in bypass.hops)
+        return cabled and self._state.intact(bypass.path)
+
+    def _usable(self, bypass: Bypass) -> bool:
+        return self._intact(bypass) and not self._state.drain_on(bypass.path)
+
+    def _still_used(self, link: Link) -> bool:
+        """Whether this dead link has flows on it, or has had them within the last moment."""
+        state, end = self._state, link.ends[0]
+        hops = {(link.a, link.b), (link.b, link.a)} if state.neighbours[link.a].get(link.b) == link else set()
+        flows = (state.flows[key] for key in state.flows_at[link.a] & state.flows_at[link.b])
+        if end not in self._last_used or any((at, to) in hops for f in flows for (at, _), (to, _) in f.rules.items()):
+            self._last_used[end] = clock.now()
+        return clock.now() < self._last_used[end] + LINGER_SECONDS
+
+    def _plan(self, link: Link, old: Bypass | None) -> Bypass | None:
+        """The bypass that the link should have, which may be the `old` one."""
+        state = self._state
+        if not (self._patience and link.up and state.working(link.a, link.b)):
+            return None
+        path, delayed = self._paths.round_link(link.a, link.b), frozenset((link.a, link.b)) in self._delayed
+        if path and old and old.ends == link.ends and self._usable(old) and not self._is_better(path, old.path):
+            return replace(old, timing=Timing.of(state, link, old.path, self._patience, delayed))
+        if path is None or not state.ready((*path, link.a)):
+            return None
+        hops = hops_along(state, path)
+        taken = set().union(*(self._catalogue.labels_at(here) for here, _ in hops))
+        if label := next((label for label in self._labels(link) if label not in taken), None):
+            epoch = state.random.randrange(1, 2**32)
+            return Bypass(epoch, link.ends, hops, label, Timing.of(state, link, path, self._patience, delayed))
+        if link.ends[0] not in self._unlabelled:
+            self._unlabelled.add(link.ends[0])
+            log.warning("link %s gets no bypass, as its way round carries too many others", link)
+        return None
+
+    def _is_better(self, path: Path, other: Path) -> bool:
+        graph = self._paths.graph
+        new, old = (sum(graph[a][b] for a, b in pairwise(each)) for each in (path, other))
+        return new < old * BETTER
+
+    def _labels(self, link: Link) -> range:
+        """Each domain has its share, so that two controllers never choose the same."""
+        domains = sorted(set(self._cluster.domains.values()))
+        return LABELS[domains.index(self._cluster.domains[link.a]) :: len(domains)] if domains else LABELS
+
+    # Changes
+
+    def _begin(self, end: Port, work: Coroutine[Any, Any, None]) -> None:
+        self._working.add(end)
+        self._tasks.spawn(work).add_done_callback(lambda _: self._working.discard(end))
+
+    async def _install(self, new: Bypass, old: Bypass | None) -> None:
+        """An armed bypass only gets its new timing."""
+        if not (new.armed or (await self._write(new.way()) and await self._works(new))):
+            self._discard_soon(new)
+            if old and not self._usable(old):
+                await self._retire(old)
+            self._due.setdefault(new.ends[0], clock.now() + RETRY_SECONDS)
+        elif not (new.armed or self._is_up(new.ends[0])):  # it has failed meanwhile, and may be on the old bypass
+            self._discard_soon(new)
+        else:
+            self._catalogue.save(replace(new, armed=True))
+            if old and not new.armed:
+                self._discard_soon(old)
+            await self._write(new.guards())
+
+    async def _works(self, bypass: Bypass) -> bool:
+        """Sends a probe along it from each end."""
+        seconds = CHECK_SECONDS + bypass.timing.retry / 1e6
+        arrivals = await asyncio.gather(*(self._prober.probe(exit, seconds, bypass.label) for exit in bypass.exits))
+        return tuple(arrival and arrival.at for arrival in arrivals) == bypass.ends[::-1]
+
+    async def _retire(self, bypass: Bypass) -> None:
+        """The link may be taken back only when its ends have stopped sending its traffic round."""
+        self._discard_soon(bypass)
+        await self._write(_removal(bypass.guards()))
+        self._last_used.pop(bypass.ends[0], None)
+        self._state.end_detour(bypass.ends)
+        self._due.setdefault(bypass.ends[0], clock.now())
+
+    def _discard_soon(self, bypass: Bypass) -> None:
+        async def discard() -> None:
+            await asyncio.sleep(LINGER_SECONDS)
+            self._catalogue.remove(bypass)
+            self._lingering.discard(bypass.epoch)
+            await self._write(_removal(bypass.way()))
+
+        self._catalogue.save(replace(bypass, armed=False))
+        self._lingering.add(bypass.epoch)
+        self._tasks.spawn(discard())
+
+    async def _write(self, batches: rules.Batches) -> bool:
+        """A switch that is away gets its entries when it returns."""
+        switches = self._state.switches
+        present = {name: entries for name, entries in batches.items() if switches[name].state == "up"}
+        return not await write_all(switches, present) and len(present) == len(batches)
+
+
+def _removal(batches: rules.Batches) -> rules.Batches:
+    """The guard goes before the clone sessions that it uses."""
+    return {switch: dict.fromkeys(reversed(entries)) for switch, entries in batches.items()}

@@ -1,0 +1,74 @@
+"""What the rest of the controller sees of failover: the switches' reports, and the entries that they should have."""
+
+import asyncio
+import logging
+
+from controller.failover.bypass import SESSIONS, Bypass
+from controller.failover.catalogue import Catalogue
+from controller.metrics import Metrics
+from controller.network import frames
+from controller.network.discovery import Discovery
+from controller.network.liveness import Liveness
+from controller.network.model import Port
+from controller.network.state import NetworkState
+from controller.p4rt.switch import Action, Key
+from controller.plan.model import Path
+from controller.tasks import Tasks
+
+log = logging.getLogger(__name__)
+
+NUDGES = 16
+
+
+class Failover:
+    def __init__(
+        self, state: NetworkState, discovery: Discovery, liveness: Liveness, metrics: Metrics, tasks: Tasks
+    ) -> None:
+        self._state = state
+        self._discovery = discovery
+        self._liveness = liveness
+        self._metrics = metrics
+        self._tasks = tasks
+        self.catalogue = Catalogue(state)
+
+    def forget(self) -> None:
+        """Removes the stored bypasses, for a program that has none."""
+        for bypass in list(self.catalogue.all.values()):
+            self.catalogue.remove(bypass)
+            self._state.end_detour(bypass.ends)
+
+    def entries(self, switch: str) -> dict[Key, Action]:
+        return self.catalogue.entries(switch)
+
+    def owns(self, key: Key) -> bool:
+        return key[0] == "sessions" and key[1][0] in SESSIONS
+
+    def bypass_of(self, end: Port) -> Path | None:
+        """The way round the link at this port, from its switch, if the link has one."""
+        bypass = self.catalogue.armed.get(end)
+        return bypass.path[:: 1 if end == bypass.ends[0] else -1] if bypass else None
+
+    def on_alarm(self, alarm: frames.Alarm, at: Port) -> None:
+        state, link, bypass = self._state, self._state.links.get(at), self.catalogue.armed.get(at)
+        if link is None:
+            return
+        if not (alarm.turned and bypass and bypass.epoch == alarm.epoch):
+            self._liveness.on_silence(at[0], 1 << at[1])
+            return
+        if not state.has_detour(link):
+            log.warning("%s has turned the traffic of link %s onto %s", at[0], link, "-".join(self.bypass_of(at) or ()))
+            self._metrics.failovers.labels(link.a, link.b).inc()
+            state.begin_detour(link, bypass.path)
+            self._tasks.spawn(self._nudge(bypass, link.ends[link.ends[0] == at]))
+        if link.up:
+            self._discovery.fail(link)
+
+    async def _nudge(self, bypass: Bypass, end: Port) -> None:
+        """A guard acts only on traffic, and its end may have none until a repair's markers need the bypass.
+
+        So it is sent markers of no flow. If its direction of the link works, it goes on using that.
+        """
+        timing = bypass.timing
+        for _ in range(NUDGES):
+            self._state.switches[end[0]].send(end[1], frames.marker((0, 0), 0, 1, 0))
+            await asyncio.sleep((timing.retry + timing.transit) / 4e6)

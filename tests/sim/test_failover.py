@@ -1,0 +1,176 @@
+"""What the switches do about a dead link by themselves, and what the controller makes of that. Times are virtual."""
+
+import asyncio
+import contextlib
+from dataclasses import replace
+
+import pytest
+
+from controller.api import reports
+from controller.update.intent import Options
+from tests.live.support import FAST, SLOW, connect, count, diamond, flowing, move, network, path_of, wired
+from tests.sim.lab import Lab, until, virtual
+from topo.domains import with_domains
+from topo.lab import Stream
+
+MS = 1000  # a stream of this rate loses a packet for each millisecond
+
+
+def link_row(controller, a, b):
+    return next(row for row in reports.links(controller) if {row["a"], row["b"]} == {a, b})
+
+
+def failovers(controller):
+    return sum(row["failovers"] for row in reports.links(controller))
+
+
+@contextlib.asynccontextmanager
+async def protected(topology, *pairs, via=None, **settings):
+    """A lab whose links have their bypasses, with flows between these hosts."""
+    async with Lab(topology, **settings) as lab:
+        if via:
+            await move(lab.controller, *pairs[0], via)
+        await connect(lab.net, lab.controller, *pairs)
+        await asyncio.sleep(1.5)
+        yield lab, lab.net, lab.controller
+
+
+@pytest.mark.parametrize("one_way", [False, True])
+@virtual
+async def test_a_switch_turns_with_no_controller_and_one_that_comes_back_takes_over(one_way):
+    async with protected("ring:6", ("h1", "h3")) as (lab, net, controller):
+        assert link_row(controller, "s2", "s3")["bypass"] == ("s2", "s1", "s6", "s5", "s4", "s3")
+        lab.machines[""].crash()
+        async with flowing(net, [("h1", "h3", MS), ("h3", "h1", MS)], 0.05) as tallies:
+            await (net.set_direction if one_way else net.set_link)("s2", "s3", up=False)
+            await asyncio.sleep(0.2)
+            lab.machines[""].start()
+            assert await until(lambda: lab.controller and "s2" not in path_of(lab.controller, "h1", "h3"), 1)
+        there, back = tallies
+        assert 10 < there.lost == there.harmed <= 35
+        assert back.harmed == 0 if one_way else back.lost == back.harmed <= 35
+        assert failovers(lab.controller) == 1
+
+
+@pytest.mark.parametrize("domains", [None, 3])
+@virtual
+async def test_from_failure_through_repair_and_return_only_the_gap_is_lost(domains):
+    ring = with_domains(wired("ring:6"), domains)
+    ring.links = [replace(link, delay_ms=0 if {link.a, link.b} == {"s2", "s3"} else 1) for link in ring.links]
+    async with protected(ring, ("h1", "h4"), via=["s2", "s3"]) as (_, net, controller):
+        home = path_of(controller, "h1", "h4")
+        traffic = await net.start_traffic([Stream("h1", "h4", 400, (32, 1472))])
+        await asyncio.sleep(0.1)
+        await net.set_link("s2", "s3", up=False)
+        await asyncio.sleep(0.3)
+        assert path_of(controller, "h1", "h4") == ("s1", "s6", "s5", "s4")
+        assert link_row(controller, "s2", "s3")["state"] == "down"
+        await net.set_link("s2", "s3", up=True)
+        assert await until(lambda: path_of(controller, "h1", "h4") == home, 10)
+        (tally,) = await traffic.stop()
+        assert 0 < tally.lost == tally.harmed <= 0.4 * (35 + 4 * 10)
+        assert [job["message"] for job in controller.history.all() if job["kind"] == "repair"] == [""]
+        assert await until(lambda: link_row(controller, "s2", "s3")["bypass"], 1)
+        assert failovers(controller) == 1
+
+
+@pytest.mark.parametrize("link_ms, bypass_ms", [(20, 0), (0, 20), (20, 20)])
+@virtual
+async def test_on_links_with_delay_the_gap_keeps_its_bound(link_ms, bypass_ms):
+    triangle = network([("a-b", None, link_ms), ("a-c", None, bypass_ms), "b-c"], "ab")
+    async with protected(triangle, ("h1", "h2"), via=["a", "b"]) as (lab, net, _):
+        lab.machines[""].crash()
+        async with flowing(net, [("h1", "h2", MS)], 0.1) as tallies:
+            await net.set_link("a", "b", up=False)
+            await asyncio.sleep(0.6)
+        assert 0 < tallies[0].lost == tallies[0].harmed <= 35 + (300 + 5 * link_ms if link_ms else 0) + 8 * bypass_ms
+
+
+@virtual
+async def test_a_full_link_a_burst_and_a_neighbour_that_stalls_are_no_failure():
+    async with protected(diamond(5, mbps=2), ("h1", "h2"), via=SLOW) as (_, net, controller):
+        for streams in ([("h1", "h2", 700)], [("h1", "h2", 700), ("h2", "h1", 700)]):
+            async with flowing(net, streams, 0.4) as tallies:
+                pass
+            assert tallies[0].lost > 100
+            await asyncio.sleep(1)
+        for stalled in "abd":
+            async with flowing(net, [("h1", "h2", 150)]) as tallies:
+                await net.pause_switch(stalled)
+                await asyncio.sleep(0.2)
+                await net.resume_switch(stalled)
+            assert tallies[0].harmed == 0
+        assert (failovers(controller), path_of(controller, "h1", "h2")) == (0, SLOW)
+
+
+@virtual
+async def test_an_update_says_that_it_met_a_failover():
+    """The packets on their way to b turn it, and the end marker follows them round the bypass."""
+    kite = network([("a-b", None, 100), "b-d", "b-e", "e-d", "a-c", "c-d"], "ad")
+    async with protected(kite, ("h1", "h2"), via=SLOW) as (_, net, controller):
+        async with flowing(net, [("h1", "h2", MS)]) as tallies:
+            await net.set_link("b", "d", up=False)
+            job = await move(controller, "h1", "h2", FAST)
+        assert job.state == "done" and "link b-d failed over" in job.message
+        assert tallies[0].lost == tallies[0].harmed <= 35
+        assert count(controller, "failovers", a="b", b="d") == 1
+
+
+@virtual
+async def test_two_failures_drop_packets_and_loop_none():
+    async with protected("ring:4", ("h1", "h2"), ("h3", "h4")) as (lab, net, _):
+        lab.machines[""].crash()
+        frames = []
+        async with flowing(net, [("h1", "h2", MS), ("h3", "h4", MS)], 0.05):
+            for a, b in (("s1", "s2"), ("s3", "s4")):
+                await net.set_link(a, b, up=False)
+                await asyncio.sleep(0.06)
+                await net.set_link(a, b, up=True)
+            for a, b in (("s1", "s2"), ("s3", "s4")):
+                await net.set_link(a, b, up=False)
+        for wire in lab.rig.wires.values():
+            wire.watch = frames.append
+        await asyncio.sleep(0.1)
+        assert not frames
+        assert await net.ping("h1", "h2") is None
+        assert len(frames) <= 4  # from the host, and along the bypass into the second dead link
+
+
+@virtual
+async def test_a_bypass_keeps_off_drains_and_dead_links():
+    fan = network(["a-b", "a-c", "c-b", "a-d", "d-e", "e-b"], "ab")
+    async with protected(fan, ("h1", "h2")) as (_, net, controller):
+
+        async def becomes(path):
+            return await until(lambda: link_row(controller, "a", "b")["bypass"] == (path and tuple(path)), 3)
+
+        async with flowing(net, [("h1", "h2", 100)]) as tallies:
+            assert await becomes("acb")
+            controller.operations.drain(("c",), Options())
+            assert await becomes("adeb")
+            await net.set_link("d", "e", up=False)
+            assert await becomes(None)
+            controller.operations.undrain(("c",), Options())
+            assert await becomes("acb")
+        assert tallies[0].harmed == 0
+        await asyncio.sleep(2)
+        assert not any(controller.failover.entries(name) for name in "de")
+
+
+@virtual
+async def test_with_failover_off_the_heartbeat_finds_the_link():
+    async with protected("ring:4", ("h1", "h2"), failover=None) as (_, net, controller):
+        async with flowing(net, [("h1", "h2", 200)]) as tallies:
+            await net.set_link("s1", "s2", up=False)
+            await asyncio.sleep(1)
+        assert 20 < tallies[0].lost < 200
+        assert (failovers(controller), link_row(controller, "s2", "s3")["bypass"]) == (0, None)
+
+
+@virtual
+async def test_a_switch_that_hangs_is_gone_round_without_a_heartbeat():
+    async with protected(diamond(0), ("h1", "h2"), via=SLOW, heartbeat_interval=60) as (_, net, controller):
+        async with flowing(net, [("h1", "h2", 100)]):
+            await net.pause_switch("b")
+            assert await until(lambda: path_of(controller, "h1", "h2") == FAST, 6)
+        assert failovers(controller) == 0
