@@ -8,6 +8,7 @@ import pytest
 
 from controller.api import reports
 from controller.update.intent import Options
+from tests.live.groups import datagram, host, report
 from tests.live.support import FAST, SLOW, connect, count, diamond, flowing, move, network, path_of, wired
 from tests.sim.lab import Lab, until, virtual
 from topo.domains import with_domains
@@ -114,6 +115,24 @@ async def test_an_update_says_that_it_met_a_failover():
         assert job.state == "done" and "link b-d failed over" in job.message
         assert tallies[0].lost == tallies[0].harmed <= 35
         assert count(controller, "failovers", a="b", b="d") == 1
+
+
+@virtual
+async def test_a_link_that_carries_only_multicast_fails_over():
+    async with Lab("ring:4") as lab:
+        net, group = lab.net, "239.0.0.1"
+        await net.send("h2", report(host(net, "h2"), group))
+        await asyncio.sleep(1.5)
+        lab.machines[""].crash()
+        first = datagram(host(net, "h1"), group, (), 1400)
+        sent = [first[:-1] + bytes([number]) for number in range(100)]
+        await net.set_link("s1", "s2", up=False)
+        async with net.capture("h2") as member, net.capture("h3") as on_the_bypass:
+            for frame in sent:
+                await net.send("h1", frame)
+                await asyncio.sleep(1 / MS)
+        assert 65 <= len(member) < 100 and member == sent[-len(member) :]
+        assert not on_the_bypass
 
 
 @virtual
