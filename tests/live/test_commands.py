@@ -49,7 +49,8 @@ async def test_the_version_is_the_one_to_which_the_manual_upgrades():
 def test_the_manual_names_every_option():
     manual = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
     commands = get_command(build_app()).commands.values()
-    options = {name for command in commands for option in command.params for name in option.opts if name[0] == "-"}
+    shown = [option for command in commands for option in command.params if not option.hidden]
+    options = {name for option in shown for name in option.opts if name[0] == "-"}
     assert "--via" in options and options - set(re.findall(r"--[\w-]+", manual)) == set()
 
 
