@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from bench import embedded_switch, plans, routes, setup, tcp, throughput, updates
+from bench import embedded_switch, ipv6, plans, routes, setup, tcp, throughput, updates
 from bench.report import Report, run
 from controller.p4rt.pipeline import Pipeline
 from controller.settings import MODES
@@ -54,6 +54,11 @@ async def test_tcp_has_its_baselines(report, monkeypatch):
     monkeypatch.setattr(tcp, "SETTLE_SECONDS", 0.1)
     await tcp.moving(report, available("embedded"), next(iter(tcp.CASES)), "cubic", 1, 2)
     assert series(report, "goodput (Mb/s)") == {"at rest", "auto", "oneshot"}
+
+
+async def test_the_first_ping_over_ipv6_has_its_baseline(report, tmp_path):
+    await ipv6.measure(report, "linear:2", available("embedded"), 1, tmp_path)
+    assert series(report, "first ping, hosts known (ms)") == {"IPv4", "IPv6"}
 
 
 async def test_throughput_has_its_baseline(report):
