@@ -103,7 +103,7 @@ class Controller:
     async def __aexit__(self, *_: object) -> None:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(STOP_SECONDS):
-                while self.executor.queued and not self.cluster.expelled.is_set():
+                while self.executor.busy and not self.cluster.expelled.is_set():
                     await asyncio.sleep(0.01)
         await self._close()
 

@@ -128,6 +128,7 @@ class NetworkState(HostDirectory):
             key: path
             for key, path in targets.items()
             if (flow := self.flows.get(key)) and (flow.path[0], flow.path[-1]) == (path[0], path[-1])
+            if self.switches.keys() >= set(path)  # a stored path may name a switch that has left the inventory
             if self.ready(path) and not self.drain_on(path, drains) and (flow.settled or self.ready(flow.path))
         }
 

@@ -37,10 +37,16 @@ class Executor:
         self._tasks = tasks
         self._settings = settings
         self.queued = 0
+        self._reconciling = False
         self._changed = asyncio.Event()
         self._rehearsal = asyncio.Lock()  # dry runs take turns, and so leave threads for planning repairs
         state.on_change.append(self._changed.set)
         tasks.supervise("reconciling flows", self._reconcile, settings.poll_interval)
+
+    @property
+    def busy(self) -> bool:
+        """Whether an update waits or runs, be it one that nobody asked for."""
+        return bool(self.queued) or self._reconciling
 
     def submit(self, kind: str, what: str, source: Source, dry_run: bool = False) -> Job:
         if self.queued >= MAX_QUEUED:
@@ -94,6 +100,7 @@ class Executor:
                 continue
             try:
                 async with self._state.store.exclusive():
+                    self._reconciling = True
                     await self._catch_up()
                     await self._repair.remove(self._repair.idle(idle_timeout))
                     await self._machine.bring_home()
@@ -102,3 +109,5 @@ class Executor:
             except HitlessError as error:
                 if str(error) != complaint:
                     log.warning("flows cannot be repaired at present: %s", complaint := str(error))
+            finally:
+                self._reconciling = False

@@ -13,6 +13,7 @@ import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Container
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 from controller import clock
@@ -27,6 +28,7 @@ from controller.setup.paths import Paths
 from controller.tasks import Tasks
 from controller.update import account, holds
 from controller.update.classes import Classes
+from controller.update.homes import home_of, is_kept, set_home
 from controller.update.intent import Intent
 from controller.update.job import History, Job, JobState
 from controller.update.planning import Prepared, prepare
@@ -217,16 +219,21 @@ class UpdateMachine:
             raise HitlessError(f"it had failed before its controller stopped; {await self._roll_back(job, intent)}")
         if prepared is None:
             self._store_intent(job, intent)
+        homeless = {key for key in intent.targets if home_of(self._state, key) is None}
         try:
             await self._execute(job, intent, prepared)
         except HitlessError as error:
             raise HitlessError(f"{error}; {await self._roll_back(job, intent.rollback())}") from None
         if intent.avoid:
             await self._multicast.streams_moved()
-        if (missed := self._elsewhere(intent)) and not (intent.avoid or intent.optional):
+        missed = self._elsewhere(intent)
+        for key in sorted(homeless.difference(missed)):  # a repair on the way must not send it back later
+            set_home(self._state, key, None)
+        if missed and not (intent.avoid or intent.optional):
             more = f" and {len(missed) - 1} more" if len(missed) > 1 else ""
             label = self._state.flow_label(missed[0])
-            raise HitlessError(f"a link or switch failed, so {label}{more} cannot take the new path")
+            later = "; it is kept there, and moves once that path works" if is_kept(self._state, missed[0]) else ""
+            raise HitlessError(f"a link or switch failed, so {label}{more} cannot take the new path{later}")
         await self._rejoin(job, intent.rejoins)
 
     async def _rejoin(self, job: Job, classes: tuple[FlowKey, ...]) -> None:
@@ -256,7 +263,7 @@ class UpdateMachine:
         for _ in range(MAX_REPLANS):
             if prepared is None:
                 await self.repair(moving=intent.targets)
-                switches = sorted({switch for path in intent.targets.values() for switch in path})
+                switches = sorted(self._state.switches.keys() & chain(*intent.targets.values()))
                 await asyncio.gather(*(self._state.returns(at) for at in switches if not self._state.responsive(at)))
                 _, prepared = await self._plan(job, replace(intent, targets=self._state.feasible(intent.targets)))
                 self._history.save(job)

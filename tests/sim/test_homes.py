@@ -79,3 +79,49 @@ async def test_a_flow_returns_only_when_there_is_room():
                 assert path_of(controller, "h1", "h2") == SLOW
             assert await until(lambda: path_of(controller, "h1", "h2") == FAST, 12)
         assert {job["state"] for job in controller.history.all()} == {"done"}
+
+
+def lose_link_as_the_next_update_starts(state, a, b):
+    def lose(key, record):
+        del state.on_record["update"]
+        state.save_link(state.neighbours[a][b]._replace(up=False))
+
+    state.on_record["update"] = lose
+
+
+@virtual
+async def test_a_repair_in_the_middle_of_a_move_does_not_undo_it_later():
+    async with simulated(diamond(5)) as (net, controller):
+        await move(controller, "h1", "h2", FAST)
+        await net.set_link("c", "d", up=False)
+        lose_link_as_the_next_update_starts(controller.state, "c", "d")
+        assert (await move(controller, "h1", "h2", SLOW)).state == "done"
+        assert "repair" in [job["kind"] for job in controller.history.all()]
+        await net.set_link("c", "d", up=True)
+        await asyncio.sleep(8)
+        assert controller.ready and path_of(controller, "h1", "h2") == SLOW
+
+
+@virtual
+async def test_a_failed_keep_says_that_the_flow_will_follow():
+    async with simulated(diamond(5)) as (net, controller):
+        await move(controller, "h1", "h2", SLOW)
+        await net.set_link("c", "d", up=False)
+        lose_link_as_the_next_update_starts(controller.state, "c", "d")
+        job = await ended(controller, controller.operations.move("h1", "h2", FAST, Options(), keep=True))
+        assert job.state == "failed" and job.message.endswith("it is kept there, and moves once that path works")
+        await net.set_link("c", "d", up=True)
+        assert await until(lambda: path_of(controller, "h1", "h2") == FAST, 8)
+
+
+@virtual
+async def test_a_controller_that_is_stopped_lets_a_return_end():
+    async with Lab(diamond(30)) as lab:
+        net, controller = lab.net, lab.controller
+        await move(controller, "h1", "h2", FAST)
+        await net.set_link("c", "d", up=False)
+        assert await until(lambda: path_of(controller, "h1", "h2") == SLOW, 2)
+        await net.set_link("c", "d", up=True)
+        assert await until(lambda: controller.history.all()[-1]["kind"] == "return", 8, pause=0.002)
+        await controller.__aexit__()
+        assert controller.history.all()[-1]["state"] == "done" and path_of(controller, "h1", "h2") == FAST
