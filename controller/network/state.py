@@ -279,6 +279,8 @@ class NetworkState(HostDirectory):
             self.records[kind].pop(key, None)
         else:
             self.records[kind][key] = record
+            if kind == "home" and (flow_key := tuple(json.loads(key))) in self.flows:
+                self.suspects.add(flow_key)
         if listener := self.on_record.get(kind):
             listener(key, record)
 
