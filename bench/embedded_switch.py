@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 
 from bench.report import Report, options, run
+from controller.network import frames
 from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.session import Session
 from controller.p4rt.switch import Action, Key
@@ -17,7 +18,8 @@ from topo.softswitch import SoftSwitch
 HOPS = 6
 PACKETS_A_SECOND = 1000
 SRC, DST = 0x0A000001, 0x0A000002
-FRAME = bytes(12) + b"\x08\x00\x45" + bytes(11) + struct.pack("!II", SRC, DST) + bytes(1480)
+PACKET = b"\x45" + bytes(11) + struct.pack("!II", SRC, DST) + bytes(1480)
+FRAME = frames.labelled(bytes(12) + b"\x08\x00" + PACKET, (SRC, DST), labels=True)
 RULES: dict[Key, Action] = {("ports", (1,)): ("link", ()), ("routes", (SRC, DST, 0)): ("forward", (2, 0))}
 
 
