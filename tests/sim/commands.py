@@ -1,6 +1,6 @@
 """Draws what a user asks for, and puts it to a controller."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from controller.plan.model import Flow, Update
 from controller.update.intent import Options
@@ -11,7 +11,9 @@ SCHEDULERS = ["auto"] * 6 + ["two-phase", "two-phase", "cscu", "fcfu", "reverse"
 @dataclass
 class Command:
     verb: str
-    targets: dict = field(default_factory=dict)  # paths by stream, for `move` and `apply`
+    targets: dict = field(
+        default_factory=dict
+    )  # paths by stream, for `move`, `release` and `apply`; a class may go along with its pair
     place: tuple = ()  # a switch or a link, for `drain` and `undrain`
     scheduler: str = "auto"
     per_packet: bool = False
@@ -21,8 +23,11 @@ class Command:
         """`paths` are those that the streams are on."""
         options, operations = Options(self.scheduler, self.per_packet, self.dry_run), controller.operations
         if self.verb == "move":
-            ((stream, path),) = self.targets.items()
-            return operations.move(stream.src, stream.dst, path, options)
+            stream, path = next(iter(self.targets.items()))
+            return operations.move(stream.src, stream.dst, path, options, match=stream.match)
+        if self.verb == "release":
+            (stream,) = self.targets
+            return operations.release(stream.src, stream.dst, options, stream.match)
         if self.verb == "apply":
             flows = (Flow(str(s), old, self.targets.get(s, old), s.mbps, s.src, s.dst) for s, old in paths.items())
             return operations.apply(Update(tuple(flows)), options)
@@ -36,7 +41,8 @@ class Command:
         return " ".join([self.verb, *targets, *self.place, "--scheduler", self.scheduler, *flags])
 
 
-def draw(random, world, paths, drains):
+def draw(random, world, paths, drains, split):
+    """`split` are the streams that are flows of their own by `--match`."""
     scheduler = random.choice(SCHEDULERS)
     per_packet = scheduler in ("auto", "two-phase") and random.random() < (0.7 if world.kind == "ladder" else 0.25)
     command = Command("apply", {}, (), scheduler, per_packet, dry_run=random.random() < 0.03)
@@ -44,6 +50,14 @@ def draw(random, world, paths, drains):
         for (stream, path), other in zip(paths.items(), reversed(paths.values()), strict=True):
             command.targets[stream] = (path[0], other[-2], path[-1])
         return command
+
+    if world.kind == "classes":
+        pair, stream = world.streams
+        path = random.choice([path for path in world.routes(stream) if path != paths[stream]])
+        if split and random.random() < 0.6:
+            return replace(command, verb="release", targets={stream: paths[pair]})
+        moved = random.choices([[stream], [pair] if split else [pair, stream]], [3, 1])[0]
+        return replace(command, verb="move", targets=dict.fromkeys(moved, path))
 
     limited = world.topology.links[0].mbps is not None
     command.verb = random.choices(

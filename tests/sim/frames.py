@@ -30,7 +30,11 @@ KINDS = {
     "ipv6": _ipv6,
     "vlan": lambda src, dst, payload: b"\x81\x00\x00\x0a" + _ipv4(src, dst, payload),
     "not ip": lambda src, dst, payload: b"\x88\xb6" + payload,
+    "other port": lambda src, dst, payload: _ipv4(src, dst, payload, PORT + 1),
 }
+
+
+MATCHES = {"other port": f"udp:{PORT + 1}", "ipv6": "ipv6", "vlan": "vlan:10"}  # each picks no "ipv4" frame
 
 
 def build(kind, src, dst, mark, size):

@@ -36,7 +36,7 @@ class Scenario(logging.Handler):
         self.lab = Lab(world.topology, shaped=False, control_delay=world.control_delay or None)
         self.trace = hashlib.sha256()  # of every frame and every write, with its time
         self.traffic = Traffic(self.lab, self.lab.random, self.trace.update)
-        self.paths, self.drains = {}, set()
+        self.paths, self.drains, self.split = {}, set(), []
         self._limits = {host.name: Timeline(None) for host in world.topology.hosts}
         self._holds = {name: Timeline(False) for name in world.topology.switches}
         self._writes = {name: [] for name in world.topology.switches}
@@ -119,12 +119,12 @@ class Scenario(logging.Handler):
         self._judged = len(self.traffic.packets)  # these are ahead of the probes, and have arrived when those have
         self.paths = await self.traffic.paths(self.world.streams, FLIGHT_SECONDS)
         for machine in self.lab.machines.values():
-            listed = {(row["src"], row["dst"]): tuple(row["path"]) for row in reports.flows(machine.controller)}
-            self._insist(
-                f"report: {stream} is listed on {listed.get((stream.src, stream.dst))}, and takes {path}"
-                for stream, path in self.paths.items()
-                if path is None or path != listed.get((stream.src, stream.dst))
-            )
+            listed = {(row["src"], row["dst"], row["match"]): row["path"] for row in reports.flows(machine.controller)}
+            self.split = [each for each in self.paths if each.match and (each.src, each.dst, each.match) in listed]
+            for stream, path in self.paths.items():
+                said = listed.get((stream.src, stream.dst, stream.match if stream in self.split else None))
+                if path is None or path != said:
+                    self._insist([f"report: {stream} is listed on {said}, and takes {path}"])
         controller = self.lab.controller
         self.drains = {(row["name"],) for row in reports.switches(controller) if row["drained"]}
         self.drains |= {tuple(sorted((row["a"], row["b"]))) for row in reports.links(controller) if row["drained"]}
@@ -194,7 +194,7 @@ def run_seed(seed, kind=None, controllers=None, fault_kinds=None, control_delay=
         world.control_delay = worlds.draw_control_delay(random.Random(f"delay {seed}"), world, control_delay)
         async with Scenario(world) as scenario:
             for _ in range(2):
-                command = commands.draw(choices, world, scenario.paths, scenario.drains)
+                command = commands.draw(choices, world, scenario.paths, scenario.drains, scenario.split)
                 machines = choices.sample(list(scenario.lab.machines), len(scenario.lab.machines))
                 paths = [*scenario.paths.values(), *command.targets.values()]
                 await scenario.play(command, faults.draw(choices, world, machines, paths, fault_kinds), machines[0])

@@ -22,9 +22,10 @@ class Stream:
     dst: str
     mbps: float
     kind: str = "ipv4"  # of its frames
+    match: str | None = None  # tells it from another stream between the same hosts
 
     def __str__(self):
-        return f"{self.src}>{self.dst}"
+        return f"{self.src}>{self.dst}" + (f" {self.match}" if self.match else "")
 
 
 class Hop(NamedTuple):
@@ -65,6 +66,7 @@ class Traffic:
         self._random = random
         self._trace = trace
         self.packets = []
+        self.fast_gap = FAST_GAP
         self._fast_until = 0.0
         self._timers = {}  # by stream: its next packet
         self._last = {}  # by stream: when it last sent
@@ -75,7 +77,7 @@ class Traffic:
     def start(self, streams):
         for stream in streams:
             self._last[stream] = now()
-            self._timers[stream] = later(self._random.uniform(0, FAST_GAP[0]), self._tick, stream)
+            self._timers[stream] = later(self._random.uniform(0, self.fast_gap[0]), self._tick, stream)
 
     def stop(self):
         while self._timers:
@@ -85,7 +87,7 @@ class Traffic:
         if now() > self._fast_until:
             for stream, timer in self._timers.items():
                 timer.cancel()
-                self._timers[stream] = later(self._random.uniform(0, FAST_GAP[0]), self._tick, stream)
+                self._timers[stream] = later(self._random.uniform(0, self.fast_gap[0]), self._tick, stream)
         self._fast_until = now() + HURRY_SECONDS
 
     def send(self, stream, size=0):
@@ -107,7 +109,7 @@ class Traffic:
     def _tick(self, stream):
         self.send(stream, round((now() - self._last[stream]) * stream.mbps * 125_000))
         self._last[stream] = now()
-        gap = self._random.uniform(*FAST_GAP) if now() < self._fast_until else SLOW_GAP
+        gap = self._random.uniform(*self.fast_gap) if now() < self._fast_until else SLOW_GAP
         self._timers[stream] = later(gap, self._tick, stream)
 
     def _see(self, near, far, frame):

@@ -52,6 +52,12 @@ class World:
         return f"{self.kind} of {links}, capacity {capacity}; {streams}; {domains or 'no domains'}{far}"
 
 
+def add_class(world, kind):
+    """A further stream between the hosts of the first, which `--match` can tell from it."""
+    world.streams.append(stream := replace(world.streams[0], kind=kind, match=frames.MATCHES[kind]))
+    return stream
+
+
 def make(kind, links, flows, mbps=None, frame_kind=lambda: "ipv4"):
     """`links` gives the delay of each pair of switches, and `flows` the rate and the path, or ends, of each stream.
 
@@ -104,7 +110,15 @@ def ladder(random):
     return _draw(random, "ladder", ["ab", "bc", "ax", "bx", "by", "cy"], flows)
 
 
-KINDS = {"mesh": mesh, "swap": swap, "detour": detour, "ladder": ladder}
+def classes(random):
+    """Two streams between one pair of hosts."""
+    delays = {pair: random.choice(DELAYS_MS) for pair in ["ab", "bc", "ax", "bx", "by", "cy"]}
+    world = make("classes", delays, [(LIGHT, random.choice(["abc", "axbyc"]))])
+    add_class(world, random.choice(list(frames.MATCHES)))
+    return world
+
+
+KINDS = {"mesh": mesh, "swap": swap, "detour": detour, "ladder": ladder, "classes": classes}
 
 
 def draw(random, kind=None, controllers=None):
