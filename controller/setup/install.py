@@ -1,6 +1,7 @@
 """Installs both directions between two hosts, in parallel and once (ZHPro, algorithm 4)."""
 
 import asyncio
+import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Iterable
 
@@ -15,6 +16,7 @@ from controller.plan.validate import misses
 from controller.setup.paths import Paths
 from controller.setup.policy import Policy
 from controller.tasks import Tasks
+from topo.errors import HitlessError
 
 log = logging.getLogger(__name__)
 
@@ -162,8 +164,13 @@ class Installer:
         for switch in {flow.src.switch for flow in flows}:
             entries[switch] = entries.pop(switch)
         errors = await write_all(self._state.switches, entries, yield_every)
-        # A class's traffic is running already, so it is turned only into a path that is complete.
+        # A class's traffic is running already, so it is turned only into a path that is complete, and stored.
         if not errors and (classes := self._class_entries(flows)):
+            try:
+                await self._state.store.flush()
+            except HitlessError:
+                await self.remove([flow.key for flow in flows])
+                raise
             errors = await write_all(self._state.switches, classes)
         return errors
 
@@ -182,6 +189,9 @@ class Installer:
             gone[switch] |= entries
         for flow in flows:
             state.save_flow(flow.key, None)
+        if any(flow.match for flow in flows):  # after a crash, its traffic would be turned into what is left of it
+            with contextlib.suppress(HitlessError):
+                await state.store.flush()
         for switch, entries in gone.items():
             for key in entries:
                 entries[key] = rules.shared(state, switch, key)

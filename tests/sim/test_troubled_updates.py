@@ -174,3 +174,13 @@ async def test_a_tagged_flow_is_not_cut_at_a_switch_whose_connection_breaks_for_
             switch._break(switch._broken, RuntimeError("a blip"))
             job = await moving
         assert (job.state, tallies[0].harmed) == ("done", 0)
+
+
+@virtual
+async def test_a_class_is_stored_before_its_traffic_is_turned_into_it():
+    world, _ = diamond()
+    stream = worlds.add_class(world, "other port")
+    async with Scenario(world) as scenario:
+        scenario.traffic.fast_gap = 0.002, 0.002
+        episode = await scenario.play(Command("move", {stream: FAST}), [Fault("crash", "", 0.1, write=4)])
+    assert episode.answer is None and all(packet.arrivals for packet in episode.packets)
