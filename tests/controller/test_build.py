@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from controller.network import frames, rules
+from controller.p4rt.compiler import build_of, can_compile, is_sealed
 from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import default_build
 from controller.update.holds import HOLDS, LARGEST_HELD_BYTES, SLOTS
@@ -23,6 +24,14 @@ def test_build_is_what_p4c_made_of_todays_sources():
     files = [*ROOT.glob("p4src/**/*.p4"), *ROOT.glob("build/fabric.*")]
     present = {str(path.relative_to(ROOT)): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
     assert recorded == present, "build/ is older than p4src/, or was edited: run `make build`"
+
+
+@pytest.mark.parametrize(
+    "source", [*ROOT.glob("hitless/starter/*.p4"), *ROOT.glob("examples/*/*.p4")], ids=lambda p: p.stem
+)
+def test_a_projects_build_is_what_p4c_made_of_todays_sources(source, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    assert can_compile(source) and is_sealed(build_of(source)), "it is stale: run `make build`"
 
 
 def test_the_controller_and_the_program_agree_on_their_numbers():
