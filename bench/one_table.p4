@@ -22,7 +22,7 @@ parser Parse(packet_in packet, out headers_t hdr, inout metadata_t meta, inout s
     }
 }
 
-control Ingress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+control LineIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     action forward(bit<9> port) {
         std.egress_spec = port;
     }
@@ -42,7 +42,7 @@ control Ingress(inout headers_t hdr, inout metadata_t meta, inout standard_metad
     }
 }
 
-control Egress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+control LineEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {}
 }
 
@@ -56,4 +56,4 @@ control Deparse(packet_out packet, in headers_t hdr) {
     }
 }
 
-V1Switch(Parse(), Checksums(), Ingress(), Egress(), Checksums(), Deparse()) main;
+V1Switch(Parse(), Checksums(), LineIngress(), LineEgress(), Checksums(), Deparse()) main;
