@@ -57,7 +57,7 @@ class SqliteStore(QueuedStore):
                     shutil.copyfile(f"{self._path}-wal", f"{copy}-wal")
                 with contextlib.closing(sqlite3.connect(copy)) as db:
                     application, version, tables, check = db.execute(
-                        "SELECT *, (SELECT count(*) FROM sqlite_master), (SELECT * FROM pragma_integrity_check(1))"
+                        "SELECT *, (SELECT count(*) FROM sqlite_master), (SELECT * FROM pragma_integrity_check LIMIT 1)"
                         " FROM pragma_application_id, pragma_user_version"
                     ).fetchone()
                     if not tables and not application:

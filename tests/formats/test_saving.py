@@ -108,7 +108,7 @@ def test_standard_input(monkeypatch):
     [
         pytest.param(" \n", "is empty", id="empty"),
         pytest.param(b"PK\x03\x04", "spreadsheet", id="xlsx"),
-        pytest.param('{"links": [\n],\n}', "line 3.*no comma", id="comma"),
+        pytest.param('{"links": [\n],\n}', "line [23].*no comma before }", id="comma"),
         pytest.param('{"links": [["\\ud800", "b"]]}', "surrogate", id="surrogate"),
         pytest.param("[" * 100_000, "nested deeper", id="deep json"),
         pytest.param("<graphml>" * 100_000, "nested deeper", id="deep xml"),

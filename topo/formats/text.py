@@ -186,6 +186,8 @@ def _json_fault(error: json.JSONDecodeError) -> str:
         return "it allows no comments"
     if rest.startswith(("'", "“", "”")):
         return 'it needs straight double quotes (")'
-    if rest.startswith(("]", "}")) and error.doc[: error.pos].rstrip().endswith(","):
-        return f"it allows no comma before {rest[0]}"
+    # Python points at the bracket, or from 3.13 on at the comma.
+    trailing = re.compile(r",\s*([\]}])").match(error.doc, error.doc.rfind(",", 0, error.pos + 1))
+    if trailing and error.pos < trailing.end():
+        return f"it allows no comma before {trailing[1]}"
     return f"{error.msg[0].lower()}{error.msg[1:].removesuffix(' at')} at column {error.colno}"
