@@ -171,7 +171,9 @@ class Installer:
             except HitlessError:
                 await self.remove([flow.key for flow in flows])
                 raise
-            errors = await write_all(self._state.switches, classes)
+            if self._state.store.shared:  # until it was stored, another controller may have taken it for a leftover
+                errors = await write_all(self._state.switches, entries)
+            errors = errors or await write_all(self._state.switches, classes)
         return errors
 
     def _class_entries(self, flows: list[Flow]) -> rules.Batches:
