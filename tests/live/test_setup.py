@@ -49,7 +49,8 @@ async def test_every_mode_connects_hosts_round_loops(switch):
                 await trials.first_ping(net, controller, "h1", "h9", mode, known)
                 await asyncio.sleep(0.05)
                 assert count(controller, "packet_ins") - before < 60, f"{mode} floods without end"
-                assert len(path_of(controller, "h1", "h9")) == len(path_of(controller, "h9", "h1")) == 3
+                there, back = path_of(controller, "h1", "h9"), path_of(controller, "h9", "h1")
+                assert len(there) == len(back) == 3, LOSS_OR_TIME  # paths go by the links' measured delays
                 await connect(net, controller, ("h2", "h9"))
                 await assert_clean(net, controller)
 
