@@ -2,8 +2,8 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
     // A resubmitted or recirculated packet has lost its port, and brings it in `meta`.
     state start {
         transition select(std.instance_type, std.ingress_port) {
+            (_, CPU_PORT): from_cpu;  // first, because BMv2 parses a clone with a stale instance_type
             (RECIRCULATED &&& ~(RESUBMITTED ^ RECIRCULATED), _): ethernet;
-            (_, CPU_PORT): from_cpu;
             default: from_port;
         }
     }
