@@ -1,6 +1,7 @@
 """What waits for a switch must wait longer for one that is far from the controller."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 from scapy.layers.l2 import ARP, Ether
@@ -144,7 +145,7 @@ async def test_the_trips_of_a_first_ping(mode, trips):
 @virtual
 async def test_an_answer_that_its_host_does_not_bear_out_is_corrected():
     async with simulated("linear:3") as (net, _):
-        asker, old, new = net.topology.hosts
+        _, old, new = net.topology.hosts
         await net.set_ip("h2", "10.0.0.22")
         await net.set_ip("h3", old.ip)
         async with net.capture("h1") as frames:
@@ -153,8 +154,8 @@ async def test_an_answer_that_its_host_does_not_bear_out_is_corrected():
         assert await net.ping("h1", "h3") is not None
 
         await net.set_link("h3", "s3", up=False)
-        async with net.capture("h1") as frames:
+        async with net.capture("h2") as frames:  # h1 has a flow from h3 by now, and so gets no answer by proxy
             for _ in range(6):
-                await net.send("h1", request(asker, old.ip))
+                await net.send("h2", request(replace(old, ip="10.0.0.22"), old.ip))
                 await asyncio.sleep(1)
         assert len(replies(frames)) == 1

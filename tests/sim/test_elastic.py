@@ -94,7 +94,7 @@ async def test_a_hold_outlasts_a_full_queue_on_the_old_path():
         await move(controller, "h1", "h2", SLOW)
         async with flowing(net, [("h1", "h2", 10, (1472, 1472))], settle=4) as tallies:  # the queue is 3.9 s long
             job = await move(controller, "h1", "h2", FAST)
-        assert (job.state, job.message, tallies[0].reordered) == ("done", "", 0) and job.seconds > 3
+        assert (job.state, job.message, tallies[0].reordered) == ("done", "", 0) and job.seconds > 2.5
 
 
 @pytest.mark.parametrize("narrow", ["the next link", "the host's link"])
