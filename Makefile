@@ -8,7 +8,7 @@ demo: .venv/installed
 	@$(BIN)/hitless demo
 
 test: .venv/installed
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """An event loop in a thread of its own, on which labs run while their user's code blocks."""
 
 import asyncio
+import sys
 import threading
 from collections.abc import Awaitable, Iterator
 from concurrent.futures import Future
@@ -31,7 +32,7 @@ class SharedLoop:
         finally:
             with self._lock:
                 self._users -= 1
-                if not self._users:
+                if not self._users and not sys.is_finalizing():  # by then the thread no longer runs
                     self._stop.get_loop().call_soon_threadsafe(self._stop.set_result, None)
                     self._thread.join()
 

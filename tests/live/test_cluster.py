@@ -56,7 +56,7 @@ async def owners(child):
 
 async def test_geant_in_four_domains(switch, tmp_path):
     async with cluster(with_domains(load_topology("sndlib:geant"), 4), switch, tmp_path) as (net, children, _):
-        assert await net.pingall() == []
+        assert await net.pingall() == [], LOSS_OR_TIME
         for child in children.values():
             flows = await until(lambda: child.get("/v1/flows"), lambda rows: len(rows) == 22 * 21)  # noqa: B023
         await assert_clean(net, child)
@@ -81,6 +81,7 @@ async def test_any_controller_moves_and_rebalances_across_domains(switch, tmp_pa
             assert sorted(job["flows"] for job in jobs) == [0, 1]
         assert_unharmed(*tallies)
         await net.ping("h5", "h6")
+        await assert_clean(net, children["east"])  # the ping is answered before its path is installed
         async with flowing(net, [("h1", "h2", 200, (958, 958)), ("h5", "h6", 200, (958, 958))]) as tallies:
             await until(
                 lambda: children["east"].get("/v1/links"), lambda rows: max(r["utilisation"] for r in rows) > 0.7

@@ -3,6 +3,7 @@
 import asyncio
 import gzip
 import hashlib
+import inspect
 import json
 import subprocess
 import sys
@@ -24,7 +25,7 @@ SCENARIOS = {
         ("fabric", fabric_scenarios),
     ]
     for function in vars(module).values()
-    if asyncio.iscoroutinefunction(function) and not function.__name__.startswith("_")
+    if inspect.iscoroutinefunction(function) and not function.__name__.startswith("_")
 }
 
 
