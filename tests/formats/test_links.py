@@ -99,6 +99,19 @@ def test_units_above_a_table(save):
     assert topology.links == [Link("x", "y", 400)] and "took no unit" in topology.notes[0]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Delays in us\na,b,capacity,unit,delay\nx,y,4,Gbps,70\ny,z,5,Mbps,80\n",
+        "Capacities in Gbit/s, delays in us\na,b,capacity,delay,unit\nx,y,4,70\ny,z,5,80,Mbps\n",
+        "Each in Gbps or Mbps\na,b,capacity,unit,delay\nx,y,4,Gbps,0.07\ny,z,5,Mbps,0.08\n",
+        "x,y,4,70\ny,z,5M,80\n# capacities in Gbit/s, delays in us\n",
+    ],
+)
+def test_a_heading_s_unit_counts_wherever_a_row_names_none(save, text):
+    assert load_topology(save(text)).links == [Link("x", "y", 4000, 0.07), Link("y", "z", 5, 0.08)]
+
+
 def test_a_name_may_start_with_a_hash(save):
     topology = load_topology(save("a,b,mbps\n#hub,x,1\n# a comment\nx,y,2\n#old,y,9\ny,#hub,3\n"))
     assert topology.links == [Link("#hub", "x", 1), Link("x", "y", 2), Link("y", "#hub", 3)]
@@ -150,6 +163,11 @@ def test_an_update_may_close_a_link():
 def test_absurd_capacities_are_refused(save, writer, mbps):
     with pytest.raises(InputError, match=r"at least 1 bit/s|larger than the limit"):
         load_topology(save(WRITERS[writer]({"mbps": mbps})))
+
+
+def test_an_absurd_capacity_is_refused_in_sndlib_too(save):
+    with pytest.raises(InputError, match="line 6: a link's capacity"):
+        load_topology(save("NODES (\nx\ny\n)\nLINKS (\nL ( x y ) 1e-300 0 0 0 ( )\n)\n"))
 
 
 def test_a_default_capacity_fills_only_the_gaps(save):

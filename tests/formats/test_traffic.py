@@ -34,6 +34,7 @@ def test_formats_agree(save, topology, name, caplog):
         "Matrix (Gbit/s)\n,Köln,Bonn,Zürich\nKöln,0,0.0015\nBonn,0,0,1.2\nZürich,0.03",
         "src,dst,rate\nKöln,Bonn,0.0015\nBonn,Zürich,1.2\nZürich,Köln,0.03\n# all rates in Gbps",
         "src,dst,rate,unit\nKöln,Bonn,1500,kbps\nBonn,Zürich,1.2,Gbps\nZürich,Köln,30,",
+        "Rates in Gbps\nsrc,dst,rate,unit\nKöln,Bonn,1500,kbps\nBonn,Zürich,1.2\nZürich,Köln,30,Mbps",
         "Rates in Gbps\nsrc,dst,mbps\nKöln,Bonn,1.5\nBonn,Zürich,1200\nZürich,Köln,30",
     ],
 )

@@ -7,8 +7,6 @@ from topo.formats.linkfields import FIELDS, Cell, LinkReader
 from topo.formats.table import Column, Row, Table
 from topo.progress import track
 
-_USUAL = ("a", "b", "mbps", "delay_ms")
-
 
 def recognises(text: str) -> bool:
     return table.find_head(text, _is_header) is not None
@@ -33,7 +31,8 @@ def read_headerless(text: str, builder: Builder) -> bool:
     if not figures and (len(set(ends)) == len(ends) or ends.count(ends[0]) == ends.count(ends[1]) == 1):
         return False  # more likely prose, or a header that is not understood
     builder.note("there is no header, so took the columns as a,b,mbps,delay_ms")
-    _add_links(found, {name: Column(position) for position, name in enumerate(_USUAL)}, builder)
+    mbps, delay = Column(2, found.unit("mbps", builder)), Column(3, found.unit("delay_ms", builder))
+    _add_links(found, {"a": Column(0), "b": Column(1), "mbps": mbps, "delay_ms": delay}, builder)
     return True
 
 

@@ -103,7 +103,7 @@ class _Network:
             mbps = max(values.rate(module, where, scale=self._scale) or 0 for module in offered)
             self._builder.note("gave links with no installed capacity that of their largest module")
         ends = self._builder.known(a, where), self._builder.known(b, where)
-        self._builder.add_link(Link(*ends, mbps or None), directed=True)
+        self._builder.add_link(Link(*ends, values.capacity(mbps or None, where)), directed=True)
 
     def demand(self, line: int, src: str | None, dst: str | None, value: str | None) -> None:
         where = self._builder.at(line)

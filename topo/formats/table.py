@@ -136,11 +136,24 @@ def read_columns(table: Table, known: Mapping[str, Collection[str]], builder: Bu
     _take_units(table, found)
     for name, unit_of in (("mbps", values.rate_unit), ("delay_ms", values.time_unit)):
         if name in found:
-            if not found[name].unit and "unit" not in found:
-                found[name] = Column(found[name].position, table.unit(name, builder))
+            if not found[name].unit:
+                _apply_headings(table, found, name, unit_of, builder)
             values.scale(found[name].unit, unit_of, builder.at(head.line))
     check_width(table.rows, len(head.cells), builder)
     return found
+
+
+def _apply_headings(
+    table: Table, found: dict[str, Column], name: str, unit_of: Callable[[str], float | None], builder: Builder
+) -> None:
+    """The headings' unit is that of a whole column, or of the rows for which a column of units gives none."""
+    at = found["unit"].position if "unit" in found else None
+    if at is None or not any(unit_of(row.cell(at)) for row in table.rows):
+        found[name] = Column(found[name].position, table.unit(name, builder))
+    elif (bare := [row for row in table.rows if values.is_blank(row.cell(at))]) and (unit := table.unit(name, builder)):
+        for row in bare:
+            row.cells.extend([""] * (at + 1 - len(row.cells)))
+            row.cells[at] = unit
 
 
 def _take_units(table: Table, found: dict[str, Column]) -> None:
