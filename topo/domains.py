@@ -1,6 +1,7 @@
 """Splits a network into domains of about equal size, each connected where it can be, with few links between them."""
 
 import heapq
+import math
 from collections import Counter
 from dataclasses import replace
 
@@ -9,7 +10,8 @@ from topo.graph import Topology
 from topo.hops import Neighbours, components, hops_from, neighbours
 
 _TOLERANCE = 0.1  # how far from the mean size a domain may be, if that cuts fewer links
-_STARTS = 6
+_STARTS = 6  # the split is tried from this many switches, and the best is kept
+_ROUNDING = 0.99  # sizes are whole numbers, so a domain may always be less than one switch off the mean
 
 
 def with_domains(topology: Topology, count: int | None) -> Topology:
@@ -32,7 +34,7 @@ def partition(topology: Topology, n: int) -> dict[str, str]:
         raise InputError(f"cannot make {n} domains of {len(topology.switches)} switches")
     around = neighbours(topology)
     names = list(around)
-    starts = names[:: -(-len(names) // _STARTS)]
+    starts = names[:: math.ceil(len(names) / _STARTS)]
     attempts = [_refine(around, _divide(around, n, start)) for start in starts]
     best = min(attempts, key=lambda owner: _score(around, owner, n))
     numbers: dict[int, int] = {}
@@ -92,7 +94,7 @@ def _growth_order(around: Neighbours, seed: str) -> list[str]:
             order[name] = None
             for other in around[name]:
                 if other not in order:
-                    cost[other] -= 2
+                    cost[other] -= 2  # taking it now removes this link from the border, instead of adding it
                     heapq.heappush(heap, (cost[other], rank[other], other))
     return list(order)
 
@@ -122,7 +124,7 @@ def _refine(around: Neighbours, owner: dict[str, int]) -> dict[str, int]:
     mean = len(owner) / len(sizes)
 
     def excess(size: int) -> float:
-        return max(0.0, abs(size - mean) - max(_TOLERANCE * mean, 0.99)) ** 2
+        return max(0.0, abs(size - mean) - max(_TOLERANCE * mean, _ROUNDING)) ** 2
 
     for _ in range(50):
         moved = False
@@ -181,7 +183,7 @@ def _score(around: Neighbours, owner: dict[str, int], n: int) -> tuple[int, floa
     mean = len(owner) / n
     spread = max(abs(size - mean) for size in Counter(owner.values()).values())
     cut = sum(len(around[name]) - len(inside[name]) for name in around)
-    return len(components(inside)), max(spread, _TOLERANCE * mean, 0.99), cut
+    return len(components(inside)), max(spread, _TOLERANCE * mean, _ROUNDING), cut
 
 
 def _without(around: Neighbours, gone: set[str]) -> Neighbours:

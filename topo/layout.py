@@ -9,10 +9,10 @@ from topo.generators import generate
 from topo.graph import Topology
 from topo.hops import Neighbours, components, hops_from, neighbours
 
-Points = NDArray[np.complex128]  # x + iy
+Points = NDArray[np.complex128]  # x + iy; so 1j ** (4 * share) lies that share of the way round a circle
 Places = dict[str, complex]
 
-_PIVOTS = 120
+_PIVOTS = 120  # switches, spread over the network, whose distances to all others stand for those of all pairs
 
 
 def positions(topology: Topology) -> dict[str, tuple[float, float]]:
@@ -218,7 +218,7 @@ def _spread(points: Points) -> Points:
 
 
 def _swirl(size: int) -> Points:
-    """Directions that all differ, to part points that coincide."""
+    """Directions a golden angle apart, which never repeat, to part points that coincide."""
     return np.asarray(np.exp(2.399963j * np.arange(size)), dtype=np.complex128)
 
 

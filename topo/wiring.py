@@ -12,7 +12,7 @@ from topo.graph import Host, Topology
 from topo.hops import farthest_pair, neighbours
 from topo.inventory import CPU_PORT
 
-_NETWORK = IPv4Address("10.0.0.0")
+HOST_NETWORK = IPv4Address("10.0.0.0")  # the addresses that hosts are given count from here
 
 
 def wire(topology: Topology, hosts: Literal["all", "ends"] = "all") -> Topology:
@@ -77,7 +77,7 @@ def _new_hosts(topology: Topology, hosts: str) -> list[Host]:
         if hosts == "ends"
         else [*topology.switches, *topology.spare_hosts]
     )
-    return [Host(f"h{number}", switch, str(_NETWORK + number)) for number, switch in enumerate(switches, 1)]
+    return [Host(f"h{number}", switch, str(HOST_NETWORK + number)) for number, switch in enumerate(switches, 1)]
 
 
 def _free_macs(taken: set[str | None]) -> Iterator[str]:

@@ -39,6 +39,7 @@ def load_traffic(source: str, topology: Topology) -> list[Demand]:
 
 def _load(spec: str) -> Topology:
     script = _PYTHON_FILE.fullmatch(spec)
+    # A file that is really called `linear,3` or `topo.py,pair` is read, and not taken for a spelling of Mininet's.
     if (script and not script[2]) or ((script or _MININET_SHAPE.fullmatch(spec)) and not os.path.isfile(spec)):
         from topo.formats import mininet_topo
 

@@ -11,10 +11,9 @@ def read(root: Element, builder: Builder) -> None:
     for key in root.find_all("key"):
         key_id = key.attributes.get("id", "")
         name = names[key_id] = key.attributes.get("attr.name", key_id)
-        for kind in defaults:
-            if key.attributes.get("for", "all") in (kind, "all" if kind != "graph" else kind) and (
-                default := key.text_of("default")
-            ):
+        owner = key.attributes.get("for", "all")
+        for kind in ("node", "edge") if owner == "all" else (owner,):
+            if kind in defaults and (default := key.text_of("default")):
                 defaults[kind][name] = default
 
     def item(element: Element, directed: bool = False) -> Item:

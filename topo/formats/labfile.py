@@ -13,11 +13,11 @@ from topo.errors import InputError, unknown
 from topo.formats import values
 from topo.formats.builder import Builder
 from topo.graph import Host, Link, Switch
+from topo.wiring import HOST_NETWORK
 
 Entries = dict[str, dict[str, object]]  # what a file says of each host or switch, with keys in lower case
 
 TC_TIME_UNIT = "us"  # Mininet hands a delay to tc, which reads a bare number so
-_TEN = IPv4Address("10.0.0.0")
 _HOST_NAME = re.compile(r"(?:h|host)[-_ ]?([0-9]{1,4})", re.IGNORECASE)
 SWITCH_FILES = ("program", "runtime_json", "cli_input")
 _DEFAULT_ROUTE = re.compile(
@@ -139,22 +139,25 @@ class Lab:
 
     def fill_addresses(self, prefix: int) -> None:
         """A host that has no address takes the lowest free one from 10.0.0.1."""
-        taken = {str(entry.get("ip")).partition("/")[0].strip() for entry in self.hosts.values()}
-        free = (ip for ip in (str(_TEN + number) for number in count(1)) if ip not in taken)
+        taken = self._addresses()
+        free = (ip for ip in (str(HOST_NETWORK + number) for number in count(1)) if ip not in taken)
         for name in sorted(self.attached, key=natural):
             if "ip" not in self.hosts[name]:
                 self.hosts[name]["ip"] = f"{next(free)}/{prefix}"
 
     def add_hosts_by_number(self) -> None:
         """For formats with no rule of their own: hN is at 10.0.0.N, as where Hitless places the hosts."""
-        taken = {str(entry.get("ip")).partition("/")[0].strip() for entry in self.hosts.values()}
+        taken = self._addresses()
         for name, entry in self.hosts.items():
             number = int(named[1]) if (named := _HOST_NAME.fullmatch(name)) else 0
-            if number and "ip" not in entry and (ip := str(_TEN + number)) not in taken:
+            if number and "ip" not in entry and (ip := str(HOST_NETWORK + number)) not in taken:
                 taken.add(ip)
                 entry["ip"] = f"{ip}/16"
         self.fill_addresses(16)
         self.add_hosts()
+
+    def _addresses(self) -> set[str]:
+        return {str(entry.get("ip")).partition("/")[0].strip() for entry in self.hosts.values()}
 
     def add_hosts(self) -> None:
         """Each entry has "ip", and may have "mac", "commands", and "gw" or Mininet's "defaultroute"."""

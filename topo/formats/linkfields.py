@@ -74,7 +74,10 @@ class LinkReader:
                 self.builder.note("took capacities without a unit as Mbit/s")
             at = f"{where}, {cell.key}"
             mbps = values.rate(cell.value, at, self.mark, values.scale(unit, values.rate_unit, at))
-            mbps = values.capacity(mbps, at) if mbps else mbps if self.own else None
+            if mbps:
+                mbps = values.capacity(mbps, at)
+            elif not self.own:
+                mbps = None
         if cell := self._figure(cells.get("delay_ms"), where):
             unit = self._unit(cell, cells, values.time_unit)
             at = f"{where}, {cell.key}"
@@ -191,5 +194,6 @@ def _adds_to(link: Link, value: object) -> bool:
 def note_unread(attributes: Mapping[str, object], owner: str, builder: Builder) -> None:
     """Names what looks like a setting of links among the attributes of something else."""
     for key, value in attributes.items():
-        if value and isinstance(value, str | int | float) and (field_of(key) or ("a",))[0] not in ("a", "b"):
+        meaning = field_of(key)
+        if value and isinstance(value, str | int | float) and meaning and meaning[0] not in ("a", "b"):
             builder.note(f"ignored the {key} of {owner}")

@@ -6,7 +6,6 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
-from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -17,7 +16,7 @@ from topo.formats import labfile, values
 from topo.formats.builder import MAX_SWITCHES, Builder
 from topo.formats.linkfields import LinkReader
 from topo.graph import Switch, Topology
-from topo.wiring import check_ports
+from topo.wiring import HOST_NETWORK, check_ports
 
 # isort: split
 from mininet import topo as shapes
@@ -34,7 +33,6 @@ BUILT_IN = {
 }
 MAX_NODES = 2 * MAX_SWITCHES
 
-_FIRST_ADDRESS = IPv4Address("10.0.0.1")
 _HOST_OPTIONS = ("ip", "mac", "defaultRoute")
 _SWITCH_OPTIONS = ("isSwitch", "dpid", "protocols", "failMode")  # only OpenFlow has a use for these
 
@@ -109,8 +107,8 @@ def from_topo(made: Any, source: str = "Topo") -> Topology:
         a, b = values.name(a, where), values.name(b, where)
         lab.take_addresses(a, b, options, where)
         lab.connect(reader.from_attributes(a, b, options, where), where)
-    for number, entry in enumerate(hosts.values()):
-        entry.setdefault("ip", str(_FIRST_ADDRESS + number))
+    for number, entry in enumerate(hosts.values(), 1):
+        entry.setdefault("ip", str(HOST_NETWORK + number))
     lab.add_hosts()
     topology = builder.build(source)
     check_ports(topology)

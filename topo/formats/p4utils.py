@@ -10,9 +10,9 @@ from topo.formats.builder import Builder
 from topo.formats.labfile import Entries
 from topo.formats.linkfields import LinkReader, note_unread
 from topo.graph import Link
+from topo.wiring import HOST_NETWORK
 
 _STRATEGIES = ("l2", "mixed", "l3", "manual")
-_TEN = IPv4Address("10.0.0.0")
 
 
 def recognises(document: dict[str, object]) -> bool:
@@ -105,11 +105,12 @@ def _assign_addresses(
             raise InputError(f"{source}, host {name}: the strategy {strategy} has no address for it")
         gateway = None
         if strategy == "l2":
-            ip = _TEN + number
-        elif strategy == "mixed":
-            ip, gateway = _TEN + (switch << 8 | number), _TEN + (switch << 8 | 254)
-        else:
-            ip, gateway = _TEN + (switch << 16 | number << 8 | 2), _TEN + (switch << 16 | number << 8 | 1)
+            ip = HOST_NETWORK + number
+        elif strategy == "mixed":  # 10.0.switch.host
+            ip, gateway = HOST_NETWORK + (switch << 8 | number), HOST_NETWORK + (switch << 8 | 254)
+        else:  # 10.switch.host.2
+            subnet = HOST_NETWORK + (switch << 16 | number << 8)
+            ip, gateway = subnet + 2, subnet + 1
         hosts[name] |= {"ip": f"{ip}/{24 if gateway else 16}", "mac": f"00:00:{ip.packed.hex(':')}"}
         if gateway:
             hosts[name]["gw"] = str(gateway)

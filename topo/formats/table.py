@@ -45,7 +45,9 @@ class Table:
         unit_of = values.rate_unit if field == "mbps" else values.time_unit
         found = ""
         for line, (text,) in (*more, *self.headings):
-            for unit, after_number in (unit[1:] for unit in titles.units_in(text) if unit[0] == field):
+            for suits, unit, after_number in titles.units_in(text):
+                if suits != field:
+                    continue
                 if after_number and line <= self.head.line:
                     builder.note(f"took no unit from {values.show(text)} in line {line}")
                 elif not after_number and not found:

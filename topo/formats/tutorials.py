@@ -106,8 +106,8 @@ def read_inventory(document: dict[str, object], builder: Builder) -> Inventory:
     topology = wire(builder.build(builder.source))
     ports = check_ports(topology)
     entries = _switches(document, builder.source)
-    if deaf := [name for name in topology.switches if str(entries[name].get("cpu_port")) != str(CPU_PORT)]:
-        listed = ", ".join(deaf[:8]) + (", ..." if len(deaf) > 8 else "")
+    if without_cpu := [name for name in topology.switches if str(entries[name].get("cpu_port")) != str(CPU_PORT)]:
+        listed = ", ".join(without_cpu[:8]) + (", ..." if len(without_cpu) > 8 else "")
         builder.note(f'add "cpu_port": {CPU_PORT} to {listed}; without it the tutorials start them with no packet-in')
     devices = {
         name: Device(name, f"127.0.0.1:{_FIRST_GRPC_PORT + index}", index, tuple(sorted(ports[name])))

@@ -11,6 +11,7 @@ from topo.graph import Topology
 ETHERNET_HEADER = 14
 VLAN_TAG = 4  # Linux allows for one beyond the MTU
 QUEUE_SECONDS = 0.25  # of 1,000-byte frames that wait for a link's bandwidth
+_FRAMES_A_MEGABIT = 125  # of that size
 FLIGHT_FRAMES = 50_000  # on their way over one link
 BUCKET_SECONDS = 0.001  # an idle link passes this much at once, since timers are no finer
 
@@ -55,7 +56,7 @@ def device_ids(topology: Topology) -> dict[str, int]:
 
 def queue_frames(mbps: float | None) -> int:
     """Linux's 1,000 frames would be seconds of delay on the slow links that labs use."""
-    return min(1000, max(16, round(mbps * 125 * QUEUE_SECONDS))) if mbps else 1000
+    return min(1000, max(16, round(mbps * _FRAMES_A_MEGABIT * QUEUE_SECONDS))) if mbps else 1000
 
 
 class Lane:

@@ -20,6 +20,8 @@ Shell = Callable[[str], Awaitable[int]]
 
 
 class Rig(ABC):
+    """The switches, cables and hosts behind a `Network`. Each kind of lab has its subclass."""
+
     stations: Mapping[str, Station]
 
     def __init__(self, topology: Topology) -> None:

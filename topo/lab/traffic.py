@@ -125,7 +125,7 @@ class Ledger:
         return Tally(sent, self._received, lost, self._reordered, self._doubled, self._changed, gap)
 
     def _payload(self, number: int) -> bytes:
-        mixed = (number + self._salt) * 0x9E3779B97F4A7C15 >> 32 & 0xFFFFFFFF
+        mixed = (number + self._salt) * 0x9E3779B97F4A7C15 >> 32 & 0xFFFFFFFF  # Fibonacci hashing
         start = mixed % _PATTERNS
         return _NUMBER.pack(number) + _NOISE[start : start + self._smallest + (mixed >> 12) % self._spread]
 
@@ -134,15 +134,15 @@ class _Flow:
     def __init__(self, stream: Stream, seed: int, stations: Mapping[str, Station]) -> None:
         self.ledger = Ledger(stream.sizes, seed, asyncio.get_running_loop().time)
         self._target = stations[stream.dst]
-        self._inlet = stations[stream.src].open_udp()
-        self._outlet = self._target.open_udp(self.ledger.arrived)
+        self._sender = stations[stream.src].open_udp()
+        self._receiver = self._target.open_udp(self.ledger.arrived)
 
     def send(self) -> None:
-        self._inlet.send(self.ledger.next_payload(), self._target.ip, self._outlet.number)
+        self._sender.send(self.ledger.next_payload(), self._target.ip, self._receiver.number)
 
     def close(self) -> None:
-        self._inlet.close()
-        self._outlet.close()
+        self._sender.close()
+        self._receiver.close()
 
 
 class Generator:

@@ -33,6 +33,7 @@ EGRESS_QUEUE = 64
 MAX_GROWTH = 512
 PASSES_PER_TURN = 64  # then the event loop's other work gets a turn, however long a packet circles
 
+# The values of standard_metadata.instance_type
 NORMAL, INGRESS_CLONE, EGRESS_CLONE, RECIRCULATED, REPLICATED, RESUBMITTED = 0, 1, 2, 4, 5, 6
 
 
@@ -197,7 +198,7 @@ class Datapath:
 
     def _unparsed(self, packet: Packet, frame: bytes) -> Packet:
         fresh = self._program.blank.copy()
-        fresh[PORT:LENGTH] = packet[PORT:LENGTH]
+        fresh[PORT:LENGTH] = packet[PORT:LENGTH]  # PORT, ROOM and COUNTED_LENGTH
         fresh[LENGTH] = len(frame)
         return fresh
 

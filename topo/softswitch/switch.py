@@ -9,6 +9,7 @@ import grpc
 from finsy.proto import p4r
 
 from topo.errors import HitlessError
+from topo.inventory import CPU_PORT
 from topo.softswitch import clock
 from topo.softswitch.datapath import Datapath
 from topo.softswitch.p4runtime.device import Device
@@ -45,7 +46,7 @@ class SoftSwitch:
         self,
         device_id: int,
         transmit: Callable[[int, bytes], None],
-        cpu_port: int | None = 255,
+        cpu_port: int | None = CPU_PORT,
         make_server: MakeServer = grpc.aio.server,
     ) -> None:
         self.make_server = make_server

@@ -3,6 +3,7 @@
 import contextlib
 import random
 import socket
+import struct
 import threading
 
 from topo.errors import HitlessError
@@ -11,6 +12,7 @@ from topo.lab.linux.namespaces import inside
 from topo.lab.traffic import Transfer
 
 _BLOCK = random.Random(0).randbytes(16381)  # a prime, so that a displaced segment shows
+_NO_LINGER = struct.pack("ii", 1, 0)  # a socket that is closed drops what it has not sent
 
 
 class BulkTransfer:
@@ -36,7 +38,7 @@ class BulkTransfer:
     def close(self) -> None:
         for sock in self._sockets:
             with contextlib.suppress(OSError):
-                sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, (1).to_bytes(8, "little"))  # sends no backlog
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
                 sock.shutdown(socket.SHUT_RDWR)
             sock.close()
 

@@ -30,9 +30,9 @@ from topo.lab.station import Receiver, Station
 INTERFACE = "eth0"
 TCP_PATIENCE = 10.0  # seconds without progress
 
-_SO_NO_CHECK = 11
-_DELETE_ARP, _GET_ARP, _COMPLETE, _PERMANENT = 0x8953, 0x8954, 2, 4
-_ARP_REQUEST = struct.Struct("H2x4s8x16xi16x16s")
+_SO_NO_CHECK = 11  # UDP without a checksum
+_DELETE_ARP, _GET_ARP, _COMPLETE, _PERMANENT = 0x8953, 0x8954, 2, 4  # SIOCDARP, SIOCGARP, ATF_COM, ATF_PERM
+_ARP_REQUEST = struct.Struct("H2x4s8x16xi16x16s")  # of struct arpreq: the family, address, flags and interface
 
 
 class LinuxHost(Station):

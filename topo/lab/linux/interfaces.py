@@ -22,6 +22,7 @@ BATCH = 64  # read from one socket before the loop serves others
 LARGEST_READ = 66_000  # more than any MTU that Linux allows, so that no frame is cut short
 SO_TIMESTAMPNS = 35
 
+# Linux's numbers and structs that Python does not name; see socket(7), packet(7) and netdevice(7).
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 _SOL_PACKET, _PACKET_AUXDATA, _ALL_PROTOCOLS, _HAS_VLAN = 263, 8, 3, 0x10
 _AUXDATA = struct.Struct("IIIHHHH")

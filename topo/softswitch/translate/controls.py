@@ -116,7 +116,8 @@ class Controls:
         if "action_profile" in table:
             # p4c copies an action for each table. Tables that share members must agree on one copy.
             shared = self._profiles[table["action_profile"]]
-            shared |= actions | shared
+            for name, action in actions.items():
+                shared.setdefault(name, action)
             actions, default = shared, NO_CALL
         else:
             default = _call(table["default_entry"])
