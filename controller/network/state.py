@@ -232,6 +232,10 @@ class NetworkState(HostDirectory):
         self._set_flow(key, flow)
         self.store.put(("flow", json.dumps(key)), flow.record() if flow else None)
 
+    def set_flow_unstored(self, flow: Flow) -> None:
+        """For a flow that a crash must forget, until `save_flow` follows."""
+        self._set_flow(flow.key, flow)
+
     def save_step(self, key: FlowKey, step: Record | None) -> None:
         """As `save_flow`, for a flow that only begins a step, or withdraws one."""
         flow = self.flows[key] = replace(self.flows[key], step=step, fresh_until=0.0)

@@ -141,7 +141,10 @@ class Installer:
     async def add(self, flows: list[Flow], writes: Writes) -> list[WriteError]:
         """Records and writes new flows; on failure, neither."""
         for flow in flows:
-            self._state.save_flow(flow.key, flow)
+            if flow.match:  # a restart would turn its traffic into it, so `write` stores it once its routes have landed
+                self._state.set_flow_unstored(flow)
+            else:
+                self._state.save_flow(flow.key, flow)
         errors = self._over_size({switch for flow in flows for switch in flow.path}) or await writes(flows)
         if errors:
             await self.remove([flow.key for flow in flows])
@@ -166,6 +169,8 @@ class Installer:
         errors = await write_all(self._state.switches, entries, yield_every)
         # A class's traffic is running already, so it is turned only into a path that is complete, and stored.
         if not errors and (classes := self._class_entries(flows)):
+            for flow in flows:
+                self._state.save_flow(flow.key, flow)
             try:
                 await self._state.store.flush()
             except HitlessError:

@@ -1,6 +1,7 @@
 """Classes of traffic between two hosts, as flows of their own."""
 
 import asyncio
+import math
 from dataclasses import replace
 
 import pytest
@@ -11,6 +12,7 @@ from controller.network.match import parse_match
 from tests.live.numbered import KINDS, head, unharmed
 from tests.live.support import FAST, SLOW, diamond, move, move_class, network, release
 from tests.sim.lab import Lab, simulated, until, virtual
+from tests.sim.rpc import Fate
 from topo.errors import InputError
 
 
@@ -85,6 +87,25 @@ async def test_a_class_that_overlaps_one_on_another_path_keeps_its_order(pair_pa
         async with unharmed(net, "h1", "h2", ["udp 7000", "vlan udp 7000", "vlan"], pps=300):
             await steer(controller, "udp:7000", pair_path)
             await rejoin(controller, "udp:7000")
+
+
+@virtual
+async def test_a_crash_before_the_routes_of_a_class_have_landed_leaves_its_traffic_with_the_pair():
+    """b is far, so a controller that restarts with the class would turn its traffic at a before b has a route."""
+    async with Lab(diamond(0), control_delay={"b": 50}) as lab:
+        await move(lab.controller, "h1", "h2", SLOW)
+        machine, b = lab.machines[""], lab.inventory.switches["b"].address
+        async with unharmed(lab.net, "h1", "h2", ["udp 7000"], pps=100):
+            lab.control.fate = lambda address: Fate(lands=False, after=math.inf) if address == b else Fate()
+            machine.process.call(asyncio.create_task, move_class(lab.controller, "udp:7000", FAST))
+            await asyncio.sleep(0.3)
+            assert paths(lab.controller) == {None: SLOW, "udp:7000": SLOW}
+            machine.crash()
+            lab.control.fate = lambda address: Fate()
+            await asyncio.sleep(0.1)
+            machine.start()
+            assert await until(lambda: lab.ready, 10)
+        assert paths(lab.controller) == {None: SLOW}
 
 
 @virtual
