@@ -1,5 +1,6 @@
 """Where a flow belongs when it cannot be there: the path that a user keeps it on, or that a failure took it from."""
 
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from controller.network.model import FlowKey
@@ -27,6 +28,17 @@ def is_kept(state: NetworkState, key: FlowKey) -> bool:
 def set_home(state: NetworkState, key: FlowKey, home: Home | None) -> None:
     if home != home_of(state, key):
         state.save(home_name(key), home and home._asdict())
+
+
+def homeless(state: NetworkState, keys: Iterable[FlowKey]) -> list[FlowKey]:
+    return sorted(key for key in keys if home_of(state, key) is None)
+
+
+def forget_other_homes(state: NetworkState, keys: Iterable[FlowKey], paths: Mapping[FlowKey, Path]) -> None:
+    """A repair in the middle of an update takes whatever path a flow is then on for its home. Only `paths` may stay."""
+    for key in keys:
+        if (home := home_of(state, key)) and home.path != paths.get(key):
+            set_home(state, key, None)
 
 
 def rehome(state: NetworkState, key: FlowKey, home: Home | None) -> tuple[Edit, ...]:

@@ -28,7 +28,7 @@ from controller.setup.paths import Paths
 from controller.tasks import Tasks
 from controller.update import account, holds
 from controller.update.classes import Classes
-from controller.update.homes import home_of, is_kept, set_home
+from controller.update.homes import forget_other_homes, homeless, is_kept
 from controller.update.intent import Intent
 from controller.update.job import History, Job, JobState
 from controller.update.planning import Prepared, prepare
@@ -219,17 +219,18 @@ class UpdateMachine:
             raise HitlessError(f"it had failed before its controller stopped; {await self._roll_back(job, intent)}")
         if prepared is None:
             self._store_intent(job, intent)
-        homeless = {key for key in intent.targets if home_of(self._state, key) is None}
+        had_no_home = homeless(self._state, intent.targets)
         try:
             await self._execute(job, intent, prepared)
         except HitlessError as error:
+            forget_other_homes(self._state, had_no_home, intent.origins)
             raise HitlessError(f"{error}; {await self._roll_back(job, intent.rollback())}") from None
         if intent.avoid:
             await self._multicast.streams_moved()
         missed = self._elsewhere(intent)
-        for key in sorted(homeless.difference(missed)):  # a repair on the way must not send it back later
-            set_home(self._state, key, None)
+        forget_other_homes(self._state, sorted(set(had_no_home).difference(missed)), {})
         if missed and not (intent.avoid or intent.optional):
+            forget_other_homes(self._state, had_no_home, intent.origins)  # or a return would make the failed move
             more = f" and {len(missed) - 1} more" if len(missed) > 1 else ""
             label = self._state.flow_label(missed[0])
             later = "; it is kept there, and moves once that path works" if is_kept(self._state, missed[0]) else ""
@@ -244,11 +245,13 @@ class UpdateMachine:
     async def _roll_back(self, job: Job, intent: Intent) -> str:
         """Says how far it got."""
         self._store_intent(job, intent)
+        had_no_home = homeless(self._state, intent.targets)
         try:
             await self._execute(job, intent, None)
         except HitlessError as error:
             log.warning("%s cannot be wholly undone: %s", job.what, error)
             await self.repair()
+        forget_other_homes(self._state, had_no_home, intent.targets)
         if not intent.targets and job.flows:  # format 1 did not store where they came from
             return "its flows stay where they are"
         away = len(self._elsewhere(intent))
@@ -321,7 +324,7 @@ class UpdateMachine:
 
     def _disturbed(self, intent: Intent, prepared: Prepared) -> bool:
         state = self._state
-        moving = [intent.targets[flow.key] for flow in prepared.snapshot.flows.values() if flow.key in intent.targets]
+        moving = list(prepared.targets.values())
         if intent.best_effort:  # it waits for no switch that is away, so it would leave gaps in such a path
             return not all(map(state.ready, moving))
         if not (all(map(state.intact, moving)) and all(state.working(*hop) for hop in prepared.hops)):

@@ -44,6 +44,7 @@ class _Verified(NamedTuple):
 @dataclass(frozen=True)
 class Prepared:
     plan: Plan
+    targets: Mapping[FlowKey, Path]  # of the flows that this plan moves, which may be fewer than were asked for
     parts: Mapping[FlowKey, list[Part]]
     after: Mapping[PartKey, list[PartKey]] | None  # what each part waits for; None if that is the whole step before
     snapshot: Snapshot
@@ -70,7 +71,8 @@ def prepare(intent: Intent, snapshot: Snapshot) -> Prepared:
     keys = {name: flow.key for name, flow in snapshot.flows.items()}
     parts = parts_by_flow(plan.steps, snapshot.flows, use_markers=intent.options.scheduler != "oneshot")
     waits = {(keys[a], i): [(keys[b], j) for b, j in earlier] for (a, i), earlier in (after or {}).items()}
-    return Prepared(plan, parts, None if after is None else waits, snapshot, problem.slowed(), congestion)
+    slowed = problem.slowed()
+    return Prepared(plan, intent.targets, parts, None if after is None else waits, snapshot, slowed, congestion)
 
 
 class _Problem:

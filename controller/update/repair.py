@@ -50,6 +50,7 @@ class Repair:
     def survey(self, moving: Container[FlowKey] = ()) -> Survey:
         """What can be done now. Flows that an update is `moving` are its own business, unless their paths break."""
         state, found = self._state, Survey([], [], [], [])
+        self._forget_removed_flows()
         for key in sorted(state.suspects):
             flow = state.flows[key]
             # A failed `oneshot` can leave a flow with rules that lead nowhere.
@@ -76,6 +77,11 @@ class Repair:
             elif key not in moving and state.ready(flow.path):
                 found.untidy.append(key)
         return found
+
+    def _forget_removed_flows(self) -> None:
+        for notes in self._backoff, self._home_since, self._stranded:
+            for key in [key for key in notes if key not in self._state.flows]:
+                del notes[key]
 
     def _is_steady(self, key: FlowKey, home: Path) -> bool:
         if not self._state.feasible({key: home}):

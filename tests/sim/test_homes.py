@@ -2,10 +2,13 @@
 
 import asyncio
 
+import pytest
+
 from controller.api import reports
 from controller.cli.trials import ended
+from controller.plan.model import Flow, Update
 from controller.update.intent import Options
-from tests.live.support import FAST, SLOW, connect, diamond, flowing, move, path_of
+from tests.live.support import FAST, SLOW, connect, diamond, flowing, move, network, path_of
 from tests.sim.lab import Lab, simulated, until, virtual
 
 
@@ -81,20 +84,22 @@ async def test_a_flow_returns_only_when_there_is_room():
         assert {job["state"] for job in controller.history.all()} == {"done"}
 
 
-def lose_link_as_the_next_update_starts(state, a, b):
+async def lose_link_as_the_next_intent_is_stored(net, state, a, b):
+    """The link fails now, and the controller learns of it at that moment."""
+
     def lose(key, record):
         del state.on_record["update"]
         state.save_link(state.neighbours[a][b]._replace(up=False))
 
     state.on_record["update"] = lose
+    await net.set_link(a, b, up=False)
 
 
 @virtual
 async def test_a_repair_in_the_middle_of_a_move_does_not_undo_it_later():
     async with simulated(diamond(5)) as (net, controller):
         await move(controller, "h1", "h2", FAST)
-        await net.set_link("c", "d", up=False)
-        lose_link_as_the_next_update_starts(controller.state, "c", "d")
+        await lose_link_as_the_next_intent_is_stored(net, controller.state, "c", "d")
         assert (await move(controller, "h1", "h2", SLOW)).state == "done"
         assert "repair" in [job["kind"] for job in controller.history.all()]
         await net.set_link("c", "d", up=True)
@@ -102,12 +107,63 @@ async def test_a_repair_in_the_middle_of_a_move_does_not_undo_it_later():
         assert controller.ready and path_of(controller, "h1", "h2") == SLOW
 
 
+@pytest.mark.parametrize("rolled_back", [False, True])
+@virtual
+async def test_a_move_that_failed_is_not_made_later_by_a_return(rolled_back):
+    """The new path breaks when the flow is on it: in the move, or as a full disk has the move rolled back."""
+    async with Lab(diamond(200)) as lab:
+        net, controller = lab.net, lab.controller
+        await move(controller, "h1", "h2", SLOW)
+        moving = asyncio.create_task(move(controller, "h1", "h2", FAST, "two-phase"))
+        await asyncio.sleep(0.1)  # the flow has turned, and its marker is on the way
+        if rolled_back:
+            lab.store.full = True
+            await lose_link_as_the_next_intent_is_stored(net, controller.state, "c", "d")
+        else:
+            await net.set_link("c", "d", up=False)
+            controller.state.save_link(controller.state.neighbours["c"]["d"]._replace(up=False))
+        job = await moving
+        assert job.state == "failed" and ("where they were" if rolled_back else "cannot take") in job.message
+        lab.store.full = False
+        await net.set_link("c", "d", up=True)
+        await asyncio.sleep(8)
+        assert controller.ready and path_of(controller, "h1", "h2") == SLOW
+
+
+@virtual
+async def test_a_flow_that_cannot_take_its_new_path_does_not_hold_up_the_others():
+    """Changes elsewhere in the network are no reason to plan anew."""
+    async with simulated(network(["a-b", "b-d", "a-c", "c-d", "b-c"], "adad")) as (net, controller):
+        await move(controller, "h1", "h2", SLOW)
+        await move(controller, "h3", "h4", SLOW)
+        update = Update((Flow("f", SLOW, FAST, 1, "h1", "h2"), Flow("g", SLOW, tuple("acbd"), 1, "h3", "h4")))
+        await lose_link_as_the_next_intent_is_stored(net, controller.state, "c", "d")
+        job = controller.operations.apply(update, Options())
+        while not job.over:
+            controller.state.changed("b")
+            await asyncio.sleep(0.001)
+        assert job.message == "a link or switch failed, so h1>h2 cannot take the new path"
+        assert path_of(controller, "h3", "h4") == tuple("acbd")
+
+
+@virtual
+async def test_nothing_is_remembered_of_a_flow_that_expires_before_it_can_return():
+    async with simulated(diamond(5), idle_timeout=4) as (net, controller):
+        await move(controller, "h1", "h2", FAST)
+        await net.set_link("c", "d", up=False)
+        assert await until(lambda: path_of(controller, "h1", "h2") == SLOW, 2)
+        await asyncio.sleep(1.5)
+        await net.set_link("c", "d", up=True)
+        waiting = controller.executor._repair._home_since
+        assert await until(lambda: waiting, 2) and await until(lambda: not controller.state.flows, 4)
+        assert controller.history.all()[-1]["kind"] == "repair" and await until(lambda: not waiting, 2)
+
+
 @virtual
 async def test_a_failed_keep_says_that_the_flow_will_follow():
     async with simulated(diamond(5)) as (net, controller):
         await move(controller, "h1", "h2", SLOW)
-        await net.set_link("c", "d", up=False)
-        lose_link_as_the_next_update_starts(controller.state, "c", "d")
+        await lose_link_as_the_next_intent_is_stored(net, controller.state, "c", "d")
         job = await ended(controller, controller.operations.move("h1", "h2", FAST, Options(), keep=True))
         assert job.state == "failed" and job.message.endswith("it is kept there, and moves once that path works")
         await net.set_link("c", "d", up=True)
