@@ -13,7 +13,8 @@ from bench.report import Report, options, run
 from controller.plan.dependencies import find_dependencies
 from controller.plan.model import Plan, Update
 from controller.plan.planner import collector_paused, make_plan, make_steps
-from controller.plan.verify import Verdict, verify
+from controller.plan.verdict import Verdict
+from controller.plan.verify import verify
 
 SECONDS = "plan and verify, CPU s"
 

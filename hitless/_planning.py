@@ -12,8 +12,8 @@ from controller.plan.model import Steps
 from controller.plan.model import Update as Update
 from controller.plan.model import Write as Write
 from controller.plan.validate import validate
-from controller.plan.verify import Failure as Failure
-from controller.plan.verify import Verdict as Verdict
+from controller.plan.verdict import Failure as Failure
+from controller.plan.verdict import Verdict as Verdict
 from topo.errors import HitlessError as HitlessError
 from topo.formats.text import read_json
 from topo.graph import Link as Link

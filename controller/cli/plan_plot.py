@@ -6,7 +6,7 @@ from pathlib import Path
 from controller.cli.figures import save
 from controller.plan.compare import Comparison, Entry
 from controller.plan.model import Limit, Plan, Write
-from controller.plan.verify import Verdict
+from controller.plan.verdict import Verdict
 
 SAFE, UNSAFE = "tab:blue", "tab:red"
 COLOURS = {"set a rule": SAFE, "delete a rule": "silver", "limit": "tab:orange"}

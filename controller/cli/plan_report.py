@@ -6,7 +6,7 @@ from controller.cli.output import print_json, print_table, say
 from controller.plan.compare import Comparison, Entry
 from controller.plan.files import FORMAT, plan_to_json, write_to_json
 from controller.plan.model import Plan, Step
-from controller.plan.verify import Verdict
+from controller.plan.verdict import Verdict
 
 MOST_WRITES_LISTED = 200
 MOST_FAILURES_LISTED = 3  # of each kind

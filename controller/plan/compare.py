@@ -7,7 +7,7 @@ from importlib import import_module
 from controller.plan.model import Plan, Update
 from controller.plan.planner import make_plan, scheduler_names
 from controller.plan.validate import validate
-from controller.plan.verify import Verdict
+from controller.plan.verdict import Verdict
 from topo.errors import HitlessError
 from topo.progress import track
 

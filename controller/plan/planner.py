@@ -7,7 +7,8 @@ from contextlib import contextmanager, nullcontext
 from controller.plan.model import Limit, Plan, Update, Write
 from controller.plan.schedulers import SCHEDULERS
 from controller.plan.validate import validate
-from controller.plan.verify import Verdict, verify
+from controller.plan.verdict import Verdict
+from controller.plan.verify import verify
 from topo.errors import InputError, unknown
 
 SchedulerFunction = Callable[[Update], Iterable[Iterable[Write | Limit]]]

@@ -6,54 +6,13 @@ Shares no logic with the schedulers, so that one mistake cannot both make a bad 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
 
 from controller.plan.model import MAX_TAG, Dependencies, Flow, Limit, Node, Rules, Step, Steps, Update, Write
 from controller.plan.orders import Claims
+from controller.plan.verdict import GUARANTEES, Failure, Verdict, explain, listed
 from controller.plan.walks import Arc, Walks, crossed, forks_keep_order, resting_rules, walk
 
 TOLERANCE_MBPS = 1e-6  # sums of rates are rounded; this is one bit a second
-
-# Each guarantee, and the kind of failure that rules it out.
-GUARANTEES = {
-    "loop-free": "loop",
-    "blackhole-free": "blackhole",
-    "congestion-free": "congestion",
-    "in-order": "reordering",
-    "per-packet": "mixed-path",
-    "waypoints": "skipped-waypoint",
-}
-
-
-@dataclass(frozen=True, slots=True)
-class Failure:
-    """`step` counts from 1. `kind` is overflow, end-state, invalid, or one that rules out a guarantee."""
-
-    kind: str
-    step: int
-    flow: str
-    writes: tuple[Write | Limit, ...]
-    message: str
-
-    def __str__(self) -> str:
-        return self.message
-
-
-@dataclass(frozen=True, slots=True)
-class Verdict:
-    guarantees: tuple[str, ...]
-    rounds: int
-    failures: tuple[Failure, ...]
-    writes: int = 0
-    extra_rules: int = 0  # the most in all tables together, beyond what the start or the end needs
-    throttled_mbps: float = 0.0  # the sum of each flow's deepest cut
-    moving_steps: tuple[int, ...] = ()  # which steps are the rounds, counted from 1
-    peaks: tuple[float, ...] = ()  # for each step, the highest utilisation of a link that gains load
-
-    @property
-    def safe(self) -> bool:
-        return not self.failures
 
 
 def verify(
@@ -235,7 +194,7 @@ class _Network:
         for switch, new in added.items():
             self.entries[switch] += len(new)
             if self.entries[switch] > (size := self.table_sizes.get(switch, math.inf)):
-                what = f"{switch} can need {self.entries[switch]} rules but holds {size}, with {_list(new)}"
+                what = f"{switch} can need {self.entries[switch]} rules but holds {size}, with {listed(new)}"
                 self.fail("overflow", new[-1].flow, new, what)
         self.most_entries = max(self.most_entries, self.entries.total())
 
@@ -259,27 +218,12 @@ class _Network:
             self.faults.add("mixed-path")
             if self.per_packet:
                 cause = [write for node, write in own.items() if node in walks.successors]
-                what = f"a packet can take neither the old path nor the new one, with {_list(cause)}"
+                what = f"a packet can take neither the old path nor the new one, with {listed(cause)}"
                 self.fail("mixed-path", flow.name, cause, what)
         return walks.crossings()
 
     def _blame(self, kind: str, flow: Flow, walk: list[Node], own: Mapping[Node, Write], what: str) -> None:
-        hops: list[tuple[Node, Node | None]] = list(pairwise(walk))
-        if kind == "blackhole":
-            hops.append((walk[-1], None))
-        landed: list[Write] = []
-        pending: list[Write] = []
-        for node, onward in hops:
-            if write := own.get(node):
-                delivers = onward is not None and onward[0] == write.next == flow.old[-1]  # whatever the tag
-                (landed if delivers or write.target == onward else pending).append(write)
-        what = f"a packet {what} along {' '.join(switch for switch, _ in walk)}"
-        verb = "land" if len(landed or pending) > 1 else "lands"
-        if landed and pending:
-            what += f", if {_list(landed)} {verb} before {_list(pending)}"
-        elif landed or pending:
-            what += f", {'once' if landed else 'until'} {_list(landed or pending)} {verb}"
-        self.fail(kind, flow.name, landed + pending, what)
+        self.fail(kind, flow.name, *explain(kind, flow, walk, own, what))
 
     def _check_links(
         self,
@@ -297,7 +241,9 @@ class _Network:
                 cause: list[Write | Limit] = [write for write in writes.get(name, {}).values() if write.next]
                 cause += [limits[name]] if name in limits else []
                 others = f"; {len(newcomers)} flows add to it" if len(newcomers) > 1 else ""
-                what = f"link {link[0]}->{link[1]} can carry {peak:g} Mbps of {capacity:g}, with {_list(cause)}{others}"
+                what = (
+                    f"link {link[0]}->{link[1]} can carry {peak:g} Mbps of {capacity:g}, with {listed(cause)}{others}"
+                )
                 self.fail("congestion", name, cause, what)
 
     def conclude(self) -> Verdict:
@@ -323,7 +269,3 @@ class _Network:
             extra_rules=self.most_entries - max(self.first_entries, self.entries.total()),
             throttled_mbps=round(math.fsum(state.flow.mbps - state.lowest for state in self.flows.values()), 6),
         )
-
-
-def _list(writes: Sequence[Write | Limit], most: int = 6) -> str:
-    return ", ".join(map(str, writes[:most])) + (f" and {len(writes) - most} more" if len(writes) > most else "")

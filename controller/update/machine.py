@@ -14,9 +14,7 @@ import logging
 from collections.abc import Awaitable, Callable, Container
 from dataclasses import replace
 from itertools import chain
-from typing import NamedTuple
 
-from controller import clock
 from controller.metrics import Metrics
 from controller.multicast.service import Multicast
 from controller.network.model import FlowKey
@@ -26,15 +24,15 @@ from controller.p4rt.switch import WriteError
 from controller.setup.install import Installer
 from controller.setup.paths import Paths
 from controller.tasks import Tasks
-from controller.update import account, holds
+from controller.update import account
+from controller.update.attempts import Attempts
 from controller.update.classes import Classes
 from controller.update.homes import forget_other_homes, homeless, is_kept
 from controller.update.intent import Intent
-from controller.update.job import History, Job, JobState
-from controller.update.planning import Prepared, prepare
+from controller.update.job import History, Job
+from controller.update.outcomes import Outcomes, outcome_of
+from controller.update.planning import Prepared
 from controller.update.repair import Repair
-from controller.update.rollout import Rollout
-from controller.update.snapshot import take_snapshot
 from controller.update.stepper import Stepper, Tally
 from topo.errors import HitlessError
 
@@ -43,11 +41,6 @@ log = logging.getLogger(__name__)
 MAX_REPLANS = 10
 
 Source = Callable[[Job], Awaitable[Intent]]  # asked when the job's turn comes
-
-
-class Outcome(NamedTuple):
-    state: JobState
-    message: str
 
 
 class UpdateMachine:
@@ -74,30 +67,29 @@ class UpdateMachine:
         self._repair = repair
         self._multicast = multicast
         self._history = history
-        self._metrics = metrics
-        self._tasks = tasks
-        self._pool = holds.HoldPool(state, stats)
+        self._attempts = Attempts(state, stats, installer, stepper, repair, history, metrics, tasks, self.repair)
+        self._outcomes = Outcomes(state, history, metrics)
 
     # The ways in
 
     async def rehearse(self, job: Job, source: Source) -> None:
         async def plan() -> None:
-            await self._plan(job, await source(job))
+            await self._attempts.plan(job, await source(job))
 
-        self._history.enter(job, *await self._outcome_of(job, plan(), "planned"))
+        self._history.enter(job, *await outcome_of(job, plan(), "planned"))
 
     async def run(self, job: Job, source: Source) -> None:
         async def plan_and_follow() -> None:
             asked = await source(job)
             try:
-                intent, prepared = await self._plan(job, asked)
+                intent, prepared = await self._attempts.plan(job, asked)
                 await self._follow(job, await self._start(job, intent, prepared), prepared)
             except HitlessError:
                 with contextlib.suppress(HitlessError):
                     await self._rejoin(job, asked.split_off)
                 raise
 
-        await self._to_its_end(job, plan_and_follow(), stored=True)
+        await self._outcomes.see_through(job, plan_and_follow(), stored=True)
 
     async def recover(self) -> None:
         """Finishes what a controller that died has left: each flow's step once more, then a new plan for the rest."""
@@ -107,20 +99,20 @@ class UpdateMachine:
             job.note("finished after its controller had stopped")
             for tally in tallies:
                 account.add_tally(job, tally)
-            await self._to_its_end(job, self._follow(job, Intent.load(goal), None), stored=True)
+            await self._outcomes.see_through(job, self._follow(job, Intent.load(goal), None), stored=True)
 
     async def repair(self, moving: Container[FlowKey] = ()) -> None:
-        """What fails is logged, and is tried again later."""
+        """Mends what `Repair` finds, beside an update that is `moving` these flows. What fails is tried again later."""
         while (found := self._repair.survey(moving)).damage:
             if await self._tagged_flows_get_a_switch_back(found.misplaced):
                 continue
             full, version = len(self._paths.full), self._state.version
             await self._repair.remove(found.stale)
             if found.misplaced:
-                await self._stats.refresh(())
+                await self._stats.refresh(())  # gets a rate for each flow that has none
             if (intent := self._repair.reroute(found.misplaced)).targets:
                 job = self._history.new("repair", "repair")
-                await self._to_its_end(job, self._execute_repair(job, intent), stored=False)
+                await self._outcomes.see_through(job, self._execute_repair(job, intent), stored=False)
             if (intent := self._repair.tidy(found.untidy)).targets:
                 try:
                     await self._execute_repair(Job("", "tidy", "tidying up"), intent)
@@ -156,34 +148,6 @@ class UpdateMachine:
         self._repair.back_off(keys)
 
     # From queued to running
-
-    async def _plan(self, job: Job, intent: Intent) -> tuple[Intent, Prepared]:
-        """Also gives the intent without the flows that have nothing to do."""
-        state = self._state
-        if not intent.best_effort:
-            await self._installer.finished(intent.targets)
-            await self._stats.refresh(intent.targets.keys() - intent.rates.keys())
-        flows = {flow.key: flow for flow in intent.new_flows} | state.flows
-        targets = {
-            key: path
-            for key, path in intent.targets.items()
-            if key in flows and (flows[key].path != path or not flows[key].settled)
-        }
-        for key, path in targets.items():
-            if not state.ready(path):
-                raise HitlessError(f"the new path of {state.flow_label(key)} crosses a link or switch that is down")
-        intent = replace(intent, targets=targets)
-        try:
-            prepared = await asyncio.to_thread(prepare, intent, take_snapshot(state, self._stats, intent))
-            for key in () if intent.best_effort else targets:
-                holds.check_room(state, flows[key], prepared.snapshot.usage[key], prepared.parts.get(key, ()))
-        except HitlessError as error:
-            if not (intent.optional and targets):
-                raise
-            job.note(f"flows stay where they are: {error}")
-            return await self._plan(job, replace(intent, targets={}))
-        account.add_plan(job, intent, prepared)
-        return intent, prepared
 
     async def _start(self, job: Job, intent: Intent, prepared: Prepared) -> Intent:
         state, installer = self._state, self._installer
@@ -252,7 +216,7 @@ class UpdateMachine:
             log.warning("%s cannot be wholly undone: %s", job.what, error)
             await self.repair()
         forget_other_homes(self._state, had_no_home, intent.targets)
-        if not intent.targets and job.flows:  # format 1 did not store where they came from
+        if not intent.targets and job.flows:  # the first release did not store where they came from
             return "its flows stay where they are"
         away = len(self._elsewhere(intent))
         return f"{away} of {len(intent.targets)} flows stay on other paths" if away else "its flows are where they were"
@@ -268,102 +232,23 @@ class UpdateMachine:
                 await self.repair(moving=intent.targets)
                 switches = sorted(self._state.switches.keys() & chain(*intent.targets.values()))
                 await asyncio.gather(*(self._state.returns(at) for at in switches if not self._state.responsive(at)))
-                _, prepared = await self._plan(job, replace(intent, targets=self._state.feasible(intent.targets)))
+                _, prepared = await self._attempts.plan(
+                    job, replace(intent, targets=self._state.feasible(intent.targets))
+                )
                 self._history.save(job)
-            if await self._roll_out(job, intent, prepared):
+            if await self._attempts.roll_out(job, intent, prepared):
                 return await self.repair()  # of flows that it had to leave, or that were set up under a new drain
             prepared = None
         raise HitlessError("links or switches keep failing")
 
     async def _execute_repair(self, job: Job, intent: Intent) -> None:
         """A repair follows from the state, so it is neither stored nor rolled back."""
-        intent, prepared = await self._plan(job, intent)
+        intent, prepared = await self._attempts.plan(job, intent)
         self._history.enter(job, "running", job.message)
         try:
-            if not await self._roll_out(job, intent, prepared):
+            if not await self._attempts.roll_out(job, intent, prepared):
                 raise HitlessError("a link or switch of its new paths failed")
         except WriteError as error:
             if error.full:
                 self._paths.note_full(error)
             raise
-
-    async def _roll_out(self, job: Job, intent: Intent, prepared: Prepared) -> bool:
-        """False if it stopped because the network changed. Raises the first write that failed."""
-        state, version = self._state, prepared.snapshot.version
-
-        def on_part(tally: Tally, writes: int) -> None:
-            account.add_tally(job, tally, writes)
-            if tally.held:
-                self._metrics.held.inc(tally.held)
-            if (tally.abandoned_holds or tally.unsure) and not intent.best_effort:
-                self._history.save(job)
-
-        def on_step() -> None:
-            job.step += 1
-
-        rollout = Rollout(state, self._stepper, self._pool, self._tasks, intent, prepared, on_part, on_step)
-        running, news = asyncio.ensure_future(rollout.run()), asyncio.Event()
-        running.add_done_callback(lambda _: news.set())
-        state.on_change.append(news.set)
-        try:
-            while not running.done():
-                news.clear()
-                if version != state.version:
-                    version = state.version
-                    if self._disturbed(intent, prepared):
-                        rollout.stop()
-                        if not intent.best_effort:
-                            await self.repair(moving=intent.targets)  # of the flows that are not in a step
-                        continue
-                await news.wait()
-        finally:
-            state.on_change.remove(news.set)
-            running.cancel()
-        await running
-        return not rollout.stopped
-
-    def _disturbed(self, intent: Intent, prepared: Prepared) -> bool:
-        state = self._state
-        moving = list(prepared.targets.values())
-        if intent.best_effort:  # it waits for no switch that is away, so it would leave gaps in such a path
-            return not all(map(state.ready, moving))
-        if not (all(map(state.intact, moving)) and all(state.working(*hop) for hop in prepared.hops)):
-            return True
-        return any(not state.intact(state.flows[key].path) for key in self._repair.survey(intent.targets).misplaced)
-
-    # The end
-
-    async def _outcome_of(self, job: Job, work: Awaitable[None], success: JobState) -> Outcome:
-        try:
-            await work
-        except HitlessError as error:
-            return Outcome("failed" if job.state == "running" else "refused", account.with_warnings(job, str(error)))
-        except Exception as error:
-            log.exception("%s met a fault in the controller", job.what)
-            return Outcome("failed", f"the controller met a fault, which its log describes: {error!r}")
-        return Outcome(success, job.message)
-
-    async def _to_its_end(self, job: Job, work: Awaitable[None], stored: bool) -> None:
-        """The outcome of a `stored` intent is stored before it is shown, so that no restart can contradict it."""
-        state, started = self._state, clock.now()
-        before = dict(state.records["failovers"])
-        outcome = await self._outcome_of(job, work, "done")
-        if stored and (remark := account.failovers_met(job, state, before)):
-            outcome = outcome._replace(message="; ".join(filter(None, [outcome.message, remark])))
-        job.seconds = clock.now() - started
-        self._history.save(replace(job, **outcome._asdict()))
-        if stored and state.record(GOAL):
-            state.save(GOAL, None)
-            try:
-                await state.store.flush()
-            except HitlessError:
-                doubt = (
-                    "the state cannot be stored at present, and a restart before it can may take this update up again"
-                )
-                outcome = outcome._replace(message="; ".join(filter(None, [outcome.message, doubt])))
-                self._history.save(replace(job, **outcome._asdict()))
-        self._history.enter(job, *outcome)
-        self._metrics.updates.labels(job.kind, job.state).inc()
-        self._metrics.update_seconds.observe(job.seconds)
-        summary = f"flows {job.flows}, {job.seconds * 1000:.0f} ms" if job.state == "done" else job.message
-        log.log(logging.WARNING if job.state == "failed" else logging.INFO, "%s: %s, %s", job.what, job.state, summary)

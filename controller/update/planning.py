@@ -19,7 +19,8 @@ from controller.plan.planner import collector_paused, make_steps
 from controller.plan.resume import resume
 from controller.plan.untag import untag
 from controller.plan.validate import validate
-from controller.plan.verify import Verdict, verify
+from controller.plan.verdict import Verdict
+from controller.plan.verify import verify
 from controller.plan.waypoints import passed_by_both
 from controller.update.elastic import tcp_shares
 from controller.update.intent import Intent
