@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 from controller.network import rules
 from controller.network.model import Link, Port
 from controller.network.state import NetworkState
+from controller.network.usage import FRAME_MBITS
 from controller.plan.model import Path
 from controller.store.base import Record
 from topo.inventory import CPU_PORT
@@ -15,7 +16,6 @@ LABELS = range(1, 256)
 ASK_SESSIONS, QUERY_SESSIONS, BYPASS_SESSIONS = 0x7000, 0x7100, 0x7200  # each plus the guarded port's number
 SESSIONS = range(ASK_SESSIONS, BYPASS_SESSIONS + 256)
 
-FRAME_MBITS = 1514 * 8e-6
 DELAY_MARGIN = 1.1  # a link's delay is measured no more exactly
 STALL_PATIENCES = 3  # a lab delays frames in a process, which a busy machine may leave waiting
 
@@ -23,7 +23,7 @@ STALL_PATIENCES = 3  # a lab delays frames in a process, which a busy machine ma
 class Timing(NamedTuple):
     """A guard's parameters, in microseconds."""
 
-    patience: int
+    patience: int  # how long a link may be silent before it counts as dead, not counting its `transit`
     transit: int  # the longest that the link may be silent after a frame was sent into it
     retry: int  # after which a query counts as lost
 

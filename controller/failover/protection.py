@@ -29,7 +29,7 @@ from controller.tasks import Tasks
 log = logging.getLogger(__name__)
 
 SWEEP_SECONDS = 0.1
-LOOKS_A_SWEEP = 200
+LOOKS_A_SWEEP = 200  # links, so that a large network does not hold up the loop
 AT_ONCE = 16  # bypasses that are being written
 CHECK_SECONDS = 1.0
 RETRY_SECONDS = 2.0
@@ -50,7 +50,7 @@ class Protection:
         patience: float | None,
         multicast: Multicast,
     ) -> None:
-        """With no `patience`, bypasses are removed."""
+        """`patience` is the guards', in seconds. With none, bypasses are removed."""
         self._state = state
         self._catalogue = catalogue
         self._paths = paths
@@ -64,10 +64,10 @@ class Protection:
         self._seen: tuple[int, int, Collection[Port]] = -1, 0, ()
         self._carrying: set[Port] = set()  # the first ends of the links that have carried traffic
         self._due: dict[Port, float] = {}  # links to look at, and from when
-        self._working: set[Port] = set()
-        self._lingering: set[int] = set()  # epochs
+        self._working: set[Port] = set()  # links whose bypass is being written or removed
+        self._lingering: set[int] = set()  # the epochs of bypasses that are about to be removed
         self._last_used: dict[Port, float] = {}  # of dead links
-        self._unlabelled: set[Port] = set()
+        self._unlabelled: set[Port] = set()  # links for which no label was free, so that each is logged once
         tasks.repeat("bypasses", self._sweep, SWEEP_SECONDS)
 
     def _news(self) -> tuple[int, int, Collection[Port]]:
@@ -90,7 +90,7 @@ class Protection:
                 self._look_at(end)
 
     def _take_in(self, rewired: bool) -> None:
-        """Links whose bypass is of no use come first."""
+        """Queues links for a look: all if the network was `rewired`, else the new. Useless bypasses come first."""
         state, armed = self._state, self._catalogue.armed
         links = [state.neighbours[a].get(b) for a, b in state.flows_on] + [*map(state.links.get, self._multicast.ports)]
         ends = sorted({link.ends[0] for link in links if link} | {b.ends[0] for b in self._catalogue.all.values()})

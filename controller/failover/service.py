@@ -17,7 +17,7 @@ from controller.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
-NUDGES = 16
+NUDGES = 16  # four to each round of a guard's query and its retry
 
 
 class Failover:
@@ -53,13 +53,14 @@ class Failover:
         if link is None:
             return
         if not (alarm.turned and bypass and bypass.epoch == alarm.epoch):
-            self._liveness.on_silence(at[0], 1 << at[1])
+            self._liveness.on_silence(at[0], 1 << at[1])  # only a suspicion, which probes must confirm
             return
         if not state.has_detour(link):
             log.warning("%s has turned the traffic of link %s onto %s", at[0], link, "-".join(self.bypass_of(at) or ()))
             self._metrics.failovers.labels(link.a, link.b).inc()
             state.begin_detour(link, bypass.path)
-            self._tasks.spawn(self._nudge(bypass, link.ends[link.ends[0] == at]))
+            far_end = link.ends[1] if at == link.ends[0] else link.ends[0]
+            self._tasks.spawn(self._nudge(bypass, far_end))
         if link.up:
             self._discovery.fail(link)
 

@@ -36,7 +36,7 @@ class _Attempt:
         self.random = random.Random(seed) if seed else None
         self.ledger = Ledger(resources)
         self.waiting = dict.fromkeys(moves)
-        self.paths: dict[str, Path] = {}  # of the flows that have begun to move
+        self.paths: dict[str, Path] = {}  # where each flow is that has begun to move
         self.detours_taken: Counter[str] = Counter()
 
     def add_round(self, patience: float) -> int:

@@ -24,9 +24,10 @@ def in_sequence(schedule: Schedule) -> Layout:
 
 
 def overlapped(update: Update, schedule: Schedule) -> Layout:
-    """One step a round, which also cleans up after the round before and prepares the next. No tag is left.
+    """One step a round, which also cleans up after the round before and prepares the next. Tags are removed again.
 
-    That keeps rules for longer than the schedule booked them, so where a table is too small for it, the steps part.
+    That keeps rules for longer than the schedule booked them. So where a table is too small for it, the rounds are
+    spaced further apart, and failing that the tags stay.
     """
     has_tags = any(move.tagged for moves in schedule.rounds for move in moves)
     for shed_tags, spacing in product((True, False) if has_tags else (False,), (1, 2)):

@@ -150,7 +150,7 @@ class Ledger:
         return move.flow.mbps - self.allowance(move)
 
     def yield_rate(self, move: Move) -> float:
-        """The cut as a share of the flow's rate."""
+        """The cut as a share of the flow's rate, which FCFU calls its yield."""
         return self.cut(move) / (move.flow.mbps or 1)
 
     def force(self, move: Move) -> None:

@@ -1,26 +1,23 @@
 """Brings a plan that ends with tagged rules back to tag 0, along the same links."""
 
 from collections import Counter
-from collections.abc import Mapping
 
-from controller.plan.model import Plan, Rules, Update, Write
+from controller.plan.model import Rules, Steps, Update, Write
 from controller.plan.walks import resting_rules
 from topo.errors import HitlessError
 
 
-def untag(update: Update, plan: Plan, start: Mapping[str, Rules] | None = None) -> list[list[Write]]:
-    """The steps to append to a plan that ends on the new paths. `start` is as for `verify`.
+def untag(update: Update, steps: Steps) -> list[list[Write]]:
+    """The steps to append to a plan that ends on the new paths.
 
     Both sets of rules are needed for a moment, so flows take turns where tables are nearly full, and a table that is
     quite full raises HitlessError.
     """
     waiting = {
-        name: rules
-        for name, rules in _final_rules(update, plan, start or {}).items()
-        if any(tag for _, tag in rules.values())
+        name: rules for name, rules in _final_rules(update, steps).items() if any(tag for _, tag in rules.values())
     }
     used = Counter(switch for flow in update.flows for switch in flow.new[:-1]) if waiting else Counter()
-    steps = []
+    more = []
     while waiting:
         room = {switch: size - used[switch] for switch, size in update.table_sizes.items()}
         add: list[Write] = []
@@ -39,19 +36,15 @@ def untag(update: Update, plan: Plan, start: Mapping[str, Rules] | None = None) 
                 delete.append(Write(name, switch, None, tag))
             turn += [Write(name, switch, to) for (switch, tag), (to, out) in rules.items() if out and not tag]
             del waiting[name]
-        steps += [add, turn, delete]
-    return [step for step in steps if step]
+        more += [add, turn, delete]
+    return [step for step in more if step]
 
 
-def _final_rules(update: Update, plan: Plan, start: Mapping[str, Rules]) -> dict[str, Rules]:
+def _final_rules(update: Update, steps: Steps) -> dict[str, Rules]:
     """Of the flows that can have a tag at all."""
-    writes = [write for step in plan.steps for write in step if isinstance(write, Write)]
-    suspects = {write.flow for write in writes if write.set_tag} | set(start)
-    final = {
-        flow.name: dict(start[flow.name]) if flow.name in start else resting_rules(flow.old)
-        for flow in update.flows
-        if flow.name in suspects
-    }
+    writes = [write for step in steps for write in step if isinstance(write, Write)]
+    tagged = {write.flow for write in writes if write.set_tag}
+    final = {flow.name: resting_rules(flow.old) for flow in update.flows if flow.name in tagged}
     for write in writes:
         if (rules := final.get(write.flow)) is None:
             continue

@@ -16,8 +16,8 @@ PROGRESS = 0.999  # a sweep must lower the objective to this share for another t
 STEEPNESS = 6  # how much more a nearly full link costs than an empty one, as a power of its utilisation
 THRIFT = (8, 24)  # by sweep: a move must lower the sum of the utilisations, each raised to this power
 PATIENCE = 24  # links that may run out of flows to offer before a sweep ends
-HOP = 0.1
-WRITE = 0.3
+HOP = 0.1  # the price of an empty link, where a full one costs 1 more
+WRITE = 0.3  # the price of a new rule at a switch that has used about half of its deadline
 
 
 def descend(routing: Routing) -> None:
@@ -124,7 +124,7 @@ def _hemmed_in(routing: Routing, flow: int, arc: int) -> bool:
     """Why searches mostly fail: the flow starts or ends at this link, and the other links there are as full."""
     network, path, mbps = routing.problem.network, routing.paths[flow], routing.problem.mbps[flow]
     own, level = network.arcs(path), routing.load[arc] / network.capacity[arc]
-    for end, back in ((0, 0), (-1, 1)):
+    for end, back in ((0, 0), (-1, 1)):  # `arc ^ 1` is the other direction of the same link
         others = (out ^ back for _, out in network.exits[path[end]] if out ^ back != arc)
         if own[end] == arc and all(routing.load[other] + mbps >= level * network.capacity[other] for other in others):
             return True

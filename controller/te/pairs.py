@@ -12,7 +12,7 @@ from topo.progress import track
 Pair = tuple[int, int]
 
 # One tree serves all of a source's pairs, but visits every switch. A search from both ends visits far fewer.
-SWITCHES_A_SEARCH = 500
+SWITCHES_A_SEARCH = 500  # so a source may have one such search for every so many switches, in place of a tree
 MOST_SEARCHES = 6
 
 

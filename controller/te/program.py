@@ -20,7 +20,7 @@ from controller.te.routing import Routing
 from topo.errors import HitlessError, InputError
 from topo.progress import job
 
-PEAK, BUSIEST, IDLEST, FIRST_PATH = range(4)  # columns
+PEAK, BUSIEST, IDLEST, FIRST_PATH = range(4)  # columns: the peak, two controllers' loads, and then the paths
 UNIT = 1000.0  # the starting objective, in the solver's units: well clear of its tolerances
 # A short search gains less from restarts and from trying branches out than it pays for them.
 SEARCH = {"mip_max_nodes": 50, "mip_allow_restart": False, "mip_pscost_minreliable": 0, "simplex_strategy": 1}

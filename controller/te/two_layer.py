@@ -23,7 +23,7 @@ class Layers:
             if self.area_of[first] < 0:
                 self._add_area(first, domain_of)
         self._next: list[set[int]] = [set() for _ in self.members]
-        self._previous: list[list[tuple[int, int]]] = [[] for _ in self.members]
+        self._previous: list[list[tuple[int, int]]] = [[] for _ in self.members]  # as `Exits`, all of one weight
         for area, members in enumerate(self.members):
             self._next[area] = {self.area_of[far] for switch in members for far, _ in exits[switch]} - {area}
             for other in self._next[area]:

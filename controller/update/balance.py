@@ -17,8 +17,8 @@ from controller.update.snapshot import Snapshot
 
 SATURATED = 0.8  # once some link is this full, TCP is taken to want more, even where it is having a slow moment
 BULK = 0.05  # unless it takes less of its narrowest link than this, as acknowledgements do
-WEIGHT = 0.5  # of the narrowest link on its path
-BETTER = math.log(1.1)
+WEIGHT = 0.5  # such a flow counts as this share of the narrowest link on its path
+BETTER = math.log(1.1)  # the product of these flows' rates must rise by a tenth
 
 Paths = Mapping[FlowKey, Path]
 Rates = Mapping[FlowKey, float]

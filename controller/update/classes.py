@@ -80,7 +80,10 @@ class Classes:
     async def _hand_over(
         self, flow: Flow, givers: list[Flow], takers: list[Flow], flip: Callable[[], Awaitable[list[WriteError]]]
     ) -> bool:
-        """Holds the takers at their last switch from before the flip until a marker has followed each giver."""
+        """The `flip` passes traffic from the `givers` to the `takers`. False if its order may not have been kept.
+
+        The takers are held at their last switch from before the flip until a marker has followed each giver.
+        """
         state, markers, last = self._state, self._markers, flow.dst.switch
         if len(takers) > HOLDS:
             raise HitlessError(f"{flow.match} overlaps more than {HOLDS} classes on other paths")

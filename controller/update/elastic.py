@@ -1,4 +1,7 @@
-"""What TCP will get. It takes the room that other traffic leaves, in equal shares. Nothing here does I/O."""
+"""What TCP will get. Nothing here does I/O.
+
+TCP is elastic: it takes the room that is left, in equal shares. All other traffic is inelastic, and keeps its rate.
+"""
 
 import math
 from collections import Counter

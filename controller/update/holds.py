@@ -54,7 +54,7 @@ def patience(state: NetworkState, flush: Flush) -> float:
 
 
 def parked(state: NetworkState, flush: Flush, usage: Usage) -> tuple[float, float]:
-    """How many inelastic packets a hold should expect, and how many of TCP.
+    """How many inelastic packets (all but TCP) a hold should expect, and how many of TCP.
 
     TCP fills the queues of its old path, but stops at its window, which a switch's slots nearly always exceed.
     """

@@ -80,7 +80,7 @@ class Intent:
 
     @classmethod
     def load(cls, record: Record) -> Self:
-        """Format 1 has only `targets`, `per_packet` and `undoing`."""
+        """What the first release stored has only `targets`, `per_packet` and `undoing`."""
         return cls(
             targets={tuple(key): tuple(path) for key, path in record["targets"]},
             options=Options(

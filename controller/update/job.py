@@ -45,6 +45,7 @@ class History:
     """The last updates of all controllers are stored. This one's also keep their plans, in memory."""
 
     def __init__(self, state: NetworkState, prefix: str) -> None:
+        """The `prefix` of its ids tells this controller's jobs from those of others."""
         self._state = state
         self._prefix = prefix
         self._own: dict[str, tuple[Job, asyncio.Event]] = {}

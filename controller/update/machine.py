@@ -232,9 +232,8 @@ class UpdateMachine:
                 await self.repair(moving=intent.targets)
                 switches = sorted(self._state.switches.keys() & chain(*intent.targets.values()))
                 await asyncio.gather(*(self._state.returns(at) for at in switches if not self._state.responsive(at)))
-                _, prepared = await self._attempts.plan(
-                    job, replace(intent, targets=self._state.feasible(intent.targets))
-                )
+                feasible = replace(intent, targets=self._state.feasible(intent.targets))
+                _, prepared = await self._attempts.plan(job, feasible)
                 self._history.save(job)
             if await self._attempts.roll_out(job, intent, prepared):
                 return await self.repair()  # of flows that it had to leave, or that were set up under a new drain

@@ -130,6 +130,7 @@ class _Problem:
         """Each flow's rate, and whether that counts its TCP."""
         usage = self._usage
         inelastic = {key: each.inelastic_mbps for key, each in usage.items()}
+        # TCP's shares fill a link exactly, so a hair is taken off lest rounding overfill it.
         with_tcp = {key: mbps + self._tcp_after.get(key, 0.0) * (1 - 1e-6) for key, mbps in inelastic.items()}
         if with_tcp != inelastic and any(each.inelastic_mbps > TRACE * each.mbps for each in usage.values()):
             yield with_tcp, True
@@ -181,7 +182,7 @@ class _Problem:
             validate(update)
         name, steps = make_steps(replace(update, flows=tuple(throttled)), options.scheduler, options.per_packet)
         if name != "oneshot":
-            steps += map(list, untag(update, Plan(name, steps, 0, ())))
+            steps += map(list, untag(update, steps))
         if start:
             steps = resume(update, steps, start, limits)
 
@@ -190,6 +191,8 @@ class _Problem:
             verdict = verify(update, steps, start, limits, per_packet=options.per_packet, after=after)
             return _Verified(Plan(name, steps, verdict.rounds, verdict.guarantees), after, verdict)
 
+        # A plan that is safe even at the full measured rates keeps `congestion-free`. Others need only be safe as
+        # planned: by their dependencies, or else step by step.
         full = {key: max(each.mbps, each.certain_mbps) for key, each in self._usage.items()}
         real = self._update(full, self._links, update.table_sizes) if self._has_capacities else update
         found = first = check(real, name == "auto")

@@ -24,7 +24,7 @@ from topo.errors import HitlessError
 
 DEADLINE = 2.0
 SMALLEST_GAIN = 0.01  # of peak utilisation; less is noise in the counters
-UNASKED_GAIN = 0.05
+UNASKED_GAIN = 0.05  # the same, for a rebalance that nobody asked for
 HOT_POLLS = 3  # in a row above the threshold, before anything moves unasked
 REST_SECONDS = 10.0
 QUEUE_SECONDS = 0.5  # allowed for a marker to pass a full link, where it waits and may need sending again
@@ -46,9 +46,9 @@ class Rebalancer:
         self._executor = executor
         self._history = history
         self._threshold = settings.rebalance_above
-        self._hot = 0
+        self._hot = 0  # polls in a row that found the peak too high
         self._accepted = 0.0  # a peak that could not be bettered
-        self._rested = 0.0
+        self._rested = 0.0  # when flows may next move unasked
         if self._threshold is not None:
             tasks.repeat("rebalancing", self._watch, settings.poll_interval)
 
@@ -106,7 +106,8 @@ class Rebalancer:
         for flow in prepared.snapshot.flows.values():
             for index, step, _ in prepared.parts.get(flow.key, ()):
                 found = step.flushes(flow)
-                busy[index].update([*(switch for switch, _ in step.rules), *(f.path[-1] for f in found * 2 if f.hold)])
+                holding = [flush.path[-1] for flush in found if flush.hold]
+                busy[index].update([switch for switch, _ in step.rules] + 2 * holding)
                 for flush in found:
                     queues = QUEUE_SECONDS * len(full.intersection(pairwise(flush.path)))
                     slowest[index] = max(slowest[index], self._state.delay(flush.path) + queues)

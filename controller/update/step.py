@@ -17,7 +17,7 @@ class FlowStep:
     """It is stored with its flow while it runs, so that a restarted controller can repeat it."""
 
     rules: Changes
-    limit: tuple[float | None] | None = None  # the throttle that it sets or lifts, if any
+    limit: tuple[float | None] | None = None  # (mbps,) sets a throttle, (None,) lifts it, and None leaves it
     use_markers: bool = True  # False for `oneshot`: no holds and no markers
     prepare: Changes = field(default_factory=dict)  # rules that no packet reaches yet, written with the holds
     seed: int = 0  # the secrets of its markers count up from here
@@ -70,7 +70,7 @@ def parts_by_flow(steps: Steps, flows: Mapping[str, Flow], use_markers: bool) ->
 
 
 def from_format_1(record: Record, flows: Mapping[FlowKey, Flow]) -> dict[FlowKey, FlowStep]:
-    """That format stored one step for all flows, and numbered secrets and holds through all of them in order."""
+    """The first release stored one step for all flows, and numbered secrets and holds through them all in order."""
     rules: dict[FlowKey, Changes] = {}
     for key, node, to in record["rules"]:
         rules.setdefault(tuple(key), {}).update(_changes([(node, to)]))

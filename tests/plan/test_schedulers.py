@@ -259,7 +259,7 @@ def test_untag_leaves_only_plain_rules(name):
     for seed in range(40):
         update = random_update(seed)
         plan, verdict = make_plan(update, name)
-        more = untag(update, plan)
+        more = untag(update, plan.steps)
         whole = verify(update, [*plan.steps, *more])
         assert (whole.guarantees, whole.rounds, whole.safe) == (verdict.guarantees, verdict.rounds, verdict.safe)
         rules, _ = brute.land(brute.resting(update), {}, [write for step in [*plan.steps, *more] for write in step])
@@ -270,6 +270,6 @@ def test_untag_leaves_only_plain_rules(name):
 def test_untag_takes_turns_in_a_nearly_full_table():
     update = Update((flow("f", "abd", "acd"), flow("g", "abd", "acd")), None, {"c": 3})
     plan, _ = make_plan(update, "two-phase")
-    assert verify(update, [*plan.steps, *untag(update, plan)]).safe
+    assert verify(update, [*plan.steps, *untag(update, plan.steps)]).safe
     with pytest.raises(HitlessError, match="table of c has no spare rule"):
-        untag(replace(update, table_sizes={"c": 2}), plan)
+        untag(replace(update, table_sizes={"c": 2}), plan.steps)

@@ -11,9 +11,8 @@ SCHEDULERS = ["auto"] * 6 + ["two-phase", "two-phase", "cscu", "fcfu", "reverse"
 @dataclass
 class Command:
     verb: str
-    targets: dict = field(
-        default_factory=dict
-    )  # paths by stream, for `move`, `release` and `apply`; a class may go along with its pair
+    # Paths by stream, for `move`, `release` and `apply`. A class may go along with its pair.
+    targets: dict = field(default_factory=dict)
     place: tuple = ()  # a switch or a link, for `drain` and `undrain`
     scheduler: str = "auto"
     per_packet: bool = False

@@ -115,9 +115,10 @@ async def test_a_flow_is_too_fast_for_its_hold_sooner_when_the_switch_is_far():
         assert job.state == "refused" and "too fast to move in order" in job.message
 
 
-@pytest.mark.parametrize("delay", [100, 300])
+@pytest.mark.parametrize("delay", [None, 100, 300])
 @virtual
 async def test_controllers_keep_their_leases_and_hand_far_switches_over(delay):
+    """An update right after a domain is handed back must find its switches served, with or without a delay."""
     async with Lab(two_domains(), control_delay=delay) as lab:
         east, west = lab.machines["east"].controller, lab.machines["west"]
         await move(east, "h1", "h2", SLOW)

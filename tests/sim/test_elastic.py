@@ -10,6 +10,7 @@ import pytest
 from controller.api import reports
 from controller.cli.trials import ended
 from controller.network.usage import RateEstimator, Reading
+from controller.update.holds import CONTROL_SECONDS, PATIENCE_SECONDS
 from controller.update.intent import Options
 from tests.live.support import FAST, SLOW, connect, diamond, flowing, move, network, path_of
 from tests.sim.lab import Lab, simulated, virtual
@@ -90,11 +91,14 @@ async def test_another_controllers_flow_is_measured_before_it_is_moved():
 
 @virtual
 async def test_a_hold_outlasts_a_full_queue_on_the_old_path():
+    """The queue's 16 places would take 3.9 s to empty if all had full frames, but heartbeats and probes take some."""
+    pps = 10
     async with simulated(two_paths(0.05, None)) as (net, controller):
         await move(controller, "h1", "h2", SLOW)
-        async with flowing(net, [("h1", "h2", 10, (1472, 1472))], settle=4) as tallies:  # the queue is 3.9 s long
+        async with flowing(net, [("h1", "h2", pps, (1472, 1472))], settle=4) as tallies:
             job = await move(controller, "h1", "h2", FAST)
-        assert (job.state, job.message, tallies[0].reordered) == ("done", "", 0) and job.seconds > 2.5
+        assert (job.state, job.message, tallies[0].reordered) == ("done", "", 0)
+        assert job.held / pps > PATIENCE_SECONDS + 2 * CONTROL_SECONDS  # the patience of a hold that met no queue
 
 
 @pytest.mark.parametrize("narrow", ["the next link", "the host's link"])

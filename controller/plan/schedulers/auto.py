@@ -21,6 +21,7 @@ def schedule(update: Update, per_packet: bool = False) -> Steps:
     resources = Resources(update)
     segments = resources.segments(per_packet)
     detours = None if per_packet else Detours(resources)  # a detour is neither the old path nor the new one
+    # Each with its rank: the harm, whether it has needless tags, whether it keeps tags, its rounds and its steps.
     candidates: list[tuple[tuple[tuple[bool, float], bool, bool, int, int], Layout]] = []
     for moves, needless_tags in [(segments, False)] if per_packet else _ways_to_untangle(resources, segments):
         if needless_tags and not any(min(rank for rank, _ in candidates)[0]):

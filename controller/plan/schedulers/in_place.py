@@ -42,6 +42,7 @@ def schedule(update: Update) -> Steps:
             floor = max(floor, len(orders[index]))
     orders, rounds = _align([stretch for _, stretch in parts], orders)
     switches = len({switch for flow in update.flows for switch in flow.old + flow.new})
+    # Shortened orders may share fewer rounds. Halving keeps the promised bound of 2 log2(n) - 1.
     if rounds > 2 * (switches.bit_length() - 1) - 1 and not any(stretch.waypoints for _, stretch in parts):
         orders = halving
 
@@ -108,9 +109,8 @@ class _Stretch:
         """The shortest order found, giving up once it has only `enough` steps."""
         if not meet_inside(*self.paths):
             return order
-        mirror = _Stretch(
-            *self.paths[::-1], self.waypoints
-        )  # an order for the way back, read backwards, is an order too
+        # An order for the way back, read backwards, is an order too.
+        mirror = _Stretch(*self.paths[::-1], self.waypoints)
         rivals = [[step for step in mirror.halving()[::-1] if step]]
         if len(self.changed) <= GREEDY_UP_TO:
             for idle_first in True, False:

@@ -21,13 +21,13 @@ from controller.te.routing import ROUNDING, Routing
 MAX_SOLVED_FLOWS = 5000
 MAX_INTEGER_COLUMNS = 1500
 MAX_PIVOTS = 6000
-LARGE_FLOWS = 30
-DEAR_ARCS = 4
-FLOWS_AN_ARC = 100
-SPARE_PATHS = 6
+LARGE_FLOWS = 30  # the integer program gets further paths for so many of the largest flows
+SPARE_PATHS = 6  # for each of those
+DEAR_ARCS = 4  # it also gets ways round so many arcs, those with the highest prices in the linear program
+FLOWS_AN_ARC = 100  # for so many flows on each of those
 GAP = 0.002  # how close to the optimum is close enough
 PHI_GAP = 2e-5  # one request is a small share of Φ
-MOVES_GAP = 0.05
+MOVES_GAP = 0.05  # likewise, for the number of moves
 
 
 def choose(problem: Problem, settings: Settings) -> Routing:

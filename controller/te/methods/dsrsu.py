@@ -6,7 +6,7 @@ from controller.te.routing import Routing
 from topo.progress import track
 
 DEADLINE = 2.0  # the paper's T0
-PATHS = 8  # a flow; the paper gives no number
+PATHS = 8  # candidates for each flow; the paper gives no number
 
 
 def choose(problem: Problem, settings: Settings, give_back: bool = True) -> Routing:
