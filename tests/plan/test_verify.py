@@ -163,7 +163,7 @@ def test_a_senseless_write_voids_every_guarantee(writes, complaint):
     assert complaint in verdict.failures[0].message
 
 
-OWN = {"verify", "orders", "walks"}
+OWN = {"verify", "verdict", "orders", "walks"}
 
 
 def test_the_verifier_and_the_schedulers_share_only_the_model():
@@ -172,7 +172,7 @@ def test_the_verifier_and_the_schedulers_share_only_the_model():
         return {module.split(".")[2] for module in modules if module.startswith("controller.plan.")}
 
     folder = Path(verifier.__file__).parent
-    assert set().union(*(imports(folder / f"{own}.py") for own in OWN)) == {"model", "orders", "walks"}
+    assert set().union(*(imports(folder / f"{own}.py") for own in OWN)) == {"model", "verdict", "orders", "walks"}
     helpers = {name for path in folder.glob("schedulers/*.py") for name in imports(path)} - {"schedulers"}
     helpers.add("dependencies")
     assert (helpers | {name for own in helpers for name in imports(folder / f"{own}.py")}).isdisjoint(OWN)
