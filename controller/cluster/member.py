@@ -14,7 +14,7 @@ from controller.cluster.remote import RemoteSwitch, changes_in
 from controller.cluster.transport import Transport
 from controller.network.cluster import Cluster, Local, Message
 from controller.network.model import Host
-from controller.network.state import CONNECT_TRIPS
+from controller.network.wiring import CONNECT_TRIPS
 from controller.p4rt.switch import State, Switch, WriteError
 from controller.store.etcd import EtcdStore
 from topo.errors import HitlessError, InputError, unknown

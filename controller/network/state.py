@@ -1,99 +1,56 @@
 """All that the controller knows and intends, indexed. Every change goes through here, and on to the store."""
 
-import asyncio
 import json
-import math
 import random
-from collections import Counter, defaultdict, deque
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from ipaddress import IPv6Address
 from itertools import pairwise
 
-from controller import clock
 from controller.network.directory import HostDirectory
 from controller.network.model import Flow, FlowKey, Host, Link, Place, Port
 from controller.network.shared import SharedEntries
-from controller.p4rt.switch import Switch
+from controller.network.wiring import Wiring
 from controller.plan.model import Path
 from controller.store.base import Name, Record, Store
-from topo.errors import unknown
 from topo.inventory import Inventory
 
 GOAL = ("update", "goal")  # the stored intent of the running update
-RETURN_SECONDS = 0.7
-CONNECT_TRIPS = 8  # round trips from a new connection until its switch is up
-ECHOES = 8  # kept of each switch
 
 
-class NetworkState(HostDirectory):
+class NetworkState(HostDirectory, Wiring):
+    """Adds flows, drains and stored records to what its two bases know of hosts, switches and links."""
+
     def __init__(
         self, inventory: Inventory, store: Store, seed: int | None = None, labels: bool = True, hooks: bool = False
     ) -> None:
-        super().__init__(inventory, store, labels)
+        HostDirectory.__init__(self, inventory, store, labels)
+        Wiring.__init__(self, inventory)
         self.hooks = hooks  # whether the program has a user's hooks
         self.random = random.SystemRandom() if seed is None else random.Random(seed)
-        self.inventory = inventory
-        self.switches: dict[str, Switch] = {}
-        self.links: dict[Port, Link] = {}  # under both of its ends
-        self.neighbours: dict[str, dict[str, Link]] = {name: {} for name in inventory.switches}
-        self._parallel: dict[tuple[str, str], dict[Port, Link]] = defaultdict(dict)
         self.flows: dict[FlowKey, Flow] = {}
         self.flows_at: dict[str, set[FlowKey]] = defaultdict(set)
         self.entering: Counter[Port] = Counter()  # flows, by the port that they come from
         self.flows_on: Counter[tuple[str, str]] = Counter()  # by each direction of each link
-        self.routes_at: Counter[str] = Counter()
+        self.routes_at: Counter[str] = Counter()  # entries in each switch's `routes`
         self.shared = SharedEntries(labels)
         self.drains: dict[Place, Record] = {}
         self.records: dict[str, dict[str, Record]] = defaultdict(dict)  # the kinds that others interpret
 
-        self.echoes: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=ECHOES))  # the latest, in seconds
-
         self.version = 0  # counts changes to where traffic may go
         self.suspects: set[FlowKey] = set()  # flows that some change may have left in need of repair
-        self.on_change: list[Callable[[], None]] = []  # of that, or of a host's place
-        self.on_rewired: list[Callable[[str], None]] = []  # a switch now reaches a neighbour by another port
+        self.on_change: list[Callable[[], None]] = []  # called when `version` grows, or a host moves or goes
         self.on_record: dict[str, Callable[[str, Record | None], None]] = {}  # by a kind in `records`
-
-        self.capacity = {tuple(sorted((link.a, link.b))): link.mbps for link in inventory.links}
-        self.has_capacities = any(self.capacity.values())
-        self.host_capacity = {(host.switch, host.port): host.mbps for host in inventory.hosts if host.mbps}
-        self.link_ports: dict[str, set[int]] = defaultdict(set)
-        self._listed_ports = {
-            (switch, port)
-            for link in inventory.links
-            for switch, port in ((link.a, link.a_port), (link.b, link.b_port))
-            if port
-        }
-        for switch, port in self._listed_ports:
-            self.link_ports[switch].add(port)
 
     # Questions
 
-    def all_links(self) -> list[Link]:
-        return [link for end, link in self.links.items() if end == link.ends[0]]
-
-    def port(self, switch: str, towards: str) -> int | None:
-        link = self.neighbours[switch].get(towards)
-        return None if link is None else link.a_port if link.a == switch else link.b_port
-
-    def host_ports(self, switch: str) -> list[int]:
-        return [port for port in self.inventory.switches[switch].ports if port not in self.link_ports[switch]]
-
-    def working(self, a: str, b: str) -> bool:
-        """Whether packets can cross from a to b, for all that is known."""
-        link = self.neighbours[a].get(b)
-        return link is not None and link.up and "down" not in (self.switches[a].state, self.switches[b].state)
-
-    def intact(self, path: Path) -> bool:
-        return self.switches[path[0]].state != "down" and all(self.working(*hop) for hop in pairwise(path))
-
     def has_detour(self, link: Link) -> bool:
         """Whether the link has failed over, and its ends may still send its traffic round."""
-        return json.dumps(link.ends[0]) in self.records["detour"]
+        return _key_of(link) in self.records["detour"]
 
     def failovers(self, link: Link) -> int:
-        return int((self.record(("failovers", json.dumps(link.ends[0]))) or {}).get("count", 0))
+        return int((self.record(("failovers", _key_of(link))) or {}).get("count", 0))
 
     def travelled(self, path: Path) -> Path:
         """The switches that this path's packets pass, with those of the bypasses that have been taken."""
@@ -102,25 +59,9 @@ class NetworkState(HostDirectory):
         way = list(path[:1])
         for a, b in pairwise(path):
             link = self.neighbours[a].get(b)
-            detour = self.record(("detour", json.dumps(link.ends[0]))) if link else None
+            detour = self.record(("detour", _key_of(link))) if link else None
             way += detour["path"][:: 1 if a < b else -1][1:] if detour else [b]
         return tuple(way)
-
-    def responsive(self, switch: str) -> bool:
-        """Whether a write is worth waiting for. A switch whose links have all gone silent probably hangs."""
-        links = self.neighbours[switch].values()
-        return self.switches[switch].state == "up" and (not links or any(link.up for link in links))
-
-    async def returns(self, switch: str) -> bool:
-        """Waits a moment for a switch whose connection has just broken, and says whether it is up."""
-        deadline = clock.now() + RETURN_SECONDS + CONNECT_TRIPS * self.round_trip(switch)
-        while self.switches[switch].state != "up" and clock.now() < deadline:
-            await asyncio.sleep(0.01)
-        return self.responsive(switch)
-
-    def ready(self, path: Path) -> bool:
-        """Whether a flow can be put on this path now."""
-        return self.intact(path) and all(self.switches[switch].state == "up" for switch in path)
 
     def feasible(self, targets: Mapping[FlowKey, Path], drains: Collection[Place] | None = None) -> dict[FlowKey, Path]:
         """Those of the moves that can be made now."""
@@ -140,15 +81,8 @@ class NetworkState(HostDirectory):
                     return place
         return None
 
-    def capacities(self, path: Path) -> list[tuple[tuple[str, str], float]]:
-        """The hops that have a capacity, each with its Mb/s."""
-        hops = pairwise(path) if self.has_capacities else ()
-        return [((a, b), mbps) for a, b in hops if (mbps := self.capacity.get((a, b) if a < b else (b, a)))]
-
-    def bottleneck(self, path: Path) -> float:
-        return min((mbps for _, mbps in self.capacities(path)), default=math.inf)
-
     def in_step(self) -> list[Flow]:
+        """The flows for which an update has begun writes and not ended them."""
         return [flow for key in sorted(self.suspects) if (flow := self.flows[key]).step]
 
     def record(self, name: Name) -> Record | None:
@@ -159,16 +93,6 @@ class NetworkState(HostDirectory):
         moving = (self.record(GOAL) or {}).get("waypoints")
         home = self.record(home_name(key)) if self.records["home"] else None
         return tuple((moving and moving.get(json.dumps(key))) or (home or {}).get("waypoints", ()))
-
-    def delay(self, path: Path) -> float:
-        """In seconds."""
-        return sum(link.delay_ms for a, b in pairwise(path) if (link := self.neighbours[a].get(b))) / 1000
-
-    def round_trip(self, switch: str | None = None) -> float:
-        """Seconds to a switch and back when nothing is busy. With no switch, or one never measured, the longest."""
-        if switch and (echoes := self.echoes.get(switch)):
-            return min(echoes)
-        return max((min(echoes) for echoes in self.echoes.values() if echoes), default=0.0)
 
     def flow_label(self, key: FlowKey) -> str:
         flow = self.flows.get(key)
@@ -188,11 +112,6 @@ class NetworkState(HostDirectory):
         """Whether its hosts are still where, and who, they were when it was installed."""
         return self.hosts.get(flow.src.ip) == flow.src and self.hosts.get(flow.dst.ip) == flow.dst
 
-    def find_switch(self, name: str) -> str:
-        if name not in self.inventory.switches:
-            raise unknown("switch", name, self.inventory.switches)
-        return name
-
     # Changes
 
     def changed(self, switch: str | None = None) -> None:
@@ -208,19 +127,16 @@ class NetworkState(HostDirectory):
         if self.hosts.get(host.ip) == host:
             self.seen[host.ip] = max(self.seen[host.ip], when)
 
-    def echoed(self, switch: str, seconds: float) -> None:
-        self.echoes[switch].append(seconds)
-
     def _notify(self) -> None:
         for listener in self.on_change:
             listener()
 
     def save_link(self, link: Link, keep: bool = True) -> None:
         self._set_link(link.ends[0], link if keep else None)
-        self.store.put(("link", json.dumps(link.ends[0])), link._asdict() if keep else None)
+        self.store.put(("link", _key_of(link)), link._asdict() if keep else None)
 
     def begin_detour(self, link: Link, path: Path) -> None:
-        key = json.dumps(link.ends[0])
+        key = _key_of(link)
         self.save(("detour", key), {"path": path})
         self.save(("failovers", key), {"count": self.failovers(link) + 1})
 
@@ -243,6 +159,7 @@ class NetworkState(HostDirectory):
         self.store.put(("flow", json.dumps(key)), flow.record())
 
     def set_fresh(self, key: FlowKey, until: float) -> None:
+        """See `Flow.fresh_until`, which is not stored."""
         if flow := self.flows.get(key):
             self.flows[key] = replace(flow, fresh_until=until)
 
@@ -288,32 +205,9 @@ class NetworkState(HostDirectory):
         if listener := self.on_record.get(kind):
             listener(key, record)
 
-    def _set_link(self, end: Port, link: Link | None) -> None:
-        if old := self.links.get(end):
-            self._parallel[old.a, old.b].pop(old.ends[0], None)
-            for switch, port in old.ends:
-                self.links.pop((switch, port), None)
-                if (switch, port) not in self._listed_ports:
-                    self.link_ports[switch].discard(port)
-        if link:
-            self._parallel[link.a, link.b][link.ends[0]] = link
-            for switch, port in link.ends:
-                self.links[switch, port] = link
-                self.link_ports[switch].add(port)
-        for a, b in {(each.a, each.b) for each in (old, link) if each}:
-            self._choose_link(a, b)
-            self.changed(a)
-
     def _choose_link(self, a: str, b: str) -> None:
-        """Of parallel links, the working one on the lowest port carries the traffic."""
-        before = self.neighbours[a].pop(b, None)
-        self.neighbours[b].pop(a, None)
-        if chosen := min(self._parallel[a, b].values(), key=lambda link: (not link.up, link.a_port), default=None):
-            self.neighbours[a][b] = self.neighbours[b][a] = chosen
-            if before and before.ends != chosen.ends:
-                for listener in self.on_rewired:
-                    listener(a)
-                    listener(b)
+        super()._choose_link(a, b)
+        self.changed(a)
 
     def _set_host(self, ip: int, host: Host | None) -> None:
         old = self.hosts.get(ip)
@@ -350,6 +244,11 @@ def home_name(key: FlowKey) -> Name:
 
 def drain_name(place: Place) -> Name:
     return "drain", json.dumps(place)
+
+
+def _key_of(link: Link) -> str:
+    """In the store."""
+    return json.dumps(link.ends[0])
 
 
 def _switches_of(flow: Flow) -> set[str]:

@@ -8,7 +8,8 @@ from controller import clock
 from controller.network import rules
 from controller.network.frames import Outcome
 from controller.network.model import Flow, FlowKey
-from controller.network.state import RETURN_SECONDS, NetworkState
+from controller.network.state import NetworkState
+from controller.network.wiring import RETURN_SECONDS
 from controller.p4rt.switch import Changes, Key, WriteError
 from controller.update.holds import Pace, patience
 from controller.update.markers import Markers

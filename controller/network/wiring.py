@@ -1,0 +1,132 @@
+"""The part of the network's state that is about switches and links: which work, how wide they are, and how far."""
+
+import asyncio
+import math
+from collections import defaultdict, deque
+from collections.abc import Callable
+from itertools import pairwise
+
+from controller import clock
+from controller.network.model import Link, Port
+from controller.p4rt.switch import Switch
+from controller.plan.model import Path
+from topo.errors import unknown
+from topo.inventory import Inventory
+
+RETURN_SECONDS = 0.7  # for a switch whose connection has broken to be connected again
+CONNECT_TRIPS = 8  # round trips from a new connection until its switch is up
+ECHOES = 8  # kept of each switch; an echo is a packet-out that comes straight back as a packet-in
+
+
+class Wiring:
+    def __init__(self, inventory: Inventory) -> None:
+        self.inventory = inventory
+        self.switches: dict[str, Switch] = {}
+        self.links: dict[Port, Link] = {}  # under both of its ends
+        self.neighbours: dict[str, dict[str, Link]] = {name: {} for name in inventory.switches}  # the links in use
+        self._parallel: dict[tuple[str, str], dict[Port, Link]] = defaultdict(dict)
+        self.on_rewired: list[Callable[[str], None]] = []  # a switch now reaches a neighbour by another port
+        self.echoes: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=ECHOES))  # the latest, in seconds
+
+        self.capacity = {tuple(sorted((link.a, link.b))): link.mbps for link in inventory.links}
+        self.has_capacities = any(self.capacity.values())
+        self.host_capacity = {(host.switch, host.port): host.mbps for host in inventory.hosts if host.mbps}
+        self.link_ports: dict[str, set[int]] = defaultdict(set)
+        self._listed_ports = {
+            (switch, port)
+            for link in inventory.links
+            for switch, port in ((link.a, link.a_port), (link.b, link.b_port))
+            if port
+        }
+        for switch, port in self._listed_ports:
+            self.link_ports[switch].add(port)
+
+    # Questions
+
+    def find_switch(self, name: str) -> str:
+        if name not in self.inventory.switches:
+            raise unknown("switch", name, self.inventory.switches)
+        return name
+
+    def all_links(self) -> list[Link]:
+        return [link for end, link in self.links.items() if end == link.ends[0]]
+
+    def port(self, switch: str, towards: str) -> int | None:
+        link = self.neighbours[switch].get(towards)
+        return None if link is None else link.a_port if link.a == switch else link.b_port
+
+    def host_ports(self, switch: str) -> list[int]:
+        return [port for port in self.inventory.switches[switch].ports if port not in self.link_ports[switch]]
+
+    def working(self, a: str, b: str) -> bool:
+        """Whether packets can cross from a to b, for all that is known."""
+        link = self.neighbours[a].get(b)
+        return link is not None and link.up and "down" not in (self.switches[a].state, self.switches[b].state)
+
+    def intact(self, path: Path) -> bool:
+        return self.switches[path[0]].state != "down" and all(self.working(*hop) for hop in pairwise(path))
+
+    def responsive(self, switch: str) -> bool:
+        """Whether a write is worth waiting for. A switch whose links have all gone silent probably hangs."""
+        links = self.neighbours[switch].values()
+        return self.switches[switch].state == "up" and (not links or any(link.up for link in links))
+
+    async def returns(self, switch: str) -> bool:
+        """Waits a moment for a switch whose connection has just broken, and says whether it is up."""
+        deadline = clock.now() + RETURN_SECONDS + CONNECT_TRIPS * self.round_trip(switch)
+        while self.switches[switch].state != "up" and clock.now() < deadline:
+            await asyncio.sleep(0.01)
+        return self.responsive(switch)
+
+    def ready(self, path: Path) -> bool:
+        """Whether a flow can be put on this path now."""
+        return self.intact(path) and all(self.switches[switch].state == "up" for switch in path)
+
+    def capacities(self, path: Path) -> list[tuple[tuple[str, str], float]]:
+        """The hops that have a capacity, each with its Mb/s."""
+        hops = pairwise(path) if self.has_capacities else ()
+        return [((a, b), mbps) for a, b in hops if (mbps := self.capacity.get((a, b) if a < b else (b, a)))]
+
+    def bottleneck(self, path: Path) -> float:
+        return min((mbps for _, mbps in self.capacities(path)), default=math.inf)
+
+    def delay(self, path: Path) -> float:
+        """In seconds."""
+        return sum(link.delay_ms for a, b in pairwise(path) if (link := self.neighbours[a].get(b))) / 1000
+
+    def round_trip(self, switch: str | None = None) -> float:
+        """Seconds to a switch and back when nothing is busy. With no switch, or one never measured, the longest."""
+        if switch and (echoes := self.echoes.get(switch)):
+            return min(echoes)
+        return max((min(echoes) for echoes in self.echoes.values() if echoes), default=0.0)
+
+    # Changes
+
+    def echoed(self, switch: str, seconds: float) -> None:
+        self.echoes[switch].append(seconds)
+
+    def _set_link(self, end: Port, link: Link | None) -> None:
+        if old := self.links.get(end):
+            self._parallel[old.a, old.b].pop(old.ends[0], None)
+            for switch, port in old.ends:
+                self.links.pop((switch, port), None)
+                if (switch, port) not in self._listed_ports:
+                    self.link_ports[switch].discard(port)
+        if link:
+            self._parallel[link.a, link.b][link.ends[0]] = link
+            for switch, port in link.ends:
+                self.links[switch, port] = link
+                self.link_ports[switch].add(port)
+        for a, b in {(each.a, each.b) for each in (old, link) if each}:
+            self._choose_link(a, b)
+
+    def _choose_link(self, a: str, b: str) -> None:
+        """Of parallel links, the working one on the lowest port carries the traffic."""
+        before = self.neighbours[a].pop(b, None)
+        self.neighbours[b].pop(a, None)
+        if chosen := min(self._parallel[a, b].values(), key=lambda link: (not link.up, link.a_port), default=None):
+            self.neighbours[a][b] = self.neighbours[b][a] = chosen
+            if before and before.ends != chosen.ends:
+                for listener in self.on_rewired:
+                    listener(a)
+                    listener(b)
