@@ -2,15 +2,18 @@
 
 import asyncio
 import json
+from dataclasses import replace
 
 import pytest
 
+from controller.network import rules
 from controller.network.usage import Usage
 from controller.update.intent import Edit, Intent, Options
-from tests.sim import worlds
+from tests.live.support import diamond, flowing, key, move
+from tests.sim import fabric, worlds
 from tests.sim.commands import Command
 from tests.sim.faults import Fault
-from tests.sim.lab import virtual
+from tests.sim.lab import Lab, until, virtual
 from tests.sim.scenario import Scenario
 from tests.sim.worlds import CAPACITY, HEAVY, LIGHT
 
@@ -60,6 +63,20 @@ async def test_a_swap_that_is_rolled_back_keeps_its_throttle_until_there_is_room
         episode = await scenario.play(command, [Fault("failed write", None, write=write)])
     assert episode.faults and "congestion-free" in episode.answer["guarantees"]
     assert episode.after == (world.paths if episode.answer["state"] == "failed" else command.targets)
+
+
+@virtual
+async def test_a_throttle_that_an_update_left_is_lifted_only_where_there_is_room():
+    async with Lab(diamond(0, mbps=1, hosts="adad"), shaped=False) as lab:
+        controller, state, pairs = lab.controller, lab.controller.state, [("h1", "h2"), ("h3", "h4")]
+        for pair in pairs:
+            await move(controller, *pair, SLOW)
+        async with flowing(lab.net, [(*pair, 90, (958, 958)) for pair in pairs], settle=3):  # 0.72 Mb/s each
+            flow = replace(state.flows[key("h1", "h2")], limit_mbps=0.25)
+            await state.switches["a"].write({rules.source_key(flow): rules.source(flow.limit_mbps)})
+            state.save_flow(flow.key, flow)
+            assert await until(lambda: not fabric.read(lab.net.switches["a"]).limits, 10, pause=0.0001)
+            assert fabric.read(lab.net.switches["a"]).routes[state.port("a", "c")] == 1
 
 
 @virtual
