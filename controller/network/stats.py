@@ -29,6 +29,7 @@ class FlowStats:
         self._interval = interval
         self._estimators: dict[str, dict[FlowKey, RateEstimator]] = {}  # by first switch
         self._from_peers: dict[str, dict[FlowKey, Usage | None]] = {}  # likewise; idle flows are left out
+        self._reported_at: dict[str, float] = {}  # when each of those reports came
         self._told: dict[str, asyncio.Event] = {}  # of the switches about which a peer has been asked
         self._reading: dict[str, asyncio.Task[object]] = {}
         self._batches: dict[str, deque[tuple[int, float]]] = defaultdict(lambda: deque(maxlen=16))
@@ -43,7 +44,9 @@ class FlowStats:
         estimator = self._estimator(flow)
         usage = estimator.usage if estimator else None
         if usage is None and flow.src.switch in self._from_peers:
-            usage = self._from_peers[flow.src.switch].get(key, Usage())
+            # A flow that the report leaves out is idle, unless it is newer than the report.
+            unlisted = Usage() if flow.born <= self._reported_at[flow.src.switch] else None
+            usage = self._from_peers[flow.src.switch].get(key, unlisted)
         return usage.within(self._state.bottleneck(flow.path)) if usage and usage.mbps else usage
 
     def usage(self, key: FlowKey) -> Usage:
@@ -178,6 +181,7 @@ class FlowStats:
 
     def _on_peer_usage(self, message: Message) -> None:
         self._from_peers[message["switch"]] = {tuple(key): usage and Usage(*usage) for key, usage in message["flows"]}
+        self._reported_at[message["switch"]] = clock.now()
         if told := self._told.pop(message["switch"], None):
             told.set()
 

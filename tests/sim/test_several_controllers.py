@@ -1,12 +1,13 @@
 """What several controllers owe each other and their etcd, in virtual time."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 
 from controller.api import reports
 from tests.live.clusters import two_domains
-from tests.live.support import SLOW, flowing, key, move
+from tests.live.support import SLOW, diamond, flowing, key, move
 from tests.sim.lab import Lab, virtual
 
 
@@ -21,6 +22,19 @@ async def test_rates_reach_the_other_controller_and_not_etcd():
             written = [item.key for items in lab.store.history[revision:] for item in items]
             assert [name for name in written if not name.startswith("state/link/")] == []  # delays are measured anew
             assert east.stats.usage(key("h1", "h2")).pps == pytest.approx(50, rel=0.1)
+
+
+@virtual
+async def test_a_flow_that_is_newer_than_its_controllers_last_report_is_not_taken_for_idle():
+    topology = diamond(0, mbps=1, hosts="cdab")
+    topology.switches = {n: replace(s, domain="west" if n == "a" else "east") for n, s in topology.switches.items()}
+    async with Lab(topology, poll_interval=60) as lab:
+        east = lab.machines["east"].controller
+        await move(east, "h3", "h1", ("a", "c"))
+        await move(east, "h3", "h1", ("a", "b", "d", "c"))  # for which west reports on a's flows
+        async with flowing(lab.net, [(*pair, 90, (958, 958)) for pair in (("h1", "h2"), ("h3", "h4"))], settle=1):
+            job = await move(east, "h1", "h2", ("c", "a", "b", "d"))
+        assert job.state == "refused" and "--allow-congestion" in job.message
 
 
 @virtual
