@@ -85,6 +85,7 @@ class Lab(Client):
         self._addresses = Addresses(wired.hosts)
         self._inboxes = {name: Inbox() for name in self._hosts}
         self._open: Network | None = None
+        self._last_log: str | None = None  # once it is closed, and the file is gone
         with contextlib.ExitStack() as stack:
             stack.enter_context(LOOP.running())
             folder = stack.enter_context(scratch_folder("hitless-lab-"))
@@ -114,11 +115,12 @@ class Lab(Client):
         if self._open:
             self._open = None
             with self._stack:
-                sys.stderr.writelines(LOGGED_ERROR.findall(self.log()))
+                self._last_log = self.log()
+                sys.stderr.writelines(LOGGED_ERROR.findall(self._last_log))
 
     def log(self) -> str:
         """The controller's log so far, with what an app has printed."""
-        return self._controller.log.read_text(errors="replace")
+        return self._controller.log.read_text(errors="replace") if self._last_log is None else self._last_log
 
     def ip(self, host: str) -> str:
         return self._host(host).ip

@@ -102,6 +102,7 @@ def test_a_second_lab_opens_from_a_mininet_object_and_closes_alone(lab):
         assert lab.ping("h1", "h3") > 0
         assert [host["switch"] for host in lab.hosts()] == ["s1"] * 3
     assert first.ping("h1", "h4")
+    assert "API and map at" in lab.log()
     with pytest.raises(hitless.HitlessError, match="closed"):
         lab.ping("h1", "h2")
     with pytest.raises(hitless.HitlessError, match="no controller listens"):
