@@ -11,6 +11,7 @@ from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import ARP, Ether
 from scapy.packet import Packet
 
+from controller.multicast.messages import mac_of
 from topo.errors import InputError
 from topo.graph import Host
 from topo.wiring import ipv6_addresses
@@ -49,8 +50,7 @@ class Addresses:
     def _mac_of(self, text: str) -> str:
         ip = ip_address(text)
         if ip.is_multicast:
-            group = 0x01005E << 24 | int(ip) & 0x7FFFFF if ip.version == 4 else 0x3333 << 32 | int(ip) & 0xFFFFFFFF
-            return group.to_bytes(6).hex(":")
+            return mac_of(int(ip)).hex(":")
         return self._macs.get(ip) or BROADCAST
 
 

@@ -53,7 +53,7 @@ def group_of(frame: bytes) -> int | None:
     """None for a frame that is for every host."""
     _, ether_type, packet = _split(frame)
     group = int.from_bytes(packet[16:20] if ether_type == _IPV4 else packet[24:40] if ether_type == _IPV6 else b"")
-    return group if needs_joining(group) and frame[:6] == _mac_of(group) else None
+    return group if needs_joining(group) and frame[:6] == mac_of(group) else None
 
 
 def parse(frame: bytes) -> Message | None:
@@ -85,7 +85,7 @@ def query(group: int, tags: bytes, seconds: float) -> bytes:
         body = struct.pack("!B3xH2x", _MLD_QUERY, round(seconds * 1000)) + about.to_bytes(16) + tail
         header = struct.pack("!IHBB", 6 << 28, len(router_alert + body), _HOP_BY_HOP, 1) + ends
         packet = _IPV6 + header + router_alert + _summed(body, 2, _pseudo_header(ends, body))
-    return (_mac_of(to) + FABRIC_MAC.to_bytes(6) + tags + packet).ljust(60, b"\0")
+    return (mac_of(to) + FABRIC_MAC.to_bytes(6) + tags + packet).ljust(60, b"\0")
 
 
 def _split(frame: bytes) -> tuple[bytes, bytes, bytes]:
@@ -96,7 +96,7 @@ def _split(frame: bytes) -> tuple[bytes, bytes, bytes]:
     return frame[12:end], frame[end : end + 2], frame[end + 2 :]
 
 
-def _mac_of(group: int) -> bytes:
+def mac_of(group: int) -> bytes:
     return (0x3333 << 32 | group & 0xFFFF_FFFF if group >> 32 else 0x01005E << 24 | group & 0x7F_FFFF).to_bytes(6)
 
 

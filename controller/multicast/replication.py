@@ -6,13 +6,13 @@ arrive twice, whichever of these writes have landed, and controllers need not wa
 
 import asyncio
 import logging
-import zlib
 from collections.abc import Awaitable, Callable
 
 from controller import clock
 from controller.multicast import messages
 from controller.multicast.members import Members
 from controller.multicast.tree import Tree
+from controller.network.directory import free_number
 from controller.network.model import Port
 from controller.network.state import NetworkState
 from controller.p4rt.switch import Action, Key, WriteError
@@ -163,17 +163,10 @@ class Replication:
             for switch, port in ends:
                 new.setdefault(switch, set()).add(port)
             if group not in self._ids:
-                self._ids[group] = self._free_id(group)
+                self._ids[group] = free_number(JOINED_GROUPS, group.to_bytes(16), set(self._ids.values()))
         else:
             self._ids.pop(group, None)
         self._stale_switches.update(switch for switch in old.keys() | new.keys() if old.get(switch) != new.get(switch))
-
-    def _free_id(self, group: int) -> int:
-        """It follows from the address where it can, so that a restart changes nothing in the switches."""
-        taken, index = set(self._ids.values()), zlib.crc32(group.to_bytes(16))
-        while JOINED_GROUPS[index % len(JOINED_GROUPS)] in taken:
-            index += 1
-        return JOINED_GROUPS[index % len(JOINED_GROUPS)]
 
     def _towards(self, switches: set[str]) -> Ports:
         """The ports of all trees together. On the way out, `outlets` keeps each frame to its own."""

@@ -130,9 +130,9 @@ class HostDirectory:
         self.gateways.setdefault(at[0], {})[at[1]] = record or NO_GATEWAYS
 
 
-def free_number(numbers: range, owner: str, taken: Container[int]) -> int:
-    """It follows from its owner, so that controllers need not agree on numbers."""
-    index = zlib.crc32(owner.encode())
+def free_number(numbers: range, owner: bytes, taken: Container[int]) -> int:
+    """A hash of its owner where that is free, so that other controllers, and a restarted one, choose the same."""
+    index = zlib.crc32(owner)
     while numbers[index % len(numbers)] in taken:
         index += 1
     return numbers[index % len(numbers)]

@@ -62,7 +62,7 @@ class Hosts:
         if station and station.place == at:
             state.seen[station.ip] = clock.now()
             return True
-        number = station.ip if station else free_number(UNADDRESSED, frames.mac_text(mac), state.hosts)
+        number = station.ip if station else free_number(UNADDRESSED, frames.mac_text(mac).encode(), state.hosts)
         return self._learn(Host(number, mac, *at))
 
     def claimed(self, claim: Host, announced: bool = False) -> bool:

@@ -42,7 +42,7 @@ class Classes:
             raise InputError("--match needs the table `classes`, which the build under --pipeline lacks")
         if flow := next((flow for flow in self._siblings(src, dst) if flow.match == match), None):
             return flow
-        number = free_number(CLASSES, f"{src.ip} {dst.ip} {match}", {number for number, _ in state.flows})
+        number = free_number(CLASSES, f"{src.ip} {dst.ip} {match}".encode(), {number for number, _ in state.flows})
         flow = replace(Flow.along(src, dst, path), match=match, number=number)
         parent = self.parent(flow)
         return replace(Flow.along(src, dst, parent.path), match=match, number=number) if parent else flow

@@ -1,9 +1,6 @@
 """build/ here is what p4c made of the first release's program, which users' own programs are built on."""
 
 import contextlib
-import gzip
-import shutil
-from pathlib import Path
 
 import pytest
 
@@ -15,19 +12,22 @@ from controller.settings import MODES
 from controller.store.sqlite import SqliteStore
 from controller.update.intent import Options
 from tests.live.numbered import unharmed
-from tests.live.support import FAST, SLOW, connect, diamond, flowing, move, move_class, path_of, until, wired
+from tests.live.support import (
+    FAST,
+    SLOW,
+    connect,
+    diamond,
+    flowing,
+    move,
+    move_class,
+    path_of,
+    released_pipeline,
+    until,
+    wired,
+)
 from tests.overload import assert_unharmed
 from topo.errors import InputError
 from topo.lab import open_network
-
-BUILD = Path(__file__).with_name("build")
-
-
-@pytest.fixture
-def released(tmp_path):
-    (tmp_path / "fabric.json").write_bytes(gzip.decompress((BUILD / "fabric.json.gz").read_bytes()))
-    shutil.copy(BUILD / "fabric.p4info.txtpb", tmp_path)
-    return Pipeline(tmp_path / "fabric.json")
 
 
 @contextlib.asynccontextmanager
@@ -37,11 +37,9 @@ async def running(net, pipeline, database):
         yield controller
 
 
-async def test_it_connects_hosts_and_moves_flows_and_an_upgrade_keeps_flows_and_drains(
-    switch, released, tmp_path, caplog
-):
+async def test_it_connects_hosts_and_moves_flows_and_an_upgrade_keeps_flows_and_drains(switch, tmp_path, caplog):
     async with open_network(wired(diamond(50, hosts="adad")), switch) as net:
-        async with running(net, released, tmp_path / "state.db") as controller:
+        async with running(net, released_pipeline(tmp_path), tmp_path / "state.db") as controller:
             assert "lacks src_macs" in caplog.text
             for mode in reversed(MODES):
                 await trials.first_ping(net, controller, "h1", "h2", mode, known=False)
