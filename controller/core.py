@@ -46,8 +46,8 @@ from topo.inventory import Inventory
 
 log = logging.getLogger(__name__)
 
-STARTING_SWITCHES = 16
-WARM_UP_SECONDS = 0.1
+STARTING_SWITCHES = 16  # that are given their pipeline and entries at one time
+WARM_UP_SECONDS = 0.1  # between two looks at whether the caches that first packets need are filled
 STOP_SECONDS = 5.0  # for a running update to end; what is left of it is finished at the next start
 
 
@@ -81,8 +81,8 @@ class Controller:
         self.metrics = Metrics()
         self.tasks = Tasks()
         self._starts = asyncio.Semaphore(STARTING_SWITCHES)
-        self._starting = 0
-        self._has_tree = False
+        self._starting = 0  # switches that have come up, and whose ports are still being probed
+        self._has_tree = False  # whether the switches have got their first tree for broadcasts
         self.on_assembled: Callable[[Controller], None] | None = None  # where an app joins, before any packet comes
         self.app_starting = False
         self._stream_errors: dict[str, str] = {}  # the last of each switch
@@ -182,6 +182,7 @@ class Controller:
         )
 
     def _in_flux(self, switch: str, key: Key) -> bool:
+        """Whether work under way may or may not have written this entry, so that read-back must leave it alone."""
         return self.stepper.undecided(switch, key) or self.installer.undecided(key) or key in self.classes.undecided
 
     def _still_connecting(self) -> bool:

@@ -57,7 +57,7 @@ def seconds(text: str, option: str) -> float:
 
 
 def patience(text: str) -> float | None:
-    """The value of --failover."""
+    """The value of --failover, in seconds. None is off."""
     if text == "off":
         return None
     try:

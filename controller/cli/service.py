@@ -32,8 +32,8 @@ PROGRESS_SECONDS = 2.0
 
 class _JsonLines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-        entry = {"time": time, "level": record.levelname.lower(), "message": record.getMessage()}
+        when = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        entry = {"time": when, "level": record.levelname.lower(), "message": record.getMessage()}
         return json.dumps(entry | ({"trace": self.formatException(record.exc_info)} if record.exc_info else {}))
 
 

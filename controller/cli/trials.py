@@ -15,7 +15,7 @@ from controller.update.job import Job
 from topo.errors import HitlessError
 from topo.lab import Network
 
-ARP_SECONDS = 3.2
+ARP_SECONDS = 3.2  # by then a host has given up its ARP request
 
 
 @contextlib.asynccontextmanager
@@ -61,7 +61,7 @@ class FirstPing(NamedTuple):
 
 
 async def first_ping(net: Network, controller: Controller, src: str, dst: str, mode: str, known: bool) -> FirstPing:
-    """In seconds."""
+    """Unless the hosts are `known`, the controller forgets them first. The times are in seconds."""
     await start_afresh(net, controller, *(() if known else (src, dst)))
     controller.setup.restart(mode)
     await asyncio.sleep(0.2)

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 LATE_SECONDS = 20.0  # a domain that has never had a controller is left for its own so long
 HANDOVER_SECONDS = 2.0  # for a domain's own controller to connect to its switches
-TURN_SECONDS = 0.1  # for each domain that it has already, a controller lets the others try first
+TURN_SECONDS = 0.1  # a controller waits so long for each domain that it has taken over, so that others claim first
 
 
 class Member(Cluster):
@@ -78,6 +78,7 @@ class Member(Cluster):
 
     def on_state(self, switch: Switch) -> None:
         if owned := self._owned.get(self.domains[switch.name]):
+            # The term is the revision of the claim, by which others tell a former owner's report from this one's.
             status = {"state": switch.state, "problem": switch.problem, "term": owned[0]}
             self._state.save(("switch", switch.name), status)
             self.tell("switch", {"name": switch.name, "status": status})  # an update elsewhere cannot wait for etcd

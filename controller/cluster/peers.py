@@ -15,11 +15,12 @@ from controller.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
-# Given the sender's name and incarnation. What it returns, if anything, is awaited and sent back.
+# Is given the sender's name and incarnation, which is the revision of etcd at which the sender became a member.
+# What it returns, if anything, is awaited and sent back.
 Handler = Callable[[str, int, Message], Awaitable[Message] | None]
 
 BACKLOG_BYTES = 8 << 20  # towards a peer that does not read; past this, frames are dropped and writes refused
-PATIENT_ATTEMPTS = 30  # longer than the lease of one that has died
+PATIENT_ATTEMPTS = 30  # to connect, before a warning; they outlast the lease of a peer that has died
 HELLO_SECONDS = 5.0
 _BROKEN = (OSError, EOFError, ValueError, LookupError, TypeError)
 

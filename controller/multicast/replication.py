@@ -31,8 +31,8 @@ COPY_LIMIT = (100, 100)  # likewise for the broadcasts that a switch copies to t
 GATHER_SECONDS = 0.02  # changes come in bursts, and unicast's writes go first
 LINGER_SECONDS = 2.0  # for frames that are still on an old tree
 PATIENCE_SECONDS = 0.5  # for changes to end, and for writes to land, in a network of up to 100 switches
-GROWING_PATIENCES = 10
-MAX_TREES = 3
+GROWING_PATIENCES = 10  # so many times as long, while the network is still coming up
+MAX_TREES = 3  # that the switches accept at one time
 YIELD_EVERY = 8
 
 Ports = dict[str, set[int]]  # by switch

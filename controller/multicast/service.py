@@ -60,7 +60,7 @@ class Multicast:
         return None
 
     def on_copy(self, frame: bytes, switch: str) -> str | None:
-        """Takes a broadcast that the switch has sent to all but its unsure ports."""
+        """Takes a broadcast that the switch has sent to all ports but those where no host or link is known."""
         return "not_carried"
 
 

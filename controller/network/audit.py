@@ -17,8 +17,8 @@ log = logging.getLogger(__name__)
 
 SWITCHES_A_SECOND = 10
 SECOND_LOOK_SECONDS = 0.5
-REST_SECONDS = 0.3
-NAMED_ENTRIES = 3
+REST_SECONDS = 0.3  # after a check, before the same switch is checked again
+NAMED_ENTRIES = 3  # in one line of the log
 
 
 class UsersEntries(Protocol):

@@ -21,7 +21,7 @@ SWEEP_SECONDS = 0.25
 PORTS_A_SWEEP = 2  # in the slow round of all ports, which finds new cables and refreshes delays
 RETRIES_A_SWEEP = 32  # of links that are down
 MEASURERS = 4  # few, because probes that wait for each other measure that wait
-MEASURER_SECONDS = 0.005  # a further one starts for each such part of a round trip, which they spend idle
+MEASURER_SECONDS = 0.005  # measurers mostly wait for a far switch, so each 5 ms of its round trip allows one more
 SAMPLES = 8  # of a link's delay that are kept; measuring goes on until the two least agree
 NOISE_MS = 0.5
 HOLD_DOWN_SECONDS = (0.5, 60.0)  # after a first failure, and at most; it doubles with each failure in a row
@@ -163,6 +163,7 @@ class Discovery:
         return known is not None and known.up and known.ends == link.ends
 
     async def _classify(self, link: Link) -> bool:
+        """Tells both switches whether these ports are a link's or may have hosts. False if a write fails."""
         entries = rules.batches()
         for switch, port in link.ends:
             entries[switch] = rules.link_entries(self._state, switch)

@@ -23,6 +23,8 @@ _MARKER_BODY = struct.Struct("!IIHBHQBI")
 
 
 class Outcome(IntEnum):
+    """What a switch reports of a marker or a hold; the numbers are those of the P4 program."""
+
     PASSED = 0
     RELEASED = 1
     GAVE_UP = 2
@@ -77,7 +79,7 @@ class Silence(NamedTuple):
 
 
 class Alarm(NamedTuple):
-    """A guard's report on the link at its port, which has left its asks unanswered."""
+    """A switch's report that the neighbour at this port does not answer: see docs/failover.md."""
 
     epoch: int
     turned: bool  # the link's traffic now takes the bypass
@@ -133,7 +135,8 @@ def readdress(frame: bytes, dst_mac: int) -> bytes:
     return dst_mac.to_bytes(6) + frame[6:]
 
 
-# Between switches. A program without `labels` carries only IPv4, whose addresses it takes for the label.
+# Between switches, where a flow's label takes the place of the MACs. The first release's program has no `labels`: it
+# carries only IPv4, whose addresses serve instead.
 
 
 def labelled(frame: bytes, label: tuple[int, int], labels: bool) -> bytes:

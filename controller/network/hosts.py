@@ -18,7 +18,7 @@ MAX_HOSTS = 65536
 MAX_HOSTS_A_PORT = 256
 MAX_CONFLICTS = 256
 MAX_WAITING_CLAIMS = 8  # of one address
-ASKS = 3
+ASKS = 3  # ARP requests that a host must leave unanswered before it counts as gone
 CLAIM_SECONDS = 0.06  # for each of ASKS, before an address passes to another claimant
 AGE_SECONDS = 0.5  # likewise, before a quiet host is forgotten
 CONFLICT_SECONDS = 5.0  # a verdict stands for so long
@@ -83,7 +83,7 @@ class Hosts:
         return announced or not refused
 
     def after_check(self, ip: int, then: Callable[[], None]) -> bool:
-        """Has `then` called once the owner of this address has been asked. False if it is not, or too many wait."""
+        """Has `then` called once the address's owner has been asked. False if nobody is asking, or too many wait."""
         if fits := ip in self._checking and len(self._checking[ip]) < MAX_WAITING_CLAIMS:
             self._checking[ip].append(then)
         return fits

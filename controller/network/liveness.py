@@ -1,4 +1,9 @@
-"""Finds dead links. At rest this costs one packet-out a switch and no packet-in: see p4src/include/liveness.p4."""
+"""Finds dead links.
+
+A *beat* is a frame that a switch copies to all its links. It comes back to the controller only if some link has been
+silent since the last one. So at rest this costs one packet-out a switch and no packet-in: see
+p4src/include/liveness.p4.
+"""
 
 import asyncio
 import heapq
@@ -14,13 +19,13 @@ from controller.tasks import Tasks
 
 FULL_RATE_SWITCHES = 100  # beyond this the interval grows with the square of the size,
 SLOWEST_RATE = 100  # until there are only so many beats a second
-SLICE_SECONDS = 0.005
-PROBE_SECONDS = 0.04
-TRIAL_SECONDS = 0.08
-HANG_SECONDS = 1.5
-LONGEST_WAIT = 60.0
-EXAMINATIONS = 12  # at one time
-WITNESSES = 3
+SLICE_SECONDS = 0.005  # the beats are spread over the interval, in groups about so far apart
+PROBE_SECONDS = 0.04  # between the probes of a silent link
+TRIAL_SECONDS = 0.08  # for one of them to arrive, beyond the link's delay and the trips to its switches
+HANG_SECONDS = 1.5  # a switch that gives no echo for so long hangs
+LONGEST_WAIT = 60.0  # for one probe; the examination ends it sooner
+EXAMINATIONS = 12  # silent links that are probed at one time
+WITNESSES = 3  # other links that are probed too, to tell a dead link from a busy machine
 
 
 class Liveness:

@@ -14,10 +14,11 @@ from topo.inventory import CPU_PORT
 Batches = dict[str, dict[Key, Action | None]]  # by switch
 
 LINKS_GROUP = 1
-# The port of each clone session: four are for tokens, and one for copies to the controller.
+# The port of each clone session. Four are for the tokens that fetch a hold's parked packets (docs/delay-queue.md), and
+# one is for copies to the controller.
 SESSIONS = {1: 248, 2: 249, 3: 250, 4: 251, 32000: CPU_PORT}
 SESSIONS_WITHOUT_LABELS = {1: 504, 2: 505, 3: 506, 4: 507}
-PUNT_LIMITS = {"packet_meter": (2000, 2000), "query_meter": (100, 500)}  # a port's packets a second, and its burst
+PUNT_LIMITS = {"packet_meter": (2000, 2000), "query_meter": (100, 500)}  # a port's packet-ins a second, and burst
 NON_TCP_CELLS = 16384
 DROP_REASONS = (
     *("not_carried", "malformed", "forged", "throttled", "punt_limit", "by_your_p4"),

@@ -15,10 +15,10 @@ from controller.network.usage import SHORTEST_WINDOW, RateEstimator, Reading, Us
 from controller.p4rt.client import Client
 from controller.tasks import Tasks
 
-READS_A_SECOND = 50
+READS_A_SECOND = 50  # switches whose counters are polled
 PATIENCE = 0.1  # for a switch's counters, beyond the usual round trip; the last rates serve for one that is slower
 FIRST_PATIENCE = 0.5  # likewise, where there are no last rates
-SLOW_PPS = 20  # a second; a slower flow is not worth waiting for a better estimate
+SLOW_PPS = 20  # packets a second; a slower flow is not worth waiting for a better estimate
 
 
 class FlowStats:

@@ -70,7 +70,7 @@ class Client(Switch):
         self._writer: Writer | None = None
         self._broken: asyncio.Future[str] | None = None
         self._terms = 0
-        self.untouched: set[Key] = set()  # a write takes its keys out of this
+        self.untouched: set[Key] = set()  # read-back puts the keys that it doubts here, and a write takes its own out
 
     async def run(self, rank: int = 1) -> None:
         """Serves the switch until cancelled. `rank` is the upper half of the election id."""

@@ -1,4 +1,7 @@
-"""Bounds the packet-ins that a switch has sent and the controller has not read: see p4src/include/punt.p4."""
+"""Bounds the packet-ins that a switch has sent and the controller has not read: see p4src/include/punt.p4.
+
+The switch pays for each packet-in with credit, by its size, and the controller gives back what it has read.
+"""
 
 import asyncio
 import struct
@@ -8,7 +11,7 @@ UNIT_BYTES = 256
 WINDOW = 2048  # units; the buffers between a switch and a suspended controller hold several times as much
 RETURN_EVERY = WINDOW // 8
 QUIET_SECONDS = 0.5
-ALL = 2**32 - 1
+ALL = 2**32 - 1  # fills the window
 
 
 class Credit:

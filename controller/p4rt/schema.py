@@ -23,7 +23,9 @@ from controller.p4rt.switch import Action, Key
 GROUPS, SESSIONS, DIGESTS = "multicast groups", "clone sessions", "digest streams"
 RATES = ("cir", "cburst", "pir", "pburst")
 UNMETERED = (-1, -1, -1, -1)
-DIGEST_ACK_NS = 1_000_000_000  # the switch repeats no digest until it is acknowledged, or this time has passed
+# The switch repeats no digest until it is acknowledged. BMv2 misses some acknowledgements on a busy stream, and then
+# keeps equal digests back for up to twice this time.
+DIGEST_ACK_NS = 1_000_000_000
 
 
 class ActionInfo:

@@ -18,7 +18,8 @@ from controller.p4rt.switch import Action, Key
 from topo.errors import InputError
 from topo.inventory import Device, Tls
 
-SEND, INJECT, CREDIT, ENTER, FLOOD = 0, 1, 3, 4, 5  # what a packet-out asks for
+# What a packet-out asks for. CREDIT is explained in credit.py, and the others by the methods of `Switch`.
+SEND, INJECT, CREDIT, ENTER, FLOOD = 0, 1, 3, 4, 5
 ANSWER_SECONDS = 3.0
 BULK_SECONDS = 30.0  # for a pipeline, or whole tables
 OUTBOX_FRAMES = 4096

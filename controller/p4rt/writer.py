@@ -1,4 +1,4 @@
-"""Turns wishes into batches: one request in flight a switch, and whatever is asked meanwhile joins the next."""
+"""Batches writes. A switch has one request in flight, and whatever is written meanwhile joins the next."""
 
 import asyncio
 from collections.abc import Callable

@@ -19,12 +19,11 @@ from controller.setup.install import Installer, pair
 from controller.setup.paths import Paths
 from controller.setup.waiting import Queues
 
-YIELD_EVERY = 64  # of one path; between them, packets are relayed
+YIELD_EVERY = 64  # switches of one path are written to, and then waiting packets are relayed
 ANSWER_SECONDS = 0.006  # writes wait so long for a first packet's answer to pass: they would slow it down
 ANSWER_SECONDS_A_SWITCH, LONGEST_ANSWER = 1e-4, 0.05  # longer in a large network, whose writes would hold it up more
-LARGE_NETWORK, SECONDS_A_SWITCH = 300, 3e-6
-CROWD = 32  # flows being installed
-CROWD_SECONDS = 0.025
+LARGE_NETWORK, SECONDS_A_SWITCH = 300, 3e-6  # after the answer, writes wait so long for each switch beyond so many
+CROWD, CROWD_SECONDS = 32, 0.025  # while so many flows are being installed, further ones start together, this often
 HOP_SECONDS = 1.0  # hop by hop, a packet that takes longer to reach the next switch is lost
 
 
@@ -90,7 +89,7 @@ class Relay(Carrier):
         self, state: NetworkState, paths: Paths, installer: Installer, metrics: Metrics, cluster: Cluster
     ) -> None:
         super().__init__(state, paths, installer, metrics, cluster)
-        self._answers: dict[FlowKey, asyncio.Future[None]] = {}
+        self._answers: dict[FlowKey, asyncio.Future[None]] = {}  # that installs wait for, by the flow that answers
         cluster.subscribe("setup", self._install_for_peer)
 
     def _carry(self, packet: Packet) -> str | None:
@@ -99,7 +98,7 @@ class Relay(Carrier):
         if (answer := self._answers.pop(key, None)) and not answer.done():
             answer.set_result(None)
         elif key not in self._state.flows and not self.installing(key):
-            # Both ends see first packets. The controller of the lower address installs, so that only one does.
+            # Both ends see first packets. Only the controller of the host with the lower address installs.
             home = min(src, dst).switch
             if self._state.switches[home].local:
                 self._install(src, dst)

@@ -25,8 +25,8 @@ class Flooder:
         self._tasks = tasks
         self._ports: list[Port] = []
         self._version = -1
-        self._allowances: dict[Port, tuple[float, float]] = {}
-        self._sent: dict[int, tuple[Port, float]] = {}
+        self._allowances: dict[Port, tuple[float, float]] = {}  # the broadcasts that a port had left, and when
+        self._sent: dict[int, tuple[Port, float]] = {}  # by a frame's hash: where it came from, and when
         self._floods = 0
 
     def ports(self) -> list[Port]:

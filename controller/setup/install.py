@@ -30,6 +30,7 @@ Writes = Callable[[list[Flow]], Awaitable[list[WriteError]]]
 
 
 def pair(key: FlowKey) -> FlowKey:
+    """The same for both directions between two hosts."""
     return min(key), max(key)
 
 

@@ -30,6 +30,7 @@ class Reentry(Carrier):
         cluster.subscribe("installed", lambda told: self._release(tuple(told["pair"])))
 
     def relay(self, frame: bytes, dst: Host) -> str | None:
+        """A relayed frame would pass the user's hooks by, so it is dropped."""
         return "no_path"
 
     def _carry(self, packet: Packet) -> str | None:
@@ -39,7 +40,7 @@ class Reentry(Carrier):
         first = both not in self._waiting.by_key
         fits = self._waiting.add(both, packet)
         if first:
-            # Either end may send first. The controller of the lower address installs, so that only one does.
+            # Either end may send first. Only the controller of the host with the lower address installs.
             home = min(packet.src, packet.dst).switch
             if self._state.switches[home].local:
                 self._install(packet.src, packet.dst)

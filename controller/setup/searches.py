@@ -6,7 +6,7 @@ from math import inf
 from controller.plan.model import Path
 from controller.te.dijkstra import Tree, cheapest, grow
 
-CACHED_NODES = 500_000
+CACHED_NODES = 500_000  # in all kept trees together
 EQUAL = 1.0  # weights that differ by no more are as good as each other: a link's delay is measured no finer
 
 Graph = Mapping[str, Mapping[str, float]]
@@ -19,7 +19,7 @@ class Searches:
         self._names = list(graph)
         self._number = {name: number for number, name in enumerate(graph)}
         self._arcs: list[tuple[str, str, float]] = []
-        self._exits: list[list[tuple[int, int]]] = []
+        self._exits: list[list[tuple[int, int]]] = []  # of each switch: a neighbour, and the arc that leads there
         for a, neighbours in graph.items():
             self._exits.append([(self._number[b], len(self._arcs) + n) for n, b in enumerate(neighbours)])
             self._arcs += [(a, b, weight) for b, weight in neighbours.items()]

@@ -123,7 +123,10 @@ class EtcdStore(QueuedStore):
 
     @property
     def _fence(self) -> dict[str, int]:
-        """Before `join` it must never hold. Revision 0 would mean that the key is absent."""
+        """The condition that this controller is still a member, under which it writes.
+
+        Before `join` it must never hold, and so is -1: revision 0 would mean that the key is absent.
+        """
         return {f"member/{self.name}": self.incarnation or -1}
 
     @contextlib.asynccontextmanager

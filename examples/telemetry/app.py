@@ -1,4 +1,7 @@
-"""Numbers the switches, and prints the path that a flow's packets report whenever it changes."""
+"""Numbers the switches, and prints the path that a flow's packets report whenever it changes.
+
+A path goes unreported if no packet takes it, or if the flow is back on it while the switch still keeps its digest back.
+"""
 
 from ipaddress import IPv4Address
 

@@ -73,7 +73,8 @@ def lab(
         raise InputError(f"cannot read {script}: there is no such file")
     if domains and setup != "relay":
         raise InputError("several controllers set paths up by relay only")
-    options = ["--setup", Settings(setup, failover=patience(failover)).setup, "--failover", failover, *app_options(app)]
+    Settings(setup, failover=patience(failover))  # refuses bad values now, before any switch is started
+    options = ["--setup", setup, "--failover", failover, *app_options(app)]
     network = wire(with_domains(load_topology(topology, capacity), domains), "ends" if hosts == "ends" else "all")
     if no_controller and (entries or app):
         raise InputError("with --no-controller nothing is loaded; give --entries and --app to `hitless run`")
