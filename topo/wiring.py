@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv6Address
 from itertools import count
 from typing import Literal
 
@@ -92,3 +92,10 @@ def ipv6_addresses(hosts: Sequence[Host]) -> dict[str, str]:
     if 0 in numbers or len(set(numbers)) < len(numbers):
         numbers = list(range(1, len(hosts) + 1))
     return {host.name: f"fd00::{number}" for host, number in zip(hosts, numbers, strict=True)}
+
+
+def link_local(mac: str) -> str:
+    """The IPv6 address that Linux derives from a MAC (EUI-64)."""
+    octets = bytes.fromhex(mac.replace(":", ""))
+    interface_id = bytes([octets[0] ^ 2]) + octets[1:3] + b"\xff\xfe" + octets[3:]
+    return str(IPv6Address(IPv6Address("fe80::").packed[:8] + interface_id))

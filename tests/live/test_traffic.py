@@ -42,6 +42,7 @@ async def test_jumbo_frames_are_carried_and_a_move_says_that_it_cannot_keep_thei
 
 
 SCRIPT = """
+h3 test -z "$(ip address show tentative)"
 h1 ping -qc1 -W2 fd00::3
 h2 ping -qc1 -W2 fe80::ff:fe00:3%eth0
 h2 sysctl -qw net.ipv6.conf.eth0.accept_dad=1; ip addr add fd00::3/64 dev eth0

@@ -34,7 +34,7 @@ from topo.errors import InputError
 from topo.lab import Stream
 
 
-async def test_a_move_to_a_path_50_ms_shorter_harms_nothing_and_oneshot_reorders(backend, full):
+async def test_a_move_to_a_path_50_ms_shorter_harms_nothing_and_oneshot_does_harm(backend, full):
     rate = 3000 if backend == "bmv2" and full else 1000
     topology = network([("a-b", None, 25), ("b-d", None, 25), "a-c", "c-d"], "ad")
     async with lab(topology, backend) as (net, controller):
@@ -51,7 +51,7 @@ async def test_a_move_to_a_path_50_ms_shorter_harms_nothing_and_oneshot_reorders
         await assert_clean(net, controller)
         async with flowing(net, [("h1", "h2", rate)]) as tallies:
             assert (await move(controller, "h1", "h2", FAST, "oneshot")).held == 0
-        assert tallies[0].lost > 0 and tallies[0].reordered > 0
+        assert tallies[0].lost + tallies[0].reordered > 0  # which of them depends on whose write lands first
         await assert_clean(net, controller)
 
 

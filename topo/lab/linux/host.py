@@ -26,6 +26,7 @@ from topo.lab.linux.interfaces import (
 from topo.lab.linux.namespaces import batch, inside, set_ipv6
 from topo.lab.options import HEADROOM
 from topo.lab.station import Receiver, Station
+from topo.wiring import link_local
 
 INTERFACE = "eth0"
 TCP_PATIENCE = 10.0  # seconds without progress
@@ -50,13 +51,15 @@ class LinuxHost(Station):
             set_ipv6("default", ipv6 is not None)
 
     async def bring_up(self, *more: str) -> None:
+        # Given by hand, both IPv6 addresses are usable at once. The kernel would look for a duplicate for up to 2 s.
+        ipv6 = [self.ipv6, link_local(self.mac)] if self.ipv6 else []
         commands = [
             "link set lo up",
-            f"link set {INTERFACE} address {self.mac} up",
+            f"link set {INTERFACE} address {self.mac}",
+            *(f"address add {address}/64 dev {INTERFACE} nodad" for address in ipv6),
+            f"link set {INTERFACE} up",
             f"address add {self.ip}/{self.prefix} dev {INTERFACE}",
         ]
-        if self.ipv6:  # usable at once, with no second of looking for a duplicate
-            commands.append(f"address add {self.ipv6}/64 dev {INTERFACE} nodad")
         await batch("ip", commands, self.pid)
         await batch("ip", more, self.pid, check=False)
 
