@@ -3,7 +3,7 @@
 control Links(inout metadata_t meta, in standard_metadata_t std) {
     action link() {
         meta.from_link = true;
-        note_heard(std);
+        note_heard(meta, std);
     }
 
     table ports {
@@ -63,10 +63,15 @@ control Admission(inout headers_t hdr, inout metadata_t meta, inout standard_met
             // installed flow needs no controller, that takes the flow's rules, and for a gateway the switch answers.
             meta.next = Next.CLASSIFY;
             if (hdr.arp.isValid() && hdr.ethernet.dst == FABRIC_MAC) {
-                meta.next = hdr.arp.operation == ARP_REQUEST && hdr.arp.sender != 0 ? Next.GATEWAY : Next.PUNT;
+                meta.next = Next.PUNT;
+                if (hdr.arp.operation == ARP_REQUEST && hdr.arp.sender != 0) {
+                    meta.next = Next.GATEWAY;
+                }
             }
+        } else if (hdr.ethernet.dst[40:40] == 0 && hdr.arp.isValid()) {
+            meta.next = Next.PUNT;  // only the baselines pass ARP between switches
         } else if (hdr.ethernet.dst[40:40] == 0) {
-            meta.next = hdr.arp.isValid() ? Next.PUNT : Next.DROP;  // only the baselines pass ARP between switches
+            refuse(Reason.NOT_CARRIED);
         } else if (hdr.ethernet.dst == BROADCAST_MAC && hdr.arp.isValid()) {
             meta.next = Next.PUNT;
         } else if (meta.from_link || hdr.vlan.isValid()) {

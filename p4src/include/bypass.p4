@@ -20,6 +20,7 @@ control Bypass(inout headers_t hdr, inout metadata_t meta, inout standard_metada
     // The bypass ends here, and stands for the link at `port`.
     action rejoin(port_t port, bit<32> epoch) {
         meta.port = port;
+        meta.link = (bit<32>) port;
         current = epoch;
     }
 
@@ -68,7 +69,7 @@ control Divert(inout metadata_t meta, inout standard_metadata_t std) {
     apply {
         if (meta.guard.turned && std.egress_spec != DROP_PORT) {
             bit<32> sessions = meta.guard.report ? QUERY_SESSIONS : BYPASS_SESSIONS;
-            clone_preserving_field_list(CloneType.E2E, sessions + (bit<32>) meta.guard.port, KEEP_GUARD);
+            clone_preserving_field_list(CloneType.E2E, sessions + meta.guard.port, KEEP_GUARD);
             mark_to_drop(std);
         }
     }
@@ -87,9 +88,12 @@ control GuardsClone(inout headers_t hdr, inout metadata_t meta, inout standard_m
         truncate(HELLO_BYTES);
         if (std.egress_port == CPU_PORT) {
             hdr.ethernet.dst = FABRIC_MAC;
-            hdr.hello.kind = meta.guard.turned ? Signal.TURNED : Signal.UNANSWERED;
+            hdr.hello.kind = Signal.UNANSWERED;
+            if (meta.guard.turned) {
+                hdr.hello.kind = Signal.TURNED;
+            }
             hdr.packet_in.setValid();
-            hdr.packet_in.port = meta.guard.port;
+            hdr.packet_in.port = (port_t) meta.guard.port;
             WITH_HOOKS(hdr.packet_in.to_app = 0;)
             if (!meta.guard.report) {
                 mark_to_drop(std);

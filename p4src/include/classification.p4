@@ -6,7 +6,6 @@ const bit<32> NON_TCP_CELLS = 16384;
 control Classification(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     CopyToController() copy;
 
-    bit<2> colour = 0;
     bool limited = false;
 
     action from_host(number_t src) {
@@ -63,13 +62,13 @@ control Classification(inout headers_t hdr, inout metadata_t meta, inout standar
     counter(NON_TCP_CELLS, CounterType.bytes) non_tcp_bytes;
 
     action admit() {
-        flow_meter.read(colour);
+        flow_meter.read(meta.colour);
     }
 
     // The meter enforces the limit. `kbps` records it, for whoever reads the table.
     @noWarn("unused")
     action throttle(bit<32> kbps) {
-        flow_meter.read(colour);
+        flow_meter.read(meta.colour);
         limited = true;
     }
 
@@ -101,9 +100,12 @@ control Classification(inout headers_t hdr, inout metadata_t meta, inout standar
         classes.apply();
         if (!sources.apply().hit) {
             meta.next = Next.PUNT;
-        } else if (limited && colour == V1MODEL_METER_COLOR_RED) {
-            meta.next = hdr.arp.isValid() ? Next.PUNT : Next.DROP;
+        } else if (limited && meta.colour == V1MODEL_METER_COLOR_RED) {
+            meta.next = Next.DROP;
             meta.reason = Reason.THROTTLED;
+            if (hdr.arp.isValid()) {
+                meta.next = Next.PUNT;
+            }
         } else if (meta.protocol != TCP) {
             bit<32> cell;
             hash(cell, HashAlgorithm.crc32, 32w0, { meta.src, meta.dst }, NON_TCP_CELLS);

@@ -41,14 +41,16 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
         size = HOLDS;
     }
 
+    bit<32> value;  // of some register, for a line or two
+
     // Puts the run of `slots` slots from `from` to `to` on the free list.
     action give_back(in bit<32> from, in bit<32> to, in bit<32> slots) {
-        bit<32> value;
         first_free.read(value, 0);
         following.write(to, value);
         first_free.write(0, from);
         in_use.read(value, 0);
-        in_use.write(0, value - slots);
+        value = value - slots;
+        in_use.write(0, value);
     }
 
     apply {
@@ -89,7 +91,10 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
                 bit<32> left;
                 allowed.read(left, id);
                 if (hdr.signal.kind == Signal.MARKER) {
-                    left = hdr.marker.held == 0 ? 0xffffffff : hdr.marker.held;
+                    left = hdr.marker.held;
+                    if (left == 0) {
+                        left = 0xffffffff;
+                    }
                 }
 #ifdef HOOKS
                 if (count == 0 && underway != 0) {
@@ -102,18 +107,22 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
 #endif
                 if (count == 0) {
                     total.read(hdr.marker.held, id);
-                    hdr.marker.outcome = phase == Phase.OPEN ? Outcome.RELEASED
-                                       : (phase == Phase.GAVE_UP ? Outcome.GAVE_UP : Outcome.TOO_LARGE);
+                    hdr.marker.outcome = Outcome.RELEASED;
+                    if (phase == Phase.GAVE_UP) {
+                        hdr.marker.outcome = Outcome.GAVE_UP;
+                    } else if (phase == Phase.TOO_LARGE) {
+                        hdr.marker.outcome = Outcome.TOO_LARGE;
+                    }
                 } else if (left == 0 && phase == Phase.OPEN) {
                     // More would overflow the next link's queue. It holds on, with new patience, for another marker.
                     phase = Phase.HOLDING;
                     since.write(id, 0);
                     hdr.marker.outcome = Outcome.PAUSED;
                 } else {
-                    allowed.write(id, left - 1);
-                    bit<32> second;
-                    following.read(second, slot);
-                    first.write(id, second);
+                    left = left - 1;
+                    allowed.write(id, left);
+                    following.read(value, slot);
+                    first.write(id, value);
                     give_back(slot, slot, 1);
                     count = count - 1;
                     hdr.signal.setInvalid();
@@ -148,11 +157,11 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
                         resubmit_preserving_field_list(KEEP_ARRIVAL);
                     }
                 } else {
-                    bit<32> value;
                     ever_used.read(value, 0);
                     if (used == value) {
                         slot = value;
-                        ever_used.write(0, value + 1);
+                        value = value + 1;
+                        ever_used.write(0, value);
                     } else {
                         first_free.read(slot, 0);
                         following.read(value, slot);
@@ -164,9 +173,11 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
                         following.write(tail, slot);
                     }
                     last.write(id, slot);
-                    in_use.write(0, used + 1);
+                    used = used + 1;
+                    in_use.write(0, used);
                     total.read(value, id);
-                    total.write(id, value + 1);
+                    value = value + 1;
+                    total.write(id, value);
                     count = count + 1;
                     store = true;
                     mark_to_drop(std);

@@ -31,7 +31,7 @@ control Hellos(inout headers_t hdr, inout metadata_t meta, inout standard_metada
     register<micros_t>(PORTS) deadline;
 
     apply {
-        bit<32> port = (bit<32>) meta.port;
+        bit<32> port = meta.link;
         micros_t now = std.ingress_global_timestamp;
         if (hdr.hello.kind == Signal.ASK) {
             hdr.hello.kind = Signal.ANSWER;
@@ -50,18 +50,18 @@ control Hellos(inout headers_t hdr, inout metadata_t meta, inout standard_metada
             silent_replies.read(count, port);
             if (count == 0 || time != hdr.hello.heard_at) {
                 // Only a silence that is older than this query shows that the ask which left with it is missing.
-                count = hdr.hello.silence > now - hdr.hello.sent ? 8w1 : 0;
+                count = (bit<8>) (bit<1>) (hdr.hello.silence > now - hdr.hello.sent);
                 silent_since.write(port, hdr.hello.heard_at);
                 not_before.write(port, now + hdr.hello.transit);
                 deadline.write(port, hdr.hello.sent + hdr.hello.transit + (hdr.hello.patience >> 1));
             } else {
                 not_before.read(time, port);
                 if (hdr.hello.sent >= time) {
-                    count = count < SILENT_REPLIES ? count + 1 : count;
+                    count = count |+| 1;
                     not_before.write(port, now);
                 }
                 deadline.read(time, port);
-                if (count == SILENT_REPLIES && hdr.hello.sent >= time) {
+                if (count >= SILENT_REPLIES && hdr.hello.sent >= time) {
                     turned.write(port, hdr.hello.epoch);
                 }
             }
@@ -80,7 +80,7 @@ control Guard(inout headers_t hdr, inout metadata_t meta, inout standard_metadat
 
     // `transit_us` is the longest that the link may be silent after a frame was sent into it.
     action guard(bit<8> label, bit<32> epoch, micros_t patience_us, micros_t transit_us, micros_t retry_us) {
-        meta.guard = { (port_t) std.egress_port, label, epoch, patience_us, transit_us, retry_us, 0, false, false };
+        meta.guard = { (bit<32>) std.egress_port, label, epoch, patience_us, transit_us, retry_us, 0, false, false };
     }
 
     table guards {
@@ -98,7 +98,7 @@ control Guard(inout headers_t hdr, inout metadata_t meta, inout standard_metadat
         } else if (guards.apply().miss) {
             due.write((bit<32>) std.egress_port, std.egress_global_timestamp + UNGUARDED_US);
         } else if (IS_TRAFFIC && std.egress_spec != DROP_PORT) {
-            bit<32> port = (bit<32>) std.egress_port;
+            bit<32> port = meta.guard.port;
             micros_t now = std.egress_global_timestamp;
             micros_t step = meta.guard.patience >> 3;
             micros_t asked;

@@ -240,7 +240,7 @@ struct hold_t {
 
 // The guard of the port that a frame leaves by, and what it has decided.
 struct guard_t {
-    @field_list(KEEP_GUARD) port_t port;
+    @field_list(KEEP_GUARD) bit<32> port;
     @field_list(KEEP_GUARD) bit<8> label;
     @field_list(KEEP_GUARD) bit<32> epoch;  // never 0
     @field_list(KEEP_GUARD) micros_t patience;
@@ -251,12 +251,16 @@ struct guard_t {
     @field_list(KEEP_GUARD) bool report;
 }
 
+// BMv2 clears every metadata field for every packet, and p4c makes a field of each local variable, each `?:` and each
+// expression that is passed to a register or a meter. So the program has few of those, and shares the fields below.
 struct metadata_t {
     Next next;
     Reason reason;
     bool from_link;
     bool releasing;
     bool off_bypass;
+    bit<32> link;  // the port of the link that it came by, as a register's index; 0 for a frame off a bypass
+    bit<2> colour;  // from the latest meter
     hold_t hold;
     guard_t guard;
     mac_t host_mac;

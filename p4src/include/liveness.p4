@@ -4,12 +4,12 @@
 register<bit<256>>(1) heard;
 register<micros_t>(PORTS) heard_at;  // for guard.p4
 
-// A frame that comes off a bypass has no `ingress_port`, and so says nothing for the link.
-void note_heard(in standard_metadata_t std) {
+void note_heard(in metadata_t meta, in standard_metadata_t std) {
     bit<256> ports;
     heard.read(ports, 0);
-    heard.write(0, ports | (256w1 << (port_t) std.ingress_port));
-    heard_at.write((bit<32>) std.ingress_port, std.ingress_global_timestamp);
+    ports = ports | (256w1 << (port_t) meta.link);
+    heard.write(0, ports);
+    heard_at.write(meta.link, std.ingress_global_timestamp);
 }
 
 control Liveness(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {

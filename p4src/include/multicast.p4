@@ -79,7 +79,9 @@ control MulticastIngress(inout headers_t hdr, inout metadata_t meta, inout stand
         if (meta.from_link) {
             stamp = LABEL_STAMP;
             form = LABEL_FORM;
-            if (!labelled || inlets.apply().miss) {
+            if (!labelled) {
+                discard(Reason.OFF_TREE);
+            } else if (inlets.apply().miss) {
                 discard(Reason.OFF_TREE);
             }
         } else if (labelled) {
@@ -112,17 +114,18 @@ control MulticastIngress(inout headers_t hdr, inout metadata_t meta, inout stand
             group = hdr.ipv6.dst;
         }
 
-        bit<2> colour = V1MODEL_METER_COLOR_GREEN;
         if (group == 0) {
             std.mcast_grp = FLOOD_GROUP;
             if (!meta.from_link) {
-                storm_meter.execute_meter((bit<32>) meta.port, colour);
+                storm_meter.execute_meter((bit<32>) meta.port, meta.colour);
+                if (meta.colour == V1MODEL_METER_COLOR_RED) {
+                    discard(Reason.STORM_LIMIT);
+                }
             }
-            if (colour == V1MODEL_METER_COLOR_RED) {
-                discard(Reason.STORM_LIMIT);
+        } else if (members.apply().miss) {
+            if (routers.apply().miss) {
+                discard(Reason.NO_MEMBERS);
             }
-        } else if (members.apply().miss && routers.apply().miss) {
-            discard(Reason.NO_MEMBERS);
         }
 
         if (!meta.from_link) {
@@ -166,15 +169,16 @@ control MulticastEgress(inout headers_t hdr, inout metadata_t meta, inout standa
         port = (port_t) std.egress_port;
         if (std.egress_port == CPU_PORT) {
             // The controller hands it on to the ports that may yet turn out to be links.
-            bit<2> colour;
-            copy_meter.execute_meter(0, colour);
-            if (colour == V1MODEL_METER_COLOR_RED) {
+            copy_meter.execute_meter(0, meta.colour);
+            if (meta.colour == V1MODEL_METER_COLOR_RED) {
                 drops.count((bit<32>) (bit<4>) Reason.STORM_LIMIT);
                 mark_to_drop(std);
             }
             meta.port = port;
             leaving = true;
-        } else if (port == meta.port || outlets.apply().miss) {
+        } else if (port == meta.port) {
+            mark_to_drop(std);
+        } else if (outlets.apply().miss) {
             mark_to_drop(std);
         }
 

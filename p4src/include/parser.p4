@@ -10,6 +10,7 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
 
     state from_port {
         meta.port = (port_t) std.ingress_port;
+        meta.link = (bit<32>) std.ingress_port;
         transition ethernet;
     }
 
@@ -211,13 +212,13 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
     // A packet that is being parked
 
     state body {
-        transition select(meta.body_bytes[10:8]) {
-            6: block6;
-            5: block5;
-            4: block4;
-            3: block3;
-            2: block2;
-            1: block1;
+        transition select(meta.body_bytes) {
+            0x600 &&& 0x700: block6;
+            0x500 &&& 0x700: block5;
+            0x400 &&& 0x700: block4;
+            0x300 &&& 0x700: block3;
+            0x200 &&& 0x700: block2;
+            0x100 &&& 0x700: block1;
             default: piece128;
         }
     }
@@ -230,17 +231,17 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
     BLOCK_STATE(2, block1)
     BLOCK_STATE(1, piece128)
 
-#define PIECE_STATES(BYTES, BIT, NEXT) \
-    state piece##BYTES { transition select(meta.body_bytes[BIT:BIT]) { 1: take##BYTES; default: NEXT; } } \
+#define PIECE_STATES(BYTES, NEXT) \
+    state piece##BYTES { transition select(meta.body_bytes) { BYTES &&& BYTES: take##BYTES; default: NEXT; } } \
     state take##BYTES { packet.extract(hdr.piece##BYTES); transition NEXT; }
-    PIECE_STATES(128, 7, piece64)
-    PIECE_STATES(64, 6, piece32)
-    PIECE_STATES(32, 5, piece16)
-    PIECE_STATES(16, 4, piece8)
-    PIECE_STATES(8, 3, piece4)
-    PIECE_STATES(4, 2, piece2)
-    PIECE_STATES(2, 1, piece1)
-    PIECE_STATES(1, 0, accept)
+    PIECE_STATES(128, piece64)
+    PIECE_STATES(64, piece32)
+    PIECE_STATES(32, piece16)
+    PIECE_STATES(16, piece8)
+    PIECE_STATES(8, piece4)
+    PIECE_STATES(4, piece2)
+    PIECE_STATES(2, piece1)
+    PIECE_STATES(1, accept)
 }
 
 control FabricDeparser(packet_out packet, in headers_t hdr) {

@@ -6,13 +6,12 @@
 
 control Punt(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
-        bit<2> colour;
         if (meta.prefix != 0 && !hdr.arp.isValid()) {  // it has been through classification, here or before
-            packet_meter.execute_meter((bit<32>) meta.port, colour);
+            packet_meter.execute_meter((bit<32>) meta.port, meta.colour);
         } else {
-            query_meter.execute_meter((bit<32>) meta.port, colour);
+            query_meter.execute_meter((bit<32>) meta.port, meta.colour);
         }
-        if (colour == V1MODEL_METER_COLOR_RED) {
+        if (meta.colour == V1MODEL_METER_COLOR_RED) {
             meta.next = Next.DROP;
             meta.reason = Reason.PUNT_LIMIT;
         } else {
@@ -24,9 +23,8 @@ control Punt(inout headers_t hdr, inout metadata_t meta, inout standard_metadata
 // The frame itself goes on.
 control CopyToController(inout metadata_t meta) {
     apply {
-        bit<2> colour;
-        query_meter.execute_meter((bit<32>) meta.port, colour);
-        if (colour != V1MODEL_METER_COLOR_RED) {
+        query_meter.execute_meter((bit<32>) meta.port, meta.colour);
+        if (meta.colour != V1MODEL_METER_COLOR_RED) {
             clone_preserving_field_list(CloneType.I2E, CONTROLLER_SESSION, KEEP_ARRIVAL);
         }
     }
@@ -47,7 +45,10 @@ control GrantCredit(inout headers_t hdr, inout metadata_t meta, inout standard_m
         credit_limit.read(limit, 0);
         limit = limit + (bit<48>) hdr.credit.units;
         spent = spent + (bit<48>) hdr.credit.most;
-        credit_limit.write(0, limit < spent ? limit : spent);
+        if (limit > spent) {
+            limit = spent;
+        }
+        credit_limit.write(0, limit);
         meta.next = Next.DONE;
         mark_to_drop(std);
     }
