@@ -4,6 +4,7 @@ import functools
 import hashlib
 import json
 from pathlib import Path
+from typing import Any
 
 from finsy.proto import p4i
 from google.protobuf import text_format
@@ -22,10 +23,12 @@ class Program:
     def __init__(self, path: Path) -> None:
         """`path` is P4 source, p4c's JSON, or a folder with one such JSON. The P4Info lies beside the JSON."""
         self.path = _find_program(path)
-        self.program = _read_program(self.path)
+        program = _read_program(self.path)
         self.p4info = read_p4info(self.path)
-        digest = hashlib.sha256(self.program + self.p4info.SerializeToString(deterministic=True)).digest()
+        digest = hashlib.sha256(_compact(program) + self.p4info.SerializeToString(deterministic=True)).digest()
         self.cookie = int.from_bytes(digest[:8])
+        _shrink_keyless_tables(program)  # this changes no behaviour, so the cookie leaves it out
+        self.program = _compact(program)
         self.encode = functools.lru_cache(4096)(self._encode)  # the rules along one path are mostly alike
 
     @functools.cached_property
@@ -46,8 +49,8 @@ def _find_program(path: Path) -> Path:
     return build_of(path) if path.suffix == ".p4" else path
 
 
-def _read_program(path: Path) -> bytes:
-    """Without its indentation and source positions, which are most of what every switch would have to read."""
+def _read_program(path: Path) -> dict[str, Any]:
+    """Without its source positions, which are much of what every switch would have to read."""
     try:
         program = json.loads(
             path.read_bytes(), object_hook=lambda item: {k: v for k, v in item.items() if k != "source_info"}
@@ -58,6 +61,18 @@ def _read_program(path: Path) -> bytes:
         program = None
     if not isinstance(program, dict) or "pipelines" not in program:
         raise InputError(f"{path} is not the JSON that p4c makes for BMv2")
+    return program
+
+
+def _shrink_keyless_tables(program: dict[str, Any]) -> None:
+    """p4c makes each run of statements a table of 1,024 entries, for which BMv2 sets memory aside. None is used."""
+    for pipeline in program["pipelines"]:
+        for table in pipeline.get("tables", ()):
+            if not table.get("key"):
+                table["max_size"] = 1
+
+
+def _compact(program: dict[str, Any]) -> bytes:
     return json.dumps(program, separators=(",", ":")).encode()
 
 

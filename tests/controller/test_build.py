@@ -46,6 +46,14 @@ def test_the_controller_and_the_program_agree_on_their_numbers():
     assert rules.SESSIONS[constants["CONTROLLER_SESSION"]] == CPU_PORT
 
 
+def test_only_tables_that_can_have_entries_are_given_room_for_them():
+    def sizes(program):
+        return {t["name"]: (t["max_size"], bool(t["key"])) for each in program["pipelines"] for t in each["tables"]}
+
+    built, sent = sizes(json.loads(default_build().read_bytes())), sizes(json.loads(Pipeline().program))
+    assert sent == {name: (size if keyed else 1, keyed) for name, (size, keyed) in built.items()} != built
+
+
 def test_a_users_build_is_told_all_that_it_lacks(tmp_path):
     shutil.copy(default_build(), tmp_path / "mine.json")
     with pytest.raises(InputError, match=r"no P4Info beside .* --p4runtime-files"):
