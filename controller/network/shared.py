@@ -1,6 +1,6 @@
 """Counts the flows that need each entry about a host, since one such entry serves all of them at a switch."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 
 from controller.network.model import Flow, Host
 from controller.p4rt.switch import Key
@@ -10,7 +10,7 @@ class SharedEntries:
     def __init__(self, labels: bool) -> None:
         self._labels = labels
         # By switch and key: the flows, by the host as each knows it. Just after a host has changed, they differ.
-        self.at: dict[str, dict[Key, Counter[Host]]] = defaultdict(dict)
+        self.at: dict[str, dict[Key, dict[Host, int]]] = defaultdict(dict)
 
     def of(self, flow: Flow) -> list[tuple[str, Key, Host]]:
         """The entries that this flow needs: where, which, and about whom."""
@@ -27,9 +27,8 @@ class SharedEntries:
     def count(self, flow: Flow, change: int) -> None:
         for switch, key, host in self.of(flow):
             entries = self.at[switch]
-            if (hosts := entries.get(key)) is None:
-                hosts = entries[key] = Counter()
-            hosts[host] += change
+            hosts = entries.setdefault(key, {})
+            hosts[host] = hosts.get(host, 0) + change
             if not hosts[host]:
                 del hosts[host]
                 if not hosts:

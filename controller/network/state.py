@@ -217,25 +217,28 @@ class NetworkState(HostDirectory, Wiring):
             self._notify()
 
     def _set_flow(self, key: FlowKey, flow: Flow | None) -> None:
-        if old := self.flows.get(key):
-            for switch in _switches_of(old):
-                self.flows_at[switch].discard(key)
-            self._count(old, -1)
-        if flow is None:
+        old = self.flows.get(key)
+        same_hosts = old and flow and (old.src, old.dst) == (flow.src, flow.dst)  # as in every step of a move
+        for each, change in (old, -1), (flow, 1):
+            if each:
+                self._count_rules(key, each, change)
+                if not same_hosts:
+                    self.entering[each.src.switch, each.src.port] += change
+                    self.shared.count(each, change)
+        if flow:
+            self.flows[key] = flow
+            self.suspects.add(key)
+        else:
             self.flows.pop(key, None)
             self.suspects.discard(key)
-            return
-        self.flows[key] = flow
-        self.suspects.add(key)
-        for switch in _switches_of(flow):
-            self.flows_at[switch].add(key)
-        self._count(flow, 1)
 
-    def _count(self, flow: Flow, change: int) -> None:
-        self.entering[flow.src.switch, flow.src.port] += change
-        (self.routes_at.update if change > 0 else self.routes_at.subtract)([switch for switch, _ in flow.rules])
-        (self.flows_on.update if change > 0 else self.flows_on.subtract)(pairwise(flow.path))
-        self.shared.count(flow, change)
+    def _count_rules(self, key: FlowKey, flow: Flow, change: int) -> None:
+        for switch in _switches_of(flow):
+            (self.flows_at[switch].add if change > 0 else self.flows_at[switch].discard)(key)
+        for switch, _ in flow.rules:
+            self.routes_at[switch] += change
+        for hop in pairwise(flow.path):
+            self.flows_on[hop] += change
 
 
 def home_name(key: FlowKey) -> Name:
