@@ -18,7 +18,7 @@ from controller.network.state import NetworkState
 from controller.tasks import Tasks
 
 FULL_RATE_SWITCHES = 100  # beyond this the interval grows with the square of the size,
-SLOWEST_RATE = 100  # until there are only so many beats a second
+SLOWEST_RATE = 100  # until there are only so many beats a second, which is the most where links are guarded
 SLICE_SECONDS = 0.005  # the beats are spread over the interval, in groups about so far apart
 PROBE_SECONDS = 0.04  # between the probes of a silent link
 TRIAL_SECONDS = 0.08  # for one of them to arrive, beyond the link's delay and the trips to its switches
@@ -30,14 +30,18 @@ WITNESSES = 3  # other links that are probed too, to tell a dead link from a bus
 
 class Liveness:
     def __init__(
-        self, state: NetworkState, prober: Prober, discovery: Discovery, tasks: Tasks, interval: float
+        self, state: NetworkState, prober: Prober, discovery: Discovery, tasks: Tasks, interval: float, guarded: bool
     ) -> None:
+        """If links are `guarded`, switches watch those that carry traffic, and beats matter only for the rest."""
         self._state = state
         self._prober = prober
         self._discovery = discovery
         self._tasks = tasks
         size = len(state.inventory.switches)
-        self._interval = max(interval, min(interval * (size / FULL_RATE_SWITCHES) ** 2, size / SLOWEST_RATE))
+        slowest = size / SLOWEST_RATE
+        self._interval = max(
+            interval, slowest if guarded else min(interval * (size / FULL_RATE_SWITCHES) ** 2, slowest)
+        )
         self._suspects: set[Port] = set()
         self._turns = asyncio.Semaphore(EXAMINATIONS)
         self._frames: dict[str, bytes] = {}
