@@ -1,11 +1,15 @@
 """Each kind of traffic moves to a path that is 50 ms shorter, at 1,000 packets a second. The judge sees it all."""
 
+import asyncio
+import contextlib
+
 import pytest
 
 from tests.sim import worlds
 from tests.sim.commands import Command
 from tests.sim.lab import virtual
-from tests.sim.scenario import Scenario
+from tests.sim.loop import now
+from tests.sim.scenario import Scenario, Violation
 
 SLOW, FAST = tuple("abd"), tuple("acd")
 
@@ -22,3 +26,16 @@ async def test_nothing_is_harmed(kind):
         episode = await scenario.play(Command("move", {stream: FAST}))
     assert episode.answer["state"] == "done" and 50 <= episode.answer["held"] < 80
     assert episode.after == episode.before | {stream: FAST} and all(packet.arrivals for packet in episode.packets)
+
+
+@virtual
+async def test_the_same_move_by_oneshot_loses_and_reorders():
+    world = worlds.make("diamond", {"ab": 25, "bd": 25, "ac": None, "cd": None}, [(4, SLOW)])
+    async with Scenario(world) as scenario:
+        scenario.traffic.fast_gap = 0.001, 0.001
+        with contextlib.suppress(Violation):
+            await scenario.play(Command("move", {world.streams[0]: FAST}, scheduler="oneshot"))
+        await asyncio.sleep(0.3)
+        sent = [packet for packet in scenario.traffic.packets if packet.sent < now() - 0.1]
+    times = [packet.arrivals[0].time for packet in sent if packet.arrivals]
+    assert len(sent) - len(times) > 15 and times != sorted(times)
