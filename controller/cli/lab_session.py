@@ -13,7 +13,7 @@ from controller.api.server import bind
 from controller.cli.client import DEFAULT_API, split_address
 from controller.cli.labs import describe
 from controller.cli.launch import Child, running
-from controller.cli.output import say
+from controller.cli.output import counted, say
 from controller.cli.progress import Progress
 from controller.entries.deployment import Deployment
 from topo.errors import HitlessError, InputError
@@ -42,7 +42,8 @@ async def run_lab(
     `open_lab` is `open_network`, with the user's choices filled in.
     """
     api = _choose_api(listen=options is not None)
-    counts = f"{len(topology.switches)} switches, {len(topology.links)} links, {len(topology.hosts)} hosts"
+    parts = {"switch": topology.switches, "link": topology.links, "host": topology.hosts}
+    counts = ", ".join(counted(len(items), noun) for noun, items in parts.items())
     say(f"{topology.name}: {counts}; {describe(backend)}")
     async with contextlib.AsyncExitStack() as stack:
         folder, progress = stack.enter_context(scratch_folder("hitless-lab-")), Progress()

@@ -17,6 +17,7 @@ from controller.api.app import make_tables_app
 from controller.apps.app import App
 from controller.apps.runtime import Runtime
 from controller.cli.client import Api
+from controller.cli.output import counted
 from controller.cli.progress import describe
 from controller.core import Controller
 from controller.entries import foreign
@@ -130,4 +131,5 @@ async def _report_progress(controller: Controller) -> None:
             reported, last = time.monotonic(), text
     state = controller.state
     seconds = time.monotonic() - started
-    log.info("ready after %.1f s: %d switches, %d links", seconds, len(state.switches), len(state.all_links()))
+    switches, links = counted(len(state.switches), "switch"), counted(len(state.all_links()), "link")
+    log.info("ready after %.1f s: %s, %s", seconds, switches, links)

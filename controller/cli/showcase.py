@@ -8,7 +8,7 @@ from typing import Any
 
 from controller.cli import trials
 from controller.cli.labs import describe
-from controller.cli.output import print_table, say
+from controller.cli.output import counted, print_table, say
 from controller.cli.progress import Progress
 from controller.cli.service import tune_process
 from controller.core import Controller
@@ -29,7 +29,8 @@ async def perform(topology: Topology, backend: Backend) -> dict[str, Any]:
     if len(topology.hosts) < 2:
         raise HitlessError("the demo needs two hosts")
     src, dst = topology.hosts[0], topology.hosts[-1]
-    say(f"{topology.name}: {len(topology.switches)} switches, {len(topology.links)} links; {describe(backend)}")
+    size = f"{counted(len(topology.switches), 'switch')}, {counted(len(topology.links), 'link')}"
+    say(f"{topology.name}: {size}; {describe(backend)}")
     tune_process(len(topology.switches))
     progress, started = Progress(), time.monotonic()
     async with (
