@@ -39,11 +39,12 @@ class Paths:
         self._domains = domains
         self._listed_ms = {(min(k.a, k.b), max(k.a, k.b)): k.delay_ms or 0.0 for k in state.inventory.links}
         self._drains = state.drains if drains is None else drains
+        self._healed = False
 
-    def supposing(self, drains: Collection[Place]) -> "Paths":
-        """The paths that there would be with these drains."""
+    def supposing(self, drains: Collection[Place], healed: bool = False) -> "Paths":
+        """The paths that there would be with these drains, and if `healed`, with all that is down working again."""
         other = Paths(self._state, self._domains, drains)
-        other._full = self._full
+        other._full, other._healed = self._full, healed
         return other
 
     @property
@@ -56,7 +57,7 @@ class Paths:
                 a: {
                     b: ALPHA * self._delay_ms(link) + BETA
                     for b, link in links.items()
-                    if state.working(a, b) and (link.a, link.b) not in self._drains
+                    if (self._healed or state.working(a, b)) and (link.a, link.b) not in self._drains
                 }
                 for a, links in state.neighbours.items()
             }

@@ -23,7 +23,8 @@ def name(place: Place) -> str:
 def drain(state: NetworkState, paths: Paths, stats: FlowStats, place: Place, options: Options) -> Intent:
     drains = {*state.drains, place}
     remaining = paths.supposing(drains)
-    if sides := _cut_off(state, paths, remaining):
+    healed = paths.supposing(state.drains, healed=True), paths.supposing(drains, healed=True)
+    if sides := _cut_off(state, paths, remaining) or _cut_off(state, *healed):
         raise HitlessError(f"draining {name(place)} would cut off {' from '.join(_hosts_on(state, s) for s in sides)}")
     keys = [key for key in state.flows_at[place[0]] if state.drain_on(state.flows[key].path, drains)]
     targets, was = detours(state, remaining, stats, keys), state.drains.get(place)
@@ -48,7 +49,7 @@ def undrain(state: NetworkState, place: Place, options: Options) -> Intent:
 
 
 def _cut_off(state: NetworkState, paths: Paths, remaining: Paths) -> list[list[str]] | None:
-    """Two groups of switches with hosts that are connected now, and would not be; the smaller comes first."""
+    """Two groups of switches with hosts that `paths` connect and `remaining` do not; the smaller comes first."""
     switches = {host.switch for host in state.hosts.values()} | {h.switch for h in state.inventory.hosts if h.switch}
     alike: dict[Hashable, list[str]] = defaultdict(list)
     for switch in sorted(switches):

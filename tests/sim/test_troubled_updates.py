@@ -5,6 +5,7 @@ import itertools
 
 import pytest
 
+from controller.update.intent import Options
 from tests.live import support
 from tests.live.support import flowing, key, move
 from tests.sim import worlds
@@ -184,3 +185,18 @@ async def test_a_class_is_stored_before_its_traffic_is_turned_into_it():
         scenario.traffic.fast_gap = 0.002, 0.002
         episode = await scenario.play(Command("move", {stream: FAST}), [Fault("crash", "", 0.1, write=4)])
     assert episode.answer is None and all(packet.arrivals for packet in episode.packets)
+
+
+@pytest.mark.parametrize("shape, state", [("linear:3", "refused"), ("ring:4", "done")])
+@virtual
+async def test_a_drain_must_leave_a_way_to_a_switch_that_is_away(shape, state):
+    async with simulated(shape) as (net, controller):
+        assert await net.pingall() == []
+        await net.stop_switch("s3")
+        await asyncio.sleep(0.1)
+        job = await controller.history.get(controller.operations.drain(["s2", "s3"], Options()).id, None)
+        assert job.state == state and ("would cut off h3" in job.message) == (state == "refused")
+        await net.start_switch("s3")
+        await asyncio.sleep(5)
+        assert await net.pingall() == []
+        assert not any(controller.state.drain_on(flow.path) for flow in controller.state.flows.values())
