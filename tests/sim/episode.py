@@ -31,6 +31,7 @@ class Episode:
     limits: dict  # a timeline of each host's throttle, in Mb/s
     writes: dict  # the times at which each switch was written to
     holds: dict  # a timeline of whether each switch has a hold
+    asked: float = 0.0  # when the command was given
     faults: list = field(default_factory=list)  # those that began
     packets: list = field(default_factory=list)
     answer: dict | None = None  # the job's report as its user got it, if the controller lived to give one

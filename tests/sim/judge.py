@@ -16,6 +16,7 @@ STEP_SECONDS = 0.5  # that a repair may wait for a running step
 RECONNECT_SECONDS = 1.5  # until a switch that has started again has its rules
 TRIPS = 8  # to the farthest switch and back, which a repair or a reconnection may take besides
 MEASURING_ERROR = 1.5  # a rate over 0.2 s or more counts at least two of three packets
+MEASURING_SECONDS = 0.25  # from a command to its second reading of the counters, besides the trips
 LONGEST_DELAY = 0.05  # of a link
 FLIGHT_SECONDS = 0.15
 FLUSH_SECONDS = 0.55  # until a disk that has room again is written to
@@ -223,7 +224,7 @@ def _congestion(episode):
         if not _throttled(episode, packet):
             crossed = {(hop.near, hop.far): hop.time for hop in packet.hops if not fabric.on_bypass(hop.frame)}
             for link, time in last.get(packet.stream, {}).items():
-                if link in crossed:
+                if link in crossed and not _silenced(episode, packet.stream, time, packet.sent):
                     spans[link].append((time, crossed[link], packet.stream))
             last[packet.stream] = crossed
     error = 1.001 if episode.command.verb == "apply" else MEASURING_ERROR  # an update file states its rates
@@ -235,6 +236,18 @@ def _congestion(episode):
                 load = sum(min(s.mbps, episode.limits[s.src].at(time) or s.mbps) for s in streams)
                 if load > max(cable.mbps, at_first) * error:
                     yield f"congestion: {'-'.join(link)} carries {load / cable.mbps:.2f} of its capacity at {time:.4f}"
+
+
+def _silenced(episode, stream, start, end):
+    """Whether the stream's first switch was away between these times, so that no throttle let anything in."""
+    first = episode.world.switch_of(stream.src)
+    return any(fault.target == first and start < fault.end < end for fault in episode.during("restart"))
+
+
+def _unmeasured(episode):
+    """Whether a flow began while the job was measuring rates, too late to get one."""
+    planned = episode.asked + MEASURING_SECONDS + 2 * episode.world.round_trip
+    return any(fault.start < planned for fault in episode.during("new flow"))
 
 
 def _reports(episode):
@@ -274,7 +287,8 @@ def _reports(episode):
             yield f"report: {says}, though nothing was in its way"
         owed = {"loop-free", "blackhole-free"} | ({"per-packet"} if command.per_packet else set())
         owed |= {"in-order"} if command.scheduler == "auto" else set()
-        owed |= {"congestion-free"} if (command.scheduler, command.verb) == ("auto", "apply") else set()
+        if (command.scheduler, command.verb) == ("auto", "apply") and not _unmeasured(episode):
+            owed.add("congestion-free")
         if state == "done" and before != after and not owed <= set(report["guarantees"]):
             yield f"report: the job guarantees only {report['guarantees']}"
 

@@ -77,6 +77,7 @@ class Scenario(logging.Handler):
         self.traffic.hurry()
         await asyncio.sleep(LEAD_SECONDS)
         log.info("%s: %s", machine.name or "the user", command)
+        episode.asked = now()
         self.saboteur.arm(planned, machine.process)
         identity, episode.answer = await self._ask(machine, command)
         await asyncio.sleep(0.01)
