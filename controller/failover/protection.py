@@ -34,6 +34,7 @@ AT_ONCE = 16  # bypasses that are being written
 CHECK_SECONDS = 1.0
 RETRY_SECONDS = 2.0
 LINGER_SECONDS = 1.0  # for the frames that are still on a bypass, and for multicast to find another tree
+STRANDED_SECONDS = 5.0  # flows that no repair has taken off a bypass by then have no other way
 BETTER = 0.7  # a bypass that works is replaced only by one of less than this share of its weight
 
 
@@ -67,6 +68,7 @@ class Protection:
         self._working: set[Port] = set()  # links whose bypass is being written or removed
         self._lingering: set[int] = set()  # the epochs of bypasses that are about to be removed
         self._last_used: dict[Port, float] = {}  # of dead links
+        self._next_trial: dict[Port, float] = {}  # when a dead link that flows cannot leave is next probed
         self._unlabelled: set[Port] = set()  # links for which no label was free, so that each is logged once
         tasks.repeat("bypasses", self._sweep, SWEEP_SECONDS)
 
@@ -108,10 +110,13 @@ class Protection:
         if old and any(state.switches[switch].state == "connecting" for switch in old.path):
             return  # its coming up or going down brings another look
         if old and link and link.ends == old.ends and (not link.up or state.has_detour(link)):
-            if self._intact(old) and self._still_used(link):
-                self._due[end] = clock.now() + SWEEP_SECONDS / 2
-            else:
+            if not (self._intact(old) and self._still_used(link)):
                 self._begin(end, self._retire(old))
+                return
+            self._due[end] = clock.now() + SWEEP_SECONDS / 2
+            if clock.now() > self._next_trial.setdefault(end, clock.now() + STRANDED_SECONDS):
+                self._next_trial[end] = clock.now() + RETRY_SECONDS
+                self._begin(end, self._turn_back(old))
         elif link and (new := self._plan(link, old)):
             if new != old:
                 self._catalogue.save(new)
@@ -201,11 +206,20 @@ class Protection:
         arrivals = await asyncio.gather(*(self._prober.probe(exit, seconds, bypass.label) for exit in bypass.exits))
         return tuple(arrival and arrival.at for arrival in arrivals) == bypass.ends[::-1]
 
+    async def _turn_back(self, bypass: Bypass) -> None:
+        """For flows that cannot leave a failed link: they get it back if it works, though that may reorder packets."""
+        arrivals = await asyncio.gather(*(self._prober.probe(end, CHECK_SECONDS) for end in bypass.ends))
+        if tuple(arrival and arrival.at for arrival in arrivals) == bypass.ends[::-1]:
+            link = Link.between(*bypass.ends)
+            log.warning("link %s works again, and its flows, which had no other path, turn back to it", link)
+            await self._retire(bypass)
+
     async def _retire(self, bypass: Bypass) -> None:
         """The link may be taken back only when its ends have stopped sending its traffic round."""
         self._discard_soon(bypass)
         await self._write(_removal(bypass.guards()))
         self._last_used.pop(bypass.ends[0], None)
+        self._next_trial.pop(bypass.ends[0], None)
         self._state.end_detour(bypass.ends)
         self._due.setdefault(bypass.ends[0], clock.now())
 

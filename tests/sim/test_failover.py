@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 
 from controller.api import reports
+from controller.cli.trials import ended
 from controller.update.intent import Options
 from tests.live.groups import datagram, host, report
 from tests.live.support import FAST, SLOW, connect, count, diamond, flowing, move, network, path_of, wired
@@ -193,3 +194,16 @@ async def test_a_switch_that_hangs_is_gone_round_without_a_heartbeat():
             await net.pause_switch("b")
             assert await until(lambda: path_of(controller, "h1", "h2") == FAST, 6)
         assert failovers(controller) == 0
+
+
+@virtual
+async def test_a_flow_with_no_other_path_stays_on_the_bypass_until_its_link_works_again():
+    async with protected("ring:4", ("h1", "h3"), via=["s2"]) as (_, net, controller):
+        await ended(controller, controller.operations.move("h1", "h3", None, Options(), keep=True, through=["s2"]))
+        async with flowing(net, [("h1", "h3", 30)]) as tallies:
+            await net.set_link("s1", "s2", up=False)
+            await asyncio.sleep(8)
+            assert path_of(controller, "h1", "h3") == ("s1", "s2", "s3")
+            await net.set_link("s1", "s2", up=True)
+            assert await until(lambda: link_row(controller, "s1", "s2")["state"] == "up", 4)
+        assert failovers(controller) == 1 and tallies[0].lost < 15
