@@ -110,13 +110,17 @@ class Protection:
         if old and any(state.switches[switch].state == "connecting" for switch in old.path):
             return  # its coming up or going down brings another look
         if old and link and link.ends == old.ends and (not link.up or state.has_detour(link)):
-            if not (self._intact(old) and self._still_used(link)):
+            if not self._still_used(link):
                 self._begin(end, self._retire(old))
                 return
             self._due[end] = clock.now() + SWEEP_SECONDS / 2
-            if clock.now() > self._next_trial.setdefault(end, clock.now() + STRANDED_SECONDS):
+            if not self._intact(old):
+                self._begin(end, self._retire_if_broken(old))
+            elif clock.now() > self._next_trial.setdefault(end, clock.now() + STRANDED_SECONDS):
                 self._next_trial[end] = clock.now() + RETRY_SECONDS
                 self._begin(end, self._turn_back(old))
+        elif old and end in self._last_used:  # the link was dead, so a guard may have turned with no frame to report it
+            self._begin(end, self._retire(old))
         elif link and (new := self._plan(link, old)):
             if new != old:
                 self._catalogue.save(new)
@@ -212,6 +216,12 @@ class Protection:
         if tuple(arrival and arrival.at for arrival in arrivals) == bypass.ends[::-1]:
             link = Link.between(*bypass.ends)
             log.warning("link %s works again, and its flows, which had no other path, turn back to it", link)
+            await self._retire(bypass)
+
+    async def _retire_if_broken(self, bypass: Bypass) -> None:
+        """A switch that has only lost its connection still forwards, and to turn traffic back would reorder it."""
+        await asyncio.gather(*map(self._state.returns, bypass.path))
+        if not self._intact(bypass):
             await self._retire(bypass)
 
     async def _retire(self, bypass: Bypass) -> None:

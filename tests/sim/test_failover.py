@@ -12,6 +12,7 @@ from controller.update.intent import Options
 from tests.live.groups import datagram, host, report
 from tests.live.support import FAST, SLOW, connect, count, diamond, flowing, move, network, path_of, wired
 from tests.sim.lab import Lab, until, virtual
+from tests.sim.rpc import Fate
 from topo.domains import with_domains
 from topo.lab import Stream
 
@@ -207,3 +208,33 @@ async def test_a_flow_with_no_other_path_stays_on_the_bypass_until_its_link_work
             await net.set_link("s1", "s2", up=True)
             assert await until(lambda: link_row(controller, "s1", "s2")["state"] == "up", 4)
         assert failovers(controller) == 1 and tallies[0].lost < 15
+
+
+@virtual
+async def test_a_bypass_in_use_outlasts_a_connection_that_breaks_for_a_moment():
+    triangle = network(["a-b", ("a-c", None, 20), "b-c"], "ab")
+    async with protected(triangle, ("h1", "h2"), via=["a", "b"]) as (lab, net, controller):
+        async with flowing(net, [("h1", "h2", MS)]):
+            await net.set_link("a", "b", up=False)
+            lab.control.fate = lambda address: Fate(before=0.5)  # so the flow is not repaired yet
+            assert await until(lambda: failovers(controller), 1)
+            await net.set_link("a", "b", up=True)
+        async with flowing(net, [("h1", "h2", MS)], 0.02) as tallies:
+            lab.control.fate = lambda address: Fate()
+            client = controller.state.switches["a"]
+            client._break(client._broken, RuntimeError("a blip"))
+            await asyncio.sleep(1)
+        assert tallies[0].harmed == 0
+
+
+@virtual
+async def test_a_link_that_comes_back_gets_new_guards():
+    """The heartbeat finds this idle link dead, and it is back before its bypass would be given up."""
+    async with protected("ring:4", ("h1", "h2")) as (_, net, controller):
+        armed, end = controller.failover.catalogue.armed, ("s1", controller.state.port("s1", "s2"))
+        epoch = armed[end].epoch
+        await net.set_link("s1", "s2", up=False)
+        assert await until(lambda: link_row(controller, "s1", "s2")["state"] == "down", 2)
+        await net.set_link("s1", "s2", up=True)
+        await asyncio.sleep(2)
+        assert failovers(controller) == 0 and armed[end].epoch != epoch
