@@ -24,6 +24,7 @@ MAX_FLOWS = 200_000
 MAX_INSTALLS = 4096
 MAX_FLOWS_A_PORT = 4096  # a quarter of a switch's `sources`
 RETRY_SECONDS = 1.0
+NEWS_SECONDS = 0.02  # until another controller's switch is known to be down
 ATTEMPTS = 4
 
 Writes = Callable[[list[Flow]], Awaitable[list[WriteError]]]
@@ -140,14 +141,14 @@ class Installer:
         return Flow.along(flow.src, flow.dst, path) if path else None
 
     async def add(self, flows: list[Flow], writes: Writes) -> list[WriteError]:
-        """Records and writes new flows; on failure, neither."""
+        """Records and writes new flows; on failure, neither. But a class stays if its traffic may be in it."""
         for flow in flows:
             if flow.match:  # a restart would turn its traffic into it, so `write` stores it once its routes have landed
                 self._state.set_flow_unstored(flow)
             else:
                 self._state.save_flow(flow.key, flow)
         errors = self._over_size({switch for flow in flows for switch in flow.path}) or await writes(flows)
-        if errors:
+        if errors and not any(error.unsure and table == "classes" for error in errors for table, _ in error.keys):
             await self.remove([flow.key for flow in flows])
         for flow in flows:
             self._state.set_fresh(flow.key, clock.now() + FRESH_SECONDS)
@@ -179,7 +180,18 @@ class Installer:
                 raise
             if self._state.store.shared:  # until it was stored, another controller may have taken it for a leftover
                 errors = await write_all(self._state.switches, entries)
-            errors = errors or await write_all(self._state.switches, classes)
+            errors = errors or await self._turn_into(classes)
+        return errors
+
+    async def _turn_into(self, classes: rules.Batches) -> list[WriteError]:
+        """A write that may have landed is repeated, once its switch is back."""
+        state = self._state
+        errors = await write_all(state.switches, classes)
+        if errors and all(error.unsure for error in errors):
+            await asyncio.sleep(NEWS_SECONDS)
+            back = all([await state.returns(error.switch) for error in errors])
+            if back and not await write_all(state.switches, classes):
+                return []
         return errors
 
     def _class_entries(self, flows: list[Flow]) -> rules.Batches:

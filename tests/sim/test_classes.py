@@ -153,3 +153,22 @@ async def test_a_kept_class_stays_through_idleness_and_a_move_of_its_pair_and_ac
 def test_a_bad_match_is_named(text):
     with pytest.raises(InputError, match=repr(text)):
         parse_match(text)
+
+
+@pytest.mark.parametrize("unanswered, state", [(1, "done"), (math.inf, "refused")])
+@virtual
+async def test_a_class_keeps_its_path_if_its_traffic_may_have_been_turned_into_it(unanswered, state):
+    async with Lab(diamond(20), failover=None) as lab:
+        controller, first, lost = lab.controller, lab.inventory.switches["a"].address, []
+        await move(controller, "h1", "h2", SLOW)
+
+        def lose_answers(address):
+            if address == first and controller.classes.undecided and len(lost) <= unanswered:
+                lost.append(address)
+                return Fate(after=math.inf) if len(lost) > 1 else Fate()  # the first write has the routes
+            return Fate()
+
+        lab.control.fate = lose_answers
+        async with unharmed(lab.net, "h1", "h2", ["udp 7000"], pps=100):
+            assert (await move_class(controller, "udp:7000", FAST)).state == state
+        assert paths(controller) == {None: SLOW, "udp:7000": FAST if state == "done" else SLOW}
