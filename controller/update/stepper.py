@@ -179,12 +179,12 @@ class Stepper:
         tally: Tally,
     ) -> None:
         async def release(number: int, flush: Flush) -> None:
-            if (flip := (flush.fork[0], rules.route_key(key, flush.fork[1]))) in tally.failed:
-                # Otherwise nothing is parked, and the hold must stay shut: a crash would have this step repeated.
-                if flip in tally.unsure:
-                    await self._markers.open(key, flush, step.seed + number)
+            if (flip := (flush.fork[0], rules.route_key(key, flush.fork[1]))) not in tally.failed:
+                report = await self._markers.flush(key, flush, step.seed + number, pace(flush) if flush.hold else None)
+            elif flip in tally.unsure:
+                report = await self._markers.open(key, flush, step.seed + number)
+            else:  # nothing is parked, and the hold must stay shut: a crash would have this step repeated
                 return
-            report = await self._markers.flush(key, flush, step.seed + number, pace(flush) if flush.hold else None)
             if flush.hold:
                 tally.held += report.held if report else 0
                 tally.abandoned_holds += report is None or report.gave_up

@@ -96,6 +96,22 @@ async def test_a_job_claims_nothing_if_a_switch_may_have_turned_its_flow_unseen(
 
 
 @virtual
+async def test_a_job_admits_a_hold_that_gave_up_while_its_flip_went_unanswered():
+    world, stream = diamond()
+    async with Scenario(world) as scenario:
+
+        async def hang_once_the_hold_has_given_up():
+            await asyncio.sleep(2.5)
+            scenario.saboteur.begin(hang)
+
+        hang = Fault("hang", "a", 3, write=1000)  # begun above, and not by a write
+        hanging = asyncio.create_task(hang_once_the_hold_has_given_up())
+        episode = await scenario.play(Command("move", {stream: FAST}), [Fault("lost answer", "a"), hang])
+        await hanging
+    assert episode.admits("a may have carried out") and episode.admits("a hold overflowed")
+
+
+@virtual
 async def test_a_flow_whose_first_switch_is_away_keeps_its_room():
     links = dict.fromkeys(end + middle for end in "ade" for middle in "bcx")
     world = worlds.make("detour", links, [(HEAVY, SLOW), (HEAVY, "ecd")], CAPACITY)
