@@ -104,9 +104,11 @@ async def reroute(
     report: Report, net: Network, controller: Controller, update: Update, case: str, scheduler: str
 ) -> tuple[Job | None, dict[str, float]]:
     """From the update's old paths. Gives the job, and the seconds until each flow's packets arrived by its new path."""
-    await trials.start_afresh(net, controller)
     at_rest = Update(tuple(replace(flow, new=flow.old) for flow in update.flows))
-    await trials.ended(controller, controller.operations.apply(at_rest, Options()))
+    for _ in range(3):  # a host's late ARP check may set its flow up first, on another path
+        await trials.start_afresh(net, controller)
+        if (await trials.ended(controller, controller.operations.apply(at_rest, Options()))).state == "done":
+            break
     for flow in update.flows:  # fills the ARP caches, which would otherwise hold packets back
         await net.ping(flow.src or "", flow.dst or "", timeout=0.001)
     await asyncio.sleep(0.3 + 3 * max(map(controller.state.round_trip, controller.state.switches)))
