@@ -1,6 +1,7 @@
 """Shortest paths between named switches, in a network that does not change meanwhile. Trees are kept."""
 
 from collections.abc import Callable, Collection, Mapping
+from functools import cached_property
 from math import inf
 
 from controller.plan.model import Path
@@ -57,9 +58,23 @@ class Searches:
             tree = self._tree(first)
         return None if tree.distance[last] == inf else tuple(self._names[at] for at in tree.path_to(last))
 
+    @cached_property
+    def _dead_ends(self) -> set[int]:
+        """The switches of branches that lead to no cycle, found by taking leaves off until none is left."""
+        links = [len(exits) for exits in self._exits]
+        leaves = [at for at, count in enumerate(links) if count == 1]
+        for leaf in leaves:  # the list grows meanwhile
+            for neighbour, _ in self._exits[leaf]:
+                links[neighbour] -= 1
+                if links[neighbour] == 1:
+                    leaves.append(neighbour)
+        return set(leaves)
+
     def round_link(self, a: str, b: str) -> Path | None:
         """The shortest path from `a` to its neighbour `b` that does not take the link between them."""
         first, last = self._number[a], self._number[b]
+        if first in self._dead_ends or last in self._dead_ends:  # a search would go through the whole network in vain
+            return None
         exits = list(self._exits_from(first))
         exits[first] = [way for way in exits[first] if way[0] != last]
         path = cheapest(exits, self._weights, first, (last,))
