@@ -14,7 +14,8 @@ from topo.formats.builder import Builder
 MAX_NESTING = 6  # pydot's time triples with each level
 
 _START = re.compile(
-    r'(?:\s++|(?://|#).*+|/\*(?s:.*?)\*/)*+(?:strict\s++)?(?:di)?graph\b\s*+(?:"[^"]*+"|[\w.]*+)\s*+\{', re.IGNORECASE
+    r'(?>(?:\s++|(?://|#).*+|/\*(?s:.*?)\*/)*)(?:strict\s++)?(?:di)?graph\b\s*+(?:"[^"]*+"|[\w.]*+)\s*+\{',
+    re.IGNORECASE,
 )
 _QUOTED = r'"(?:[^"\\]|\\.)*+"'
 _COMPASS = ("n", "ne", "e", "se", "s", "sw", "w", "nw", "c", "_")

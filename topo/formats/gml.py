@@ -11,7 +11,10 @@ from topo.formats.builder import MAX_LINKS, MAX_SWITCHES, Builder
 from topo.formats.text import MAX_DEPTH
 
 _TOKEN = re.compile(r'"[^"]*"?|#.*|[\[\]\n]|[^\s\[\]"]+')
-_START = re.compile(r'^[ \t]*+(?:\w++[ \t]++(?:"[^"\n]*+"|[\d.]++)[ \t]*+)*+graph\s*+\[', re.IGNORECASE | re.MULTILINE)
+# `(?>(?:x)*)` stands for `(?:x)*+`, which early releases of Python 3.11 match wrongly.
+_START = re.compile(
+    r'^[ \t]*+(?>(?:\w++[ \t]++(?:"[^"\n]*+"|[\d.]++)[ \t]*+)*)graph\s*+\[', re.IGNORECASE | re.MULTILINE
+)
 _ENTITY = re.compile(r"&#?\w{1,8};")
 
 

@@ -34,7 +34,7 @@ _XML_DECLARATION = re.compile(rb"""\s*<\?xml[^>]{0,100}?encoding\s*=\s*["']([\w.
 # Western text has a few accented letters among plain ones. Other scripts, read as cp1252, give runs or symbols.
 _NOT_WESTERN = re.compile(r"[À-ÿ]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿŠšŽžŒœµ°€–—‘’“”\xa0]|(?<![A-Za-zÀ-ÿ])[À-ÿ]{2}(?![A-Za-z])")
 _FENCED = re.compile(r"```\w*(\n.*)```", re.DOTALL)
-_JSON_STRING = re.compile(r'"(?:[^"\\\n]|\\.)*+"?')
+_JSON_STRING = re.compile(r'"(?>(?:[^"\\\n]|\\.)*)"?')
 _SURROGATE_ESCAPE = re.compile(r"\\u[dD][89a-fA-F]")
 
 
