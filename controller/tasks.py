@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any
+from typing import Any, TypeVar
 
 from controller import clock
 
@@ -11,6 +11,8 @@ log = logging.getLogger(__name__)
 
 RESTART_SECONDS = 1.0
 UNHEALTHY_SECONDS = 10.0  # after a loop's last failure
+
+T = TypeVar("T")
 
 
 class Tasks:
@@ -23,7 +25,7 @@ class Tasks:
         """The loops that have failed lately."""
         return [f"{name}: {error}" for name, (until, error) in self._failures.items() if clock.now() < until]
 
-    def spawn(self, work: Coroutine[Any, Any, object]) -> asyncio.Task[object]:
+    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """For work that ends by itself."""
         task = asyncio.create_task(work)
         self._running[task] = None

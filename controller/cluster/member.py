@@ -186,7 +186,7 @@ class Member(Cluster):
 
     # Answering the others
 
-    def _serve(self, sender: str, incarnation: int, message: Message) -> Awaitable[Message] | None:
+    def _serve(self, sender: str, incarnation: int, message: Message) -> asyncio.Task[Message] | None:
         state, action = self._state, message["do"]
         self._local.metrics.peer_requests.inc()
         claim = self._etcd.claims.get(f"member/{sender}")
@@ -194,7 +194,8 @@ class Member(Cluster):
             raise ConnectionError("its lease has run out")
         if action in ("write", "ping"):
             switch = state.switches.get(message.get("switch", ""))
-            return _outcome(switch.write(changes_in(message)) if switch and switch.local else None, action)
+            write = switch.write(changes_in(message)) if switch and switch.local else None
+            return self._local.tasks.spawn(_outcome(write, action))
         if action == "send" and state.switches[message["switch"]].local:
             state.switches[message["switch"]].send(message["port"], bytes.fromhex(message["frame"]))
         elif action == "inject" and state.switches[message["switch"]].local:

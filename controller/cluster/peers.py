@@ -7,7 +7,8 @@ import itertools
 import json
 import logging
 import secrets
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
+from functools import partial
 
 from controller.cluster.transport import Accept, Transport
 from controller.network.cluster import Message
@@ -16,8 +17,8 @@ from controller.tasks import Tasks
 log = logging.getLogger(__name__)
 
 # Is given the sender's name and incarnation, which is the revision of etcd at which the sender became a member.
-# What it returns, if anything, is awaited and sent back.
-Handler = Callable[[str, int, Message], Awaitable[Message] | None]
+# If it starts a task, the result of that is sent back.
+Handler = Callable[[str, int, Message], asyncio.Task[Message] | None]
 
 BACKLOG_BYTES = 8 << 20  # towards a peer that does not read; past this, frames are dropped and writes refused
 PATIENT_ATTEMPTS = 30  # to connect, before a warning; they outlast the lease of a peer that has died
@@ -55,10 +56,9 @@ async def _greet(
 def acceptor(secret: str, handler: Handler, tasks: Tasks) -> Accept:
     """What to do with each connection that another controller makes."""
 
-    async def answer(writer: asyncio.StreamWriter, number: int, reply: Awaitable[Message]) -> None:
-        message = await reply
-        if not writer.is_closing():
-            _send(writer, {"id": number, **message})
+    def answer(writer: asyncio.StreamWriter, number: int, reply: asyncio.Task[Message]) -> None:
+        if not (reply.cancelled() or reply.exception() or writer.is_closing()):
+            _send(writer, {"id": number, **reply.result()})
 
     async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with contextlib.closing(writer), contextlib.suppress(*_BROKEN, asyncio.LimitOverrunError):
@@ -66,7 +66,7 @@ def acceptor(secret: str, handler: Handler, tasks: Tasks) -> Accept:
             while True:
                 message = await _receive(reader)
                 if reply := handler(hello["name"], hello["incarnation"], message):
-                    tasks.spawn(answer(writer, message["id"], reply))
+                    reply.add_done_callback(partial(answer, writer, message["id"]))
 
     def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         tasks.spawn(serve(reader, writer))

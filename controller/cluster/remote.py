@@ -6,7 +6,7 @@ from typing import Any
 from controller.cluster.peers import Peer
 from controller.network.cluster import Message
 from controller.p4rt.session import ANSWER_SECONDS
-from controller.p4rt.switch import Changes, Key, Switch, WriteError
+from controller.p4rt.switch import Changes, Key, Switch, WriteError, fail
 
 PING_SECONDS = 0.2
 
@@ -27,7 +27,7 @@ class RemoteSwitch(Switch):
             if "error" in reply:
                 keys = frozenset(map(_pair, reply["keys"]) if "keys" in reply else changes)
                 full, unsure = reply.get("full", False), reply.get("unsure", True)
-                written.set_exception(WriteError(self.name, reply["error"], keys, full, unsure))
+                fail(written, WriteError(self.name, reply["error"], keys, full, unsure))
             else:
                 written.set_result(None)
 

@@ -13,7 +13,7 @@ from controller.p4rt.pipeline import METERS, REPLICATION, Pipeline
 from controller.p4rt.readback import read_managed
 from controller.p4rt.schema import GROUPS, SESSIONS
 from controller.p4rt.session import ENTER, FLOOD, INJECT, SEND, Dial, FlowCounts, Session
-from controller.p4rt.switch import Action, Changes, Key, State, Switch, WriteError
+from controller.p4rt.switch import Action, Changes, Key, State, Switch, WriteError, fail
 from controller.p4rt.writer import Writer
 from topo.inventory import Device, Tls
 
@@ -184,7 +184,7 @@ class Client(Switch):
         if self._writer:
             return self._writer.write(changes)
         refusal: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        refusal.set_exception(WriteError(self.name, self.problem or "it is not connected", frozenset(changes)))
+        fail(refusal, WriteError(self.name, self.problem or "it is not connected", frozenset(changes)))
         return refusal
 
     def send(self, port: int, frame: bytes) -> None:

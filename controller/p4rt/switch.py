@@ -28,6 +28,13 @@ class WriteError(HitlessError):
         self.unsure = unsure
 
 
+def fail(write: asyncio.Future[None], error: WriteError) -> None:
+    """Ends a write with its error. Nobody need await it, and asyncio must not log that as a fault."""
+    if not write.done():
+        write.set_exception(error)
+        write.exception()  # marks it as seen
+
+
 class Switch(ABC):
     name: str
     state: State = "connecting"

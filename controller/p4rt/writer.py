@@ -7,7 +7,7 @@ from controller import clock
 from controller.p4rt.errors import SWITCH_FAULTS, Code
 from controller.p4rt.pipeline import METERS
 from controller.p4rt.session import Connection
-from controller.p4rt.switch import Action, Changes, Key, WriteError
+from controller.p4rt.switch import Action, Changes, Key, WriteError, fail
 
 BATCH_UPDATES = 2000
 Failures = dict[Key, tuple[Code, str]]
@@ -52,8 +52,7 @@ class Writer:
                 # Closing the channel cancels its calls. Either way nothing more is written through this session.
                 cause = self._on_break(error) if isinstance(error, Exception) else "the connection was closed"
                 for changes, future in served + self._waiting:
-                    if not future.done():
-                        future.set_exception(WriteError(self._name, cause, frozenset(changes), unsure=True))
+                    fail(future, WriteError(self._name, cause, frozenset(changes), unsure=True))
                 self._waiting = []
                 break
             except Exception as error:  # a fault in the controller, which those who asked for the batch should meet
@@ -74,7 +73,7 @@ class Writer:
         (table, _), (code, message) = next(iter(failures.items()))
         full = code == Code.RESOURCE_EXHAUSTED
         cause = f"table {table} is full" if full else f"a write to {table} was refused: {code.name} {message}".strip()
-        future.set_exception(WriteError(self._name, cause, frozenset(failures), full))
+        fail(future, WriteError(self._name, cause, frozenset(failures), full))
 
     async def _apply(self, changes: Changes) -> Failures:
         installed = self.installed

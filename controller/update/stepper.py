@@ -104,7 +104,7 @@ class Stepper:
         """Removes the step's holds, and records the flow with what landed."""
         for switch, entries in self._holds(flow.key, step, found).items():
             # Not waited for: an open hold passes everything, and a switch takes its writes in order.
-            self._write_unwatched(switch, dict.fromkeys(entries))
+            self._state.switches[switch].write(dict.fromkeys(entries))
         landed, limit = step.prepare | step.rules, step.limit
         if failed := tally.failed:
             landed = {n: to for n, to in landed.items() if (n[0], rules.route_key(flow.key, n[1])) not in failed}
@@ -139,7 +139,7 @@ class Stepper:
             if state.responsive(switch) or ((awaited is None or switch in awaited) and any(entries.values())):
                 writes[switch] = state.switches[switch].write(entries)
             else:
-                self._write_unwatched(switch, entries)
+                state.switches[switch].write(entries)  # if it fails, read-back puts that right
         retries = []
         for switch, write in writes.items():
             try:
@@ -148,10 +148,6 @@ class Stepper:
                 retries.append(asyncio.ensure_future(self._make_sure(switch, batches[switch], error, tally)))
         if retries:
             await asyncio.gather(*retries)
-
-    def _write_unwatched(self, switch: str, entries: Changes) -> None:
-        """If it fails, read-back puts that right."""
-        self._state.switches[switch].write(entries).add_done_callback(lambda done: done.cancelled() or done.exception())
 
     async def _make_sure(self, switch: str, entries: Changes, error: WriteError, tally: Tally) -> None:
         """Repeats a write that may have landed, so that its marker and the way back are the right ones."""
