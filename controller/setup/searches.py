@@ -59,21 +59,25 @@ class Searches:
         return None if tree.distance[last] == inf else tuple(self._names[at] for at in tree.path_to(last))
 
     @cached_property
-    def _dead_ends(self) -> set[int]:
-        """The switches of branches that lead to no cycle, found by taking leaves off until none is left."""
-        links = [len(exits) for exits in self._exits]
-        leaves = [at for at, count in enumerate(links) if count == 1]
-        for leaf in leaves:  # the list grows meanwhile
-            for neighbour, _ in self._exits[leaf]:
-                links[neighbour] -= 1
-                if links[neighbour] == 1:
-                    leaves.append(neighbour)
-        return set(leaves)
+    def _bridges(self) -> set[frozenset[int]]:
+        """The links that are on no cycle, by Tarjan's method. Importing networkx for it would slow every start."""
+        parent: dict[int, int] = {}  # in depth-first order; a root is its own
+        stack = [(at, at) for at in range(len(self._exits))]
+        while stack:
+            at, up = stack.pop()
+            if at not in parent:
+                parent[at] = up
+                stack += [(there, at) for there, _ in self._exits[at] if there not in parent]
+        rank = {at: number for number, at in enumerate(parent)}
+        low = dict(rank)  # the least rank that a switch's subtree reaches without the link to its parent
+        for at, up in reversed(parent.items()):
+            low[at] = min([low[at], *(low[there] for there, _ in self._exits[at] if there != up)])
+        return {frozenset((at, up)) for at, up in parent.items() if at != up and low[at] == rank[at]}
 
     def round_link(self, a: str, b: str) -> Path | None:
         """The shortest path from `a` to its neighbour `b` that does not take the link between them."""
         first, last = self._number[a], self._number[b]
-        if first in self._dead_ends or last in self._dead_ends:  # a search would go through the whole network in vain
+        if frozenset((first, last)) in self._bridges:  # a search would go through all of one side in vain
             return None
         exits = list(self._exits_from(first))
         exits[first] = [way for way in exits[first] if way[0] != last]
