@@ -23,8 +23,13 @@ def name(place: Place) -> str:
 def drain(state: NetworkState, paths: Paths, stats: FlowStats, place: Place, options: Options) -> Intent:
     drains = {*state.drains, place}
     remaining = paths.supposing(drains)
-    healed = paths.supposing(state.drains, healed=True), paths.supposing(drains, healed=True)
-    if sides := _cut_off(state, paths, remaining) or _cut_off(state, *healed):
+
+    def cut_off_later(still_down: set[Place]) -> list[list[str]] | None:
+        before, after = (paths.supposing({*each, *still_down}, healed=True) for each in (state.drains, drains))
+        return _cut_off(state, before, after)
+
+    unsure = _unsure_links(state, place)
+    if sides := _cut_off(state, paths, remaining) or cut_off_later(set()) or (unsure and cut_off_later(unsure)):
         raise HitlessError(f"draining {name(place)} would cut off {' from '.join(_hosts_on(state, s) for s in sides)}")
     keys = [key for key in state.flows_at[place[0]] if state.drain_on(state.flows[key].path, drains)]
     targets, was = detours(state, remaining, stats, keys), state.drains.get(place)
@@ -46,6 +51,17 @@ def undrain(state: NetworkState, place: Place, options: Options) -> Intent:
     displaced |= {key: home.path for key in displaced if (home := home_of(state, key)) and home.kept}
     targets = state.feasible(displaced, state.drains.keys() - {place})
     return Intent(targets, options, (Edit(drain_name(place), record, None),), optional=True)
+
+
+def _unsure_links(state: NetworkState, place: Place) -> set[Place]:
+    """The links that may still be down when `place` works and a switch that is away has returned."""
+    return {
+        (a, b)
+        for a, links in state.neighbours.items()
+        for b, link in links.items()
+        if a < b and not {a, b}.issuperset(place)
+        if not link.up or state.switches[a].state == state.switches[b].state == "down"
+    }
 
 
 def _cut_off(state: NetworkState, paths: Paths, remaining: Paths) -> list[list[str]] | None:

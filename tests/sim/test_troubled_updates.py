@@ -216,3 +216,19 @@ async def test_a_drain_must_leave_a_way_to_a_switch_that_is_away(shape, state):
         await asyncio.sleep(5)
         assert await net.pingall() == []
         assert not any(controller.state.drain_on(flow.path) for flow in controller.state.flows.values())
+
+
+@pytest.mark.parametrize("place", [["s2", "s3"], ["s2"]])
+@pytest.mark.parametrize("dead_links, away", [(["s4"], ["s3"]), (["s2", "s4"], ["s3"]), ([], ["s3", "s4"])])
+@virtual
+async def test_a_drain_does_not_count_on_a_second_failure_to_heal(place, dead_links, away):
+    async with simulated(support.network(["s1-s2", "s2-s3", "s3-s4", "s1-s4"], ["s1", "s3"])) as (net, controller):
+        for neighbour in dead_links:
+            await net.set_link("s3", neighbour, up=False)
+        await asyncio.sleep(1)
+        for switch in away:
+            await net.stop_switch(switch)
+        await asyncio.sleep(0.1)
+        drains = [controller.operations.drain(each, Options()) for each in (place, ["s3"])]
+        needed, harmless = [await controller.history.get(job.id, None) for job in drains]
+        assert (needed.state, harmless.state) == ("refused", "done") and "cut off h1 from h2" in needed.message
