@@ -6,7 +6,7 @@ from typing import NamedTuple
 from controller.network.model import FlowKey
 from controller.network.state import NetworkState, home_name
 from controller.plan.model import Path
-from controller.update.intent import Edit
+from controller.update.intent import Edit, Intent
 
 
 class Home(NamedTuple):
@@ -30,8 +30,10 @@ def set_home(state: NetworkState, key: FlowKey, home: Home | None) -> None:
         state.save(home_name(key), home and home._asdict())
 
 
-def homeless(state: NetworkState, keys: Iterable[FlowKey]) -> list[FlowKey]:
-    return sorted(key for key in keys if home_of(state, key) is None)
+def homeless(intent: Intent) -> list[FlowKey]:
+    """The flows that have no home after its edits. The state cannot tell, as a repair may have given them one."""
+    homed, edited = set(intent.homed), {edit.name: edit.after for edit in intent.edits}
+    return sorted(key for key in intent.targets if not edited.get(home_name(key), key in homed))
 
 
 def forget_other_homes(state: NetworkState, keys: Iterable[FlowKey], paths: Mapping[FlowKey, Path]) -> None:

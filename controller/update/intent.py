@@ -55,6 +55,7 @@ class Intent:
 
     # Filled in when it starts.
     origins: Mapping[FlowKey, Path] = field(default_factory=dict)
+    homed: tuple[FlowKey, ...] = ()  # the flows that had a home, before the edits
     measured: Mapping[FlowKey, Usage] = field(default_factory=dict)  # serves a controller that has no rates yet
     is_rollback: bool = False
 
@@ -75,7 +76,7 @@ class Intent:
         mappings = {name: list(getattr(self, name).items()) for name in _MAPPINGS}
         rest = {"edits": self.edits, "avoid": self.avoid, "overbooking": self.overbooking, "optional": self.optional}
         rest["waypoints"] = {json.dumps(key): stops for key, stops in self.waypoints.items()}
-        rest["rejoins"] = self.rejoins
+        rest |= {"split_off": self.split_off, "rejoins": self.rejoins, "homed": self.homed}
         return mappings | rest | asdict(self.options) | {"undoing": self.is_rollback}
 
     @classmethod
@@ -91,6 +92,7 @@ class Intent:
             edits=tuple(Edit(tuple(name), before, after) for name, before, after in record.get("edits", ())),
             avoid=tuple(record.get("avoid", ())),
             waypoints={tuple(json.loads(key)): tuple(stops) for key, stops in record.get("waypoints", {}).items()},
+            split_off=tuple(map(tuple, record.get("split_off", ()))),
             rejoins=tuple(map(tuple, record.get("rejoins", ()))),
             rates={tuple(key): mbps for key, mbps in record.get("rates", ())},
             capacities={tuple(ends): mbps for ends, mbps in record.get("capacities", ())},
@@ -98,6 +100,7 @@ class Intent:
             overbooking=record.get("overbooking", 1.0),
             optional=record.get("optional", False),
             origins={tuple(key): tuple(path) for key, path in record.get("origins", ())},
+            homed=tuple(map(tuple, record.get("homed", ()))),
             measured={tuple(key): Usage(*usage) for key, usage in record.get("measured", ())},
             is_rollback=record["undoing"],
         )

@@ -11,7 +11,7 @@ The caller holds the store's lock, except for a dry run.
 import asyncio
 import contextlib
 import logging
-from collections.abc import Awaitable, Callable, Container
+from collections.abc import AsyncIterator, Awaitable, Callable, Container, Iterable
 from dataclasses import replace
 from itertools import chain
 
@@ -27,7 +27,7 @@ from controller.tasks import Tasks
 from controller.update import account
 from controller.update.attempts import Attempts
 from controller.update.classes import Classes
-from controller.update.homes import forget_other_homes, homeless, is_kept
+from controller.update.homes import forget_other_homes, home_of, homeless, is_kept, set_home
 from controller.update.intent import Intent
 from controller.update.job import History, Job
 from controller.update.outcomes import Outcomes, outcome_of
@@ -81,25 +81,26 @@ class UpdateMachine:
     async def run(self, job: Job, source: Source) -> None:
         async def plan_and_follow() -> None:
             asked = await source(job)
-            try:
+            async with self._rejoining_on_failure(job, asked):
                 intent, prepared = await self._attempts.plan(job, asked)
                 await self._follow(job, await self._start(job, intent, prepared), prepared)
-            except HitlessError:
-                with contextlib.suppress(HitlessError):
-                    await self._rejoin(job, asked.split_off)
-                raise
 
         await self._outcomes.see_through(job, plan_and_follow(), stored=True)
 
     async def recover(self) -> None:
         """Finishes what a controller that died has left: each flow's step once more, then a new plan for the rest."""
+
+        async def follow(job: Job, intent: Intent) -> None:
+            async with self._rejoining_on_failure(job, intent):
+                await self._follow(job, intent, None)
+
         tallies = await asyncio.gather(*map(self._stepper.repeat, self._state.in_step()))
         if goal := self._state.record(GOAL):
             job = self._history.resume(goal["job"])
             job.note("finished after its controller had stopped")
             for tally in tallies:
                 account.add_tally(job, tally)
-            await self._outcomes.see_through(job, self._follow(job, Intent.load(goal), None), stored=True)
+            await self._outcomes.see_through(job, follow(job, Intent.load(goal)), stored=True)
 
     async def repair(self, moving: Container[FlowKey] = ()) -> None:
         """Mends what `Repair` finds, beside an update that is `moving` these flows. What fails is tried again later."""
@@ -162,6 +163,7 @@ class UpdateMachine:
             intent,
             new_flows=(),
             origins={key: state.flows[key].path for key in intent.targets},
+            homed=tuple(key for key in intent.targets if home_of(state, key)),
             measured={key: usage for key, usage in prepared.snapshot.usage.items() if limited and usage.mbps},
         )
         self._history.enter(job, "running", job.message)
@@ -183,7 +185,7 @@ class UpdateMachine:
             raise HitlessError(f"it had failed before its controller stopped; {await self._roll_back(job, intent)}")
         if prepared is None:
             self._store_intent(job, intent)
-        had_no_home = homeless(self._state, intent.targets)
+        had_no_home = homeless(intent)
         try:
             await self._execute(job, intent, prepared)
         except HitlessError as error:
@@ -201,21 +203,31 @@ class UpdateMachine:
             raise HitlessError(f"a link or switch failed, so {label}{more} cannot take the new path{later}")
         await self._rejoin(job, intent.rejoins)
 
-    async def _rejoin(self, job: Job, classes: tuple[FlowKey, ...]) -> None:
+    @contextlib.asynccontextmanager
+    async def _rejoining_on_failure(self, job: Job, intent: Intent) -> AsyncIterator[None]:
+        """A class that was split off for the intent goes again, unless it is kept and so has yet to move."""
+        try:
+            yield
+        except HitlessError:
+            with contextlib.suppress(HitlessError):
+                await self._rejoin(job, [key for key in intent.split_off if not is_kept(self._state, key)])
+            raise
+
+    async def _rejoin(self, job: Job, classes: Iterable[FlowKey]) -> None:
         for key in classes:
+            set_home(self._state, key, None)
             if key in self._state.flows and not await self._classes.rejoin(key):
                 account.add_tally(job, Tally(abandoned_holds=1))
 
     async def _roll_back(self, job: Job, intent: Intent) -> str:
         """Says how far it got."""
         self._store_intent(job, intent)
-        had_no_home = homeless(self._state, intent.targets)
         try:
             await self._execute(job, intent, None)
         except HitlessError as error:
             log.warning("%s cannot be wholly undone: %s", job.what, error)
             await self.repair()
-        forget_other_homes(self._state, had_no_home, intent.targets)
+        forget_other_homes(self._state, homeless(intent), intent.targets)
         if not intent.targets and job.flows:  # the first release did not store where they came from
             return "its flows stay where they are"
         away = len(self._elsewhere(intent))

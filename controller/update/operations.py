@@ -113,6 +113,8 @@ class Operations:
         state, parent = self._state, self._classes.parent(flow)
         if not (state.is_current(flow) and state.ready(flow.path)):
             raise HitlessError(f"{state.describe(flow)} cannot be split off while a host, link or switch of it is away")
+        if flow.path == intent.targets[flow.key]:
+            job.note(f"{state.describe(flow)} is a new class, and is put on {','.join(flow.path)}")
         if intent.options.dry_run:
             job.note(f"{state.describe(flow)} is not split off yet, so its rate is not known")
             return replace(intent, new_flows=(flow,))

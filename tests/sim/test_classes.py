@@ -9,6 +9,7 @@ import pytest
 from controller.api import reports
 from controller.network import rules
 from controller.network.match import parse_match
+from controller.network.state import GOAL
 from tests.live.numbered import KINDS, head, unharmed
 from tests.live.support import FAST, SLOW, diamond, move, move_class, network, release
 from tests.sim.lab import Lab, simulated, until, virtual
@@ -106,6 +107,35 @@ async def test_a_crash_before_the_routes_of_a_class_have_landed_leaves_its_traff
             machine.start()
             assert await until(lambda: lab.ready, 10)
         assert paths(lab.controller) == {None: SLOW}
+
+
+@pytest.mark.parametrize("keep", [False, True])
+@virtual
+async def test_a_class_whose_move_fails_after_a_crash_is_rejoined_unless_it_is_kept(keep):
+    async with Lab(diamond(50)) as lab:
+        await move(lab.controller, "h1", "h2", SLOW)
+        machine = lab.machines[""]
+        machine.process.call(asyncio.create_task, move_class(lab.controller, "udp:7000", FAST, keep))
+        assert await until(lambda: GOAL in lab.store.records, 2, pause=0.0001)
+        machine.crash()
+        await lab.net.stop_switch("c")
+        machine.start()
+        await asyncio.sleep(5)
+        (job,) = [job for job in lab.controller.history.all() if "udp" in job["what"]]
+        assert job["state"] == "failed" and ("it is kept there" in job["message"]) == keep
+        await lab.net.start_switch("c")
+        await asyncio.sleep(8)
+        assert paths(lab.controller) == {None: SLOW} | ({"udp:7000": FAST} if keep else {})
+        assert len(lab.controller.state.records["home"]) == keep
+
+
+@virtual
+async def test_a_new_class_that_need_not_move_is_told_with_its_path():
+    async with simulated(diamond(5)) as (_, controller):
+        assert (await move_class(controller, "udp", SLOW)).message == "h1>h2 udp is a new class, and is put on a,b,d"
+        assert (await move_class(controller, "udp:53", SLOW)).message.endswith("is put on a,b,d")
+        job = await move_class(controller, "udp:7000", FAST)
+        assert (job.message, job.flows) == ("", 1)
 
 
 @virtual

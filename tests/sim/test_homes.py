@@ -131,6 +131,24 @@ async def test_a_move_that_failed_is_not_made_later_by_a_return(rolled_back):
 
 
 @virtual
+async def test_a_move_that_fails_after_a_repair_and_a_crash_is_not_made_later_by_a_return():
+    async with Lab(diamond(200)) as lab:
+        net, controller, machine = lab.net, lab.controller, lab.machines[""]
+        await move(controller, "h1", "h2", SLOW)
+        job = machine.process.call(controller.operations.move, "h1", "h2", FAST, Options("two-phase"))
+        await asyncio.sleep(0.1)  # the flow has turned, and its marker is on the way
+        await net.set_link("c", "d", up=False)
+        assert await until(lambda: any(kind == "home" for kind, _ in lab.store.records), 5, pause=0.0001)
+        machine.crash()
+        machine.start()
+        await asyncio.sleep(3)
+        assert (await lab.controller.history.get(job.id)).state == "failed"
+        await net.set_link("c", "d", up=True)
+        await asyncio.sleep(8)
+        assert lab.ready and path_of(lab.controller, "h1", "h2") == SLOW
+
+
+@virtual
 async def test_a_flow_that_cannot_take_its_new_path_does_not_hold_up_the_others():
     """Changes elsewhere in the network are no reason to plan anew."""
     async with simulated(network(["a-b", "b-d", "a-c", "c-d", "b-c"], "adad")) as (net, controller):
