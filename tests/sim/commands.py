@@ -17,15 +17,25 @@ class Command:
     scheduler: str = "auto"
     per_packet: bool = False
     dry_run: bool = False
+    stream: object = None  # the one that `move` or `release` names; the first of `targets` unless it is given
+    keep: bool = False
+
+    def __post_init__(self):
+        if self.verb in ("move", "release") and not self.stream:
+            self.stream = next(iter(self.targets))
+
+    @property
+    def chooses(self):
+        """Whether the controller chooses the new paths."""
+        return self.verb in ("drain", "undrain", "rebalance")
 
     def submit(self, controller, paths):
         """`paths` are those that the streams are on."""
         options, operations = Options(self.scheduler, self.per_packet, self.dry_run), controller.operations
+        stream = self.stream
         if self.verb == "move":
-            stream, path = next(iter(self.targets.items()))
-            return operations.move(stream.src, stream.dst, path, options, match=stream.match)
+            return operations.move(stream.src, stream.dst, self.targets[stream], options, self.keep, match=stream.match)
         if self.verb == "release":
-            (stream,) = self.targets
             return operations.release(stream.src, stream.dst, options, stream.match)
         if self.verb == "apply":
             flows = (Flow(str(s), old, self.targets.get(s, old), s.mbps, s.src, s.dst) for s, old in paths.items())
@@ -36,39 +46,57 @@ class Command:
 
     def __str__(self):
         targets = [f"{stream} {','.join(path)}" for stream, path in self.targets.items()]
-        flags = ["--per-packet"] * self.per_packet + ["--dry-run"] * self.dry_run
-        return " ".join([self.verb, *targets, *self.place, "--scheduler", self.scheduler, *flags])
+        flags = ["--keep"] * self.keep + ["--per-packet"] * self.per_packet + ["--dry-run"] * self.dry_run
+        named = targets or self.place or [str(self.stream)] * bool(self.stream)
+        return " ".join([self.verb, *named, "--scheduler", self.scheduler, *flags])
 
 
-def draw(random, world, paths, drains, split):
-    """`split` are the streams that are flows of their own by `--match`."""
+def draw(random, world, paths, drains, split, kept):
+    """One command, or two with the same options that are to be given at once.
+
+    `split` are the streams that are flows of their own by `--match`, and `kept` those under `--keep`.
+    """
     scheduler = random.choice(SCHEDULERS)
     per_packet = scheduler in ("auto", "two-phase") and random.random() < (0.7 if world.kind == "ladder" else 0.25)
-    command = Command("apply", {}, (), scheduler, per_packet, dry_run=random.random() < 0.03)
-    if world.kind in ("swap", "detour") and random.random() < 0.85:
-        for (stream, path), other in zip(paths.items(), reversed(paths.values()), strict=True):
-            command.targets[stream] = (path[0], other[-2], path[-1])
-        return command
-
     if world.kind == "classes":
-        pair, stream = world.streams
-        path = random.choice([path for path in world.routes(stream) if path != paths[stream]])
-        if split and random.random() < 0.6:
-            return replace(command, verb="release", targets={stream: paths[pair]})
-        moved = random.choices([[stream], [pair] if split else [pair, stream]], [3, 1])[0]
-        return replace(command, verb="move", targets=dict.fromkeys(moved, path))
+        drawn = [_draw_for_classes(random, world, paths, split)]
+    else:
+        drawn = [_draw(random, world, paths, drains, kept) for _ in range(random.choice([1, 1, 1, 2]))]
+    options = {"scheduler": scheduler, "per_packet": per_packet}
+    return [
+        replace(each, **options, dry_run=random.random() < 0.03, keep=each.verb == "move" and random.random() < 0.4)
+        for each in drawn
+    ]
+
+
+def _other_path(random, world, paths, stream):
+    return random.choice([path for path in world.routes(stream) if path != paths[stream]])
+
+
+def _draw_for_classes(random, world, paths, split):
+    pair, stream = world.streams
+    if split and random.random() < 0.6:
+        return Command("release", {stream: paths[pair]})
+    moved = random.choices([[stream], [pair] if split else [pair, stream]], [3, 1])[0]
+    return Command("move", dict.fromkeys(moved, _other_path(random, world, paths, moved[0])))
+
+
+def _draw(random, world, paths, drains, kept):
+    if world.kind in ("swap", "detour") and random.random() < 0.85:
+        pairs = zip(paths.items(), reversed(paths.values()), strict=True)
+        return Command("apply", {stream: (path[0], other[-2], path[-1]) for (stream, path), other in pairs})
 
     limited = world.topology.links[0].mbps is not None
-    command.verb = random.choices(
-        ["move", "apply", "drain", "undrain", "rebalance"], [4, 4, 2, 6 * bool(drains), 2 * limited]
-    )[0]
-    if command.verb in ("move", "apply"):
-        for stream in world.streams if command.verb == "apply" else [random.choice(world.streams)]:
-            command.targets[stream] = random.choice([path for path in world.routes(stream) if path != paths[stream]])
-    elif command.verb == "drain":
+    weights = {"move": 4, "apply": 4, "drain": 2}
+    weights |= {"undrain": 6 * bool(drains), "rebalance": 2 * limited, "release": 4 * bool(kept)}
+    (verb,) = random.choices(list(weights), list(weights.values()))
+    if verb in ("move", "apply"):
+        streams = world.streams if verb == "apply" else [random.choice(world.streams)]
+        return Command(verb, {stream: _other_path(random, world, paths, stream) for stream in streams})
+    if verb == "release":
+        return Command(verb, stream=random.choice(list(kept)))
+    if verb == "drain":
         path = random.choice(list(paths.values()))
         start = random.randrange(len(path) - 1)
-        command.place = tuple(sorted(path[start : start + (random.randint(1, 2) if start else 2)]))
-    elif command.verb == "undrain":
-        command.place = random.choice(sorted(drains))
-    return command
+        return Command(verb, place=tuple(sorted(path[start : start + (random.randint(1, 2) if start else 2)])))
+    return Command(verb, place=random.choice(sorted(drains)) if verb == "undrain" else ())

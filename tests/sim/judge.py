@@ -9,23 +9,21 @@ from itertools import pairwise
 
 import networkx as nx
 
-from tests.sim import fabric
+from tests.sim import accounts, fabric
+from tests.sim.episode import AWAY, LINKS
 
 REPAIR_SECONDS = 1.0  # and four times the link's delay
 STEP_SECONDS = 0.5  # that a repair may wait for a running step
 RECONNECT_SECONDS = 1.5  # until a switch that has started again has its rules
 TRIPS = 8  # to the farthest switch and back, which a repair or a reconnection may take besides
 MEASURING_ERROR = 1.5  # a rate over 0.2 s or more counts at least two of three packets
-MEASURING_SECONDS = 0.25  # from a command to its second reading of the counters, besides the trips
 LONGEST_DELAY = 0.05  # of a link
 FLIGHT_SECONDS = 0.15
 FLUSH_SECONDS = 0.55  # until a disk that has room again is written to
-LINKS = ("link", "one way", "stall")
-AWAY = ("crash", "stop", "freeze", "cut off")  # the faults that take a controller away
 
 
 def complaints(episode):
-    for check in (_damage, _losses, _order, _repair_time, _mixed_paths, _congestion, _reports):
+    for check in (_damage, _losses, _order, _repair_time, _mixed_paths, _congestion, accounts.complaints):
         yield from check(episode)
 
 
@@ -130,14 +128,18 @@ def _throttled(episode, packet):
 
 
 def _promised(episode, guarantee):
-    """The packets for which the job gives this guarantee: those until a repair takes over.
+    """The packets for which the jobs give this guarantee: those until a repair takes over.
 
     What was asked for is owed even by a job that lists less, unless that names a switch which left it in doubt.
     """
-    command = episode.command
-    asked = {"per-packet": command.per_packet, "congestion-free": command.verb == "apply"}.get(guarantee)
-    listed = episode.reports and guarantee in episode.reports[-1]["guarantees"]
-    if not (listed or (asked and not episode.admits("may have carried out"))):
+
+    def gives(order):
+        asked = {"per-packet": order.command.per_packet, "congestion-free": order.command.verb == "apply"}
+        listed = order.reports and guarantee in order.reports[-1]["guarantees"]
+        return listed or (asked.get(guarantee) and not episode.admits("may have carried out"))
+
+    ran = [order for order in episode.orders if not order.reports or order.reports[-1]["state"] in ("done", "failed")]
+    if not all(map(gives, ran or episode.orders)):
         return []
     end = min((listed for listed, _ in episode.repairs.values()), default=math.inf)
     return [packet for packet in episode.packets if packet.hops[-1].time < end]
@@ -168,7 +170,7 @@ def _losses(episode):
 
 def _order(episode):
     """`auto` always owes order, and other schedulers when they say so."""
-    if episode.command.scheduler != "auto" and not _promised(episode, "in-order"):
+    if any(command.scheduler != "auto" for command in episode.commands) and not _promised(episode, "in-order"):
         return
     arrived = defaultdict(list)  # by stream, in the order of sending
     for packet in episode.packets:
@@ -191,7 +193,7 @@ def _repair_time(episode):
                 episode.world.graph,
                 [episode.world.switch_of(h) for h in (packet.stream.src, packet.stream.dst)],
             )
-            closed = {faults[0].target, episode.command.place, *episode.drains_before}
+            closed = {faults[0].target, *(command.place for command in episode.commands), *episode.drains_before}
             graph.remove_edges_from(place for place in closed if len(place) == 2)
             graph.remove_nodes_from(place[0] for place in closed if len(place) == 1 and place[0] not in ends)
             if nx.has_path(graph, *ends):
@@ -200,14 +202,18 @@ def _repair_time(episode):
 
 def _mixed_paths(episode):
     """Where the controller chose a stream's new path, the first other path that a packet takes counts as that."""
-    new = dict(episode.command.targets)
+    known = {s: {old, *(c.targets.get(s, old) for c in episode.commands)} for s, old in episode.before.items()}
+    choices = dict.fromkeys(known, sum(command.chooses for command in episode.commands))
     for packet in _promised(episode, "per-packet"):
         stream, path = packet.stream, packet.path
-        if packet.arrivals and path != episode.before[stream] and not _excused(episode, packet):
+        if packet.arrivals and path not in known[stream] and not _excused(episode, packet):
             if any(fabric.on_bypass(hop.frame) for hop in packet.hops):
-                if stream in new and not (_passes(packet, episode.before[stream]) or _passes(packet, new[stream])):
+                if not (choices[stream] or any(_passes(packet, each) for each in known[stream])):
                     yield f"mixed-path: {packet}"
-            elif path != new.setdefault(stream, path):
+            elif choices[stream]:
+                choices[stream] -= 1
+                known[stream].add(path)
+            else:
                 yield f"mixed-path: {packet}"
 
 
@@ -227,7 +233,8 @@ def _congestion(episode):
                 if link in crossed and not _silenced(episode, packet.stream, time, packet.sent):
                     spans[link].append((time, crossed[link], packet.stream))
             last[packet.stream] = crossed
-    error = 1.001 if episode.command.verb == "apply" else MEASURING_ERROR  # an update file states its rates
+    stated = all(command.verb == "apply" for command in episode.commands)  # an update file states its rates
+    error = 1.001 if stated else MEASURING_ERROR
     for cable in episode.world.topology.links:
         for link in [(cable.a, cable.b), (cable.b, cable.a)] if cable.mbps else []:
             at_first = sum(stream.mbps for stream, path in episode.before.items() if link in pairwise(path))
@@ -242,56 +249,3 @@ def _silenced(episode, stream, start, end):
     """Whether the stream's first switch was away between these times, so that no throttle let anything in."""
     first = episode.world.switch_of(stream.src)
     return any(fault.target == first and start < fault.end < end for fault in episode.during("restart"))
-
-
-def _unmeasured(episode):
-    """Whether a flow began while the job was measuring rates, too late to get one."""
-    planned = episode.asked + MEASURING_SECONDS + 2 * episode.world.round_trip
-    return any(fault.start < planned for fault in episode.during("new flow"))
-
-
-def _reports(episode):
-    command, before, after = episode.command, episode.before, episode.after
-    faults = [fault for fault in episode.faults if fault.kind != "new flow"]
-    if not episode.faults and any(job["kind"] == "repair" for _, job in episode.repairs.values()):
-        yield "report: flows were repaired, though nothing failed"
-    if episode.failovers and not episode.during(*LINKS, "restart"):
-        yield "report: a link failed over, though it never failed"
-    reports = episode.reports
-    if episode.record and episode.during(*AWAY) and "take this update up again" in reports[0]["message"]:
-        reports = [episode.record]
-    if len({report["state"] for report in reports}) > 1:
-        yield f"report: the user was told {episode.answer['state']}, and the job is listed as {episode.record['state']}"
-    if not episode.reports and not episode.during(*AWAY):
-        yield "report: the job has vanished"
-
-    report = reports[0] if reports else {"state": "refused", "message": "it was never begun"}
-    state, says = report["state"], f"the job is {report['state']} ({report['message']})"
-    drains, paths = episode.drains_before, before
-    if state == "done":
-        drains = drains | {command.place} if command.verb == "drain" else drains - {command.place}
-        paths = before | command.targets if command.targets else None
-    elif state == "failed" and "where they were" not in report["message"]:
-        paths = None
-    if paths and paths != after and not episode.repairs:
-        yield f"report: {says}, but the paths are {list(after.values())}, and were {list(before.values())}"
-    if drains != episode.drains_after:
-        yield f"report: {says}, but the drains are {episode.drains_after}, and were {episode.drains_before}"
-    for path in [*after.values(), *episode.listed_paths]:
-        if offended := _places(path) & episode.drains_after:
-            yield f"report: a flow crosses {offended}, which is listed as drained"
-
-    if not faults:
-        unhindered = command.targets and not (episode.world.topology.links[0].mbps or episode.drains_before)
-        if state == "failed" or (state == "refused" and unhindered and command.scheduler in ("auto", "two-phase")):
-            yield f"report: {says}, though nothing was in its way"
-        owed = {"loop-free", "blackhole-free"} | ({"per-packet"} if command.per_packet else set())
-        owed |= {"in-order"} if command.scheduler == "auto" else set()
-        if (command.scheduler, command.verb) == ("auto", "apply") and not _unmeasured(episode):
-            owed.add("congestion-free")
-        if state == "done" and before != after and not owed <= set(report["guarantees"]):
-            yield f"report: the job guarantees only {report['guarantees']}"
-
-
-def _places(path):
-    return {(switch,) for switch in path[1:-1]} | {tuple(sorted(hop)) for hop in pairwise(path)}

@@ -8,7 +8,7 @@ from dataclasses import asdict
 
 from controller.api import reports
 from tests.sim import commands, fabric, faults, judge, loop, worlds
-from tests.sim.episode import Episode, Timeline
+from tests.sim.episode import Episode, Order, Timeline
 from tests.sim.lab import Lab, until
 from tests.sim.loop import now
 from tests.sim.traffic import Traffic
@@ -36,7 +36,7 @@ class Scenario(logging.Handler):
         self.lab = Lab(world.topology, shaped=False, control_delay=world.control_delay or None)
         self.trace = hashlib.sha256()  # of every frame and every write, with its time
         self.traffic = Traffic(self.lab, self.lab.random, self.trace.update)
-        self.paths, self.drains, self.split = {}, set(), []
+        self.paths, self.drains, self.split, self.kept = {}, set(), [], {}
         self._limits = {host.name: Timeline(None) for host in world.topology.hosts}
         self._holds = {name: Timeline(False) for name in world.topology.switches}
         self._writes = {name: [] for name in world.topology.switches}
@@ -71,15 +71,21 @@ class Scenario(logging.Handler):
 
     async def play(self, command, planned=(), machine=None):
         """Gives the command, lets the faults come and go, waits for rest, and raises the judge's first complaint."""
-        machine = self.lab.machines[machine or next(iter(self.lab.machines))]
-        episode = Episode(self.world, command, self.paths, self.drains, self._limits, self._writes, self._holds)
+        return await self.play_at_once([(command, machine or next(iter(self.lab.machines)))], planned)
+
+    async def play_at_once(self, given, planned=()):
+        """`given` pairs each command with a machine's name. Faults count the awaits of the first."""
+        orders, machines = [Order(command) for command, _ in given], [self.lab.machines[name] for _, name in given]
+        episode = Episode(
+            self.world, orders, self.paths, self.drains, self.kept, self._limits, self._writes, self._holds
+        )
         first, known, failovers = self._judged, set(self._repairs), self._failovers()
         self.traffic.hurry()
         await asyncio.sleep(LEAD_SECONDS)
-        log.info("%s: %s", machine.name or "the user", command)
         episode.asked = now()
-        self.saboteur.arm(planned, machine.process)
-        identity, episode.answer = await self._ask(machine, command)
+        self.saboteur.arm(planned, machines[0].process)
+        answers = [self._ask(machine, order) for machine, order in zip(machines, orders, strict=True)]
+        identities = await asyncio.gather(*answers)
         await asyncio.sleep(0.01)
         await self.saboteur.mended()
 
@@ -95,7 +101,9 @@ class Scenario(logging.Handler):
             self.drains,
         )
         episode.listed_paths = [row["path"] for row in reports.flows(self.lab.controller)]
-        episode.record = next((job for job in self._jobs() if (job["id"], job["submitted"]) == identity), None)
+        episode.kept_after = self.kept
+        for order, identity in zip(orders, identities, strict=True):
+            order.record = next((job for job in self._jobs() if (job["id"], job["submitted"]) == identity), None)
         episode.failovers = self._failovers() - failovers
         episode.repairs = {key: repair for key, repair in self._repairs.items() if key not in known}
         for report in episode.reports:
@@ -103,16 +111,22 @@ class Scenario(logging.Handler):
         self._insist(judge.complaints(episode))
         return episode
 
-    async def _ask(self, machine, command):
-        controller, process = machine.controller, machine.process
+    async def _ask(self, machine, order):
+        """Notes the answer, and returns what tells its job from all others."""
+        log.info("%s: %s", machine.name or "the user", order.command)
+        if not (controller := machine.controller):
+            return None
+        process = machine.process
         try:
-            job = process.call(command.submit, controller, self.paths)
+            job = process.call(order.command.submit, controller, self.paths)
         except HitlessError as error:
-            return None, {"state": "refused", "message": str(error), "guarantees": []}
+            order.answer = {"state": "refused", "message": str(error), "guarantees": []}
+            return None
         waiting = process.call(asyncio.create_task, controller.history.get(job.id, wait=None))
         if not await until(lambda: waiting.done() or machine.controller is not controller, PATIENCE_SECONDS):
             self._insist([f"stuck: the job is still {job.state}"])
-        return (job.id, job.submitted), asdict(waiting.result()) if waiting.done() else None
+        order.answer = asdict(waiting.result()) if waiting.done() else None
+        return job.id, job.submitted
 
     async def _rest(self, seconds):
         """Waits for rest, and sees that packets take the listed paths."""
@@ -127,6 +141,8 @@ class Scenario(logging.Handler):
                 if path is None or path != said:
                     self._insist([f"report: {stream} is listed on {said}, and takes {path}"])
         controller = self.lab.controller
+        kept = {(row["src"], row["dst"], row["match"]): row["home"] for row in reports.flows(controller) if row["kept"]}
+        self.kept = {each: home for each in self.paths if (home := kept.get((each.src, each.dst, each.match)))}
         self.drains = {(row["name"],) for row in reports.switches(controller) if row["drained"]}
         self.drains |= {tuple(sorted((row["a"], row["b"]))) for row in reports.links(controller) if row["drained"]}
 
@@ -195,10 +211,11 @@ def run_seed(seed, kind=None, controllers=None, fault_kinds=None, control_delay=
         world.control_delay = worlds.draw_control_delay(random.Random(f"delay {seed}"), world, control_delay)
         async with Scenario(world) as scenario:
             for _ in range(2):
-                command = commands.draw(choices, world, scenario.paths, scenario.drains, scenario.split)
+                drawn = commands.draw(choices, world, scenario.paths, scenario.drains, scenario.split, scenario.kept)
                 machines = choices.sample(list(scenario.lab.machines), len(scenario.lab.machines))
-                paths = [*scenario.paths.values(), *command.targets.values()]
-                await scenario.play(command, faults.draw(choices, world, machines, paths, fault_kinds), machines[0])
+                paths = [*scenario.paths.values(), *(path for each in drawn for path in each.targets.values())]
+                given = list(zip(drawn, [machines[0], choices.choice(machines)], strict=False))
+                await scenario.play_at_once(given, faults.draw(choices, world, machines, paths, fault_kinds))
         return scenario.trace.hexdigest()[:16]
 
     return loop.run(main(), random.Random(f"noise {seed}"))

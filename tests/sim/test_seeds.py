@@ -1,5 +1,6 @@
 """Drawn scenarios pass, can be replayed, and fail when a fault is put into the controller."""
 
+import contextlib
 import subprocess
 import sys
 from dataclasses import replace
@@ -8,8 +9,10 @@ from pathlib import Path
 import pytest
 
 from controller.network.state import NetworkState
+from controller.store.base import Store
 from controller.update.intent import Intent
 from controller.update.markers import Markers
+from controller.update.repair import Repair
 from tests.sim.__main__ import main
 
 
@@ -61,6 +64,14 @@ def a_hold_opens_early(patch):
     patch(Markers, "flush", flush_badly)
 
 
+def updates_do_not_take_turns(patch):
+    patch(Store, "exclusive", lambda store: contextlib.nullcontext())
+
+
+def a_kept_flow_never_returns(patch):
+    patch(Repair, "return_home", lambda repair, keys: Intent({}))
+
+
 @pytest.mark.parametrize(
     ("mutation", "complaint", "narrowing"),
     [
@@ -68,6 +79,8 @@ def a_hold_opens_early(patch):
         (rollback_drops_per_packet, "mixed-path", ["--world", "ladder", "--fault", "failed answer"]),
         (a_full_disk_leaves_the_step_behind, "report", ["--world", "mesh", "--fault", "full store"]),
         (a_hold_opens_early, "reordered", []),
+        (updates_do_not_take_turns, "report", ["--world", "ladder", "--fault", "new flow"]),
+        (a_kept_flow_never_returns, "report", ["--world", "classes", "--fault", "link"]),
     ],
 )
 def test_a_fault_that_is_put_in_is_found(mutation, complaint, narrowing, monkeypatch, capsys):
