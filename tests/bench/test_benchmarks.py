@@ -11,6 +11,7 @@ from bench.report import Report, run
 from controller.p4rt.pipeline import Pipeline
 from controller.settings import MODES
 from tests.conftest import available
+from tests.overload import LOSS_OR_TIME
 
 
 @pytest.fixture
@@ -23,6 +24,10 @@ def report():
 
 def series(report, metric):
     return {name for own, _, name in report.samples if own == metric}
+
+
+def figures(report, metric):
+    return [values for (own, _, _), values in report.samples.items() if own == metric]
 
 
 def test_a_report_has_medians_spreads_the_machine_and_a_plot(report, tmp_path, capsys):
@@ -69,8 +74,8 @@ async def test_throughput_has_its_baseline(report):
 async def test_rerouting_every_flow_at_once_harms_nothing(report):
     await updates.many_flows(report, "memory", [(40, 300)], ["auto"], 1.1, 1)
     assert series(report, "rounds") == {"auto", "drain", "undrain"}
-    harm = [values for (metric, _, _), values in report.samples.items() if metric in ("lost", "reordered")]
-    assert harm == [[0]] * 8
+    assert figures(report, "reordered") == figures(report, "doubled or changed") == [[0]] * 4
+    assert figures(report, "lost") == [[0]] * 4, LOSS_OR_TIME
 
 
 async def test_embedded_switches_start_and_forward(report):

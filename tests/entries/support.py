@@ -7,7 +7,7 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
 from controller.core import Controller
-from tests.live.support import until, wired
+from tests.live.support import host, until, wired
 from topo.lab import open_network
 
 
@@ -37,7 +37,7 @@ async def exchange(net, src, dst, *frames):
     def arrived():
         return [packet for packet in map(Ether, captured) if UDP in packet and packet[IP].proto == 17]
 
-    a, b = (next(host for host in net.topology.hosts if host.name == name) for name in (src, dst))
+    a, b = host(net, src), host(net, dst)
     head = Ether(src=a.mac, dst=b.mac) / IP(src=a.ip, dst=b.ip)
     whole = [frame if Ether in frame else head / frame for frame in (*frames, UDP(dport=9))]
     async with net.capture(dst) as captured:

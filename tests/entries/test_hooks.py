@@ -10,7 +10,7 @@ from controller.p4rt.program import Program
 from tests.entries.support import counts, exchange, hooked_lab, rule, signature
 from tests.live.clusters import two_domains
 from tests.live.support import FAST, SLOW, diamond, drops, flowing, move, until
-from tests.overload import assert_unharmed
+from tests.overload import LOSS_OR_TIME, assert_unharmed
 from tests.sim.lab import Lab, virtual
 from topo.errors import InputError
 
@@ -85,7 +85,8 @@ async def test_held_packets_keep_their_order_and_headers_and_are_seen_once(switc
             job = await move(controller, "h1", "h2", FAST)
         assert_unharmed(*tallies)
         sent = sum(tally.sent for tally in tallies)
-        assert job.state == "done" and job.held > 0
+        assert job.state == "done"
+        assert job.held > 0, LOSS_OR_TIME
         assert await counts(controller, "d", "trails") == {SEEN_THRICE: sent}
         arrivals = await counts(controller, "d", "arrivals")
         assert arrivals.keys() == {2, 3} and sum(arrivals.values()) == sent

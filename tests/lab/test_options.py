@@ -51,6 +51,7 @@ async def test_frames_beyond_the_labs_mtu_are_carried_or_counted(kind, tmp_path,
     if reason := why_unavailable(kind):
         pytest.skip(reason)
     async with forwarding(line({"delay_ms": 1}), kind, logs=tmp_path) as net:
+        assert await net.ping("h1", "h2", timeout=10)  # so that the large ping need not wait for ARP
         raised = ["h1 ip link set eth0", "h2 ip link set eth0", *(f"s1 ip link set s{n}-eth1" for n in (1, 2))]
         raised += ["s1 ip link set s2-eth2"]
         ping = "\nh1 ping -c1 -W{} -Mdo -s 3900 h2"

@@ -1,6 +1,6 @@
 """`hitless`, with a fuse: it kills itself just before or after the Nth write of an update.
 
-The file that FUSE names says "N before" or "N after".
+The file that FUSE names says "N before" or "N after". Counting begins with the first step, when the update is stored.
 """
 
 import os
@@ -9,8 +9,10 @@ from pathlib import Path
 
 from controller.cli.main import main
 from controller.p4rt.session import Session
+from controller.update.stepper import Stepper
 
-fuse, write, writes = Path(os.environ["FUSE"]), Session.write, 0
+fuse, write, run = Path(os.environ["FUSE"]), Session.write, Stepper.run
+lit, writes = False, 0
 
 
 def burn(number, moment):
@@ -19,14 +21,20 @@ def burn(number, moment):
         os.kill(os.getpid(), signal.SIGKILL)
 
 
+async def lighting_run(*arguments, **options):
+    global lit
+    lit = fuse.exists()
+    return await run(*arguments, **options)
+
+
 async def counted_write(session, updates):
     global writes
-    number = writes = writes + 1 if fuse.exists() else 0
+    number = writes = writes + 1 if lit else 0
     burn(number, "before")
     statuses = await write(session, updates)
     burn(number, "after")
     return statuses
 
 
-Session.write = counted_write
+Session.write, Stepper.run = counted_write, lighting_run
 main()

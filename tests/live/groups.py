@@ -19,13 +19,11 @@ from scapy.layers.inet6 import (
 )
 from scapy.layers.l2 import Dot1Q, Ether
 
+from tests.live.support import host
+
 BROADCAST = "255.255.255.255"
 TO_INCLUDE, TO_EXCLUDE, ALLOW, BLOCK = 3, 4, 5, 6
 MARK = b"numbered"
-
-
-def host(net, name):
-    return next(host for host in net.topology.hosts if host.name == name)
 
 
 def to_group(sender, group, vlans=(), **ip):

@@ -8,6 +8,7 @@ from scapy.layers.inet import IP, TCP, UDP
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Dot1Q, Ether
 
+from tests.live.support import host
 from tests.overload import LOSS_OR_TIME
 
 MAGIC = b"\xa5numbered"
@@ -24,10 +25,6 @@ KINDS = {
     "vlan udp 7000": Dot1Q(vlan=10) / V4 / UDP(sport=9, dport=7000),
     "not ip": None,
 }
-
-
-def host(net, name):
-    return next(host for host in net.topology.hosts if host.name == name)
 
 
 def head(net, src, dst, kind):

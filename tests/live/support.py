@@ -17,6 +17,7 @@ from controller.p4rt.pipeline import FOR_FAILOVER, FOR_MULTICAST, Pipeline
 from controller.p4rt.session import Session
 from controller.settings import Settings
 from controller.update.intent import Options
+from tests.sim.lab import pipeline
 from topo.formats import load_topology
 from topo.formats.inventory import write_inventory
 from topo.graph import Host, Link, Switch, Topology
@@ -86,6 +87,10 @@ async def until(ask, holds=bool, seconds=20):
         await asyncio.sleep(0.02)
 
 
+def host(net, name):
+    return next(host for host in net.topology.hosts if host.name == name)
+
+
 def key(src, dst):
     return ip_number(f"10.0.0.{src[1:]}"), ip_number(f"10.0.0.{dst[1:]}")
 
@@ -126,11 +131,11 @@ async def flowing(net, streams, settle=0.2):
     tallies += await traffic.stop()
 
 
-async def tables(net, names=None):
+async def tables(net):
     """The entries of each switch, read as a second client."""
-    found, pipeline = {}, Pipeline()
-    for name in names or net.inventory.switches:
-        async with Session(net.inventory.switches[name], None, pipeline, 1) as session:
+    found = {}
+    for name, device in net.inventory.switches.items():
+        async with Session(device, None, pipeline(), 1) as session:
             found[name] = await session.read_entries()
     return found
 
@@ -158,16 +163,27 @@ async def stray_entries(net, flows):
 
 
 async def assert_clean(net, controller):
-    await until(lambda: stray_entries(net, reports.flows(controller)), lambda stray: not stray)
+    """Waits until the switches have all that the flows need, and no more. A flow may be on its way home meanwhile."""
 
     def in_background(k):
         """Old trees and bypasses stay for a while, so their entries may be changing."""
         return k[0] in FOR_MULTICAST + FOR_FAILOVER or controller.multicast.owns(k) or controller.failover.owns(k)
 
-    for name, entries in (await tables(net)).items():
-        assert {k: action for k, action in entries.items() if not in_background(k)} == {
-            k: action for k, action in rules.wanted(controller.state, name).items() if "meter" not in k[0]
-        }
+    async def differences():
+        found = await stray_entries(net, reports.flows(controller))
+        for name, entries in (await tables(net)).items():
+            wanted = rules.wanted(controller.state, name)
+            expected = {(name, k, action) for k, action in wanted.items() if "meter" not in k[0]}
+            found |= expected ^ {(name, k, action) for k, action in entries.items() if not in_background(k)}
+        return found
+
+    await until(differences, lambda found: not found)
+
+
+def spy_on_packet_ins(controller):
+    seen, handle = [], controller.dispatch.on_packet
+    controller.dispatch.on_packet = lambda *event: (seen.append(event), handle(*event))
+    return seen
 
 
 def count(controller, metric, **labels):

@@ -27,7 +27,7 @@ async def api(topology, token=None):
 
 
 async def test_other_origins_hosts_and_huge_requests_change_nothing():
-    async with api(diamond(5)) as (controller, http):
+    async with api(diamond(20)) as (controller, http):
         for status, headers in [
             (403, {"Origin": "http://elsewhere.example"}),
             (403, {"Origin": "http://127.0.0.1:1"}),
@@ -83,7 +83,7 @@ async def test_bad_requests_name_their_cause():
 
 async def test_metrics_health_and_openapi():
     odd = 'b "\\ü'
-    async with api(network([(f"a-{odd}", None, 5), f"{odd}-d", "a-c", "c-d"], "ad")) as (controller, http):
+    async with api(network([(f"a-{odd}", None, 20), f"{odd}-d", "a-c", "c-d"], "ad")) as (controller, http):
         job = (await http.post("/v1/move", json=MOVE | {"via": [odd]})).json()
         await http.get(f"/v1/updates/{job['id']}?wait=10")
         await until(lambda: controller.ready)

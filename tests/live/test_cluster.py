@@ -75,7 +75,8 @@ async def test_any_controller_moves_and_rebalances_across_domains(switch, tmp_pa
             for name in ("east", "west"):
                 await asyncio.sleep(0.2)
                 job = await move(children[name], FAST)
-                assert job["state"] == "done" and job["held"] > 0
+                assert job["state"] == "done"
+                assert job["held"] > 0, LOSS_OR_TIME
                 await move(children[name], SLOW)
             jobs = await asyncio.gather(move(children["east"], FAST), move(children["west"], FAST))
             assert sorted(job["flows"] for job in jobs) == [0, 1]
@@ -100,7 +101,6 @@ async def test_a_peer_takes_over_a_dead_controllers_domain_and_update_and_hands_
         async with flowing(net, [("h1", "h2", 200)], settle=0.5) as tallies:
             job = await asyncio.to_thread(west.api.post, "/v1/move", {"src": "h1", "dst": "h2", "via": FAST})
             await until(lambda: west.get(f"/v1/updates/{job['id']}"), lambda job: job["step"] == 1)
-            await asyncio.sleep(0.1)
             await west.stop(grace=0)
             job = await until(lambda: east.get(f"/v1/updates/{job['id']}"), lambda job: job["state"] == "done")
             assert "after its controller had stopped" in job["message"] and await owners(east) == {"east"}

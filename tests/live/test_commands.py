@@ -4,10 +4,10 @@ import asyncio
 import json
 import os
 import re
+import secrets
 import select
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -15,6 +15,7 @@ from typer.main import get_command
 
 from controller.cli.main import build_app
 from tests.conftest import available
+from tests.lab.watching import asleep, until
 from tests.live.support import FAST, SLOW, diamond, lab_with_process
 from tests.overload import LOSS_OR_TIME
 
@@ -55,7 +56,7 @@ def test_the_manual_names_every_option():
 
 
 async def test_show_move_drain_and_apply(tmp_path):
-    async with lab_with_process(diamond(5), "memory", tmp_path, "--log-json") as (net, child):
+    async with lab_with_process(diamond(20), "memory", tmp_path, "--log-json") as (net, child):
 
         async def ask(*arguments, stdin=""):
             return await hitless(*arguments, stdin=stdin, HITLESS_API=child.api.address)
@@ -88,8 +89,8 @@ async def test_the_demo_needs_no_root_and_shows_the_difference():
     report = json.loads(out)
     at_once, ours = report["moves"]
     assert code == 0 and report["first_ping_ms"].keys() == {"hop-by-hop", "relay"}
-    assert ours["reordered"] == 0 < ours["held"] and at_once["lost"] + at_once["reordered"] > 0
-    assert ours["lost"] == 0, LOSS_OR_TIME
+    assert ours["reordered"] == 0
+    assert ours["lost"] == 0 < ours["held"] and at_once["lost"] + at_once["reordered"] > 0, LOSS_OR_TIME
 
 
 @pytest.mark.parametrize("kind", ["embedded", "bmv2"])
@@ -138,8 +139,9 @@ async def test_a_lab_made_from_an_update_can_apply_it_and_a_dry_run_foresees_a_r
     assert code == 1 and "would carry 14 Mbps of 10" in err and "h5>h4: a,c,d -> a,b,d" in out, out + err
 
 
-def test_ctrl_c_at_the_prompt_spares_the_lab():
+def test_ctrl_c_at_the_prompt_spares_the_lab(monkeypatch):
     available("embedded")
+    monkeypatch.setenv("MARK", mark := secrets.token_hex(8))
     terminal, its_end = os.openpty()
     command = ["setsid", "--ctty", "--wait", sys.executable, "-m", "hitless", "lab", "linear:2", "--switch", "embedded"]
 
@@ -153,11 +155,11 @@ def test_ctrl_c_at_the_prompt_spares_the_lab():
         try:
             os.close(its_end)
             read_until(b"mininet>")
-            time.sleep(0.3)
+            asyncio.run(until(lambda: asleep(mark)))  # Python misses a signal that comes just before it waits
             os.write(terminal, b"\x03")
             read_until(b"mininet>")
             os.write(terminal, b"pingall\n")
-            read_until(b"0% dropped")
+            read_until(b" 0% dropped")
             os.write(terminal, b"exit\n")
             assert lab.wait(30) == 0
         finally:

@@ -17,7 +17,7 @@ from topo.errors import HitlessError
 
 
 async def test_kill_and_restart_lose_no_packet_and_no_state(switch, tmp_path):
-    async with lab_with_process(diamond(5), switch, tmp_path) as (net, child):
+    async with lab_with_process(diamond(20), switch, tmp_path) as (net, child):
         await net.ping("h1", "h2")
         assert (await child.change("drain", switches=["c"]))["flows"] == 2
         flows = await child.get("/v1/flows")
@@ -78,7 +78,6 @@ async def test_a_kill_at_any_write_of_an_update_ends_in_a_clean_state(switch, sc
                 ]
                 await until(lambda: stray_entries(net, flows), lambda stray: not stray)  # noqa: B023
                 kills += 1
-        print(f"{kills} kills: {tallies}")
         assert "repaired" not in child.log.read_text()
         assert kills >= 2 and (sum(tallies).doubled, sum(tallies).changed) == (0, 0)
         assert sum(tallies).lost == 0, LOSS_OR_TIME

@@ -7,16 +7,18 @@ import struct
 from controller.network import frames
 from controller.update.holds import SLOTS
 from controller.update.step import Flush
-from tests.live.support import FAST, SLOW, diamond, drops, key, lab, move, until
+from tests.live.support import FAST, SLOW, diamond, drops, host, key, lab, move, until
+from topo.lab.packets import mac_bytes
 
 FLUSH = Flush(("a", 0), SLOW, 0, ("c", 0))
 
 
 @contextlib.asynccontextmanager
 async def held(switch, sources=("h1",), timeout_us=60_000_000):
-    async with lab(diamond(0, hosts="adaa"), switch) as (net, controller):
+    async with lab(diamond(0, hosts="adaad"), switch) as (net, controller):
         for src in sources:
-            await move(controller, src, "h2", FAST)
+            for dst in "h2", "h5":
+                await move(controller, src, dst, FAST)
             await hold(controller, src, int(src[1:]), timeout_us)
         async with net.capture("h2") as captured:
             yield net, controller, captured
@@ -27,19 +29,24 @@ async def hold(controller, src, secret, timeout_us=60_000_000):
     await controller.state.switches["d"].write({("holds", match): ("hold", (int(src[1:]), secret, timeout_us))})
 
 
+def macs(net, src, dst):
+    return mac_bytes(host(net, dst).mac) + mac_bytes(host(net, src).mac)
+
+
 def packet(net, src, number, size):
     """Of a protocol that no host answers."""
-    macs = {host.name: bytes.fromhex(host.mac.replace(":", "")) for host in net.topology.hosts}
     header = struct.pack("!BBHHHBBHII", 0x45, number % 256, size - 14, number, 0x4000, 64, 253, 0, *key(src, "h2"))
     body = bytes((number + at) % 251 for at in range(size - 34))
-    return macs["h2"] + macs[src] + b"\x08\x00" + header + body
+    return macs(net, src, "h2") + b"\x08\x00" + header + body
 
 
 async def send(net, src, packets):
-    for start in range(0, len(packets), 16):
-        await net.send(src, *packets[start : start + 16])
-        await asyncio.sleep(0.01)
-    await asyncio.sleep(0.1)
+    """Returns once d has them all. A frame to h5 follows each batch on its way, and is not held."""
+    last, passed = macs(net, src, "h5") + b"\x12\x34" + bytes(46), asyncio.Semaphore(0)
+    async with net.tap("h5", lambda frame: frame == last and passed.release()):
+        for start in range(0, len(packets), 16):  # BMv2's queues hold 64
+            await net.send(src, *packets[start : start + 16], last)
+            await asyncio.wait_for(passed.acquire(), 20)
 
 
 def bodies(captured):
@@ -61,7 +68,7 @@ async def test_flows_are_held_apart_and_come_out_whole_and_in_order(switch):
             report = await release(controller, src)
             assert (report.outcome, report.held) == (frames.Outcome.RELEASED, len(sizes))
             await until(lambda: len(bodies(captured)) >= len(sizes))
-            assert bodies(captured) == bodies(sent[src])
+            assert bodies(captured) == sent[src]
             captured.clear()
 
 
@@ -69,11 +76,12 @@ async def test_it_parks_1024_full_frames_then_stops_holding_and_loses_none(switc
     async with held(switch) as (net, controller, captured):
         sent = [packet(net, "h1", n, 1514) for n in range(SLOTS + 5)]
         await send(net, "h1", sent)
-        assert bodies(captured) == bodies(sent[SLOTS:])
+        await until(lambda: len(bodies(captured)) >= 5)
+        assert bodies(captured) == sent[SLOTS:]
         report = await release(controller, "h1")
         assert (report.outcome, report.held) == (frames.Outcome.GAVE_UP, 1024)
         await until(lambda: len(bodies(captured)) >= len(sent))
-        assert bodies(captured) == bodies(sent[SLOTS:] + sent[:SLOTS])
+        assert bodies(captured) == sent[SLOTS:] + sent[:SLOTS]
 
 
 async def test_a_hold_whose_marker_never_comes_stops_holding_and_its_slots_are_used_again(switch):
@@ -82,14 +90,14 @@ async def test_a_hold_whose_marker_never_comes_stops_holding_and_its_slots_are_u
         await send(net, "h1", sent[:600])
         await asyncio.sleep(2)
         await send(net, "h1", sent[600:])
-        assert bodies(captured) == bodies(sent[600:])
+        assert await until(lambda: bodies(captured)) == sent[600:]
 
         captured.clear()
         await hold(controller, "h1", secret=99)
         await send(net, "h1", sent)
         assert (await release(controller, "h1", 99)).outcome == frames.Outcome.RELEASED
         await until(lambda: len(bodies(captured)) >= len(sent))
-        assert bodies(captured) == bodies(sent)
+        assert bodies(captured) == sent
 
 
 async def test_only_the_controllers_marker_with_the_right_secret_opens_a_hold(switch):

@@ -17,7 +17,6 @@ from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import default_build
 from controller.setup import flooder
 from controller.store.sqlite import SqliteStore
-from controller.update.intent import Options
 from tests.live.support import (
     FAST,
     SLOW,
@@ -36,6 +35,7 @@ from tests.live.support import (
     wired,
 )
 from tests.overload import LOSS_OR_TIME, assert_unharmed
+from tests.sim.lab import simulated, virtual
 from topo.lab import open_network
 from topo.lab.cables import Lane
 
@@ -50,7 +50,7 @@ async def assert_delivers(net, *streams):
 
 
 async def test_a_failed_link_is_routed_round_and_comes_back(switch):
-    async with lab(diamond(5, hosts="adac"), switch) as (net, controller):
+    async with lab(diamond(20, hosts="adac"), switch) as (net, controller):
         await connect(net, controller, ("h1", "h2"), ("h3", "h4"))
         async with flowing(net, [STREAM, ("h3", "h4", 300)]) as tallies:
             await net.set_link("c", "d", up=False)
@@ -65,18 +65,25 @@ async def test_a_failed_link_is_routed_round_and_comes_back(switch):
         await assert_clean(net, controller)
 
 
+def fail_at_the_flip(net, controller, link):
+    """The link fails once the next update has turned its flow, while the old path still has packets."""
+
+    async def flush(*arguments):
+        del controller.markers.flush
+        await net.set_link(*link, up=False)
+        return await controller.markers.flush(*arguments)
+
+    controller.markers.flush = flush
+
+
 async def test_a_link_that_fails_in_the_middle_of_an_update(switch):
-    async with lab(network([("a-b", None, 300), "b-d", "a-c", "c-d", ("a-d", None, 5)], "ad"), switch) as (
-        net,
-        controller,
-    ):
+    topology = network([("a-b", None, 300), "b-d", "a-c", "c-d", ("a-d", None, 20)], "ad")
+    async with lab(topology, switch) as (net, controller):
         for failing, ends_on in [(("b", "d"), FAST), (("c", "d"), ("a", "d"))]:
             await move(controller, "h1", "h2", SLOW)
             async with flowing(net, [STREAM]) as tallies:
-                job = controller.operations.move("h1", "h2", FAST, Options())
-                await until(lambda: job.step == 1)  # noqa: B023
-                await net.set_link(*failing, up=False)
-                await trials.ended(controller, job)
+                fail_at_the_flip(net, controller, failing)
+                await move(controller, "h1", "h2", FAST)
                 await until(lambda: path_of(controller, "h1", "h2") == ends_on)  # noqa: B023
                 await assert_clean(net, controller)
             assert (tallies[0].doubled, tallies[0].changed) == (0, 0)
@@ -85,8 +92,9 @@ async def test_a_link_that_fails_in_the_middle_of_an_update(switch):
             await until(lambda: controller.ready)
 
 
+@virtual
 async def test_a_flapping_link_stays_out_ever_longer(caplog):
-    async with lab(diamond(0), "memory", heartbeat_interval=0.03) as (net, controller):
+    async with simulated(diamond(0), heartbeat_interval=0.03) as (net, controller):
         for flap in range(4):
             await net.set_link("a", "c", up=False)
             await until(lambda: not controller.state.working("a", "c"))
@@ -106,7 +114,7 @@ async def test_an_overloaded_link_does_not_look_dead(switch, caplog):
 
 
 async def test_flows_cut_by_a_partition_come_back(switch):
-    async with lab(diamond(5), switch) as (net, controller):
+    async with lab(diamond(20), switch) as (net, controller):
         await connect(net, controller, ("h1", "h2"))
         for end in "bc":
             await net.set_link(end, "d", up=False)
@@ -121,7 +129,7 @@ async def test_flows_cut_by_a_partition_come_back(switch):
 
 @pytest.mark.parametrize("fault", ["restarts", "hangs"])
 async def test_a_switch_is_gone_round_and_gets_its_rules_back(switch, fault):
-    async with lab(diamond(5, hosts="adc"), switch, audit_interval=1) as (net, controller):
+    async with lab(diamond(20, hosts="adc"), switch, audit_interval=1) as (net, controller):
         fail, recover = (
             (net.stop_switch, net.start_switch) if fault == "restarts" else (net.pause_switch, net.resume_switch)
         )
@@ -138,7 +146,7 @@ async def test_a_switch_is_gone_round_and_gets_its_rules_back(switch, fault):
 
 
 async def test_the_others_are_served_while_a_switch_is_absent_at_start(switch, caplog):
-    async with open_network(wired(diamond(5, hosts="adc")), switch) as net:
+    async with open_network(wired(diamond(20, hosts="adc")), switch) as net:
         await net.stop_switch("c")
         async with Controller(net.inventory) as controller:
             await until(lambda: controller.state.intact(SLOW))
@@ -182,7 +190,7 @@ def small_pipeline(folder):
 
 
 async def test_a_repair_goes_round_a_full_table(tmp_path):
-    topology = wired(network(["a-d", ("a-b", None, 9), "b-d", "a-c", "c-d", "c-e", "c-f"], "adefef"))
+    topology = wired(network(["a-d", ("a-b", None, 20), "b-d", "a-c", "c-d", "c-e", "c-f"], "adefef"))
     pipeline = small_pipeline(tmp_path)
     async with open_network(topology, "memory") as net, Controller(net.inventory, pipeline=pipeline) as controller:
         await until(lambda: controller.ready)
@@ -193,7 +201,7 @@ async def test_a_repair_goes_round_a_full_table(tmp_path):
 
 
 async def test_a_full_table_is_reported_and_gone_round(switch, tmp_path, caplog):
-    topology = network([("a-b", None, 9), "b-d", "a-c", "c-d", "c-e", "c-f"], "adefef")
+    topology = network([("a-b", None, 20), "b-d", "a-c", "c-d", "c-e", "c-f"], "adefef")
     async with open_network(wired(topology), switch) as net:  # noqa: SIM117
         async with Controller(net.inventory, pipeline=small_pipeline(tmp_path)) as controller:
             await until(lambda: controller.ready)
@@ -245,8 +253,9 @@ async def test_an_arp_storm_is_limited_and_others_are_still_served(switch):
         assert flooder.BURST_BROADCASTS <= len(at_h3) < count(controller, "packet_ins") / 2
 
 
+@virtual
 async def test_one_port_cannot_fill_the_table_of_hosts():
-    async with lab("ring:3", "memory") as (net, controller):
+    async with simulated("ring:3") as (net, controller):
         mac, addresses = net.topology.hosts[0].mac, itertools.product(range(1, 3), range(200))
         claims = [Ether(src=mac) / ARP(hwsrc=mac, psrc=f"10.0.{a}.{b}", pdst="10.0.0.2") for a, b in addresses]
         for claim in claims:
@@ -257,9 +266,10 @@ async def test_one_port_cannot_fill_the_table_of_hosts():
         assert len(controller.state.hosts) == 256 + 2
 
 
+@virtual
 async def test_one_port_cannot_fill_the_table_of_flows(monkeypatch):
     monkeypatch.setattr("controller.setup.install.MAX_FLOWS_A_PORT", 20)
-    async with lab(network(["a-b"], "aab"), "memory") as (net, controller):
+    async with simulated(network(["a-b"], "aab")) as (net, controller):
         for n in range(40):
             packet = Ether(src=f"02:00:00:00:09:{n:02}", dst=net.topology.hosts[2].mac) / IP(src=f"10.0.9.{n}")
             await net.send("h1", bytes(packet))
@@ -294,7 +304,7 @@ async def test_a_full_disk_does_not_stop_a_repair(tmp_path):
         raise sqlite3.OperationalError("database or disk is full")
 
     store = SqliteStore(tmp_path / "state.db")
-    async with open_network(wired(diamond(5)), "memory") as net, trials.controlled(net, store=store) as controller:
+    async with open_network(wired(diamond(20)), "memory") as net, trials.controlled(net, store=store) as controller:
         await connect(net, controller, ("h1", "h2"))
         store._write = full
         await net.set_link("c", "d", up=False)
@@ -302,8 +312,9 @@ async def test_a_full_disk_does_not_stop_a_repair(tmp_path):
         await assert_delivers(net)
 
 
+@virtual
 async def test_links_that_all_stall_together_do_not_look_dead(caplog, monkeypatch):
-    async with lab("torus:3x3", "memory", heartbeat_interval=0.1) as (_, controller):
+    async with simulated("torus:3x3", heartbeat_interval=0.1) as (_, controller):
         end, suspects = asyncio.get_running_loop().time() + 1, []
         monkeypatch.setattr(Lane, "admit", lambda lane, frame, now: not lane.flight.append((max(now, end), frame)))
         on_silence = controller.dispatch._liveness.on_silence

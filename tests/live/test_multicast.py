@@ -9,15 +9,14 @@ import pytest
 from scapy.layers.l2 import Ether
 
 from controller.cli.trials import controlled, ended
-from controller.core import Controller
 from controller.multicast import members, messages, replication, snooping
 from controller.update.intent import Options
 from tests.conftest import available
 from tests.live import groups
 from tests.live.conversations import addresses, join
-from tests.live.groups import BROADCAST, captures, datagram, host, listening, receivers, report, streaming, watch_links
+from tests.live.groups import BROADCAST, captures, datagram, listening, receivers, report, streaming, watch_links
 from tests.live.machines import machines_of
-from tests.live.support import count, drops, lab, network, released_pipeline, until, wired
+from tests.live.support import count, drops, host, lab, network, released_pipeline, until, wired
 from tests.sim.lab import Lab, virtual
 from topo.lab import open_network
 
@@ -60,6 +59,7 @@ async def test_switches_alone_copy_frames_unchanged_to_those_who_should_get_them
 async def test_what_is_not_copied_is_counted_and_a_host_cannot_use_a_label(switch):
     async with lab(looped(), switch) as (net, controller):
         h1 = host(net, "h1")
+        await until(lambda: not controller.multicast.busy)
         stamp = next(key[1][0] for key in controller.multicast.entries("a") if key[0] == "inlets").to_bytes(3)
         forged = [b"\x0b\x48" + bytes([form]) + stamp + datagram(h1, GROUP)[6:] for form in range(5)]
         lldp = bytes(Ether(src=h1.mac, dst="01:80:c2:00:00:0e", type=0x88CC) / groups.MARK)
@@ -92,15 +92,16 @@ async def test_linux_hosts_of_both_versions_that_joined_before_the_controller_ra
             machine.resources.close()
 
 
-async def test_under_the_released_program_the_controller_floods_and_asks_nobody(tmp_path):
-    async with (
-        open_network(wired(looped()), "memory") as net,
-        net.capture("h2") as captured,
-        Controller(net.inventory, pipeline=released_pipeline(tmp_path)) as controller,
-    ):
-        await until(lambda: controller.ready)
+@virtual
+async def test_under_the_released_program_the_controller_floods_and_asks_nobody(tmp_path, monkeypatch):
+    released = released_pipeline(tmp_path)
+    monkeypatch.setattr("tests.sim.lab.pipeline", lambda: released)
+    async with Lab(looped()) as sim, sim.net.capture("h2") as captured:
+        sim.machines[""].crash()  # so that a controller's start is captured too
+        sim.machines[""].start()
+        await until(lambda: sim.ready)
         for to in BROADCAST, GROUP:
-            assert await receivers(net, "h1", datagram(host(net, "h1"), to)) == ["h2", "h3", "h4", "h5"]
+            assert await receivers(sim.net, "h1", datagram(host(sim.net, "h1"), to)) == ["h2", "h3", "h4", "h5"]
     assert not any(messages.parse(frame) for frame in captured)
 
 

@@ -6,13 +6,12 @@ from finsy.proto import p4r
 from controller.api import reports
 from controller.p4rt import session
 from tests.live.support import connect, count, diamond, lab, until
+from tests.sim.lab import simulated, virtual
 
 
 @pytest.fixture(autouse=True)
-def no_tracebacks(monkeypatch):
+def no_tracebacks():
     """Here tracebacks are the point."""
-    monkeypatch.setattr("controller.tasks.RESTART_SECONDS", 0.05)
-    monkeypatch.setattr("controller.tasks.UNHEALTHY_SECONDS", 0.5)
 
 
 def raise_once(owner, method):
@@ -23,8 +22,9 @@ def raise_once(owner, method):
     setattr(owner, method, fail)
 
 
+@virtual
 async def test_a_fault_while_serving_a_switch_does_not_make_it_look_dead(caplog):
-    async with lab(diamond(0), "memory") as (net, controller):
+    async with simulated(diamond(0)) as (net, controller):
         await connect(net, controller, ("h1", "h2"))
         raise_once(controller.audit, "corrections")
         switch = controller.state.switches["b"]
@@ -35,8 +35,9 @@ async def test_a_fault_while_serving_a_switch_does_not_make_it_look_dead(caplog)
         assert "is down: (1, 2)" not in caplog.text and "Traceback" in caplog.text
 
 
+@virtual
 async def test_a_mistyped_table_raises_in_the_caller_and_changes_nothing():
-    async with lab(diamond(0), "memory") as (_, controller):
+    async with simulated(diamond(0)) as (_, controller):
         switch = controller.state.switches["a"]
         before = await switch.read_entries()
         with pytest.raises(KeyError, match="no table 'rotues'"):
@@ -44,8 +45,9 @@ async def test_a_mistyped_table_raises_in_the_caller_and_changes_nothing():
         assert switch.state == "up" and await switch.read_entries() == before
 
 
+@virtual
 async def test_a_loop_that_raises_shows_in_health_and_starts_again():
-    async with lab(diamond(0), "memory", heartbeat_interval=0.05) as (net, controller):
+    async with simulated(diamond(0)) as (net, controller):
         raise_once(controller.state.switches["a"], "inject")
         health = await until(lambda: reports.health(controller), lambda health: not health["ready"])
         assert health["faults"] == ["heartbeats: KeyError((1, 2))"]

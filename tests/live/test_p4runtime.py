@@ -117,8 +117,9 @@ async def test_another_primary_and_its_pipeline(kind, caplog):
             assert "s1 runs a pipeline that does not match" in caplog.text
             reports_of_silence = count(controller, "packet_ins")
             controller.state.switches["s1"].inject(frames.heartbeat(1 << 1))
-            await asyncio.sleep(0.1)
-            assert count(controller, "packet_ins") == reports_of_silence + 1
+            await until(lambda: count(controller, "packet_ins") > reports_of_silence)
+            await controller.prober.echo("s1", 20)  # which comes behind any copy of that report
+            assert count(controller, "packet_ins") == reports_of_silence + 2
 
 
 async def test_tls_with_a_client_certificate(kind, tmp_path):
@@ -137,6 +138,7 @@ async def test_make_shell_reads_the_installed_rules(switch, tmp_path):
     async with lab("linear:2", switch) as (net, controller):
         await connect(net, controller, ("h1", "h2"))
         write_inventory(net.inventory, tmp_path / "inventory.json")
+        await until(lambda: not controller.multicast.busy)
         before = await tables(net)
         command = ["make", "-s", "-o", ".venv/installed", "shell", "SWITCH=s2", f"INVENTORY={tmp_path}/inventory.json"]
         pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)

@@ -10,12 +10,23 @@ from scapy.layers.l2 import ARP, Ether
 import hitless
 from controller.cli.trials import controlled, start_afresh
 from controller.network import frames, rules
-from tests.live.support import FAST, SLOW, connect, count, diamond, drops, key, lab, move, network, until, wired
+from tests.live.support import (
+    FAST,
+    SLOW,
+    connect,
+    count,
+    diamond,
+    drops,
+    host,
+    key,
+    lab,
+    move,
+    network,
+    spy_on_packet_ins,
+    until,
+    wired,
+)
 from topo.lab import open_network
-
-
-def host(net, name):
-    return next(host for host in net.topology.hosts if host.name == name)
 
 
 def datagram(net, src, dst, payload, dst_mac="02:00:00:00:00:99", **ip):
@@ -32,12 +43,6 @@ def arps(captured, sender):
     return [packet[ARP] for packet in map(Ether, captured) if ARP in packet and packet[ARP].psrc == sender]
 
 
-def spy_on_packet_ins(controller):
-    seen, handle = [], controller.dispatch.on_packet
-    controller.dispatch.on_packet = lambda *event: (seen.append(event), handle(*event))
-    return seen
-
-
 async def test_arp_crosses_no_link_whoever_is_known(switch):
     async with lab("ring:4", switch) as (net, controller):
         seen = spy_on_packet_ins(controller)
@@ -45,7 +50,9 @@ async def test_arp_crosses_no_link_whoever_is_known(switch):
             await start_afresh(net, controller, *unknown)
             async with net.capture("h1") as at_h1, net.capture("h2") as at_h2, net.capture("h3") as at_h3:
                 assert await net.ping("h1", "h3") is not None
-                await asyncio.sleep(0.1)
+                if "h3" in unknown:
+                    await until(lambda: arps(at_h2, "10.0.0.1"))
+                await asyncio.sleep(0.1)  # for what should not come
             assert [arp.op for arp in arps(at_h3, "10.0.0.1")] == [1]
             assert [(arp.op, arp.hwsrc) for arp in arps(at_h1, "10.0.0.3")] == [(2, host(net, "h3").mac)]
             assert len(arps(at_h2, "10.0.0.1")) == ("h3" in unknown)
@@ -85,6 +92,9 @@ async def test_first_packets_arrive_once_each_with_the_hosts_mac(switch):
         sent = [datagram(net, "h1", "h8", b"%03d" % n * (n + 10)) for n in range(200)]
         async with net.capture("h8") as captured:
             for start in range(0, 200, 10):
+                await until(lambda: len(captured) >= start - 40)  # noqa: B023  # BMv2's queues hold 64
+                if start == 190:  # so that some take the rules, however long those take to land
+                    await until(lambda: not controller.installer.running)
                 await net.send("h1", *map(bytes, sent[start : start + 10]))
                 await asyncio.sleep(0.01)
             await until(lambda: len(datagrams(captured)) >= 200)
@@ -171,6 +181,7 @@ async def test_hosts_see_no_tag_during_a_per_packet_move(switch):
         packet = bytes(datagram(net, "h1", "h2", bytes(1472), host(net, "h2").mac))
         async with net.capture("h2") as captured, net.flood("h1", [packet], 500):
             job = await move(controller, "h1", "h2", FAST, "two-phase")
+            await until(lambda: packet in captured)
         assert any(write.get("set_tag") for step in job.details["plan"]["steps"] for write in step)
         assert {frame for frame in captured if len(frame) > 100} == {packet}
 

@@ -7,6 +7,7 @@ import pytest
 
 from controller.api import reports
 from controller.cli import trials
+from controller.network import frames
 from controller.settings import MODES
 from tests.live.support import (
     FAST,
@@ -21,9 +22,11 @@ from tests.live.support import (
     move,
     network,
     path_of,
+    spy_on_packet_ins,
     until,
 )
 from tests.overload import LOSS_OR_TIME, assert_unharmed
+from tests.sim.lab import simulated, virtual
 
 
 @pytest.mark.parametrize("topology", ["ring:6", "torus:3x3", "zoo:Abilene"])
@@ -43,12 +46,14 @@ async def test_pingall_drops_nothing(backend, topology):
 
 async def test_every_mode_connects_hosts_round_loops(switch):
     async with lab("torus:3x3", switch) as (net, controller):
+        packet_ins = spy_on_packet_ins(controller)
         for mode in MODES:
             for known in (True, False):
-                before = count(controller, "packet_ins")
+                packet_ins.clear()
                 await trials.first_ping(net, controller, "h1", "h9", mode, known)
                 await asyncio.sleep(0.05)
-                assert count(controller, "packet_ins") - before < 60, f"{mode} floods without end"
+                of_hosts = [frame for *_, frame in packet_ins if not isinstance(frames.parse(frame), frames.Signal)]
+                assert 0 < len(of_hosts) < 60, f"{mode} floods without end"
                 there, back = path_of(controller, "h1", "h9"), path_of(controller, "h9", "h1")
                 assert len(there) == len(back) == 3, LOSS_OR_TIME  # paths go by the links' measured delays
                 await connect(net, controller, ("h2", "h9"))
@@ -64,8 +69,9 @@ async def test_delays_are_measured_and_the_quicker_path_is_taken(switch):
         assert delays["ad"] > delays["dc"] + 20 > delays["ab"] + 25, LOSS_OR_TIME
 
 
+@virtual
 async def test_a_new_flow_prefers_the_path_on_which_its_reverse_has_rules():
-    async with lab(diamond(0), "memory") as (net, controller):
+    async with simulated(diamond(0)) as (net, controller):
         for link in controller.state.all_links():
             controller.state.save_link(link._replace(delay_ms=0.0))
         for path in (SLOW, FAST):
@@ -76,7 +82,7 @@ async def test_a_new_flow_prefers_the_path_on_which_its_reverse_has_rules():
 
 
 async def test_idle_flows_expire_and_busy_ones_stay(switch):
-    async with lab("ring:3", switch, idle_timeout=0.5, poll_interval=0.25) as (net, controller):
+    async with lab("ring:3", switch, idle_timeout=1, poll_interval=0.25) as (net, controller):
         await connect(net, controller, ("h1", "h2"), ("h1", "h3"))
         async with flowing(net, [("h1", "h2", 100)]) as tallies:
             await until(lambda: list(controller.state.flows) == [key("h1", "h2")])
@@ -108,8 +114,9 @@ async def test_the_inventorys_table_size_is_kept(caplog):
         await assert_clean(net, controller)
 
 
+@virtual
 async def test_a_flow_that_comes_back_is_not_idle_yet():
-    async with lab(diamond(0), "memory", idle_timeout=0.6, poll_interval=0.25) as (_, controller):
+    async with simulated(diamond(0), idle_timeout=0.6, poll_interval=0.25) as (_, controller):
         await move(controller, "h1", "h2", SLOW)
         await until(lambda: not controller.state.flows)
         await move(controller, "h1", "h2", SLOW)

@@ -43,7 +43,6 @@ async def test_tcp_both_ways_and_beside_udp_is_moved_and_drained_without_a_refus
                 transfers.peek, lambda now: all(b.received > a.received for a, b in zip(before, now, strict=True))
             )
             assert not any(transfer.broken for transfer in await transfers.peek())
-        print(f"{slowed} commands said that TCP would slow down; UDP: {tallies}")
         assert slowed or not full  # two rounds may never crowd a path; tests/sim/test_elastic.py always does
         assert (sum(tallies).reordered, sum(tallies).doubled, sum(tallies).changed) == (0, 0, 0)
 

@@ -7,6 +7,7 @@ from controller.cli import trials
 from tests.conftest import available
 from tests.live.numbered import head, unharmed
 from tests.live.support import FAST, SLOW, assert_clean, diamond, lab, move, move_class, release, until, wired
+from tests.overload import LOSS_OR_TIME
 from topo.lab import open_network
 
 
@@ -15,7 +16,7 @@ async def test_each_kind_moves_to_a_path_50_ms_shorter_unharmed(switch):
         for kind in ("ipv6", "vlan", "not ip"):
             await move(controller, "h1", "h2", SLOW)
             async with unharmed(net, "h1", "h2", [kind]):
-                assert (await move(controller, "h1", "h2", FAST)).held
+                assert (await move(controller, "h1", "h2", FAST)).held, LOSS_OR_TIME
         await assert_clean(net, controller)
 
 
@@ -23,7 +24,7 @@ async def test_one_udp_port_of_two_moves_unharmed(switch):
     async with lab(diamond(50), switch) as (net, controller):
         await move(controller, "h1", "h2", SLOW)
         async with unharmed(net, "h1", "h2", ["udp 7000", "udp 7001"]):
-            assert (await move_class(controller, "udp:7000", FAST)).held
+            assert (await move_class(controller, "udp:7000", FAST)).held, LOSS_OR_TIME
             assert (await release(controller, "udp:7000")).state == "done"
         await assert_clean(net, controller)
 

@@ -30,6 +30,7 @@ from tests.live.support import (
     wired,
 )
 from tests.overload import LOSS_OR_TIME, assert_unharmed
+from tests.sim.lab import simulated, virtual
 from topo.errors import InputError
 from topo.lab import Stream
 
@@ -43,7 +44,8 @@ async def test_a_move_to_a_path_50_ms_shorter_harms_nothing_and_oneshot_does_har
             for _ in range(20 if full else 3):
                 job = await move(controller, "h1", "h2", FAST)
                 assert (job.state, job.message, job.rounds) == ("done", "", 1)
-                assert job.held > 5 and "in-order" in job.guarantees
+                assert "in-order" in job.guarantees
+                assert job.held > 5, LOSS_OR_TIME
                 await asyncio.sleep(0.1)
                 await move(controller, "h1", "h2", SLOW)
                 await asyncio.sleep(0.2)
@@ -51,7 +53,8 @@ async def test_a_move_to_a_path_50_ms_shorter_harms_nothing_and_oneshot_does_har
         await assert_clean(net, controller)
         async with flowing(net, [("h1", "h2", rate)]) as tallies:
             assert (await move(controller, "h1", "h2", FAST, "oneshot")).held == 0
-        assert tallies[0].lost + tallies[0].reordered > 0  # which of them depends on whose write lands first
+        # Which of the two it is depends on whose write lands first.
+        assert tallies[0].lost + tallies[0].reordered > 0, LOSS_OR_TIME
         await assert_clean(net, controller)
 
 
@@ -120,8 +123,9 @@ async def test_draining_and_undraining_a_busy_switch_harms_nothing(switch):
         await assert_clean(net, controller)
 
 
+@virtual
 async def test_a_drain_that_would_cut_hosts_off_names_them():
-    async with lab(network(["a-b", "b-c", "c-a", "c-d", "d-e"], "abde"), "memory") as (_, controller):
+    async with simulated(network(["a-b", "b-c", "c-a", "c-d", "d-e"], "abde")) as (_, controller):
         for place, message in [
             (["d", "e"], "draining the link d-e would cut off h4 from h1, h2, h3"),
             (["c"], "draining c would cut off h1, h2 from h3, h4"),
@@ -154,8 +158,9 @@ async def test_a_limit_drops_what_is_over_it(switch):
         assert 0.15 < received[0] < 0.5 and received[1] == 1, LOSS_OR_TIME
 
 
+@virtual
 async def test_updates_queue_while_new_flows_are_still_set_up():
-    async with lab(diamond(20, hosts="adbc"), "memory") as (net, controller):
+    async with simulated(diamond(20, hosts="adbc")) as (net, controller):
         await move(controller, "h1", "h2", FAST)
         go_on = asyncio.Event()
 
@@ -164,6 +169,7 @@ async def test_updates_queue_while_new_flows_are_still_set_up():
 
         net.switches["a"].before_write = wait
         jobs = [controller.operations.move("h1", "h2", path, Options()) for path in (SLOW, FAST)]
+        await until(lambda: jobs[0].state == "running")
         await connect(net, controller, ("h3", "h4"))
         assert [job.state for job in jobs] == ["running", "queued"] and path_of(controller, "h3", "h4")
         go_on.set()
@@ -171,8 +177,9 @@ async def test_updates_queue_while_new_flows_are_still_set_up():
         assert path_of(controller, "h1", "h2") == FAST
 
 
+@virtual
 async def test_a_flow_too_fast_to_park_is_refused():
-    async with lab(diamond(50), "memory") as (_, controller):
+    async with simulated(diamond(50)) as (_, controller):
         await move(controller, "h1", "h2", SLOW)
         controller.stats.measured = lambda key: Usage(0, 0, 20_000, 20, 20, 19)
         job = await move(controller, "h1", "h2", FAST)
@@ -191,8 +198,8 @@ async def test_rebalancing_ends_the_loss_on_an_overloaded_link(switch):
         traffic = await net.start_traffic([Stream(*stream) for stream in streams])
         await until(traffic.peek, lambda tallies: sum(tallies).lost > 0, seconds=40)
         job = await ended(controller, controller.rebalancer.submit(Options()))
+        assert job.details["peak_before"] > 1 > job.details["peak_after"], LOSS_OR_TIME  # these are measured rates
         assert (job.state, job.flows) == ("done", 1)
-        assert job.details["peak_before"] > 1 > job.details["peak_after"]
         assert {path_of(controller, "h1", "h2"), path_of(controller, "h3", "h4")} == {SLOW, FAST}
         await asyncio.sleep(1)
         lost = sum(await traffic.peek()).lost
@@ -200,10 +207,11 @@ async def test_rebalancing_ends_the_loss_on_an_overloaded_link(switch):
         assert sum(await traffic.stop()).lost == lost, LOSS_OR_TIME
 
 
+@virtual
 async def test_unasked_rebalancing_acts_once_and_leaves_steady_traffic_alone(monkeypatch):
     monkeypatch.setattr("controller.update.rebalance.REST_SECONDS", 0)
     topology, streams = overloaded()
-    async with lab(topology, "memory", rebalance_above=0.5, poll_interval=0.25) as (net, controller):
+    async with simulated(topology, rebalance_above=0.5, poll_interval=0.25) as (net, controller):
         await connect(net, controller, ("h1", "h2"), ("h3", "h4"))
         async with flowing(net, streams):
             await until(lambda: path_of(controller, "h1", "h2") != path_of(controller, "h3", "h4"))

@@ -167,12 +167,17 @@ def test_the_token_is_asked_for_and_a_hidden_tab_asks_nothing():
                 document.dispatchEvent(new Event("visibilitychange"));
             }"""
             await page.evaluate(hide, True)
-            await asyncio.sleep(0.3)
-            asked = len(tab.requests)
+            # Counted in the page, since the browser may tell of an earlier request late.
+            await page.evaluate("""() => {
+                const plain = fetch;
+                window.asked = 0;
+                window.fetch = (...request) => (asked++, plain(...request));
+            }""")
             await asyncio.sleep(1.5)
-            assert len(tab.requests) == asked
+            assert await page.evaluate("asked") == 0
             async with page.expect_request("**/map/state*"):
                 await page.evaluate(hide, False)
+            assert await page.evaluate("asked") > 0
 
             await page.route("**/map/state*", lambda route: route.abort())
             await expect(page.locator("#trouble")).to_contain_text("the controller does not answer")

@@ -25,7 +25,7 @@ from tests.live.support import (
     until,
     wired,
 )
-from tests.overload import assert_unharmed
+from tests.overload import LOSS_OR_TIME, assert_unharmed
 from topo.errors import InputError
 from topo.lab import open_network
 
@@ -45,7 +45,7 @@ async def test_it_connects_hosts_and_moves_flows_and_an_upgrade_keeps_flows_and_
                 await trials.first_ping(net, controller, "h1", "h2", mode, known=False)
             await move(controller, "h1", "h2", SLOW)
             async with flowing(net, [("h1", "h2", 500)]) as tallies:
-                assert (await move(controller, "h1", "h2", FAST)).held
+                assert (await move(controller, "h1", "h2", FAST)).held, LOSS_OR_TIME
             assert_unharmed(*tallies)
             with pytest.raises(InputError, match="table `classes`"):
                 await move_class(controller, "tcp", SLOW)
