@@ -168,8 +168,11 @@ def _add_reports(app: FastAPI, controller: Controller, events: Events) -> None:
     @app.get("/v1/updates/{id}")
     async def update(id: str, wait: Annotated[float, Query(ge=0, le=60)] = 0) -> Job:
         """One update with its plan, as soon as it has ended or after `wait` seconds."""
-        if job := await controller.history.get(id, wait):
-            return job
+        try:
+            if job := await controller.history.get(id, wait):
+                return job
+        except asyncio.CancelledError:  # by the server as it stops, which would log that with a traceback
+            raise HitlessError(f"the controller is stopping, and update {id} has not ended yet") from None
         raise HTTPException(404, f"there is no update {id}")
 
 

@@ -99,6 +99,23 @@ async def test_metrics_health_and_openapi():
         assert move["responses"].keys() == {"202", "4XX"}  # and not FastAPI's 422, which is never sent
 
 
+async def test_whoever_waits_for_an_update_is_told_that_the_controller_stops(monkeypatch):
+    async with lab(diamond(0), "memory") as (_, controller), httpx.AsyncClient(trust_env=False) as http:
+        waits = asyncio.Event()
+
+        async def never_ends(id, wait):
+            waits.set()
+            await asyncio.Event().wait()
+
+        monkeypatch.setattr(controller.history, "get", never_ends)
+        with server.bind("127.0.0.1", 0, None) as listener:
+            async with server.serve(controller, listener):
+                url = f"http://127.0.0.1:{listener.getsockname()[1]}/v1/updates/1?wait=30"
+                answer = asyncio.create_task(http.get(url))
+                await waits.wait()
+        assert "the controller is stopping" in (await answer).text
+
+
 def test_a_taken_address_is_named_once():
     with server.bind("127.0.0.1", 0, None) as first, pytest.raises(HitlessError) as caught:
         server.bind("127.0.0.1", port := first.getsockname()[1], None)
