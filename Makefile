@@ -7,8 +7,9 @@ TOPOLOGY ?= ring:6
 demo: .venv/installed
 	@$(BIN)/hitless demo
 
+# The seed fixes the order of sets, so that a test in virtual time runs alike every time.
 test: .venv/installed
-	$(BIN)/pytest -n 2
+	PYTHONHASHSEED=0 $(BIN)/pytest -n 2
 
 lint: .venv/installed
 	$(BIN)/ruff check .
