@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import shutil
 import signal
-from dataclasses import replace
 
 import pytest
 
@@ -29,7 +28,7 @@ async def cluster(topology, backend, folder, members=1):
         write_inventory(net.inventory, folder / "inventory.json")
         children = {
             name: Child(folder / "inventory.json", ["--etcd", ",".join(etcd.urls), "--domain", name], name)
-            for name in {switch.domain for switch in topology.switches.values()}
+            for name in sorted({switch.domain for switch in topology.switches.values()})
         }
         async with running(list(children.values())):
             for child in children.values():
@@ -48,6 +47,16 @@ async def assert_clean(net, child):
 
 async def move(child, path):
     return await child.change("move", src="h1", dst="h2", via=path)
+
+
+@contextlib.asynccontextmanager
+async def halfway_to_the_fast_path(net, child):
+    """A move that has turned its flow and cannot go on during the block, because its end marker waits in b."""
+    await net.pause_switch("b")
+    job = await asyncio.to_thread(child.api.post, "/v1/move", {"src": "h1", "dst": "h2", "via": FAST})
+    await until(lambda: child.get(f"/v1/updates/{job['id']}"), lambda job: job["step"] == 1)
+    yield job
+    await net.resume_switch("b")
 
 
 async def owners(child):
@@ -93,15 +102,12 @@ async def test_any_controller_moves_and_rebalances_across_domains(switch, tmp_pa
 
 
 async def test_a_peer_takes_over_a_dead_controllers_domain_and_update_and_hands_back(switch, tmp_path):
-    topology = two_domains()
-    topology.links[0] = replace(topology.links[0], delay_ms=400)
-    async with cluster(topology, switch, tmp_path) as (net, children, _):
+    async with cluster(two_domains(), switch, tmp_path) as (net, children, _):
         east, west = children["east"], children["west"]
         await move(west, SLOW)
         async with flowing(net, [("h1", "h2", 200)], settle=0.5) as tallies:
-            job = await asyncio.to_thread(west.api.post, "/v1/move", {"src": "h1", "dst": "h2", "via": FAST})
-            await until(lambda: west.get(f"/v1/updates/{job['id']}"), lambda job: job["step"] == 1)
-            await west.stop(grace=0)
+            async with halfway_to_the_fast_path(net, west) as job:
+                await west.stop(grace=0)
             job = await until(lambda: east.get(f"/v1/updates/{job['id']}"), lambda job: job["state"] == "done")
             assert "after its controller had stopped" in job["message"] and await owners(east) == {"east"}
             assert await net.ping("h5", "h6") is not None
@@ -115,14 +121,11 @@ async def test_a_peer_takes_over_a_dead_controllers_domain_and_update_and_hands_
 
 
 async def test_a_controller_paused_past_its_lease_gets_no_write_accepted(switch, tmp_path):
-    topology = two_domains()
-    topology.links[0] = replace(topology.links[0], delay_ms=400)
-    async with cluster(topology, switch, tmp_path) as (net, children, _):
+    async with cluster(two_domains(), switch, tmp_path) as (net, children, _):
         east, west = children["east"], children["west"]
         await move(west, SLOW)
-        job = await asyncio.to_thread(west.api.post, "/v1/move", {"src": "h1", "dst": "h2", "via": FAST})
-        await until(lambda: west.get(f"/v1/updates/{job['id']}"), lambda job: job["step"] == 1)
-        west.process.send_signal(signal.SIGSTOP)
+        async with halfway_to_the_fast_path(net, west) as job:
+            west.process.send_signal(signal.SIGSTOP)
         await until(lambda: east.get(f"/v1/updates/{job['id']}"), lambda job: job["state"] == "done")
         # What west still means to do, to clear away the slow path, would now cut the flow.
         assert (await move(east, SLOW))["state"] == "done"
