@@ -60,38 +60,32 @@ async def start(code, mark, root):
 
 @needs_mininet
 @pytest.mark.parametrize("ending", ["Ctrl-C", "kill -9"])
-def test_nothing_is_left(ending, pytestconfig):
-    async def run():
-        mark = secrets.token_hex(8)
-        lab, address = await start(WITH_A_DAEMON, mark, pytestconfig.rootpath)
-        try:
-            await until(lambda: f"{address} " in routes() and len(marked(mark)) >= 8)
-            assert "s1-eth1" not in dict(socket.if_nameindex()).values()
-            if ending == "Ctrl-C":
-                await until(lambda: asleep(mark))  # Python misses a signal that comes just before it waits
-                os.killpg(lab.pid, signal.SIGINT)
-                assert (await lab.communicate())[1] == b""
-                assert f"{address} " not in routes() and not marked(mark)
-            else:
-                lab.kill()
-                await until(lambda: not marked(mark) and f"{address} " not in routes())
-        finally:
-            await end(lab)
-
-    asyncio.run(run())
+async def test_nothing_is_left(ending, pytestconfig):
+    mark = secrets.token_hex(8)
+    lab, address = await start(WITH_A_DAEMON, mark, pytestconfig.rootpath)
+    try:
+        await until(lambda: f"{address} " in routes() and len(marked(mark)) >= 8)
+        assert "s1-eth1" not in dict(socket.if_nameindex()).values()
+        if ending == "Ctrl-C":
+            await until(lambda: asleep(mark))  # Python misses a signal that comes just before it waits
+            os.killpg(lab.pid, signal.SIGINT)
+            assert (await lab.communicate())[1] == b""
+            assert f"{address} " not in routes() and not marked(mark)
+        else:
+            lab.kill()
+            await until(lambda: not marked(mark) and f"{address} " not in routes())
+    finally:
+        await end(lab)
 
 
 @needs_mininet
-def test_two_labs_do_not_meet():
-    async def run():
-        async with forwarding(line({}), best_backend()) as one, forwarding(line({}), best_backend()) as other:
-            await one.set_link("s1", "s2", False)
-            async with one.capture("h2") as frames:
-                assert await other.pingall() == []
-                assert await one.ping("h1", "h2", timeout=0.05) is None
-            assert frames == []
-
-    asyncio.run(run())
+async def test_two_labs_do_not_meet():
+    async with forwarding(line({}), best_backend()) as one, forwarding(line({}), best_backend()) as other:
+        await one.set_link("s1", "s2", False)
+        async with one.capture("h2") as frames:
+            assert await other.pingall() == []
+            assert await one.ping("h1", "h2", timeout=0.05) is None
+        assert frames == []
 
 
 @needs_mininet
@@ -120,16 +114,13 @@ def test_a_missing_backend_says_how_to_get_it(monkeypatch):
 
 
 @pytest.mark.skipif(not shutil.which("setpriv"), reason="needs setpriv, from util-linux")
-def test_a_child_dies_with_its_parent(pytestconfig):
-    async def run():
-        mark = secrets.token_hex(8)
-        parent, _ = await start(WITH_A_CHILD, mark, pytestconfig.rootpath)
-        await until(lambda: len(marked(mark)) == 2)
-        parent.kill()
-        await until(lambda: not marked(mark))
-        await parent.communicate()
-
-    asyncio.run(run())
+async def test_a_child_dies_with_its_parent(pytestconfig):
+    mark = secrets.token_hex(8)
+    parent, _ = await start(WITH_A_CHILD, mark, pytestconfig.rootpath)
+    await until(lambda: len(marked(mark)) == 2)
+    parent.kill()
+    await until(lambda: not marked(mark))
+    await parent.communicate()
 
 
 def test_free_ports_can_be_served_and_do_not_repeat():

@@ -74,88 +74,79 @@ def test_hosts_exchange_pings_frames_and_streams(backend, tmp_path):
     assert any(frame[:6] == bytes.fromhex("020000000001") for frame in recorded)  # what the switch sent, too
 
 
-def test_a_slow_link_queues_a_burst_in_order(backend):
-    async def run():
-        async with forwarding(line({"mbps": 8}), backend) as net, net.capture("h2") as frames:
-            burst = [frame_to(2, 499) + bytes([number]) for number in range(200)]
-            start = asyncio.get_running_loop().time()
-            for end in range(50, 201, 50):  # BMv2's own queues hold 64
-                await net.send("h1", *burst[end - 50 : end])
-                await until(lambda end=end: len(frames) >= end, interval=0.001)
-            assert asyncio.get_running_loop().time() - start >= 4 * 0.021  # 200,000 bits each time, less the bucket
-            assert frames == burst
-
-    asyncio.run(run())
+async def test_a_slow_link_queues_a_burst_in_order(backend):
+    async with forwarding(line({"mbps": 8}), backend) as net, net.capture("h2") as frames:
+        burst = [frame_to(2, 499) + bytes([number]) for number in range(200)]
+        start = asyncio.get_running_loop().time()
+        for end in range(50, 201, 50):  # BMv2's own queues hold 64
+            await net.send("h1", *burst[end - 50 : end])
+            await until(lambda end=end: len(frames) >= end, interval=0.001)
+        assert asyncio.get_running_loop().time() - start >= 4 * 0.021  # 200,000 bits each time, less the bucket
+        assert frames == burst
 
 
-def test_faults_take_effect_and_can_be_undone(backend):
-    async def run():
-        async with forwarding(line({}, {"delay_ms": 1}), backend) as net:
+async def test_faults_take_effect_and_can_be_undone(backend):
+    async with forwarding(line({}, {"delay_ms": 1}), backend) as net:
 
-            async def reaches(src="h1", dst="h3"):
-                assert await net.ping(src, dst, timeout=5)
+        async def reaches(src="h1", dst="h3"):
+            assert await net.ping(src, dst, timeout=5)
 
-            async def cut_off(src="h1", dst="h3"):
-                assert await net.ping(src, dst, timeout=0.05) is None
+        async def cut_off(src="h1", dst="h3"):
+            assert await net.ping(src, dst, timeout=0.05) is None
 
-            await reaches()
-            for a, b in [("s2", "s1"), ("s2", "s3"), ("h3", "s3")]:
-                await net.set_link(a, b, False)
-                async with net.capture("h1") as here, net.capture("h3") as there:
-                    await net.send("h3", frame_to(1))
-                    await cut_off()
-                # An ARP probe may have been past the link already.
-                assert [frame for frame in here + there if frame[12:14] != ETHERTYPE_ARP] == []
-                await net.set_link(a, b, True)
-                await reaches()
-
-            await net.pause_switch("s2")
-            await cut_off()
-            await net.resume_switch("s2")
+        await reaches()
+        for a, b in [("s2", "s1"), ("s2", "s3"), ("h3", "s3")]:
+            await net.set_link(a, b, False)
+            async with net.capture("h1") as here, net.capture("h3") as there:
+                await net.send("h3", frame_to(1))
+                await cut_off()
+            # An ARP probe may have been past the link already.
+            assert [frame for frame in here + there if frame[12:14] != ETHERTYPE_ARP] == []
+            await net.set_link(a, b, True)
             await reaches()
 
-            await net.stop_switch("s2")
-            await cut_off()
-            await net.start_switch("s2")
-            await cut_off()  # it has no pipeline
-            await program(net)
-            await reaches()
+        await net.pause_switch("s2")
+        await cut_off()
+        await net.resume_switch("s2")
+        await reaches()
 
-            await net.set_mac("h3", "02:00:00:00:00:77")
-            await cut_off()  # h1 still has the old one
-            await net.forget_neighbours("h1")
-            await reaches()
+        await net.stop_switch("s2")
+        await cut_off()
+        await net.start_switch("s2")
+        await cut_off()  # it has no pipeline
+        await program(net)
+        await reaches()
 
-            h1, h2, h3 = net.topology.hosts
-            await net.set_ip("h3", "10.0.0.9")
-            await program(net, [h1, h2, replace(h3, ip="10.0.0.9")])
-            await reaches()
+        await net.set_mac("h3", "02:00:00:00:00:77")
+        await cut_off()  # h1 still has the old one
+        await net.forget_neighbours("h1")
+        await reaches()
 
-            async with net.capture("h3") as frames:
-                await net.swap_hosts("h2", "h3")
-                await net.send("h1", frame_to(2))
-                await until(lambda: frame_to(2) in frames)
-            await program(net, [h1, replace(h2, switch="s3"), replace(h3, switch="s2", ip="10.0.0.9")])
-            assert await net.pingall() == []
-            await net.set_link("h3", "s2", False)
-            await cut_off()
+        h1, h2, h3 = net.topology.hosts
+        await net.set_ip("h3", "10.0.0.9")
+        await program(net, [h1, h2, replace(h3, ip="10.0.0.9")])
+        await reaches()
 
-    asyncio.run(run())
+        async with net.capture("h3") as frames:
+            await net.swap_hosts("h2", "h3")
+            await net.send("h1", frame_to(2))
+            await until(lambda: frame_to(2) in frames)
+        await program(net, [h1, replace(h2, switch="s3"), replace(h3, switch="s2", ip="10.0.0.9")])
+        assert await net.pingall() == []
+        await net.set_link("h3", "s2", False)
+        await cut_off()
 
 
 @pytest.mark.skipif(bool(why_unavailable("bmv2")), reason=str(why_unavailable("bmv2")))
-def test_pausing_bmv2_returns_only_once_every_thread_has_stopped(monkeypatch):
+async def test_pausing_bmv2_returns_only_once_every_thread_has_stopped(monkeypatch):
     monkeypatch.setenv("MARK", mark := secrets.token_hex(8))
 
-    async def run():
-        async with open_network(line(), "bmv2") as net:
-            [pid] = [pid for pid in marked(mark) if b"--device-id" in Path("/proc", pid, "cmdline").read_bytes()]
-            for _ in range(50):
-                await net.pause_switch("s1")
-                assert states(pid) == {"T"}
-                await net.resume_switch("s1")
-
-    asyncio.run(run())
+    async with open_network(line(), "bmv2") as net:
+        [pid] = [pid for pid in marked(mark) if b"--device-id" in Path("/proc", pid, "cmdline").read_bytes()]
+        for _ in range(50):
+            await net.pause_switch("s1")
+            assert states(pid) == {"T"}
+            await net.resume_switch("s1")
 
 
 def test_gateways_and_host_commands(backend, caplog):
@@ -185,48 +176,42 @@ def test_gateways_and_host_commands(backend, caplog):
     )
 
 
-def test_a_lost_arp_request_is_repeated_and_losses_are_counted():
-    async def run():
-        async with forwarding(line({}), "memory") as net:
-            await net.set_link("s1", "s2", False)
-            pinging = asyncio.create_task(net.ping("h1", "h2", timeout=30))
-            await asyncio.sleep(0)
-            async with net.capture("h1") as frames:  # once this is back from s1, the request ahead of it is lost
-                await net.send("h1", frame_to(1))
-                await until(lambda: frames)
-            await net.set_link("s1", "s2", True)
-            assert await pinging >= 1
+async def test_a_lost_arp_request_is_repeated_and_losses_are_counted():
+    async with forwarding(line({}), "memory") as net:
+        await net.set_link("s1", "s2", False)
+        pinging = asyncio.create_task(net.ping("h1", "h2", timeout=30))
+        await asyncio.sleep(0)
+        async with net.capture("h1") as frames:  # once this is back from s1, the request ahead of it is lost
+            await net.send("h1", frame_to(1))
+            await until(lambda: frames)
+        await net.set_link("s1", "s2", True)
+        assert await pinging >= 1
 
-            traffic = await net.start_traffic([Stream("h1", "h2", 1000)])
-            before = await counted(traffic, lambda tally: tally.received)
-            await net.set_link("s1", "s2", False)
-            await counted(traffic, lambda tally: tally.sent >= before.sent + 150)
-            await net.set_link("s1", "s2", True)
-            await counted(traffic, lambda tally: tally.lost)
-            [tally] = await traffic.stop()
-            assert tally.harmed == tally.lost == tally.sent - tally.received > 0
-            assert tally.longest_gap >= 0.04
-
-    asyncio.run(run())
+        traffic = await net.start_traffic([Stream("h1", "h2", 1000)])
+        before = await counted(traffic, lambda tally: tally.received)
+        await net.set_link("s1", "s2", False)
+        await counted(traffic, lambda tally: tally.sent >= before.sent + 150)
+        await net.set_link("s1", "s2", True)
+        await counted(traffic, lambda tally: tally.lost)
+        [tally] = await traffic.stop()
+        assert tally.harmed == tally.lost == tally.sent - tally.received > 0
+        assert tally.longest_gap >= 0.04
 
 
-def test_bad_input_is_named(tmp_path):
-    async def run():
-        async with open_network(line({}, {}), "memory") as net:
-            for call, message in [
-                (net.ping("h1", "H2"), "did you mean 'h2'"),
-                (net.stop_switch("s9"), "no switch named 's9'"),
-                (net.set_link("s1", "s3", False), "no link between s1 and s3"),
-                (net.set_mac("h1", "ff:ff:ff:ff:ff:ff"), "not a host's MAC"),
-                (net.set_ip("h1", "10.0.0"), "not an IPv4 address"),
-                (net.send("h1", b"short"), "not 5"),
-                (net.start_traffic([Stream("h1", "h1", 1)]), "two hosts"),
-                (net.prompt({}, tmp_path / "absent"), "cannot read"),
-            ]:
-                with pytest.raises(InputError, match=message):
-                    await call
-        with pytest.raises(InputError, match="lacks port numbers"):
-            async with open_network(Topology("t", {"a": Switch("a"), "b": Switch("b")}, [Link("a", "b")]), "memory"):
-                pass
-
-    asyncio.run(run())
+async def test_bad_input_is_named(tmp_path):
+    async with open_network(line({}, {}), "memory") as net:
+        for call, message in [
+            (net.ping("h1", "H2"), "did you mean 'h2'"),
+            (net.stop_switch("s9"), "no switch named 's9'"),
+            (net.set_link("s1", "s3", False), "no link between s1 and s3"),
+            (net.set_mac("h1", "ff:ff:ff:ff:ff:ff"), "not a host's MAC"),
+            (net.set_ip("h1", "10.0.0"), "not an IPv4 address"),
+            (net.send("h1", b"short"), "not 5"),
+            (net.start_traffic([Stream("h1", "h1", 1)]), "two hosts"),
+            (net.prompt({}, tmp_path / "absent"), "cannot read"),
+        ]:
+            with pytest.raises(InputError, match=message):
+                await call
+    with pytest.raises(InputError, match="lacks port numbers"):
+        async with open_network(Topology("t", {"a": Switch("a"), "b": Switch("b")}, [Link("a", "b")]), "memory"):
+            pass

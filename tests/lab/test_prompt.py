@@ -30,43 +30,40 @@ asyncio.run(main())
 """
 
 
-def test_a_script_has_an_exit_status(tmp_path, capfd):
-    async def run():
-        async with forwarding(line({}, names=["s1", "São Paulo"]), best_backend()) as net:
+async def test_a_script_has_an_exit_status(tmp_path, capfd):
+    async with forwarding(line({}, names=["s1", "São Paulo"]), best_backend()) as net:
 
-            async def script(text):
-                (tmp_path / "script").write_text(text)
-                status = await net.prompt({"GREETING": "olá"}, tmp_path / "script")
-                return status, "".join(capfd.readouterr())
+        async def script(text):
+            (tmp_path / "script").write_text(text)
+            status = await net.prompt({"GREETING": "olá"}, tmp_path / "script")
+            return status, "".join(capfd.readouterr())
 
-            status, said = await script("# fine\npingall  # too\nsh echo $GREETING '#1'\nh1 echo to h2\nexit\nsh false")
+        status, said = await script("# fine\npingall  # too\nsh echo $GREETING '#1'\nh1 echo to h2\nexit\nsh false")
+        assert status == 0
+        assert "0% dropped (2/2 received)\nolá #1\nto 10.0.0.2\n" in said
+
+        status, said = await script("link s1 São Paulo down\nlinks\npingall 0.05\nlink São Paulo s1 up")
+        assert status == 1
+        assert "(down)" in said and "h1 -> X" in said
+        assert await net.pingall() == []
+
+        for failing in (
+            "sh exit 3",
+            "h1 false",
+            "pingal",
+            "link s1 s7 down",
+            "py 1/0",
+            "iperf h1",
+            "source absent",
+        ):
+            status, said = await script(failing)
+            assert status == 1, failing
+            assert said and "Traceback" not in said
+
+        if shutil.which("iperf"):  # one that the user started must outlive the prompt's
+            status, said = await script("h2 iperf -s >/dev/null &\npy net.iperf(seconds=0.2)\nh2 kill -0 $!")
             assert status == 0
-            assert "0% dropped (2/2 received)\nolá #1\nto 10.0.0.2\n" in said
-
-            status, said = await script("link s1 São Paulo down\nlinks\npingall 0.05\nlink São Paulo s1 up")
-            assert status == 1
-            assert "(down)" in said and "h1 -> X" in said
-            assert await net.pingall() == []
-
-            for failing in (
-                "sh exit 3",
-                "h1 false",
-                "pingal",
-                "link s1 s7 down",
-                "py 1/0",
-                "iperf h1",
-                "source absent",
-            ):
-                status, said = await script(failing)
-                assert status == 1, failing
-                assert said and "Traceback" not in said
-
-            if shutil.which("iperf"):  # one that the user started must outlive the prompt's
-                status, said = await script("h2 iperf -s >/dev/null &\npy net.iperf(seconds=0.2)\nh2 kill -0 $!")
-                assert status == 0
-                assert "bits/sec" in said
-
-    asyncio.run(run())
+            assert "bits/sec" in said
 
 
 def test_ctrl_c_ends_a_command_and_not_the_lab(pytestconfig, tmp_path):

@@ -228,7 +228,7 @@ def test_a_program_is_refused_by_name_and_the_old_one_stays(change, code, named)
 
 
 @pytest.mark.skipif(shutil.which("openssl") is None, reason="openssl is needed to make a certificate")
-def test_tls_admits_only_clients_with_a_certificate(tmp_path):
+async def test_tls_admits_only_clients_with_a_certificate(tmp_path):
     command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -keyout key -out cert"
     command += " -subj /CN=switch -addext subjectAltName=IP:127.0.0.1"
     subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
@@ -238,14 +238,11 @@ def test_tls_admits_only_clients_with_a_certificate(tmp_path):
         async with grpc.aio.secure_channel(address, credentials, [("grpc.enable_http_proxy", 0)]) as channel:
             return await p4r_grpc.P4RuntimeStub(channel).Capabilities(p4r.CapabilitiesRequest(), timeout=20)
 
-    async def run():
-        switch = SoftSwitch(1, print)
-        address = await switch.start(tls=ServerTls(cert, key, client_ca=cert))
-        try:
-            assert (await ask(address, grpc.ssl_channel_credentials(cert, key, cert))).p4runtime_api_version
-            with pytest.raises(grpc.aio.AioRpcError, match="UNAVAILABLE"):
-                await ask(address, grpc.ssl_channel_credentials(cert))
-        finally:
-            await switch.stop()
-
-    asyncio.run(run())
+    switch = SoftSwitch(1, print)
+    address = await switch.start(tls=ServerTls(cert, key, client_ca=cert))
+    try:
+        assert (await ask(address, grpc.ssl_channel_credentials(cert, key, cert))).p4runtime_api_version
+        with pytest.raises(grpc.aio.AioRpcError, match="UNAVAILABLE"):
+            await ask(address, grpc.ssl_channel_credentials(cert))
+    finally:
+        await switch.stop()
