@@ -286,7 +286,7 @@ async def multicast(hosts, rng, n):
             heard.append({name: sorted(f[f.index(mark) :] for f in frames) for name, frames in seen.items()})
             if members == 2:
                 leaver.close(joined[leaver])
-                await stops(sock, (group, PORT), wires[leaver])
+                await stops(source, sock, (group, PORT), wires[leaver])
                 mark = rng.randbytes(8)
         return heard
 
@@ -294,11 +294,15 @@ async def multicast(hosts, rng, n):
     return await asyncio.gather(*(stream(group, type(rng)(rng.random())) for group in groups))
 
 
-async def stops(sock, target, wire):
-    """Sends until the datagrams no longer come down this wire."""
+async def stops(source, sock, target, wire):
+    """Sends until the datagrams no longer come down this wire. A broadcast behind each shows when it is overdue."""
+    put, _ = source.tap()
     for attempt in range(int(PATIENCE / STRAGGLER_SECONDS)):
         mark = f"still {target} {attempt}".encode()
+        behind = bytes(Ether(src=source.mac, dst=BROADCAST, type=0x1234) / mark / bytes(46))
         sock.sendto(mark, target)
+        put(behind)
+        await until(lambda: behind in wire, seconds=PATIENCE)  # noqa: B023
         await asyncio.sleep(STRAGGLER_SECONDS)
         if not any(frame.endswith(mark) for frame in wire):
             return
