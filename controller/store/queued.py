@@ -20,6 +20,7 @@ class QueuedStore(Store, ABC):
         super().__init__()
         self._queued: dict[Name, Record | None] = {}
         self._writing: dict[Name, Record | None] = {}
+        self._puts = self._saved_puts = 0
         self._flushing = asyncio.Lock()
         self._dirty = asyncio.Event()
         self._failure: HitlessError | None = None  # of the last attempt to write
@@ -38,6 +39,7 @@ class QueuedStore(Store, ABC):
     def put(self, name: Name, record: Record | None) -> None:
         self._queued.pop(name, None)
         self._queued[name] = record
+        self._puts += 1
         self._dirty.set()
 
     async def _keep_flushing(self) -> None:
@@ -50,12 +52,16 @@ class QueuedStore(Store, ABC):
                 await self.flush()
 
     async def flush(self) -> None:
+        puts = self._puts
         async with self._flushing:
+            if self._saved_puts >= puts and not self._failure:  # by another flush, while this one waited for its turn
+                return
+            puts = self._puts
             self._writing, self._queued = self._queued, {}
             try:
                 if self._writing:
                     await self._commit(self._writing)
-                self._failure = None
+                self._failure, self._saved_puts = None, puts
             except BaseException as error:
                 unsaved = {name: record for name, record in self._writing.items() if name not in self._queued}
                 self._queued = unsaved | self._queued

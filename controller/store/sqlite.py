@@ -8,6 +8,7 @@ import shutil
 import sqlite3
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 from pathlib import Path
 
 from controller.store.base import FORMAT, Listener, Name, Record, StoreFull
@@ -16,6 +17,7 @@ from controller.tasks import Tasks
 from topo.errors import HitlessError, InputError
 
 APPLICATION_ID = int.from_bytes(b"Htls")
+ROWS_AT_ONCE = 333  # an old SQLite takes 999 values in a statement
 
 
 class SqliteStore(QueuedStore):
@@ -87,15 +89,17 @@ class SqliteStore(QueuedStore):
 
     def _write(self, records: dict[Name, Record | None]) -> None:
         assert self._db
+        rows = [(*name, json.dumps(record)) for name, record in records.items() if record is not None]
         with self._db as db:
             db.executemany(
                 "DELETE FROM records WHERE kind = ? AND key = ?",
                 [name for name, record in records.items() if record is None],
             )
-            db.executemany(
-                "INSERT OR REPLACE INTO records VALUES (?, ?, ?)",
-                [(*name, json.dumps(record)) for name, record in records.items() if record is not None],
-            )
+            # After each statement this thread has to win the interpreter back from the loop's, so there are few.
+            for start in range(0, len(rows), ROWS_AT_ONCE):
+                some = rows[start : start + ROWS_AT_ONCE]
+                blanks = ", ".join(["(?, ?, ?)"] * len(some))
+                db.execute(f"INSERT OR REPLACE INTO records VALUES {blanks}", list(chain(*some)))
 
     async def close(self) -> None:
         await super().close()
