@@ -123,7 +123,7 @@ class Controller:
         self.discovery = Discovery(state, self.prober, tasks)
         guarded = bool(self.pipeline.failover and settings.failover)
         liveness = Liveness(state, self.prober, self.discovery, tasks, settings.heartbeat_interval, guarded)
-        self.hosts = Hosts(state, tasks, settings.host_age)
+        self.hosts = Hosts(state, self.prober, tasks, settings.host_age)
         self.stats = stats = FlowStats(state, cluster, tasks, settings.poll_interval)
 
         self.paths = paths = Paths(state, cluster.domains)
@@ -291,8 +291,8 @@ class Controller:
     @property
     def ready(self) -> bool:
         """All that the inventory lists is up, the delays of new links are measured, and no loop is failing."""
-        complete = all(done == total for done, total in self.progress().values())
-        complete = complete and not (self._starting or self.discovery.busy or self.tasks.faults)
+        busy = self._starting or self.discovery.busy or self.tasks.faults
+        complete = not busy and all(done == total for done, total in self.progress().values())
         # The first broadcast must reach every host. Later joins and drains are no reason not to be ready.
         self._has_tree = self._has_tree or (complete and not self.multicast.busy)
         return complete and self._has_tree

@@ -9,6 +9,7 @@ from controller import clock
 from controller.network import frames
 from controller.network.directory import free_number
 from controller.network.model import UNADDRESSED, Host, Port
+from controller.network.probes import Prober
 from controller.network.state import NetworkState
 from controller.tasks import Tasks
 
@@ -21,13 +22,15 @@ MAX_WAITING_CLAIMS = 8  # of one address
 ASKS = 3  # ARP requests that a host must leave unanswered before it counts as gone
 CLAIM_SECONDS = 0.06  # for each of ASKS, before an address passes to another claimant
 AGE_SECONDS = 0.5  # likewise, before a quiet host is forgotten
+STALL_SECONDS = 1.5  # the longest that the verdict waits for the host's switch
 CONFLICT_SECONDS = 5.0  # a verdict stands for so long
 UNADDRESSED_AGES = 10  # a host with no address cannot be asked, and is kept for so many times the age
 
 
 class Hosts:
-    def __init__(self, state: NetworkState, tasks: Tasks, age: float) -> None:
+    def __init__(self, state: NetworkState, prober: Prober, tasks: Tasks, age: float) -> None:
         self._state = state
+        self._prober = prober
         self._tasks = tasks
         self._age = age
         self._checking: dict[int, list[Callable[[], None]]] = {}  # by address, with what waits for the result
@@ -143,9 +146,11 @@ class Hosts:
     async def _answers(self, host: Host, patience: float) -> bool:
         state, asked = self._state, clock.now()
         try:
-            for _ in range(ASKS):
+            for ask in range(1, ASKS + 1):
                 state.switches[host.switch].send(host.port, frames.arp_probe(host.ip))
-                await asyncio.sleep(patience + state.round_trip(host.switch) / ASKS)
+                if ask == ASKS and state.responsive(host.switch):
+                    await self._prober.echo(host.switch, STALL_SECONDS)  # a far or stalled switch is not its fault
+                await asyncio.sleep(patience)
                 if state.seen.get(host.ip, 0.0) > asked:
                     return True
             return False

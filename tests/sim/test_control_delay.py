@@ -68,6 +68,20 @@ async def test_a_far_host_keeps_its_address_against_a_claimant(delay):
                 assert controller.state.hosts[ip_number(owner.ip)].switch == owner.switch
 
 
+@virtual
+async def test_a_host_keeps_its_address_while_its_switch_stalls():
+    async with simulated(diamond(0, hosts="ad")) as (net, controller):
+        thief, owner = net.topology.hosts
+        claim = ARP(hwsrc="02:00:00:00:00:99", psrc=owner.ip, pdst=owner.ip)
+        await net.pause_switch(owner.switch)
+        await net.send(thief.name, bytes(Ether(src=claim.hwsrc, dst="ff:ff:ff:ff:ff:ff") / claim))
+        await asyncio.sleep(0.3)
+        await net.resume_switch(owner.switch)
+        for _ in range(100):
+            assert controller.state.hosts[ip_number(owner.ip)].switch == owner.switch
+            await asyncio.sleep(0.01)
+
+
 @DELAYS
 @virtual
 async def test_a_far_host_that_is_unknown_is_not_taken_for_a_gateway(delay):
