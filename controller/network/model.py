@@ -100,7 +100,7 @@ class Flow:
 
     def changed(self, rules: Rules, limit_mbps: float | None) -> "Flow":
         path = tuple(switch for switch, _ in walk(rules, (self.src.switch, 0), self.dst.switch))
-        return replace(self, path=path, rules=rules, limit_mbps=limit_mbps, step=None, fresh_until=0.0)
+        return Flow(self.src, self.dst, path, rules, limit_mbps, self.match, self.number, born=self.born)
 
     @classmethod
     def load(cls, record: Record) -> Self:

@@ -147,19 +147,19 @@ class FlowStats:
             self._estimators.pop(name, None)
             return await self._ask_peer(name)
         flows = [flow for flow in map(state.flows.__getitem__, state.flows_at[name]) if flow.src.switch == name]
-        counts = await switch.read_flow_counters([rules.non_tcp_index(flow.key) for flow in flows])
+        cells = [rules.non_tcp_index(flow.key) for flow in flows]
+        counts = await switch.read_flow_counters(cells)
         if counts is None:
             return None
         answered, estimators = clock.now(), {}
-        for flow in flows:
+        for flow, cell in zip(flows, cells, strict=True):
             estimator = estimators[flow.key] = self._estimator(flow) or RateEstimator(flow.born, answered)
             packets, octets = counts.sources.get(rules.source_key(flow), (0, 0))
-            if estimator.last and packets > estimator.last.packets:
-                state.heard_from(flow.src, estimator.last.asked)
+            if packets and (last := estimator.last) and packets > last.packets:
+                state.heard_from(flow.src, last.asked)
             # A build without the counter cannot tell TCP, so all of its traffic counts as inelastic.
-            estimator.add(
-                Reading(asked, answered, packets, octets, counts.non_tcp.get(rules.non_tcp_index(flow.key), octets))
-            )
+            non_tcp = octets if counts.non_tcp is None else counts.non_tcp.get(cell, 0)
+            estimator.add(Reading(asked, answered, packets, octets, non_tcp))
         self._estimators[name] = estimators
         if not estimators:
             del self._estimators[name]

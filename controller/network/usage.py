@@ -63,9 +63,9 @@ class RateEstimator:
         self._readings.clear()
 
     def add(self, reading: Reading) -> None:
-        if self.last and reading.packets < self.last.packets:  # the entry was written anew
+        if (last := self.last) and reading.packets < last.packets:  # the entry was written anew
             self.restart()
-        last = self.last
+            last = None
         running = reading.packets > (last.packets if last else 0)
         if running and last:
             self.active = reading.answered

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Mapping
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +69,7 @@ FOR_FAILOVER = ("guards", "bypasses", "guard", "go_round", "rejoin")
 
 THROTTLE_BURST_SECONDS = 0.05
 FULL_FRAME = 1514
+PIECES_KEPT = 16384
 
 
 class Pipeline(Program):
@@ -99,6 +101,7 @@ class Pipeline(Program):
         self.packet_out_ids = metadata["packet_out"][1]
         self._table_names = {ids[0]: name for name, ids in self._tables.items()}
         self._action_names = {ids[0]: name for name, ids in self._actions.items()}
+        self._encode_action = functools.lru_cache(PIECES_KEPT)(self._action_piece)
 
     @functools.cached_property
     def own_names(self) -> set[str]:
@@ -146,20 +149,25 @@ class Pipeline(Program):
                 replicas.add(egress_port=port, instance=1)
 
     def _encode_table_entry(self, entry: p4r.TableEntry, key: Key, action: Action | None) -> None:
-        entry.table_id, field_ids = self._tables[key[0]]
-        if entry.table_id in self._with_priority:
+        """Entries differ but their fields recur, so each is encoded once, as a piece that merges with the others."""
+        table_id, field_ids = self._tables[key[0]]
+        entry.table_id, pieces = table_id, [self._encode_action(action)] if action else []
+        if table_id in self._with_priority:
             self._encode_optional_match(entry, key)
         else:
-            for field_id, value in zip(field_ids, key[1], strict=True):
-                entry.match.add(field_id=field_id).exact.value = _shortest(value)
-        if action:
-            call = entry.action.action
-            call.action_id, param_ids = self._actions[action[0]]
-            for param_id, value in zip(param_ids, action[1], strict=True):
-                call.params.add(param_id=param_id, value=_shortest(value))
-            if action[0] == "throttle":
-                rate = max(1, action[1][0] * 125)
-                _set_rate(entry.meter_config, rate, max(2 * FULL_FRAME, int(rate * THROTTLE_BURST_SECONDS)))
+            pieces += starmap(_exact_piece, zip(field_ids, key[1], strict=True))
+        entry.MergeFromString(b"".join(pieces))
+
+    def _action_piece(self, action: Action) -> bytes:
+        entry = p4r.TableEntry()
+        call = entry.action.action
+        call.action_id, param_ids = self._actions[action[0]]
+        for param_id, value in zip(param_ids, action[1], strict=True):
+            call.params.add(param_id=param_id, value=_shortest(value))
+        if action[0] == "throttle":
+            rate = max(1, action[1][0] * 125)
+            _set_rate(entry.meter_config, rate, max(2 * FULL_FRAME, int(rate * THROTTLE_BURST_SECONDS)))
+        return entry.SerializeToString()
 
     def _encode_optional_match(self, entry: p4r.TableEntry, key: Key) -> None:
         entry.priority, *values = key[1]
@@ -170,16 +178,16 @@ class Pipeline(Program):
                 match = entry.match.add(field_id=field_id)
                 (match.exact if field_id in exact else match.optional).value = _shortest(value)
 
+    def decode_key(self, entry: p4r.TableEntry) -> Key:
+        table = self._table_names[entry.table_id]
+        fields = {field.field_id: int.from_bytes(field.exact.value or field.optional.value) for field in entry.match}
+        values = tuple([fields.get(field_id, ANY) for field_id in self._tables[table][1]])
+        return table, (entry.priority, *values) if entry.priority else values
+
     def decode(self, entity: p4r.Entity) -> tuple[Key, Action]:
         """An entry of one of TABLES or REPLICATION. An action that a user added keeps its id for a name."""
         if entity.HasField("table_entry"):
-            entry, call = entity.table_entry, entity.table_entry.action.action
-            table = self._table_names[entry.table_id]
-            fields = {
-                field.field_id: int.from_bytes(field.exact.value or field.optional.value) for field in entry.match
-            }
-            values = tuple(fields.get(field_id, ANY) for field_id in self._tables[table][1])
-            key = table, (entry.priority, *values) if entry.priority else values
+            key, call = self.decode_key(entity.table_entry), entity.table_entry.action.action
             name = self._action_names.get(call.action_id)
             if name is None:
                 return key, (str(call.action_id), ())
@@ -201,6 +209,13 @@ def load_program(path: Path) -> Program:
     program = Program(path)
     names = {table.preamble.name.rpartition(".")[2] for table in program.p4info.tables}
     return Pipeline(program.path) if len(names & {"sources", "routes", "deliveries", "holds"}) > 2 else program
+
+
+@functools.lru_cache(PIECES_KEPT)
+def _exact_piece(field_id: int, value: int) -> bytes:
+    entry = p4r.TableEntry()
+    entry.match.add(field_id=field_id).exact.value = _shortest(value)
+    return entry.SerializeToString()
 
 
 def _shortest(value: int) -> bytes:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
@@ -54,8 +55,10 @@ class Batch(NamedTuple):
 
 
 class FlowCounts(NamedTuple):
+    """What has counted nothing is left out."""
+
     sources: dict[Key, tuple[int, int]]  # packets and bytes
-    non_tcp: dict[int, int]  # bytes, by cell; empty if the program has no such counter
+    non_tcp: dict[int, int] | None  # bytes, by cell; None if the program has no such counter
 
 
 class Connection:
@@ -215,10 +218,8 @@ class Session(Connection):
         """False if it is dropped, because the switch does not keep up."""
         if len(self._outbox) >= OUTBOX_FRAMES and how != CREDIT:
             return False
-        request = p4r.StreamMessageRequest()
+        request = p4r.StreamMessageRequest.FromString(_packet_out_header(self.program.packet_out_ids, how, port))
         request.packet.payload = frame
-        for field_id, value in zip(self.program.packet_out_ids, (how, port), strict=True):
-            request.packet.metadata.add(metadata_id=field_id, value=value.to_bytes())
         self._post(request)
         return True
 
@@ -232,19 +233,16 @@ class Session(Connection):
         return dict([self.program.decode(entity) async for entity in self.read([*wanted, groups, sessions])])
 
     async def read_flow_counters(self, non_tcp_cells: Iterable[int]) -> FlowCounts:
-        program, counts = self.program, FlowCounts({}, {})
-        sources = p4r.TableEntry(table_id=program.table_id("sources"), counter_data=p4r.CounterData())
-        wanted = [p4r.Entity(table_entry=sources)]
-        for cell in non_tcp_cells if program.non_tcp_id else ():
-            entry = p4r.CounterEntry(counter_id=program.non_tcp_id, index=p4r.Index(index=cell))
-            wanted.append(p4r.Entity(counter_entry=entry))
-        async for entity in self.read(wanted):
+        program, sources, non_tcp = self.program, {}, {}
+        table = p4r.TableEntry(table_id=program.table_id("sources"), counter_data=p4r.CounterData())
+        cells = [_cell(program.non_tcp_id, index) for index in non_tcp_cells] if program.non_tcp_id else []
+        async for entity in self.read([p4r.Entity(table_entry=table), *cells]):
             if entity.HasField("counter_entry"):
-                counts.non_tcp[entity.counter_entry.index.index] = entity.counter_entry.data.byte_count
-            else:
-                data = entity.table_entry.counter_data
-                counts.sources[program.decode(entity)[0]] = data.packet_count, data.byte_count
-        return counts
+                if octets := entity.counter_entry.data.byte_count:
+                    non_tcp[entity.counter_entry.index.index] = octets
+            elif (data := entity.table_entry.counter_data).packet_count:
+                sources[program.decode_key(entity.table_entry)] = data.packet_count, data.byte_count
+        return FlowCounts(sources, non_tcp if program.non_tcp_id else None)
 
     async def read_drops(self) -> dict[int, int]:
         wanted = p4r.Entity(counter_entry=p4r.CounterEntry(counter_id=self.program.drops_id))
@@ -252,3 +250,16 @@ class Session(Connection):
             entity.counter_entry.index.index: entity.counter_entry.data.packet_count
             async for entity in self.read([wanted])
         }
+
+
+@functools.cache
+def _packet_out_header(field_ids: tuple[int, ...], how: int, port: int) -> bytes:
+    request = p4r.StreamMessageRequest()
+    for field_id, value in zip(field_ids, (how, port), strict=True):
+        request.packet.metadata.add(metadata_id=field_id, value=value.to_bytes())
+    return request.SerializeToString()
+
+
+@functools.cache
+def _cell(counter_id: int, index: int) -> p4r.Entity:
+    return p4r.Entity(counter_entry=p4r.CounterEntry(counter_id=counter_id, index=p4r.Index(index=index)))

@@ -102,9 +102,9 @@ class Stepper:
 
     def finish(self, flow: Flow, step: FlowStep, found: list[Flush], tally: Tally) -> None:
         """Removes the step's holds, and records the flow with what landed."""
-        for switch, entries in self._holds(flow.key, step, found).items():
-            # Not waited for: an open hold passes everything, and a switch takes its writes in order.
-            self._state.switches[switch].write(dict.fromkeys(entries))
+        for flush in found:
+            if flush.hold:  # not waited for: an open hold passes everything, and a switch takes its writes in order
+                self._state.switches[flush.path[-1]].write({self._hold_key(flow.key, flush): None})
         landed, limit = step.prepare | step.rules, step.limit
         if failed := tally.failed:
             landed = {n: to for n, to in landed.items() if (n[0], rules.route_key(flow.key, n[1])) not in failed}
@@ -118,8 +118,11 @@ class Stepper:
         for number, flush in enumerate(found):
             if flush.hold:
                 action = rules.hold(next(cells), step.seed + number, patience(self._state, flush))
-                holds[flush.path[-1]][rules.hold_key(key, *self._markers.hold_match(flush))] = action
+                holds[flush.path[-1]][self._hold_key(key, flush)] = action
         return holds
+
+    def _hold_key(self, key: FlowKey, flush: Flush) -> Key:
+        return rules.hold_key(key, *self._markers.hold_match(flush))
 
     def _writes(self, flow: Flow, step: FlowStep, found: list[Flush]) -> tuple[rules.Batches, rules.Batches]:
         """What must have landed first, and the flips. A step's own rules are safe in any order."""
