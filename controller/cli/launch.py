@@ -15,6 +15,8 @@ from controller.p4rt.old_bmv2 import TOO_OLD
 from topo.errors import HitlessError
 from topo.lab.processes import end, free_port, spawn
 
+POLL_SECONDS, POLL_SECONDS_A_SWITCH = 0.05, 2e-4  # an answer costs the controller a look at every switch and link
+
 
 class Child:
     """It logs beside the inventory, and can be ended and started again."""
@@ -49,7 +51,7 @@ class Child:
 
     async def ready(self, progress: Callable[[str], None] = lambda text: None) -> None:
         """Waits for the whole network, for as long as the controller makes headway."""
-        headway = Headway(progress)
+        headway, pause = Headway(progress), POLL_SECONDS
         while self.process.returncode is None and not headway.stalled:
             with contextlib.suppress(HitlessError):
                 health = await self.get("/health")
@@ -58,7 +60,8 @@ class Child:
                 if not health["switches"]["up"] and TOO_OLD in self.log.read_text():
                     break
                 headway.note({kind: (health[kind]["up"], health[kind]["listed"]) for kind in ("switches", "links")})
-            await asyncio.sleep(0.05)
+                pause = max(POLL_SECONDS, POLL_SECONDS_A_SWITCH * health["switches"]["listed"])
+            await asyncio.sleep(pause)
         said = self.log.read_text().strip().splitlines() or ["it said nothing"]
         raise HitlessError(f"the controller did not get the network ready ({headway.text or 'no answer'}): {said[-1]}")
 

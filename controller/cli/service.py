@@ -125,8 +125,7 @@ async def _report_progress(controller: Controller) -> None:
     last = ""
     while not controller.ready:
         await asyncio.sleep(0.1)
-        text = describe(controller.progress())
-        if time.monotonic() - reported > PROGRESS_SECONDS and text != last:
+        if time.monotonic() - reported > PROGRESS_SECONDS and (text := describe(controller.progress())) != last:
             log.info("starting: %s", text)
             reported, last = time.monotonic(), text
     state = controller.state

@@ -191,16 +191,22 @@ class Discovery:
     async def _measure(self, link: Link) -> None:
         """A probe's time less half an echo of each end. Noise only ever adds, so the least of each counts."""
         crossings, echoes = self._crossings[link.ends[0]], [self._state.echoes[link.a], self._state.echoes[link.b]]
+        tolerance = 0.0  # none is known before the first round, which samples all three
+
+        def in_doubt(samples: deque[float]) -> bool:
+            return not tolerance or len(samples) < 2 or sorted(samples)[1] - min(samples) >= tolerance / 1000
+
         for _ in range(SAMPLES // 2):
-            for end in link.ends:
-                echo = await self._prober.echo(end[0], PROBE_SECONDS)
-                arrival = await self._prober.probe(end, PROBE_SECONDS)
-                if echo is None or arrival is None:
+            for end, own_echoes in zip(link.ends, echoes, strict=True):
+                if in_doubt(own_echoes) and await self._prober.echo(end[0], PROBE_SECONDS) is None:
                     return
-                crossings.append(arrival.seconds)
+                if in_doubt(crossings):
+                    if (arrival := await self._prober.probe(end, PROBE_SECONDS)) is None:
+                        return
+                    crossings.append(arrival.seconds)
             delay = round(max(0.0, min(crossings) - sum(map(min, echoes)) / 2) * 1000, 1)
             tolerance = max(NOISE_MS, delay / 10)
-            if all(len(each) > 1 and sorted(each)[1] - min(each) < tolerance / 1000 for each in (crossings, *echoes)):
+            if not any(map(in_doubt, (crossings, *echoes))):
                 break
         current = self._state.links.get(link.ends[0])
         if current and abs(delay - current.delay_ms) > tolerance:

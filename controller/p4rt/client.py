@@ -148,7 +148,8 @@ class Client(Switch):
                     groups = (*REPLICATION, GROUPS, SESSIONS)
                     await writer.clear_replicas({key: action for key, action in wanted.items() if key[0] in groups})
             session.open_credit()
-            writer.installed = await self._read_entries(session, {})
+            if cookie is not None or self._listener.users_entries(self.name):  # else it is known to have none
+                writer.installed = await self._read_entries(session, {})
             # What is wanted may change while it is being written, until the switch counts as up.
             while changes := self._listener.corrections(self.name, writer.installed):
                 try:
