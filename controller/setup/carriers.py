@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from controller import clock
+from controller.gate import Gate
 from controller.metrics import Metrics
 from controller.network import frames, rules
 from controller.network.cluster import Cluster, Message
@@ -24,6 +25,7 @@ ANSWER_SECONDS = 0.006  # writes wait so long for a first packet's answer to pas
 ANSWER_SECONDS_A_SWITCH, LONGEST_ANSWER = 1e-4, 0.05  # longer in a large network, whose writes would hold it up more
 LARGE_NETWORK, SECONDS_A_SWITCH = 300, 3e-6  # after the answer, writes wait so long for each switch beyond so many
 CROWD, CROWD_SECONDS = 32, 0.025  # while so many flows are being installed, further ones start together, this often
+CROWD_MEMORY_SECONDS = 0.1  # a crowd comes in bursts, between which few installs may be running
 HOP_SECONDS = 1.0  # hop by hop, a packet that takes longer to reach the next switch is lost
 
 
@@ -90,6 +92,7 @@ class Relay(Carrier):
     ) -> None:
         super().__init__(state, paths, installer, metrics, cluster)
         self._answers: dict[FlowKey, asyncio.Future[None]] = {}  # that installs wait for, by the flow that answers
+        self._crowd, self._crowded_until = Gate(CROWD_SECONDS), 0.0
         cluster.subscribe("setup", self._install_for_peer)
 
     def _carry(self, packet: Packet) -> str | None:
@@ -117,14 +120,16 @@ class Relay(Carrier):
 
     async def _let_answer_pass(self, key: FlowKey) -> None:
         answer = self._answers[key] = asyncio.get_running_loop().create_future()
-        if len(self._installer.running) < CROWD:
+        if len(self._installer.running) >= CROWD:
+            self._crowded_until = clock.now() + CROWD_MEMORY_SECONDS
+        if clock.now() >= self._crowded_until:
             # In a very large network even choosing a path takes long, so the answer gets time to leave its switch.
             longer = max(0, len(self._state.switches) - LARGE_NETWORK) * SECONDS_A_SWITCH
             patience = min(ANSWER_SECONDS + len(self._state.switches) * ANSWER_SECONDS_A_SWITCH, LONGEST_ANSWER)
             await asyncio.wait([answer], timeout=patience)
             await asyncio.sleep(longer)
-        else:  # a request costs far more than a rule, so a crowd of installs starts together and shares them
-            await asyncio.sleep(CROWD_SECONDS - clock.now() % CROWD_SECONDS)
+        else:
+            await self._crowd.wait()
         self._answers.pop(key, None)
 
 

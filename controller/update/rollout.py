@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from controller.gate import Gate
 from controller.network.model import FlowKey
 from controller.network.state import NetworkState
 from controller.tasks import Tasks
@@ -19,7 +20,7 @@ from controller.update.step import Part
 from controller.update.stepper import Stepper, Tally
 from topo.errors import HitlessError
 
-LULL_SECONDS = 0.05  # clearing up waits so long for more of it, since a request costs far more than a rule
+LULL_SECONDS = 0.05  # clearing up waits so long for more of it
 
 
 class Rollout:
@@ -53,7 +54,7 @@ class Rollout:
         self._ended = {part: asyncio.Event() for earlier in (prepared.after or {}).values() for part in earlier}
         self._preparing = self._left.keys() - {part.number for part in parts if not part.only_adds}
         self._moving = 0  # flows whose old paths are not yet empty
-        self._lull: asyncio.Event | None = None
+        self._lull = Gate(LULL_SECONDS)
         self._storing: asyncio.Task[object] | None = None
 
     async def run(self) -> None:
@@ -146,12 +147,9 @@ class Rollout:
         return not self.stopped
 
     async def _await_lull(self, may_wait: bool) -> None:
-        if self._lull and not self._moving:
-            self._lull.set()
-        elif may_wait and self._moving and not self.stopped:
-            if self._lull is None or self._lull.is_set():
-                self._lull = asyncio.Event()
-                asyncio.get_running_loop().call_later(LULL_SECONDS, self._lull.set)
+        if not self._moving:
+            self._lull.open()
+        elif may_wait and not self.stopped:
             await self._lull.wait()
 
     async def _stored(self) -> bool:
