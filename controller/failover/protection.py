@@ -191,7 +191,7 @@ class Protection:
 
     async def _install(self, new: Bypass, old: Bypass | None) -> None:
         """An armed bypass only gets its new timing."""
-        if not (new.armed or (await self._write(new.way()) and await self._works(new))):
+        if not (new.armed or (await self._write(new.way()) and await self._probes_cross(new, round_it=True))):
             self._discard_soon(new)
             if old and not self._usable(old):
                 await self._retire(old)
@@ -204,16 +204,16 @@ class Protection:
                 self._discard_soon(old)
             await self._write(new.guards())
 
-    async def _works(self, bypass: Bypass) -> bool:
-        """Sends a probe along it from each end."""
+    async def _probes_cross(self, bypass: Bypass, round_it: bool) -> bool:
+        """Sends a probe from each end of the link: over that, or round it."""
+        starts, label = (bypass.exits, bypass.label) if round_it else (bypass.ends, 0)
         seconds = CHECK_SECONDS + bypass.timing.retry / 1e6
-        arrivals = await asyncio.gather(*(self._prober.probe(exit, seconds, bypass.label) for exit in bypass.exits))
+        arrivals = await asyncio.gather(*(self._prober.probe(start, seconds, label) for start in starts))
         return tuple(arrival and arrival.at for arrival in arrivals) == bypass.ends[::-1]
 
     async def _turn_back(self, bypass: Bypass) -> None:
         """For flows that cannot leave a failed link: they get it back if it works, though that may reorder packets."""
-        arrivals = await asyncio.gather(*(self._prober.probe(end, CHECK_SECONDS) for end in bypass.ends))
-        if tuple(arrival and arrival.at for arrival in arrivals) == bypass.ends[::-1]:
+        if await self._probes_cross(bypass, round_it=False):
             link = Link.between(*bypass.ends)
             log.warning("link %s works again, and its flows, which had no other path, turn back to it", link)
             await self._retire(bypass)
