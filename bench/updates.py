@@ -109,6 +109,8 @@ async def reroute(
         await trials.start_afresh(net, controller)
         if (await trials.ended(controller, controller.operations.apply(at_rest, Options()))).state == "done":
             break
+    else:
+        raise RuntimeError(f"{case}: the flows could not be put on their old paths")
     for flow in update.flows:  # fills the ARP caches, which would otherwise hold packets back
         await net.ping(flow.src or "", flow.dst or "", timeout=0.001)
     await asyncio.sleep(0.3 + 3 * max(map(controller.state.round_trip, controller.state.switches)))
