@@ -10,7 +10,20 @@ import networkx
 ROOT = Path(__file__).parents[2]
 
 # Each part of controller/ may import only those before it.
-LAYERS = ["VERSION", "plan", "te", "clock", "tasks", "metrics", "settings", "p4rt", "store", "network", "cluster"]
+LAYERS = [
+    "VERSION",
+    "plan",
+    "te",
+    "clock",
+    "gate",
+    "tasks",
+    "metrics",
+    "settings",
+    "p4rt",
+    "store",
+    "network",
+    "cluster",
+]
 LAYERS += ["setup", "multicast", "failover", "entries", "update", "dispatch", "core", "api", "apps", "cli"]
 IO = {"asyncio", "grpc", "os", "pathlib", "socket", "sqlite3", "subprocess"}
 
