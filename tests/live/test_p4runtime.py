@@ -14,7 +14,7 @@ from controller.api import reports
 from controller.core import Controller
 from controller.network import frames, rules
 from controller.p4rt.diagnosis import examine_all
-from controller.p4rt.pipeline import Pipeline
+from controller.p4rt.pipeline import FOR_MULTICAST, Pipeline
 from controller.p4rt.session import Session
 from controller.p4rt.switch import WriteError
 from controller.settings import Settings
@@ -135,11 +135,19 @@ async def test_tls_with_a_client_certificate(kind, tmp_path):
 
 @pytest.mark.skipif(not (ROOT / ".venv-shell/installed").exists(), reason="run `make .venv-shell/installed` first")
 async def test_make_shell_reads_the_installed_rules(switch, tmp_path):
+    async def flow_tables(net):
+        """Those for multicast still change by themselves, as the first trees are retired."""
+        return {
+            (name, key, action)
+            for name, entries in (await tables(net)).items()
+            for key, action in entries.items()
+            if key[0] not in (*FOR_MULTICAST, "groups")
+        }
+
     async with lab("linear:2", switch) as (net, controller):
         await connect(net, controller, ("h1", "h2"))
         write_inventory(net.inventory, tmp_path / "inventory.json")
-        await until(lambda: not controller.multicast.busy)
-        before = await tables(net)
+        before = await flow_tables(net)
         command = ["make", "-s", "-o", ".venv/installed", "shell", "SWITCH=s2", f"INVENTORY={tmp_path}/inventory.json"]
         pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
         shell = await asyncio.create_subprocess_exec(
@@ -147,4 +155,4 @@ async def test_make_shell_reads_the_installed_rules(switch, tmp_path):
         )
         said, _ = await shell.communicate(b"table_entry['routes'].read(lambda entry: print(entry))\nexit\n")
         assert b"forwarding.forward" in said and rb"\\x0a\\x00\\x00\\x02" in said, said
-        assert await tables(net) == before and controller.ready
+        assert await flow_tables(net) == before and controller.ready
