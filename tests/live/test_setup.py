@@ -121,3 +121,13 @@ async def test_a_flow_that_comes_back_is_not_idle_yet():
         await until(lambda: not controller.state.flows)
         await move(controller, "h1", "h2", SLOW)
         assert controller.stats.idle(0.6) == []
+
+
+async def test_numbered_traffic_that_has_to_wait_for_arp_starts_in_order(backend):
+    async with lab("linear:2", backend) as (net, controller):
+        await connect(net, controller, ("h1", "h2"))
+        for _ in range(10):
+            await net.forget_neighbours("h1", "h2")
+            async with flowing(net, [("h1", "h2", 2000)], 0.02) as tallies:
+                pass
+            assert tallies[0].received and not tallies[0].reordered

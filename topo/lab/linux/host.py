@@ -6,6 +6,7 @@ import itertools
 import random
 import socket
 import struct
+import termios
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -194,19 +195,40 @@ class LinuxHost(Station):
 
 
 class _Port:
+    """Linux lets new datagrams overtake those that waited for ARP. So until the first has left, the rest wait here."""
+
     def __init__(self, sock: socket.socket, receiver: Receiver | None) -> None:
         sock.setsockopt(socket.SOL_SOCKET, _SO_NO_CHECK, 1)
         sock.bind(("", 0))
         self.number: int = sock.getsockname()[1]
         self._socket = sock
+        self._started = False
+        self._waiting: list[tuple[bytes, str, int]] = []
+        self._next_look: asyncio.TimerHandle | None = None
         if receiver:
             asyncio.get_running_loop().add_reader(sock, self._read, receiver)
 
     def send(self, payload: bytes, ip: str, port: int) -> None:
+        if self._next_look:
+            self._waiting.append((payload, ip, port))
+            return
         with suppress(OSError):  # with no route the datagram is lost, as on any other dead path
             self._socket.sendto(payload, (ip, port))
+        if not self._started:
+            self._started = True
+            self._await_first()
+
+    def _await_first(self) -> None:
+        if any(fcntl.ioctl(self._socket, termios.TIOCOUTQ, bytes(4))):  # the bytes that the kernel still has
+            self._next_look = asyncio.get_running_loop().call_later(0.001, self._await_first)
+            return
+        self._next_look, waiting, self._waiting = None, self._waiting, []
+        for datagram in waiting:
+            self.send(*datagram)
 
     def close(self) -> None:
+        if self._next_look:
+            self._next_look.cancel()
         asyncio.get_running_loop().remove_reader(self._socket)
         self._socket.close()
 
