@@ -1,7 +1,7 @@
 """Gives each link that carries traffic a bypass, in the background, and keeps that in line with the topology.
 
-A link is looked after by the controller of its first end. A new bypass is written and tried before the guards hear
-of it, and an old one stays for a while after they have let go of it.
+A link is looked after by the controller of its first end. A new bypass is written, tried and stored before the guards
+hear of it, and an old one stays for a while after they have let go of it.
 """
 
 import asyncio
@@ -25,6 +25,7 @@ from controller.p4rt.parallel import write_all
 from controller.plan.model import Path
 from controller.setup.paths import Paths
 from controller.tasks import Tasks
+from topo.errors import HitlessError
 
 log = logging.getLogger(__name__)
 
@@ -191,18 +192,35 @@ class Protection:
 
     async def _install(self, new: Bypass, old: Bypass | None) -> None:
         """An armed bypass only gets its new timing."""
-        if not (new.armed or (await self._write(new.way()) and await self._probes_cross(new, round_it=True))):
+        if new.armed:
+            await self._write(new.guards())
+            return
+        works = await self._write(new.way()) and await self._probes_cross(new, round_it=True)
+        if works and not self._is_up(new.ends[0]):  # it has failed meanwhile, and may be on the old bypass
+            self._discard_soon(new)
+        elif works and await self._store_as_armed(new, old):
+            if old:
+                self._discard_soon(old)
+            await self._write(new.guards())
+        else:
             self._discard_soon(new)
             if old and not self._usable(old):
                 await self._retire(old)
             self._due.setdefault(new.ends[0], clock.now() + RETRY_SECONDS)
-        elif not (new.armed or self._is_up(new.ends[0])):  # it has failed meanwhile, and may be on the old bypass
-            self._discard_soon(new)
-        else:
-            self._catalogue.save(replace(new, armed=True))
-            if old and not new.armed:
-                self._discard_soon(old)
-            await self._write(new.guards())
+
+    async def _store_as_armed(self, new: Bypass, old: Bypass | None) -> bool:
+        """A peer or a successor that knows nothing of a guard would not believe its report, and would remove it."""
+        self._catalogue.save(replace(new, armed=True))
+        if old:
+            self._catalogue.save(replace(old, armed=False))
+        try:
+            await self._state.store.flush()
+        except HitlessError:
+            if self._state.store.shared:  # a full disk is no reason to leave a link unprotected
+                if old:
+                    self._catalogue.save(old)
+                return False
+        return True
 
     async def _probes_cross(self, bypass: Bypass, round_it: bool) -> bool:
         """Sends a probe from each end of the link: over that, or round it."""

@@ -55,6 +55,20 @@ async def test_a_switch_turns_with_no_controller_and_one_that_comes_back_takes_o
         assert failovers(lab.controller) == 1
 
 
+@virtual
+async def test_a_controller_that_dies_just_after_writing_a_guard_has_stored_it():
+    async with Lab(diamond(0)) as lab:
+        port = lab.controller.state.port("a", "c")
+        await move(lab.controller, "h1", "h2", FAST)
+        assert await until(lambda: ("guards", (port,)) in lab.controller.state.switches["a"]._writer.installed, 1, 1e-4)
+        before = lab.controller.failover.catalogue.armed["a", port]
+        lab.machines[""].crash()
+        await asyncio.sleep(0.1)
+        lab.machines[""].start()
+        assert await until(lambda: lab.ready, 2)
+        assert lab.controller.failover.catalogue.armed.get(("a", port)) == before
+
+
 @pytest.mark.parametrize("domains", [None, 3])
 @virtual
 async def test_from_failure_through_repair_and_return_only_the_gap_is_lost(domains):
