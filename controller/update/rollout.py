@@ -118,8 +118,10 @@ class Rollout:
                 return None
             step = replace(step, seed=state.random.getrandbits(62) + 1, cells=reservation.cells) if found else step
             # A later step that changes no traffic need not wait for the store: after a crash, read-back undoes it.
+            # But another controller's read-back would remove its new rules even while this one goes on.
             state.save_step(key, step.record())
-            if (turns or flow.settled) and not await self._stored():
+            adds_unseen = state.store.shared and any(step.rules.values())
+            if (turns or flow.settled or adds_unseen) and not await self._stored():
                 return state.save_step(key, None)
             self._moving += turns
             try:

@@ -1,6 +1,7 @@
 """Faults between controllers that drawn scenarios have found. The judge sees every episode."""
 
 import asyncio
+import json
 from dataclasses import replace
 
 from tests.sim import worlds
@@ -46,3 +47,25 @@ async def test_a_path_stays_while_another_domain_may_have_turned_a_flow_onto_it(
         faults = [Fault("failed answer", "a"), Fault("cut off", "west", 2)]
         episode = await scenario.play(Command("move", {stream: FAST}), faults, "east")
     assert episode.answer["state"] == "failed" and all(packet.arrivals for packet in episode.packets)
+
+
+@virtual
+async def test_no_rule_is_added_in_a_step_that_another_controller_cannot_see():
+    """Its read-back would remove the rule. One flow makes way, and its second path is prepared while it waits."""
+    links = {end + middle: 20 for end in "ade" for middle in "bcx"}
+    world = worlds.make("detour", links, [(worlds.HEAVY, SLOW), (worlds.HEAVY, "ecd")], worlds.CAPACITY)
+    switches = world.topology.switches
+    switches |= {name: replace(each, domain="west" if name in "bc" else "east") for name, each in switches.items()}
+    command = Command("apply", dict(zip(world.streams, [FAST, tuple("ebd")], strict=True)))
+    async with Scenario(world) as scenario:
+        east, stored = scenario.lab.machines["east"].controller, []
+        run = east.stepper.run
+
+        async def watched(flow, step, *rest):
+            if any(step.rules.values()):
+                stored.append(("flow", json.dumps(flow.key)) not in east.state.store._queued)
+            return await run(flow, step, *rest)
+
+        east.stepper.run = watched
+        episode = await scenario.play(command, [], "east")
+    assert episode.answer["state"] == "done" and len(stored) > 3 and all(stored)
