@@ -55,7 +55,7 @@ class Outcomes:
                 await state.store.flush()
             except HitlessError:
                 outcome = outcome.adding(
-                    "the state cannot be stored at present, and a restart before it can may take this update up again"
+                    "the state cannot be stored at present, so a restart may forget this update or take it up again"
                 )
                 self._history.save(replace(job, **outcome._asdict()))
         self._history.enter(job, *outcome)

@@ -29,8 +29,9 @@ def complaints(episode):
 
 
 def _last_words(episode, order):
-    if order.record and episode.during(*AWAY) and "take this update up again" in order.reports[0]["message"]:
-        return [order.record]
+    """An update that could not be stored is what a restarted controller says of it, which may be nothing."""
+    if order.reports and episode.during(*AWAY) and "cannot be stored at present" in order.reports[0]["message"]:
+        return [order.record] if order.record else []
     return order.reports
 
 
