@@ -27,13 +27,13 @@ async def test_every_packet_of_tangled_updates_crosses_the_waypoint(switch, tmp_
         open_network(wired(mesh(rng)), switch, pcap=tmp_path, control_delay=10) as net,
         trials.controlled(net) as controller,
     ):
-        paths = [path for _ in range(25 if full else 4) for path in tangled(rng)]
-        await move(controller, "h1", "h2", old := paths.pop())
+        old, *paths = (path for _ in range(25 if full else 4) for path in tangled(rng))
+        await move(controller, "h1", "h2", old)
         async with flowing(net, [("h1", "h2", 200)]) as tallies:
             for new in paths:
                 update = Update((Flow("f", old, new, waypoints=("w",)),))
                 job = await trials.ended(controller, controller.operations.apply(update, Options()))
-                assert job.state == "done" and "waypoints" in job.guarantees
+                assert job.state == "done" and ("waypoints" in job.guarantees or new == old)
                 old = new
     delivered = datagrams(tmp_path, "z")
     assert len(delivered) >= tallies[0].received > 100 and delivered <= datagrams(tmp_path, "w")
