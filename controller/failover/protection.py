@@ -196,7 +196,7 @@ class Protection:
             await self._write(new.guards())
             return
         works = await self._write(new.way()) and await self._probes_cross(new, round_it=True)
-        if works and not self._is_up(new.ends[0]):  # it has failed meanwhile, and may be on the old bypass
+        if not self._is_up(new.ends[0]):  # it has failed meanwhile, and may be on the old bypass
             self._discard_soon(new)
         elif works and await self._store_as_armed(new, old):
             if old:

@@ -8,6 +8,7 @@ import pytest
 
 from controller.api import reports
 from controller.cli.trials import ended
+from controller.network.state import drain_name
 from controller.update.intent import Options
 from tests.live.groups import datagram, host, report
 from tests.live.support import FAST, SLOW, connect, count, diamond, flowing, move, network, path_of, wired
@@ -239,6 +240,22 @@ async def test_a_bypass_in_use_outlasts_a_connection_that_breaks_for_a_moment():
             client._break(client._broken, RuntimeError("a blip"))
             await asyncio.sleep(1)
         assert tallies[0].harmed == 0
+
+
+@virtual
+async def test_a_bypass_in_use_outlasts_a_replacement_that_does_not_work():
+    """A drain calls for the replacement, and the link fails while that is being tried."""
+    topology = network(["a-d", "a-b", "b-d", ("a-c", None, 5), ("c-d", None, 5)], "ad")
+    async with protected(topology, ("h1", "h2")) as (_, net, controller):
+        catalogue = controller.failover.catalogue
+        old = catalogue.armed["a", controller.state.port("a", "d")]
+        async with controller.state.store.exclusive(), flowing(net, [("h1", "h2", MS)]):  # no repair can start
+            await net.set_link("a", "c", up=False)
+            controller.state.save(drain_name(("b",)), {})
+            assert await until(lambda: len(catalogue.all) > 1, 0.2)
+            await net.set_link("a", "d", up=False)
+            await asyncio.sleep(1.5)
+            assert catalogue.armed.get(old.ends[0]) == old
 
 
 @virtual
