@@ -201,7 +201,10 @@ class UpdateMachine:
             label = self._state.flow_label(missed[0])
             later = "; it is kept there, and moves once that path works" if is_kept(self._state, missed[0]) else ""
             raise HitlessError(f"a link or switch failed, so {label}{more} cannot take the new path{later}")
-        await self._rejoin(job, intent.rejoins)
+        try:
+            await self._rejoin(job, intent.rejoins)
+        except HitlessError as error:
+            raise HitlessError(f"{error}; the class is not kept, but stays split off until it is released") from None
 
     @contextlib.asynccontextmanager
     async def _rejoining_on_failure(self, job: Job, intent: Intent) -> AsyncIterator[None]:

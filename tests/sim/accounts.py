@@ -29,9 +29,12 @@ def complaints(episode):
 
 
 def _last_words(episode, order):
-    """An update that could not be stored is what a restarted controller says of it, which may be nothing."""
-    if order.reports and episode.during(*AWAY) and "cannot be stored at present" in order.reports[0]["message"]:
-        return [order.record] if order.record else []
+    """Where the user was warned, what the next controller says of an update counts, and that may be nothing."""
+    told = order.reports[0]["message"] if order.reports and episode.during(*AWAY) else ""
+    if order.record and ("take this update up again" in told or "may forget this update" in told):
+        return [order.record]
+    if "may forget this update" in told:
+        return []
     return order.reports
 
 
@@ -50,7 +53,7 @@ def _in_turn(episode, orders):
             owed = _owed(episode, command, turn)
             if state == "done" and episode.before != episode.after and not owed <= set(report["guarantees"]):
                 yield f"report: {command.verb} guarantees only {report['guarantees']}"
-        if state == "done" or "cannot take the new path" in message:
+        if state == "done" or "cannot take the new path" in message or "the class is not kept" in message:
             kept = _kept(episode, command, kept)
         if state == "done":
             drains = drains | {command.place} if command.verb == "drain" else drains - {command.place}
