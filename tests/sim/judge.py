@@ -63,6 +63,15 @@ def _dead_link(episode, hop):
     return False
 
 
+def _given_up(episode, packet):
+    """Whether it was on a link that had only just come back, while its switch took to the bypass all the same."""
+    return episode.failovers and any(
+        set(fault.target) == {hop.near, hop.far} and fault.end <= hop.time <= fault.end + LONGEST_DELAY
+        for fault in episode.during(*LINKS)
+        for hop in packet.hops
+    )
+
+
 def _parked(episode, hop, left):
     came = _arrival(episode, hop)
     return left > came + 0.001 and episode.holds[hop.far].at(came + 1e-5)
@@ -177,7 +186,7 @@ def _order(episode):
         arrived[packet.stream] += [(hop.time, packet.number, packet) for hop in packet.arrivals]
     for arrivals in arrived.values():
         if arrivals != sorted(arrivals):
-            owed = [arrival for arrival in arrivals if not _excused(episode, arrival[2])]
+            owed = [each for each in arrivals if not (_excused(episode, each[2]) or _given_up(episode, each[2]))]
             yield from (f"reordered: {a[2]} was overtaken by {b[2]}" for a, b in pairwise(owed) if b < a)
 
 

@@ -79,7 +79,8 @@ class Scenario(logging.Handler):
         episode = Episode(
             self.world, orders, self.paths, self.drains, self.kept, self._limits, self._writes, self._holds
         )
-        first, known, failovers = self._judged, set(self._repairs), self._failovers()
+        first, failovers = self._judged, self._failovers()
+        known = {key for key, (_, job) in self._repairs.items() if job["state"] not in ("queued", "running")}
         self.traffic.hurry()
         await asyncio.sleep(LEAD_SECONDS)
         episode.asked = now()
