@@ -1,4 +1,4 @@
-"""What a failed link costs a flow of 1,000 packets a second: with no controller, and through repair and return."""
+"""What a failed link costs a flow: with no controller, and through repair and return."""
 
 import asyncio
 import random
@@ -12,7 +12,6 @@ from controller.cli.launch import Child
 from topo.errors import HitlessError
 from topo.lab import Backend, Network, Stream, Tally, open_network
 
-RATE = 1000
 FLOWS = 40
 WAYS = ("both ways", "one way")
 Route = tuple[str, str, list[str]]  # two hosts, and the path between them
@@ -39,13 +38,15 @@ def middle(path: list[str]) -> tuple[str, str]:
 
 
 def add(report: Report, spec: str, series: str, tally: Tally) -> None:
-    report.add("packets lost, of one a ms", spec, series, tally.lost)
+    report.add("packets lost", spec, series, tally.lost)
     report.add("share of trials that lost at most 50", spec, series, tally.lost <= 50)
     report.add("longest gap (ms)", spec, series, tally.longest_gap * 1000)
     report.add("reordered, doubled or changed", spec, series, tally.harmed - tally.lost)
 
 
-async def with_no_controller(report: Report, net: Network, spec: str, options: Sequence[str], runs: int) -> None:
+async def with_no_controller(
+    report: Report, net: Network, spec: str, options: Sequence[str], runs: int, rate: float
+) -> None:
     """A link that has failed over stays so, and each new controller is good for the flows that avoid those."""
     ways = list(WAYS) * runs
     while ways:
@@ -58,7 +59,7 @@ async def with_no_controller(report: Report, net: Network, spec: str, options: S
                     way, hop = ways.pop(), middle(path)
                     used.add(hop)
                     set_link = net.set_link if way == "both ways" else net.set_direction
-                    traffic = await net.start_traffic([Stream(src, dst, RATE)])
+                    traffic = await net.start_traffic([Stream(src, dst, rate)])
                     await asyncio.sleep(random.uniform(0.1, 0.15))
                     await set_link(*hop, up=False)
                     await asyncio.sleep(0.4)
@@ -66,7 +67,9 @@ async def with_no_controller(report: Report, net: Network, spec: str, options: S
                     await set_link(*hop, up=True)
 
 
-async def through_repair(report: Report, net: Network, spec: str, options: Sequence[str], runs: int) -> None:
+async def through_repair(
+    report: Report, net: Network, spec: str, options: Sequence[str], runs: int, rate: float
+) -> None:
     """The traffic runs from before the failure until the flow is back on its path."""
     async with processes(net, options=options) as (child,):
 
@@ -82,7 +85,7 @@ async def through_repair(report: Report, net: Network, spec: str, options: Seque
         for way in WAYS * runs:
             src, dst, path = random.choice(await protected_flows(net, child, 8))
             set_link = net.set_link if way == "both ways" else net.set_direction
-            traffic = await net.start_traffic([Stream(src, dst, RATE)])
+            traffic = await net.start_traffic([Stream(src, dst, rate)])
             await asyncio.sleep(0.3)
             failed = time.time()
             await set_link(*middle(path), up=False)
@@ -92,11 +95,13 @@ async def through_repair(report: Report, net: Network, spec: str, options: Seque
             add(report, spec, f"repair and return, {way}", (await traffic.stop())[0])
 
 
-async def measure(report: Report, spec: str, backend: Backend, options: Sequence[str], runs: tuple[int, int]) -> None:
+async def measure(
+    report: Report, spec: str, backend: Backend, options: Sequence[str], runs: tuple[int, int], rate: float
+) -> None:
     async with open_network(crowded(spec, 1), backend) as net:
-        await with_no_controller(report, net, spec, options, runs[0])
+        await with_no_controller(report, net, spec, options, runs[0], rate)
         if runs[1]:
-            await through_repair(report, net, spec, options, runs[1])
+            await through_repair(report, net, spec, options, runs[1], rate)
 
 
 def main() -> None:
@@ -104,12 +109,13 @@ def main() -> None:
     parser.add_argument("topologies", nargs="*")
     parser.add_argument("--repairs", type=int, help="samples of each figure with a controller")
     parser.add_argument("--failover", help="as for `hitless run`")
+    parser.add_argument("--rate", type=float, default=1000, help="packets a second")
     args = parser.parse_args()
     report, options = Report("failover", args.switch), ["--failover", args.failover] if args.failover else []
     runs, repairs = (2, 1) if args.quick else (20, 4)
     counts = runs if args.runs is None else args.runs, repairs if args.repairs is None else args.repairs
     for spec in args.topologies or (["ring:8"] if args.quick else ["ring:8", "torus:10x10"]):
-        asyncio.run(measure(report, spec, args.switch, options, counts))
+        asyncio.run(measure(report, spec, args.switch, options, counts, args.rate))
     report.finish(args.out)
 
 
