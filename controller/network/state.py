@@ -205,9 +205,14 @@ class NetworkState(HostDirectory, Wiring):
         if listener := self.on_record.get(kind):
             listener(key, record)
 
-    def _choose_link(self, a: str, b: str) -> None:
-        super()._choose_link(a, b)
-        self.changed(a)
+    def _set_link(self, end: Port, link: Link | None) -> None:
+        """Noise in a measured delay is no change, since every change has all paths and trees worked out anew."""
+        old = self.links.get(end)
+        super()._set_link(end, link)
+        before, after = (each and each._replace(delay_ms=self.nominal_ms(each)) for each in (old, link))
+        if before != after:
+            for switch in sorted({each.a for each in (old, link) if each}):
+                self.changed(switch)
 
     def _set_host(self, ip: int, host: Host | None) -> None:
         old = self.hosts.get(ip)

@@ -15,6 +15,7 @@ from topo.inventory import Inventory
 
 RETURN_SECONDS = 0.7  # for a switch whose connection has broken to be connected again
 CONNECT_TRIPS = 8  # round trips from a new connection until its switch is up
+NOISE_MS = 2.0  # by so much a busy machine lengthens a link's measured delay
 ECHOES = 8  # kept of each switch; an echo is a packet-out that comes straight back as a packet-in
 
 
@@ -29,6 +30,7 @@ class Wiring:
         self.echoes: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=ECHOES))  # the latest, in seconds
 
         self.capacity = {tuple(sorted((link.a, link.b))): link.mbps for link in inventory.links}
+        self._listed_ms = {(min(k.a, k.b), max(k.a, k.b)): k.delay_ms or 0.0 for k in inventory.links}
         self.has_capacities = any(self.capacity.values())
         self.host_capacity = {(host.switch, host.port): host.mbps for host in inventory.hosts if host.mbps}
         self.link_ports: dict[str, set[int]] = defaultdict(set)
@@ -93,6 +95,11 @@ class Wiring:
     def delay(self, path: Path) -> float:
         """In seconds."""
         return sum(link.delay_ms for a, b in pairwise(path) if (link := self.neighbours[a].get(b))) / 1000
+
+    def nominal_ms(self, link: Link) -> float:
+        """The inventory's delay, where the measurement bears it out, so that equal paths come out equal."""
+        listed = self._listed_ms.get((link.a, link.b), link.delay_ms)
+        return listed if abs(link.delay_ms - listed) < NOISE_MS else link.delay_ms
 
     def round_trip(self, switch: str | None = None) -> float:
         """Seconds to a switch and back when nothing is busy. With no switch, or one never measured, the longest."""

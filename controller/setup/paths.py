@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable, Mapping
 from itertools import pairwise
 
 from controller import clock
-from controller.network.model import Link, Place
+from controller.network.model import Place
 from controller.network.state import NetworkState
 from controller.p4rt.switch import WriteError
 from controller.plan.model import Path
@@ -18,7 +18,6 @@ log = logging.getLogger(__name__)
 
 ALPHA = 1.0  # for a millisecond of delay
 BETA = 1.0  # for a link none of whose rules exist: about the milliseconds that a write takes
-NOISE_MS = 2.0  # by so much a busy machine lengthens a link's measured delay
 FULL_SECONDS = 10.0  # a switch whose table was full is gone round for so long
 
 
@@ -37,7 +36,6 @@ class Paths:
         self._parts: dict[str, frozenset[str]] = {}
         self._full: dict[str, float] = {}
         self._domains = domains
-        self._listed_ms = {(min(k.a, k.b), max(k.a, k.b)): k.delay_ms or 0.0 for k in state.inventory.links}
         self._drains = state.drains if drains is None else drains
         self._healed = False
 
@@ -55,18 +53,13 @@ class Paths:
             self._closed = {place[0] for place in self._drains if len(place) == 1}
             self._graph = {
                 a: {
-                    b: ALPHA * self._delay_ms(link) + BETA
+                    b: ALPHA * state.nominal_ms(link) + BETA
                     for b, link in links.items()
                     if (self._healed or state.working(a, b)) and (link.a, link.b) not in self._drains
                 }
                 for a, links in state.neighbours.items()
             }
         return self._graph
-
-    def _delay_ms(self, link: Link) -> float:
-        """The inventory's, where the measurement bears it out, so that equal paths come out equal."""
-        listed = self._listed_ms.get((link.a, link.b), link.delay_ms)
-        return listed if abs(link.delay_ms - listed) < NOISE_MS else link.delay_ms
 
     def connected(self, a: str, b: str) -> bool:
         graph = self.graph

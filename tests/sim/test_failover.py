@@ -259,6 +259,17 @@ async def test_a_bypass_in_use_outlasts_a_replacement_that_does_not_work():
 
 
 @virtual
+async def test_noise_in_a_measured_delay_leaves_paths_and_bypasses_alone():
+    async with protected("ring:4", ("h1", "h2")) as (_, _, controller):
+        state, graph = controller.state, controller.paths.graph
+        link = state.neighbours["s1"]["s2"]
+        state.save_link(link._replace(delay_ms=1.5))
+        assert controller.paths.graph is graph and link_row(controller, "s1", "s2")["delay_ms"] == 1.5
+        state.save_link(link._replace(delay_ms=5))
+        assert controller.paths.shortest("s1", "s2") == ("s1", "s4", "s3", "s2")
+
+
+@virtual
 async def test_a_link_that_comes_back_gets_new_guards():
     """The heartbeat finds this idle link dead, and it is back before its bypass would be given up."""
     async with protected("ring:4", ("h1", "h2")) as (_, net, controller):

@@ -20,8 +20,7 @@ async def test_rates_reach_the_other_controller_and_not_etcd():
             revision = len(lab.store.history)
             await asyncio.sleep(10)
             written = [item.key for items in lab.store.history[revision:] for item in items]
-            # Delays are measured anew, and the timing of bypasses follows them.
-            assert [name for name in written if not name.startswith(("state/link/", "state/bypass/"))] == []
+            assert [name for name in written if not name.startswith("state/link/")] == []  # delays are measured anew
             assert east.stats.usage(key("h1", "h2")).pps == pytest.approx(50, rel=0.1)
 
 
