@@ -80,7 +80,8 @@ class Scenario(logging.Handler):
             self.world, orders, self.paths, self.drains, self.kept, self._limits, self._writes, self._holds
         )
         first, failovers = self._judged, self._failovers()
-        known = {key for key, (_, job) in self._repairs.items() if job["state"] not in ("queued", "running")}
+        going_on = {(job["id"], job["submitted"]) for job in self._jobs() if job["state"] in ("queued", "running")}
+        known = self._repairs.keys() - going_on
         self.traffic.hurry()
         await asyncio.sleep(LEAD_SECONDS)
         episode.asked = now()
