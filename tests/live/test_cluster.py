@@ -65,7 +65,8 @@ async def owners(child):
 
 async def test_geant_in_four_domains(switch, tmp_path):
     async with cluster(with_domains(load_topology("sndlib:geant"), 4), switch, tmp_path) as (net, children, _):
-        assert await net.pingall() == [], LOSS_OR_TIME
+        # Four controllers share the cores with etcd and the lab, so an answer can take seconds.
+        assert await net.pingall(timeout=20) == [], LOSS_OR_TIME
         for child in children.values():
             flows = await until(lambda: child.get("/v1/flows"), lambda rows: len(rows) == 22 * 21)  # noqa: B023
         await assert_clean(net, child)

@@ -79,9 +79,9 @@ class Network:
         """Seconds from one echo request to its reply, ARP included; None if there is no reply in time."""
         return await self._rig.ping(self._host(src), self._host(dst), timeout)
 
-    async def pingall(self) -> list[tuple[str, str]]:
+    async def pingall(self, timeout: float = PING_TIMEOUT) -> list[tuple[str, str]]:
         """Pings once from every host to every other, and returns the pairs that failed."""
-        return await self._rig.pingall()
+        return await self._rig.pingall(timeout)
 
     async def forget_neighbours(self, *hosts: str) -> None:
         """Empties the ARP caches of these hosts, or of all. Static entries stay."""
