@@ -188,10 +188,7 @@ class Controller:
 
     def _still_connecting(self) -> bool:
         """Whether the network is coming up for the first time, and more of its links are about to be found."""
-        return not self._has_tree and (
-            self._starting > 0
-            or any(each.local and each.state == "connecting" for each in self.state.switches.values())
-        )
+        return not self._has_tree and (self._starting > 0 or self.state.connecting)
 
     async def _warm_up(self) -> None:
         if not self._starting and not self.discovery.busy:

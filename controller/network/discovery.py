@@ -1,5 +1,6 @@
 """Finds links and their delays, and takes failed links back once they have stayed good for long enough."""
 
+import asyncio
 import itertools
 import logging
 from collections import defaultdict, deque
@@ -22,6 +23,7 @@ PORTS_A_SWEEP = 2  # in the slow round of all ports, which finds new cables and 
 RETRIES_A_SWEEP = 32  # of links that are down
 MEASURERS = 4  # few, because probes that wait for each other measure that wait
 MEASURER_SECONDS = 0.005  # measurers mostly wait for a far switch, so each 5 ms of its round trip allows one more
+CONNECTING_SECONDS = 0.02  # between two looks at whether all switches have come up
 SAMPLES = 8  # of a link's delay that are kept; measuring goes on until the two least agree
 NOISE_MS = 0.5
 HOLD_DOWN_SECONDS = (0.5, 60.0)  # after a first failure, and at most; it doubles with each failure in a row
@@ -35,7 +37,7 @@ class Discovery:
         self._tasks = tasks
         self._exploring: set[Port] = set()
         self._unmeasured: dict[Port, None] = {}
-        self._new: set[Port] = set()
+        self._new: dict[Port, bool] = {}  # links whose delay is not yet known, and whether it was measured once
         self._measurers = 0
         self._crossings: dict[Port, deque[float]] = defaultdict(lambda: deque(maxlen=SAMPLES))
         self._failures: dict[Port, tuple[int, float]] = {}  # how many in a row, and when the last was
@@ -155,7 +157,7 @@ class Discovery:
         if await self._classify(link) and not (self._is_up(link) or state.has_detour(link)):
             state.save_link(link)
             log.log(logging.INFO if known else logging.DEBUG, "link %s is up", link)
-            self._new.add(link.ends[0])
+            self._new[link.ends[0]] = False
             self._measure_soon(link.ends[0])
 
     def _is_up(self, link: Link) -> bool:
@@ -179,14 +181,22 @@ class Discovery:
 
     async def _measure_all(self) -> None:
         try:
+            while self._state.connecting:  # probes would wait behind that work, and measure the wait
+                await asyncio.sleep(CONNECTING_SECONDS)
             while self._unmeasured:
                 end = next(iter(self._unmeasured))
                 del self._unmeasured[end]
                 if link := self._state.links.get(end):
                     await self._measure(link)
-                self._new.discard(end)
+                # A busy moment lengthens every sample, so a delay that the inventory lacks gets a second look.
+                if not self._new.pop(end, True) and self._surprises(end):
+                    self._new[end], self._unmeasured[end] = True, None
         finally:
             self._measurers -= 1
+
+    def _surprises(self, end: Port) -> bool:
+        link = self._state.links.get(end)
+        return link is not None and self._state.nominal_ms(link) != self._state.listed_ms.get((link.a, link.b), 0.0)
 
     async def _measure(self, link: Link) -> None:
         """A probe's time less half an echo of each end. Noise only ever adds, so the least of each counts."""

@@ -30,7 +30,7 @@ class Wiring:
         self.echoes: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=ECHOES))  # the latest, in seconds
 
         self.capacity = {tuple(sorted((link.a, link.b))): link.mbps for link in inventory.links}
-        self._listed_ms = {(min(k.a, k.b), max(k.a, k.b)): k.delay_ms or 0.0 for k in inventory.links}
+        self.listed_ms = {(min(k.a, k.b), max(k.a, k.b)): k.delay_ms or 0.0 for k in inventory.links}
         self.has_capacities = any(self.capacity.values())
         self.host_capacity = {(host.switch, host.port): host.mbps for host in inventory.hosts if host.mbps}
         self.link_ports: dict[str, set[int]] = defaultdict(set)
@@ -96,9 +96,14 @@ class Wiring:
         """In seconds."""
         return sum(link.delay_ms for a, b in pairwise(path) if (link := self.neighbours[a].get(b))) / 1000
 
+    @property
+    def connecting(self) -> bool:
+        """Whether one of this controller's own switches has yet to be found up or down."""
+        return any(switch.local and switch.state == "connecting" for switch in self.switches.values())
+
     def nominal_ms(self, link: Link) -> float:
         """The inventory's delay, where the measurement bears it out, so that equal paths come out equal."""
-        listed = self._listed_ms.get((link.a, link.b), link.delay_ms)
+        listed = self.listed_ms.get((link.a, link.b), link.delay_ms)
         return listed if abs(link.delay_ms - listed) < NOISE_MS else link.delay_ms
 
     def round_trip(self, switch: str | None = None) -> float:

@@ -9,6 +9,7 @@ from scapy.layers.l2 import ARP, Ether
 from controller.api import reports
 from controller.cli.trials import ended
 from controller.network.frames import MarkerReport, ip_number, parse
+from controller.network.probes import Prober
 from controller.plan.model import Flow, Update
 from controller.update.intent import Options
 from tests.live.clusters import two_domains
@@ -38,6 +39,23 @@ async def test_links_measure_their_own_delay_and_none_is_taken_for_dead(delay, c
         assert delays == pytest.approx({"ab": 20, "ac": 0, "bd": 0, "dc": 0}, abs=0.6)
         assert path_of(controller, "h1", "h2") == FAST and len(controller.state.hosts) == 2
     assert not [record for record in caplog.records if record.levelname != "INFO"]
+
+
+@virtual
+async def test_a_delay_that_a_busy_moment_lengthened_is_put_right_before_the_network_is_ready(monkeypatch):
+    probe, misjudged = Prober.probe, set()
+
+    async def slow_until_believed(prober, end, seconds):
+        arrival, link = await probe(prober, end, seconds), prober._state.links.get(end)
+        if link and link.delay_ms:
+            misjudged.add(link.ends)
+        slow = arrival and link and link.ends not in misjudged
+        return arrival._replace(seconds=arrival.seconds + 0.01) if slow else arrival
+
+    monkeypatch.setattr(Prober, "probe", slow_until_believed)
+    async with simulated("ring:12") as (_, controller):
+        assert len(misjudged) == 12
+        assert [row["delay_ms"] for row in reports.links(controller)] == pytest.approx([0] * 12, abs=0.6)
 
 
 @DELAYS
