@@ -200,14 +200,14 @@ def independent(update: Update, plan: Plan, switch: str) -> set[str]:
     )
 
 
-async def one_fast_flow(report: Report, backend: Backend, runs: int) -> None:
+async def one_fast_flow(report: Report, backend: Backend, runs: int, rate: float | None = None) -> None:
     links = [Link("a", "b", delay_ms=25), Link("b", "d", delay_ms=25), Link("a", "c"), Link("c", "d")]
     hosts = [Host("h1", "a", "10.0.0.1"), Host("h2", "d", "10.0.0.2")]
     topology = wire(Topology("diamond", {name: Switch(name) for name in "abcd"}, links, hosts))
-    rate = 3000 if backend == "bmv2" else 1000
+    rate = rate or (3000 if backend == "bmv2" else 1000)
     async with in_process(topology, backend) as (net, controller):
         await net.ping("h1", "h2")
-        case, streams = f"one flow at {rate}/s", [Stream("h1", "h2", rate)]
+        case, streams = f"one flow at {rate:g}/s", [Stream("h1", "h2", rate)]
         for scheduler in ["at rest", "auto"] * runs + ["oneshot"] * 3:
             await trials.ended(controller, controller.operations.move("h1", "h2", ["b"], Options()))
             move = controller.operations.move
@@ -223,7 +223,7 @@ def main() -> None:
     parser = live_options(__doc__)
     parser.add_argument("--flows", type=int, nargs="+", help="how many; 1 is the one fast flow")
     parser.add_argument("--schedulers", nargs="+", choices=scheduler_names())
-    parser.add_argument("--rates", type=float, nargs="+", default=[600], help="packets a second in all")
+    parser.add_argument("--rates", type=float, nargs="+", help="packets a second in all; 600 for many flows")
     parser.add_argument("--headroom", type=float, default=1.1, help="a link's capacity over what it must carry")
     parser.add_argument("--control-delay", type=float, default=0, help="ms each way between controller and switches")
     parser.add_argument("--slow-switch", action="store_true", help="only the experiment with one slow switch")
@@ -232,13 +232,13 @@ def main() -> None:
     if not all(1 <= count <= 240 for count in counts):
         parser.error("--flows must be from 1 to 240, the pairs of 16 hosts")
     schedulers = args.schedulers or (["auto", "fcfu", "oneshot"] if args.quick else scheduler_names())
-    loads = [(count, pps) for count in counts if count != 1 for pps in args.rates]
+    loads = [(count, pps) for count in counts if count != 1 for pps in args.rates or [600]]
     report = Report("updates", args.switch)
     if args.slow_switch:
         asyncio.run(one_slow_switch(report, args.switch, args.headroom, args.runs or 10, args.control_delay))
         return report.finish(args.out)
-    if 1 in counts:
-        asyncio.run(one_fast_flow(report, args.switch, args.runs or (3 if args.quick else 20)))
+    for rate in (args.rates or [None]) if 1 in counts else ():
+        asyncio.run(one_fast_flow(report, args.switch, args.runs or (3 if args.quick else 20), rate))
     if loads:
         runs = args.runs or (1 if args.quick else 3)
         asyncio.run(many_flows(report, args.switch, loads, schedulers, args.headroom, runs, args.control_delay))
