@@ -49,7 +49,7 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
 #ifdef HOOKS
         // Only a frame that will not go to the controller is shown to the hook, so multicast has its say first.
         if (meta.next == Next.MULTICAST || meta.next == Next.PUNT && meta.entered == Out.FLOOD) {
-            multicast.apply(hdr, meta, std);
+            WITH_SCRATCH(multicast.apply(hdr, meta, std);)
         }
         hook.apply(hdr, meta, std);
 #endif
@@ -64,7 +64,7 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
                     gateway.apply(hdr, meta, std);
 #ifndef HOOKS
                 } else if (meta.next == Next.MULTICAST) {
-                    multicast.apply(hdr, meta, std);
+                    WITH_SCRATCH(multicast.apply(hdr, meta, std);)
 #endif
                 }
                 if (meta.next == Next.PUNT) {
@@ -72,20 +72,22 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
                 }
                 if (meta.next == Next.DROP) {
                     mark_to_drop(std);
-                    drops.count((bit<32>) (bit<4>) meta.reason);
+                    SET_INDEX((bit<4>) meta.reason);
+                    drops.count(meta.index);
                 }
             }
             if (meta.releasing) {
                 // The copy comes back for the next parked packet. It waits for the egress thread that serves this one,
                 // so a release cannot outrun the port, and in a queue of its own, so traffic cannot crowd it out.
-                clone(CloneType.I2E, FIRST_TOKEN_SESSION + (bit<32>) std.egress_spec[1:0]);
+                SET_INDEX(FIRST_TOKEN_SESSION + (bit<32>) std.egress_spec[1:0]);
+                clone(CloneType.I2E, meta.index);
                 WITH_HOOKS(send_back.apply(hdr, meta, std);)
             }
         }
     }
 }
 
-control FabricEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+control Departure(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     MulticastEgress() multicast;
     Guard() guard;
     GuardsClone() guards_clone;
@@ -94,12 +96,12 @@ control FabricEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
     WITH_HOOKS(EgressHook() hook;)
 
     apply {
-        if (std.instance_type != NORMAL || std.egress_port == CPU_PORT || meta.off_bypass) {
-            if (meta.guard.epoch != 0) {
+        if (std.instance_type != NORMAL || std.egress_port == CPU_PORT || meta.next == Next.OFF_BYPASS) {
+            if (meta.guarded) {
                 guards_clone.apply(hdr, meta, std);
-                spend_credit.apply(hdr, std);
+                spend_credit.apply(hdr, meta, std);
                 exit;
-            } else if (meta.off_bypass) {
+            } else if (meta.next == Next.OFF_BYPASS) {
                 recirculate_preserving_field_list(KEEP_ARRIVAL);
                 exit;
             } else if (std.instance_type == CLONED && hdr.marker.isValid()) {
@@ -109,7 +111,7 @@ control FabricEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
                 exit;
             }
             if (std.instance_type == REPLICATED && hdr.ethernet.dst[47:32] == GROUP_PREFIX) {
-                multicast.apply(hdr, meta, std);
+                WITH_SCRATCH(multicast.apply(hdr, meta, std);)
             }
             if (std.egress_port == CPU_PORT) {
                 hdr.packet_in.setValid();
@@ -121,12 +123,25 @@ control FabricEgress(inout headers_t hdr, inout metadata_t meta, inout standard_
                 }
             }
         }
+        // A user's egress clone inherits the guard's header, which BMv2 counts towards its length.
+        WITH_HOOKS(std.packet_length = std.packet_length - (meta.guard.isValid() ? GUARD_BYTES : 0);)
         guard.apply(hdr, meta, std);
         WITH_HOOKS(hook.apply(hdr, meta, std);)
-        if (meta.guard.turned || std.egress_port == CPU_PORT) {
+        if (meta.guarded || std.egress_port == CPU_PORT) {
             divert.apply(meta, std);
-            spend_credit.apply(hdr, std);
+            spend_credit.apply(hdr, meta, std);
         }
+    }
+}
+
+control FabricEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    Departure() departure;
+
+    apply {
+#ifndef HOOKS
+        if (std.egress_global_timestamp >= meta.skip_egress_until)
+#endif
+        departure.apply(hdr, meta, std);
     }
 }
 

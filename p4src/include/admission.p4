@@ -3,7 +3,10 @@
 control Links(inout metadata_t meta, in standard_metadata_t std) {
     action link() {
         meta.from_link = true;
-        note_heard(meta, std);
+        heard.read(meta.ports, 0);
+        meta.ports = meta.ports | (256w1 << (port_t) meta.link);
+        heard.write(0, meta.ports);
+        heard_at.write(meta.link, std.ingress_global_timestamp);
     }
 
     table ports {
@@ -34,9 +37,9 @@ control Admission(inout headers_t hdr, inout metadata_t meta, inout standard_met
             std.egress_spec = (bit<9>) hdr.packet_out.port;
             meta.next = Next.DONE;
         } else if (hdr.credit.isValid()) {
-            grant_credit.apply(hdr, meta, std);
+            WITH_SCRATCH(grant_credit.apply(hdr, meta, std);)
         } else if (meta.from_link && HAS_BYPASS_MARK) {
-            bypass.apply(hdr, meta, std);
+            WITH_SCRATCH(bypass.apply(hdr, meta, std);)
         } else if (std.parser_error != error.NoError && !hdr.vlan.isValid() && meta.ip_version == 0) {
             refuse(Reason.MALFORMED);
         } else if (hdr.signal.isValid()) {

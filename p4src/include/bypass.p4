@@ -10,9 +10,6 @@ const bit<4> BYPASS_MARK = 7;
 control Bypass(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     Hellos() hellos;
 
-    bit<8> label = BYPASS_LABEL;
-    bit<32> current = 0;
-
     action go_round(port_t port) {
         std.egress_spec = (bit<9>) port;
     }
@@ -21,13 +18,13 @@ control Bypass(inout headers_t hdr, inout metadata_t meta, inout standard_metada
     action rejoin(port_t port, bit<32> epoch) {
         meta.port = port;
         meta.link = (bit<32>) port;
-        current = epoch;
+        meta.scratch.epoch = epoch;
     }
 
     table bypasses {
         key = {
             meta.port: exact @name("port");
-            label: exact @name("label");
+            meta.scratch.label: exact @name("label");
         }
         actions = { go_round; rejoin; @defaultonly NoAction; }
         const default_action = NoAction;
@@ -37,26 +34,21 @@ control Bypass(inout headers_t hdr, inout metadata_t meta, inout standard_metada
     apply {
         meta.next = Next.DONE;
         std.egress_spec = std.ingress_port;
-        if (label != 0) {
+        meta.scratch.label = BYPASS_LABEL;
+        if (meta.scratch.label != 0) {
             switch (bypasses.apply().action_run) {
-                go_round: {
-                    return;
-                }
-                rejoin: {
-                    if (!hdr.hello.isValid()) {
-                        // Egress sends it back, to be parsed as if it had come over the link.
-                        hdr.ethernet.dst[47:32] = 4w0 ++ hdr.ethernet.dst[47:44] ++ LABEL_PREFIX[7:0];
-                        meta.off_bypass = true;
-                        return;
-                    }
-                }
-                default: {
-                    mark_to_drop(std);
-                    return;
-                }
+                go_round: {}
+                rejoin: { meta.next = Next.OFF_BYPASS; }
+                default: { mark_to_drop(std); }
             }
         }
-        if (hdr.hello.isValid() && (label == 0 || hdr.hello.epoch == current)) {
+        if (meta.scratch.label != 0 && meta.next != Next.OFF_BYPASS) {
+            // It goes on, or has nowhere to go.
+        } else if (meta.scratch.label != 0 && !hdr.hello.isValid()) {
+            // Egress sends it back, to be parsed as if it had come over the link.
+            hdr.ethernet.dst[47:32] = 4w0 ++ hdr.ethernet.dst[47:44] ++ LABEL_PREFIX[7:0];
+        } else if (hdr.hello.isValid() && (meta.scratch.label == 0 || hdr.hello.epoch == meta.scratch.epoch)) {
+            meta.next = Next.DONE;
             hellos.apply(hdr, meta, std);
         } else {
             mark_to_drop(std);
@@ -67,9 +59,12 @@ control Bypass(inout headers_t hdr, inout metadata_t meta, inout standard_metada
 // Egress cannot change a frame's port, so a frame takes the bypass as a clone.
 control Divert(inout metadata_t meta, inout standard_metadata_t std) {
     apply {
-        if (meta.guard.turned && std.egress_spec != DROP_PORT) {
-            bit<32> sessions = meta.guard.report ? QUERY_SESSIONS : BYPASS_SESSIONS;
-            clone_preserving_field_list(CloneType.E2E, sessions + meta.guard.port, KEEP_GUARD);
+        if (meta.guarded && meta.guard.turned && std.egress_spec != DROP_PORT) {
+            SET_INDEX(BYPASS_SESSIONS + meta.guard.port);
+            if (meta.guard.report) {
+                SET_INDEX(QUERY_SESSIONS + meta.guard.port);
+            }
+            clone_preserving_field_list(CloneType.E2E, meta.index, KEEP_GUARD);
             mark_to_drop(std);
         }
     }
@@ -81,26 +76,26 @@ control GuardsClone(inout headers_t hdr, inout metadata_t meta, inout standard_m
         bool direct = std.egress_port == (bit<9>) meta.guard.port;
         if (meta.guard.turned && !direct && std.egress_port != CPU_PORT) {
             hdr.ethernet.dst[47:32] = hdr.ethernet.dst[43:40] ++ BYPASS_MARK ++ meta.guard.label;
-            return;
-        }
-        hdr.ethernet = { HELLO_MAC, FABRIC_MAC, ETHER_SIGNAL };
-        hdr.hello = { Signal.ASK, meta.guard.epoch, meta.guard.now, meta.guard.patience, meta.guard.transit, 0, 0 };
-        truncate(HELLO_BYTES);
-        if (std.egress_port == CPU_PORT) {
-            hdr.ethernet.dst = FABRIC_MAC;
-            hdr.hello.kind = Signal.UNANSWERED;
-            if (meta.guard.turned) {
-                hdr.hello.kind = Signal.TURNED;
+        } else {
+            hdr.ethernet = { HELLO_MAC, FABRIC_MAC, ETHER_SIGNAL };
+            hdr.hello = { Signal.ASK, meta.guard.epoch, meta.guard.now, meta.guard.patience, meta.guard.transit, 0, 0 };
+            truncate(HELLO_BYTES);
+            if (std.egress_port == CPU_PORT) {
+                hdr.ethernet.dst = FABRIC_MAC;
+                hdr.hello.kind = Signal.UNANSWERED;
+                if (meta.guard.turned) {
+                    hdr.hello.kind = Signal.TURNED;
+                }
+                hdr.packet_in.setValid();
+                hdr.packet_in.port = (port_t) meta.guard.port;
+                WITH_HOOKS(hdr.packet_in.to_app = 0;)
+                if (!meta.guard.report) {
+                    mark_to_drop(std);
+                }
+            } else if (!direct) {
+                BYPASS_LABEL = meta.guard.label;
+                hdr.hello.kind = Signal.QUERY;
             }
-            hdr.packet_in.setValid();
-            hdr.packet_in.port = (port_t) meta.guard.port;
-            WITH_HOOKS(hdr.packet_in.to_app = 0;)
-            if (!meta.guard.report) {
-                mark_to_drop(std);
-            }
-        } else if (!direct) {
-            BYPASS_LABEL = meta.guard.label;
-            hdr.hello.kind = Signal.QUERY;
         }
     }
 }

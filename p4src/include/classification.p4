@@ -6,8 +6,6 @@ const bit<32> NON_TCP_CELLS = 16384;
 control Classification(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     CopyToController() copy;
 
-    bool limited = false;
-
     action from_host(number_t src) {
         meta.src = src;
     }
@@ -69,7 +67,6 @@ control Classification(inout headers_t hdr, inout metadata_t meta, inout standar
     @noWarn("unused")
     action throttle(bit<32> kbps) {
         flow_meter.read(meta.colour);
-        limited = true;
     }
 
     // A host that moves misses here, and so the controller hears of it.
@@ -98,18 +95,24 @@ control Classification(inout headers_t hdr, inout metadata_t meta, inout standar
         src_macs.apply();
         dst_macs.apply();
         classes.apply();
-        if (!sources.apply().hit) {
-            meta.next = Next.PUNT;
-        } else if (limited && meta.colour == V1MODEL_METER_COLOR_RED) {
-            meta.next = Next.DROP;
-            meta.reason = Reason.THROTTLED;
-            if (hdr.arp.isValid()) {
+        switch (sources.apply().action_run) {
+            admit: {}
+            throttle: {
+                if (meta.colour == V1MODEL_METER_COLOR_RED) {
+                    meta.next = Next.DROP;
+                    meta.reason = Reason.THROTTLED;
+                    if (hdr.arp.isValid()) {
+                        meta.next = Next.PUNT;
+                    }
+                }
+            }
+            default: {
                 meta.next = Next.PUNT;
             }
-        } else if (meta.protocol != TCP) {
-            bit<32> cell;
-            hash(cell, HashAlgorithm.crc32, 32w0, { meta.src, meta.dst }, NON_TCP_CELLS);
-            non_tcp_bytes.count(cell);
+        }
+        if (meta.protocol != TCP && meta.next == Next.FORWARD) {
+            hash(meta.index, HashAlgorithm.crc32, 32w0, { meta.src, meta.dst }, NON_TCP_CELLS);
+            non_tcp_bytes.count(meta.index);
             if (hdr.arp.isValid() && hdr.arp.operation == ARP_REPLY && hdr.arp.sender != meta.src) {
                 copy.apply(meta);  // the host has a further address, which the controller may be looking for
             }

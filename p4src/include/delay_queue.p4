@@ -5,14 +5,14 @@
 
 const bit<32> HOLDS = 64;  // as deep as an egress queue, so that no token is ever dropped
 
-enum bit<2> Phase { HOLDING = 0, OPEN = 1, GAVE_UP = 2, TOO_LARGE = 3 }
+enum bit<7> Phase { HOLDING = 0, OPEN = 1, GAVE_UP = 2, TOO_LARGE = 3 }
 
 control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     Parking() parking;
 
     // A hold is a list of slots, linked through `following`. Free slots form one more such list.
     register<bit<64>>(HOLDS) owner;     // the secret of the entry that last used this hold
-    register<bit<2>>(HOLDS) phases;
+    register<bit<7>>(HOLDS) phases;
     register<bit<48>>(HOLDS) since;     // when its first packet came; 0 before that
     register<bit<32>>(HOLDS) first;
     register<bit<32>>(HOLDS) last;
@@ -26,7 +26,10 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
     register<bit<32>>(1) ever_used;     // slots from here up are free, and on no list
 
     action hold(bit<8> index, bit<64> secret, bit<32> timeout_us) {
-        meta.hold = { (bit<32>) index, secret, (bit<48>) timeout_us };
+        meta.hold.setValid();
+        meta.hold.id = (bit<32>) index;
+        meta.hold.secret = secret;
+        meta.hold.patience = (micros_t) timeout_us;
     }
 
     table holds {
@@ -41,63 +44,55 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
         size = HOLDS;
     }
 
-    bit<32> value;  // of some register, for a line or two
-
     // Puts the run of `slots` slots from `from` to `to` on the free list.
     action give_back(in bit<32> from, in bit<32> to, in bit<32> slots) {
-        first_free.read(value, 0);
-        following.write(to, value);
+        first_free.read(meta.hold.value, 0);
+        following.write(to, meta.hold.value);
         first_free.write(0, from);
-        in_use.read(value, 0);
-        value = value - slots;
-        in_use.write(0, value);
+        in_use.read(meta.hold.value, 0);
+        meta.hold.value = meta.hold.value - slots;
+        in_use.write(0, meta.hold.value);
     }
 
     apply {
         if (!holds.apply().hit) {
             // Nothing is held here.
-        } else if (!hdr.marker.isValid() || hdr.marker.hops == 0 && hdr.marker.secret == meta.hold.secret) {
-            bit<32> id = meta.hold.index;
-            bit<64> previous;
-            bit<2> phase;
-            bit<32> count;
-            bit<32> slot;
-            bit<32> tail;
-            bool store = false;
-
-            owner.read(previous, id);
-            waiting.read(count, id);
-            first.read(slot, id);
-            last.read(tail, id);
-            WITH_HOOKS(bit<32> underway; returning.read(underway, id);)
-            if (previous != meta.hold.secret) {
+        } else if (hdr.marker.isValid() && (hdr.marker.hops != 0 || hdr.marker.secret != meta.hold.secret)) {
+            meta.hold.setInvalid();  // the marker is for another hold
+        } else {
+            meta.hold.store = false;
+            owner.read(meta.hold.last_secret, meta.hold.id);
+            waiting.read(meta.hold.count, meta.hold.id);
+            first.read(meta.hold.slot, meta.hold.id);
+            last.read(meta.hold.tail, meta.hold.id);
+            WITH_HOOKS(returning.read(meta.hold.underway, meta.hold.id);)
+            if (meta.hold.last_secret != meta.hold.secret) {
                 // A new entry starts afresh, and frees what an entry that was never opened left behind.
-                if (count != 0) {
-                    give_back(slot, tail, count);
+                if (meta.hold.count != 0) {
+                    give_back(meta.hold.slot, meta.hold.tail, meta.hold.count);
                 }
-                count = 0;
-                WITH_HOOKS(underway = 0;)
-                owner.write(id, meta.hold.secret);
-                phases.write(id, Phase.HOLDING);
-                since.write(id, 0);
-                total.write(id, 0);
+                meta.hold.count = 0;
+                WITH_HOOKS(meta.hold.underway = 0;)
+                owner.write(meta.hold.id, meta.hold.secret);
+                phases.write(meta.hold.id, Phase.HOLDING);
+                since.write(meta.hold.id, 0);
+                total.write(meta.hold.id, 0);
             }
-            phases.read(phase, id);
+            phases.read(meta.hold.phase, meta.hold.id);
 
             if (hdr.marker.isValid()) {
-                if (phase == Phase.HOLDING) {
-                    phase = Phase.OPEN;
+                if (meta.hold.phase == Phase.HOLDING) {
+                    meta.hold.phase = Phase.OPEN;
                 }
-                bit<32> left;
-                allowed.read(left, id);
+                allowed.read(meta.hold.left, meta.hold.id);
                 if (hdr.signal.kind == Signal.MARKER) {
-                    left = hdr.marker.held;
-                    if (left == 0) {
-                        left = 0xffffffff;
+                    meta.hold.left = hdr.marker.held;
+                    if (meta.hold.left == 0) {
+                        meta.hold.left = 0xffffffff;
                     }
                 }
 #ifdef HOOKS
-                if (count == 0 && underway != 0) {
+                if (meta.hold.count == 0 && meta.hold.underway != 0) {
                     // Newcomers must not overtake those packets, so the token goes round with nothing to release.
                     hdr.marker.setInvalid();
                     mark_to_drop(std);
@@ -105,51 +100,51 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
                     meta.releasing = true;
                 } else
 #endif
-                if (count == 0) {
-                    total.read(hdr.marker.held, id);
+                if (meta.hold.count == 0) {
+                    total.read(hdr.marker.held, meta.hold.id);
                     hdr.marker.outcome = Outcome.RELEASED;
-                    if (phase == Phase.GAVE_UP) {
+                    if (meta.hold.phase == Phase.GAVE_UP) {
                         hdr.marker.outcome = Outcome.GAVE_UP;
-                    } else if (phase == Phase.TOO_LARGE) {
+                    } else if (meta.hold.phase == Phase.TOO_LARGE) {
                         hdr.marker.outcome = Outcome.TOO_LARGE;
                     }
-                } else if (left == 0 && phase == Phase.OPEN) {
+                } else if (meta.hold.left == 0 && meta.hold.phase == Phase.OPEN) {
                     // More would overflow the next link's queue. It holds on, with new patience, for another marker.
-                    phase = Phase.HOLDING;
-                    since.write(id, 0);
+                    meta.hold.phase = Phase.HOLDING;
+                    since.write(meta.hold.id, 0);
                     hdr.marker.outcome = Outcome.PAUSED;
                 } else {
-                    left = left - 1;
-                    allowed.write(id, left);
-                    following.read(value, slot);
-                    first.write(id, value);
-                    give_back(slot, slot, 1);
-                    count = count - 1;
+                    meta.hold.left = meta.hold.left - 1;
+                    allowed.write(meta.hold.id, meta.hold.left);
+                    following.read(meta.hold.value, meta.hold.slot);
+                    first.write(meta.hold.id, meta.hold.value);
+                    give_back(meta.hold.slot, meta.hold.slot, 1);
+                    meta.hold.count = meta.hold.count - 1;
                     hdr.signal.setInvalid();
                     hdr.marker.setInvalid();
                     meta.releasing = true;
-                    WITH_HOOKS(meta.released = true; underway = underway + 1;)
+                    WITH_HOOKS(meta.released = true; meta.hold.underway = meta.hold.underway + 1;)
                 }
 #ifdef HOOKS
             } else if (meta.released) {
-                underway = underway |-| 1;
+                meta.hold.underway = meta.hold.underway |-| 1;
 #endif
-            } else if (phase == Phase.HOLDING || phase == Phase.OPEN && (count != 0 WITH_HOOKS(|| underway != 0))) {
-                bit<32> used;
-                in_use.read(used, 0);
+            } else if (meta.hold.phase == Phase.HOLDING || meta.hold.phase == Phase.OPEN
+                       && (meta.hold.count != 0 WITH_HOOKS(|| meta.hold.underway != 0))) {
+                in_use.read(meta.hold.used, 0);
                 if (std.packet_length > LARGEST_PARKED_BYTES) {
-                    phase = Phase.TOO_LARGE;
-                } else if (used == SLOTS) {
-                    phase = Phase.GAVE_UP;
+                    meta.hold.phase = Phase.TOO_LARGE;
+                } else if (meta.hold.used == SLOTS) {
+                    meta.hold.phase = Phase.GAVE_UP;
                 } else if (std.instance_type != RESUBMITTED) {
-                    bit<48> start;
-                    since.read(start, id);
-                    if (start == 0) {
-                        start = std.ingress_global_timestamp;
-                        since.write(id, start);
+                    since.read(meta.hold.start, meta.hold.id);
+                    if (meta.hold.start == 0) {
+                        meta.hold.start = std.ingress_global_timestamp;
+                        since.write(meta.hold.id, meta.hold.start);
                     }
-                    if (phase == Phase.HOLDING && std.ingress_global_timestamp > start + meta.hold.patience) {
-                        phase = Phase.GAVE_UP;
+                    if (meta.hold.phase == Phase.HOLDING
+                        && std.ingress_global_timestamp > meta.hold.start + meta.hold.patience) {
+                        meta.hold.phase = Phase.GAVE_UP;
                     } else {
                         // Comes straight back, ahead of all other input, parsed to its last byte.
                         meta.body_bytes = (bit<11>) (std.packet_length - ETHERNET_BYTES);
@@ -157,40 +152,42 @@ control DelayQueue(inout headers_t hdr, inout metadata_t meta, inout standard_me
                         resubmit_preserving_field_list(KEEP_ARRIVAL);
                     }
                 } else {
-                    ever_used.read(value, 0);
-                    if (used == value) {
-                        slot = value;
-                        value = value + 1;
-                        ever_used.write(0, value);
+                    ever_used.read(meta.hold.value, 0);
+                    if (meta.hold.used == meta.hold.value) {
+                        meta.hold.slot = meta.hold.value;
+                        meta.hold.value = meta.hold.value + 1;
+                        ever_used.write(0, meta.hold.value);
                     } else {
-                        first_free.read(slot, 0);
-                        following.read(value, slot);
-                        first_free.write(0, value);
+                        first_free.read(meta.hold.slot, 0);
+                        following.read(meta.hold.value, meta.hold.slot);
+                        first_free.write(0, meta.hold.value);
                     }
-                    if (count == 0) {
-                        first.write(id, slot);
+                    if (meta.hold.count == 0) {
+                        first.write(meta.hold.id, meta.hold.slot);
                     } else {
-                        following.write(tail, slot);
+                        following.write(meta.hold.tail, meta.hold.slot);
                     }
-                    last.write(id, slot);
-                    used = used + 1;
-                    in_use.write(0, used);
-                    total.read(value, id);
-                    value = value + 1;
-                    total.write(id, value);
-                    count = count + 1;
-                    store = true;
+                    last.write(meta.hold.id, meta.hold.slot);
+                    meta.hold.used = meta.hold.used + 1;
+                    in_use.write(0, meta.hold.used);
+                    total.read(meta.hold.value, meta.hold.id);
+                    meta.hold.value = meta.hold.value + 1;
+                    total.write(meta.hold.id, meta.hold.value);
+                    meta.hold.count = meta.hold.count + 1;
+                    meta.hold.store = true;
                     mark_to_drop(std);
                     meta.next = Next.DONE;
                 }
             }
-            phases.write(id, phase);
-            waiting.write(id, count);
-            WITH_HOOKS(returning.write(id, underway);)
-            if (store || meta.releasing WITH_HOOKS(&& meta.released)) {
-                parking.apply(hdr, slot, meta.body_bytes, store);
+            phases.write(meta.hold.id, meta.hold.phase);
+            waiting.write(meta.hold.id, meta.hold.count);
+            WITH_HOOKS(returning.write(meta.hold.id, meta.hold.underway);)
+            if (meta.hold.store || meta.releasing WITH_HOOKS(&& meta.released)) {
+                parking.apply(hdr, meta);
                 meta.prefix = hdr.ethernet.dst[47:32];
             }
+            WITH_HOOKS(meta.return_lane = meta.hold.id[0:0];)
+            meta.hold.setInvalid();
         }
     }
 }

@@ -5,6 +5,7 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta, inout standard_me
         std.egress_spec = (bit<9>) port;
         hdr.ethernet.dst = meta.prefix ++ meta.dst;
         hdr.ethernet.src = tag ++ meta.src;
+        due.read(meta.skip_egress_until, (bit<32>) port);
     }
 
     action no_route() {

@@ -2,11 +2,11 @@
 
 control Gateway(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
-        ipv4_t asked = hdr.arp.target;
+        meta.dst = hdr.arp.target;
         hdr.arp.operation = ARP_REPLY;
         hdr.arp.target = hdr.arp.sender;
         hdr.arp.target_mac = hdr.arp.sender_mac;
-        hdr.arp.sender = asked;
+        hdr.arp.sender = meta.dst;
         hdr.arp.sender_mac = FABRIC_MAC;
         hdr.ethernet.dst = hdr.arp.target_mac;
         hdr.ethernet.src = FABRIC_MAC;

@@ -13,6 +13,7 @@ const bit<32> BYPASS_SESSIONS = 0x7200;
 
 const bit<32> HELLO_BYTES = 49;  // the rest of the clone is cut off
 const bit<8> SILENT_REPLIES = 3;
+const bit<8> QUIET_FRAMES = 4;  // that a quiet link passes without an ask
 const micros_t REPORT_US = 100000;  // between reports, and of silence before one
 const micros_t UNGUARDED_US = 20000;  // between looks at a port that has no guard
 
@@ -23,6 +24,10 @@ const micros_t UNGUARDED_US = 20000;  // between looks at a port that has no gua
 register<micros_t>(PORTS) answered_at;
 register<micros_t>(PORTS) replied_at;
 register<bit<32>>(PORTS) turned;  // the epoch of the guard that has given the link up; a new guard starts afresh
+
+// Egress writes these.
+register<micros_t>(512) due;  // until then, the port's guard has nothing to do
+register<micros_t>(PORTS) asked_at;
 
 control Hellos(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     register<micros_t>(PORTS) silent_since;  // by the neighbour's clock
@@ -43,44 +48,81 @@ control Hellos(inout headers_t hdr, inout metadata_t meta, inout standard_metada
             heard_at.read(hdr.hello.heard_at, port);
             hdr.hello.silence = now |-| hdr.hello.heard_at;
         } else {
-            micros_t time;
-            bit<8> count;
             replied_at.write(port, now);
-            silent_since.read(time, port);
-            silent_replies.read(count, port);
-            if (count == 0 || time != hdr.hello.heard_at) {
+            silent_since.read(meta.time, port);
+            silent_replies.read(meta.scratch.replies, port);
+            if (meta.scratch.replies == 0 || meta.time != hdr.hello.heard_at) {
                 // Only a silence that is older than this query shows that the ask which left with it is missing.
-                count = (bit<8>) (bit<1>) (hdr.hello.silence > now - hdr.hello.sent);
+                meta.scratch.replies = (bit<8>) (bit<1>) (hdr.hello.silence > now - hdr.hello.sent);
                 silent_since.write(port, hdr.hello.heard_at);
                 not_before.write(port, now + hdr.hello.transit);
                 deadline.write(port, hdr.hello.sent + hdr.hello.transit + (hdr.hello.patience >> 1));
             } else {
-                not_before.read(time, port);
-                if (hdr.hello.sent >= time) {
-                    count = count |+| 1;
+                not_before.read(meta.time, port);
+                if (hdr.hello.sent >= meta.time) {
+                    meta.scratch.replies = meta.scratch.replies |+| 1;
                     not_before.write(port, now);
                 }
-                deadline.read(time, port);
-                if (count >= SILENT_REPLIES && hdr.hello.sent >= time) {
+                deadline.read(meta.time, port);
+                if (meta.scratch.replies >= SILENT_REPLIES && hdr.hello.sent >= meta.time) {
                     turned.write(port, hdr.hello.epoch);
                 }
             }
-            silent_replies.write(port, count);
+            silent_replies.write(port, meta.scratch.replies);
             mark_to_drop(std);
         }
     }
 }
 
-// For every frame that leaves. Until a port's next look is due, that costs one register read.
+// For a link whose last ask was answered at `meta.time`. Hellos cost as much as any frame, so it sends few.
+control Ask(inout metadata_t meta) {
+    register<bit<8>>(PORTS) passed;
+    register<micros_t>(PORTS) slack;  // for the answer: twice what the slow ones of late have taken
+
+    apply {
+        bit<32> port = meta.guard.port;
+        micros_t half = meta.guard.patience >> 1;
+        micros_t step = meta.guard.patience >> 3;
+        passed.read(meta.guard.passed, port);
+        if (meta.guard.now < meta.time + half) {
+            meta.guard.due = meta.time + half;
+        } else if (meta.guard.now > meta.guard.due + step && meta.guard.passed < QUIET_FRAMES) {
+            meta.guard.passed = meta.guard.passed + 1;
+        } else {
+            meta.guard.passed = 0;
+            slack.read(meta.guard.slack, port);
+            meta.guard.slack = meta.guard.slack - (meta.guard.slack >> 4);
+            if (meta.guard.asked != 0 && meta.guard.slack < 2 * (meta.time - meta.guard.asked)) {
+                meta.guard.slack = 2 * (meta.time - meta.guard.asked);
+            }
+            if (meta.guard.slack < step) {
+                meta.guard.slack = step;
+            } else if (meta.guard.slack > half) {
+                meta.guard.slack = half;
+            }
+            slack.write(port, meta.guard.slack);
+            asked_at.write(port, meta.guard.now);
+            meta.guard.due = meta.guard.now + meta.guard.slack + 2 * meta.guard.transit;
+            SET_INDEX(ASK_SESSIONS + port);
+            clone_preserving_field_list(CloneType.E2E, meta.index, KEEP_GUARD);
+        }
+        passed.write(port, meta.guard.passed);
+    }
+}
+
+// Until a port's next look is due, a frame costs one register read.
 control Guard(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
-    register<micros_t>(512) due;
-    register<micros_t>(PORTS) asked_at;
+    Ask() ask;
     register<micros_t>(PORTS) queried_at;
     register<micros_t>(PORTS) report_due;
 
     // `transit_us` is the longest that the link may be silent after a frame was sent into it.
     action guard(bit<8> label, bit<32> epoch, micros_t patience_us, micros_t transit_us, micros_t retry_us) {
-        meta.guard = { (bit<32>) std.egress_port, label, epoch, patience_us, transit_us, retry_us, 0, false, false };
+        meta.guard = {
+            meta.index, label, epoch, patience_us, transit_us, retry_us, std.egress_global_timestamp, meta.time,
+            0, 0, 0, 0, 0, false, false, 0
+        };
+        meta.guarded = true;
     }
 
     table guards {
@@ -91,51 +133,44 @@ control Guard(inout headers_t hdr, inout metadata_t meta, inout standard_metadat
     }
 
     apply {
-        micros_t time;
-        due.read(time, (bit<32>) std.egress_port);
-        if (std.egress_global_timestamp < time) {
+        SET_INDEX(std.egress_port);
+        due.read(meta.time, meta.index);
+        if (std.egress_global_timestamp < meta.time) {
             // Nothing is due.
         } else if (guards.apply().miss) {
-            due.write((bit<32>) std.egress_port, std.egress_global_timestamp + UNGUARDED_US);
+            due.write(meta.index, std.egress_global_timestamp + UNGUARDED_US);
         } else if (IS_TRAFFIC && std.egress_spec != DROP_PORT) {
             bit<32> port = meta.guard.port;
-            micros_t now = std.egress_global_timestamp;
+            micros_t now = meta.guard.now;
             micros_t step = meta.guard.patience >> 3;
-            micros_t asked;
-            bit<32> epoch;
-            meta.guard.now = now;
-            turned.read(epoch, port);
-            asked_at.read(asked, port);
-            answered_at.read(time, port);
-            if (epoch == meta.guard.epoch) {
+            turned.read(meta.guard.turned_in, port);
+            asked_at.read(meta.guard.asked, port);
+            answered_at.read(meta.time, port);
+            if (meta.guard.turned_in == meta.guard.epoch) {
                 // The first frame on the bypass is reported, and then one now and then, for a controller that was away.
                 meta.guard.turned = true;
-                report_due.read(time, port);
-                meta.guard.report = asked != 0 || now >= time;
+                report_due.read(meta.time, port);
+                meta.guard.report = meta.guard.asked != 0 || now >= meta.time;
                 asked_at.write(port, 0);
-            } else if (time >= asked) {
-                time = time + (meta.guard.patience >> 1);
-                if (now >= time) {
-                    clone_preserving_field_list(CloneType.E2E, ASK_SESSIONS + port, KEEP_GUARD);
-                    asked_at.write(port, now);
-                    time = now + step + 2 * meta.guard.transit;
-                }
-                due.write(port, time);
+            } else if (meta.time >= meta.guard.asked) {
+                ask.apply(meta);
             } else {
                 // One query is under way at a time, so a network that is merely slow gets few of them.
-                micros_t queried;
-                queried_at.read(queried, port);
-                replied_at.read(time, port);
-                due.write(port, now + (step >> 2));
-                if (now >= queried + (time >= queried ? step : meta.guard.retry)) {
+                meta.guard.due = now + (step >> 2);
+                queried_at.read(meta.guard.queried, port);
+                replied_at.read(meta.time, port);
+                if (now >= meta.guard.queried + (meta.time >= meta.guard.queried ? step : meta.guard.retry)) {
                     queried_at.write(port, now);
-                    heard_at.read(time, port);
-                    meta.guard.report = now > asked + REPORT_US + 2 * meta.guard.transit && now > time + REPORT_US;
-                    report_due.read(time, port);
-                    meta.guard.report = meta.guard.report && now >= time;
-                    clone_preserving_field_list(CloneType.E2E, QUERY_SESSIONS + port, KEEP_GUARD);
+                    heard_at.read(meta.time, port);
+                    meta.guard.report = now > meta.guard.asked + REPORT_US + 2 * meta.guard.transit
+                                        && now > meta.time + REPORT_US;
+                    report_due.read(meta.time, port);
+                    meta.guard.report = meta.guard.report && now >= meta.time;
+                    SET_INDEX(QUERY_SESSIONS + port);
+                    clone_preserving_field_list(CloneType.E2E, meta.index, KEEP_GUARD);
                 }
             }
+            due.write(port, meta.guard.due);
             if (meta.guard.report) {
                 report_due.write(port, now + REPORT_US);
             }

@@ -16,6 +16,8 @@ typedef bit<8> port_t;
 typedef bit<16> tag_t;
 typedef bit<48> micros_t;
 
+const micros_t FOREVER = 0xffffffffffff;
+
 const bit<9> CPU_PORT = 255;
 const bit<9> DROP_PORT = 511;
 const bit<32> PORTS = 256;
@@ -81,7 +83,9 @@ enum bit<8> Signal {
     ASK = 5, ANSWER = 6, QUERY = 7, REPLY = 8, TURNED = 9, UNANSWERED = 10
 }
 enum bit<8> Outcome { PASSED = 0, RELEASED = 1, GAVE_UP = 2, ASTRAY = 3, PAUSED = 4, TOO_LARGE = 5 }
-enum bit<3> Next { DONE = 0, CLASSIFY = 1, FORWARD = 2, DELIVER = 3, GATEWAY = 4, MULTICAST = 5, PUNT = 6, DROP = 7 }
+enum bit<4> Next {
+    DONE = 0, CLASSIFY = 1, FORWARD = 2, DELIVER = 3, GATEWAY = 4, MULTICAST = 5, PUNT = 6, DROP = 7, OFF_BYPASS = 8
+}
 enum bit<4> Reason {
     NOT_CARRIED = 0, MALFORMED = 1, FORGED = 2, THROTTLED = 3, PUNT_LIMIT = 4, BY_HOOK = 5,
     STORM_LIMIT = 6, NO_MEMBERS = 7, OFF_TREE = 8, NO_CREDIT = 9
@@ -232,38 +236,91 @@ struct headers_t {
     FOR_EACH_PIECE(PIECE_MEMBER)
 }
 
-struct hold_t {
-    bit<32> index;
-    bit<64> secret;
-    bit<48> patience;
-}
-
-// The guard of the port that a frame leaves by, and what it has decided.
-struct guard_t {
-    @field_list(KEEP_GUARD) bit<32> port;
-    @field_list(KEEP_GUARD) bit<8> label;
-    @field_list(KEEP_GUARD) bit<32> epoch;  // never 0
-    @field_list(KEEP_GUARD) micros_t patience;
-    @field_list(KEEP_GUARD) micros_t transit;
-    micros_t retry;
-    @field_list(KEEP_GUARD) micros_t now;
-    @field_list(KEEP_GUARD) bool turned;
-    @field_list(KEEP_GUARD) bool report;
-}
-
 // BMv2 clears every metadata field for every packet, and p4c makes a field of each local variable, each `?:` and each
-// expression that is passed to a register or a meter. So the program has few of those, and shares the fields below.
+// expression that is passed to a register or a meter. A header costs as much as three fields, however many it has. So
+// what a packet in transit does not need is in the three headers below, which are valid only in use, and never sent.
+
+// The hold that a packet has met.
+header hold_h {
+    bit<32> id;
+    bit<64> secret;
+    micros_t patience;
+    bit<64> last_secret;
+    micros_t start;
+    bit<32> count;  // of its packets
+    bit<32> slot;
+    bit<32> tail;
+    bit<32> used;  // slots, by all holds
+    bit<32> left;  // how many more packets the marker may release
+    bit<32> value;  // of some register, for a line or two
+    bit<128> head;
+    bit<7> phase;
+    bool store;
+    WITH_HOOKS(bit<32> underway;)
+}
+
+// The guard of the port that a frame leaves by, and what it has decided. Egress clones inherit it, like any header.
+header guard_h {
+    bit<32> port;
+    bit<8> label;
+    bit<32> epoch;
+    micros_t patience;
+    micros_t transit;
+    micros_t retry;
+    micros_t now;
+    micros_t due;
+    bit<32> turned_in;
+    micros_t asked;
+    micros_t queried;
+    micros_t slack;
+    bit<8> passed;
+    bool turned;
+    bool report;
+    bit<6> padding;
+}
+
+const bit<32> GUARD_BYTES = guard_h.minSizeInBytes();
+
+header scratch_h {
+    bit<8> label;  // bypass.p4
+    bit<32> epoch;
+    bit<8> replies;
+    bit<48> spent;  // punt.p4
+    bit<48> limit;
+    bit<24> stamp;  // multicast.p4
+    bit<8> form;
+    bit<128> group;
+    port_t port;
+    bool leaving;
+    bit<7> padding;
+}
+
+// A header that is left valid would count towards the packet's length.
+#define WITH_SCRATCH(...) meta.scratch.setValid(); __VA_ARGS__ meta.scratch.setInvalid();
+
+// p4c would replace a whole assignment with a new field.
+#define SET_INDEX(VALUE) meta.index[15:0] = (bit<16>) (VALUE)
+
 struct metadata_t {
+    hold_h hold;
+    guard_h guard;
+    scratch_h scratch;
+
+    // Any control may use these for a few lines.
+    bit<32> index;
+    micros_t time;
+    bit<256> ports;
+    bit<2> colour;
+
     Next next;
     Reason reason;
     bool from_link;
     bool releasing;
-    bool off_bypass;
     bit<32> link;  // the port of the link that it came by, as a register's index; 0 for a frame off a bypass
-    bit<2> colour;  // from the latest meter
-    hold_t hold;
-    guard_t guard;
     mac_t host_mac;
+    micros_t skip_egress_until;
+    @field_list(KEEP_GUARD)
+    bool guarded;
 
     // The label, and what travels with it.
     number_t src;
@@ -294,6 +351,7 @@ struct metadata_t {
     bool to_host;
     @field_list(KEEP_GUARD)
     bool sum_ipv4;
+    bit<1> return_lane;
     bool sent;  // by the controller, to a port
     @field_list(KEEP_RELEASE)
     bool released;

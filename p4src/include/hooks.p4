@@ -100,7 +100,7 @@ control SendBack(inout headers_t hdr, inout metadata_t meta, inout standard_meta
             hdr.ethernet.dst = meta.prefix ++ meta.dst;
             hdr.ethernet.src = meta.tag ++ meta.src;
             meta.release_port = meta.port;
-            std.egress_spec = FIRST_RETURN_PORT + (bit<9>) (meta.hold.index[0:0] ++ std.egress_spec[1:0]);
+            std.egress_spec = FIRST_RETURN_PORT + (bit<9>) (meta.return_lane ++ std.egress_spec[1:0]);
         }
     }
 }

@@ -18,12 +18,8 @@ const bit<32> LARGEST_FRAME_WITH_ROOM = 1514 - 6;
 control MulticastIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     meter(PORTS, MeterType.packets) storm_meter;
 
-    bit<24> stamp = 0;
-    bit<8> form = EVERYONE;
-    bit<128> group = 0;  // stays 0 for a frame that is for every host
-
     action set_out(bit<24> tree) {
-        stamp = tree;
+        meta.scratch.stamp = tree;
     }
 
     // A sender that is new at a port misses, so the controller learns of it, and relays the frame.
@@ -41,7 +37,7 @@ control MulticastIngress(inout headers_t hdr, inout metadata_t meta, inout stand
 
     table inlets {
         key = {
-            stamp: exact @name("tree");
+            meta.scratch.stamp: exact @name("tree");
             meta.port: exact @name("port");
         }
         actions = { on_tree; @defaultonly NoAction; }
@@ -54,7 +50,7 @@ control MulticastIngress(inout headers_t hdr, inout metadata_t meta, inout stand
     }
 
     table members {
-        key = { group: exact @name("group"); }
+        key = { meta.scratch.group: exact @name("group"); }
         actions = { copy_to; @defaultonly NoAction; }
         const default_action = NoAction;
         size = 2048;
@@ -62,7 +58,7 @@ control MulticastIngress(inout headers_t hdr, inout metadata_t meta, inout stand
 
     // Multicast routers also get the groups that nobody has joined.
     table routers {
-        key = { form: exact @name("family"); }
+        key = { meta.scratch.form: exact @name("family"); }
         actions = { copy_to; @defaultonly NoAction; }
         const default_action = NoAction;
         size = 2;
@@ -75,10 +71,12 @@ control MulticastIngress(inout headers_t hdr, inout metadata_t meta, inout stand
 
     apply {
         meta.next = Next.DONE;
+        meta.scratch.form = EVERYONE;
+        meta.scratch.group = 0;  // stays 0 for a frame that is for every host
         bool labelled = hdr.ethernet.dst[47:32] == GROUP_PREFIX;
         if (meta.from_link) {
-            stamp = LABEL_STAMP;
-            form = LABEL_FORM;
+            meta.scratch.stamp = LABEL_STAMP;
+            meta.scratch.form = LABEL_FORM;
             if (!labelled) {
                 discard(Reason.OFF_TREE);
             } else if (inlets.apply().miss) {
@@ -94,45 +92,45 @@ control MulticastIngress(inout headers_t hdr, inout metadata_t meta, inout stand
         } else if (group_sources.apply().miss) {
             meta.next = Next.PUNT;
         } else if (hdr.ipv4.isValid() && hdr.ethernet.dst == MAC_OF_IPV4_GROUP) {
-            form = IPV4_GROUP;
+            meta.scratch.form = IPV4_GROUP;
         } else if (hdr.ipv6.isValid() && hdr.ethernet.dst == MAC_OF_IPV6_GROUP) {
-            form = IPV6_GROUP;
+            meta.scratch.form = IPV6_GROUP;
         } else if (hdr.ethernet.dst != BROADCAST_MAC) {
-            form = OTHER_GROUP;
+            meta.scratch.form = OTHER_GROUP;
             if (std.packet_length > LARGEST_FRAME_WITH_ROOM WITH_HOOKS(&& meta.entered == 0)) {
                 meta.next = Next.PUNT;
             }
         }
-        if (meta.next != Next.DONE) {
-            return;
-        }
 
-        // Link-local groups need no joining.
-        if (form == IPV4_GROUP && hdr.ipv4.dst[31:28] == 0xe && hdr.ipv4.dst[27:8] != 0) {
-            group = (bit<128>) hdr.ipv4.dst;
-        } else if (form == IPV6_GROUP && hdr.ipv6.dst[127:120] == 0xff && hdr.ipv6.dst[115:112] > 2) {
-            group = hdr.ipv6.dst;
-        }
+        if (meta.next == Next.DONE) {
+            // Link-local groups need no joining.
+            if (meta.scratch.form == IPV4_GROUP && hdr.ipv4.dst[31:28] == 0xe && hdr.ipv4.dst[27:8] != 0) {
+                meta.scratch.group = (bit<128>) hdr.ipv4.dst;
+            } else if (meta.scratch.form == IPV6_GROUP && hdr.ipv6.dst[127:120] == 0xff && hdr.ipv6.dst[115:112] > 2) {
+                meta.scratch.group = hdr.ipv6.dst;
+            }
 
-        if (group == 0) {
-            std.mcast_grp = FLOOD_GROUP;
-            if (!meta.from_link) {
-                storm_meter.execute_meter((bit<32>) meta.port, meta.colour);
-                if (meta.colour == V1MODEL_METER_COLOR_RED) {
-                    discard(Reason.STORM_LIMIT);
+            if (meta.scratch.group == 0) {
+                std.mcast_grp = FLOOD_GROUP;
+                if (!meta.from_link) {
+                    SET_INDEX(meta.port);
+                    storm_meter.execute_meter(meta.index, meta.colour);
+                    if (meta.colour == V1MODEL_METER_COLOR_RED) {
+                        discard(Reason.STORM_LIMIT);
+                    }
+                }
+            } else if (members.apply().miss) {
+                if (routers.apply().miss) {
+                    discard(Reason.NO_MEMBERS);
                 }
             }
-        } else if (members.apply().miss) {
-            if (routers.apply().miss) {
-                discard(Reason.NO_MEMBERS);
-            }
-        }
 
-        if (!meta.from_link) {
-            if (form == OTHER_GROUP) {
-                hdr.group_mac = { hdr.ethernet.dst };
+            if (!meta.from_link) {
+                if (meta.scratch.form == OTHER_GROUP) {
+                    hdr.group_mac = { hdr.ethernet.dst };
+                }
+                hdr.ethernet.dst = GROUP_PREFIX ++ meta.scratch.form ++ meta.scratch.stamp;
             }
-            hdr.ethernet.dst = GROUP_PREFIX ++ form ++ stamp;
         }
     }
 }
@@ -141,22 +139,17 @@ control MulticastIngress(inout headers_t hdr, inout metadata_t meta, inout stand
 control MulticastEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     meter(1, MeterType.packets) copy_meter;
 
-    bit<24> stamp;
-    bit<8> form;
-    port_t port;
-    bool leaving = false;
-
     action to_link() {}
 
     action to_edge() {
-        leaving = true;
+        meta.scratch.leaving = true;
     }
 
     // While the tree changes, a multicast group has the ports of the old tree and the new.
     table outlets {
         key = {
-            stamp: exact @name("tree");
-            port: exact @name("port");
+            meta.scratch.stamp: exact @name("tree");
+            meta.scratch.port: exact @name("port");
         }
         actions = { to_link; to_edge; @defaultonly NoAction; }
         const default_action = NoAction;
@@ -164,9 +157,10 @@ control MulticastEgress(inout headers_t hdr, inout metadata_t meta, inout standa
     }
 
     apply {
-        stamp = LABEL_STAMP;
-        form = LABEL_FORM;
-        port = (port_t) std.egress_port;
+        meta.scratch.leaving = false;
+        meta.scratch.stamp = LABEL_STAMP;
+        meta.scratch.form = LABEL_FORM;
+        meta.scratch.port = (port_t) std.egress_port;
         if (std.egress_port == CPU_PORT) {
             // The controller hands it on to the ports that may yet turn out to be links.
             copy_meter.execute_meter(0, meta.colour);
@@ -174,20 +168,20 @@ control MulticastEgress(inout headers_t hdr, inout metadata_t meta, inout standa
                 drops.count((bit<32>) (bit<4>) Reason.STORM_LIMIT);
                 mark_to_drop(std);
             }
-            meta.port = port;
-            leaving = true;
-        } else if (port == meta.port) {
+            meta.port = meta.scratch.port;
+            meta.scratch.leaving = true;
+        } else if (meta.scratch.port == meta.port) {
             mark_to_drop(std);
         } else if (outlets.apply().miss) {
             mark_to_drop(std);
         }
 
-        if (leaving) {
-            if (form == IPV4_GROUP) {
+        if (meta.scratch.leaving) {
+            if (meta.scratch.form == IPV4_GROUP) {
                 hdr.ethernet.dst = MAC_OF_IPV4_GROUP;
-            } else if (form == IPV6_GROUP) {
+            } else if (meta.scratch.form == IPV6_GROUP) {
                 hdr.ethernet.dst = MAC_OF_IPV6_GROUP;
-            } else if (form == OTHER_GROUP) {
+            } else if (meta.scratch.form == OTHER_GROUP) {
                 hdr.ethernet.dst = hdr.group_mac.mac;
                 hdr.group_mac.setInvalid();
             } else {

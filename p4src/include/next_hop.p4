@@ -17,6 +17,7 @@ control NextHop(inout headers_t hdr, inout metadata_t meta, inout standard_metad
         hdr.ethernet.src = mac;
         hdr.ethernet.dst = meta.host_mac;
         meta.next = Next.DONE;
+        meta.skip_egress_until = FOREVER;
     }
 
     action unknown_origin() {
@@ -35,6 +36,7 @@ control NextHop(inout headers_t hdr, inout metadata_t meta, inout standard_metad
             // A marker has its label in its own header, and only its tag in a MAC.
             hdr.ethernet.dst = MARKER_PREFIX ++ hdr.ethernet.src[47:32];
             hdr.ethernet.src = FABRIC_MAC;
+            meta.skip_egress_until = 0;
             if (hdr.marker.hops == 0) {
                 std.egress_spec = CPU_PORT;
             } else if (meta.next == Next.DELIVER) {

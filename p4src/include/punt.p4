@@ -6,10 +6,11 @@
 
 control Punt(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
+        SET_INDEX(meta.port);
         if (meta.prefix != 0 && !hdr.arp.isValid()) {  // it has been through classification, here or before
-            packet_meter.execute_meter((bit<32>) meta.port, meta.colour);
+            packet_meter.execute_meter(meta.index, meta.colour);
         } else {
-            query_meter.execute_meter((bit<32>) meta.port, meta.colour);
+            query_meter.execute_meter(meta.index, meta.colour);
         }
         if (meta.colour == V1MODEL_METER_COLOR_RED) {
             meta.next = Next.DROP;
@@ -23,7 +24,8 @@ control Punt(inout headers_t hdr, inout metadata_t meta, inout standard_metadata
 // The frame itself goes on.
 control CopyToController(inout metadata_t meta) {
     apply {
-        query_meter.execute_meter((bit<32>) meta.port, meta.colour);
+        SET_INDEX(meta.port);
+        query_meter.execute_meter(meta.index, meta.colour);
         if (meta.colour != V1MODEL_METER_COLOR_RED) {
             clone_preserving_field_list(CloneType.I2E, CONTROLLER_SESSION, KEEP_ARRIVAL);
         }
@@ -39,38 +41,37 @@ register<bit<48>>(1) credit_limit;  // and ingress this; 0 is no limit, for a cl
 
 control GrantCredit(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
-        bit<48> spent;
-        bit<48> limit;
-        credit_spent.read(spent, 0);
-        credit_limit.read(limit, 0);
-        limit = limit + (bit<48>) hdr.credit.units;
-        spent = spent + (bit<48>) hdr.credit.most;
-        if (limit > spent) {
-            limit = spent;
+        credit_spent.read(meta.scratch.spent, 0);
+        credit_limit.read(meta.scratch.limit, 0);
+        meta.scratch.limit = meta.scratch.limit + (bit<48>) hdr.credit.units;
+        meta.scratch.spent = meta.scratch.spent + (bit<48>) hdr.credit.most;
+        if (meta.scratch.limit > meta.scratch.spent) {
+            meta.scratch.limit = meta.scratch.spent;
         }
-        credit_limit.write(0, limit);
+        credit_limit.write(0, meta.scratch.limit);
         meta.next = Next.DONE;
         mark_to_drop(std);
     }
 }
 
-control SpendCredit(inout headers_t hdr, inout standard_metadata_t std) {
+control SpendCredit(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
         if (std.egress_port == CPU_PORT && std.egress_spec != DROP_PORT) {
-            bit<48> spent;
-            bit<48> limit;
-            credit_spent.read(spent, 0);
-            credit_limit.read(limit, 0);
+            meta.scratch.setValid();
+            credit_spent.read(meta.scratch.spent, 0);
+            credit_limit.read(meta.scratch.limit, 0);
             bool short = hdr.marker.isValid() || hdr.hello.isValid();  // whatever their length on arrival
             bool signal = hdr.ethernet.isValid() && hdr.ethernet.ether_type == ETHER_SIGNAL
                           && hdr.ethernet.dst[47:24] == FABRIC_MAC[47:24];
-            spent = spent + 1 + (short ? 0 : (bit<48>) (std.packet_length >> 8));
-            if (limit == 0 || spent <= limit + (signal ? CREDIT_FOR_SIGNALS : 0)) {
-                credit_spent.write(0, spent);
+            meta.scratch.spent = meta.scratch.spent + 1 + (short ? 0 : (bit<48>) (std.packet_length >> 8));
+            if (meta.scratch.limit == 0
+                || meta.scratch.spent <= meta.scratch.limit + (signal ? CREDIT_FOR_SIGNALS : 0)) {
+                credit_spent.write(0, meta.scratch.spent);
             } else {
                 mark_to_drop(std);
                 drops.count((bit<32>) (bit<4>) Reason.NO_CREDIT);
             }
+            meta.scratch.setInvalid();
         }
     }
 }
