@@ -123,8 +123,10 @@ control Departure(inout headers_t hdr, inout metadata_t meta, inout standard_met
                 }
             }
         }
+#ifdef HOOKS
         // A user's egress clone inherits the guard's header, which BMv2 counts towards its length.
-        WITH_HOOKS(std.packet_length = std.packet_length - (meta.guard.isValid() ? GUARD_BYTES : 0);)
+        std.packet_length = std.packet_length - (meta.guard.isValid() ? 32w0 + guard_h.minSizeInBytes() : 0);
+#endif
         guard.apply(hdr, meta, std);
         WITH_HOOKS(hook.apply(hdr, meta, std);)
         if (meta.guarded || std.egress_port == CPU_PORT) {

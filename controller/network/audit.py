@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
+from controller import clock
 from controller.metrics import Metrics
 from controller.network import rules
 from controller.network.state import NetworkState
@@ -90,6 +91,7 @@ class Audit:
     async def _round(self) -> None:
         for name in self._state.inventory.switches:
             await asyncio.sleep(self._pause)
+            await self._state.await_rest(clock.now() + 4 * self._pause)
             self.check_soon(name)
 
     def check_soon(self, name: str) -> None:

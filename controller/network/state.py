@@ -1,5 +1,6 @@
 """All that the controller knows and intends, indexed. Every change goes through here, and on to the store."""
 
+import asyncio
 import json
 import random
 from collections import Counter, defaultdict
@@ -8,6 +9,7 @@ from dataclasses import replace
 from ipaddress import IPv6Address
 from itertools import pairwise
 
+from controller import clock
 from controller.network.directory import HostDirectory
 from controller.network.model import Flow, FlowKey, Host, Link, Place, Port
 from controller.network.shared import SharedEntries
@@ -17,6 +19,7 @@ from controller.store.base import Name, Record, Store
 from topo.inventory import Inventory
 
 GOAL = ("update", "goal")  # the stored intent of the running update
+GIVE_WAY_SECONDS = 0.1
 
 
 class NetworkState(HostDirectory, Wiring):
@@ -112,6 +115,11 @@ class NetworkState(HostDirectory, Wiring):
         """Whether its hosts are still where, and who, they were when it was installed."""
         return self.hosts.get(flow.src.ip) == flow.src and self.hosts.get(flow.dst.ip) == flow.dst
 
+    async def await_rest(self, until: float) -> None:
+        """Lets routine work give way to a running update."""
+        while self.record(GOAL) and clock.now() < until:
+            await asyncio.sleep(GIVE_WAY_SECONDS)
+
     # Changes
 
     def changed(self, switch: str | None = None) -> None:
@@ -146,7 +154,7 @@ class NetworkState(HostDirectory, Wiring):
 
     def save_flow(self, key: FlowKey, flow: Flow | None) -> None:
         self._set_flow(key, flow)
-        self.store.put(("flow", json.dumps(key)), flow.record() if flow else None)
+        self.store.put(_flow_name(key), flow.record() if flow else None)
 
     def set_flow_unstored(self, flow: Flow) -> None:
         """For a flow that a crash must forget, until `save_flow` follows."""
@@ -156,7 +164,7 @@ class NetworkState(HostDirectory, Wiring):
         """As `save_flow`, for a flow that only begins a step, or withdraws one."""
         flow = self.flows[key] = replace(self.flows[key], step=step, fresh_until=0.0)
         self.suspects.add(key)
-        self.store.put(("flow", json.dumps(key)), flow.record())
+        self.store.put(_flow_name(key), flow.record())
 
     def set_fresh(self, key: FlowKey, until: float) -> None:
         """See `Flow.fresh_until`, which is not stored."""
@@ -244,6 +252,10 @@ class NetworkState(HostDirectory, Wiring):
             self.routes_at[switch] += change
         for hop in pairwise(flow.path):
             self.flows_on[hop] += change
+
+
+def _flow_name(key: FlowKey) -> Name:
+    return "flow", f"[{key[0]}, {key[1]}]"  # JSON, without its cost
 
 
 def home_name(key: FlowKey) -> Name:

@@ -1,10 +1,9 @@
 """How long a hold must last, how much it will park, and how fast it may let that go."""
 
 import asyncio
-import contextlib
 import math
 from collections import Counter, defaultdict
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from controller import clock
@@ -83,6 +82,7 @@ def check_room(state: NetworkState, flow: Flow, usage: Usage, parts: Sequence[Pa
 
 class Reservation(NamedTuple):
     cells: tuple[int, ...]  # the index of each hold in its switch
+    needs: list[tuple[str, int]]  # that switch, and how many of its slots
     usage: Usage
     ahead: dict[str, list[tuple[Hop, float]]]  # from each hold on: the links that have a capacity, with it
 
@@ -99,37 +99,48 @@ class HoldPool:
         self._sharing: Counter[Hop] = Counter()
         self._load: tuple[float, dict[Hop, float]] = -math.inf, {}
 
+    async def reserve(
+        self, flow: Flow, step: FlowStep, found: list[Flush], usage: Usage, on_shortage: Callable[[], None]
+    ) -> Reservation:
+        """Waits until each of the step's holds has room. `emptied` must follow, and then `free`."""
+        needs = [(f.path[-1], math.ceil(sum(parked(self._state, f, usage)))) for f in found if f.hold]
+        while short := next((at for at, slots in needs if not self._has_room(at, slots, len(needs))), None):
+            on_shortage()
+            await self._waiting.setdefault(short, asyncio.Event()).wait()
+        cells = tuple(self._free[at].pop() for at, _ in needs)
+        reservation = Reservation(cells, needs, usage, self._ahead(flow, step, [at for at, _ in needs]))
+        self._book(reservation, 1)
+        return reservation
+
+    def emptied(self, reservation: Reservation) -> None:
+        """Its holds have let everything go, and need neither slots nor room in the queues ahead."""
+        self._book(reservation, -1)
+        self._wake(reservation)
+
+    def free(self, reservation: Reservation) -> None:
+        """Its holds' entries have been removed."""
+        for (at, _), cell in zip(reservation.needs, reservation.cells, strict=True):
+            self._free[at].append(cell)
+        self._wake(reservation)
+
     @property
     def in_demand(self) -> bool:
         return bool(self._waiting)
 
-    @contextlib.asynccontextmanager
-    async def reserve(self, flow: Flow, step: FlowStep, found: list[Flush], usage: Usage) -> AsyncIterator[Reservation]:
-        """Waits until each of the step's holds has room. Their entries must be removed before the block ends."""
-        needs = [(f.path[-1], math.ceil(sum(parked(self._state, f, usage)))) for f in found if f.hold]
-        while short := next((at for at, slots in needs if not self._has_room(at, slots, len(needs))), None):
-            await self._waiting.setdefault(short, asyncio.Event()).wait()
-        cells = tuple(self._free[at].pop() for at, _ in needs)
-        ahead = self._ahead(flow, step, [at for at, _ in needs])
-        self._book(needs, ahead, 1)
-        try:
-            yield Reservation(cells, usage, ahead)
-        finally:
-            self._book(needs, ahead, -1)
-            for (at, _), cell in zip(needs, cells, strict=True):
-                self._free[at].append(cell)
-                if at in self._waiting:
-                    self._waiting.pop(at).set()
+    def _wake(self, reservation: Reservation) -> None:
+        for at, _ in reservation.needs:
+            if at in self._waiting:
+                self._waiting.pop(at).set()
 
     def _has_room(self, switch: str, slots: int, holds: int) -> bool:
         return len(self._free[switch]) >= min(holds, HOLDS) and (
             self._slots[switch] + slots <= SLOTS or not self._slots[switch]
         )
 
-    def _book(self, needs: list[tuple[str, int]], ahead: dict[str, list[tuple[Hop, float]]], sign: int) -> None:
-        for at, slots in needs:
+    def _book(self, reservation: Reservation, sign: int) -> None:
+        for at, slots in reservation.needs:
             self._slots[at] += sign * slots
-        for hop, _ in (link for links in ahead.values() for link in links):
+        for hop, _ in (link for links in reservation.ahead.values() for link in links):
             self._sharing[hop] += sign
 
     def _ahead(self, flow: Flow, step: FlowStep, joins: list[str]) -> dict[str, list[tuple[Hop, float]]]:

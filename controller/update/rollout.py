@@ -6,21 +6,21 @@ Under `auto` a part waits for its dependencies. Under any other scheduler it wai
 import asyncio
 from collections import Counter, deque
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 from controller.gate import Gate
-from controller.network.model import FlowKey
+from controller.network.model import Flow, FlowKey
 from controller.network.state import NetworkState
 from controller.tasks import Tasks
-from controller.update.holds import HoldPool
+from controller.update.holds import HoldPool, Reservation
 from controller.update.intent import Intent
 from controller.update.planning import Prepared
-from controller.update.step import Part
+from controller.update.step import FlowStep, Flush, Part
 from controller.update.stepper import Stepper, Tally
 from topo.errors import HitlessError
 
-LULL_SECONDS = 0.05  # clearing up waits so long for more of it
+LULL = 10  # flows clear up together, once so many wait for each that is still moving,
+LULL_SECONDS = 1.0  # or after so long
 
 
 class Rollout:
@@ -54,8 +54,9 @@ class Rollout:
         self._ended = {part: asyncio.Event() for earlier in (prepared.after or {}).values() for part in earlier}
         self._preparing = self._left.keys() - {part.number for part in parts if not part.only_adds}
         self._moving = 0  # flows whose old paths are not yet empty
+        self._moved = 0  # flows that wait for a lull
         self._lull = Gate(LULL_SECONDS)
-        self._storing: asyncio.Task[object] | None = None
+        self._storing: asyncio.Task[None] | None = None
 
     async def run(self) -> None:
         """Ends early if it is stopped, or after a failure, which it raises. Flips that have begun are seen through."""
@@ -66,6 +67,7 @@ class Rollout:
 
     def stop(self) -> None:
         self.stopped = True
+        self._lull.open()
         for event in (*self._barriers, *self._ended.values()):
             event.set()
 
@@ -100,48 +102,64 @@ class Rollout:
                     await event.wait()
                 if part.only_adds and parts and not self._waits(key, parts[0]):
                     preparation, part = part, parts.popleft()  # its rules can go with the next part's holds
-                await self._carry_out(key, preparation, part, bool(parts) and not any(parts[0].step.rules.values()))
+                await self._carry_out(key, preparation, part, len(parts) == 1 and self._can_wait(key, parts[0]))
         except Exception as error:
             self._fail(error)
 
+    def _can_wait(self, key: FlowKey, part: Part) -> bool:
+        """Whether it only removes rules, and no other flow's part depends on that."""
+        return not (any(part.step.rules.values()) or part.step.limit or (key, part.number) in self._ended)
+
     # One part
 
-    async def _carry_out(self, key: FlowKey, preparation: Part | None, part: Part, then_clears_up: bool) -> None:
-        state = self._state
-        if self.stopped or (flow := state.flows.get(key)) is None:
+    async def _carry_out(self, key: FlowKey, preparation: Part | None, part: Part, rest_can_wait: bool) -> None:
+        if self.stopped or (flow := self._state.flows.get(key)) is None:
             return self.stop()
-        step = replace(part.step, prepare=preparation.step.rules) if preparation else part.step
+        step = part.step._replace(prepare=preparation.step.rules) if preparation else part.step
         found, usage = step.flushes(flow), self._prepared.snapshot.usage[key]
-        turns = bool(found or step.limit or not step.use_markers)
-        async with self._pool.reserve(flow, step, found, usage) as reservation:
+        reservation = await self._pool.reserve(flow, step, found, usage, self._lull.open)
+        try:
+            if found:
+                step = step._replace(seed=self._state.random.getrandbits(62) + 1, cells=reservation.cells)
+            if tally := await self._run_step(flow, step, found, reservation, preparation):
+                self._on_part(tally, len(step.prepare) + len(step.rules) + bool(step.limit))
+                if tally.errors:
+                    self._fail(tally.errors[0])
+                elif not tally.failed:
+                    self._end(key, part)
+                await self._await_lull(_turns(step, found) and rest_can_wait and not self._pool.in_demand)
+                self._stepper.finish(flow, step, found, tally)
+        finally:
+            self._pool.free(reservation)
+        return None
+
+    async def _run_step(
+        self, flow: Flow, step: FlowStep, found: list[Flush], reservation: Reservation, preparation: Part | None
+    ) -> Tally | None:
+        """None if it was not begun."""
+        state, key, turns = self._state, flow.key, _turns(step, found)
+        self._moving += turns
+        try:
             if self.stopped:
                 return None
-            step = replace(step, seed=state.random.getrandbits(62) + 1, cells=reservation.cells) if found else step
             # A later step that changes no traffic need not wait for the store: after a crash, read-back undoes it.
             # But another controller's read-back would remove its new rules even while this one goes on.
             state.save_step(key, step.record())
             adds_unseen = state.store.shared and any(step.rules.values())
             if (turns or flow.settled or adds_unseen) and not await self._stored():
-                return state.save_step(key, None)
-            self._moving += turns
-            try:
-                tally = await self._stepper.run(
-                    flow,
-                    step,
-                    found,
-                    self._intent.targets[key] if self._intent.best_effort else None,
-                    partial(self._pool.pace, reservation),
-                    partial(self._may_flip, key, preparation),
-                )
-            finally:
-                self._moving -= turns
-            self._on_part(tally, len(step.prepare) + len(step.rules) + bool(step.limit))
-            if tally.errors:
-                self._fail(tally.errors[0])
-            elif not tally.failed:
-                self._end(key, part)
-            await self._await_lull(turns and then_clears_up and not self._pool.in_demand)
-            return self._stepper.finish(flow, step, found, tally)
+                state.save_step(key, None)
+                return None
+            return await self._stepper.run(
+                flow,
+                step,
+                found,
+                self._intent.targets[key] if self._intent.best_effort else None,
+                partial(self._pool.pace, reservation),
+                partial(self._may_flip, key, preparation),
+            )
+        finally:
+            self._moving -= turns
+            self._pool.emptied(reservation)
 
     def _may_flip(self, key: FlowKey, preparation: Part | None) -> bool:
         if preparation:
@@ -149,10 +167,14 @@ class Rollout:
         return not self.stopped
 
     async def _await_lull(self, may_wait: bool) -> None:
-        if not self._moving:
+        if self._moved >= LULL * self._moving:
+            await asyncio.sleep(0)  # the parts that waited for this one begin now
+        if self._moved >= LULL * self._moving:
             self._lull.open()
         elif may_wait and not self.stopped:
+            self._moved += 1
             await self._lull.wait()
+            self._moved -= 1
 
     async def _stored(self) -> bool:
         """Whether to go on. All the steps that begin together are stored together."""
@@ -168,3 +190,8 @@ class Rollout:
             # A full disk is no reason to leave a flow astray. But other controllers would undo what they cannot see.
             if store.shared or not (self._intent.best_effort or self._intent.is_rollback):
                 self._fail(error)
+
+
+def _turns(step: FlowStep, found: list[Flush]) -> bool:
+    """Whether the step changes what happens to packets."""
+    return bool(found or step.limit or not step.use_markers)

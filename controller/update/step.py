@@ -1,7 +1,7 @@
 """One flow's share of a plan's step, and what it takes to carry that out in order. Nothing here does I/O."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 from controller.network.model import Flow, FlowKey
@@ -12,14 +12,13 @@ from controller.store.base import Record
 Changes = dict[Node, Node | None]
 
 
-@dataclass(frozen=True, slots=True)
-class FlowStep:
+class FlowStep(NamedTuple):
     """It is stored with its flow while it runs, so that a restarted controller can repeat it."""
 
     rules: Changes
     limit: tuple[float | None] | None = None  # (mbps,) sets a throttle, (None,) lifts it, and None leaves it
     use_markers: bool = True  # False for `oneshot`: no holds and no markers
-    prepare: Changes = field(default_factory=dict)  # rules that no packet reaches yet, written with the holds
+    prepare: Changes = {}  # noqa: RUF012  # rules that no packet reaches yet, written with the holds
     seed: int = 0  # the secrets of its markers count up from here
     cells: tuple[int, ...] = ()  # the index of each of its holds in its switch
 
@@ -83,7 +82,7 @@ def from_format_1(record: Record, flows: Mapping[FlowKey, Flow]) -> dict[FlowKey
             if flush.hold:
                 cells.append(used.get(flush.path[-1], 0))
                 used[flush.path[-1]] = cells[-1] + 1
-        steps[key] = replace(step, cells=tuple(cells))
+        steps[key] = step._replace(cells=tuple(cells))
     return steps
 
 

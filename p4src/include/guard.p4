@@ -13,7 +13,6 @@ const bit<32> BYPASS_SESSIONS = 0x7200;
 
 const bit<32> HELLO_BYTES = 49;  // the rest of the clone is cut off
 const bit<8> SILENT_REPLIES = 3;
-const bit<8> QUIET_FRAMES = 4;  // that a quiet link passes without an ask
 const micros_t REPORT_US = 100000;  // between reports, and of silence before one
 const micros_t UNGUARDED_US = 20000;  // between looks at a port that has no guard
 
@@ -76,17 +75,18 @@ control Hellos(inout headers_t hdr, inout metadata_t meta, inout standard_metada
 
 // For a link whose last ask was answered at `meta.time`. Hellos cost as much as any frame, so it sends few.
 control Ask(inout metadata_t meta) {
-    register<bit<8>>(PORTS) passed;
+    register<bit<48>>(PORTS) passed;
     register<micros_t>(PORTS) slack;  // for the answer: twice what the slow ones of late have taken
 
     apply {
         bit<32> port = meta.guard.port;
         micros_t half = meta.guard.patience >> 1;
         micros_t step = meta.guard.patience >> 3;
+        micros_t quiet_frames = 4 + (meta.guard.transit >> 12);  // that a quiet link passes before it asks
         passed.read(meta.guard.passed, port);
         if (meta.guard.now < meta.time + half) {
             meta.guard.due = meta.time + half;
-        } else if (meta.guard.now > meta.guard.due + step && meta.guard.passed < QUIET_FRAMES) {
+        } else if (meta.guard.now > meta.guard.due + step && meta.guard.passed < quiet_frames) {
             meta.guard.passed = meta.guard.passed + 1;
         } else {
             meta.guard.passed = 0;

@@ -273,13 +273,11 @@ header guard_h {
     micros_t asked;
     micros_t queried;
     micros_t slack;
-    bit<8> passed;
+    bit<48> passed;
     bool turned;
     bool report;
     bit<6> padding;
 }
-
-const bit<32> GUARD_BYTES = guard_h.minSizeInBytes();
 
 header scratch_h {
     bit<8> label;  // bypass.p4
