@@ -10,7 +10,7 @@ from topo.errors import InputError
 from topo.formats import load_topology
 from topo.graph import Link, Switch, Topology
 from topo.lab import open_network
-from topo.lab.control_delay import control_delays
+from topo.lab.control_delay import control_delays, delayed
 from topo.wiring import wire
 
 SWITCHES = {name: Switch(name) for name in "abcd"}
@@ -56,3 +56,9 @@ async def test_each_switch_has_its_delay_also_after_a_restart(backend):
             for name, ms in delays.items():
                 assert state.round_trip(name) >= 2 * ms / 1000
                 assert state.round_trip(name) < 2 * ms / 1000 + 0.02, LOSS_OR_TIME
+
+
+async def test_a_switch_without_delay_is_reached_directly():
+    async with delayed({"near": "127.0.0.1:1", "far": "127.0.0.1:2"}, {"near": 0, "far": 5}) as addresses:
+        assert addresses["near"] == "127.0.0.1:1"
+        assert addresses["far"] != "127.0.0.1:2"

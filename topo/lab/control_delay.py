@@ -1,6 +1,5 @@
 """Delay between a lab's switches and its controller."""
 
-import heapq
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 
@@ -30,24 +29,17 @@ def control_delays(topology: Topology, delay: ControlDelay | None, controller_at
 
 
 def _delays_from(topology: Topology, start: str) -> dict[str, float]:
-    """By Dijkstra's algorithm."""
+    import networkx as nx  # slow to import
+
     if topology.links and not any(link.delay_ms for link in topology.links):
         raise InputError(
             f"no link of {topology.name} has a delay, so the controller's place makes no difference; "
             "--control-delay gives every switch one"
         )
-    around: dict[str, list[tuple[str, float]]] = {name: [] for name in topology.switches}
-    for link in topology.links:
-        around[link.a].append((link.b, link.delay_ms or 0.0))
-        around[link.b].append((link.a, link.delay_ms or 0.0))
-    delays: dict[str, float] = {}
-    queue = [(0.0, start)]
-    while queue:
-        ms, name = heapq.heappop(queue)
-        if name not in delays:
-            delays[name] = ms
-            for other, more in around[name]:
-                heapq.heappush(queue, (ms + more, other))
+    graph: nx.Graph[str] = nx.MultiGraph()
+    graph.add_nodes_from(topology.switches)
+    graph.add_weighted_edges_from((link.a, link.b, link.delay_ms or 0.0) for link in topology.links)
+    delays: dict[str, float] = nx.single_source_dijkstra_path_length(graph, start)
     if cut_off := [name for name in topology.switches if name not in delays]:
         raise InputError(f"a controller at {start} has no path to {cut_off[0]}")
     return delays
@@ -55,9 +47,11 @@ def _delays_from(topology: Topology, start: str) -> dict[str, float]:
 
 @asynccontextmanager
 async def delayed(addresses: Mapping[str, str], delays: Mapping[str, float]) -> AsyncIterator[dict[str, str]]:
-    """For each switch, a loopback address that leads to its own with the delay."""
+    """For each switch, an address that leads to its own with the delay. One that has none is reached directly."""
     proxy = await Child.start("topo.lab.control_proxy", "the lab's control channel")
     try:
-        yield {name: await proxy.call("listen", address, delays[name]) for name, address in addresses.items()}
+        yield {
+            name: await proxy.call("listen", to, delays[name]) if delays[name] else to for name, to in addresses.items()
+        }
     finally:
         await proxy.close()

@@ -262,7 +262,7 @@ async def open_network(
             rig = await stack.enter_async_context(launch_rig(topology, backend, options))
             switches = {}
         addresses = await rig.start(progress or (lambda started, total: None))
-        if delays:
+        if any(delays.values()):
             addresses = await stack.enter_async_context(delayed(addresses, delays))
         yield Network(topology, backend, rig, inventory_of(topology, addresses, ipv6), switches, options)
 
