@@ -27,6 +27,7 @@ class HostDirectory:
         self.seen: dict[int, float] = {}  # when each host last sent something
         self.on_host: list[Callable[[Host], None]] = []
         self.names = {ip_number(host.ip): host.name for host in inventory.hosts}
+        self._listed = {name: ip for ip, name in self.names.items()}
         self._by_mac: dict[int, list[Host]] = {}  # the station first
 
         self.ipv6: dict[IPv6Address, int] = {}  # the MAC that has each
@@ -72,7 +73,7 @@ class HostDirectory:
         return self.hosts_of(host.mac)[0] if self.labels else host
 
     def _look_up(self, name: str) -> Host | None:
-        if listed := next((ip for ip, known in self.names.items() if known == name), None):
+        if listed := self._listed.get(name):
             return self.hosts.get(listed)
         with contextlib.suppress(ValueError):
             address = ip_address(name)
