@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 SWEEP_SECONDS = 0.1
 LOOKS_A_SWEEP = 200  # links, so that a large network does not hold up the loop
 AT_ONCE = 16  # bypasses that are being written
+REPAIR_SECONDS = 0.5  # for which a repair has the machine to itself
 CHECK_SECONDS = 1.0
 RETRY_SECONDS = 2.0
 LINGER_SECONDS = 1.0  # for the frames that are still on a bypass, and for multicast to find another tree
@@ -79,6 +80,8 @@ class Protection:
 
     async def _sweep(self) -> None:
         state = self._state
+        if self._seen[0] != state.version:
+            await clock.give_way(state.bypassing, clock.now() + REPAIR_SECONDS)
         if self._discovery.busy or (state.store.shared and not state.store.healthy):
             return  # a guard needs its link's delay, and other controllers must hear of what is written
         if self._seen != (news := self._news()):

@@ -120,6 +120,8 @@ class Replication:
         state, version, deadline = self._state, -1, clock.now() + GROWING_PATIENCES * self._patience
         while self._growing() and clock.now() < deadline:
             await asyncio.sleep(self._patience / 20)
+        if self._version != state.version:  # a bypass carries the old tree's frames meanwhile
+            await clock.give_way(state.bypassing, clock.now() + PATIENCE_SECONDS)
         deadline = clock.now() + self._patience
         while version != state.version and clock.now() < deadline:
             version = state.version

@@ -1,6 +1,5 @@
 """All that the controller knows and intends, indexed. Every change goes through here, and on to the store."""
 
-import asyncio
 import json
 import random
 from collections import Counter, defaultdict
@@ -9,7 +8,6 @@ from dataclasses import replace
 from ipaddress import IPv6Address
 from itertools import pairwise
 
-from controller import clock
 from controller.network.directory import HostDirectory
 from controller.network.model import Flow, FlowKey, Host, Link, Place, Port
 from controller.network.shared import SharedEntries
@@ -19,7 +17,6 @@ from controller.store.base import Name, Record, Store
 from topo.inventory import Inventory
 
 GOAL = ("update", "goal")  # the stored intent of the running update
-GIVE_WAY_SECONDS = 0.1
 
 
 class NetworkState(HostDirectory, Wiring):
@@ -115,10 +112,14 @@ class NetworkState(HostDirectory, Wiring):
         """Whether its hosts are still where, and who, they were when it was installed."""
         return self.hosts.get(flow.src.ip) == flow.src and self.hosts.get(flow.dst.ip) == flow.dst
 
-    async def await_rest(self, until: float) -> None:
-        """Lets routine work give way to a running update."""
-        while self.record(GOAL) and clock.now() < until:
-            await asyncio.sleep(GIVE_WAY_SECONDS)
+    def bypassing(self) -> bool:
+        """Whether some flow is on a bypass, and so waits for a repair."""
+        links = (self.links.get(tuple(json.loads(end))) for end in self.records["detour"])
+        return any(link and (self.flows_on[link.a, link.b] or self.flows_on[link.b, link.a]) for link in links)
+
+    def moving(self) -> bool:
+        """Whether flows are being moved, or should be."""
+        return bool(self.record(GOAL)) or self.bypassing()
 
     # Changes
 
