@@ -76,13 +76,13 @@ control Hellos(inout headers_t hdr, inout metadata_t meta, inout standard_metada
 // For a link whose last ask was answered at `meta.time`. Hellos cost as much as any frame, so it sends few.
 control Ask(inout metadata_t meta) {
     register<bit<48>>(PORTS) passed;
-    register<micros_t>(PORTS) slack;  // for the answer: twice what the slow ones of late have taken
+    register<micros_t>(PORTS) slack;  // how late an answer may be: twice what the latest of the last few were
 
     apply {
         bit<32> port = meta.guard.port;
         micros_t half = meta.guard.patience >> 1;
         micros_t step = meta.guard.patience >> 3;
-        micros_t quiet_frames = 4 + (meta.guard.transit >> 12);  // that a quiet link passes before it asks
+        micros_t quiet_frames = 4 + (meta.guard.transit >> 12);  // that a quiet link lets by before an ask
         passed.read(meta.guard.passed, port);
         if (meta.guard.now < meta.time + half) {
             meta.guard.due = meta.time + half;
@@ -92,8 +92,9 @@ control Ask(inout metadata_t meta) {
             meta.guard.passed = 0;
             slack.read(meta.guard.slack, port);
             meta.guard.slack = meta.guard.slack - (meta.guard.slack >> 4);
-            if (meta.guard.asked != 0 && meta.guard.slack < 2 * (meta.time - meta.guard.asked)) {
-                meta.guard.slack = 2 * (meta.time - meta.guard.asked);
+            micros_t late = meta.time |-| (meta.guard.asked + 2 * meta.guard.transit);
+            if (meta.guard.asked != 0 && meta.guard.slack < 2 * late) {
+                meta.guard.slack = 2 * late;
             }
             if (meta.guard.slack < step) {
                 meta.guard.slack = step;

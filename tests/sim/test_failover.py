@@ -280,3 +280,36 @@ async def test_a_link_that_comes_back_gets_new_guards():
         await net.set_link("s1", "s2", up=True)
         await asyncio.sleep(2)
         assert failovers(controller) == 0 and armed[end].epoch != epoch
+
+
+@pytest.mark.parametrize("link_ms, most_hellos, most_lost", [(0, 0.45, 11), (2, 0.08, 40)])
+@virtual
+async def test_a_quiet_link_carries_few_hellos_and_still_turns(link_ms, most_hellos, most_lost):
+    triangle = network([("a-b", None, link_ms), ("a-c", None, link_ms), ("b-c", None, link_ms)], "ab")
+    async with protected(triangle, ("h1", "h2"), via=["a", "b"]) as (lab, net, _):
+        lab.machines[""].crash()
+        frames = []
+        for wire in lab.rig.wires.values():
+            wire.watch = frames.append
+        async with flowing(net, [("h1", "h2", 50)], 4) as tallies:
+            hellos = sum(frame[2:6] == bytes.fromhex("4cff0002") for frame in frames)
+            await net.set_link("a", "b", up=False)
+            await asyncio.sleep(2)
+        assert 0 < hellos <= most_hellos * 200
+        assert 0 < tallies[0].lost == tallies[0].harmed <= most_lost
+
+
+@virtual
+async def test_a_repair_ends_before_every_switch_is_given_a_new_tree():
+    async with protected("torus:4x4", ("h1", "h2"), control_delay=10) as (lab, net, controller):
+        far, paths = lab.inventory.switches["s11"].address, []
+
+        def on_call(address, method, request):
+            if address == far and method.endswith("Write"):
+                paths.append(path_of(controller, "h1", "h2"))
+
+        async with flowing(net, [("h1", "h2", MS)], 0.05):
+            lab.control.on_call = on_call
+            await net.set_link("s1", "s2", up=False)
+            await asyncio.sleep(0.6)
+        assert paths and ("s1", "s2") not in paths
