@@ -84,9 +84,10 @@ control Ask(inout metadata_t meta) {
         micros_t step = meta.guard.patience >> 3;
         micros_t quiet_frames = 4 + (meta.guard.transit >> 12);  // that a quiet link lets by before an ask
         passed.read(meta.guard.passed, port);
+        bool busy = meta.guard.passed != 0 && meta.guard.now <= meta.guard.due + 2 * step;  // two frames in that time
         if (meta.guard.now < meta.time + half) {
             meta.guard.due = meta.time + half;
-        } else if (meta.guard.now > meta.guard.due + step && meta.guard.passed < quiet_frames) {
+        } else if (!busy && meta.guard.passed < quiet_frames) {
             meta.guard.passed = meta.guard.passed + 1;
         } else {
             meta.guard.passed = 0;
