@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from functools import partial
 
 from controller.failover.bypass import SESSIONS, Bypass
 from controller.failover.catalogue import Catalogue
@@ -70,6 +71,8 @@ class Failover:
         So it is sent markers of no flow. If its direction of the link works, it goes on using that.
         """
         timing = bypass.timing
+        nudge = partial(self._state.switches[end[0]].send, end[1], frames.marker((0, 0), 0, 1, 0))
+        nudge()  # the first two come together, or the guard would take its link for a quiet one
         for _ in range(NUDGES):
-            self._state.switches[end[0]].send(end[1], frames.marker((0, 0), 0, 1, 0))
+            nudge()
             await asyncio.sleep((timing.retry + timing.transit) / 4e6)

@@ -16,6 +16,7 @@ from controller.update.step import Flush
 log = logging.getLogger(__name__)
 
 RETRY_SECONDS = 0.1  # a full queue may drop a marker; a second one does no harm
+BYPASS_RETRY_SECONDS = 0.03  # the far end of a dead link may not have turned yet
 LONGEST_PAUSE = 0.4
 RETRY_SPACING = 0.025  # between any two retries while reports still come, so that retries cannot swamp a slow machine
 GIVE_UP_SECONDS = 3.0
@@ -39,7 +40,8 @@ class Markers:
             future.set_result(report)
         if bursts := self._bursts.get(report.secret):
             bursts.put_nowait(report)
-        self._last_report = clock.now()
+        if report.secret:  # else it only nudged a guard
+            self._last_report = clock.now()
         return future is not None or bursts is not None
 
     def hold_match(self, flush: Flush) -> tuple[int, int]:
@@ -104,7 +106,7 @@ class Markers:
         deadline = start + trip + GIVE_UP_SECONDS + 4 * longest_transit(self._state, path)
         try:
             send()
-            pause = RETRY_SECONDS
+            pause = patience = RETRY_SECONDS if self._state.travelled(path) == path else BYPASS_RETRY_SECONDS
             due = start + trip + 2 * delay + pause
             while not future.done() and (now := clock.now()) < deadline:
                 intact = self._state.intact(self._state.travelled(path))
@@ -112,7 +114,7 @@ class Markers:
                     break
                 # While other markers keep coming back, this one is probably queued among them.
                 at_last = max(due + LONGEST_PAUSE, self._last_retry + RETRY_SPACING)
-                again = min(max(due, self._last_report + RETRY_SECONDS), at_last)
+                again = min(max(due, self._last_report + patience), at_last)
                 if now >= again:
                     self._last_retry = now
                     send()

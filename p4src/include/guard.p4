@@ -73,7 +73,8 @@ control Hellos(inout headers_t hdr, inout metadata_t meta, inout standard_metada
     }
 }
 
-// For a link whose last ask was answered at `meta.time`. Hellos cost as much as any frame, so it sends few.
+// For a link whose last ask was answered at `meta.time`. Hellos cost as much as any frame, so it sends few:
+// a link counts as quiet, and lets some frames by first, unless one follows another closely.
 control Ask(inout metadata_t meta) {
     register<bit<48>>(PORTS) passed;
     register<micros_t>(PORTS) slack;  // how late an answer may be: twice what the latest of the last few were
@@ -82,15 +83,16 @@ control Ask(inout metadata_t meta) {
         bit<32> port = meta.guard.port;
         micros_t half = meta.guard.patience >> 1;
         micros_t step = meta.guard.patience >> 3;
-        micros_t quiet_frames = 4 + (meta.guard.transit >> 12);  // that a quiet link lets by before an ask
+        micros_t quiet_frames = 4 + (meta.guard.transit >> 12);
         passed.read(meta.guard.passed, port);
-        bool busy = meta.guard.passed != 0 && meta.guard.now <= meta.guard.due + 2 * step;  // two frames in that time
+        bool busy = meta.guard.passed != 0 && meta.guard.now <= meta.guard.due + step;
         if (meta.guard.now < meta.time + half) {
             meta.guard.due = meta.time + half;
         } else if (!busy && meta.guard.passed < quiet_frames) {
             meta.guard.passed = meta.guard.passed + 1;
+            meta.guard.due = meta.guard.now;
         } else {
-            meta.guard.passed = 0;
+            meta.guard.passed = (bit<48>) (bit<1>) busy;  // a busy link's next ask then waits for no second frame
             slack.read(meta.guard.slack, port);
             meta.guard.slack = meta.guard.slack - (meta.guard.slack >> 4);
             micros_t late = meta.time |-| (meta.guard.asked + 2 * meta.guard.transit);
