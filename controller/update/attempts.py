@@ -100,6 +100,7 @@ class Attempts:
                     if self._disturbed(intent, prepared):
                         rollout.stop()
                         if not intent.best_effort:
+                            await asyncio.sleep(0)  # flows that only waited to clear up end their steps
                             await self._repair_beside(intent.targets)  # of the flows that are not in a step
                         continue
                 await news.wait()
