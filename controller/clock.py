@@ -3,15 +3,13 @@
 from asyncio import get_running_loop, sleep
 from collections.abc import Callable
 
-LOOK_SECONDS = 0.05
-
 
 def now() -> float:
     """Seconds since some moment in the past."""
     return get_running_loop().time()
 
 
-async def give_way(to: Callable[[], bool], until: float) -> None:
-    """Waits while more urgent work goes on, but no longer than `until`."""
-    while to() and now() < until:
-        await sleep(LOOK_SECONDS)
+async def wait_while(holds: Callable[[], bool], until: float, every: float = 0.05) -> None:
+    """Looks `every` so many seconds, and gives up at `until`."""
+    while holds() and now() < until:
+        await sleep(every)

@@ -81,7 +81,7 @@ class Protection:
     async def _sweep(self) -> None:
         state = self._state
         if self._seen[0] != state.version:
-            await clock.give_way(state.bypassing, clock.now() + REPAIR_SECONDS)
+            await clock.wait_while(state.bypassing, clock.now() + REPAIR_SECONDS)
         if self._discovery.busy or (state.store.shared and not state.store.healthy):
             return  # a guard needs its link's delay, and other controllers must hear of what is written
         if self._seen != (news := self._news()):

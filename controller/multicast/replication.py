@@ -118,10 +118,9 @@ class Replication:
     async def _gather(self) -> None:
         """Waits for the topology to stop changing, as every switch is written to for each new tree."""
         state, version, deadline = self._state, -1, clock.now() + GROWING_PATIENCES * self._patience
-        while self._growing() and clock.now() < deadline:
-            await asyncio.sleep(self._patience / 20)
+        await clock.wait_while(self._growing, deadline, self._patience / 20)
         if self._version != state.version:  # a bypass carries the old tree's frames meanwhile
-            await clock.give_way(state.bypassing, clock.now() + PATIENCE_SECONDS)
+            await clock.wait_while(state.bypassing, clock.now() + PATIENCE_SECONDS)
         deadline = clock.now() + self._patience
         while version != state.version and clock.now() < deadline:
             version = state.version

@@ -107,9 +107,7 @@ class SwitchedMulticast(Multicast):
             await asyncio.sleep(self._notice)  # other controllers heard of the drain later
 
     async def _catch_up(self, seconds: float) -> None:
-        deadline = clock.now() + seconds
-        while self.busy and clock.now() < deadline:
-            await asyncio.sleep(0.01)
+        await clock.wait_while(lambda: self.busy, clock.now() + seconds, 0.01)
 
     def on_copy(self, frame: bytes, switch: str) -> str | None:
         ports = [(switch, port) for port in self._replication.unsure_ports(switch)]

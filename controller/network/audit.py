@@ -91,7 +91,7 @@ class Audit:
     async def _round(self) -> None:
         for name in self._state.inventory.switches:
             await asyncio.sleep(self._pause)
-            await clock.give_way(self._state.moving, clock.now() + 4 * self._pause)
+            await clock.wait_while(self._state.moving, clock.now() + 4 * self._pause)
             self.check_soon(name)
 
     def check_soon(self, name: str) -> None:

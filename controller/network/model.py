@@ -98,11 +98,6 @@ class Flow:
         """Whether it has the untagged rules of its path and nothing else, as between updates."""
         return self.limit_mbps is None and self.step is None and self.rules == resting_rules(self.path)
 
-    def marked(self, step: Record | None, fresh_until: float) -> "Flow":
-        """As `replace`, which takes several times as long."""
-        kept = self.src, self.dst, self.path, self.rules, self.limit_mbps, self.match, self.number
-        return Flow(*kept, step, self.born, fresh_until)
-
     def changed(self, rules: Rules, limit_mbps: float | None) -> "Flow":
         path = tuple(switch for switch, _ in walk(rules, (self.src.switch, 0), self.dst.switch))
         return Flow(self.src, self.dst, path, rules, limit_mbps, self.match, self.number, born=self.born)

@@ -163,14 +163,14 @@ class NetworkState(HostDirectory, Wiring):
 
     def save_step(self, key: FlowKey, step: Record | None) -> None:
         """As `save_flow`, for a flow that only begins a step, or withdraws one."""
-        flow = self.flows[key] = self.flows[key].marked(step, fresh_until=0.0)
+        flow = self.flows[key] = replace(self.flows[key], step=step, fresh_until=0.0)
         self.suspects.add(key)
         self.store.put(_flow_name(key), flow.record())
 
     def set_fresh(self, key: FlowKey, until: float) -> None:
         """See `Flow.fresh_until`, which is not stored."""
         if flow := self.flows.get(key):
-            self.flows[key] = flow.marked(flow.step, until)
+            self.flows[key] = replace(flow, fresh_until=until)
 
     def save(self, name: Name, record: Record | None) -> None:
         self.load(name, record)
@@ -256,7 +256,7 @@ class NetworkState(HostDirectory, Wiring):
 
 
 def _flow_name(key: FlowKey) -> Name:
-    return "flow", f"[{key[0]}, {key[1]}]"  # JSON, without its cost
+    return "flow", json.dumps(key)
 
 
 def home_name(key: FlowKey) -> Name:

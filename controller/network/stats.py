@@ -124,7 +124,7 @@ class FlowStats:
     async def _poll(self) -> None:
         latest = clock.now() + self._interval
         for switch in sorted({flow.src.switch for flow in self._state.flows.values()} | self._estimators.keys()):
-            await clock.give_way(self._state.moving, latest)
+            await clock.wait_while(self._state.moving, latest)
             if self._state.switches[switch].local:
                 self._read_soon(switch)
                 await asyncio.sleep(1 / READS_A_SECOND)

@@ -1,6 +1,5 @@
 """The part of the network's state that is about switches and links: which work, how wide they are, and how far."""
 
-import asyncio
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable
@@ -76,8 +75,7 @@ class Wiring:
     async def returns(self, switch: str) -> bool:
         """Waits a moment for a switch whose connection has just broken, and says whether it is up."""
         deadline = clock.now() + RETURN_SECONDS + CONNECT_TRIPS * self.round_trip(switch)
-        while self.switches[switch].state != "up" and clock.now() < deadline:
-            await asyncio.sleep(0.01)
+        await clock.wait_while(lambda: self.switches[switch].state != "up", deadline, 0.01)
         return self.responsive(switch)
 
     def ready(self, path: Path) -> bool:

@@ -83,8 +83,7 @@ class Executor:
     async def _catch_up(self) -> None:
         if self._interrupted:
             switches, deadline = self._state.switches, clock.now() + RECONNECT_SECONDS
-            while any(switch.state == "connecting" for switch in switches.values()) and clock.now() < deadline:
-                await asyncio.sleep(0.02)
+            await clock.wait_while(lambda: any(s.state == "connecting" for s in switches.values()), deadline, 0.02)
             await self._machine.recover()
         await self._machine.repair()
 
