@@ -288,7 +288,7 @@ class Controller:
     @property
     def ready(self) -> bool:
         """All that the inventory lists is up, the delays of new links are measured, and no loop is failing."""
-        busy = self._starting or self.discovery.busy or self.tasks.faults
+        busy = self._starting or self.discovery.busy or self.tasks.faults or self.state.connecting
         complete = not busy and all(done == total for done, total in self.progress().values())
         # The first broadcast must reach every host. Later joins and drains are no reason not to be ready.
         self._has_tree = self._has_tree or (complete and not self.multicast.busy)

@@ -121,13 +121,14 @@ async def _until(stop: asyncio.Event, work: Awaitable[object]) -> None:
 
 
 async def _report_progress(controller: Controller) -> None:
-    started = reported = time.monotonic()
+    started = looked = time.monotonic()
     last = ""
     while not controller.ready:
         await asyncio.sleep(0.1)
-        if time.monotonic() - reported > PROGRESS_SECONDS and (text := describe(controller.progress())) != last:
-            log.info("starting: %s", text)
-            reported, last = time.monotonic(), text
+        if time.monotonic() - looked > PROGRESS_SECONDS:
+            if (text := describe(controller.progress())) != last:
+                log.info("starting: %s", text)
+            looked, last = time.monotonic(), text
     state = controller.state
     seconds = time.monotonic() - started
     switches, links = counted(len(state.switches), "switch"), counted(len(state.all_links()), "link")

@@ -3,8 +3,9 @@
 import asyncio
 import itertools
 import logging
+import math
 from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from controller import clock
 from controller.network import rules
@@ -21,11 +22,11 @@ PROBE_SECONDS = 2.0
 SWEEP_SECONDS = 0.25
 PORTS_A_SWEEP = 2  # in the slow round of all ports, which finds new cables and refreshes delays
 RETRIES_A_SWEEP = 32  # of links that are down
-MEASURERS = 4  # few, because probes that wait for each other measure that wait
+MEASURERS = 2  # few, because probes that wait for each other measure that wait
 MEASURER_SECONDS = 0.005  # measurers mostly wait for a far switch, so each 5 ms of its round trip allows one more
 CONNECTING_SECONDS = 0.02  # between two looks at whether all switches have come up
-SAMPLES = 8  # of a link's delay that are kept; measuring goes on until the two least agree
-NOISE_MS = 0.5
+SAMPLES = 8  # of a link's delay that are kept; and the most that one measurement takes
+PRECISION_MS = 0.5  # of a measured delay, or a tenth of it
 HOLD_DOWN_SECONDS = (0.5, 60.0)  # after a first failure, and at most; it doubles with each failure in a row
 FORGET_SECONDS = 600.0  # then a dead link's ports may serve hosts
 
@@ -175,13 +176,20 @@ class Discovery:
 
     def _measure_soon(self, end: Port) -> None:
         self._unmeasured[end] = None
-        if self._measurers < MEASURERS + self._state.round_trip(end[0]) // MEASURER_SECONDS:
+        self._hire_measurer(end)
+
+    def _hire_measurer(self, end: Port) -> None:
+        if self._measurers < self._measurers_for(end):
             self._measurers += 1
             self._tasks.spawn(self._measure_all())
 
+    def _measurers_for(self, end: Port) -> float:
+        delay_ms = link.delay_ms if (link := self._state.links.get(end)) else 0.0
+        return MEASURERS + (self._state.round_trip(end[0]) + delay_ms / 1000) // MEASURER_SECONDS
+
     async def _measure_all(self) -> None:
         try:
-            while self._state.connecting:  # probes would wait behind that work, and measure the wait
+            while self._new and self._state.connecting:  # probes would wait behind that work, and measure the wait
                 await asyncio.sleep(CONNECTING_SECONDS)
             while self._unmeasured:
                 end = next(iter(self._unmeasured))
@@ -191,6 +199,11 @@ class Discovery:
                 # A busy moment lengthens every sample, so a delay that the inventory lacks gets a second look.
                 if not self._new.pop(end, True) and self._surprises(end):
                     self._new[end], self._unmeasured[end] = True, None
+                # Only now is it known how far this link is: the first echo waited behind the start of its switch.
+                if self._measurers > self._measurers_for(end):
+                    break
+                if self._unmeasured:
+                    self._hire_measurer(end)
         finally:
             self._measurers -= 1
 
@@ -199,25 +212,34 @@ class Discovery:
         return link is not None and self._state.nominal_ms(link) != self._state.listed_ms.get((link.a, link.b), 0.0)
 
     async def _measure(self, link: Link) -> None:
-        """A probe's time less half an echo of each end. Noise only ever adds, so the least of each counts."""
-        crossings, echoes = self._crossings[link.ends[0]], [self._state.echoes[link.a], self._state.echoes[link.b]]
-        tolerance = 0.0  # none is known before the first round, which samples all three
+        """A probe's time less half an echo of each end. Noise only ever adds, so the least of each counts.
 
-        def in_doubt(samples: deque[float]) -> bool:
-            return not tolerance or len(samples) < 2 or sorted(samples)[1] - min(samples) >= tolerance / 1000
-
-        for _ in range(SAMPLES // 2):
-            for end, own_echoes in zip(link.ends, echoes, strict=True):
-                if in_doubt(own_echoes) and await self._prober.echo(end[0], PROBE_SECONDS) is None:
+        Each is sampled until its two least agree, or until the result bears the inventory out.
+        """
+        state, prober = self._state, self._prober
+        crossings, echoes = self._crossings[link.ends[0]], {switch: state.echoes[switch] for switch, _ in link.ends}
+        listed = state.listed_ms.get((link.a, link.b), math.inf)
+        to_echo, to_cross = [link.a, link.b], True
+        for turn in range(SAMPLES):
+            for switch in to_echo:
+                if await prober.echo(switch, PROBE_SECONDS) is None:
                     return
-                if in_doubt(crossings):
-                    if (arrival := await self._prober.probe(end, PROBE_SECONDS)) is None:
-                        return
-                    crossings.append(arrival.seconds)
-            delay = round(max(0.0, min(crossings) - sum(map(min, echoes)) / 2) * 1000, 1)
-            tolerance = max(NOISE_MS, delay / 10)
-            if not any(map(in_doubt, (crossings, *echoes))):
+            if to_cross:
+                if (arrival := await prober.probe(link.ends[turn % 2], PROBE_SECONDS)) is None:
+                    return
+                crossings.append(arrival.seconds)
+            delay = round(max(0.0, min(crossings) - sum(map(min, echoes.values())) / 2) * 1000, 1)
+            tolerance = max(PRECISION_MS, delay / 10)
+            to_echo = [switch for switch, samples in echoes.items() if _spread_ms(samples) >= tolerance]
+            to_cross = _spread_ms(crossings) >= tolerance
+            if abs(delay - listed) < tolerance or not (to_echo or to_cross):
                 break
         current = self._state.links.get(link.ends[0])
         if current and abs(delay - current.delay_ms) > tolerance:
             self._state.save_link(current._replace(delay_ms=delay))
+
+
+def _spread_ms(seconds: Collection[float]) -> float:
+    """Between the two least."""
+    least, second, *_ = *sorted(seconds), math.inf
+    return (second - least) * 1000

@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from finsy.proto import p4i
+from finsy.proto import p4i, p4r
 from google.protobuf import text_format
 
 from controller.p4rt.compiler import build_of, shipped
@@ -34,6 +34,15 @@ class Program:
     @functools.cached_property
     def schema(self) -> Schema:
         return Schema(self.p4info, json.loads(self.program))
+
+    @functools.cached_property
+    def commit_request(self) -> bytes:
+        """A SetForwardingPipelineConfigRequest that lacks only its device and election ids."""
+        request = p4r.SetForwardingPipelineConfigRequest(action="VERIFY_AND_COMMIT")
+        request.config.p4info.CopyFrom(self.p4info)
+        request.config.p4_device_config = self.program
+        request.config.cookie.cookie = self.cookie
+        return request.SerializeToString()
 
     def _encode(self, key: Key, action: Action | None, exists: bool) -> bytes:
         """A WriteRequest that has this one update."""

@@ -166,12 +166,10 @@ class Connection:
         request = p4r.SetForwardingPipelineConfigRequest(
             device_id=self._device.device_id, election_id=self._election_id
         )
-        request.action = request.VERIFY_AND_COMMIT
-        request.config.p4info.CopyFrom(self.program.p4info)
-        request.config.p4_device_config = self.program.program
-        request.config.cookie.cookie = self.program.cookie
+        # A call keeps its request until the collector runs, so it gets the pieces rather than a copy of the program.
+        push: Any = self._channel.unary_unary("/p4.v1.P4Runtime/SetForwardingPipelineConfig", b"".join)
         try:
-            await self._stub.SetForwardingPipelineConfig(request, timeout=BULK_SECONDS)
+            await push((request.SerializeToString(), self.program.commit_request), timeout=BULK_SECONDS)
         except grpc.aio.AioRpcError as error:
             # BMv2 arbitrates for any device id, and objects only here.
             if "assign device" in (error.details() or ""):

@@ -74,15 +74,15 @@ class Channel:
         self.calls = {}
         self._closed = False
 
-    def unary_unary(self, path, **_):
-        return partial(self._call, path)
+    def unary_unary(self, path, request_serializer=None, **_):
+        return partial(self._call, path, request_serializer)
 
     unary_stream = stream_stream = unary_unary
 
-    def _call(self, path, request=None, timeout=None):
+    def _call(self, path, serialize, request=None, timeout=None):
         if self._closed:
             raise grpc.aio.UsageError("Channel is closed.")
-        return _Call(self, path, request, timeout)
+        return _Call(self, path, serialize(request) if isinstance(request, tuple) else request, timeout)
 
     def hang_up(self):
         """Calls that are on their way are still carried out."""

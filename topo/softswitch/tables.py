@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from topo.softswitch.meters import Counter, Meter
@@ -64,6 +65,15 @@ class TableSpec:
     default: Call
     constant_entries: tuple[tuple[Match, Call], ...] | None
 
+    @cached_property
+    def default_entry(self) -> "Entry":
+        """Every switch starts with this one: a default entry is replaced, and never changed."""
+        return Entry(Match((), 0), self.default)
+
+    @cached_property
+    def exact(self) -> bool:
+        return all(key.kind == "exact" for key in self.key)
+
 
 @dataclass(slots=True, eq=False)
 class Entry:
@@ -93,9 +103,9 @@ class Table:
 
     def __init__(self, spec: TableSpec) -> None:
         self.spec = spec
-        self.default = Entry(Match((), 0), spec.default)
+        self.default = spec.default_entry
         self.entries: dict[Match, Entry] = {}
-        self._exact: dict[int, Entry] | None = {} if all(key.kind == "exact" for key in spec.key) else None
+        self._exact: dict[int, Entry] | None = {} if spec.exact else None
         self._by_mask: dict[int, dict[int, list[_Candidate]]] = {}
         self.lookup: Callable[[int], Entry | None] = self._search if self._exact is None else self._exact.get
         for match, call in spec.constant_entries or ():
@@ -147,14 +157,13 @@ def prefix_mask(length: int, width: int) -> int:
 
 def _flatten(key: Sequence[KeyField], match: Match) -> tuple[int, int, tuple[tuple[int, int, int, int], ...]]:
     """A match as a value and a mask over the whole key, and the ranges that remain to be checked."""
-    value = mask = 0
+    value = mask = shift = 0
     ranges = []
-    shift = sum(part.width for part in key)
-    for part, (first, second) in zip(key, match.fields, strict=True):
-        shift -= part.width
-        if part.kind == "range":
-            ranges.append((shift, part.mask, first, second))
+    for (kind, width, bits), (first, second) in zip(reversed(key), reversed(match.fields), strict=True):
+        if kind == "range":
+            ranges.append((shift, bits, first, second))
         else:
-            value |= (first & second & part.mask) << shift
-            mask |= (second & part.mask) << shift
+            value |= (first & second & bits) << shift
+            mask |= (second & bits) << shift
+        shift += width
     return value, mask, tuple(ranges)

@@ -75,7 +75,7 @@ class Entries:
         if message.HasField("action"):
             table.default = _decode_entry(info, table.default.match, message)
         else:
-            table.default = Entry(table.default.match, table.spec.default)
+            table.default = table.spec.default_entry
 
     def read(self, wanted: p4r.TableEntry) -> Iterator[p4r.Entity]:
         for table_id in (
