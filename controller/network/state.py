@@ -92,7 +92,7 @@ class NetworkState(HostDirectory, Wiring):
         """The switches that a flow must pass wherever it goes: for the running update, or because it is kept so."""
         moving = (self.record(GOAL) or {}).get("waypoints")
         home = self.record(home_name(key)) if self.records["home"] else None
-        return tuple((moving and moving.get(json.dumps(key))) or (home or {}).get("waypoints", ()))
+        return tuple((moving and moving.get(key_text(key))) or (home or {}).get("waypoints", ()))
 
     def flow_label(self, key: FlowKey) -> str:
         flow = self.flows.get(key)
@@ -232,13 +232,24 @@ class NetworkState(HostDirectory, Wiring):
 
     def _set_flow(self, key: FlowKey, flow: Flow | None) -> None:
         old = self.flows.get(key)
-        same_hosts = old and flow and (old.src, old.dst) == (flow.src, flow.dst)  # as in every step of a move
-        for each, change in (old, -1), (flow, 1):
-            if each:
-                self._count_rules(key, each, change)
-                if not same_hosts:
-                    self.entering[each.src.switch, each.src.port] += change
-                    self.shared.count(each, change)
+        # A step of a move changes a few rules, and seldom more.
+        same_hosts = old and flow and (old.src, old.dst) == (flow.src, flow.dst)
+        same_path = old and flow and old.path == flow.path
+        for each, other, change in (old, flow, -1), (flow, old, 1):
+            if each is None:
+                continue
+            for switch, _ in each.rules.keys() - other.rules.keys() if other else each.rules:
+                self.routes_at[switch] += change
+            for hop in () if same_path else pairwise(each.path):
+                self.flows_on[hop] += change
+            if not same_hosts:
+                self.entering[each.src.place] += change
+                self.shared.count(each, change)
+        before, after = _switches_of(old), _switches_of(flow)
+        for switch in before - after:
+            self.flows_at[switch].discard(key)
+        for switch in after - before:
+            self.flows_at[switch].add(key)
         if flow:
             self.flows[key] = flow
             self.suspects.add(key)
@@ -246,21 +257,18 @@ class NetworkState(HostDirectory, Wiring):
             self.flows.pop(key, None)
             self.suspects.discard(key)
 
-    def _count_rules(self, key: FlowKey, flow: Flow, change: int) -> None:
-        for switch in _switches_of(flow):
-            (self.flows_at[switch].add if change > 0 else self.flows_at[switch].discard)(key)
-        for switch, _ in flow.rules:
-            self.routes_at[switch] += change
-        for hop in pairwise(flow.path):
-            self.flows_on[hop] += change
+
+def key_text(key: FlowKey) -> str:
+    """As JSON has it."""
+    return str(list(key))
 
 
 def _flow_name(key: FlowKey) -> Name:
-    return "flow", json.dumps(key)
+    return "flow", key_text(key)
 
 
 def home_name(key: FlowKey) -> Name:
-    return "home", json.dumps(key)
+    return "home", key_text(key)
 
 
 def drain_name(place: Place) -> Name:
@@ -272,5 +280,5 @@ def _key_of(link: Link) -> str:
     return json.dumps(link.ends[0])
 
 
-def _switches_of(flow: Flow) -> set[str]:
-    return {*flow.path, flow.dst.switch, *(switch for switch, _ in flow.rules)}
+def _switches_of(flow: Flow | None) -> set[str]:
+    return {switch for switch, _ in flow.rules}.union(flow.path, [flow.dst.switch]) if flow else set()

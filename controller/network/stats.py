@@ -59,8 +59,9 @@ class FlowStats:
     def link_mbps(self) -> dict[tuple[str, str], float]:
         """What the flows offer to each direction of each link."""
         total: dict[tuple[str, str], float] = defaultdict(float)
-        for key, flow in self._state.flows.items():
-            if mbps := self.usage(key).mbps:
+        own = (key for at in self._estimators.values() for key, each in at.items() if each.usage and each.usage.mbps)
+        for key in sorted(set(own).union(*self._from_peers.values())):  # most flows are idle
+            if (flow := self._state.flows.get(key)) and (mbps := self.usage(key).mbps):
                 for hop in pairwise(flow.path):
                     total[hop] += mbps
         return total

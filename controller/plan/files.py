@@ -81,7 +81,7 @@ def plan_to_json(plan: Plan) -> dict[str, Any]:
 def write_to_json(write: Write | Limit) -> dict[str, Any]:
     if isinstance(write, Limit):
         return {"flow": write.flow, "limit_mbps": write.mbps}
-    tags = _given(tag=write.tag or None, set_tag=write.set_tag)
+    tags = _given(tag=write.tag or None, set_tag=write.set_tag) if write.tag or write.set_tag is not None else {}
     return {"flow": write.flow, "switch": write.switch, "next": write.next, **tags}
 
 

@@ -61,7 +61,7 @@ def parked(state: NetworkState, flush: Flush, usage: Usage) -> tuple[float, floa
         return 0.0, 0.0
     inelastic_pps = usage.pps * usage.inelastic_mbps / usage.mbps
     control = control_seconds(state, flush)
-    tcp = (usage.pps - inelastic_pps) * (longest_transit(state, flush.path) + control)
+    tcp = (usage.pps - inelastic_pps) * (longest_transit(state, flush.path) + control) if usage.tcp_mbps else 0.0
     return inelastic_pps * (state.delay(state.travelled(flush.path)) + control), min(tcp, SLOTS)
 
 

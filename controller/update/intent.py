@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import NamedTuple, Self
 
 from controller.network.model import Flow, FlowKey, Place
+from controller.network.state import key_text
 from controller.network.usage import Usage
 from controller.plan.model import Path
 from controller.plan.planner import scheduler_names
@@ -75,7 +76,7 @@ class Intent:
         """Of an intent that has started, and so has no new flows left."""
         mappings = {name: list(getattr(self, name).items()) for name in _MAPPINGS}
         rest = {"edits": self.edits, "avoid": self.avoid, "overbooking": self.overbooking, "optional": self.optional}
-        rest["waypoints"] = {json.dumps(key): stops for key, stops in self.waypoints.items()}
+        rest["waypoints"] = {key_text(key): stops for key, stops in self.waypoints.items()}
         rest |= {"split_off": self.split_off, "rejoins": self.rejoins, "homed": self.homed}
         return mappings | rest | asdict(self.options) | {"undoing": self.is_rollback}
 

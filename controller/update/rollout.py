@@ -108,7 +108,7 @@ class Rollout:
 
     def _can_wait(self, key: FlowKey, part: Part) -> bool:
         """Whether it only removes rules, and no other flow's part depends on that."""
-        return not (any(part.step.rules.values()) or part.step.limit or (key, part.number) in self._ended)
+        return part.step.only_removes and (key, part.number) not in self._ended
 
     # One part
 
@@ -117,6 +117,10 @@ class Rollout:
             return self.stop()
         step = part.step._replace(prepare=preparation.step.rules) if preparation else part.step
         found, usage = step.flushes(flow), self._prepared.snapshot.usage[key]
+        if step.only_removes and not _turns(step, found):
+            await self._stepper.clear_up(flow, step)
+            self._on_part(Tally(), len(step.rules))
+            return self._end(key, part)
         reservation = await self._pool.reserve(flow, step, found, usage, self._lull.open)
         try:
             if found:
@@ -142,11 +146,10 @@ class Rollout:
         try:
             if self.stopped:
                 return None
-            # A later step that changes no traffic need not wait for the store: after a crash, read-back undoes it.
-            # But another controller's read-back would remove its new rules even while this one goes on.
+            # A later step that only adds rules need not wait for the store: after a crash, read-back undoes it.
+            # But another controller's read-back would remove them even while this one goes on.
             state.save_step(key, step.record())
-            adds_unseen = state.store.shared and any(step.rules.values())
-            if (turns or flow.settled or adds_unseen) and not await self._stored():
+            if (turns or flow.settled or state.store.shared) and not await self._stored():
                 state.save_step(key, None)
                 return None
             return await self._stepper.run(

@@ -31,6 +31,10 @@ class FlowStep(NamedTuple):
         rules, limit, use_markers, prepare, seed, cells = record["step"]
         return cls(_changes(rules), limit and (limit[0],), use_markers, _changes(prepare), seed, tuple(cells))
 
+    @property
+    def only_removes(self) -> bool:
+        return not (self.limit or self.prepare or any(self.rules.values()))
+
     def flushes(self, flow: Flow) -> "list[Flush]":
         if not self.use_markers:
             return []
@@ -59,12 +63,13 @@ def parts_by_flow(steps: Steps, flows: Mapping[str, Flow], use_markers: bool) ->
                 own[write.switch, write.tag] = write.target
     found: dict[FlowKey, list[Part]] = {}
     for name, own_steps in changes.items():
-        rules, parts = flows[name].rules, found.setdefault(flows[name].key, [])
+        rules: Changes = dict(flows[name].rules)
+        parts = found[flows[name].key] = []
         for index, own in own_steps.items():
             limit = limits.get((name, index))
-            only_adds = not limit and all(own.values()) and rules.keys().isdisjoint(own)
+            only_adds = not limit and all(own.values()) and not any(map(rules.get, own))
             parts.append(Part(index, FlowStep(own, limit, use_markers), only_adds))
-            rules = applied(rules, own)
+            rules.update(own)
     return found
 
 

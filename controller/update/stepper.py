@@ -113,6 +113,14 @@ class Stepper:
             flow.key, flow.changed(applied(flow.rules, landed), limit[0] if limit else flow.limit_mbps)
         )
 
+    async def clear_up(self, flow: Flow, step: FlowStep) -> None:
+        """Removes rules that no packet reaches. They are forgotten first, so read-back removes any that this leaves."""
+        self._state.save_flow(flow.key, flow.changed(applied(flow.rules, step.rules), flow.limit_mbps))
+        gone = rules.batches()
+        for switch, tag in step.rules:
+            gone[switch][rules.route_key(flow.key, tag)] = None
+        await self._land(gone, None, Tally())
+
     def _holds(self, key: FlowKey, step: FlowStep, found: list[Flush]) -> rules.Batches:
         holds, cells = rules.batches(), iter(step.cells)
         for number, flush in enumerate(found):
@@ -126,11 +134,12 @@ class Stepper:
 
     def _writes(self, flow: Flow, step: FlowStep, found: list[Flush]) -> tuple[rules.Batches, rules.Batches]:
         """What must have landed first, and the flips. A step's own rules are safe in any order."""
-        first, flips = self._holds(flow.key, step, found), rules.batches()
+        key = flow.key
+        first, flips = self._holds(key, step, found), rules.batches()
         forks = {flush.fork for flush in found} if first else step.rules
         for (switch, tag), to in (step.prepare | step.rules).items():
             batches = flips if (switch, tag) in forks else first
-            batches[switch][rules.route_key(flow.key, tag)] = rules.route(self._state, switch, to)
+            batches[switch][rules.route_key(key, tag)] = rules.route(self._state, switch, to)
         if step.limit:
             flips[flow.src.switch][rules.source_key(flow)] = rules.source(step.limit[0])
         return first, flips

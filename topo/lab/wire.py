@@ -15,10 +15,9 @@ class _FineSelector(selectors.DefaultSelector):
     """epoll rounds a timeout up to whole milliseconds, which would lengthen every link."""
 
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
-        if timeout:
-            select.select([self], [], [], timeout)
-            timeout = 0
-        return super().select(timeout)
+        if timeout and not select.select([self], [], [], timeout)[0]:
+            return []
+        return super().select(timeout and 0)
 
 
 def precise_loop() -> asyncio.AbstractEventLoop:
