@@ -49,7 +49,8 @@ def set_up_logging(as_json: bool) -> None:
 def tune_process(switches: int) -> None:
     allow_open_files(1024 + 2 * switches)
     sys.setswitchinterval(0.0005)  # planning runs in a thread, and must soon give way to a packet-in
-    gc.set_threshold(20_000, 20, 100)  # a full collection stops everything, for long in a large network
+    # A collection stops everything, and a full one for long. An update of some hundred flows should need none.
+    gc.set_threshold(50_000, 10, 100)
 
 
 async def serve_until_stopped(

@@ -1,11 +1,12 @@
 """The process that delays P4Runtime connections. It passes TCP's bytes on unread, so it suits any switch."""
 
 import asyncio
+import select
+import selectors
 from collections import deque
 from typing import cast
 
 from topo.lab.linux.channel import answer_parent
-from topo.lab.wire import precise_loop
 
 _BUFFER = memoryview(bytearray(1 << 16))  # every read is copied out at once, so all connections share it
 
@@ -93,6 +94,15 @@ class Proxy:
         await (await answer_parent(self)).closed
 
 
+class _FineSelector(selectors.DefaultSelector):
+    """epoll rounds a timeout up to whole milliseconds, which would lengthen every delay."""
+
+    def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
+        if timeout and not select.select([self], [], [], timeout)[0]:
+            return []
+        return super().select(timeout and 0)
+
+
 if __name__ == "__main__":
-    with asyncio.Runner(loop_factory=precise_loop) as runner:
+    with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(_FineSelector())) as runner:
         runner.run(Proxy().serve())

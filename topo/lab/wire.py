@@ -2,26 +2,11 @@
 
 import asyncio
 import math
-import select
-import selectors
 
 from topo.lab.cables import ETHERNET_HEADER, Cable, Lane
 from topo.lab.station import Receiver
 
 BATCH = 64  # frames delivered before the loop serves others
-
-
-class _FineSelector(selectors.DefaultSelector):
-    """epoll rounds a timeout up to whole milliseconds, which would lengthen every link."""
-
-    def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
-        if timeout and not select.select([self], [], [], timeout)[0]:
-            return []
-        return super().select(timeout and 0)
-
-
-def precise_loop() -> asyncio.AbstractEventLoop:
-    return asyncio.SelectorEventLoop(_FineSelector())
 
 
 class Wire:

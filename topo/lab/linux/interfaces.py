@@ -32,6 +32,7 @@ _RUNNING = 0x40
 _OFFLOADS = (0x15, 0x17, 0x19, 0x1F, 0x24, 0x2C)  # rx and tx checksums, scatter-gather, TSO, GSO, GRO
 
 Ancillary = list[tuple[int, int, bytes]]
+AddReader = Callable[[socket.socket, Callable[[], object]], object]
 
 
 def roomy_socket(family: int, kind: int, protocol: int = 0) -> socket.socket:
@@ -68,9 +69,9 @@ class FramePort:
                 if self._too_long.bit_count() == 1:  # ever more rarely
                     log.warning("frames dropped for exceeding the MTU of %s: %d", self._interface, self._too_long)
 
-    def listen(self, receiver: Receiver) -> None:
-        """Passes on the frames that arrive."""
-        self._watch(lambda frame, outgoing, _: outgoing or receiver(frame))
+    def listen(self, receiver: Receiver, add_reader: AddReader | None = None) -> None:
+        """Passes on the frames that arrive. `add_reader` is that of another loop than asyncio's."""
+        self._watch(lambda frame, outgoing, _: outgoing or receiver(frame), add_reader)
 
     def record(self, recorder: Callable[[bytes, int], object]) -> None:
         """Passes on the frames of both directions, with their times."""
@@ -83,10 +84,10 @@ class FramePort:
             if not self._read():
                 break
 
-    def _watch(self, deliver: Callable[[bytes, bool, Ancillary], object]) -> None:
+    def _watch(self, deliver: Callable[[bytes, bool, Ancillary], object], add_reader: AddReader | None = None) -> None:
         self._deliver = deliver
         self.socket.bind((self._interface, _ALL_PROTOCOLS))
-        asyncio.get_running_loop().add_reader(self.socket, self._read)
+        (add_reader or asyncio.get_running_loop().add_reader)(self.socket, self._read)
 
     def _read(self) -> bool:
         """True if there may be more."""
