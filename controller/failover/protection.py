@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 SWEEP_SECONDS = 0.1
 LOOKS_A_SWEEP = 200  # links, so that a large network does not hold up the loop
 AT_ONCE = 16  # bypasses that are being written
-REPAIR_SECONDS = 0.5  # for which a repair has the machine to itself
+REPAIR_SECONDS, REPAIR_TRIPS = 0.5, 3  # for so long, and so many round trips, a repair has the switches to itself
 CHECK_SECONDS = 1.0
 RETRY_SECONDS = 2.0
 LINGER_SECONDS = 1.0  # for the frames that are still on a bypass, and for multicast to find another tree
@@ -80,8 +80,10 @@ class Protection:
 
     async def _sweep(self) -> None:
         state = self._state
-        if self._seen[0] != state.version:
-            await clock.wait_while(state.bypassing, clock.now() + REPAIR_SECONDS)
+        if self._seen[0] != state.version and not self._discovery.busy:
+            dead = [link for link in state.all_links() if not link.up]
+            latest = clock.now() + REPAIR_SECONDS + REPAIR_TRIPS * state.round_trip()
+            await clock.wait_while(lambda: any(map(state.carries_flows, dead)), latest)
         if self._discovery.busy or (state.store.shared and not state.store.healthy):
             return  # a guard needs its link's delay, and other controllers must hear of what is written
         if self._seen != (news := self._news()):

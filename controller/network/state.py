@@ -112,10 +112,13 @@ class NetworkState(HostDirectory, Wiring):
         """Whether its hosts are still where, and who, they were when it was installed."""
         return self.hosts.get(flow.src.ip) == flow.src and self.hosts.get(flow.dst.ip) == flow.dst
 
+    def carries_flows(self, link: Link) -> bool:
+        return bool(self.flows_on[link.a, link.b] or self.flows_on[link.b, link.a])
+
     def bypassing(self) -> bool:
         """Whether some flow is on a bypass, and so waits for a repair."""
         links = (self.links.get(tuple(json.loads(end))) for end in self.records["detour"])
-        return any(link and (self.flows_on[link.a, link.b] or self.flows_on[link.b, link.a]) for link in links)
+        return any(link and self.carries_flows(link) for link in links)
 
     def moving(self) -> bool:
         """Whether flows are being moved, or should be."""

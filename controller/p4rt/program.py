@@ -38,7 +38,8 @@ class Program:
     @functools.cached_property
     def commit_request(self) -> bytes:
         """A SetForwardingPipelineConfigRequest that lacks only its device and election ids."""
-        request = p4r.SetForwardingPipelineConfigRequest(action="VERIFY_AND_COMMIT")
+        request = p4r.SetForwardingPipelineConfigRequest()
+        request.action = request.VERIFY_AND_COMMIT
         request.config.p4info.CopyFrom(self.p4info)
         request.config.p4_device_config = self.program
         request.config.cookie.cookie = self.cookie

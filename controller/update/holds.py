@@ -99,15 +99,22 @@ class HoldPool:
         self._sharing: Counter[Hop] = Counter()
         self._load: tuple[float, dict[Hop, float]] = -math.inf, {}
 
+    def take_spare(self, found: list[Flush]) -> tuple[int, ...]:
+        """The cells for a step that has yet to wait for others, if those keep enough. `reserve` must follow."""
+        joins = [flush.path[-1] for flush in found if flush.hold]
+        spare = all(len(self._free[at]) - joins.count(at) >= HOLDS // 2 for at in joins)
+        return tuple(self._free[at].pop() for at in joins) if spare else ()
+
     async def reserve(
         self, flow: Flow, step: FlowStep, found: list[Flush], usage: Usage, on_shortage: Callable[[], None]
     ) -> Reservation:
         """Waits until each of the step's holds has room. `emptied` must follow, and then `free`."""
         needs = [(f.path[-1], math.ceil(sum(parked(self._state, f, usage)))) for f in found if f.hold]
-        while short := next((at for at, slots in needs if not self._has_room(at, slots, len(needs))), None):
+        joins = [] if step.cells else [at for at, _ in needs]
+        while short := next((at for at, slots in needs if not self._has_room(at, slots, joins.count(at))), None):
             on_shortage()
             await self._waiting.setdefault(short, asyncio.Event()).wait()
-        cells = tuple(self._free[at].pop() for at, _ in needs)
+        cells = step.cells or tuple(self._free[at].pop() for at in joins)
         reservation = Reservation(cells, needs, usage, self._ahead(flow, step, [at for at, _ in needs]))
         self._book(reservation, 1)
         return reservation
@@ -133,9 +140,7 @@ class HoldPool:
                 self._waiting.pop(at).set()
 
     def _has_room(self, switch: str, slots: int, holds: int) -> bool:
-        return len(self._free[switch]) >= min(holds, HOLDS) and (
-            self._slots[switch] + slots <= SLOTS or not self._slots[switch]
-        )
+        return len(self._free[switch]) >= holds and (self._slots[switch] + slots <= SLOTS or not self._slots[switch])
 
     def _book(self, reservation: Reservation, sign: int) -> None:
         for at, slots in reservation.needs:

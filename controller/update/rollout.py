@@ -71,6 +71,12 @@ class Rollout:
         for event in (*self._barriers, *self._ended.values()):
             event.set()
 
+    def _goes_on(self, key: FlowKey) -> bool:
+        """A plan is void once one of its flows has gone."""
+        if not self.stopped and key not in self._state.flows:
+            self.stop()
+        return not self.stopped
+
     def _fail(self, error: Exception) -> None:
         self._errors.append(error)
         self.stop()
@@ -94,14 +100,18 @@ class Rollout:
             self._steps_landed += 1
             self._on_step()
 
+    async def _await_turn(self, key: FlowKey, part: Part) -> None:
+        for event in self._waits(key, part):
+            await event.wait()
+
     async def _follow(self, key: FlowKey, parts: deque[Part]) -> None:
         try:
             while parts and not self.stopped:
                 part, preparation = parts.popleft(), None
-                for event in self._waits(key, part):
-                    await event.wait()
-                if part.only_adds and parts and not self._waits(key, parts[0]):
-                    preparation, part = part, parts.popleft()  # its rules can go with the next part's holds
+                if part.only_adds:
+                    await self._await_turn(key, part)
+                    if parts and not self._waits(key, parts[0]):
+                        preparation, part = part, parts.popleft()  # its rules can go with the next part's holds
                 await self._carry_out(key, preparation, part, len(parts) == 1 and self._can_wait(key, parts[0]))
         except Exception as error:
             self._fail(error)
@@ -113,19 +123,23 @@ class Rollout:
     # One part
 
     async def _carry_out(self, key: FlowKey, preparation: Part | None, part: Part, rest_can_wait: bool) -> None:
-        if self.stopped or (flow := self._state.flows.get(key)) is None:
-            return self.stop()
+        if not self._goes_on(key):
+            return None
+        flow = self._state.flows[key]
         step = part.step._replace(prepare=preparation.step.rules) if preparation else part.step
         found, usage = step.flushes(flow), self._prepared.snapshot.usage[key]
         if step.only_removes and not _turns(step, found):
-            await self._stepper.clear_up(flow, step)
-            self._on_part(Tally(), len(step.rules))
-            return self._end(key, part)
+            return await self._clear_up(flow, part)
+        if found:
+            step = self._hold_ahead(key, part, step._replace(seed=self._state.random.getrandbits(62) + 1), found)
+        await self._await_turn(key, part)
         reservation = await self._pool.reserve(flow, step, found, usage, self._lull.open)
         try:
-            if found:
-                step = step._replace(seed=self._state.random.getrandbits(62) + 1, cells=reservation.cells)
-            if tally := await self._run_step(flow, step, found, reservation, preparation):
+            if reservation.cells != step.cells:
+                step = step._replace(cells=reservation.cells)
+            if (tally := await self._run_step(flow, step, found, reservation, preparation)) is None:
+                self._stepper.remove_holds(key, found)
+            else:
                 self._on_part(tally, len(step.prepare) + len(step.rules) + bool(step.limit))
                 if tally.errors:
                     self._fail(tally.errors[0])
@@ -137,6 +151,23 @@ class Rollout:
             self._pool.free(reservation)
         return None
 
+    def _hold_ahead(self, key: FlowKey, part: Part, step: FlowStep, found: list[Flush]) -> FlowStep:
+        """Parts that must wait write their holds now, in shared requests, and later need only their flips.
+
+        Not beside other controllers, whose read-back would take those holds for leftovers.
+        """
+        if self._waits(key, part) and not self._state.store.shared and (cells := self._pool.take_spare(found)):
+            step = step._replace(cells=cells)
+            self._stepper.hold_ahead(key, step, found)
+        return step
+
+    async def _clear_up(self, flow: Flow, part: Part) -> None:
+        await self._await_turn(flow.key, part)
+        if self._goes_on(flow.key):
+            await self._stepper.clear_up(flow, part.step)
+            self._on_part(Tally(), len(part.step.rules))
+            self._end(flow.key, part)
+
     async def _run_step(
         self, flow: Flow, step: FlowStep, found: list[Flush], reservation: Reservation, preparation: Part | None
     ) -> Tally | None:
@@ -144,7 +175,7 @@ class Rollout:
         state, key, turns = self._state, flow.key, _turns(step, found)
         self._moving += turns
         try:
-            if self.stopped:
+            if not self._goes_on(key):
                 return None
             # A later step that only adds rules need not wait for the store: after a crash, read-back undoes it.
             # But another controller's read-back would remove them even while this one goes on.

@@ -35,6 +35,7 @@ class Stepper:
     def __init__(self, state: NetworkState, markers: Markers) -> None:
         self._state = state
         self._markers = markers
+        self._ahead: Written = set()  # holds that were written before their step began
 
     def migrate(self) -> None:
         """Gives each flow its share of a step that was stored in format 1."""
@@ -44,12 +45,28 @@ class Stepper:
             self._state.save(FORMAT_1_STEP, None)
 
     def undecided(self, switch: str, key: Key) -> bool:
-        """Whether a stored step writes this entry. It is running here or elsewhere, or its controller died."""
+        """Whether a step writes this entry. It waits here, or runs here or elsewhere, or its controller died."""
+        if (switch, key) in self._ahead:
+            return True
         flow = self._state.flows.get(rules.flow_of(key))
         if flow is None or flow.step is None:
             return False
         step = FlowStep.load(flow.step)
         return any(key in batches.get(switch, ()) for batches in self._writes(flow, step, step.flushes(flow)))
+
+    def hold_ahead(self, key: FlowKey, step: FlowStep, found: list[Flush]) -> None:
+        """No packet meets a hold before the flip. The step writes it again, which costs nothing if this has landed."""
+        for switch, entries in self._holds(key, step, found).items():
+            self._ahead.update((switch, hold) for hold in entries)
+            self._state.switches[switch].write(entries)
+
+    def remove_holds(self, key: FlowKey, found: list[Flush]) -> None:
+        """Not waited for: an open hold passes everything, and a switch takes its writes in order."""
+        for flush in found:
+            if flush.hold:
+                switch, hold = flush.path[-1], self._hold_key(key, flush)
+                self._ahead.discard((switch, hold))
+                self._state.switches[switch].write({hold: None})
 
     async def run(
         self,
@@ -102,9 +119,7 @@ class Stepper:
 
     def finish(self, flow: Flow, step: FlowStep, found: list[Flush], tally: Tally) -> None:
         """Removes the step's holds, and records the flow with what landed."""
-        for flush in found:
-            if flush.hold:  # not waited for: an open hold passes everything, and a switch takes its writes in order
-                self._state.switches[flush.path[-1]].write({self._hold_key(flow.key, flush): None})
+        self.remove_holds(flow.key, found)
         landed, limit = step.prepare | step.rules, step.limit
         if failed := tally.failed:
             landed = {n: to for n, to in landed.items() if (n[0], rules.route_key(flow.key, n[1])) not in failed}

@@ -15,6 +15,7 @@ PATIENCE = 2  # rounds before detours are used for speed; by then few flows are 
 BRIEF = 2  # this many rounds in place take no more steps than one round under a tag that must be shed
 EFFORT = 1000  # moves times attempts: small updates get many attempts, large ones the fewest
 MOST_ATTEMPTS = 40
+MANY = 100  # moves; beyond that, a round fewer than PATIENCE + 2 is rare, and takes longer to find than to run
 
 
 def schedule(update: Update, per_packet: bool = False) -> Steps:
@@ -26,11 +27,12 @@ def schedule(update: Update, per_packet: bool = False) -> Steps:
     for moves, needless_tags in [(segments, False)] if per_packet else _ways_to_untangle(resources, segments):
         if needless_tags and not any(min(rank for rank, _ in candidates)[0]):
             break
-        best = _search(resources, moves, detours)
+        best = (_search_briefly if detours and len(moves) > MANY else _search)(resources, moves, detours)
         steps = overlapped(update, best)
         keeps_tags = bool(update.table_sizes) and _keeps_tags(steps)
         candidates.append(((best.harm, needless_tags, keeps_tags, max(len(best.rounds), BRIEF), len(steps)), steps))
-        if not any(best.harm) and not keeps_tags and (len(best.rounds) <= BRIEF or len(moves) > EFFORT):
+        enough = math.inf if len(moves) > EFFORT else PATIENCE + 2 if len(moves) > MANY else BRIEF
+        if not any(best.harm) and not keeps_tags and len(best.rounds) <= enough:
             break
     return min(candidates, key=lambda candidate: candidate[0])[1]
 
@@ -59,23 +61,34 @@ def _chain(resources: Resources, whole: Move, paths: list[Path]) -> Move:
     return moves[0]
 
 
-def _search(resources: Resources, moves: list[Move], detours: Detours | None) -> Schedule:
-    def cost(found: Schedule) -> tuple[object, ...]:
-        return found.harm, len(found.rounds), found.detours
+def _cost(found: Schedule) -> tuple[object, ...]:
+    return found.harm, len(found.rounds), found.detours
 
+
+def _search_briefly(resources: Resources, moves: list[Move], detours: Detours | None) -> Schedule:
+    """Among many moves another order seldom helps, and earlier detours often do."""
+    best = attempt(resources, moves, detours)
+    for seed, patience in product(range(1 + EFFORT // (3 * len(moves))), (PATIENCE, *range(PATIENCE))):
+        if not any(best.harm) and len(best.rounds) <= PATIENCE + 2:
+            break
+        best = min(best, attempt(resources, moves, detours, patience, seed), key=_cost)
+    return best
+
+
+def _search(resources: Resources, moves: list[Move], detours: Detours | None) -> Schedule:
     best = attempt(resources, moves, detours)
     attempts = min(MOST_ATTEMPTS, EFFORT // max(len(moves), 1))
     for seed in range(1, attempts):
         if len(best.rounds) <= 2 and not any(best.harm) and not best.detours:
             return best  # one round is found at once where it is possible
-        best = min(best, attempt(resources, moves, detours, seed=seed), key=cost)
+        best = min(best, attempt(resources, moves, detours, seed=seed), key=_cost)
     if detours:
         if len(best.rounds) > PATIENCE + 2:
-            best = min(best, attempt(resources, moves, detours, PATIENCE), key=cost)
+            best = min(best, attempt(resources, moves, detours, PATIENCE), key=_cost)
         # Where a deadlock is coming, making way early is quicker, and finds room that is gone later.
         deadlocks = any(best.harm) or (attempts > 1 and best.detours and len(best.rounds) > 2)
         for patience, seed in product(range(PATIENCE), range(1 + attempts // 4)) if deadlocks else ():
-            best = min(best, attempt(resources, moves, detours, patience, seed), key=cost)
+            best = min(best, attempt(resources, moves, detours, patience, seed), key=_cost)
     return best
 
 
