@@ -23,17 +23,22 @@ PATIENCE_SECONDS = 1.0  # beyond the longest that the old path can take, before 
 LOAD_SECONDS = 0.2  # the links' load is added up no more often
 SLOW_PPS = 100  # a slower flow cannot fill a delay queue on any real path
 FIRST_BURST, LATER_BURSTS = 0.75, 0.25  # of the next link's queue
+MARKER_PPS, MOST_MARKERS = 500, 3  # one marker alone barely outruns a fast flow, so each such rate gets one more
 CATCH_UP = 0.1  # a release outruns its flow by at least this share of the link, so that it ends
 
 Hop = tuple[str, str]
 
 
 class Pace(NamedTuple):
-    """A release in bursts: `first` packets at once, and then `burst` more every so many `seconds`."""
+    """A release in bursts: `first` packets at once, and then `burst` more every so many `seconds`. 0 is for all."""
 
-    first: int
-    burst: int
-    seconds: float
+    first: int = 0
+    burst: int = 0
+    seconds: float = 0.0
+    markers: int = 1  # that release side by side
+
+
+UNPACED = Pace()
 
 
 def longest_transit(state: NetworkState, path: Path) -> float:
@@ -156,11 +161,12 @@ class HoldPool:
         last = [(_to_host(flow), mbps)] if (mbps := state.host_capacity.get(flow.dst.place)) else []
         return {join: state.capacities(path[path.index(join) :]) + last for join in joins if join in path}
 
-    def pace(self, reservation: Reservation, flush: Flush) -> Pace | None:
-        """So that what all open holds release fits the queues ahead of them. None is no limit."""
+    def pace(self, reservation: Reservation, flush: Flush) -> Pace:
+        """So that what all open holds release fits the queues ahead of them."""
+        usage = reservation.usage
         if not (links := reservation.ahead.get(flush.path[-1])):
-            return None
-        usage, load, sharing = reservation.usage, self._recent_load(), self._sharing
+            return Pace(markers=min(1 + int(usage.pps / MARKER_PPS), MOST_MARKERS))
+        load, sharing = self._recent_load(), self._sharing
         frames = min(queue_frames(mbps) / sharing[hop] for hop, mbps in links)
         spare = min(max(mbps - load.get(hop, 0.0), CATCH_UP * mbps) / sharing[hop] for hop, mbps in links)
         burst = math.ceil(LATER_BURSTS * frames)

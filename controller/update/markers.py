@@ -10,7 +10,7 @@ from controller.network.frames import MarkerReport, Outcome
 from controller.network.model import FlowKey
 from controller.network.state import NetworkState
 from controller.plan.model import Path
-from controller.update.holds import PATIENCE_SECONDS, Pace, longest_transit
+from controller.update.holds import PATIENCE_SECONDS, UNPACED, Pace, longest_transit
 from controller.update.step import Flush
 
 log = logging.getLogger(__name__)
@@ -48,18 +48,18 @@ class Markers:
         """The port and tag by which the new path's packets reach the hold."""
         return (self._state.port(flush.path[-1], flush.hold[0]) or 0, flush.hold[1]) if flush.hold else (0, 0)
 
-    async def flush(self, key: FlowKey, flush: Flush, secret: int, pace: Pace | None = None) -> MarkerReport | None:
+    async def flush(self, key: FlowKey, flush: Flush, secret: int, pace: Pace = UNPACED) -> MarkerReport | None:
         """Returns when the stretch is empty and its hold, if any, has let everything go."""
         state, path = self._state, flush.path
-        frame = frames.marker(key, flush.tag, len(path) - 2, secret, self.hold_match(flush), pace.first if pace else 0)
+        frame = frames.marker(key, flush.tag, len(path) - 2, secret, self.hold_match(flush), pace.first)
         frame += self._more_padding
         port = state.port(path[0], path[1]) or 0
-        report = await self._repeat(secret, path, lambda: state.switches[path[0]].send(port, frame))
+        report = await self._repeat(secret, path, lambda: state.switches[path[0]].send(port, frame), pace.markers)
         if report is None and state.intact(state.travelled(path)):
             log.warning("no end marker of %s came through %s; going on", state.flow_label(key), "-".join(path))
         if report is None or report.outcome == Outcome.ASTRAY:
-            report = await self.open(key, flush, secret, pace.first if pace else 0)
-        if report and report.outcome == Outcome.PAUSED and pace:
+            report = await self.open(key, flush, secret, pace.first)
+        if report and report.outcome == Outcome.PAUSED and pace.burst:
             return await self._release_in_bursts(key, flush, secret, pace)
         return report
 
@@ -98,14 +98,15 @@ class Markers:
         frame = self._opener(key, flush, secret, most)
         return await self._repeat(secret, (join,), lambda: self._state.switches[join].inject(frame))
 
-    async def _repeat(self, secret: int, path: Path, send: Callable[[], None]) -> MarkerReport | None:
+    async def _repeat(self, secret: int, path: Path, send: Callable[[], None], copies: int = 1) -> MarkerReport | None:
         """None if nothing comes back. A path that seems broken gets one try: it may only be out of our reach."""
         future = self._expected[secret] = asyncio.get_running_loop().create_future()
         delay, start = self._state.delay(self._state.travelled(path)), clock.now()
         trip = (self._state.round_trip(path[0]) + self._state.round_trip(path[-1])) / 2
         deadline = start + trip + GIVE_UP_SECONDS + 4 * longest_transit(self._state, path)
         try:
-            send()
+            for _ in range(copies):
+                send()
             pause = patience = RETRY_SECONDS if self._state.travelled(path) == path else BYPASS_RETRY_SECONDS
             due = start + trip + 2 * delay + pause
             while not future.done() and (now := clock.now()) < deadline:

@@ -11,7 +11,7 @@ from controller.network.model import Flow, FlowKey
 from controller.network.state import NetworkState
 from controller.network.wiring import RETURN_SECONDS
 from controller.p4rt.switch import Changes, Key, WriteError
-from controller.update.holds import Pace, patience
+from controller.update.holds import UNPACED, Pace, patience
 from controller.update.markers import Markers
 from controller.update.step import FlowStep, Flush, applied, from_format_1
 
@@ -74,7 +74,7 @@ class Stepper:
         step: FlowStep,
         found: list[Flush],
         awaited: Container[str] | None = None,
-        pace: Callable[[Flush], Pace | None] = lambda flush: None,
+        pace: Callable[[Flush], Pace] = lambda flush: UNPACED,
         may_flip: Callable[[], bool] = lambda: True,
         repeated: bool = False,
     ) -> Tally:
@@ -198,12 +198,14 @@ class Stepper:
         key: FlowKey,
         step: FlowStep,
         numbered: list[tuple[int, Flush]],
-        pace: Callable[[Flush], Pace | None],
+        pace: Callable[[Flush], Pace],
         tally: Tally,
     ) -> None:
         async def release(number: int, flush: Flush) -> None:
             if (flip := (flush.fork[0], rules.route_key(key, flush.fork[1]))) not in tally.failed:
-                report = await self._markers.flush(key, flush, step.seed + number, pace(flush) if flush.hold else None)
+                report = await self._markers.flush(
+                    key, flush, step.seed + number, pace(flush) if flush.hold else UNPACED
+                )
             elif flip in tally.unsure:
                 report = await self._markers.open(key, flush, step.seed + number)
             else:  # nothing is parked, and the hold must stay shut: a crash would have this step repeated

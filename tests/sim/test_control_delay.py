@@ -1,6 +1,7 @@
 """What waits for a switch must wait longer for one that is far from the controller."""
 
 import asyncio
+from collections import Counter
 from dataclasses import replace
 
 import pytest
@@ -16,6 +17,7 @@ from tests.live.clusters import two_domains
 from tests.live.support import FAST, SLOW, connect, diamond, flowing, move, path_of
 from tests.overload import assert_unharmed
 from tests.sim.lab import Lab, simulated, until, virtual
+from topo.lab.network import inventory_of
 
 DELAYS = pytest.mark.parametrize("delay", [100, 300, {"a": 100, "c": 30}, {"b": 100, "d": 100}], ids=str)
 
@@ -56,6 +58,42 @@ async def test_a_delay_that_a_busy_moment_lengthened_is_put_right_before_the_net
     async with simulated("ring:12") as (_, controller):
         assert len(misjudged) == 12
         assert [row["delay_ms"] for row in reports.links(controller)] == pytest.approx([0] * 12, abs=0.6)
+
+
+@virtual
+async def test_one_sample_bears_the_inventory_out_and_a_delay_that_it_lacks_is_found(monkeypatch):
+    probe, sent = Prober.probe, Counter()
+
+    async def counted(prober, end, seconds):
+        if (link := prober._state.links.get(end)) and link.up:
+            sent[str(link)] += 1
+        return await probe(prober, end, seconds)
+
+    def without_delays(*arguments):
+        inventory = inventory_of(*arguments)
+        return replace(inventory, links=[replace(link, delay_ms=None) for link in inventory.links])
+
+    monkeypatch.setattr(Prober, "probe", counted)
+    monkeypatch.setattr("tests.sim.lab.inventory_of", without_delays)
+    monkeypatch.setattr("controller.network.discovery.PORTS_A_SWEEP", 0)
+    async with simulated(diamond(5)) as (_, controller):
+        delays = {row["a"] + row["b"]: row["delay_ms"] for row in reports.links(controller)}
+        assert delays == pytest.approx({"ab": 5, "ac": 0, "bd": 0, "dc": 0}, abs=0.6)
+        assert sent.pop("a-b") > 1 and set(sent.values()) == {1}
+
+
+@virtual
+async def test_a_repair_is_not_held_up_by_writes_to_the_bypasses_of_a_link_that_probes_found_dead():
+    async with simulated(diamond(20), control_delay=100) as (net, controller):
+        await connect(net, controller, ("h1", "h2"))
+        await asyncio.sleep(5)
+        link, armed = controller.state.neighbours["c"]["d"], set(controller.failover.catalogue.armed)
+        await net.set_link("c", "d", up=False)
+        controller.discovery.fail(link)
+        await asyncio.sleep(2 * controller.state.round_trip())
+        assert armed == set(controller.failover.catalogue.armed) and path_of(controller, "h1", "h2") == FAST
+        assert await until(lambda: armed != set(controller.failover.catalogue.armed), 3)
+        assert path_of(controller, "h1", "h2") == SLOW
 
 
 @DELAYS

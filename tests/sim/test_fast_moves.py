@@ -5,9 +5,11 @@ import contextlib
 
 import pytest
 
+from controller.network.frames import MarkerReport, parse
+from tests.live.support import flowing, move, network
 from tests.sim import worlds
 from tests.sim.commands import Command
-from tests.sim.lab import virtual
+from tests.sim.lab import simulated, virtual
 from tests.sim.loop import now
 from tests.sim.scenario import Scenario, Violation
 
@@ -39,3 +41,18 @@ async def test_the_same_move_by_oneshot_loses_and_reorders():
         sent = [packet for packet in scenario.traffic.packets if packet.sent < now() - 0.1]
     times = [packet.arrivals[0].time for packet in sent if packet.arrivals]
     assert len(sent) - len(times) > 15 and times != sorted(times)
+
+
+@pytest.mark.parametrize("pps, mbps, markers", [(100, None, 1), (700, None, 2), (3000, None, 3), (700, 100, 1)])
+@virtual
+async def test_a_fast_flow_is_released_by_several_markers_unless_a_link_ahead_sets_the_pace(pps, mbps, markers):
+    links = [("a-b", None, 50), "b-d", "a-c", "c-d", ("d-e", mbps, None)]
+    async with simulated(network(links, "ae")) as (net, controller):
+        await move(controller, "h1", "h2", [*SLOW, "e"])
+        first, sent = controller.state.switches["a"], []
+        send = first.send
+        first.send = lambda port, frame: (sent.append(parse(frame)), send(port, frame))
+        async with flowing(net, [("h1", "h2", pps)], settle=1.2) as tallies:
+            job = await move(controller, "h1", "h2", [*FAST, "e"])
+        assert sum(isinstance(each, MarkerReport) for each in sent) == markers
+        assert (job.state, tallies[0].harmed) == ("done", 0) and job.held >= pps * 0.04
