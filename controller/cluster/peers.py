@@ -12,6 +12,7 @@ from functools import partial
 
 from controller.cluster.transport import Accept, Transport
 from controller.network.cluster import Message
+from controller.store.base import encode
 from controller.tasks import Tasks
 
 log = logging.getLogger(__name__)
@@ -31,7 +32,7 @@ def _proof(secret: str, role: str, challenge: str) -> str:
 
 
 def _send(writer: asyncio.StreamWriter, message: Message) -> None:
-    writer.write(json.dumps(message).encode() + b"\n")
+    writer.write(encode(message).encode() + b"\n")
 
 
 async def _receive(reader: asyncio.StreamReader) -> Message:

@@ -65,7 +65,7 @@ class Wiring:
         return link is not None and link.up and "down" not in (self.switches[a].state, self.switches[b].state)
 
     def intact(self, path: Path) -> bool:
-        return self.switches[path[0]].state != "down" and all(self.working(*hop) for hop in pairwise(path))
+        return self.switches[path[0]].state != "down" and all(map(self.working, path, path[1:]))
 
     def responsive(self, switch: str) -> bool:
         """Whether a write is worth waiting for. A switch whose links have all gone silent probably hangs."""

@@ -2,8 +2,11 @@
 
 import asyncio
 import contextlib
+import json
 from collections.abc import AsyncIterator, Callable
 from typing import Any, Literal
+
+from pydantic_core import PydanticSerializationError, to_json
 
 from controller.tasks import Tasks
 from topo.errors import HitlessError
@@ -14,6 +17,14 @@ Listener = Callable[[Name, Record | None], object]  # None is a deletion
 Status = Literal["ok", "unavailable", "full"]
 
 FORMAT = 2  # of the records. Those of an earlier format are still read, and a store is marked anew when it is opened.
+
+
+def encode(record: Record) -> str:
+    """As JSON. The standard library takes three times as long, but only it can write a string that is not Unicode."""
+    try:
+        return to_json(record).decode()
+    except (PydanticSerializationError, UnicodeError):
+        return json.dumps(record)
 
 
 class StoreFull(HitlessError):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from controller import clock
 from controller.store import etcd_format
-from controller.store.base import FORMAT, Listener, Name, Record, Status, StoreFull
+from controller.store.base import FORMAT, Listener, Name, Record, Status, StoreFull, encode
 from controller.store.etcd_client import (
     ELECTION_SECONDS,
     FULL,
@@ -282,13 +282,13 @@ def _batches(records: dict[Name, Record | None]) -> Iterator[dict[Name, str | No
     batch: dict[Name, str | None] = {}
     size = 0
     for name, record in list(records.items()):
-        text = None if record is None else json.dumps(record)
-        if text and len(text) > BYTES:
+        text = None if record is None else encode(record)
+        if (length := len((text or "").encode())) > BYTES:
             log.warning("the record %s/%s is too large for etcd, so other controllers will not have it", *name)
-            text = None
-        if len(batch) == OPERATIONS or size + len(text or "") > BYTES:
+            text, length = None, 0
+        if len(batch) == OPERATIONS or size + length > BYTES:
             yield batch
             batch, size = {}, 0
         batch[name] = text
-        size += len(text or "")
+        size += length
     yield batch

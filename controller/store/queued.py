@@ -47,9 +47,11 @@ class QueuedStore(Store, ABC):
             if not self._queued:
                 self._dirty.clear()
                 await self._dirty.wait()
+            saved = self._saved_puts
             await asyncio.sleep(RETRY_SECONDS if self._failure else GATHER_SECONDS)
-            with contextlib.suppress(HitlessError):
-                await self.flush()
+            if self._saved_puts == saved:  # or else what is queued now is new, and can wait for more
+                with contextlib.suppress(HitlessError):
+                    await self.flush()
 
     async def flush(self) -> None:
         puts = self._puts

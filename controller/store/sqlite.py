@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 from pathlib import Path
 
-from controller.store.base import FORMAT, Listener, Name, Record, StoreFull
+from controller.store.base import FORMAT, Listener, Name, Record, StoreFull, encode
 from controller.store.queued import QueuedStore
 from controller.tasks import Tasks
 from topo.errors import HitlessError, InputError
@@ -89,7 +89,7 @@ class SqliteStore(QueuedStore):
 
     def _write(self, records: dict[Name, Record | None]) -> None:
         assert self._db
-        rows = [(*name, json.dumps(record)) for name, record in records.items() if record is not None]
+        rows = [(*name, encode(record)) for name, record in records.items() if record is not None]
         with self._db as db:
             db.executemany(
                 "DELETE FROM records WHERE kind = ? AND key = ?",

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 
 from controller.network.model import Flow, FlowKey, Place
 from controller.network.state import NetworkState
@@ -54,10 +54,10 @@ def take_snapshot(state: NetworkState, stats: FlowStats, intent: Intent) -> Snap
         if key in intent.targets or usage.mbps or sizes:  # a flow that is cut may come back at any moment
             flows[state.describe(flow)], usages[key] = flow, usage
     links: dict[Place, Link] = {(link.a, link.b): link for link in usable_links(state, intent.avoid)}
-    for path in [*(flow.path for flow in flows.values()), *intent.targets.values()]:
-        for a, b in map(sorted, pairwise(path)):
-            if (a, b) not in links:
-                links[a, b] = Link(a, b, state.capacity.get((a, b)) if state.working(a, b) else NO_ROOM)
+    paths = [*(flow.path for flow in flows.values()), *intent.targets.values()]
+    for a, b in map(sorted, dict.fromkeys(chain.from_iterable(map(pairwise, paths)))):
+        if (a, b) not in links:
+            links[a, b] = Link(a, b, state.capacity.get((a, b)) if state.working(a, b) else NO_ROOM)
     for ends in intent.capacities.keys() & links.keys():
         if links[ends].mbps != NO_ROOM:
             links[ends] = Link(ends[0], ends[1], intent.capacities[ends], links[ends].delay_ms)

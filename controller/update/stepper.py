@@ -163,7 +163,7 @@ class Stepper:
         """A switch that is away, and would only lose entries, is never waited for."""
         state, writes = self._state, {}
         for switch, entries in batches.items():
-            if state.responsive(switch) or ((awaited is None or switch in awaited) and any(entries.values())):
+            if ((awaited is None or switch in awaited) and any(entries.values())) or state.responsive(switch):
                 writes[switch] = state.switches[switch].write(entries)
             else:
                 state.switches[switch].write(entries)  # if it fails, read-back puts that right

@@ -1,5 +1,11 @@
 import asyncio
+import json
+import math
 
+import pytest
+
+from controller.network.usage import Usage
+from controller.store.base import encode
 from controller.store.queued import QueuedStore
 from controller.store.sqlite import SqliteStore
 from controller.tasks import Tasks
@@ -41,3 +47,11 @@ async def test_many_records_come_back_from_a_file_whole_and_in_order(tmp_path):
         await tasks.close()
         await store.close()
     assert found == records
+
+
+@pytest.mark.parametrize(
+    "value", [2**100, math.inf, 0.1 + 0.2, 1.0, "é\n\0", "\ud800", {1: None}, Usage(1, 2), (("a", 0), None)], ids=ascii
+)
+def test_a_record_is_stored_as_the_standard_library_would(value):
+    text = encode({"value": value})
+    assert repr(json.loads(text.encode())) == repr(json.loads(json.dumps({"value": value}))) and "\n" not in text
