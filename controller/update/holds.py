@@ -164,6 +164,8 @@ class HoldPool:
     def pace(self, reservation: Reservation, flush: Flush) -> Pace:
         """So that what all open holds release fits the queues ahead of them."""
         usage = reservation.usage
+        if not flush.hold:
+            return UNPACED
         if not (links := reservation.ahead.get(flush.path[-1])):
             return Pace(markers=min(1 + int(usage.pps / MARKER_PPS), MOST_MARKERS))
         load, sharing = self._recent_load(), self._sharing

@@ -203,9 +203,7 @@ class Stepper:
     ) -> None:
         async def release(number: int, flush: Flush) -> None:
             if (flip := (flush.fork[0], rules.route_key(key, flush.fork[1]))) not in tally.failed:
-                report = await self._markers.flush(
-                    key, flush, step.seed + number, pace(flush) if flush.hold else UNPACED
-                )
+                report = await self._markers.flush(key, flush, step.seed + number, pace(flush))
             elif flip in tally.unsure:
                 report = await self._markers.open(key, flush, step.seed + number)
             else:  # nothing is parked, and the hold must stay shut: a crash would have this step repeated
