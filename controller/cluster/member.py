@@ -161,9 +161,8 @@ class Member(Cluster):
             self._drop(domain)
             # The lock is kept meanwhile, since an update would avoid switches that have no controller.
             deadline = clock.now() + HANDOVER_SECONDS + CONNECT_TRIPS * self._state.round_trip()
-            switches = self._state.switches
-            while clock.now() < deadline and any(switches[n].state == "connecting" for n in self._switches[domain]):
-                await asyncio.sleep(0.02)
+            switches, names = self._state.switches, self._switches[domain]
+            await clock.wait_while(lambda: any(switches[name].state == "connecting" for name in names), deadline, 0.02)
         log.info("handed the domain %s back to its own controller", domain)
 
     def _drop(self, domain: str) -> None:

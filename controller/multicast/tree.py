@@ -1,13 +1,12 @@
 """The spanning tree that frames to a group follow, and its branches that lead to a group's members."""
 
 import hashlib
-import heapq
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from controller.network.state import NetworkState
-from controller.setup.searches import Graph
+from controller.setup.searches import Graph, Searches
 
 STAMP_BYTES = 3
 UNKNOWN_MBPS = 1000.0
@@ -31,21 +30,21 @@ class Tree:
         self.ports: dict[str, set[int]] = defaultdict(set)
         drained = {place[0] for place in state.drains if len(place) == 1}
 
+        def cost(a: str, b: str) -> float:
+            """Wide links are cheap, as in the spanning tree protocol."""
+            return 1 / (state.capacity.get((min(a, b), max(a, b))) or UNKNOWN_MBPS)
+
+        searches = Searches({a: {b: cost(a, b) for b in graph[a]} for a in sorted(graph)}, drained)  # ties go by name
         for root in sorted(graph, key=lambda name: (name in drained, -len(state.inventory.switches[name].ports), name)):
-            # Dijkstra's search, with ties broken by name. Wide links are cheap, as in the spanning tree protocol.
-            heap = [(0.0, root, root)]
-            while heap:
-                cost, parent, switch = heapq.heappop(heap)
-                if switch in self._roots:
+            if root in self._roots:
+                continue
+            for switch, parent in searches.parents(root).items() if graph[root] else [(root, root)]:
+                if self._roots.setdefault(switch, root) != root:  # a drained switch between two parts
                     continue
-                self._roots[switch] = root
                 if (up := state.port(switch, parent)) and (down := state.port(parent, switch)):
                     self._uplinks[switch] = Uplink(up, parent, down)
                     self.ports[switch].add(up)
                     self.ports[parent].add(down)
-                for there in graph[switch] if switch == root or switch not in drained else ():
-                    mbps = state.capacity.get((min(switch, there), max(switch, there))) or UNKNOWN_MBPS
-                    heapq.heappush(heap, (cost + 1 / mbps, switch, there))
         links = sorted(sorted([(switch, up), (parent, down)]) for switch, (up, parent, down) in self._uplinks.items())
         self.stamp = int.from_bytes(hashlib.sha256(repr(links).encode()).digest()[:STAMP_BYTES])
 

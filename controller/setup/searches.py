@@ -44,9 +44,11 @@ class Searches:
         return tree
 
     def parents(self, source: str) -> Mapping[str, str]:
+        """Of the switches that `source` reaches, nearest first. It is its own."""
         if source not in self._parents:
-            names, parent = self._names, self._tree(self._number[source]).parent
-            self._parents[source] = {source: source} | {names[at]: names[up] for at, up in enumerate(parent) if up >= 0}
+            names, (distance, parent, _) = self._names, self._tree(self._number[source])
+            reached = sorted((at for at, up in enumerate(parent) if up >= 0), key=distance.__getitem__)
+            self._parents[source] = {source: source} | {names[at]: names[parent[at]] for at in reached}
         return self._parents[source]
 
     def shortest(self, src: str, dst: str, weight: Weight | None = None) -> Path | None:
