@@ -1,5 +1,6 @@
 """The part of the network's state that is about switches and links: which work, how wide they are, and how far."""
 
+import asyncio
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable
@@ -7,12 +8,13 @@ from itertools import pairwise
 
 from controller import clock
 from controller.network.model import Link, Port
-from controller.p4rt.switch import Switch
+from controller.p4rt.switch import Changes, Key, Switch, WriteError
 from controller.plan.model import Path
 from topo.errors import unknown
 from topo.inventory import Inventory
 
 RETURN_SECONDS = 0.7  # for a switch whose connection has broken to be connected again
+NEWS_SECONDS = 0.02  # until another controller's switch is known to be down
 CONNECT_TRIPS = 8  # round trips from a new connection until its switch is up
 NOISE_MS = 2.0  # by so much a busy machine lengthens a link's measured delay
 ECHOES = 8  # kept of each switch; an echo is a packet-out that comes straight back as a packet-in
@@ -77,6 +79,20 @@ class Wiring:
         deadline = clock.now() + RETURN_SECONDS + CONNECT_TRIPS * self.round_trip(switch)
         await clock.wait_while(lambda: self.switches[switch].state != "up", deadline, 0.01)
         return self.responsive(switch)
+
+    async def make_sure(self, entries: Changes, error: WriteError) -> frozenset[Key]:
+        """Repeats a failed write that may have landed, once its switch is back. Gives the keys that still fail."""
+        keys, deadline = error.keys, clock.now() + RETURN_SECONDS
+        while error.unsure and clock.now() < deadline:
+            await asyncio.sleep(NEWS_SECONDS)
+            if not await self.returns(error.switch):
+                break
+            try:
+                await self.switches[error.switch].write(entries)
+                return frozenset()
+            except WriteError as again:
+                keys = again.keys
+        return keys
 
     def ready(self, path: Path) -> bool:
         """Whether a flow can be put on this path now."""

@@ -24,7 +24,6 @@ MAX_FLOWS = 200_000
 MAX_INSTALLS = 4096
 MAX_FLOWS_A_PORT = 4096  # a quarter of a switch's `sources`
 RETRY_SECONDS = 1.0
-NEWS_SECONDS = 0.02  # until another controller's switch is known to be down
 ATTEMPTS = 4
 
 Writes = Callable[[list[Flow]], Awaitable[list[WriteError]]]
@@ -184,15 +183,8 @@ class Installer:
         return errors
 
     async def _turn_into(self, classes: rules.Batches) -> list[WriteError]:
-        """A write that may have landed is repeated, once its switch is back."""
-        state = self._state
-        errors = await write_all(state.switches, classes)
-        if errors and all(error.unsure for error in errors):
-            await asyncio.sleep(NEWS_SECONDS)
-            back = all([await state.returns(error.switch) for error in errors])
-            if back and not await write_all(state.switches, classes):
-                return []
-        return errors
+        errors = await write_all(self._state.switches, classes)
+        return [error for error in errors if await self._state.make_sure(classes[error.switch], error)]
 
     def _class_entries(self, flows: list[Flow]) -> rules.Batches:
         entries = rules.batches()

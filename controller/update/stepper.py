@@ -4,18 +4,15 @@ import asyncio
 from collections.abc import Callable, Container
 from dataclasses import dataclass, field
 
-from controller import clock
 from controller.network import rules
 from controller.network.frames import Outcome
 from controller.network.model import Flow, FlowKey
 from controller.network.state import NetworkState
-from controller.network.wiring import RETURN_SECONDS
 from controller.p4rt.switch import Changes, Key, WriteError
 from controller.update.holds import UNPACED, Pace, patience
 from controller.update.markers import Markers
 from controller.update.step import FlowStep, Flush, applied, from_format_1
 
-RETRY_SECONDS = 0.02
 FORMAT_1_STEP = ("update", "step")
 
 Written = set[tuple[str, Key]]
@@ -177,19 +174,11 @@ class Stepper:
             await asyncio.gather(*retries)
 
     async def _make_sure(self, switch: str, entries: Changes, error: WriteError, tally: Tally) -> None:
-        """Repeats a write that may have landed, so that its marker and the way back are the right ones."""
+        """It must be known which writes have landed, so that the marker and the way back are the right ones."""
         if not any(entries[key] for key in error.keys):
             return  # read-back removes them
         tally.errors.append(error)
-        keys, deadline = error.keys, clock.now() + RETURN_SECONDS
-        while error.unsure and clock.now() < deadline:
-            await asyncio.sleep(RETRY_SECONDS)  # another controller's switch may not yet be known to be down
-            if not await self._state.returns(switch):
-                break
-            try:
-                return await self._state.switches[switch].write(entries)
-            except WriteError as again:
-                keys = again.keys
+        keys = await self._state.make_sure(entries, error)
         tally.failed |= {(switch, key) for key in keys}
         tally.unsure |= {(switch, key) for key in keys if error.unsure}
 
