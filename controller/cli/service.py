@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import ctypes
 import gc
 import json
 import logging
@@ -51,6 +52,12 @@ def tune_process(switches: int) -> None:
     sys.setswitchinterval(0.0005)  # planning runs in a thread, and must soon give way to a packet-in
     # A collection stops everything, and a full one for long. An update of some hundred flows should need none.
     gc.set_threshold(50_000, 10, 100)
+
+
+def _return_free_memory() -> None:
+    """gRPC copies the program for each switch that starts, and glibc would keep that memory for good."""
+    with contextlib.suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 async def serve_until_stopped(
@@ -133,4 +140,5 @@ async def _report_progress(controller: Controller) -> None:
     state = controller.state
     seconds = time.monotonic() - started
     switches, links = counted(len(state.switches), "switch"), counted(len(state.all_links()), "link")
+    _return_free_memory()
     log.info("ready after %.1f s: %s, %s", seconds, switches, links)

@@ -40,6 +40,7 @@ class Discovery:
         self._unmeasured: dict[Port, None] = {}
         self._new: dict[Port, bool] = {}  # links whose delay is not yet known, and whether it was measured once
         self._measurers = 0
+        self._echoed: set[str] = set()  # by a measurer, since they came up; one such echo serves all their new links
         self._crossings: dict[Port, deque[float]] = defaultdict(lambda: deque(maxlen=SAMPLES))
         self._failures: dict[Port, tuple[int, float]] = {}  # how many in a row, and when the last was
         self._host_ports = {(host.switch, host.port) for host in state.inventory.hosts}
@@ -57,6 +58,7 @@ class Discovery:
 
     async def on_switch_up(self, switch: str) -> None:
         """Looks behind every port of a switch that has just come up."""
+        self._echoed.discard(switch)
         for port in self._state.inventory.switches[switch].ports:
             self._explore_soon((switch, port))
         for _ in range(2):
@@ -219,11 +221,13 @@ class Discovery:
         state, prober = self._state, self._prober
         crossings, echoes = self._crossings[link.ends[0]], {switch: state.echoes[switch] for switch, _ in link.ends}
         listed = state.listed_ms.get((link.a, link.b), math.inf)
-        to_echo, to_cross = [link.a, link.b], True
+        to_echo = [switch for switch in echoes if switch not in self._echoed or link.ends[0] not in self._new]
+        to_cross = True
         for turn in range(SAMPLES):
             for switch in to_echo:
                 if await prober.echo(switch, PROBE_SECONDS) is None:
                     return
+                self._echoed.add(switch)
             if to_cross:
                 if (arrival := await prober.probe(link.ends[turn % 2], PROBE_SECONDS)) is None:
                     return

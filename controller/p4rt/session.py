@@ -17,6 +17,7 @@ from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import Program
 from controller.p4rt.switch import Action, Key
 from topo.errors import InputError
+from topo.grpc_options import LEAN_GRPC
 from topo.inventory import Device, Tls
 
 # What a packet-out asks for. CREDIT is explained in credit.py, and the others by the methods of `Switch`.
@@ -26,11 +27,11 @@ BULK_SECONDS = 30.0  # for a pipeline, or whole tables
 OUTBOX_FRAMES = 4096
 
 _OPTIONS = [
+    *LEAN_GRPC,
     ("grpc.enable_http_proxy", 0),  # a set http_proxy would otherwise take even loopback
     ("grpc.use_local_subchannel_pool", 1),  # a new session must not inherit an old one's back-off
     ("grpc.max_reconnect_backoff_ms", 1000),
     ("grpc.enable_retries", 0),
-    ("grpc.max_receive_message_length", 256 << 20),
     ("grpc.max_metadata_size", 16 << 20),  # a failed batch has a status for every update
 ]
 

@@ -9,6 +9,7 @@ import grpc
 from finsy.proto import p4r
 
 from topo.errors import HitlessError
+from topo.grpc_options import LEAN_GRPC
 from topo.inventory import CPU_PORT
 from topo.softswitch import clock
 from topo.softswitch.datapath import Datapath
@@ -18,7 +19,7 @@ from topo.softswitch.p4runtime.service import Service
 log = logging.getLogger(__name__)
 
 _SERVER_OPTIONS = (
-    ("grpc.max_receive_message_length", 256 << 20),
+    *LEAN_GRPC,
     ("grpc.so_reuseport", 0),  # otherwise two switches could share an address unnoticed
 )
 
