@@ -1,11 +1,13 @@
 """A user's P4 on Hitless's. The program is hooked.p4."""
 
 import asyncio
+from pathlib import Path
 
 import pytest
 from scapy.layers.inet import IP, UDP, IPOption_NOP
 from scapy.layers.l2 import Ether
 
+from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import Program
 from tests.entries.support import counts, exchange, hooked_lab, rule, signature
 from tests.live.clusters import two_domains
@@ -76,6 +78,17 @@ async def test_hooks_rewrite_mirror_and_talk_to_the_app(switch, hooked):
         await until(lambda: len(packets) == 2 and digests)
         assert sorted(packets) == [("s1", 0, h1.mac, 100), ("s2", 2, h1.mac, 232)]
         assert digests == [("s3", "seen_t", {"switches": 0x010203, "port": 2})]
+
+
+@pytest.mark.usefixtures("hooked")
+async def test_an_egress_clone_has_its_own_length_on_a_link_with_a_bypass(switch):
+    async with hooked_lab("ring:3", switch, Pipeline(Path(__file__).with_name("mirroring.p4"))) as (net, controller):
+        await net.ping("h1", "h2")
+        await until(lambda: controller.failover.catalogue.armed)
+        await asyncio.sleep(0.2)  # the guards are told once the bypass is stored
+        await controller.tables.add(["s1"], [{"clone_session_id": 5, "replicas": [255]}])
+        await exchange(net, "h1", "h2", UDP(dport=1) / bytes(58))
+        assert await counts(controller, "s1", "lengths") == {100: 1, 42: 1}
 
 
 async def test_held_packets_keep_their_order_and_headers_and_are_seen_once(switch, hooked):
