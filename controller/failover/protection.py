@@ -6,7 +6,8 @@ hear of it, and an old one stays for a while after they have let go of it.
 
 import asyncio
 import logging
-from collections.abc import Collection, Coroutine
+import math
+from collections.abc import Collection, Coroutine, Iterator
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -18,7 +19,7 @@ from controller.multicast.service import Multicast
 from controller.network import rules
 from controller.network.cluster import Cluster
 from controller.network.discovery import Discovery
-from controller.network.model import Link, Port
+from controller.network.model import Flow, Link, Port
 from controller.network.probes import Prober
 from controller.network.state import NetworkState
 from controller.p4rt.parallel import write_all
@@ -36,7 +37,8 @@ REPAIR_SECONDS, REPAIR_TRIPS = 0.5, 3  # for so long, and so many round trips, a
 CHECK_SECONDS = 1.0
 RETRY_SECONDS = 2.0
 LINGER_SECONDS = 1.0  # for the frames that are still on a bypass, and for multicast to find another tree
-STRANDED_SECONDS = 5.0  # flows that no repair has taken off a bypass by then have no other way
+STRANDED_SECONDS = 5.0  # on a bypass, until flows that have no other way may be turned back
+REPORT_SECONDS = 0.25  # after its switch comes up, by when a guard that had turned unheard has said so again
 BETTER = 0.7  # a bypass that works is replaced only by one of less than this share of its weight
 
 
@@ -65,6 +67,7 @@ class Protection:
         self._multicast = multicast
         self._delayed = {frozenset((link.a, link.b)) for link in state.inventory.links if link.delay_ms}
         self._seen: tuple[int, int, Collection[Port]] = -1, 0, ()
+        self._up_since: dict[str, float] = {}  # of the switches that are up
         self._carrying: set[Port] = set()  # the first ends of the links that have carried traffic
         self._due: dict[Port, float] = {}  # links to look at, and from when
         self._working: set[Port] = set()  # links whose bypass is being written or removed
@@ -100,6 +103,9 @@ class Protection:
     def _take_in(self, rewired: bool) -> None:
         """Queues links for a look: all if the network was `rewired`, else the new. Useless bypasses come first."""
         state, armed = self._state, self._catalogue.armed
+        if rewired:
+            up = (name for name, switch in state.switches.items() if switch.state == "up")
+            self._up_since = {name: self._up_since.get(name, clock.now()) for name in up}
         links = [state.neighbours[a].get(b) for a, b in state.flows_on] + [*map(state.links.get, self._multicast.ports)]
         ends = sorted({link.ends[0] for link in links if link} | {b.ends[0] for b in self._catalogue.all.values()})
         fresh = [end for end in ends if rewired or end not in self._carrying]
@@ -115,7 +121,9 @@ class Protection:
         state, old, link = self._state, self._catalogue.armed.get(end), self._state.links.get(end)
         if old and any(state.switches[switch].state == "connecting" for switch in old.path):
             return  # its coming up or going down brings another look
-        if old and link and link.ends == old.ends and (not link.up or state.has_detour(link)):
+        if old and clock.now() < (heard := self._heard_by(old)):
+            self._due[end] = heard  # a guard that has turned must not be replaced, since a new one starts on the link
+        elif old and link and link.ends == old.ends and (not link.up or state.has_detour(link)):
             if not self._still_used(link):
                 self._begin(end, self._retire(old))
                 return
@@ -124,7 +132,8 @@ class Protection:
                 self._begin(end, self._retire_if_broken(old))
             elif clock.now() > self._next_trial.setdefault(end, clock.now() + STRANDED_SECONDS):
                 self._next_trial[end] = clock.now() + RETRY_SECONDS
-                self._begin(end, self._turn_back(old))
+                if not any(map(self._has_other_path, self._flows_on(link))):
+                    self._begin(end, self._turn_back(old))
         elif old and end in self._last_used:  # the link was dead, so a guard may have turned with no frame to report it
             self._begin(end, self._retire(old))
         elif link and (new := self._plan(link, old)):
@@ -150,12 +159,24 @@ class Protection:
     def _usable(self, bypass: Bypass) -> bool:
         return self._intact(bypass) and not self._state.drain_on(bypass.path)
 
-    def _still_used(self, link: Link) -> bool:
-        """Whether this dead link has flows on it, or has had them within the last moment."""
-        state, end = self._state, link.ends[0]
+    def _heard_by(self, bypass: Bypass) -> float:
+        """When it is known whether one of its guards turned while no controller was connected."""
+        since = (self._up_since.get(at, -math.inf) + self._state.round_trip(at) for at, _ in bypass.ends)
+        return max(since) + REPORT_SECONDS
+
+    def _flows_on(self, link: Link) -> Iterator[Flow]:
+        state = self._state
         hops = {(link.a, link.b), (link.b, link.a)} if state.neighbours[link.a].get(link.b) == link else set()
         flows = (state.flows[key] for key in state.flows_at[link.a] & state.flows_at[link.b])
-        if end not in self._last_used or any((at, to) in hops for f in flows for (at, _), (to, _) in f.rules.items()):
+        return (flow for flow in flows if any((at, to) in hops for (at, _), (to, _) in flow.rules.items()))
+
+    def _has_other_path(self, flow: Flow) -> bool:
+        """Then its repair is only late, as when the store is away."""
+        return bool(self._paths.through(flow.src.switch, self._state.waypoints(flow.key), flow.dst.switch))
+
+    def _still_used(self, link: Link) -> bool:
+        """Whether this dead link has flows on it, or has had them within the last moment."""
+        if (end := link.ends[0]) not in self._last_used or any(self._flows_on(link)):
             self._last_used[end] = clock.now()
         return clock.now() < self._last_used[end] + LINGER_SECONDS
 

@@ -226,6 +226,37 @@ async def test_a_flow_with_no_other_path_stays_on_the_bypass_until_its_link_work
 
 
 @virtual
+async def test_a_flow_whose_repair_is_only_late_is_not_turned_back():
+    triangle = network(["a-b", ("a-c", None, 20), "b-c"], "ab")
+    async with protected(triangle, ("h1", "h2"), via=["a", "b"]) as (_, net, controller):
+        async with controller.state.store.exclusive():  # no repair can start
+            async with flowing(net, [("h1", "h2", MS)]):
+                await net.set_link("a", "b", up=False)
+                assert await until(lambda: failovers(controller), 1)
+                await net.set_link("a", "b", up=True)
+            async with flowing(net, [("h1", "h2", 100)]) as tallies:
+                await asyncio.sleep(8)
+        assert tallies[0].harmed == 0
+
+
+@virtual
+async def test_a_guard_that_turned_while_its_controller_was_away_is_heard_before_it_goes():
+    """The controller returns to a drain on the bypass, between two of the guard's reports."""
+    async with protected(network(["a-b", "a-c", "b-c"], "ab"), ("h1", "h2")) as (lab, net, controller):
+        controller.state.store.put(drain_name(("c",)), {})
+        await controller.state.store.flush()
+        lab.machines[""].crash()
+        async with flowing(net, [("h1", "h2", MS)]):
+            await net.set_link("a", "b", up=False)
+            await asyncio.sleep(0.1)
+        lab.machines[""].start()
+        await asyncio.sleep(0.15)
+        async with flowing(net, [("h1", "h2", MS)], 0.5) as tallies:
+            pass
+        assert (tallies[0].harmed, failovers(lab.controller)) == (0, 1)
+
+
+@virtual
 async def test_a_bypass_in_use_outlasts_a_connection_that_breaks_for_a_moment():
     triangle = network(["a-b", ("a-c", None, 20), "b-c"], "ab")
     async with protected(triangle, ("h1", "h2"), via=["a", "b"]) as (lab, net, controller):
