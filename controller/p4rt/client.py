@@ -98,9 +98,7 @@ class Client(Switch):
             self._become("down", errors.ANOTHER_PRIMARY)
             primary = await session.next_role()
         broken = self._broken = asyncio.get_running_loop().create_future()
-        tasks = [
-            asyncio.create_task(self._guard(broken, work)) for work in (self._listen(session), self._start(session))
-        ]
+        tasks = [asyncio.create_task(self._guard(broken, work, session)) for work in (self._listen, self._start)]
         try:
             raise SwitchError(await broken)
         finally:
@@ -108,9 +106,11 @@ class Client(Switch):
             for task in tasks:
                 task.cancel()
 
-    async def _guard(self, broken: asyncio.Future[str], work: Awaitable[None]) -> None:
+    async def _guard(
+        self, broken: asyncio.Future[str], work: Callable[[Session], Awaitable[None]], session: Session
+    ) -> None:
         try:
-            await work
+            await work(session)
         except SWITCH_FAULTS as error:
             self._break(broken, error)
         except Exception as error:
