@@ -12,7 +12,7 @@ from controller.cli import trials
 from controller.settings import Settings
 from topo.lab import Backend
 
-IN_FLIGHT = 64
+IN_FLIGHT = 64  # BMv2's queue to the controller holds no more first packets
 
 
 async def measure(report: Report, spec: str, hosts_a_switch: int, backend: Backend, runs: int) -> None:
@@ -27,9 +27,9 @@ async def measure(report: Report, spec: str, hosts_a_switch: int, backend: Backe
             for index, host in enumerate(topology.hosts):
                 frames = first_packets(host, topology.hosts[index + 1 :])
                 for start in range(0, len(frames), IN_FLIGHT // 2):
-                    await net.send(host.name, *(burst := frames[start : start + IN_FLIGHT // 2]))
-                    sent += len(burst)
+                    sent += len(burst := frames[start : start + IN_FLIGHT // 2])
                     await _until_at_least(times, sent - IN_FLIGHT)
+                    await net.send(host.name, *burst)
             await _until_at_least(times, sent)
             report.add("setups a second", spec, "controller", sent / watch.seconds)
             report.add("setup time (ms)", spec, "median", statistics.median(times) * 1000)
