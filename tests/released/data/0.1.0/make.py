@@ -1,7 +1,7 @@
-"""Makes the files in data/ with the first release, commit 422e09a. It needs etcd, and is not run by the tests.
+"""Makes the files beside it with release 0.1.0, commit 422e09a. It needs etcd, and is not run by the tests.
 
     git worktree add ../released 422e09a
-    cd ../released && PYTHONPATH=. python ../hitless/tests/released/make.py
+    cd ../released && PYTHONPATH=. python ../hitless/tests/released/data/0.1.0/make.py
 
 For each moment it keeps the SQLite files as a crash would leave them, or etcd's keys once the leases have run out,
 and what that controller reported.
@@ -32,7 +32,7 @@ from topo.formats.inventory import write_inventory
 from topo.lab import open_network
 from topo.lab.etcd import private_etcd
 
-DATA = Path(__file__).with_name("data")
+DATA = Path(__file__).parent
 SWAP = {
     "format": 1,
     "links": [{"a": a, "b": b, "mbps": 1} for a, b in ("ab", "bd", "ac", "cd")],
@@ -119,7 +119,6 @@ async def make(name, shared):
 
 def main():
     assert FORMAT == 1, "this must run with the first release's code"
-    DATA.mkdir(exist_ok=True)
     for shared in (False, True):
         for name in ("rest", *UPDATES):
             asyncio.run(make(name, shared))
