@@ -9,6 +9,7 @@ from controller.network.model import Flow
 from controller.p4rt.client import Client
 from controller.p4rt.session import Batch, Session
 from controller.p4rt.switch import Key
+from controller.p4rt.wanted import Either, by_switch
 
 
 class BareWrites:
@@ -17,10 +18,13 @@ class BareWrites:
     def __init__(self, controller: Controller, setups: Sequence[Sequence[Flow]]) -> None:
         self._setups: list[list[tuple[Session, Batch]]] = []
         self._written: dict[Session, set[Key]] = {}
+        state = controller.state
         for flows in setups:
             requests = []
-            for name, entries in rules.flow_entries(controller.state, flows).items():
-                switch = controller.state.switches[name]
+            wanted = {at: want for flow in flows for at, want in rules.of_flow(state, state, flow).items()}
+            for name, keys in by_switch(wanted).items():
+                switch = state.switches[name]
+                entries = {key: want for key in keys if not isinstance(want := wanted[name, key], Either)}
                 assert isinstance(switch, Client) and switch.session
                 written = self._written.setdefault(switch.session, set())
                 updates = [(key, action, False) for key, action in entries.items() if key not in written]

@@ -80,7 +80,7 @@ def main() -> None:
     parser.add_argument("--controller-at", metavar="SWITCH", help="as for `hitless lab`")
     parser.add_argument("--fresh", action="store_true", help="time `ping` itself, in a new lab for each sample")
     args = parser.parse_args()
-    logging.getLogger("controller.network.audit").setLevel(logging.ERROR)  # it meets the bare rules
+    logging.getLogger("controller.core").setLevel(logging.ERROR)  # it meets the bare rules
     report = Report("setup", args.switch)
     runs = args.runs or (3 if args.quick else 5)
     for spec in args.topologies or (QUICK if args.quick else FULL):

@@ -39,7 +39,7 @@ async def goodput(transfers: Transfers, during: Awaitable[object]) -> float:
 
 
 async def move(controller: Controller, src: str, dst: str, via: Sequence[str], scheduler: str = "auto") -> None:
-    job = await trials.ended(controller, controller.operations.move(src, dst, via, Options(scheduler)))
+    job = await trials.ended(controller, controller.commands.move(src, dst, via, Options(scheduler)))
     if job.state != "done":
         raise HitlessError(f"a move was {job.state}: {job.message}")
 

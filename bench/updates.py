@@ -26,6 +26,7 @@ from bench.report import Report, run
 from controller.cli import trials
 from controller.core import Controller
 from controller.network.model import Flow as LiveFlow
+from controller.network.step import Step
 from controller.plan.dependencies import find_dependencies
 from controller.plan.files import plan_from_json
 from controller.plan.model import Flow, Plan, Update, Write
@@ -33,8 +34,6 @@ from controller.plan.planner import scheduler_names
 from controller.plan.schedulers import SCHEDULERS
 from controller.update.intent import Options
 from controller.update.job import Job
-from controller.update.step import FlowStep, applied
-from controller.update.stepper import Tally as StepTally
 from topo.formats import load_topology
 from topo.graph import Host, Link, Switch, Topology
 from topo.lab import Backend, Network, Stream
@@ -107,7 +106,7 @@ async def reroute(
     at_rest = Update(tuple(replace(flow, new=flow.old) for flow in update.flows))
     for _ in range(3):  # a host's late ARP check may set its flow up first, on another path
         await trials.start_afresh(net, controller)
-        if (await trials.ended(controller, controller.operations.apply(at_rest, Options()))).state == "done":
+        if (await trials.ended(controller, controller.commands.apply(at_rest, Options()))).state == "done":
             break
     else:
         raise RuntimeError(f"{case}: the flows could not be put on their old paths")
@@ -116,18 +115,17 @@ async def reroute(
     await asyncio.sleep(0.3 + 3 * max(map(controller.state.round_trip, controller.state.switches)))
     blind = scheduler in SCHEDULERS and "congestion" in SCHEDULERS[scheduler].ignores
     order = replace(update, links=None) if blind else update
-    ended: list[tuple[float, LiveFlow, FlowStep]] = []
-    run_step = controller.stepper.run
+    ended: list[tuple[float, LiveFlow, Step]] = []
+    turn = controller.turns.turn
 
     async def apply() -> Job:
-        async def timed_step(flow: LiveFlow, step: FlowStep, *rest: Any) -> StepTally:
-            tally = await run_step(flow, step, *rest)
+        async def timed_turn(flow: LiveFlow, step: Step, *rest: Any) -> None:
+            await turn(flow, step, *rest)
             ended.append((watch.seconds, flow, step))
-            return tally
 
-        with mock.patch.object(controller.stepper, "run", timed_step):
+        with mock.patch.object(controller.turns, "turn", timed_turn):
             watch = Stopwatch()
-            return await trials.ended(controller, controller.operations.apply(order, Options(scheduler)))
+            return await trials.ended(controller, controller.commands.apply(order, Options(scheduler)))
 
     job = await under_traffic(
         report, net, streams_of(update), case, scheduler, None if scheduler == "at rest" else apply
@@ -135,7 +133,7 @@ async def reroute(
     moved, targets = dict[str, float](), {flow.name: flow.new for flow in update.flows}
     for seconds, live, step in ended:
         name = controller.state.flow_label(live.key)
-        if live.changed(applied(live.rules, step.prepare | step.rules), None).path == targets[name]:
+        if live.after(step).path == targets[name]:
             moved.setdefault(name, seconds)
     return job, moved
 
@@ -168,7 +166,7 @@ async def many_flows(
                 report.add("over fcfu's duration, case by case", case, "auto's duration", ours[0] / theirs[0])
                 report.add("over fcfu's duration, case by case", case, "auto's median flow", ours[1] / theirs[0])
             for name in () if seed else ("drain", "undrain"):
-                command = _later(controller, getattr(controller.operations, name), ["s6"], Options())
+                command = _later(controller, getattr(controller.commands, name), ["s6"], Options())
                 await under_traffic(report, net, streams_of(update), case, name, command)
 
 
@@ -209,8 +207,8 @@ async def one_fast_flow(report: Report, backend: Backend, runs: int, rate: float
         await net.ping("h1", "h2")
         case, streams = f"one flow at {rate:g}/s", [Stream("h1", "h2", rate)]
         for scheduler in ["at rest", "auto"] * runs + ["oneshot"] * 3:
-            await trials.ended(controller, controller.operations.move("h1", "h2", ["b"], Options()))
-            move = controller.operations.move
+            await trials.ended(controller, controller.commands.move("h1", "h2", ["b"], Options()))
+            move = controller.commands.move
             job = None if scheduler == "at rest" else _later(controller, move, "h1", "h2", ["c"], Options(scheduler))
             await under_traffic(report, net, streams, case, scheduler, job)
 

@@ -1,3 +1,3 @@
 """The Hitless controller."""
 
-VERSION = "0.2.0"  # pyproject.toml reads it here
+VERSION = "0.3.0"  # pyproject.toml reads it here

@@ -1,30 +1,30 @@
 """Puts a controller together, starts it and stops it."""
 
 import asyncio
-import contextlib
 import logging
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
+from controller import timing
 from controller.dispatch import Dispatch
 from controller.entries.tables import ENTRY, Tables
 from controller.failover.protection import Protection
 from controller.failover.service import Failover
 from controller.metrics import Metrics
 from controller.multicast.service import Multicast, SwitchedMulticast
-from controller.network import frames
-from controller.network.audit import Audit
+from controller.network import frames, rules
 from controller.network.cluster import Cluster
 from controller.network.discovery import Discovery
 from controller.network.hosts import Hosts
 from controller.network.liveness import Liveness
+from controller.network.model import Place
 from controller.network.probes import Prober
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
 from controller.p4rt.client import Client
 from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.session import Dial, open_channel
-from controller.p4rt.switch import Action, Changes, Key
+from controller.p4rt.switch import Changes, Key
 from controller.settings import Settings
 from controller.setup.flooder import Flooder
 from controller.setup.install import Installer
@@ -32,23 +32,20 @@ from controller.setup.modes import Setup
 from controller.setup.paths import Paths
 from controller.store.base import Name, Record, Store
 from controller.tasks import Tasks
-from controller.update.classes import Classes
-from controller.update.executor import Executor
+from controller.update import upgrade
+from controller.update.commands import Commands
+from controller.update.engine import Engine
 from controller.update.job import History
-from controller.update.machine import UpdateMachine
 from controller.update.markers import Markers
-from controller.update.operations import Operations
 from controller.update.rebalance import Rebalancer
-from controller.update.repair import Repair
-from controller.update.stepper import Stepper
+from controller.update.turn import Turns
 from topo.errors import InputError
 from topo.inventory import Inventory
 
 log = logging.getLogger(__name__)
 
 STARTING_SWITCHES = 16  # that are given their pipeline and entries at one time
-WARM_UP_SECONDS = 0.1  # between two looks at whether the caches that first packets need are filled
-STOP_SECONDS = 5.0  # for a running update to end; what is left of it is finished at the next start
+NAMED_ENTRIES = 3  # in one line of the log
 
 
 class Controller:
@@ -90,21 +87,20 @@ class Controller:
     async def __aenter__(self) -> Self:
         try:
             await self.state.store.open(self.tasks, self._load)
+            upgrade.begin(self.state)
             self.tables.start(self._entries)
             self._assemble()
             if self.on_assembled:
                 self.on_assembled(self)
             await self.cluster.join(self)
+            self.multicast.start()
         except BaseException:
             await self._close()
             raise
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(STOP_SECONDS):
-                while self.executor.busy and not self.cluster.expelled.is_set():
-                    await asyncio.sleep(0.01)
+        await self.state.news.until(lambda: not self.engine.busy or self.cluster.expelled.is_set(), timing.STOP)
         await self._close()
 
     async def _close(self) -> None:
@@ -115,7 +111,7 @@ class Controller:
         if name[0] == ENTRY:
             self.tables.load(name[1], record)
         else:
-            self.state.load(name, record)
+            self.state.load(name, upgrade.flow_record(record) if record and name[0] == "flow" else record)
 
     def _assemble(self) -> None:
         state, tasks, metrics, settings, cluster = self.state, self.tasks, self.metrics, self.settings, self.cluster
@@ -127,7 +123,8 @@ class Controller:
         self.stats = stats = FlowStats(state, cluster, tasks, settings.poll_interval)
 
         self.paths = paths = Paths(state, cluster.domains)
-        tasks.repeat("path cache", self._warm_up, WARM_UP_SECONDS)
+        tasks.supervise("path cache", self._warm_up)
+        tasks.repeat("read-back", self._read_back, 0)
         self.flooder = flooder = Flooder(state, metrics, tasks)
         self.multicast = multicast = (
             SwitchedMulticast(state, paths, flooder, tasks, cluster, self._still_connecting)
@@ -152,22 +149,14 @@ class Controller:
         self.installer = installer = Installer(state, paths, metrics, tasks)
 
         self.markers = Markers(state)
-        self.classes = Classes(state, installer, self.markers)
-        self.stepper = stepper = Stepper(state, self.markers)
-        stepper.migrate()
-        self.history = History(state, f"{cluster.name}-" if cluster.name else "")
-        repair = Repair(state, paths, stats, installer)
-        machine = UpdateMachine(
-            state, paths, stats, installer, self.classes, stepper, repair, multicast, self.history, metrics, tasks
+        self.turns = Turns(state, self.markers)
+        self.history = history = History(state, f"{cluster.name}-" if cluster.name else "")
+        self.engine = engine = Engine(
+            state, paths, stats, installer, self.turns, history, metrics, tasks, settings.idle_timeout, self._cleared
         )
-        self.executor = Executor(state, machine, repair, self.history, tasks, settings)
-        self.operations = Operations(state, paths, stats, installer, self.classes, self.executor)
-        self.rebalancer = Rebalancer(state, stats, self.executor, self.history, tasks, settings)
-        features = multicast, failover
-        self.audit = Audit(state, stats, metrics, tasks, settings.audit_interval, self._in_flux, self.tables, features)
-        self.setup = Setup(
-            settings.setup, state, paths, flooder, installer, metrics, tasks, cluster, self.audit.check_soon
-        )
+        self.commands = Commands(state, paths, stats, installer, engine)
+        self.rebalancer = Rebalancer(state, stats, engine, history, tasks, settings)
+        self.setup = Setup(settings.setup, state, paths, flooder, installer, metrics, tasks, cluster)
         self.dispatch = Dispatch(
             state,
             self.prober,
@@ -182,25 +171,42 @@ class Controller:
             cluster,
         )
 
-    def _in_flux(self, switch: str, key: Key) -> bool:
-        """Whether work under way may or may not have written this entry, so that read-back must leave it alone."""
-        return self.stepper.undecided(switch, key) or self.installer.undecided(key) or key in self.classes.undecided
+    async def _cleared(self, place: Place) -> list[str]:
+        remarks, _ = await asyncio.gather(self.failover.cleared(place), self.multicast.streams_moved())
+        return remarks
 
     def _still_connecting(self) -> bool:
         """Whether the network is coming up for the first time, and more of its links are about to be found."""
         return not self._has_tree and (self._starting > 0 or self.state.connecting)
 
     async def _warm_up(self) -> None:
-        if not self._starting and not self.discovery.busy:
+        """Fills the caches that first packets need, whenever the network has changed and come to rest."""
+        state, version = self.state, -1
+        while True:
+            await state.news.until(lambda: version != state.version and not (self._starting or self.discovery.busy))  # noqa: B023
+            await asyncio.sleep(timing.WARM_UP)
+            version = state.version
             self.paths.prepare()
             self.flooder.ports()
+
+    async def _read_back(self) -> None:
+        """One round of all switches. It gives way to updates for a while."""
+        state, count = self.state, len(self.state.inventory.switches)
+        pause = max(self.settings.audit_interval / count, timing.READ_BACK_SPACING if count > 100 else 0)
+        for name in state.inventory.switches:
+            await asyncio.sleep(pause)
+            await state.news.until(lambda: not state.moving(), 4 * pause)
+            if isinstance(switch := state.switches[name], Client):
+                switch.read_back()
+                self.tasks.spawn(self.stats.read_drops(switch))
 
     # What the cluster asks for
 
     def take(self, name: str, rank: int = 1) -> asyncio.Task[object]:
         """Serves a switch, until the task is cancelled."""
         inventory = self.state.inventory
-        client = Client(inventory.switches[name], inventory.tls, self.pipeline, self, self._starts, self._dial)
+        device, wanted = inventory.switches[name], self.state.wanted.at[name]
+        client = Client(device, inventory.tls, self.pipeline, wanted, self, self._starts, self._dial)
         self.state.switches[name] = client
         return self.tasks.supervise(f"the client of {name}", lambda: client.run(rank))
 
@@ -212,13 +218,27 @@ class Controller:
     async def may_serve(self) -> None:
         await self.cluster.may_serve()
 
-    def corrections(self, switch: str, found: dict[Key, Action]) -> Changes:
-        changes = self.audit.corrections(switch, found)
-        self.audit.report_removals(switch, changes, logging.INFO)  # after a crash, leftovers are no surprise
-        return changes
+    def is_ours(self, key: Key) -> bool:
+        return self.pipeline.has(key[0]) or rules.owns(key) or self.multicast.owns(key) or self.failover.owns(key)
 
-    def users_entries(self, switch: str) -> Changes:
-        return self.tables.wanted(switch)
+    def on_wiped(self, switch: str) -> None:
+        if self.state.flows_at[switch]:
+            name = self.state.count_failure((switch,))
+            self.cluster.tell("record", {"name": name, "record": self.state.record(name)})  # ahead of its coming up
+
+    def on_corrected(self, switch: str, changes: Changes, at_start: bool) -> None:
+        if not at_start:
+            self.metrics.repaired.inc(len(changes))
+            tables = ", ".join(sorted({table for table, _ in changes}))
+            log.warning("%s: repaired %d entries that had been changed, in %s", switch, len(changes), tables)
+        if unknown := sorted(changes.keys() - self.state.wanted.at[switch].entries.keys()):
+            named = "; ".join(self.tables.in_words(switch, key) for key in unknown[:NAMED_ENTRIES])
+            log.log(
+                logging.INFO if at_start else logging.WARNING,  # after a crash, leftovers are no surprise
+                "%s: removed %d entries that someone else wrote, or that were left over: %s%s. "
+                "To keep an entry in a table of your own, add it with `hitless table add`",
+                *(switch, len(unknown), named, "; ..." if len(unknown) > NAMED_ENTRIES else ""),
+            )
 
     def on_digest(self, switch: str, name: str, fields: Any) -> None:
         for listener in self.tables.on_digest:
@@ -271,6 +291,7 @@ class Controller:
             await self.discovery.on_switch_up(switch)
         finally:
             self._starting -= 1
+            self.state.news.tell()
 
     # How far it has come
 

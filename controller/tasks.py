@@ -5,12 +5,10 @@ import logging
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
-from controller import clock
+from controller import clock, timing
 
 log = logging.getLogger(__name__)
 
-RESTART_SECONDS = 1.0
-UNHEALTHY_SECONDS = 10.0  # after a loop's last failure
 
 T = TypeVar("T")
 
@@ -44,8 +42,8 @@ class Tasks:
                     return await loop()
                 except Exception as error:
                     log.exception("%s met a fault in the controller, and starts again", name)
-                    self._failures[name] = clock.now() + UNHEALTHY_SECONDS + pause, repr(error)
-                await asyncio.sleep(RESTART_SECONDS)
+                    self._failures[name] = clock.now() + timing.UNHEALTHY + pause, repr(error)
+                await asyncio.sleep(timing.RESTART)
 
         return self.spawn(keep_running())
 

@@ -179,25 +179,25 @@ def _add_reports(app: FastAPI, controller: Controller, events: Events) -> None:
 def _add_changes(app: FastAPI, controller: Controller) -> None:
     @app.post("/v1/move", status_code=202)
     async def move(order: Move) -> Job:
-        return controller.operations.move(
+        return controller.commands.move(
             order.src, order.dst, order.via, order.options, order.keep, order.through, order.match
         )
 
     @app.post("/v1/release", status_code=202)
     async def release(order: Release) -> Job:
-        return controller.operations.release(order.src, order.dst, order.options, order.match)
+        return controller.commands.release(order.src, order.dst, order.options, order.match)
 
     @app.post("/v1/drain", status_code=202)
     async def drain(order: Drain) -> Job:
-        return controller.operations.drain(order.switches, order.options)
+        return controller.commands.drain(order.switches, order.options)
 
     @app.post("/v1/undrain", status_code=202)
     async def undrain(order: Drain) -> Job:
-        return controller.operations.undrain(order.switches, order.options)
+        return controller.commands.undrain(order.switches, order.options)
 
     @app.post("/v1/apply", status_code=202)
     async def apply(order: Apply) -> Job:
-        return controller.operations.apply(await asyncio.to_thread(update_from_json, order.update), order.options)
+        return controller.commands.apply(await asyncio.to_thread(update_from_json, order.update), order.options)
 
     @app.post("/v1/rebalance", status_code=202)
     async def rebalance(order: Rebalance) -> Job:

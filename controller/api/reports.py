@@ -7,7 +7,6 @@ from controller import clock
 from controller.core import Controller
 from controller.network.frames import ip_text, mac_text
 from controller.network.model import Flow, Host
-from controller.update.homes import home_of
 
 Rows = list[dict[str, Any]]
 
@@ -84,7 +83,7 @@ def _place(host: Host) -> dict[str, Any]:
 def flows(controller: Controller) -> Rows:
     state, rows = controller.state, []
     for key, flow in sorted(state.flows.items(), key=lambda item: (item[1].src, item[1].dst, item[0])):
-        usage, home = controller.stats.usage(key), home_of(state, key)
+        usage, wish = controller.stats.usage(key), state.wish(key)
         rows.append(
             {
                 "src": state.label(flow.src.ip),
@@ -96,9 +95,9 @@ def flows(controller: Controller) -> Rows:
                 "tcp_mbps": usage.tcp_mbps,
                 "packets": usage.packets,
                 "bytes": usage.octets,
-                "kept": home is not None and home.kept,
-                "home": home.path if home else None,
-                "waypoints": home.waypoints if home else (),
+                "kept": wish.kept,
+                "home": wish.path if wish.kept or wish.path != flow.path else None,
+                "waypoints": wish.waypoints,
                 "limit_mbps": flow.limit_mbps,
             }
         )
@@ -106,7 +105,7 @@ def flows(controller: Controller) -> Rows:
 
 
 def _flow_state(controller: Controller, flow: Flow) -> str:
-    if flow.key in controller.installer.running:
+    if flow.key in controller.installer.running or not flow.admitted:
         return "installing"
     if not controller.state.intact(flow.path):
         return "bypassed" if controller.state.intact(controller.state.travelled(flow.path)) else "cut"

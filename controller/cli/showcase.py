@@ -69,10 +69,10 @@ def _detour(controller: Controller, fast: Path) -> Path | None:
 async def _move(
     net: Network, controller: Controller, src: Host, dst: Host, slow: Path, fast: Path, scheduler: str
 ) -> dict[str, Any]:
-    await trials.ended(controller, controller.operations.move(src.name, dst.name, slow, Options()))
+    await trials.ended(controller, controller.commands.move(src.name, dst.name, slow, Options()))
     traffic = await net.start_traffic([Stream(src.name, dst.name, min(RATE, HOPS_A_SECOND / len(slow)))])
     await asyncio.sleep(TRAFFIC_SECONDS)
-    job = await trials.ended(controller, controller.operations.move(src.name, dst.name, fast, Options(scheduler)))
+    job = await trials.ended(controller, controller.commands.move(src.name, dst.name, fast, Options(scheduler)))
     await asyncio.sleep(TRAFFIC_SECONDS)
     (tally,) = await traffic.stop()
     if job.state != "done":

@@ -4,27 +4,23 @@ import asyncio
 import contextlib
 import logging
 from collections import defaultdict
-from collections.abc import Awaitable
+from collections.abc import Callable, Iterable
 from functools import partial
 
-from controller import clock
+from controller import clock, timing
 from controller.cluster import peers
 from controller.cluster.peers import Peer
-from controller.cluster.remote import RemoteSwitch, changes_in
+from controller.cluster.remote import RemoteSwitch, entries_in
 from controller.cluster.transport import Transport
 from controller.network.cluster import Cluster, Local, Message
 from controller.network.model import Host
-from controller.network.wiring import CONNECT_TRIPS
+from controller.p4rt.client import Client
 from controller.p4rt.switch import State, Switch, WriteError
-from controller.store.etcd import EtcdStore
+from controller.store.etcd import STORED, EtcdStore
 from topo.errors import HitlessError, InputError, unknown
 from topo.inventory import Inventory
 
 log = logging.getLogger(__name__)
-
-LATE_SECONDS = 20.0  # a domain that has never had a controller is left for its own so long
-HANDOVER_SECONDS = 2.0  # for a domain's own controller to connect to its switches
-TURN_SECONDS = 0.1  # a controller waits so long for each domain that it has taken over, so that others claim first
 
 
 class Member(Cluster):
@@ -47,13 +43,17 @@ class Member(Cluster):
         self._peers: dict[str, tuple[Peer, asyncio.Task[object]]] = {}
         self._owned: dict[str, tuple[int, list[asyncio.Task[object]]]] = {}  # the claim's revision, and the clients
         self._handed_back: dict[str, int] = {}  # claims that were given up, which the mirror may still show
+        # By a peer's name and incarnation: its requests that have landed, each with the count of its puts by then.
+        self._pins: dict[tuple[str, int], list[tuple[int, Callable[[], None]]]] = defaultdict(list)
 
     async def join(self, local: Local) -> None:
         self._local, self._state, tasks = local, local.state, local.tasks
-        self._state.switches |= {name: RemoteSwitch(name) for name in self.domains}
+        self._leave_to_others(self.domains)
+        self._state.on_record[STORED] = lambda name, record: self._unpin()
         self._state.on_host.append(self.announce)
         self.subscribe("host", lambda host: self._state.load(("host", str(host["ip"])), host))
         self.subscribe("switch", self._on_peer_switch)
+        self.subscribe("record", lambda told: self._state.load(tuple(told["name"]), told["record"]))
         address, stop_listening = await self._transport.listen(peers.acceptor(self._etcd.secret, self._serve, tasks))
         tasks.spawn(self._leave_when_expelled()).add_done_callback(lambda _: stop_listening())
         await self._etcd.join(address)
@@ -91,11 +91,13 @@ class Member(Cluster):
         while True:
             self._etcd.news.clear()
             self._meet_members()
+            self._unpin()
             changed = [
                 self._refresh(switch) for switch in self._state.switches.values() if isinstance(switch, RemoteSwitch)
             ]
             if any(changed):
                 self._state.changed()
+            self._state.news.tell()
             await self._etcd.news.wait()
 
     def _meet_members(self) -> None:
@@ -119,7 +121,7 @@ class Member(Cluster):
         now: tuple[State, str] = "connecting", "no controller is in touch with it"
         if claim and record and record["term"] == claim.revision and switch.peer and switch.peer.connected:
             now = record["state"], record["problem"]
-        switch.state, switch.problem = now
+        switch.enter_state(*now)
         return switch.state != before
 
     # Owning domains
@@ -127,6 +129,7 @@ class Member(Cluster):
     async def _claim_domains(self) -> None:
         started = clock.now()
         while not self.expelled.is_set():
+            claims = dict(self._etcd.claims)
             for domain, switches in self._switches.items():
                 key, has_member = f"owner/{domain}", f"member/{domain}" in self._etcd.claims
                 with contextlib.suppress(HitlessError):
@@ -137,10 +140,10 @@ class Member(Cluster):
                         self._adopt(domain, claim.revision)
                     elif key not in self._etcd.claims and (domain == self.name or not has_member):
                         was_served = switches[0] in self._state.records["switch"]
-                        if domain == self.name or was_served or clock.now() - started > LATE_SECONDS:
-                            await asyncio.sleep(TURN_SECONDS * max(0, len(self._owned) - 1))
+                        if domain == self.name or was_served or clock.now() - started > timing.LATE_DOMAIN:
+                            await asyncio.sleep(timing.CLAIM_TURN * max(0, len(self._owned) - 1))
                             await self._etcd.claim(key)
-            await asyncio.sleep(TURN_SECONDS / 2)
+            await self._state.news.until(lambda: self._etcd.claims != claims, timing.RENEW)  # noqa: B023
 
     def _adopt(self, domain: str, revision: int) -> None:
         if not self.expelled.is_set() and revision > self._handed_back.get(domain, 0):
@@ -160,17 +163,22 @@ class Member(Cluster):
             await self._etcd.release(f"owner/{domain}", revision)
             self._drop(domain)
             # The lock is kept meanwhile, since an update would avoid switches that have no controller.
-            deadline = clock.now() + HANDOVER_SECONDS + CONNECT_TRIPS * self._state.round_trip()
+            seconds = timing.HANDOVER + timing.CONNECT_TRIPS * self._state.round_trip()
             switches, names = self._state.switches, self._switches[domain]
-            await clock.wait_while(lambda: any(switches[name].state == "connecting" for name in names), deadline, 0.02)
+            await self._state.news.until(lambda: all(switches[name].state != "connecting" for name in names), seconds)
         log.info("handed the domain %s back to its own controller", domain)
 
     def _drop(self, domain: str) -> None:
         for task in self._owned.pop(domain, (0, []))[1]:
             task.cancel()
-        self._state.switches |= {name: RemoteSwitch(name) for name in self._switches[domain]}
+        self._leave_to_others(self._switches[domain])
         self._state.changed()
         self._etcd.news.set()
+
+    def _leave_to_others(self, names: Iterable[str]) -> None:
+        for name in names:
+            (wanted := self._state.wanted.at[name]).on_change = lambda key: None
+            self._state.switches[name] = RemoteSwitch(name, wanted, self._etcd)
 
     # Telling the others
 
@@ -188,13 +196,10 @@ class Member(Cluster):
     def _serve(self, sender: str, incarnation: int, message: Message) -> asyncio.Task[Message] | None:
         state, action = self._state, message["do"]
         self._local.metrics.peer_requests.inc()
-        claim = self._etcd.claims.get(f"member/{sender}")
-        if incarnation <= self._etcd.revision and (claim is None or claim.revision != incarnation):
+        if self._has_left(sender, incarnation):
             raise ConnectionError("its lease has run out")
         if action in ("write", "ping"):
-            switch = state.switches.get(message.get("switch", ""))
-            write = switch.write(changes_in(message)) if switch and switch.local else None
-            return self._local.tasks.spawn(_outcome(write, action))
+            return self._local.tasks.spawn(self._answer((sender, incarnation), message))
         if action == "send" and state.switches[message["switch"]].local:
             state.switches[message["switch"]].send(message["port"], bytes.fromhex(message["frame"]))
         elif action == "inject" and state.switches[message["switch"]].local:
@@ -203,12 +208,33 @@ class Member(Cluster):
             handler(message["message"])
         return None
 
+    def _has_left(self, name: str, incarnation: int) -> bool:
+        claim = self._etcd.claims.get(f"member/{name}")
+        return incarnation <= self._etcd.revision and (claim is None or claim.revision != incarnation)
 
-async def _outcome(write: Awaitable[None] | None, action: str) -> Message:
-    if write is None:
-        return {} if action == "ping" else {"error": "its controller has just changed"}
-    try:
-        await write
-    except WriteError as error:
-        return {"error": error.cause, "keys": list(error.keys), "full": error.full, "unsure": error.unsure}
-    return {}
+    async def _answer(self, sender: tuple[str, int], request: Message) -> Message:
+        """A peer's entries count in place of what this controller's mirror calls for, until that has caught up."""
+        if request["do"] == "ping":
+            return {}
+        if not isinstance(switch := self._state.switches[request["switch"]], Client):
+            return {"error": "its controller has just changed"}
+        unpin = switch.reconciler.pin(entries := entries_in(request))
+        try:
+            await switch.landed(entries)
+        except WriteError as error:
+            unpin()  # or it would be written when the switch is back, though the peer has given it up by then
+            return {"error": error.cause, "keys": list(error.keys), "full": error.full, "unsure": error.unsure}
+        self._pins[sender].append((request["puts"], unpin))
+        self._unpin()
+        return {}
+
+    def _unpin(self) -> None:
+        for (name, incarnation), pins in list(self._pins.items()):
+            stored = self._state.records[STORED].get(name, {})
+            known = stored["puts"] if stored.get("incarnation") == incarnation else 0
+            for puts, unpin in pins[:]:
+                if puts <= known or self._has_left(name, incarnation):
+                    pins.remove((puts, unpin))
+                    unpin()
+            if not pins:
+                del self._pins[name, incarnation]

@@ -10,6 +10,7 @@ import secrets
 from collections.abc import Callable
 from functools import partial
 
+from controller import clock, timing
 from controller.cluster.transport import Accept, Transport
 from controller.network.cluster import Message
 from controller.store.base import encode
@@ -23,7 +24,6 @@ Handler = Callable[[str, int, Message], asyncio.Task[Message] | None]
 
 BACKLOG_BYTES = 8 << 20  # towards a peer that does not read; past this, frames are dropped and writes refused
 PATIENT_ATTEMPTS = 30  # to connect, before a warning; they outlast the lease of a peer that has died
-HELLO_SECONDS = 5.0
 _BROKEN = (OSError, EOFError, ValueError, LookupError, TypeError)
 
 
@@ -46,7 +46,7 @@ async def _greet(
     """Each end answers the other's challenge. `roles` is ours and theirs, so that no answer can be reflected."""
     challenge = secrets.token_hex(16)
     _send(writer, {"challenge": challenge})
-    async with asyncio.timeout(HELLO_SECONDS):
+    async with asyncio.timeout(timing.PEER_HELLO):
         _send(writer, {"proof": _proof(secret, roles[0], (await _receive(reader))["challenge"]), **about})
         hello = await _receive(reader)
     if not hmac.compare_digest(hello["proof"], _proof(secret, roles[1], challenge)):
@@ -136,9 +136,9 @@ class Peer:
                 future.set_result({"error": "its controller does not answer"})
 
         def forget(_: object) -> None:
-            timer.cancel()
+            alarm.close()
             del self._asked[number]
 
-        self._asked[number], timer = future, loop.call_later(seconds, expire)
+        self._asked[number], alarm = future, clock.Alarm(seconds, expire)
         future.add_done_callback(forget)
         return future

@@ -1,42 +1,47 @@
 """A switch of another domain. Its owner does the writing and sending."""
 
 import asyncio
+from collections.abc import Collection
 from typing import Any
 
+from controller import timing
 from controller.cluster.peers import Peer
 from controller.network.cluster import Message
-from controller.p4rt.session import ANSWER_SECONDS
-from controller.p4rt.switch import Changes, Key, Switch, WriteError, fail
-
-PING_SECONDS = 0.2
+from controller.p4rt.switch import Key, Switch, WriteError, fail
+from controller.p4rt.wanted import Either, Want, WantedAt
+from controller.store.etcd import EtcdStore
 
 
 class RemoteSwitch(Switch):
+    """Its owner hears of every change through the store. Only entries that are waited for are told to it directly."""
+
     local = False
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, wanted: WantedAt, store: EtcdStore) -> None:
         self.name = name
         self.peer: Peer | None = None
+        self._wanted = wanted
+        self._store = store
 
-    def write(self, changes: Changes) -> asyncio.Future[None]:
-        written: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+    def landed(self, keys: Collection[Key]) -> asyncio.Future[None]:
+        landing: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
         def settle(reply: Message) -> None:
-            if written.done():
-                return
             if "error" in reply:
-                keys = frozenset(map(_pair, reply["keys"]) if "keys" in reply else changes)
+                failed = frozenset(map(_pair, reply["keys"]) if "keys" in reply else keys)
                 full, unsure = reply.get("full", False), reply.get("unsure", True)
-                fail(written, WriteError(self.name, reply["error"], keys, full, unsure))
-            else:
-                written.set_result(None)
+                fail(landing, WriteError(self.name, reply["error"], failed, full, unsure))
+            elif not landing.done():
+                landing.set_result(None)
 
         if self.peer:
-            request = {"do": "write", "switch": self.name, "changes": list(changes.items())}
-            self.peer.ask(request, ANSWER_SECONDS + 1).add_done_callback(lambda reply: settle(reply.result()))
+            wanted = ((key, self._wanted.entries.get(key)) for key in keys)
+            entries = [(key, *((want.old, want.new) if isinstance(want, Either) else (want,))) for key, want in wanted]
+            request = {"do": "write", "switch": self.name, "entries": entries, "puts": self._store.puts}
+            self.peer.ask(request, timing.ANSWER + 1).add_done_callback(lambda reply: settle(reply.result()))
         else:
             settle({"error": "no controller owns it at present"})
-        return written
+        return landing
 
     def send(self, port: int, frame: bytes) -> None:
         if self.peer:
@@ -47,11 +52,14 @@ class RemoteSwitch(Switch):
             self.peer.tell({"do": "inject", "switch": self.name, "frame": frame.hex()})
 
     async def attended(self) -> bool:
-        return self.peer is not None and "error" not in await self.peer.ask({"do": "ping"}, PING_SECONDS)
+        return self.peer is not None and "error" not in await self.peer.ask({"do": "ping"}, timing.PEER_PING)
 
 
-def changes_in(request: Message) -> Changes:
-    return {_pair(key): _pair(action) if action else None for key, action in request["changes"]}
+def entries_in(request: Message) -> dict[Key, Want]:
+    entries = (
+        (_pair(key), [_pair(each) if each else None for each in actions]) for key, *actions in request["entries"]
+    )
+    return {key: Either(*actions) if len(actions) > 1 else actions[0] for key, actions in entries}
 
 
 def _pair(item: Any) -> Key:

@@ -7,8 +7,7 @@ from controller.entries.entry import FieldError, Given, in_words, parse
 from controller.network import rules
 from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import Program
-from controller.p4rt.schema import GROUPS, SESSIONS
-from controller.p4rt.switch import Action, Key
+from controller.p4rt.switch import GROUPS, SESSIONS, Action, Key
 from topo.errors import InputError
 
 FIRST_RESERVED_ID = 0x6000  # of groups and sessions
@@ -19,7 +18,7 @@ def is_reserved(key: Key, program: Program) -> bool:
     if not isinstance(program, Pipeline):
         return False
     if key[0] in (GROUPS, SESSIONS):
-        return key[1][0] >= FIRST_RESERVED_ID or rules.is_ours(("groups" if key[0] == GROUPS else "sessions", key[1]))
+        return key[1][0] >= FIRST_RESERVED_ID or rules.owns(key)
     return key[0] in program.own_names
 
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from controller.p4rt.schema import GROUPS, RATES, SESSIONS, ActionInfo, Schema, Table, replicas
-from controller.p4rt.switch import Action, Key
+from controller.p4rt.schema import RATES, ActionInfo, Schema, Table
+from controller.p4rt.switch import GROUPS, SESSIONS, Action, Key, replicas
 from topo.errors import InputError, unknown
 from topo.formats import values
 
@@ -96,7 +96,7 @@ def describe(key: Key, action: Action | None, schema: Schema) -> Entry:
     if match:
         pairs = [(field, pair) for field, pair in table.pairs(match) if field.kind == "exact" or pair != field.wildcard]
         entry["match"] = {field.name: field.format(pair) for field, pair in pairs}
-        entry |= {"priority": match[0]} if match[0] else {}
+        entry |= {"priority": match[0]} if table.has_priority else {}
     else:
         entry["default_action"] = True
     if action and action[0] in table.actions:
@@ -118,7 +118,7 @@ def in_words(key: Key, schema: Schema) -> str:
         return f"the default action of {table}"
     given = describe(key, None, schema)["match"]
     fields = [f"{shortest(field, schema.tables[name].fields)}={value}" for field, value in given.items()]
-    return " ".join([table, *fields, *([f"priority {match[0]}"] if match[0] else [])])
+    return " ".join([table, *fields, *([f"priority {match[0]}"] if schema.tables[name].has_priority else [])])
 
 
 def _table_key(entry: Mapping[str, Any], table: Table) -> Key:
@@ -135,20 +135,20 @@ def _table_key(entry: Mapping[str, Any], table: Table) -> Key:
     if not table.fields:
         raise FieldError("table", f"{table.name} has no key, so it takes a default action only")
     given = _by_full_name(entry, "match", "key field", table.fields)
-    numbers: list[int] = []
+    pairs = []
     for field in table.fields.values():
         if field.name in given:
             with _field(given[field.name][0]):
-                numbers += field.parse(given[field.name][1])
+                pairs.append(field.parse(given[field.name][1]))
         elif field.kind == "exact":
             raise FieldError("match", f"the key field {field.name} of {table.name} is missing")
         else:
-            numbers += field.wildcard
+            pairs.append(field.wildcard)
     if table.has_priority and entry.get("priority") is None:
         raise FieldError("priority", f"entries of {table.name} may overlap, so each needs one; the highest wins")
     if not table.has_priority and entry.get("priority"):
         raise FieldError("priority", f"{table.name} takes none: it has no ternary, range or optional field")
-    return table.name, (_integer(entry, "priority", 1, MAX_PRIORITY) if table.has_priority else 0, *numbers)
+    return table.name, table.match(_integer(entry, "priority", 1, MAX_PRIORITY) if table.has_priority else 0, pairs)
 
 
 def _table_action(entry: Mapping[str, Any], table: Table, default: bool) -> Action:

@@ -19,9 +19,10 @@ async def load(inventory: Inventory, deployment: Deployment) -> Tables:
     tables.start(deployment.entries)
 
     async def load_one(name: str) -> None:
-        state.switches[name] = switch = Visitor(inventory.switches[name], inventory.tls, deployment.programs[name])
+        device, program = inventory.switches[name], deployment.programs[name]
+        state.switches[name] = switch = Visitor(device, inventory.tls, program, state.wanted.at[name])
         async with turns:
-            await switch.load((deployment.entries or {}).get(name, {}))
+            await switch.load(list((deployment.entries or {}).get(name, {})))
 
     await asyncio.gather(*map(load_one, inventory.switches))
     return tables

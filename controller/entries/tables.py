@@ -1,7 +1,6 @@
 """The users' entries that each switch should have. They are stored first and written then, so they outlive both the
 switch and the controller."""
 
-import asyncio
 import json
 import logging
 from collections import Counter, defaultdict
@@ -15,9 +14,9 @@ from controller.network.state import NetworkState
 from controller.p4rt import errors
 from controller.p4rt.program import Program
 from controller.p4rt.readback import read_rows
-from controller.p4rt.schema import DIGESTS, GROUPS, SESSIONS, UNMETERED
+from controller.p4rt.schema import UNMETERED, Table
 from controller.p4rt.session import Connection, Dial, open_channel
-from controller.p4rt.switch import Action, Changes, Key, WriteError
+from controller.p4rt.switch import DIGESTS, GROUPS, SESSIONS, Action, Changes, Key
 from controller.store.base import Record
 from topo.errors import HitlessError, InputError
 
@@ -45,13 +44,16 @@ class Tables:
         self._misfits: dict[str, tuple[Record, str]] = {}  # stored for another program, and what is wrong now
         self.on_digest: list[Callable[[str, str, Any], None]] = []  # switch, the digest's name, its fields
         self.on_packet: list[Callable[[str, int, bytes], None]] = []  # what the user's P4 sends to the CPU port
+        for switch, program in programs.items():
+            digests = ((switch, (DIGESTS, (digest,))) for digest in program.schema.digests)
+            state.wanted.declare((DIGESTS, switch), dict.fromkeys(digests, ("send", ())))
 
     # What a switch should have
 
-    def wanted(self, switch: str) -> dict[Key, Action | None]:
-        """A table that has a key here is Hitless's to keep: read-back removes all else from it."""
-        wanted = {key: self._action(switch, key) for key in self._kept[switch]}
-        return wanted | {(DIGESTS, (digest,)): ("send", ()) for digest in self._programs[switch].schema.digests}
+    def _declare(self, switch: str, key: Key) -> None:
+        """A table in which a key is declared is Hitless's to keep: read-back removes all else from it."""
+        kept = key in self._kept[switch]
+        self._state.wanted.declare((ENTRY, switch, key), {(switch, key): self._action(switch, key)} if kept else {})
 
     def _action(self, switch: str, key: Key) -> Action | None:
         """A meter or a default action cannot be deleted, only put back to how it began."""
@@ -90,7 +92,7 @@ class Tables:
         except errors.SWITCH_FAULTS as error:
             raise HitlessError(f"{switch}: {errors.explain(error, device)}") from None
         order = {each: index for index, each in enumerate(names)}
-        rows.sort(key=lambda row: _rank(row[0], order[row[0][0]], row[0][0] in schema.tables))
+        rows.sort(key=lambda row: _rank(row[0], order[row[0][0]], schema.tables.get(row[0][0])))
         return [
             describe(key, action, schema) | dict(zip(("packets", "bytes"), counts or (), strict=False))
             for key, action, counts in rows
@@ -149,14 +151,14 @@ class Tables:
             for switch in after:
                 undo(switch, frozenset(after[switch]))
             raise
-        # What is wanted now, since a later order for the same key may have been stored meanwhile.
-        writes = [self._state.switches[s].write({key: self._action(s, key) for key in after[s]}) for s in after]
+        for switch, batch in after.items():
+            for key in batch:
+                self._declare(switch, key)
+        errors = {error.switch: error for error in await self._state.landed({s: list(after[s]) for s in after})}
         refusals = []
-        for switch, error in zip(after, await asyncio.gather(*writes, return_exceptions=True), strict=True):
-            if error is None:
+        for switch in after:
+            if (error := errors.get(switch)) is None:
                 self._forget_deleted(switch, after[switch])
-            elif not isinstance(error, WriteError):
-                raise error
             elif error.unsure or self._state.switches[switch].state != "up":
                 report["pending"].append(switch)
             else:
@@ -189,7 +191,8 @@ class Tables:
         """Takes in a stored record. Entries are stored by their names, and so outlive changes to the program."""
         self._misfits.pop(name, None)
         if name in self._places:
-            self._index(*self._places[name], None)
+            self._index(*(place := self._places[name]), None)
+            self._declare(*place)
         if record is None or (program := self._programs.get(record["switch"])) is None:
             return
         try:
@@ -202,6 +205,7 @@ class Tables:
             self._misfits[name] = record, str(error)
         else:
             self._index(record["switch"], key, Kept(name, action, in_file))
+            self._declare(record["switch"], key)
 
     def _name(self, switch: str, key: Key) -> str:
         if kept := self._kept[switch].get(key):
@@ -209,8 +213,9 @@ class Tables:
         return json.dumps([switch, describe(key, None, self._programs[switch].schema)], sort_keys=True)
 
     def _save(self, switch: str, key: Key, action: Action | None) -> Kept:
+        """It is declared only once it is safe in the store."""
         old = self._kept[switch].get(key)
-        self._put(switch, key, new := Kept(self._name(switch, key), action, old.in_file if old else None))
+        self._store(switch, key, new := Kept(self._name(switch, key), action, old.in_file if old else None))
         return new
 
     def _forget_deleted(self, switch: str, written: Mapping[Key, Kept]) -> None:
@@ -219,6 +224,10 @@ class Tables:
                 self._put(switch, key, None)
 
     def _put(self, switch: str, key: Key, kept: Kept | None) -> None:
+        self._store(switch, key, kept)
+        self._declare(switch, key)
+
+    def _store(self, switch: str, key: Key, kept: Kept | None) -> None:
         schema = self._programs[switch].schema
         record = None
         if kept:
@@ -243,7 +252,7 @@ def numbered(entries: Sequence[object]) -> list[Given]:
     return [given(number, entry) for number, entry in enumerate(entries, 1)]
 
 
-def _rank(key: Key, place: int, in_table: bool) -> tuple[int, ...]:
+def _rank(key: Key, place: int, table: Table | None) -> tuple[int, ...]:
     """In a table, the highest priority comes first and the default action last."""
     match = key[1]
-    return (place, *match) if not in_table else (place, -match[0], *match[1:]) if match else (place, 1)
+    return (place, *match) if table is None else (place, -table.priority(match), *match) if match else (place, 1)

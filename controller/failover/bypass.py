@@ -2,22 +2,28 @@
 
 from dataclasses import asdict, dataclass
 from itertools import pairwise
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
-from controller.network import rules
 from controller.network.model import Link, Port
 from controller.network.state import NetworkState
 from controller.network.usage import FRAME_MBITS
+from controller.p4rt.switch import SESSIONS, copy_to
+from controller.p4rt.wanted import Entries
 from controller.plan.model import Path
 from controller.store.base import Record
 from topo.inventory import CPU_PORT
 
 LABELS = range(1, 256)
 ASK_SESSIONS, QUERY_SESSIONS, BYPASS_SESSIONS = 0x7000, 0x7100, 0x7200  # each plus the guarded port's number
-SESSIONS = range(ASK_SESSIONS, BYPASS_SESSIONS + 256)
+SESSION_IDS = range(ASK_SESSIONS, BYPASS_SESSIONS + 256)
 
 DELAY_MARGIN = 1.1  # a link's delay is measured no more exactly
 STALL_PATIENCES = 3  # a lab delays frames in a process, which a busy machine may leave waiting
+
+
+# A bypass is `trying` while probes test its way, and `armed` while the guards at the link's ends may take it. It is
+# `leaving` until they have let go of it, and then `retired` until the last frame has left it.
+Phase = Literal["trying", "armed", "leaving", "retired"]
 
 
 class Timing(NamedTuple):
@@ -45,12 +51,13 @@ class Bypass:
     hops: tuple[tuple[Port, Port], ...]  # the links that it takes, from the first end to the second
     label: int  # no other bypass has it on any of those
     timing: Timing
-    armed: bool = False  # whether the link's ends may take it
+    phase: Phase = "trying"
 
     @classmethod
     def load(cls, record: Record) -> Self:
         ends, *hops = (((a, a_port), (b, b_port)) for (a, a_port), (b, b_port) in [record["ends"], *record["hops"]])
-        return cls(record["epoch"], ends, tuple(hops), record["label"], Timing(*record["timing"]), record["armed"])
+        phase: Phase = record.get("phase") or ("armed" if record["armed"] else "retired")  # format 2 had only those two
+        return cls(record["epoch"], ends, tuple(hops), record["label"], Timing(*record["timing"]), phase)
 
     def record(self) -> Record:
         return asdict(self)
@@ -64,26 +71,24 @@ class Bypass:
         """Where it leaves the switch at each end."""
         return self.hops[0][0], self.hops[-1][1]
 
-    def way(self) -> rules.Batches:
+    def way(self) -> Entries:
         """The entries that carry frames along it."""
-        entries = rules.batches()
+        entries: Entries = {}
         for (_, (switch, back)), ((_, on), _) in pairwise(self.hops):
-            entries[switch]["bypasses", (back, self.label)] = "go_round", (on,)
-            entries[switch]["bypasses", (on, self.label)] = "go_round", (back,)
+            entries[switch, ("bypasses", (back, self.label))] = "go_round", (on,)
+            entries[switch, ("bypasses", (on, self.label))] = "go_round", (back,)
         for (switch, port), (_, exit) in zip(self.ends, self.exits, strict=True):
-            entries[switch]["bypasses", (exit, self.label)] = "rejoin", (port, self.epoch)
+            entries[switch, ("bypasses", (exit, self.label))] = "rejoin", (port, self.epoch)
         return entries
 
-    def guards(self) -> rules.Batches:
+    def guards(self) -> Entries:
         """The entries by which each end watches the link, and turns to this bypass."""
-        entries = rules.batches()
+        entries: Entries = {}
         for (switch, port), (_, exit) in zip(self.ends, self.exits, strict=True):
-            entries[switch] = {
-                ("sessions", (ASK_SESSIONS + port,)): ("replicate", (port,)),
-                ("sessions", (QUERY_SESSIONS + port,)): ("replicate", (*sorted((port, exit)), CPU_PORT)),
-                ("sessions", (BYPASS_SESSIONS + port,)): ("replicate", (exit,)),
-                ("guards", (port,)): ("guard", (self.label, self.epoch, *self.timing)),
-            }
+            entries[switch, (SESSIONS, (ASK_SESSIONS + port,))] = copy_to(port)
+            entries[switch, (SESSIONS, (QUERY_SESSIONS + port,))] = copy_to(port, exit, CPU_PORT)
+            entries[switch, (SESSIONS, (BYPASS_SESSIONS + port,))] = copy_to(exit)
+            entries[switch, ("guards", (port,))] = "guard", (self.label, self.epoch, *self.timing)
         return entries
 
 

@@ -1,12 +1,13 @@
-"""The stored bypasses of all controllers, indexed."""
+"""The stored bypasses of all controllers, indexed, and the entries that each calls for in its phase."""
 
 from collections import defaultdict
 
 from controller.failover.bypass import Bypass
 from controller.network.model import Port
 from controller.network.state import NetworkState
-from controller.p4rt.switch import Action, Key
+from controller.p4rt.wanted import Entries
 from controller.store.base import Record
+from topo.errors import HitlessError
 
 KIND = "bypass"
 
@@ -24,15 +25,23 @@ class Catalogue:
     def save(self, bypass: Bypass) -> None:
         self._state.save((KIND, str(bypass.epoch)), bypass.record())
 
+    async def save_first(self, bypass: Bypass) -> bool:
+        """No switch hears of it until it is stored. False if it cannot be, and other controllers would not know."""
+        name, store = (KIND, str(bypass.epoch)), self._state.store
+        store.put(name, bypass.record())
+        try:
+            await store.flush()
+        except HitlessError:
+            if store.shared:  # a full disk is no reason to leave a link unprotected
+                return False
+        self._state.load(name, bypass.record())
+        return True
+
     def remove(self, bypass: Bypass) -> None:
         self._state.save((KIND, str(bypass.epoch)), None)
 
-    def entries(self, switch: str) -> dict[Key, Action]:
-        """What the switch should have."""
-        entries: dict[Key, Action | None] = {}
-        for bypass in self._at[switch].values():
-            entries |= bypass.way()[switch] | (bypass.guards()[switch] if bypass.armed else {})
-        return {key: action for key, action in entries.items() if action}
+    def through(self, switch: str) -> list[Bypass]:
+        return list(self._at[switch].values())
 
     def labels_at(self, port: Port) -> set[int]:
         """Those that are in use on the link at this port."""
@@ -45,9 +54,13 @@ class Catalogue:
             for end in old.ends:
                 if self.armed.get(end) is old:
                     del self.armed[end]
+        entries: Entries = {}
         if record and set((new := Bypass.load(record)).path) <= self._state.inventory.switches.keys():
-            self.all[new.epoch] = new
+            self.all[new.epoch], entries = new, new.way()
             for switch in new.path:
                 self._at[switch][new.epoch] = new
-            if new.armed:
+            if new.phase == "armed":
                 self.armed |= dict.fromkeys(new.ends, new)
+                entries |= new.guards()
+        self._state.wanted.declare((KIND, key), entries)
+        self._state.news.tell()

@@ -1,18 +1,19 @@
-"""What the rest of the controller sees of failover: the switches' reports, and the entries that they should have."""
+"""What the rest of the controller sees of failover: the switches' reports, and where the bypasses are."""
 
 import asyncio
 import logging
 from functools import partial
 
-from controller.failover.bypass import SESSIONS, Bypass
+from controller import timing
+from controller.failover.bypass import SESSION_IDS, Bypass
 from controller.failover.catalogue import Catalogue
 from controller.metrics import Metrics
 from controller.network import frames
 from controller.network.discovery import Discovery
 from controller.network.liveness import Liveness
-from controller.network.model import Port
+from controller.network.model import Place, Port
 from controller.network.state import NetworkState
-from controller.p4rt.switch import Action, Key
+from controller.p4rt.switch import SESSIONS, Key
 from controller.plan.model import Path
 from controller.tasks import Tasks
 
@@ -38,16 +39,23 @@ class Failover:
             self.catalogue.remove(bypass)
             self._state.end_detour(bypass.ends)
 
-    def entries(self, switch: str) -> dict[Key, Action]:
-        return self.catalogue.entries(switch)
-
     def owns(self, key: Key) -> bool:
-        return key[0] == "sessions" and key[1][0] in SESSIONS
+        return key[0] == SESSIONS and key[1][0] in SESSION_IDS
 
     def bypass_of(self, end: Port) -> Path | None:
         """The way round the link at this port, from its switch, if the link has one."""
         bypass = self.catalogue.armed.get(end)
         return bypass.path[:: 1 if end == bypass.ends[0] else -1] if bypass else None
+
+    async def cleared(self, place: Place) -> list[str]:
+        """Waits until no link can turn onto a bypass that crosses this drain. Says which still can."""
+
+        def crossing() -> list[Bypass]:
+            live = (bypass for bypass in self.catalogue.through(place[0]) if bypass.phase in ("armed", "leaving"))
+            return [bypass for bypass in live if self._state.drain_on(bypass.path, [place])]
+
+        await self._state.news.until(lambda: not crossing(), timing.CLEAR)
+        return [f"the bypass of link {bypass.path[0]}-{bypass.path[-1]} still crosses it" for bypass in crossing()]
 
     def on_alarm(self, alarm: frames.Alarm, at: Port) -> None:
         state, link, bypass = self._state, self._state.links.get(at), self.catalogue.armed.get(at)
@@ -70,9 +78,8 @@ class Failover:
 
         So it is sent markers of no flow. If its direction of the link works, it goes on using that.
         """
-        timing = bypass.timing
         nudge = partial(self._state.switches[end[0]].send, end[1], frames.marker((0, 0), 0, 1, 0))
         nudge()  # the first two come together, or the guard would take its link for a quiet one
         for _ in range(NUDGES):
             nudge()
-            await asyncio.sleep((timing.retry + timing.transit) / 4e6)
+            await asyncio.sleep((bypass.timing.retry + bypass.timing.transit) / 4e6)

@@ -5,33 +5,27 @@ arrive twice, whichever of these writes have landed, and controllers need not wa
 """
 
 import asyncio
-import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 
-from controller import clock
+from controller import clock, timing
 from controller.multicast import messages
 from controller.multicast.members import Members
 from controller.multicast.tree import Tree
 from controller.network.directory import free_number
 from controller.network.model import Port
 from controller.network.state import NetworkState
-from controller.p4rt.switch import Action, Key, WriteError
+from controller.p4rt.switch import GROUPS, Action, Key, copy_to, rates
+from controller.p4rt.wanted import Keys
 from controller.setup.paths import Paths
 from controller.tasks import Tasks
 from topo.inventory import CPU_PORT
 
-log = logging.getLogger(__name__)
-
 FLOOD_GROUP = 0x6000
 JOINED_GROUPS = range(FLOOD_GROUP + 1, 0x7000)
 FORMS = {messages.ALL_IPV4: 1, messages.ALL_IPV6: 2}  # as in p4src/include/multicast.p4
-STORM_LIMIT = (500, 500)  # a port's broadcasts a second, and its burst
-COPY_LIMIT = (100, 100)  # likewise for the broadcasts that a switch copies to the controller
+STORM_LIMIT = rates(500, 500)  # a port's broadcasts a second, and its burst
+COPY_LIMIT = rates(100, 100)  # likewise for the broadcasts that a switch copies to the controller
 
-GATHER_SECONDS = 0.02  # changes come in bursts, and unicast's writes go first
-LINGER_SECONDS = 2.0  # for frames that are still on an old tree
-PATIENCE_SECONDS = 0.5  # for changes to end, and for writes to land, in a network of up to 100 switches
-GROWING_PATIENCES = 10  # so many times as long, while the network is still coming up
 MAX_TREES = 3  # that the switches accept at one time
 YIELD_EVERY = 8
 
@@ -67,7 +61,6 @@ class Replication:
         self.group_ports: frozenset[Port] = frozenset()  # all of those
         self._ids: dict[int, int] = {}  # by group: its multicast group in the switches
         self._senders: set[tuple[Port, int]] = set()  # each with its MAC
-        self._intended: dict[str, dict[Key, Action]] = {}
         self._stale_groups: set[int] = set()
         self._stale_switches: set[str] = set()
         self._news = asyncio.Event()
@@ -82,13 +75,11 @@ class Replication:
         """Whether the switches have yet to follow some change."""
         return self._news.is_set() or self._writing or any(tree.stamp != self._stamp for tree in self._trees[-1:])
 
-    def entries(self, switch: str) -> dict[Key, Action]:
-        """What the switch should have."""
-        if not self._trees:
-            self._follow()
-        if switch not in self._intended:
-            self._intended[switch] = self._entries(switch)
-        return self._intended[switch]
+    def start(self) -> None:
+        """Declares the first tree. Call it before a switch connects, or that would lose the one that it has."""
+        self._follow()
+        for name in self._take_stale():
+            self._declare(name)
 
     def unsure_ports(self, switch: str) -> list[int]:
         """Ports with neither a link nor a host, for all that is known. There may yet be a cable to another switch, and
@@ -114,21 +105,22 @@ class Replication:
                     await self._write()
             finally:
                 self._writing = False
+                self._state.news.tell()
 
     async def _gather(self) -> None:
         """Waits for the topology to stop changing, as every switch is written to for each new tree."""
-        state, version, deadline = self._state, -1, clock.now() + GROWING_PATIENCES * self._patience
-        await clock.wait_while(self._growing, deadline, self._patience / 20)
+        state, version = self._state, -1
+        await state.news.until(lambda: not self._growing(), timing.FIRST_TREE * self._scale)
         if self._version != state.version:  # a bypass carries the old tree's frames meanwhile
-            await clock.wait_while(state.bypassing, clock.now() + PATIENCE_SECONDS)
-        deadline = clock.now() + self._patience
+            await state.news.until(lambda: not state.bypassing(), timing.REPAIR_FIRST)
+        deadline = clock.now() + timing.TREE * self._scale
         while version != state.version and clock.now() < deadline:
             version = state.version
-            await asyncio.sleep(GATHER_SECONDS if version == self._version else self._patience / 20)
+            await asyncio.sleep(timing.TREE_GATHER if version == self._version else timing.TREE * self._scale / 20)
 
     @property
-    def _patience(self) -> float:
-        return PATIENCE_SECONDS * max(1.0, len(self._state.switches) / 100)
+    def _scale(self) -> float:
+        return max(1.0, len(self._state.switches) / 100)
 
     def _follow(self) -> None:
         """Works out what the changes so far mean. A new tree joins the old ones."""
@@ -182,7 +174,7 @@ class Replication:
         if self._stamp == self._trees[-1].stamp or clock.now() < self._turn_at:
             return False
         self._stamp = self._trees[-1].stamp
-        self._retire_at = self._wake_in(LINGER_SECONDS)
+        self._retire_at = self._wake_in(timing.TREE_LINGER)
         self._stale_switches.update(self._state.switches)
         return True
 
@@ -191,26 +183,30 @@ class Replication:
         return clock.now() + seconds
 
     async def _write(self) -> None:
-        """A switch that is not up, or that fails now, gets its entries when it connects or is read back."""
-        stale, self._stale_switches = sorted(self._stale_switches), set()
-        writes = []
-        for count, name in enumerate(stale, 1):
-            old, switch = self._intended.pop(name, {}), self._state.switches[name]
-            if switch.local and switch.state == "up" and (new := self.entries(name)) != old:
-                changes = {**dict.fromkeys(key for key in old if key not in new), **new}
-                write = self._tasks.spawn(_logged(switch.write(changes)))
-                writes += [write] if self._state.responsive(name) else []
+        """Waits a while for the switches that answer. Any other gets its entries when it connects."""
+        state, landings = self._state, []
+        for count, name in enumerate(self._take_stale(), 1):
+            if (keys := self._declare(name)) and state.switches[name].local and state.responsive(name):
+                landings.append(state.switches[name].landed(keys[name]))
             if count % YIELD_EVERY == 0:
                 await asyncio.sleep(0)
-        if writes:
-            await asyncio.wait(writes, timeout=self._patience)
+        if landings:
+            await asyncio.wait(landings, timeout=timing.TREE * self._scale)
+
+    def _take_stale(self) -> list[str]:
+        stale, self._stale_switches = sorted(self._stale_switches), set()
+        return stale
+
+    def _declare(self, switch: str) -> Keys:
+        entries = self._entries(switch).items()
+        return self._state.wanted.declare(("multicast", switch), {(switch, key): action for key, action in entries})
 
     def _entries(self, switch: str) -> dict[Key, Action]:
         """An entry comes after those that it leads to."""
         state, host_ports = self._state, self._state.host_ports(switch)
-        entries: dict[Key, Action] = {("copy_meter", (0,)): ("rate", COPY_LIMIT)}
+        entries: dict[Key, Action] = {("copy_meter", (0,)): COPY_LIMIT}
         for port in state.inventory.switches[switch].ports:
-            entries["storm_meter", (port,)] = "rate", STORM_LIMIT
+            entries["storm_meter", (port,)] = STORM_LIMIT
         for tree in self._trees:
             for port in host_ports:
                 entries["outlets", (tree.stamp, port)] = "to_edge", ()
@@ -221,10 +217,10 @@ class Replication:
         unsure = self.unsure_ports(switch)
         flooded = self._branches.get(switch, set()).union(host_ports, [CPU_PORT] if unsure else []).difference(unsure)
         if flooded:
-            entries["groups", (FLOOD_GROUP,)] = "replicate", tuple(sorted(flooded))
+            entries[GROUPS, (FLOOD_GROUP,)] = copy_to(*flooded)
         for group, ports in self._ports.items():
             if switch in ports:
-                entries["groups", (self._ids[group],)] = "replicate", tuple(sorted(ports[switch]))
+                entries[GROUPS, (self._ids[group],)] = copy_to(*ports[switch])
                 key = ("routers", (FORMS[group],)) if group in FORMS else ("members", (group,))
                 entries[key] = "copy_to", (self._ids[group],)
 
@@ -232,10 +228,3 @@ class Replication:
             for ip in state.hosts_at.get((switch, port), ()):
                 entries["group_sources", (port, state.hosts[ip].mac)] = "set_out", (self._stamp,)
         return entries
-
-
-async def _logged(write: Awaitable[None]) -> None:
-    try:
-        await write
-    except WriteError as error:
-        log.log(logging.WARNING if error.full else logging.DEBUG, "multicast: %s", error)

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Collection
 
-from controller import clock
+from controller import timing
 from controller.multicast import messages
 from controller.multicast.members import Members
 from controller.multicast.replication import FLOOD_GROUP, JOINED_GROUPS, Replication
@@ -11,15 +11,11 @@ from controller.multicast.snooping import Snooping
 from controller.network.cluster import Cluster
 from controller.network.model import Port
 from controller.network.state import NetworkState
-from controller.p4rt.switch import Action, Key
+from controller.p4rt.switch import GROUPS, Key
 from controller.setup.flooder import Flooder
 from controller.setup.paths import Paths
 from controller.tasks import Tasks
 from topo.inventory import CPU_PORT
-
-SENDER_SECONDS = 1.0  # the longest that a frame waits for its switch to be told of its sender
-TREE_SECONDS = 5.0  # the longest that a drain waits for the new tree
-PEER_SECONDS = 0.3  # for other controllers to hear of a change, and write the new tree
 
 
 class Multicast:
@@ -38,9 +34,8 @@ class Multicast:
         """Those by which switches send on the frames of groups that have members."""
         return frozenset()
 
-    def entries(self, switch: str) -> dict[Key, Action]:
-        """What the switch should have for multicast."""
-        return {}
+    def start(self) -> None:
+        """Declares its first entries."""
 
     def owns(self, key: Key) -> bool:
         """Whether this is one of its multicast groups."""
@@ -81,7 +76,7 @@ class SwitchedMulticast(Multicast):
         self._tasks = tasks
         self.members = Members(state)
         self._snooping = Snooping(state, self.members, tasks)
-        self._notice = 0.0 if cluster.alone else PEER_SECONDS
+        self._notice = 0.0 if cluster.alone else timing.TREE_NOTICE
         self._replication = Replication(state, paths, self.members, tasks, self._notice, growing)
 
     @property
@@ -92,22 +87,22 @@ class SwitchedMulticast(Multicast):
     def ports(self) -> frozenset[Port]:
         return self._replication.group_ports
 
-    def entries(self, switch: str) -> dict[Key, Action]:
-        return self._replication.entries(switch)
+    def start(self) -> None:
+        self._replication.start()
 
     def owns(self, key: Key) -> bool:
-        return key[0] == "groups" and (key[1][0] == FLOOD_GROUP or key[1][0] in JOINED_GROUPS)
+        return key[0] == GROUPS and (key[1][0] == FLOOD_GROUP or key[1][0] in JOINED_GROUPS)
 
     def on_switch_up(self, switch: str) -> None:
         self._snooping.on_switch_up(switch)
 
     async def streams_moved(self) -> None:
         if self.members.by_group:
-            await self._catch_up(TREE_SECONDS)
+            await self._catch_up(timing.CLEAR)
             await asyncio.sleep(self._notice)  # other controllers heard of the drain later
 
     async def _catch_up(self, seconds: float) -> None:
-        await clock.wait_while(lambda: self.busy, clock.now() + seconds, 0.01)
+        await self._state.news.until(lambda: not self.busy, seconds)
 
     def on_copy(self, frame: bytes, switch: str) -> str | None:
         ports = [(switch, port) for port in self._replication.unsure_ports(switch)]
@@ -136,7 +131,7 @@ class SwitchedMulticast(Multicast):
         """Under a user's hooks the frame goes back to its switch, which must know its sender by then."""
 
         async def carry_soon() -> None:
-            await self._catch_up(SENDER_SECONDS)
+            await self._catch_up(timing.NEW_SENDER)
             self._flooder.carry(frame, at, ports)
 
         if self._state.hooks:

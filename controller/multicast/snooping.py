@@ -2,7 +2,7 @@
 
 import asyncio
 
-from controller import clock
+from controller import clock, timing
 from controller.multicast import messages
 from controller.multicast.members import Member, Members
 from controller.multicast.messages import ALL_IPV4, ALL_IPV6, Message
@@ -10,14 +10,8 @@ from controller.network.model import Port
 from controller.network.state import NetworkState
 from controller.tasks import Tasks
 
-QUERY_SECONDS = 60.0  # between the regular queries of a port
 ASKS = 3  # a member that answers none of so many queries is forgotten
 # How long hosts may take to answer each of them:
-REGULAR_SECONDS = 10.0
-START_SECONDS = 1.0
-LEAVE_SECONDS = 0.3
-SLACK_SECONDS = 0.1  # for the query's way there, and the answer's back
-ROUTER_SECONDS = 255.0  # a router answers no query, and is forgotten so long after its own last one
 FAMILIES = (ALL_IPV4, ALL_IPV6)
 
 
@@ -32,7 +26,7 @@ class Snooping:
 
     def on_switch_up(self, switch: str) -> None:
         """Hosts may have joined or left while no controller listened."""
-        self._query_switch(switch, START_SECONDS)
+        self._query_switch(switch, timing.START_RESPONSE)
 
     def on_message(self, message: Message, at: Port) -> bool:
         """False if there was no room for some member."""
@@ -56,24 +50,24 @@ class Snooping:
     async def _leave(self, member: Member) -> None:
         """Another host behind the same port may still want the group."""
         try:
-            await self._check(member.at, [member], LEAVE_SECONDS, whole_family=False)
+            await self._check(member.at, [member], timing.LEAVE_RESPONSE, whole_family=False)
         finally:
             self._leaving.discard(member)
 
     async def _round(self) -> None:
         names = self._state.inventory.switches
         self._heard = {member: when for member, when in self._heard.items() if member in self._members}
-        await asyncio.sleep(QUERY_SECONDS / 2)
+        await asyncio.sleep(timing.QUERY_INTERVAL / 2)
         for name in names:
-            await asyncio.sleep(QUERY_SECONDS / 2 / len(names))
-            self._query_switch(name, REGULAR_SECONDS)
+            await asyncio.sleep(timing.QUERY_INTERVAL / 2 / len(names))
+            self._query_switch(name, timing.REGULAR_RESPONSE)
 
     def _query_switch(self, name: str, seconds: float) -> None:
         state, now = self._state, clock.now()
         for port in state.inventory.switches[name].ports if self._serves(name) else ():
             members = self._members.at((name, port))
             for router in (member for member in members if member.group in FAMILIES):
-                if now - self._heard.setdefault(router, now) > ROUTER_SECONDS:
+                if now - self._heard.setdefault(router, now) > timing.ROUTER:
                     self._members.remove(router)
             if listeners := [member for member in members if member.group not in FAMILIES]:
                 self._tasks.spawn(self._check((name, port), listeners, seconds, whole_family=True))
@@ -88,7 +82,7 @@ class Snooping:
         for _ in range(ASKS):
             for group, tags in sorted({(messages.family_of(g) if whole_family else g, tags) for _, g, tags in silent}):
                 self._state.switches[at[0]].send(at[1], messages.query(group, tags, seconds))
-            await asyncio.sleep(seconds + SLACK_SECONDS)
+            await asyncio.sleep(seconds + timing.QUERY_SLACK)
             if not self._serves(at[0]):
                 return
             silent = [each for each in silent if each in self._members and self._heard.get(each, start) <= start]

@@ -1,34 +1,25 @@
 """Finds links and their delays, and takes failed links back once they have stayed good for long enough."""
 
-import asyncio
 import itertools
 import logging
 import math
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterator
 
-from controller import clock
-from controller.network import rules
+from controller import clock, timing
 from controller.network.model import Link, Port
 from controller.network.probes import Prober
 from controller.network.state import NetworkState
 from controller.p4rt.errors import NO_CPU_PORT
-from controller.p4rt.parallel import write_all
 from controller.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
-PROBE_SECONDS = 2.0
-SWEEP_SECONDS = 0.25
 PORTS_A_SWEEP = 2  # in the slow round of all ports, which finds new cables and refreshes delays
 RETRIES_A_SWEEP = 32  # of links that are down
 MEASURERS = 2  # few, because probes that wait for each other measure that wait
-MEASURER_SECONDS = 0.005  # measurers mostly wait for a far switch, so each 5 ms of its round trip allows one more
-CONNECTING_SECONDS = 0.02  # between two looks at whether all switches have come up
 SAMPLES = 8  # of a link's delay that are kept, and the most that one measurement takes
 PRECISION_MS = 0.5  # of a measured delay, or a tenth of it
-HOLD_DOWN_SECONDS = (0.5, 60.0)  # after a first failure, and at most; it doubles with each failure in a row
-FORGET_SECONDS = 600.0  # then a dead link's ports may serve hosts
 
 
 class Discovery:
@@ -49,7 +40,7 @@ class Discovery:
         self._missing: list[Port] = []  # of the links that the inventory lists
         self._version = -1
         self.no_packet_in: set[str] = set()  # switches from which no packet-in comes
-        tasks.repeat("link discovery", self._sweep, SWEEP_SECONDS)
+        tasks.repeat("link discovery", self._sweep, timing.SWEEP)
 
     @property
     def busy(self) -> bool:
@@ -62,7 +53,7 @@ class Discovery:
         for port in self._state.inventory.switches[switch].ports:
             self._explore_soon((switch, port))
         for _ in range(2):
-            if await self._prober.echo(switch, PROBE_SECONDS) is not None or self._state.switches[switch].state != "up":
+            if await self._prober.echo(switch, timing.PROBE) is not None or self._state.switches[switch].state != "up":
                 self.no_packet_in.discard(switch)
                 return
         self.no_packet_in.add(switch)
@@ -73,16 +64,17 @@ class Discovery:
 
     def fail(self, link: Link) -> None:
         count, when = self._failures.get(link.ends[0], (0, 0.0))
-        recent = clock.now() - when < self._hold_down(count) + HOLD_DOWN_SECONDS[1]
+        recent = clock.now() - when < self._hold_down(count) + timing.HOLD_DOWN[1]
         count = count + 1 if recent else 1
         self._failures[link.ends[0]] = count, clock.now()
         flapping = f"; it flaps, so it stays out for {self._hold_down(count):.0f} s" if count > 2 else ""
         log.warning("link %s is down%s", link, flapping)
+        self._state.count_failure((link.a, link.b))
         self._state.save_link(link._replace(up=False))
 
     @staticmethod
     def _hold_down(failures: int) -> float:
-        return min(HOLD_DOWN_SECONDS[0] * 2.0 ** min(failures - 1, 10), HOLD_DOWN_SECONDS[1])
+        return min(timing.HOLD_DOWN[0] * 2.0 ** min(failures - 1, 10), timing.HOLD_DOWN[1])
 
     def _all_ports(self) -> Iterator[Port]:
         devices = self._state.inventory.switches.values()
@@ -114,10 +106,9 @@ class Discovery:
             return
         count, when = self._failures.setdefault(link.ends[0], (1, clock.now()))
         waited = clock.now() - when
-        if waited > FORGET_SECONDS and all(self._state.switches[switch].state == "up" for switch, _ in link.ends):
+        if waited > timing.FORGET_LINK and all(self._state.switches[switch].state == "up" for switch, _ in link.ends):
             del self._failures[link.ends[0]]
             self._state.save_link(link, keep=False)
-            self._tasks.spawn(self._classify(link))
         elif waited > self._hold_down(count) and not self._state.has_detour(link):
             # No earlier probe is waited for: it was probably lost while the link was down.
             self._tasks.spawn(self._explore(link.ends[0]))
@@ -138,13 +129,13 @@ class Discovery:
         state = self._state
         if state.switches[end[0]].state != "up":
             return
-        there = await self._prober.probe(end, PROBE_SECONDS)
+        there = await self._prober.probe(end, timing.PROBE)
         if there is None or there.at[0] == end[0] or self._has_host(there.at):
             return
         link = Link.between(end, there.at)
         if self._is_up(link):
             return
-        back = await self._prober.probe(there.at, PROBE_SECONDS)
+        back = await self._prober.probe(there.at, timing.PROBE)
         if back is None or back.at != end or self._is_up(link):
             return
         known = None
@@ -157,7 +148,8 @@ class Discovery:
         # Both ends must know the port for a link before anything is routed over it.
         if not all(port in state.link_ports[switch] for switch, port in link.ends):
             state.save_link(link._replace(up=False))
-        if await self._classify(link) and not (self._is_up(link) or state.has_detour(link)):
+        errors = await state.landed({switch: [("ports", (port,))] for switch, port in link.ends})
+        if not (errors or self._is_up(link) or state.has_detour(link)):
             state.save_link(link)
             log.log(logging.INFO if known else logging.DEBUG, "link %s is up", link)
             self._new[link.ends[0]] = False
@@ -166,15 +158,6 @@ class Discovery:
     def _is_up(self, link: Link) -> bool:
         known = self._state.links.get(link.ends[0])
         return known is not None and known.up and known.ends == link.ends
-
-    async def _classify(self, link: Link) -> bool:
-        """Tells both switches whether these ports are a link's or may have hosts. False if a write fails."""
-        entries = rules.batches()
-        for switch, port in link.ends:
-            entries[switch] = rules.link_entries(self._state, switch)
-            if not self._state.switches[switch].local:  # its own controller knows its other ports better
-                entries[switch] = {("ports", (port,)): entries[switch].get(("ports", (port,)))}
-        return not await write_all(self._state.switches, entries)
 
     def _measure_soon(self, end: Port) -> None:
         self._unmeasured[end] = None
@@ -187,12 +170,12 @@ class Discovery:
 
     def _measurers_for(self, end: Port) -> float:
         delay_ms = link.delay_ms if (link := self._state.links.get(end)) else 0.0
-        return MEASURERS + (self._state.round_trip(end[0]) + delay_ms / 1000) // MEASURER_SECONDS
+        return MEASURERS + (self._state.round_trip(end[0]) + delay_ms / 1000) // timing.MEASURER
 
     async def _measure_all(self) -> None:
         try:
-            while self._new and self._state.connecting:  # probes would wait behind that work, and measure the wait
-                await asyncio.sleep(CONNECTING_SECONDS)
+            # Probes would wait behind the start of switches, and measure the wait.
+            await self._state.news.until(lambda: not (self._new and self._state.connecting))
             while self._unmeasured:
                 end = next(iter(self._unmeasured))
                 del self._unmeasured[end]
@@ -208,6 +191,7 @@ class Discovery:
                     self._hire_measurer(end)
         finally:
             self._measurers -= 1
+            self._state.news.tell()
 
     def _surprises(self, end: Port) -> bool:
         link = self._state.links.get(end)
@@ -225,11 +209,11 @@ class Discovery:
         to_cross = True
         for turn in range(SAMPLES):
             for switch in to_echo:
-                if await prober.echo(switch, PROBE_SECONDS) is None:
+                if await prober.echo(switch, timing.PROBE) is None:
                     return
                 self._echoed.add(switch)
             if to_cross:
-                if (arrival := await prober.probe(link.ends[turn % 2], PROBE_SECONDS)) is None:
+                if (arrival := await prober.probe(link.ends[turn % 2], timing.PROBE)) is None:
                     return
                 crossings.append(arrival.seconds)
             delay = round(max(0.0, min(crossings) - sum(map(min, echoes.values())) / 2) * 1000, 1)

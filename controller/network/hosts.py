@@ -5,7 +5,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable
 
-from controller import clock
+from controller import clock, timing
 from controller.network import frames
 from controller.network.directory import free_number
 from controller.network.model import UNADDRESSED, Host, Port
@@ -20,10 +20,6 @@ MAX_HOSTS_A_PORT = 256
 MAX_CONFLICTS = 256
 MAX_WAITING_CLAIMS = 8  # of one address
 ASKS = 3  # ARP requests that a host must leave unanswered before it counts as gone
-CLAIM_SECONDS = 0.06  # for each of ASKS, before an address passes to another claimant
-AGE_SECONDS = 0.5  # likewise, before a quiet host is forgotten
-STALL_SECONDS = 1.5  # the longest that the verdict waits for the host's switch
-CONFLICT_SECONDS = 5.0  # a verdict stands for so long
 UNADDRESSED_AGES = 10  # a host with no address cannot be asked, and is kept for so many times the age
 
 
@@ -79,7 +75,7 @@ class Hosts:
             return False
         if known is None:
             return self._learn(claim)
-        refused = claim.ip in self.conflicts and clock.now() - self.conflicts[claim.ip][1] < CONFLICT_SECONDS
+        refused = claim.ip in self.conflicts and clock.now() - self.conflicts[claim.ip][1] < timing.CONFLICT
         if (announced or not refused) and claim.ip not in self._checking:
             self._checking[claim.ip] = []
             self._tasks.spawn(self._settle(known, claim))
@@ -110,7 +106,7 @@ class Hosts:
     async def _settle(self, known: Host, claim: Host) -> None:
         """An address turns up in a new place: a move if the old place is silent, otherwise a conflict."""
         name = self._state.label(known.ip)
-        if await self._answers(known, CLAIM_SECONDS):
+        if await self._answers(known, timing.CLAIM):
             if self.conflicts.pop(known.ip, (None,))[0] != claim:
                 log.warning(
                     "two hosts have the address of %s: %s, which keeps it, and %s", name, *map(_place, (known, claim))
@@ -124,14 +120,15 @@ class Hosts:
 
     async def _age_out(self) -> None:
         state, now = self._state, clock.now()
-        self.conflicts = {ip: entry for ip, entry in self.conflicts.items() if now - entry[1] < 12 * CONFLICT_SECONDS}
+        self.conflicts = {ip: entry for ip, entry in self.conflicts.items() if now - entry[1] < 12 * timing.CONFLICT}
         for ip in [ip for ip, seen in state.seen.items() if now - seen > self._age]:
             host = state.hosts.get(ip)
             if not (host and state.switches[host.switch].local and state.responsive(host.switch)):
                 continue
             if not host.addressed:
                 too_old = now - state.seen[ip] > self._age * UNADDRESSED_AGES
-                if (too_old and not state.shared.delivers_to(host)) or host.port in state.link_ports[host.switch]:
+                in_use = ("deliveries", (ip,)) in state.wanted.at[host.switch].entries
+                if (too_old and not in_use) or host.port in state.link_ports[host.switch]:
                     state.save_host(ip, None)
             elif ip not in self._checking:
                 self._checking[ip] = []
@@ -139,7 +136,7 @@ class Hosts:
                 await asyncio.sleep(0.005)
 
     async def _forget_if_silent(self, host: Host) -> None:
-        if not await self._answers(host, AGE_SECONDS) and self._state.responsive(host.switch):
+        if not await self._answers(host, timing.AGE) and self._state.responsive(host.switch):
             self._state.save_host(host.ip, None)
             log.info("host %s no longer answers, and is forgotten", self._state.label(host.ip))
 
@@ -149,7 +146,7 @@ class Hosts:
             for ask in range(1, ASKS + 1):
                 state.switches[host.switch].send(host.port, frames.arp_probe(host.ip))
                 if ask == ASKS and state.responsive(host.switch):
-                    await self._prober.echo(host.switch, STALL_SECONDS)  # a far or stalled switch is not its fault
+                    await self._prober.echo(host.switch, timing.HANG)  # a far or stalled switch is not its fault
                 await asyncio.sleep(patience)
                 if state.seen.get(host.ip, 0.0) > asked:
                     return True

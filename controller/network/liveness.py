@@ -9,7 +9,7 @@ import asyncio
 import heapq
 import math
 
-from controller import clock
+from controller import clock, timing
 from controller.network import frames
 from controller.network.discovery import Discovery
 from controller.network.model import Link, Port
@@ -19,10 +19,6 @@ from controller.tasks import Tasks
 
 FULL_RATE_SWITCHES = 100  # beyond this the interval grows with the square of the size,
 SLOWEST_RATE = 100  # until there are only so many beats a second, which is the most where links are guarded
-SLICE_SECONDS = 0.005  # the beats are spread over the interval, in groups about so far apart
-PROBE_SECONDS = 0.04  # between the probes of a silent link
-TRIAL_SECONDS = 0.08  # for one of them to arrive, beyond the link's delay and the trips to its switches
-HANG_SECONDS = 1.5  # a switch that gives no echo for so long hangs
 LONGEST_WAIT = 60.0  # for one probe; the examination ends it sooner
 EXAMINATIONS = 12  # silent links that are probed at one time
 WITNESSES = 3  # other links that are probed too, to tell a dead link from a busy machine
@@ -50,7 +46,7 @@ class Liveness:
 
     async def _heartbeat(self) -> None:
         names = list(self._state.inventory.switches)
-        slices = max(1, min(len(names) // 2, round(self._interval / SLICE_SECONDS)))
+        slices = max(1, min(len(names) // 2, round(self._interval / timing.BEAT_SLICE)))
         due = clock.now()
         while True:
             for index in range(slices):
@@ -95,7 +91,7 @@ class Liveness:
         """Returns once a probe has crossed a link like this one. Whatever holds up all links holds that up too."""
         others = [link for link in self._state.all_links() if link != suspect and self._state.working(link.a, link.b)]
         alike = heapq.nsmallest(WITNESSES, others, key=lambda link: abs(link.delay_ms - suspect.delay_ms))
-        if probes := [self._tasks.spawn(self._prober.probe(link.ends[0], HANG_SECONDS)) for link in alike]:
+        if probes := [self._tasks.spawn(self._prober.probe(link.ends[0], timing.HANG)) for link in alike]:
             await asyncio.wait(probes, return_when=asyncio.FIRST_COMPLETED)
 
     async def _examine(self, link: Link, near: Port) -> None:
@@ -105,21 +101,21 @@ class Liveness:
         probes: list[asyncio.Task[object]] = []
 
         async def crossed(seconds: float) -> bool:
-            for _ in range(math.ceil(seconds / PROBE_SECONDS)):
+            for _ in range(math.ceil(seconds / timing.SILENT_PROBE)):
                 probes.append(self._tasks.spawn(self._prober.probe(far, LONGEST_WAIT)))
-                await asyncio.wait(probes, timeout=PROBE_SECONDS, return_when=asyncio.FIRST_COMPLETED)
+                await asyncio.wait(probes, timeout=timing.SILENT_PROBE, return_when=asyncio.FIRST_COMPLETED)
                 if any(probe.done() for probe in probes):
                     return True
             return False
 
-        trial = TRIAL_SECONDS + link.delay_ms / 1000 + (state.round_trip(link.a) + state.round_trip(link.b)) / 2
+        trial = timing.SILENT_TRIAL + link.delay_ms / 1000 + (state.round_trip(link.a) + state.round_trip(link.b)) / 2
         try:
             if await crossed(trial):
                 return
             # On a busy machine the probes may only be waiting, in either switch or here. An echo waits behind them.
             # If the far switch gives none, it hangs, and must be gone round too.
-            await asyncio.gather(self._prober.echo(far[0], HANG_SECONDS), self._await_witness(link))
-            if await crossed(trial) or await self._prober.echo(near[0], HANG_SECONDS) is None:
+            await asyncio.gather(self._prober.echo(far[0], timing.HANG), self._await_witness(link))
+            if await crossed(trial) or await self._prober.echo(near[0], timing.HANG) is None:
                 return
             if await state.switches[far[0]].attended() and state.switches[far[0]].state == "up":
                 current = state.links.get(near)

@@ -1,19 +1,19 @@
-"""Hosts, links and flows, and the records that they are stored as."""
+"""Hosts, links, flows and wishes, and the records that they are stored as."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
-from controller import clock
+from controller import clock, timing
 from controller.network.match import Match, parse_match
+from controller.network.step import FlowKey as FlowKey
+from controller.network.step import Step, applied
 from controller.plan.model import Path, Rules
 from controller.plan.walks import resting_rules, walk
 from controller.store.base import Record
 
-FlowKey = tuple[int, int]  # a flow's label in the switches; only classification may look inside
 Port = tuple[str, int]
 Place = tuple[str, ...]  # a switch, or the two ends of a link in order
 
-FRESH_SECONDS = 1.0
 
 # A label's two numbers are hosts' IPv4 addresses, or come from these ranges, in which no host has one.
 CLASSES = range(0xE000_0000, 0xF000_0000)  # in place of the source, for a class of traffic
@@ -68,6 +68,18 @@ class Link(NamedTuple):
         return f"{self.a}-{self.b}"
 
 
+class Wish(NamedTuple):
+    """Where a flow belongs. It begins as the path on which the flow was set up, and only a command changes it."""
+
+    path: Path  # its home
+    kept: bool = False  # by `move --keep`; any other wish ends with its flow
+    waypoints: Path = ()  # which it must pass when it is away from home, too
+
+    @classmethod
+    def load(cls, record: Record) -> Self:
+        return cls(tuple(record["path"]), record["kept"], tuple(record.get("waypoints", ())))
+
+
 @dataclass(frozen=True, slots=True)
 class Flow:
     """What one host sends to another, or one class of that, with the hosts as they were when it was installed."""
@@ -79,7 +91,9 @@ class Flow:
     limit_mbps: float | None = None
     match: Match | None = None
     number: int = 0  # from CLASSES, if it has a match
-    step: Record | None = None  # the writes that an update is making for it, any of which may have landed
+    admitted: bool = True  # whether its first switch turns packets into it; if not, its path is being made or removed
+    step: Step | None = None  # that an update is carrying out
+    withheld: frozenset[str] = frozenset()  # hop by hop, the switches that have yet to ask for it; it is not stored
     born: float = field(default=0.0, compare=False)  # when it was installed; 0 if before this controller started
     # Until then, its packets may still miss a rule that is on its way, and are relayed.
     fresh_until: float = field(default=0.0, compare=False)
@@ -87,7 +101,7 @@ class Flow:
     @classmethod
     def along(cls, src: Host, dst: Host, path: Path) -> Self:
         now = clock.now()
-        return cls(src, dst, path, resting_rules(path), born=now, fresh_until=now + FRESH_SECONDS)
+        return cls(src, dst, path, resting_rules(path), born=now, fresh_until=now + timing.FRESH)
 
     @property
     def key(self) -> FlowKey:
@@ -98,18 +112,22 @@ class Flow:
         """Whether it has the untagged rules of its path and nothing else, as between updates."""
         return self.limit_mbps is None and self.step is None and self.rules == resting_rules(self.path)
 
-    def changed(self, rules: Rules, limit_mbps: float | None) -> "Flow":
+    def after(self, step: Step) -> "Flow":
+        rules, limit = applied(self.rules, step.rules), step.limit[0] if step.limit else self.limit_mbps
         path = tuple(switch for switch, _ in walk(rules, (self.src.switch, 0), self.dst.switch))
-        return Flow(self.src, self.dst, path, rules, limit_mbps, self.match, self.number, born=self.born)
+        admitted = self.admitted if step.admit is None else step.admit
+        return Flow(self.src, self.dst, path, rules, limit, self.match, self.number, admitted, born=self.born)
 
     @classmethod
     def load(cls, record: Record) -> Self:
         flow = cls.along(Host.load(record["src"]), Host.load(record["dst"]), tuple(record["path"]))
         if "match" in record:
             flow = replace(flow, match=parse_match(record["match"]), number=record["number"])
+        if "admitted" in record:
+            flow = replace(flow, admitted=record["admitted"])
         if "rules" in record:
             rules = {(switch, tag): (to, new_tag) for switch, tag, to, new_tag in record["rules"]}
-            step = {"step": record["step"]} if "step" in record else None
+            step = Step.load(record["turn"]) if "turn" in record else None
             return replace(flow, rules=rules, limit_mbps=record["limit_mbps"], step=step, fresh_until=0.0)
         return flow
 
@@ -117,6 +135,8 @@ class Flow:
         record: Record = {"src": self.src.record(), "dst": self.dst.record(), "path": self.path}
         if self.match:
             record |= {"match": str(self.match), "number": self.number}
+        if not self.admitted:
+            record["admitted"] = False
         if not self.settled:
             record |= {"rules": [[*node, *to] for node, to in self.rules.items()], "limit_mbps": self.limit_mbps}
-        return record | self.step if self.step else record
+        return record | {"turn": self.step.record()} if self.step else record

@@ -29,7 +29,7 @@ class Prober:
         frame = frames.probe(nonce, self.origin)
         self._state.switches[start[0]].send(start[1], frames.on_bypass(frame, bypass) if bypass else frame)
         try:
-            await asyncio.wait([future], timeout=timeout)
+            await clock.within(future, timeout)
         finally:
             del self._pending[nonce]
         if not future.done():

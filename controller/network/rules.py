@@ -1,56 +1,53 @@
-"""Decides which entries each switch should have. Sending them is left to others."""
+"""The entries that flows, links and gateways call for. Each is a function of the state, and sends nothing."""
 
 import zlib
-from collections import defaultdict
-from collections.abc import Iterable
 
+from controller import timing
+from controller.network.directory import HostDirectory
 from controller.network.frames import BROADCAST_MAC, FABRIC_MAC
-from controller.network.model import Flow, FlowKey, Host
-from controller.network.state import NetworkState
-from controller.p4rt.switch import Action, Key
+from controller.network.model import Flow, FlowKey
+from controller.network.step import Flush, Step
+from controller.network.wiring import Wiring
+from controller.p4rt.switch import GROUPS, SESSIONS, Action, Key, copy_to, rates
+from controller.p4rt.wanted import Either, Entries, Want
 from controller.plan.model import Node
 from topo.inventory import CPU_PORT
-
-Batches = dict[str, dict[Key, Action | None]]  # by switch
 
 LINKS_GROUP = 1
 # The port of each clone session. Four are for the tokens that fetch a hold's parked packets (docs/delay-queue.md), and
 # one is for copies to the controller.
-SESSIONS = {1: 248, 2: 249, 3: 250, 4: 251, 32000: CPU_PORT}
-SESSIONS_WITHOUT_LABELS = {1: 504, 2: 505, 3: 506, 4: 507}
-PUNT_LIMITS = {"packet_meter": (2000, 2000), "query_meter": (100, 500)}  # a port's packet-ins a second, and burst
+SESSION_PORTS = {1: 248, 2: 249, 3: 250, 4: 251, 32000: CPU_PORT}
+SESSION_PORTS_WITHOUT_LABELS = {1: 504, 2: 505, 3: 506, 4: 507}
+PUNT_LIMITS = {"packet_meter": rates(2000, 2000), "query_meter": rates(100, 500)}  # of a port's packet-ins
 NON_TCP_CELLS = 16384
+FULL_FRAME = 1514
 DROP_REASONS = (
     *("not_carried", "malformed", "forged", "throttled", "punt_limit", "by_your_p4"),
     *("storm_limit", "no_members", "off_tree", "no_credit"),
 )
 
 
-def batches() -> Batches:
-    return defaultdict(dict)
-
-
 def route_key(flow: FlowKey, tag: int) -> Key:
     return "routes", (*flow, tag)
 
 
-def flow_of(key: Key) -> FlowKey:
-    """The flow that an entry of `routes`, `holds` or `sources` belongs to."""
-    table, match = key
-    return (match[0], match[1]) if table in ("routes", "holds", "sources") else (0, 0)
+def source_key(flow: Flow) -> Key:
+    return "sources", (*flow.key, flow.src.port, flow.src.mac)
 
 
-def route(state: NetworkState, switch: str, to: Node | None) -> Action | None:
-    port = state.port(switch, to[0]) if to else None
-    return ("forward", (port, to[1])) if to and port else None
+def class_keys(flow: Flow) -> list[Key]:
+    """What turns a class's traffic into its flow, at its first switch."""
+    alternatives = flow.match.alternatives if flow.match else []
+    return [("classes", (priority, flow.src.ip, flow.dst.ip, *fields)) for priority, *fields in alternatives]
 
 
-def hold_key(flow: FlowKey, port: int, tag: int) -> Key:
-    return "holds", (*flow, port, tag)
+def hold_match(wiring: Wiring, flush: Flush) -> tuple[int, int]:
+    """The port and tag by which the new path's packets reach the hold."""
+    return (wiring.port(flush.path[-1], flush.hold[0]) or 0, flush.hold[1]) if flush.hold else (0, 0)
 
 
-def hold(index: int, secret: int, patience: float) -> Action:
-    return "hold", (index, secret, min(int(patience * 1e6), 2**32 - 1))
+def hold_key(wiring: Wiring, flush: Flush) -> Key:
+    return "holds", (*flush.flow, *hold_match(wiring, flush))
 
 
 def non_tcp_index(flow: FlowKey) -> int:
@@ -58,94 +55,77 @@ def non_tcp_index(flow: FlowKey) -> int:
     return zlib.crc32(flow[0].to_bytes(4) + flow[1].to_bytes(4)) % NON_TCP_CELLS
 
 
-def source_key(flow: Flow) -> Key:
-    return "sources", (*flow.key, flow.src.port, flow.src.mac)
+def of_flow(wiring: Wiring, hosts: HostDirectory, flow: Flow) -> Entries:
+    """What lets its packets in comes last, so that few of them enter a path that is not finished."""
+    key, src, dst, step = flow.key, flow.src, flow.dst, flow.step or _NO_STEP
+    entries: Entries = {(dst.switch, ("deliveries", (dst.ip,))): ("deliver", (dst.port, dst.mac))}
+    if hosts.labels:
+        entries[dst.switch, ("origins", key[:1])] = "restore", (src.mac,)
+    for node, to in reversed(flow.rules.items()):
+        entries[node[0], route_key(key, node[1])] = _route(wiring, node, to)
+    for node, new in step.rules.items():
+        place = node[0], route_key(key, node[1])
+        entries[place] = _in_step(step, _route(wiring, node, flow.rules.get(node)), _route(wiring, node, new))
+    for flush in step.flushes:
+        if flush.hold:
+            hold = "hold", (flush.cell, flush.secret, min(int(flush.timeout * 1e6), 2**32 - 1))
+            entries[flush.path[-1], hold_key(wiring, flush)] = hold
+    if hosts.labels:
+        entries[src.switch, ("src_macs", (src.mac,))] = "from_host", ((hosts.station(src.mac) or src).ip,)
+        entries[src.switch, ("dst_macs", (dst.mac,))] = "to_host", ((hosts.station(dst.mac) or dst).ip,)
+    if flow.admitted or flow.match:
+        old = _source(flow.limit_mbps)
+        entries[src.switch, source_key(flow)] = _in_step(step, old, _source(step.limit[0])) if step.limit else old
+    if flow.match and hosts.labels:
+        split: dict[bool, Action | None] = {True: ("split", (flow.number,)), False: None}
+        want = _in_step(step, split[flow.admitted], split[flow.admitted if step.admit is None else step.admit])
+        entries |= {(src.switch, each): want for each in class_keys(flow)}
+    return (
+        {place: want for place, want in entries.items() if place[0] not in flow.withheld} if flow.withheld else entries
+    )
 
 
-def source(limit_mbps: float | None) -> Action:
-    return ("admit", ()) if limit_mbps is None else ("throttle", (min(round(limit_mbps * 1000), 2**32 - 1),))
+_NO_STEP = Step({})
 
 
-def class_entries(state: NetworkState, flow: Flow) -> dict[Key, Action]:
-    """What turns a class's traffic into its flow, at its first switch."""
-    alternatives = flow.match.alternatives if flow.match and state.labels else []
-    return {
-        ("classes", (priority, flow.src.ip, flow.dst.ip, *fields)): ("split", (flow.number,))
-        for priority, *fields in alternatives
-    }
+def _in_step(step: Step, old: Action | None, new: Action | None) -> Want:
+    return old if step.phase == "staged" or old == new else Either(old, new) if step.phase == "due" else new
 
 
-def gateway_macs(state: NetworkState, switch: str) -> set[int]:
-    """What is sent to these goes by its IPv4 destination."""
-    if not state.labels:
-        return set()
-    learnt = (mac for used in state.gateways.get(switch, {}).values() for mac in used["macs"] if not state.station(mac))
-    return {BROADCAST_MAC, FABRIC_MAC, *learnt}
+def _route(wiring: Wiring, node: Node, to: Node | None) -> Action | None:
+    port = wiring.port(node[0], to[0]) if to else None
+    return ("forward", (port, to[1])) if to and port else None
 
 
-def shared(state: NetworkState, switch: str, key: Key) -> Action | None:
-    """An entry about a host, if any flow needs it. Where the flows disagree, the one that is up to date wins."""
-    table, (value, *_) = key
-    if hosts := state.shared.at[switch].get(key):
-        return _about(state, table, max(hosts, key=lambda host: (state.hosts.get(host.ip) == host, host)))
-    return ("to_gateway", ()) if table == "dst_macs" and value in gateway_macs(state, switch) else None
+def _source(limit_mbps: float | None) -> Action:
+    if limit_mbps is None:
+        return "admit", ()
+    kbps = min(round(limit_mbps * 1000), 2**32 - 1)
+    octets = max(1, kbps * 125)
+    return "throttle", (kbps, *rates(octets, max(2 * FULL_FRAME, int(octets * timing.THROTTLE_BURST)))[1])
 
 
-def _about(state: NetworkState, table: str, host: Host) -> Action:
-    if table == "deliveries":
-        return "deliver", (host.port, host.mac)
-    if table == "origins":
-        return "restore", (host.mac,)
-    return "from_host" if table == "src_macs" else "to_host", ((state.station(host.mac) or host).ip,)
+def of_switch(wiring: Wiring, switch: str, labels: bool) -> Entries:
+    """What it has whatever its links and flows are."""
+    sessions = SESSION_PORTS if labels else SESSION_PORTS_WITHOUT_LABELS
+    entries: Entries = {(switch, (SESSIONS, (session,))): copy_to(port) for session, port in sessions.items()}
+    ports = wiring.inventory.switches[switch].ports
+    return entries | {(switch, (meter, (port,))): limit for meter, limit in PUNT_LIMITS.items() for port in ports}
 
 
-def flow_entries(state: NetworkState, flows: Iterable[Flow]) -> Batches:
-    """All but `class_entries`. A flow's `sources` entry lets its packets in, and so comes last in its batch."""
-    entries = batches()
-    for flow in flows:
-        untagged = route_key(flow.key, 0)
-        for (switch, tag), to in flow.rules.items():
-            entries[switch][route_key(flow.key, tag) if tag else untagged] = route(state, switch, to)
-        for switch, key, host in state.shared.of(flow):
-            entries[switch][key] = _about(state, key[0], host)
-        entries[flow.src.switch][source_key(flow)] = source(flow.limit_mbps)
-    return entries
+def of_links(wiring: Wiring, switch: str) -> Entries:
+    ports = sorted(wiring.link_ports[switch])
+    entries: Entries = {(switch, ("ports", (port,))): ("link", ()) for port in ports}
+    return entries | {(switch, (GROUPS, (LINKS_GROUP,))): copy_to(*ports, CPU_PORT)}
 
 
-def link_entries(state: NetworkState, switch: str) -> dict[Key, Action | None]:
-    entries: dict[Key, Action | None] = {
-        ("ports", (port,)): ("link", ()) if port in state.link_ports[switch] else None
-        for port in state.inventory.switches[switch].ports
-    }
-    entries["groups", (LINKS_GROUP,)] = "replicate", (*sorted(state.link_ports[switch]), CPU_PORT)
-    return entries
+def of_gateways(hosts: HostDirectory, switch: str) -> Entries:
+    """What is sent to these MACs goes by its IPv4 destination."""
+    learnt = (mac for used in hosts.gateways.get(switch, {}).values() for mac in used["macs"] if not hosts.station(mac))
+    macs = (BROADCAST_MAC, FABRIC_MAC, *learnt) if hosts.labels else ()
+    return {(switch, ("dst_macs", (mac,))): ("to_gateway", ()) for mac in macs}
 
 
-def wanted(state: NetworkState, switch: str) -> dict[Key, Action]:
-    """Everything that the switch should have between the steps of updates."""
-    entries = link_entries(state, switch)
-    for session, port in sessions(state).items():
-        entries["sessions", (session,)] = "replicate", (port,)
-    for meter, limit in PUNT_LIMITS.items():
-        for port in state.inventory.switches[switch].ports:
-            entries[meter, (port,)] = "rate", limit
-    for flow in map(state.flows.__getitem__, state.flows_at[switch]):
-        for (here, tag), to in flow.rules.items():
-            if here == switch:
-                entries[route_key(flow.key, tag)] = route(state, switch, to)
-        if flow.src.switch == switch:
-            entries[source_key(flow)] = source(flow.limit_mbps)
-            entries |= class_entries(state, flow)
-    for key in [*state.shared.at[switch], *(("dst_macs", (mac,)) for mac in gateway_macs(state, switch))]:
-        entries[key] = shared(state, switch, key)
-    return {key: action for key, action in entries.items() if action}
-
-
-def sessions(state: NetworkState) -> dict[int, int]:
-    return SESSIONS if state.labels else SESSIONS_WITHOUT_LABELS
-
-
-def is_ours(key: Key) -> bool:
-    """Other multicast groups and clone sessions may belong to a user's extension of the program."""
-    table, match = key
-    return match[0] == LINKS_GROUP if table == "groups" else match[0] in SESSIONS if table == "sessions" else True
+def owns(key: Key) -> bool:
+    """Whether this is one of the multicast groups or clone sessions above."""
+    return key[1][0] == LINKS_GROUP if key[0] == GROUPS else key[0] == SESSIONS and key[1][0] in SESSION_PORTS

@@ -1,17 +1,20 @@
-"""All that the controller knows and intends, indexed. Every change goes through here, and on to the store."""
+"""All that the controller knows and intends. Every change goes through here, to the store and to the wanted entries."""
 
+import asyncio
 import json
 import random
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from ipaddress import IPv6Address
 from itertools import pairwise
 
+from controller.network import rules
 from controller.network.directory import HostDirectory
-from controller.network.model import Flow, FlowKey, Host, Link, Place, Port
-from controller.network.shared import SharedEntries
+from controller.network.model import Flow, FlowKey, Host, Link, Place, Port, Wish
+from controller.network.step import Step
 from controller.network.wiring import Wiring
+from controller.p4rt.wanted import Keys, Wanted, by_switch
 from controller.plan.model import Path
 from controller.store.base import Name, Record, Store
 from topo.inventory import Inventory
@@ -20,7 +23,7 @@ GOAL = ("update", "goal")  # the stored intent of the running update
 
 
 class NetworkState(HostDirectory, Wiring):
-    """Adds flows, drains and stored records to what its two bases know of hosts, switches and links."""
+    """Adds flows, wishes, drains and stored records to what its two bases know of hosts, switches and links."""
 
     def __init__(
         self, inventory: Inventory, store: Store, seed: int | None = None, labels: bool = True, hooks: bool = False
@@ -34,13 +37,21 @@ class NetworkState(HostDirectory, Wiring):
         self.entering: Counter[Port] = Counter()  # flows, by the port that they come from
         self.flows_on: Counter[tuple[str, str]] = Counter()  # by each direction of each link
         self.routes_at: Counter[str] = Counter()  # entries in each switch's `routes`
-        self.shared = SharedEntries(labels)
+        self.stepping: set[FlowKey] = set()  # the flows that are in a step of an update
+        self.wishes: dict[FlowKey, Wish] = {}  # a flow that has never left the path of its setup needs none
         self.drains: dict[Place, Record] = {}
         self.records: dict[str, dict[str, Record]] = defaultdict(dict)  # the kinds that others interpret
 
+        self.wanted = Wanted()
+        for switch in inventory.switches:
+            self.wanted.declare(("switch", switch), rules.of_switch(self, switch, labels))
+            self.wanted.declare(("links", switch), rules.of_links(self, switch))
+            self.wanted.declare(("gateways", switch), rules.of_gateways(self, switch))
+
         self.version = 0  # counts changes to where traffic may go
-        self.suspects: set[FlowKey] = set()  # flows that some change may have left in need of repair
-        self.on_change: list[Callable[[], None]] = []  # called when `version` grows, or a host moves or goes
+        self.suspects: set[FlowKey] = set()  # flows that some change may have left out of place
+        self.suspected = asyncio.Event()  # set when there may be more of those, or an intent has been stored
+        self.on_change: list[Callable[[], None]] = [self.news.tell]  # when `version` grows, or a host moves or goes
         self.on_record: dict[str, Callable[[str, Record | None], None]] = {}  # by a kind in `records`
 
     # Questions
@@ -73,26 +84,39 @@ class NetworkState(HostDirectory, Wiring):
             if self.ready(path) and not self.drain_on(path, drains) and (flow.settled or self.ready(flow.path))
         }
 
+    def crossing(self, place: Place) -> list[FlowKey]:
+        """The flows whose paths cross this switch or link, or whose packets do so on a bypass."""
+        near = self.flows_at[place[0]].union(*(self.flows_at[json.loads(end)[0]] for end in self.records["detour"]))
+        paths = ((key, self.flows[key].path) for key in sorted(near))
+        return [
+            key for key, path in paths if any(self.drain_on(each, [place]) for each in (path, self.travelled(path)))
+        ]
+
     def drain_on(self, path: Path, drains: Collection[Place] | None = None) -> Place | None:
         """A drain, of today's or of `drains`, that this path offends. A path may start or end at a drained switch."""
         if drains := self.drains if drains is None else drains:
-            for place in [*((switch,) for switch in path[1:-1]), *(tuple(sorted(hop)) for hop in pairwise(path))]:
-                if place in drains:
-                    return place
+            return next((place for place in places_of(path, path[1:-1]) if place in drains), None)
         return None
-
-    def in_step(self) -> list[Flow]:
-        """The flows for which an update has begun writes and not ended them."""
-        return [flow for key in sorted(self.suspects) if (flow := self.flows[key]).step]
 
     def record(self, name: Name) -> Record | None:
         return self.records[name[0]].get(name[1])
 
+    def wish(self, key: FlowKey) -> Wish:
+        return self.wishes.get(key) or Wish(self.flows[key].path)
+
+    def is_kept(self, key: FlowKey) -> bool:
+        return key in self.wishes and self.wishes[key].kept
+
     def waypoints(self, key: FlowKey) -> Path:
-        """The switches that a flow must pass wherever it goes: for the running update, or because it is kept so."""
+        """The switches that a flow must pass wherever it goes: for the running update, or else by its wish."""
         moving = (self.record(GOAL) or {}).get("waypoints")
-        home = self.record(home_name(key)) if self.records["home"] else None
-        return tuple((moving and moving.get(key_text(key))) or (home or {}).get("waypoints", ()))
+        return tuple(
+            (moving and moving.get(key_text(key))) or (self.wishes[key].waypoints if key in self.wishes else ())
+        )
+
+    def keys_of(self, flows: Iterable[FlowKey]) -> Keys:
+        """Of all the entries that these flows call for."""
+        return by_switch(place for key in flows for place in self.wanted.of(key))
 
     def flow_label(self, key: FlowKey) -> str:
         flow = self.flows.get(key)
@@ -129,11 +153,12 @@ class NetworkState(HostDirectory, Wiring):
     def changed(self, switch: str | None = None) -> None:
         """Traffic may no longer, or may again, pass this switch or one of its links. None is for any switch."""
         self.version += 1
-        self.suspects.update(self.flows if switch is None else self.flows_at[switch])
+        self.suspect(self.flows if switch is None else self.flows_at[switch])
         self._notify()
 
-    def clear_suspect(self, key: FlowKey) -> None:
-        self.suspects.discard(key)
+    def suspect(self, keys: Iterable[FlowKey]) -> None:
+        self.suspects.update(keys)
+        self.suspected.set()
 
     def heard_from(self, host: Host, when: float) -> None:
         if self.hosts.get(host.ip) == host:
@@ -156,24 +181,44 @@ class NetworkState(HostDirectory, Wiring):
         if self.record(name := ("detour", json.dumps(ends[0]))):
             self.save(name, None)
 
-    def save_flow(self, key: FlowKey, flow: Flow | None) -> None:
-        self._set_flow(key, flow)
-        self.store.put(_flow_name(key), flow.record() if flow else None)
+    def count_failure(self, place: Place) -> Name:
+        """A link has failed, or a switch has restarted. These counts tell an update what has befallen it."""
+        name = failures_name(place)
+        self.save(name, {"count": (self.record(name) or {"count": 0})["count"] + 1})
+        return name
 
-    def set_flow_unstored(self, flow: Flow) -> None:
-        """For a flow that a crash must forget, until `save_flow` follows."""
-        self._set_flow(flow.key, flow)
+    def set_up_flow(self, flow: Flow) -> None:
+        """Adds a flow, or lets more of it be written. It cannot change the path of one that carries packets."""
+        old = self.flows.get(flow.key)
+        if old and old.rules != flow.rules:
+            raise ValueError(f"only an update may move {self.describe(flow)}")
+        self._save_flow(flow.key, flow)
 
-    def save_step(self, key: FlowKey, step: Record | None) -> None:
-        """As `save_flow`, for a flow that only begins a step, or withdraws one."""
+    def remove_flow(self, key: FlowKey) -> None:
+        if key in self.wishes and not self.wishes[key].kept:
+            self.save(wish_name(key), None)
+        self._save_flow(key, None)
+
+    def move_flow(self, flow: Flow) -> Keys:
+        """For the engine alone, which has had this change verified. Gives the keys of the entries that change."""
+        return self._save_flow(flow.key, flow)
+
+    def set_step(self, key: FlowKey, step: Step | None) -> Keys:
+        """Likewise."""
         flow = self.flows[key] = replace(self.flows[key], step=step, fresh_until=0.0)
-        self.suspects.add(key)
-        self.store.put(_flow_name(key), flow.record())
+        if not (step and step.phase == "turned"):
+            self.store.put(("flow", key_text(key)), flow.record())
+        return self._declare(key, flow)
+
+    def _save_flow(self, key: FlowKey, flow: Flow | None) -> Keys:
+        self.store.put(("flow", key_text(key)), flow.record() if flow else None)
+        return self._set_flow(key, flow)
 
     def set_fresh(self, key: FlowKey, until: float) -> None:
         """See `Flow.fresh_until`, which is not stored."""
         if flow := self.flows.get(key):
             self.flows[key] = replace(flow, fresh_until=until)
+            self.suspect([key])
 
     def save(self, name: Name, record: Record | None) -> None:
         self.load(name, record)
@@ -203,6 +248,11 @@ class NetworkState(HostDirectory, Wiring):
                 flow = replace(flow, born=0.0)
             if flow is None or _switches_of(flow) <= known:
                 self._set_flow(tuple(json.loads(key)), flow)
+        elif kind == "home":
+            self.wishes.pop(flow_key := tuple(json.loads(key)), None)
+            if record:
+                self.wishes[flow_key] = Wish.load(record)
+            self.suspect([flow_key] if flow_key in self.flows else [])
         elif kind == "drain":
             self.drains.pop(place := tuple(json.loads(key)), None)
             if record is not None:
@@ -212,15 +262,23 @@ class NetworkState(HostDirectory, Wiring):
             self.records[kind].pop(key, None)
         else:
             self.records[kind][key] = record
-            if kind == "home" and (flow_key := tuple(json.loads(key))) in self.flows:
-                self.suspects.add(flow_key)
+        if kind in ("update", "detour"):
+            self.suspected.set()
+            self.news.tell()
         if listener := self.on_record.get(kind):
             listener(key, record)
 
     def _set_link(self, end: Port, link: Link | None) -> None:
         """Noise in a measured delay is no change, since every change has all paths and trees worked out anew."""
         old = self.links.get(end)
+        hops = sorted({(each.a, each.b) for each in (old, link) if each})
+        cables = [(self.port(a, b), self.port(b, a)) for a, b in hops]
         super()._set_link(end, link)
+        for (a, b), cable in zip(hops, cables, strict=True):
+            for switch in a, b:
+                self.wanted.declare(("links", switch), rules.of_links(self, switch))
+            if cable != (self.port(a, b), self.port(b, a)):
+                self._declare_anew(self.flows_at[a])
         before, after = (each and each._replace(delay_ms=self.nominal_ms(each)) for each in (old, link))
         if before != after:
             for switch in sorted({each.a for each in (old, link) if each}):
@@ -229,14 +287,30 @@ class NetworkState(HostDirectory, Wiring):
     def _set_host(self, ip: int, host: Host | None) -> None:
         old = self.hosts.get(ip)
         super()._set_host(ip, host)
+        for each in filter(None, (old, host)):
+            if any(other.ip != ip for other in self.hosts_of(each.mac)):  # its MAC may stand for another address now
+                self._declare_anew(self.flows_at[each.switch])
         if old and old != host:
-            self.suspects.update(self.flows_at[old.switch])
+            self.suspect(self.flows_at[old.switch])
             self._notify()
 
-    def _set_flow(self, key: FlowKey, flow: Flow | None) -> None:
+    def _set_gateways(self, at: Port, record: Record | None) -> None:
+        super()._set_gateways(at, record)
+        self.wanted.declare(("gateways", at[0]), rules.of_gateways(self, at[0]))
+
+    def _declare_anew(self, keys: Iterable[FlowKey]) -> None:
+        for key in sorted(keys):
+            self.wanted.declare(key, rules.of_flow(self, self, self.flows[key]))
+
+    def _declare(self, key: FlowKey, flow: Flow | None) -> Keys:
+        (self.stepping.add if flow and flow.step else self.stepping.discard)(key)
+        if flow:
+            self.suspect([key])
+        return self.wanted.declare(key, rules.of_flow(self, self, flow) if flow else {})
+
+    def _set_flow(self, key: FlowKey, flow: Flow | None) -> Keys:
         old = self.flows.get(key)
         # A step of a move changes a few rules, and seldom more.
-        same_hosts = old and flow and (old.src, old.dst) == (flow.src, flow.dst)
         same_path = old and flow and old.path == flow.path
         for each, other, change in (old, flow, -1), (flow, old, 1):
             if each is None:
@@ -245,9 +319,9 @@ class NetworkState(HostDirectory, Wiring):
                 self.routes_at[switch] += change
             for hop in () if same_path else pairwise(each.path):
                 self.flows_on[hop] += change
-            if not same_hosts:
-                self.entering[each.src.place] += change
-                self.shared.count(each, change)
+                if self.flows_on[hop] == max(change, 0):  # the link's first flow, or its last
+                    self.news.tell()
+            self.entering[each.src.place] += change
         before, after = _switches_of(old), _switches_of(flow)
         for switch in before - after:
             self.flows_at[switch].discard(key)
@@ -255,10 +329,15 @@ class NetworkState(HostDirectory, Wiring):
             self.flows_at[switch].add(key)
         if flow:
             self.flows[key] = flow
-            self.suspects.add(key)
         else:
             self.flows.pop(key, None)
             self.suspects.discard(key)
+        return self._declare(key, flow)
+
+
+def places_of(path: Path, switches: Iterable[str]) -> list[Place]:
+    """These switches, and the path's links."""
+    return [*((switch,) for switch in switches), *((a, b) if a < b else (b, a) for a, b in pairwise(path))]
 
 
 def key_text(key: FlowKey) -> str:
@@ -266,12 +345,12 @@ def key_text(key: FlowKey) -> str:
     return str(list(key))
 
 
-def _flow_name(key: FlowKey) -> Name:
-    return "flow", key_text(key)
-
-
-def home_name(key: FlowKey) -> Name:
+def wish_name(key: FlowKey) -> Name:
     return "home", key_text(key)
+
+
+def failures_name(place: Place) -> Name:
+    return "failures", json.dumps(place)
 
 
 def drain_name(place: Place) -> Name:

@@ -6,18 +6,15 @@ from collections import defaultdict, deque
 from collections.abc import Collection, Iterable
 from itertools import pairwise
 
-from controller import clock
+from controller import clock, timing
 from controller.network import rules
 from controller.network.cluster import Cluster, Message
 from controller.network.model import Flow, FlowKey
 from controller.network.state import NetworkState
-from controller.network.usage import SHORTEST_WINDOW, RateEstimator, Reading, Usage
+from controller.network.usage import RateEstimator, Reading, Usage
 from controller.p4rt.client import Client
 from controller.tasks import Tasks
 
-READS_A_SECOND = 50  # switches whose counters are polled
-PATIENCE = 0.1  # for a switch's counters, beyond the usual round trip; the last rates serve for one that is slower
-FIRST_PATIENCE = 0.5  # likewise, where there are no last rates
 SLOW_PPS = 20  # packets a second; a slower flow is not worth waiting for a better estimate
 
 
@@ -98,7 +95,7 @@ class FlowStats:
             return await self._read_all(switches)
         await self._read_all(switches | {flow.src.switch for key, flow in flows.items() if self.measured(key) is None})
         if unsure := {flow.src.switch for flow in flows.values() if self._needs_second_reading(flow)}:
-            await asyncio.sleep(SHORTEST_WINDOW)
+            await asyncio.sleep(timing.SHORTEST_WINDOW)
             await self._read_all(unsure)
         return None
 
@@ -111,7 +108,7 @@ class FlowStats:
         for estimator in filter(None, map(self._estimator, flows)):
             estimator.restart()
         await self._read_all([switch])
-        await asyncio.sleep(SHORTEST_WINDOW)
+        await asyncio.sleep(timing.SHORTEST_WINDOW)
         return await self._read_all([switch])
 
     def _needs_second_reading(self, flow: Flow) -> bool:
@@ -125,18 +122,19 @@ class FlowStats:
     async def _poll(self) -> None:
         latest = clock.now() + self._interval
         for switch in sorted({flow.src.switch for flow in self._state.flows.values()} | self._estimators.keys()):
-            await clock.wait_while(self._state.moving, latest)
+            await self._state.news.until(lambda: not self._state.moving(), max(0.0, latest - clock.now()))
             if self._state.switches[switch].local:
                 self._read_soon(switch)
-                await asyncio.sleep(1 / READS_A_SECOND)
+                await asyncio.sleep(timing.COUNTERS_SPACING)
             else:
                 self._estimators.pop(switch, None)
+        self._state.suspected.set()  # some flow may have become idle
 
     async def _read_all(self, switches: Collection[str]) -> None:
         if switches:
             known = all(switch in self._estimators or switch in self._from_peers for switch in switches)
             trips = sorted(map(self._state.round_trip, switches))
-            patience = trips[len(trips) // 2] + PATIENCE if known else trips[-1] + FIRST_PATIENCE
+            patience = trips[len(trips) // 2] + timing.COUNTERS if known else trips[-1] + timing.FIRST_COUNTERS
             await asyncio.wait([self._read_soon(switch) for switch in sorted(switches)], timeout=patience)
 
     def _read_soon(self, switch: str) -> asyncio.Task[object]:
@@ -176,7 +174,7 @@ class FlowStats:
             told = self._told[switch] = asyncio.Event()
             self._cluster.tell("measure", {"switch": switch}, to=self._cluster.owner(switch))
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(told.wait(), self._state.round_trip(switch) + FIRST_PATIENCE)
+                await asyncio.wait_for(told.wait(), self._state.round_trip(switch) + timing.FIRST_COUNTERS)
 
     def _on_peer_asks(self, message: Message) -> None:
         if self._state.switches[message["switch"]].local:

@@ -3,10 +3,9 @@
 from collections import deque
 from typing import NamedTuple
 
-SHORTEST_WINDOW = 0.2  # seconds; a rate over less says little
-WINDOW = 1.0  # a rate is taken over so long, once the flow has run that long
+from controller import timing
+
 FRAME_MBITS = 1514 * 8e-6  # of a full frame
-JITTER_SECONDS = 0.04  # senders and queues bunch packets together by about so much
 
 
 class Usage(NamedTuple):
@@ -50,7 +49,7 @@ class RateEstimator:
         self.active = now  # when it was last seen to carry a packet
         self.usage: Usage | None = None
         # Each reading, and whether the flow was already running by then.
-        self._readings: deque[tuple[Reading, bool]] = deque(maxlen=round(WINDOW / SHORTEST_WINDOW) + 1)
+        self._readings: deque[tuple[Reading, bool]] = deque(maxlen=round(timing.WINDOW / timing.SHORTEST_WINDOW) + 1)
         if born:
             self._readings.append((Reading(born, born, 0, 0, 0), False))
 
@@ -69,7 +68,7 @@ class RateEstimator:
         running = reading.packets > (last.packets if last else 0)
         if running and last:
             self.active = reading.answered
-        if last and reading.at - last.at < SHORTEST_WINDOW and (last.packets or reading.at <= last.at):
+        if last and reading.at - last.at < timing.SHORTEST_WINDOW and (last.packets or reading.at <= last.at):
             return
         if last:
             self.usage = self._estimate(reading) if running else Usage(reading.packets, reading.octets)
@@ -78,10 +77,10 @@ class RateEstimator:
     def _estimate(self, end: Reading) -> Usage:
         readings = list(self._readings)
         start, was_running = readings.pop()
-        while was_running and end.at - start.at < WINDOW and readings and readings[-1][1]:
+        while was_running and end.at - start.at < timing.WINDOW and readings and readings[-1][1]:
             start = readings.pop()[0]
         seconds, packets, octets = end.at - start.at, end.packets - start.packets, end.octets - start.octets
-        doubt = (start.answered - start.asked + end.answered - end.asked) / 2 + JITTER_SECONDS
+        doubt = (start.answered - start.asked + end.answered - end.asked) / 2 + timing.JITTER
         error = min(1.0, doubt / seconds + 1 / packets)
         mbps = octets * 8e-6 / seconds
         # The two counters are read one after the other, so a flow with no TCP may seem to have a trace of it.

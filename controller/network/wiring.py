@@ -1,21 +1,17 @@
 """The part of the network's state that is about switches and links: which work, how wide they are, and how far."""
 
-import asyncio
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable
 from itertools import pairwise
 
-from controller import clock
+from controller import clock, timing
 from controller.network.model import Link, Port
-from controller.p4rt.switch import Changes, Key, Switch, WriteError
+from controller.p4rt.switch import Switch, WriteError
+from controller.p4rt.wanted import Keys
 from controller.plan.model import Path
 from topo.errors import unknown
 from topo.inventory import Inventory
 
-RETURN_SECONDS = 0.7  # for a switch whose connection has broken to be connected again
-NEWS_SECONDS = 0.02  # until another controller's switch is known to be down
-CONNECT_TRIPS = 8  # round trips from a new connection until its switch is up
 NOISE_MS = 2.0  # by so much a busy machine lengthens a link's measured delay
 ECHOES = 8  # kept of each switch; an echo is a packet-out that comes straight back as a packet-in
 
@@ -27,7 +23,8 @@ class Wiring:
         self.links: dict[Port, Link] = {}  # under both of its ends
         self.neighbours: dict[str, dict[str, Link]] = {name: {} for name in inventory.switches}  # the links in use
         self._parallel: dict[tuple[str, str], dict[Port, Link]] = defaultdict(dict)
-        self.on_rewired: list[Callable[[str], None]] = []  # a switch now reaches a neighbour by another port
+        self._up_since: dict[tuple[str, str], float] = {}  # of the links in use
+        self.news = clock.News()  # of anything that others wait for, from a switch that comes up to an update that ends
         self.echoes: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=ECHOES))  # the latest, in seconds
 
         self.capacity = {tuple(sorted((link.a, link.b))): link.mbps for link in inventory.links}
@@ -55,6 +52,7 @@ class Wiring:
         return [link for end, link in self.links.items() if end == link.ends[0]]
 
     def port(self, switch: str, towards: str) -> int | None:
+        """Paths name only switches. Every rule, hold and marker gets its cable here."""
         link = self.neighbours[switch].get(towards)
         return None if link is None else link.a_port if link.a == switch else link.b_port
 
@@ -76,23 +74,25 @@ class Wiring:
 
     async def returns(self, switch: str) -> bool:
         """Waits a moment for a switch whose connection has just broken, and says whether it is up."""
-        deadline = clock.now() + RETURN_SECONDS + CONNECT_TRIPS * self.round_trip(switch)
-        await clock.wait_while(lambda: self.switches[switch].state != "up", deadline, 0.01)
+        seconds = timing.RETURN + timing.CONNECT_TRIPS * self.round_trip(switch)
+        if (left := self.switches[switch].since + seconds - clock.now()) > 0:
+            await self.news.until(lambda: self.switches[switch].state == "up", left)
         return self.responsive(switch)
 
-    async def make_sure(self, entries: Changes, error: WriteError) -> frozenset[Key]:
-        """Repeats a failed write that may have landed, once its switch is back. Gives the keys that still fail."""
-        keys, deadline = error.keys, clock.now() + RETURN_SECONDS
-        while error.unsure and clock.now() < deadline:
-            await asyncio.sleep(NEWS_SECONDS)
-            if not await self.returns(error.switch):
-                break
+    async def landed(self, keys: Keys) -> list[WriteError]:
+        """Waits until these switches have what is wanted under these keys, and gives the failures."""
+        errors = []
+        for landing in [self.switches[switch].landed(own) for switch, own in keys.items()]:
             try:
-                await self.switches[error.switch].write(entries)
-                return frozenset()
-            except WriteError as again:
-                keys = again.keys
-        return keys
+                await landing
+            except WriteError as error:
+                errors.append(error)
+        return errors
+
+    def working_since(self, path: Path) -> float:
+        """Of a path that is ready."""
+        links = (self._up_since[min(hop), max(hop)] for hop in pairwise(path))
+        return max([*links, *(self.switches[switch].since for switch in path)])
 
     def ready(self, path: Path) -> bool:
         """Whether a flow can be put on this path now."""
@@ -152,7 +152,5 @@ class Wiring:
         self.neighbours[b].pop(a, None)
         if chosen := min(self._parallel[a, b].values(), key=lambda link: (not link.up, link.a_port), default=None):
             self.neighbours[a][b] = self.neighbours[b][a] = chosen
-            if before and before.ends != chosen.ends:
-                for listener in self.on_rewired:
-                    listener(a)
-                    listener(b)
+            if not (before and before.up):
+                self._up_since[a, b] = clock.now()

@@ -7,10 +7,11 @@ import asyncio
 import struct
 from collections.abc import Callable
 
+from controller import timing
+
 UNIT_BYTES = 256
 WINDOW = 2048  # units; the buffers between a switch and a suspended controller hold several times as much
 RETURN_EVERY = WINDOW // 8
-QUIET_SECONDS = 0.5
 ALL = 2**32 - 1  # fills the window
 
 
@@ -27,7 +28,7 @@ class Credit:
             self._grant(self._read)
             # A user's egress may shorten a frame that has been paid for. What that loses is made up after a burst.
             self.close()
-            self._quiet = asyncio.get_running_loop().call_later(QUIET_SECONDS, self._grant, ALL)
+            self._quiet = asyncio.get_running_loop().call_later(timing.CREDIT_QUIET, self._grant, ALL)
 
     def close(self) -> None:
         if self._quiet:

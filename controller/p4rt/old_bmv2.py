@@ -8,10 +8,10 @@ import asyncio
 import contextlib
 from collections.abc import Mapping
 
+from controller import clock, timing
 from controller.p4rt.errors import SwitchError
-from controller.p4rt.session import ANSWER_SECONDS, INJECT, SEND, Session
-from controller.p4rt.switch import Action, Changes, Key
-from controller.p4rt.writer import Writer
+from controller.p4rt.session import INJECT, SEND, Session
+from controller.p4rt.switch import GROUPS, SESSIONS, Action, Changes, Key, copy_to
 from topo.inventory import CPU_PORT
 
 TOO_OLD = (
@@ -19,19 +19,18 @@ TOO_OLD = (
     "holds; install BMv2 1.15.1 or later"
 )
 
-_TOKEN_SESSION: Key = "sessions", (1,)
-_TO_A_HIGH_PORT: Action = "replicate", (504,)
-_BEATS_GROUP: Key = "groups", (1,)
-_TO_NOWHERE: Action = "replicate", (300,)
+TRIAL: dict[Key, Action] = {(GROUPS, (1,)): copy_to(300)}  # the group of the beats, to a port that no switch has
 _BEAT = bytes(12) + b"\x88\xb5\x02" + b"\xff" * 45
 _ECHO = bytes(12) + b"\x88\xb5" + bytes(46)
 
 
-async def refuse_if_too_old(session: Session, writer: Writer, changes: Changes) -> None:
-    """Call before `changes` are written to a switch. It may leave the beats' group for them to put right."""
-    if changes.get(_TOKEN_SESSION) != _TO_A_HIGH_PORT:
-        return
-    await writer.write({_BEATS_GROUP: _TO_NOWHERE})
+def needs_trial(changes: Changes) -> bool:
+    """Whether these would send tokens to a high port."""
+    return changes.get((SESSIONS, (1,))) == copy_to(504)
+
+
+async def refuse_if_too_old(session: Session) -> None:
+    """The switch must have the entry of TRIAL."""
     arrived: asyncio.Queue[bytes] = asyncio.Queue()
     session.intercept = lambda port, frame: arrived.put_nowait(frame)
     # A beat that went astray would be ahead of the echo in the CPU port's queue.
@@ -39,7 +38,7 @@ async def refuse_if_too_old(session: Session, writer: Writer, changes: Changes) 
     session.packet_out(SEND, CPU_PORT, _ECHO)
     try:
         with contextlib.suppress(TimeoutError):  # discovery reports a switch that sends no packet-ins
-            async with asyncio.timeout(ANSWER_SECONDS):
+            async with clock.timeout(timing.ANSWER):
                 while (frame := await arrived.get()) != _ECHO:
                     if frame[:15] == _BEAT[:15]:
                         raise SwitchError(TOO_OLD)
@@ -49,4 +48,4 @@ async def refuse_if_too_old(session: Session, writer: Writer, changes: Changes) 
 
 def was_refused(entries: Mapping[Key, Action]) -> bool:
     """A switch that failed the trial still has its group."""
-    return entries.get(_BEATS_GROUP) == _TO_NOWHERE
+    return TRIAL.items() <= entries.items()

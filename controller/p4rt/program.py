@@ -11,7 +11,6 @@ from google.protobuf import text_format
 
 from controller.p4rt.compiler import build_of, shipped
 from controller.p4rt.schema import Schema
-from controller.p4rt.switch import Action, Key
 from topo.errors import InputError
 
 
@@ -29,11 +28,15 @@ class Program:
         self.cookie = int.from_bytes(digest[:8])
         _shrink_keyless_tables(program)  # this changes no behaviour, so the cookie leaves it out
         self.program = _compact(program)
-        self.encode = functools.lru_cache(4096)(self._encode)  # the rules along one path are mostly alike
 
     @functools.cached_property
     def schema(self) -> Schema:
         return Schema(self.p4info, json.loads(self.program))
+
+    @property
+    def codec(self) -> Schema:
+        """The schema under the names that the controller's keys have."""
+        return self.schema
 
     @functools.cached_property
     def commit_request(self) -> bytes:
@@ -44,10 +47,6 @@ class Program:
         request.config.p4_device_config = self.program
         request.config.cookie.cookie = self.cookie
         return request.SerializeToString()
-
-    def _encode(self, key: Key, action: Action | None, exists: bool) -> bytes:
-        """A WriteRequest that has this one update."""
-        return self.schema.encode(key, action, exists)
 
 
 def _find_program(path: Path) -> Path:

@@ -1,26 +1,27 @@
-"""What any P4Info offers, and its entries as protobuf.
-
-Users' entries are keys and actions like Hitless's own, so the same writer and the same read-back serve both:
+"""What any P4Info offers, and its entries as protobuf. Hitless's own entries and its users' are encoded alike.
 
 | Entry | Key | Action |
 |---|---|---|
-| Of a table | Its full name; the priority, then a pair for each field | Its full name; the parameters, then any rates |
-| Default action | The table's full name; nothing | Likewise |
-| Meter | Its full name; the index | "rates"; cir, cburst, pir, pburst |
+| Of a table | Its name; the priority if it takes one, then each field | Its name; the parameters, then any rates |
+| Default action | The table's name; nothing | Likewise |
+| Meter | Its name; the index | "rates"; cir, cburst, pir, pburst |
 | Group, session | GROUPS or SESSIONS; the id | "replicas"; a port and an instance for each |
 | Digest | DIGESTS; its id | "send"; nothing |
+
+An exact or optional field is one number, which for the latter may be ANY. Any other field is a `Pair`.
 """
 
-from collections.abc import Iterable, Mapping
+import functools
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from finsy import P4DigestList, P4Schema
 from finsy.proto import p4i, p4r
 
 from controller.p4rt.fields import KeyField, Pair, Parameter
-from controller.p4rt.switch import Action, Key
+from controller.p4rt.switch import ANY, DIGESTS, GROUPS, SESSIONS, Action, Key, replicas
 
-GROUPS, SESSIONS, DIGESTS = "multicast groups", "clone sessions", "digest streams"
+PIECES_KEPT = 16384
 RATES = ("cir", "cburst", "pir", "pburst")
 UNMETERED = (-1, -1, -1, -1)
 # The switch repeats no digest until it is acknowledged. BMv2 misses some acknowledgements on a busy stream, and then
@@ -49,8 +50,29 @@ class Table:
         self.counted = any(counter.direct_table_id == self.id for counter in p4info.direct_counters)
         self.meter = next((m.preamble.name for m in p4info.direct_meters if m.direct_table_id == self.id), None)
 
-    def pairs(self, match: tuple[int, ...]) -> Iterable[tuple[KeyField, Pair]]:
-        return zip(self.fields.values(), zip(match[1::2], match[2::2], strict=True), strict=True)
+    def match(self, priority: int, pairs: Iterable[Pair]) -> tuple[int, ...]:
+        """The numbers of a key, from a pair for each field."""
+        numbers = [priority] if self.has_priority else []
+        for field, pair in zip(self.fields.values(), pairs, strict=True):
+            if field.kind == "exact":
+                numbers.append(pair[0])
+            else:
+                numbers += [pair[0] if pair[1] else ANY] if field.kind == "optional" else pair
+        return tuple(numbers)
+
+    def priority(self, match: tuple[int, ...]) -> int:
+        return match[0] if self.has_priority and match else 0
+
+    def pairs(self, match: tuple[int, ...]) -> Iterator[tuple[KeyField, Pair]]:
+        numbers = iter(match[self.has_priority :])
+        for field in self.fields.values():
+            first = next(numbers)
+            if field.kind == "exact":
+                yield field, (first, 0)
+            elif field.kind == "optional":
+                yield field, field.wildcard if first == ANY else (first, 1)
+            else:
+                yield field, (first, next(numbers))
 
 
 class Schema:
@@ -65,12 +87,13 @@ class Schema:
         self.names = {*self.tables, *self.meters, GROUPS, SESSIONS, DIGESTS}  # that a key may have
         self.initial_defaults = _initial_defaults(program)
         arrays: list[Any] = [*p4info.tables, *p4info.meters, *p4info.counters]
-        self._ids: dict[str, int] = {item.preamble.name: item.preamble.id for item in arrays}
-        self.name_of = {number: name for name, number in self._ids.items()}
+        self.ids: dict[str, int] = {item.preamble.name: item.preamble.id for item in arrays}
+        self.name_of = {number: name for name, number in self.ids.items()}
         # finsy refuses a table with two fields that end alike, so it is given the digests only.
         self._digest_types = P4Schema(p4i.P4Info(digests=p4info.digests, type_info=p4info.type_info))
+        self.encode = functools.lru_cache(4096)(self._encode)  # the rules along one path are mostly alike
 
-    def encode(self, key: Key, action: Action | None, exists: bool) -> bytes:
+    def _encode(self, key: Key, action: Action | None, exists: bool) -> bytes:
         """A WriteRequest that has this one update."""
         (name, match), request = key, p4r.WriteRequest()
         kind = p4r.Update.DELETE if action is None else p4r.Update.MODIFY if exists else p4r.Update.INSERT
@@ -80,39 +103,31 @@ class Schema:
         if name in self.tables:
             self._encode_table_entry(entity.table_entry, key, action, exists)
         elif name in self.meters:
-            entity.meter_entry.meter_id, entity.meter_entry.index.index = self._ids[name], match[0]
+            entity.meter_entry.meter_id, entity.meter_entry.index.index = self.ids[name], match[0]
             _set_rates(entity.meter_entry.config, values or UNMETERED)
         elif name == DIGESTS:
             entity.digest_entry.digest_id = match[0]
             entity.digest_entry.config.max_list_size, entity.digest_entry.config.ack_timeout_ns = 1, DIGEST_ACK_NS
+        elif name not in (GROUPS, SESSIONS):
+            raise KeyError(f"the program has no table {name!r}")
         else:
             engine = entity.packet_replication_engine_entry
             if name == GROUPS:
                 engine.multicast_group_entry.multicast_group_id = match[0]
             else:
                 engine.clone_session_entry.session_id = match[0]
-            replicas = (engine.multicast_group_entry if name == GROUPS else engine.clone_session_entry).replicas
+            copies = (engine.multicast_group_entry if name == GROUPS else engine.clone_session_entry).replicas
             for port, instance in zip(values[::2], values[1::2], strict=True):
-                replicas.add(egress_port=port, instance=instance)
+                copies.add(egress_port=port, instance=instance)
         return request.SerializeToString()
 
     def _encode_table_entry(self, entry: p4r.TableEntry, key: Key, action: Action | None, exists: bool) -> None:
         table, match = self.tables[key[0]], key[1]
-        entry.table_id, entry.is_default_action = table.id, not match
-        if match:
-            entry.priority = match[0]
-            entry.match.extend(encoded for field, pair in table.pairs(match) if (encoded := field.encode(pair)))
+        entry.table_id, entry.is_default_action, entry.priority = table.id, not match, table.priority(match)
+        pieces = [_field_piece(*each) for each in table.pairs(match)] if match else []
         if action:
-            info, values = table.actions[action[0]], action[1]
-            if table.indirect:
-                call = entry.action.action_profile_action_set.action_profile_actions.add(weight=1).action
-            else:
-                call = entry.action.action
-            call.action_id = info.id
-            call.params.extend(p.encode(value) for p, value in zip(info.parameters.values(), values, strict=False))
-            rates = values[len(info.parameters) :]
-            if rates or (table.meter and match and exists):  # a modified entry would otherwise keep its old rates
-                _set_rates(entry.meter_config, rates or UNMETERED)
+            pieces.append(_action_piece(table, action, bool(table.meter and match and exists)))
+        entry.MergeFromString(b"".join(pieces))
 
     def decode(self, entity: p4r.Entity) -> tuple[Key, Action]:
         """A counter's cell comes as a key whose action is empty; `counts` has its figures."""
@@ -130,11 +145,14 @@ class Schema:
         copies = ((int.from_bytes(r.port) or r.egress_port, r.instance) for r in engine.clone_session_entry.replicas)
         return (SESSIONS, (engine.clone_session_entry.session_id,)), replicas(copies)
 
-    def _decode_table_entry(self, entry: p4r.TableEntry) -> tuple[Key, Action]:
+    def decode_key(self, entry: p4r.TableEntry) -> Key:
         table = self.tables[self.name_of[entry.table_id]]
         given = {match.field_id: match for match in entry.match}
-        numbers = [number for field in table.fields.values() for number in field.decode(given.get(field.id))]
-        key = table.name, () if entry.is_default_action else (entry.priority, *numbers)
+        pairs = [field.decode(given.get(field.id)) for field in table.fields.values()]
+        return table.name, () if entry.is_default_action else table.match(entry.priority, pairs)
+
+    def _decode_table_entry(self, entry: p4r.TableEntry) -> tuple[Key, Action]:
+        key = self.decode_key(entry)
         members = entry.action.action_profile_action_set.action_profile_actions
         call = members[0].action if members else entry.action.action
         if call.action_id not in self._actions:  # a member or a group of an action profile, or no action at all
@@ -160,9 +178,9 @@ class Schema:
             if details and table.meter:
                 entity.table_entry.meter_config.SetInParent()
         elif name in self.meters:
-            entity.meter_entry.meter_id = self._ids[name]
+            entity.meter_entry.meter_id = self.ids[name]
         elif name in self.counters:
-            entity.counter_entry.counter_id = self._ids[name]
+            entity.counter_entry.counter_id = self.ids[name]
         elif name == GROUPS:
             entity.packet_replication_engine_entry.multicast_group_entry.SetInParent()
         else:
@@ -179,8 +197,28 @@ class Schema:
         return digests.digest_id, digests.data
 
 
-def replicas(copies: Iterable[tuple[int, int]]) -> Action:
-    return "replicas", tuple(number for copy in sorted(copies) for number in copy)
+# Entries differ but their parts recur, so each part is encoded once, as a piece that merges with the others.
+
+
+@functools.lru_cache(PIECES_KEPT)
+def _field_piece(field: KeyField, pair: Pair) -> bytes:
+    encoded = field.encode(pair)
+    return p4r.TableEntry(match=[encoded]).SerializeToString() if encoded else b""
+
+
+@functools.lru_cache(PIECES_KEPT)
+def _action_piece(table: Table, action: Action, has_rates: bool) -> bytes:
+    """An entry that `has_rates` would keep them unless it were told otherwise."""
+    entry, info, values = p4r.TableEntry(), table.actions[action[0]], action[1]
+    if table.indirect:
+        call = entry.action.action_profile_action_set.action_profile_actions.add(weight=1).action
+    else:
+        call = entry.action.action
+    call.action_id = info.id
+    call.params.extend(p.encode(value) for p, value in zip(info.parameters.values(), values, strict=False))
+    if (rates := values[len(info.parameters) :]) or has_rates:
+        _set_rates(entry.meter_config, rates or UNMETERED)
+    return entry.SerializeToString()
 
 
 def _set_rates(config: p4r.MeterConfig, rates: tuple[int, ...]) -> None:

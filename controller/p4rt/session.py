@@ -4,26 +4,25 @@ import asyncio
 import contextlib
 import functools
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import grpc
 from finsy.proto import U128, p4r, p4r_grpc
 
+from controller import clock, timing
 from controller.p4rt import errors
 from controller.p4rt.credit import Credit
 from controller.p4rt.errors import Code, SwitchError
 from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import Program
-from controller.p4rt.switch import Action, Key
+from controller.p4rt.switch import DIGESTS, GROUPS, SESSIONS, Action, Key
 from topo.errors import InputError
 from topo.grpc_options import LEAN_GRPC
 from topo.inventory import Device, Tls
 
 # What a packet-out asks for. CREDIT is explained in credit.py, and the others by the methods of `Switch`.
 SEND, INJECT, CREDIT, ENTER, FLOOD = 0, 1, 3, 4, 5
-ANSWER_SECONDS = 3.0
-BULK_SECONDS = 30.0  # for a pipeline, or whole tables
 OUTBOX_FRAMES = 4096
 
 _OPTIONS = [
@@ -100,9 +99,15 @@ class Connection:
         self._stream: Any = self._stub.StreamChannel()
         update = p4r.MasterArbitrationUpdate(device_id=self._device.device_id, election_id=self._election_id)
         self._post(p4r.StreamMessageRequest(arbitration=update))
+        async with self._in_time(timing.ANSWER * 3):
+            return await self.next_role()
+
+    @contextlib.asynccontextmanager
+    async def _in_time(self, seconds: float) -> AsyncIterator[None]:
+        """A deadline of gRPC's own would also pass while the controller is suspended."""
         try:
-            async with asyncio.timeout(ANSWER_SECONDS * 3):
-                return await self.next_role()
+            async with clock.timeout(seconds):
+                yield
         except TimeoutError:
             raise SwitchError(f"{self._device.address} does not answer in time") from None
 
@@ -152,7 +157,8 @@ class Connection:
         request = p4r.GetForwardingPipelineConfigRequest(device_id=self._device.device_id)
         request.response_type = request.COOKIE_ONLY
         try:
-            config = (await self._stub.GetForwardingPipelineConfig(request, timeout=ANSWER_SECONDS * 3)).config
+            async with self._in_time(timing.ANSWER * 3):
+                config = (await self._stub.GetForwardingPipelineConfig(request)).config
         except grpc.aio.AioRpcError as error:
             if error.code() == Code.FAILED_PRECONDITION:
                 return None
@@ -170,7 +176,8 @@ class Connection:
         # A call keeps its request until the collector runs, so it gets the pieces rather than a copy of the program.
         push: Any = self._channel.unary_unary("/p4.v1.P4Runtime/SetForwardingPipelineConfig", b"".join)
         try:
-            await push((request.SerializeToString(), self.program.commit_request), timeout=BULK_SECONDS)
+            async with self._in_time(timing.BULK):
+                await push((request.SerializeToString(), self.program.commit_request))
         except grpc.aio.AioRpcError as error:
             # BMv2 arbitrates for any device id, and objects only here.
             if "assign device" in (error.details() or ""):
@@ -181,13 +188,14 @@ class Connection:
 
     def batch(self, updates: Sequence[tuple[Key, Action | None, bool]]) -> Batch:
         """From (key, action, whether the key exists). Protobuf messages merge when their bytes are joined."""
-        encoded = [self.program.encode(*update) for update in updates]
+        encoded = [self.program.codec.encode(*update) for update in updates]
         return Batch(self._write_header + b"".join(encoded), len(updates))
 
     async def write(self, batch: Batch) -> list[tuple[Code, str]] | None:
         """None if all of the batch landed, or else a status for each update."""
         try:
-            await self._write(batch.request, timeout=ANSWER_SECONDS)
+            async with self._in_time(timing.ANSWER):
+                await self._write(batch.request)
         except grpc.aio.AioRpcError as error:
             if (statuses := errors.per_update(error, batch.updates)) is None:
                 raise
@@ -196,7 +204,9 @@ class Connection:
 
     async def read(self, entities: list[p4r.Entity]) -> AsyncIterator[p4r.Entity]:
         request = p4r.ReadRequest(device_id=self._device.device_id, entities=entities)
-        async for response in self._stub.Read(request, timeout=BULK_SECONDS):
+        async with self._in_time(timing.BULK):
+            responses = [response async for response in self._stub.Read(request)]
+        for response in responses:
             for index, entity in enumerate(response.entities, 1):
                 yield entity
                 if index % 256 == 0:
@@ -222,32 +232,41 @@ class Session(Connection):
         self._post(request)
         return True
 
-    async def read_entries(self) -> dict[Key, Action]:
-        """All of Hitless's tables, multicast groups and clone sessions."""
-        table_ids = map(self.program.table_id, self.program.tables)
-        wanted = [p4r.Entity(table_entry=p4r.TableEntry(table_id=table_id)) for table_id in table_ids]
-        groups, sessions = p4r.Entity(), p4r.Entity()
-        groups.packet_replication_engine_entry.multicast_group_entry.SetInParent()
-        sessions.packet_replication_engine_entry.clone_session_entry.SetInParent()
-        return dict([self.program.decode(entity) async for entity in self.read([*wanted, groups, sessions])])
+    async def read_entries(self, users: Collection[Key] = (), written: Mapping[Key, Action] = {}) -> dict[Key, Action]:
+        """Hitless's tables, all multicast groups and clone sessions, and the tables of these `users` keys.
+
+        Rates read back rounded, so they count as they were `written`, and so do digests.
+        """
+        codec = self.program.codec
+        unread = {*codec.meters, DIGESTS}
+        asked = dict.fromkeys((name, False) for name in (*self.program.tables, GROUPS, SESSIONS))
+        asked |= dict.fromkeys((name, not match) for name, match in users if name not in unread)
+        found = dict([codec.decode(entity) async for entity in self.read([codec.query(*each) for each in asked])])
+        for key, action in written.items():
+            has = found.get(key)
+            if key[0] in unread or (
+                has != action and key[0] in codec.tables and has == codec.without_rates(key, action)
+            ):
+                found[key] = action
+        return found
 
     async def read_flow_counters(self, non_tcp_cells: Iterable[int]) -> FlowCounts:
-        program, sources, non_tcp = self.program, {}, {}
-        table = p4r.TableEntry(table_id=program.table_id("sources"), counter_data=p4r.CounterData())
-        cells = [_cell(program.non_tcp_id, index) for index in non_tcp_cells] if program.non_tcp_id else []
+        codec, sources, non_tcp = self.program.codec, {}, {}
+        table = p4r.TableEntry(table_id=codec.ids["sources"], counter_data=p4r.CounterData())
+        counter = codec.ids.get("non_tcp_bytes")
+        cells = [_cell(counter, index) for index in non_tcp_cells] if counter else []
         async for entity in self.read([p4r.Entity(table_entry=table), *cells]):
             if entity.HasField("counter_entry"):
                 if octets := entity.counter_entry.data.byte_count:
                     non_tcp[entity.counter_entry.index.index] = octets
             elif (data := entity.table_entry.counter_data).packet_count:
-                sources[program.decode_key(entity.table_entry)] = data.packet_count, data.byte_count
-        return FlowCounts(sources, non_tcp if program.non_tcp_id else None)
+                sources[codec.decode_key(entity.table_entry)] = data.packet_count, data.byte_count
+        return FlowCounts(sources, non_tcp if counter else None)
 
     async def read_drops(self) -> dict[int, int]:
-        wanted = p4r.Entity(counter_entry=p4r.CounterEntry(counter_id=self.program.drops_id))
         return {
             entity.counter_entry.index.index: entity.counter_entry.data.packet_count
-            async for entity in self.read([wanted])
+            async for entity in self.read([self.program.codec.query("drops")])
         }
 
 

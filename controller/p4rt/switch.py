@@ -1,19 +1,35 @@
-"""A switch as the rest of the controller sees it: entries to write and frames to send."""
+"""A switch as the rest of the controller sees it: entries to wait for, and frames to send."""
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Literal
 
+from controller import clock
 from topo.errors import HitlessError
 
 Key = tuple[str, tuple[int, ...]]  # a table and the values that it matches
 Action = tuple[str, tuple[int, ...]]  # an action and its parameters
 Changes = Mapping[Key, Action | None]  # None deletes
-ANY = -1  # in a key: an `optional` field that is not matched. Such a table's key begins with the entry's priority.
+ANY = -1  # in a key: an `optional` field that is not matched
+GROUPS, SESSIONS, DIGESTS = "multicast groups", "clone sessions", "digest streams"  # in a key, in place of a table
 
 # "connecting" means that nothing is known yet, so traffic is left on the switch; it is moved off one that is "down".
 State = Literal["connecting", "up", "down"]
+
+
+def replicas(copies: Iterable[tuple[int, int]]) -> Action:
+    """Of a multicast group or a clone session: a port and an instance for each copy."""
+    return "replicas", tuple(number for copy in sorted(copies) for number in copy)
+
+
+def copy_to(*ports: int) -> Action:
+    return replicas((port, 1) for port in ports)
+
+
+def rates(per_second: int, burst: int) -> Action:
+    """Of a meter that is green or red."""
+    return "rates", (per_second, burst, per_second, burst)
 
 
 class WriteError(HitlessError):
@@ -39,11 +55,17 @@ class Switch(ABC):
     name: str
     state: State = "connecting"
     problem: str = ""
+    since = 0.0  # when it came into that state
     local = True  # whether this controller is its P4Runtime client
 
+    def enter_state(self, state: State, problem: str) -> None:
+        if state != self.state:
+            self.since = clock.now()
+        self.state, self.problem = state, problem
+
     @abstractmethod
-    def write(self, changes: Changes) -> asyncio.Future[None]:
-        """Starts a write that can be repeated. Writes land in the order of the calls; failure is a WriteError."""
+    def landed(self, keys: Collection[Key]) -> asyncio.Future[None]:
+        """Is done when the switch has what is now wanted under these keys. Failure is a WriteError."""
 
     @abstractmethod
     def send(self, port: int, frame: bytes) -> None:
@@ -58,6 +80,10 @@ class Switch(ABC):
 
         If the switch has gone to another controller meanwhile, the frame is lost.
         """
+        return
+
+    def read_back(self) -> None:
+        """Has the switch's tables read soon and put right, if it is this controller's."""
         return
 
     async def attended(self) -> bool:

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Mapping
 
+from controller import timing
 from controller.network import frames
 from controller.network.cluster import Cluster
 from controller.network.frames import Arp
@@ -13,10 +14,6 @@ from controller.setup.gateways import Gateways
 from controller.setup.paths import Paths
 from controller.setup.queries import OpenQueries
 from controller.tasks import Tasks
-
-GATEWAY_SECONDS = 0.05  # an address that no host claims within this time is taken for a gateway
-HOP_SECONDS = 0.02  # what each switch may add to that, hop by hop
-CONFIRM_SECONDS = 1.1  # for a host to bear a proxy's answer out. For one second Linux would ignore a correction.
 
 
 class ZeroHopArp:
@@ -63,7 +60,7 @@ class ZeroHopArp:
         await self._await_answer(arp, at, 0)
 
     async def _await_answer(self, arp: Arp, at: Port, longer: float) -> None:
-        await asyncio.sleep(GATEWAY_SECONDS + self._state.round_trip() + longer)
+        await asyncio.sleep(timing.GATEWAY + self._state.round_trip() + longer)
         if arp.target not in self._state.hosts:
             self._gateways.answer(arp, at)
 
@@ -108,7 +105,7 @@ class ProxyArp(ZeroHopArp):
 
     async def _confirm(self, arp: Arp, frame: bytes, at: Port) -> None:
         """The asker will not ask again, so if the host is silent its address is looked for on the asker's behalf."""
-        await asyncio.sleep(CONFIRM_SECONDS)
+        await asyncio.sleep(timing.CONFIRM_PROXY)
         if self._given.pop((arp.sender, arp.target), None):
             self._silent = {ip for ip in (*self._silent, arp.target) if ip in self._state.hosts}
             self._flooder.broadcast(frame, at)
@@ -122,7 +119,7 @@ class HopByHopArp(ZeroHopArp):
             return super()._carry(arp, frame, at)
         self.from_link(arp, frame, at)
         if arp.request and arp.target not in self._state.hosts:
-            hop = HOP_SECONDS + 2 * self._state.round_trip()
+            hop = timing.GATEWAY_HOP + 2 * self._state.round_trip()
             self._tasks.spawn(self._await_answer(arp, at, hop * len(self._state.switches)))
         return None
 

@@ -1,32 +1,23 @@
 """The three ways in which a flow's first packets travel while it is installed."""
 
 import asyncio
-import contextlib
 import functools
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import NamedTuple
 
-from controller import clock
-from controller.gate import Gate
+from controller import clock, timing
 from controller.metrics import Metrics
-from controller.network import frames, rules
+from controller.network import frames
 from controller.network.cluster import Cluster, Message
 from controller.network.model import Flow, FlowKey, Host, Port
 from controller.network.state import NetworkState
-from controller.p4rt.parallel import write_all
-from controller.p4rt.switch import WriteError
 from controller.setup.install import Installer, pair
 from controller.setup.paths import Paths
 from controller.setup.waiting import Queues
 
-YIELD_EVERY = 64  # switches of one path are written to, and then waiting packets are relayed
-ANSWER_SECONDS = 0.006  # writes wait so long for a first packet's answer to pass: they would slow it down
-ANSWER_SECONDS_A_SWITCH, LONGEST_ANSWER = 1e-4, 0.05  # longer in a large network, whose writes would hold it up more
-LARGE_NETWORK, SECONDS_A_SWITCH = 300, 3e-6  # after the answer, writes wait so long for each switch beyond so many
-CROWD, CROWD_SECONDS = 32, 0.025  # while so many flows are being installed, further ones start together, this often
-CROWD_MEMORY_SECONDS = 0.1  # a crowd comes in bursts, between which few installs may be running
-HOP_SECONDS = 1.0  # hop by hop, a packet that takes longer to reach the next switch is lost
+LARGE_NETWORK = 300  # switches
+CROWD = 32  # flows that are being installed at one time
 
 
 class Packet(NamedTuple):
@@ -92,7 +83,7 @@ class Relay(Carrier):
     ) -> None:
         super().__init__(state, paths, installer, metrics, cluster)
         self._answers: dict[FlowKey, asyncio.Future[None]] = {}  # that installs wait for, by the flow that answers
-        self._crowd, self._crowded_until = Gate(CROWD_SECONDS), 0.0
+        self._crowd, self._crowded_until = clock.Gate(timing.CROWD), 0.0
         cluster.subscribe("setup", self._install_for_peer)
 
     def _carry(self, packet: Packet) -> str | None:
@@ -115,18 +106,17 @@ class Relay(Carrier):
             self._install(src, dst)
 
     def _install(self, src: Host, dst: Host) -> None:
-        writes = functools.partial(self._installer.write, yield_every=YIELD_EVERY)
-        self._installer.start(src, dst, writes, functools.partial(self._let_answer_pass, (dst.ip, src.ip)))
+        self._installer.start(src, dst, functools.partial(self._let_answer_pass, (dst.ip, src.ip)))
 
     async def _let_answer_pass(self, key: FlowKey) -> None:
         answer = self._answers[key] = asyncio.get_running_loop().create_future()
         if len(self._installer.running) >= CROWD:
-            self._crowded_until = clock.now() + CROWD_MEMORY_SECONDS
+            self._crowded_until = clock.now() + timing.CROWD_MEMORY
         if clock.now() >= self._crowded_until:
             # In a very large network even choosing a path takes long, so the answer gets time to leave its switch.
-            longer = max(0, len(self._state.switches) - LARGE_NETWORK) * SECONDS_A_SWITCH
-            patience = min(ANSWER_SECONDS + len(self._state.switches) * ANSWER_SECONDS_A_SWITCH, LONGEST_ANSWER)
-            await asyncio.wait([answer], timeout=patience)
+            longer = max(0, len(self._state.switches) - LARGE_NETWORK) * timing.LARGE_NETWORK_SWITCH
+            least, each, most = timing.FIRST_ANSWER
+            await asyncio.wait([answer], timeout=min(least + len(self._state.switches) * each, most))
             await asyncio.sleep(longer)
         else:
             await self._crowd.wait()
@@ -147,7 +137,7 @@ class RulesFirst(Carrier):
             return self.relay_packet(packet)
         both = pair(packet.key)
         if both not in self._waiting.by_key:
-            self._installer.start(packet.src, packet.dst, self._installer.write)
+            self._installer.start(packet.src, packet.dst)
             if both not in self._installer.running:
                 return "no_path"
             self._installer.running[both].add_done_callback(lambda _: self._release(both))
@@ -162,16 +152,6 @@ class RulesFirst(Carrier):
                 self._metrics.discard(here, "no_path")
 
 
-@dataclass
-class Trail:
-    """A flow that is being installed hop by hop: the switches yet to be written, and the writes so far."""
-
-    flow: Flow
-    unwritten: rules.Batches
-    writes: list[asyncio.Future[None]] = field(default_factory=list)
-    ended: asyncio.Event = field(default_factory=asyncio.Event)
-
-
 class HopByHop(Carrier):
     """The baseline: each switch asks, and gets its rule and the packet without waiting for one or the other."""
 
@@ -179,23 +159,22 @@ class HopByHop(Carrier):
         self, state: NetworkState, paths: Paths, installer: Installer, metrics: Metrics, cluster: Cluster
     ) -> None:
         super().__init__(state, paths, installer, metrics, cluster)
-        self._trails: dict[FlowKey, Trail] = {}
+        self._asks: dict[FlowKey, clock.News] = {}  # of the flows that are being installed
 
     def _carry(self, packet: Packet) -> str | None:
-        if packet.key not in self._trails:
+        if packet.key not in self._asks:
             if packet.key in self._state.flows:
                 return self.relay_packet(packet)
             if not self._start(packet.src, packet.dst):
                 return "no_path"
             packet = packet._replace(at=packet.src.place)
-        trail, here = self._trails[packet.key], packet.at[0]
-        if here not in trail.flow.path:
+        flow, here = self._state.flows.get(packet.key), packet.at[0]
+        if flow is None or here not in flow.path:
             return "stray"
-        self._pass_on(trail.flow, packet.frame, here)
-        if entries := trail.unwritten.pop(here, None):
-            trail.writes.append(self._state.switches[here].write(entries))
-        if not trail.unwritten:
-            trail.ended.set()
+        self._pass_on(flow, packet.frame, here)
+        if here in flow.withheld:
+            self._state.set_up_flow(replace(flow, withheld=flow.withheld - {here}))
+            self._asks[flow.key].tell()
         return None
 
     def _start(self, src: Host, dst: Host) -> bool:
@@ -207,19 +186,20 @@ class HopByHop(Carrier):
         flow = self._installer.through_waypoints(Flow.along(src, dst, path)) if path else None
         if flow is None or not self._installer.may_start(src, dst):
             return False
-        trail = self._trails[flow.key] = Trail(flow, rules.flow_entries(state, [flow]))
-        if trail.unwritten[dst.switch].keys() <= state.shared.at[dst.switch].keys():
-            del trail.unwritten[dst.switch]  # it has all that it needs for other flows, and will not ask
-        self._installer.start_one(flow, lambda _: self._follow(trail))
-        self._installer.running[flow.key].add_done_callback(lambda _: self._trails.pop(flow.key))
+        needed = ("deliveries", (dst.ip,)), *([("origins", (src.ip,))] if state.labels else [])
+        # The last switch does not ask if it has all that it needs for other flows.
+        served = len(flow.path) > 1 and all(key in state.wanted.at[dst.switch].entries for key in needed)
+        self._asks[flow.key] = clock.News()
+        withheld = frozenset(flow.path[:-1] if served else flow.path)
+        self._installer.start_one(replace(flow, withheld=withheld), functools.partial(self._follow, flow.key))
+        self._installer.running[flow.key].add_done_callback(lambda _: self._asks.pop(flow.key))
         return True
 
-    async def _follow(self, trail: Trail) -> list[WriteError]:
-        left = None
-        while trail.unwritten and left != len(trail.unwritten):
-            left = len(trail.unwritten)
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(trail.ended.wait(), HOP_SECONDS)
-        results = await asyncio.gather(*trail.writes, return_exceptions=True)
-        errors = [result for result in results if isinstance(result, WriteError)]
-        return errors or await write_all(self._state.switches, dict(trail.unwritten))
+    async def _follow(self, key: FlowKey) -> None:
+        """Returns when all switches have asked, or the packet seems lost."""
+
+        def withheld() -> frozenset[str]:
+            return self._state.flows[key].withheld
+
+        while (left := withheld()) and await self._asks[key].until(lambda: withheld() != left, timing.HOP):
+            pass

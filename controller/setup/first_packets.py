@@ -2,9 +2,8 @@
 p4src/include/classification.p4; what then happens to the frame is up to the setup mode."""
 
 import asyncio
-from collections.abc import Callable
 
-from controller import clock
+from controller import clock, timing
 from controller.metrics import Metrics
 from controller.network import frames
 from controller.network.frames import Data
@@ -16,8 +15,6 @@ from controller.setup.gateways import Gateways
 from controller.setup.waiting import Queues
 from controller.tasks import Tasks
 
-ASK_SECONDS = 1.0  # for the host behind a gateway to answer
-MAC_SECONDS = 0.3  # likewise, if the frame may instead be for a host whose MAC is not known yet
 MAX_UNKNOWN_TARGETS = 1024
 
 
@@ -30,16 +27,13 @@ class FirstPackets:
         gateways: Gateways,
         metrics: Metrics,
         tasks: Tasks,
-        on_miss: Callable[[str], None],
     ) -> None:
-        """`on_miss` hears of a switch that lacks a rule which it should have."""
         self._state = state
         self._carrier = carrier
         self._flooder = flooder
         self._gateways = gateways
         self._metrics = metrics
         self._tasks = tasks
-        self._on_miss = on_miss
         self._waiting: Queues[tuple[Data, bytes, Port]] = Queues()  # by the address that is being asked for
 
     def from_host(self, data: Data, frame: bytes, at: Port) -> str | None:
@@ -72,7 +66,7 @@ class FirstPackets:
         settled = flow and (flow.src, flow.dst) == (packet.src, packet.dst) and clock.now() > flow.fresh_until
         if not settled or self._carrier.installing(packet.key):
             return self._carrier.carry(packet)
-        self._on_miss(packet.at[0])
+        self._state.switches[packet.at[0]].read_back()  # it lacks a rule that it should have
         # From the middle of its path, relaying would let it overtake its flow.
         return self._carrier.relay_packet(packet) if packet.at == packet.src.place else "stray"
 
@@ -92,7 +86,7 @@ class FirstPackets:
             if len(self._waiting.by_key) >= MAX_UNKNOWN_TARGETS or not self._flooder.allow(at):
                 return None if at_once else "unknown_host"
             self._waiting.by_key[data.dst] = []
-            self._tasks.spawn(self._ask(data.dst, ASK_SECONDS if self._is_routed(data, at) else MAC_SECONDS))
+            self._tasks.spawn(self._ask(data.dst, timing.FIND_ROUTED if self._is_routed(data, at) else timing.FIND_MAC))
         return None if at_once or self._waiting.add(data.dst, (data, frame, at)) else "queue_full"
 
     def _is_routed(self, data: Data, at: Port) -> bool:

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Collection
 
-from controller import clock
+from controller import clock, timing
 from controller.metrics import Metrics
 from controller.network.model import Port
 from controller.network.state import NetworkState
@@ -14,8 +14,6 @@ BURST_BROADCASTS = 50
 YIELD_EVERY = 8  # then the loop gets a turn, in which the answer may come
 MAX_FLOODS = 256
 MAX_REMEMBERED = 4096
-ECHO_SECONDS = 1.0
-HOST_ECHO_SECONDS = 0.1  # at a port with a host, which may be a router that takes over and repeats its peer's frame
 
 
 class Flooder:
@@ -51,7 +49,7 @@ class Flooder:
     def is_echo(self, frame: bytes, at: Port) -> bool:
         """Whether this is our own broadcast, come back over a link that no probe has found yet."""
         origin, when = self._sent.get(hash(frame), (at, 0.0))
-        seconds = HOST_ECHO_SECONDS if self._state.hosts_at.get(at) else ECHO_SECONDS
+        seconds = timing.HOST_ECHO if self._state.hosts_at.get(at) else timing.FLOOD_ECHO
         return origin != at and clock.now() - when < seconds
 
     def broadcast(self, frame: bytes, origin: Port, only: Collection[Port] | None = None) -> None:

@@ -1,23 +1,19 @@
 """The fabric stands in for any gateway that a host names and that no host is: it answers ARP and pings for it, and
 the switches route by IPv4 destination what is sent to its MAC."""
 
-from controller import clock
-from controller.network import frames, rules
+from controller import clock, timing
+from controller.network import frames
 from controller.network.frames import Arp, Data
 from controller.network.model import Host, Port
 from controller.network.state import NetworkState
-from controller.p4rt.parallel import write_all
-from controller.tasks import Tasks
 
 MAX_A_PORT = 16  # of the gateways' MACs, and of their addresses; the oldest give way
 MAX_ANSWERS = 4096
-USE_SECONDS = 1.0  # a host that asked for a gateway sends through it within this time
 
 
 class Gateways:
-    def __init__(self, state: NetworkState, tasks: Tasks) -> None:
+    def __init__(self, state: NetworkState) -> None:
         self._state = state
-        self._tasks = tasks
         self._listed = {frames.ip_number(host.gateway) for host in state.inventory.hosts if host.gateway}
         self._answered: dict[int, dict[Port, Arp]] = {}  # by the address that was asked for
         self._latest: dict[Port, tuple[int, float]] = {}  # the last address that a port was answered for, and when
@@ -43,7 +39,7 @@ class Gateways:
         """Learns from a packet that is sent to no host's MAC, for a host that exists."""
         if packet.dst_mac == frames.FABRIC_MAC:
             address, when = self._latest.pop(at, (packet.dst, 0.0))
-            if address != packet.dst and packet.dst not in self._answered and clock.now() - when < USE_SECONDS:
+            if address != packet.dst and packet.dst not in self._answered and clock.now() - when < timing.GATEWAY_USE:
                 self._remember(at, "addresses", address)
         elif packet.dst_mac != frames.BROADCAST_MAC and self._state.labels:
             self._remember(at, "macs", packet.dst_mac)  # as a static ARP entry gives it
@@ -52,8 +48,6 @@ class Gateways:
         used = self._state.gateways_at(at)
         if value not in (known := used[what]):
             self._state.save_gateways(at, used | {what: [*known, value][-MAX_A_PORT:]})
-            if what == "macs":
-                self._rewrite(at[0], [*known[:1], value])
 
     def _give_way(self, host: Host) -> None:
         """A host has turned up with an address or a MAC that was taken for a gateway's."""
@@ -65,10 +59,3 @@ class Gateways:
             for port, used in ports.items():
                 if host.mac in used["macs"] and switch in state.switches and state.switches[switch].local:
                     state.save_gateways((switch, port), used | {"macs": [m for m in used["macs"] if m != host.mac]})
-                    self._rewrite(switch, [host.mac])
-
-    def _rewrite(self, switch: str, macs: list[int]) -> None:
-        entries = rules.batches()
-        for key in [("dst_macs", (mac,)) for mac in macs]:
-            entries[switch][key] = rules.shared(self._state, switch, key)
-        self._tasks.spawn(write_all(self._state.switches, entries))

@@ -1,32 +1,26 @@
 """Installs both directions between two hosts, in parallel and once (ZHPro, algorithm 4)."""
 
 import asyncio
-import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import replace
 
-from controller import clock
+from controller import clock, timing
 from controller.metrics import Metrics
-from controller.network import rules
-from controller.network.model import FRESH_SECONDS, Flow, FlowKey, Host
+from controller.network.model import Flow, FlowKey, Host
 from controller.network.state import NetworkState
-from controller.p4rt.parallel import write_all
-from controller.p4rt.switch import Key, WriteError
+from controller.p4rt.switch import WriteError
 from controller.plan.validate import misses
 from controller.setup.paths import Paths
 from controller.setup.policy import Policy
 from controller.tasks import Tasks
-from topo.errors import HitlessError
 
 log = logging.getLogger(__name__)
 
 MAX_FLOWS = 200_000
 MAX_INSTALLS = 4096
 MAX_FLOWS_A_PORT = 4096  # a quarter of a switch's `sources`
-RETRY_SECONDS = 1.0
 ATTEMPTS = 4
-
-Writes = Callable[[list[Flow]], Awaitable[list[WriteError]]]
 
 
 def pair(key: FlowKey) -> FlowKey:
@@ -45,20 +39,22 @@ class Installer:
         self.running: dict[FlowKey, asyncio.Task[object]] = {}
         self.policy: Policy | None = None  # an app's
 
-    def start(self, src: Host, dst: Host, writes: Writes, first: Callable[[], Awaitable[None]] | None = None) -> bool:
-        """Installs in the background what the two hosts lack, by `writes`, after awaiting `first`."""
+    def start(self, src: Host, dst: Host, first: Callable[[], Awaitable[None]] | None = None) -> bool:
+        """Installs in the background what the two hosts lack, after awaiting `first`."""
         keys = [(src.ip, dst.ip), (dst.ip, src.ip)]
         if not self.may_start(src, dst) or keys[1] in self.running:
             return False
-        self._run(keys, lambda: self._install(src, dst, writes, first))
+        self._run(keys, lambda: self._install(src, dst, first))
         return True
 
-    def start_one(self, flow: Flow, writes: Writes) -> None:
-        """Installs one direction, along the path that it has."""
+    def start_one(self, flow: Flow, asked: Callable[[], Awaitable[None]]) -> None:
+        """Installs one direction, whose entries are withheld from its switches until they have `asked` for them."""
 
         async def install() -> bool:
-            return not await self.add([flow], writes)
+            await asked()
+            return not await self.add([replace(flow, withheld=frozenset())])
 
+        self._state.set_up_flow(flow)
         self._run([flow.key], install)
 
     def may_start(self, src: Host, dst: Host) -> bool:
@@ -68,11 +64,6 @@ class Installer:
         if max(state.entering[host.place] for host in (src, dst)) >= MAX_FLOWS_A_PORT:
             return False
         return pair(key) not in self._resting and key not in self.running
-
-    def undecided(self, key: Key) -> bool:
-        """Whether an install that is under way may write this entry."""
-        table, match = key
-        return table in ("routes", "sources") and match[:2] in self.running
 
     async def finished(self, keys: Iterable[FlowKey]) -> None:
         if tasks := {self.running[key] for key in keys if key in self.running}:
@@ -94,7 +85,7 @@ class Installer:
 
         self.running |= dict.fromkeys(keys, self._tasks.spawn(timed()))
 
-    async def _install(self, src: Host, dst: Host, writes: Writes, first: Callable[[], Awaitable[None]] | None) -> bool:
+    async def _install(self, src: Host, dst: Host, first: Callable[[], Awaitable[None]] | None) -> bool:
         if first:
             await first()
         for _ in range(ATTEMPTS):
@@ -104,7 +95,7 @@ class Installer:
             flows = [found for flow in flows if (found := self.through_waypoints(flow))]
             if not flows:
                 break
-            errors = await self.add(flows, writes)
+            errors = await self.add(flows)
             if not errors:
                 return True
             for error in errors:
@@ -139,19 +130,24 @@ class Installer:
         path = self._paths.through(flow.src.switch, waypoints, flow.dst.switch)
         return Flow.along(flow.src, flow.dst, path) if path else None
 
-    async def add(self, flows: list[Flow], writes: Writes) -> list[WriteError]:
-        """Records and writes new flows; on failure, neither. But a class stays if its traffic may be in it."""
-        for flow in flows:
-            if flow.match:  # a restart would turn its traffic into it, so `write` stores it once its routes have landed
-                self._state.set_flow_unstored(flow)
-            else:
-                self._state.save_flow(flow.key, flow)
-        errors = self._over_size({switch for flow in flows for switch in flow.path}) or await writes(flows)
-        if errors and not any(error.unsure and table == "classes" for error in errors for table, _ in error.keys):
-            await self.remove([flow.key for flow in flows])
-        for flow in flows:
-            self._state.set_fresh(flow.key, clock.now() + FRESH_SECONDS)
-        return errors
+    async def add(self, flows: list[Flow]) -> list[WriteError]:
+        """Records new flows and waits for their entries, on all switches in parallel. If that fails, they are removed.
+
+        Under a user's hooks a packet that met an unfinished path would be lost, so the flows are admitted afterwards.
+        """
+        state, keys = self._state, [flow.key for flow in flows]
+        for admitted in (False, True) if state.hooks and flows else (True,):
+            for flow in flows:
+                state.set_up_flow(flow if admitted else replace(flow, admitted=False))
+            errors = self._over_size({at for flow in flows for at in flow.path}) or await state.landed(
+                state.keys_of(keys)
+            )
+            if errors:
+                await self.remove(keys)
+                return errors
+        for key in keys:
+            state.set_fresh(key, clock.now() + timing.FRESH)
+        return []
 
     def _over_size(self, switches: set[str]) -> list[WriteError]:
         """The inventory may allow a switch fewer rules than its table holds."""
@@ -162,56 +158,15 @@ class Installer:
             if (size := state.inventory.switches[switch].table_size) is not None and state.routes_at[switch] > size
         ]
 
-    async def write(self, flows: list[Flow], yield_every: int | None = None) -> list[WriteError]:
-        """All switches in parallel. The first switches come last, so that few packets enter an unfinished path."""
-        entries = rules.flow_entries(self._state, flows)
-        for switch in {flow.src.switch for flow in flows}:
-            entries[switch] = entries.pop(switch)
-        errors = await write_all(self._state.switches, entries, yield_every)
-        # A class's traffic is running already, so it is turned only into a path that is complete, and stored.
-        if not errors and (classes := self._class_entries(flows)):
-            for flow in flows:
-                self._state.save_flow(flow.key, flow)
-            try:
-                await self._state.store.flush()
-            except HitlessError:
-                await self.remove([flow.key for flow in flows])
-                raise
-            if self._state.store.shared:  # until it was stored, another controller may have taken it for a leftover
-                errors = await write_all(self._state.switches, entries)
-            errors = errors or await self._turn_into(classes)
-        return errors
-
-    async def _turn_into(self, classes: rules.Batches) -> list[WriteError]:
-        errors = await write_all(self._state.switches, classes)
-        return [error for error in errors if await self._state.make_sure(classes[error.switch], error)]
-
-    def _class_entries(self, flows: list[Flow]) -> rules.Batches:
-        entries = rules.batches()
-        for flow in flows:
-            if flow.match:
-                entries[flow.src.switch] |= rules.class_entries(self._state, flow)
-        return entries
-
     async def remove(self, keys: Iterable[FlowKey]) -> None:
+        """A switch that is away or seems to hang is not waited for."""
         state = self._state
-        flows = [state.flows[key] for key in keys if key in state.flows]
-        gone = self._class_entries(flows)
-        for switch, entries in rules.flow_entries(state, flows).items():
-            gone[switch] |= entries
-        for flow in flows:
-            state.save_flow(flow.key, None)
-        if any(flow.match for flow in flows):  # after a crash, its traffic would be turned into what is left of it
-            with contextlib.suppress(HitlessError):
-                await state.store.flush()
-        for switch, entries in gone.items():
-            for key in entries:
-                entries[key] = rules.shared(state, switch, key)
-        # A switch that is away or seems to hang is not waited for. What it misses, read-back puts right.
-        doubtful = {switch: gone.pop(switch) for switch in list(gone) if not state.responsive(switch)}
-        self._tasks.spawn(write_all(state.switches, doubtful))
-        await write_all(state.switches, gone)
+        keys = [key for key in keys if key in state.flows]
+        gone = state.keys_of(keys)
+        for key in keys:
+            state.remove_flow(key)
+        await state.landed({at: own for at, own in gone.items() if state.switches[at].local and state.responsive(at)})
 
     def _rest(self, both: FlowKey) -> None:
         self._resting.add(both)
-        asyncio.get_running_loop().call_later(RETRY_SECONDS, self._resting.discard, both)
+        asyncio.get_running_loop().call_later(timing.INSTALL_REST, self._resting.discard, both)

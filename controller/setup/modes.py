@@ -1,7 +1,5 @@
 """Puts path setup together for one mode."""
 
-from collections.abc import Callable
-
 from controller.metrics import Metrics
 from controller.network.cluster import Cluster
 from controller.network.state import NetworkState
@@ -32,16 +30,15 @@ class Setup:
         metrics: Metrics,
         tasks: Tasks,
         cluster: Cluster,
-        on_miss: Callable[[str], None],
     ) -> None:
-        gateways = Gateways(state, tasks)
+        gateways = Gateways(state)
 
         def build(mode: str) -> tuple[ZeroHopArp, FirstPackets]:
             arp, way = MODES[mode]
             carrier = (Reentry if state.hooks else CARRIERS[way])(state, paths, installer, metrics, cluster)
             return (
                 ARP[arp](state, paths, flooder, gateways, tasks, cluster),
-                FirstPackets(state, carrier, flooder, gateways, metrics, tasks, on_miss),
+                FirstPackets(state, carrier, flooder, gateways, metrics, tasks),
             )
 
         self._build = build

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Collection, Hashable, Mapping
 from itertools import pairwise
 
-from controller import clock
+from controller import clock, timing
 from controller.network.model import Place
 from controller.network.state import NetworkState
 from controller.p4rt.switch import WriteError
@@ -18,7 +18,6 @@ log = logging.getLogger(__name__)
 
 ALPHA = 1.0  # for a millisecond of delay
 BETA = 1.0  # for a link none of whose rules exist: about the milliseconds that a write takes
-FULL_SECONDS = 10.0  # a switch whose table was full is gone round for so long
 
 
 class Paths:
@@ -36,7 +35,7 @@ class Paths:
         self._parts: dict[str, frozenset[str]] = {}
         self._full: dict[str, float] = {}
         self._domains = domains
-        self._drains = state.drains if drains is None else drains
+        self.drains = state.drains if drains is None else drains
         self._healed = False
 
     def supposing(self, drains: Collection[Place], healed: bool = False) -> "Paths":
@@ -50,12 +49,12 @@ class Paths:
         state = self._state
         if self._version != state.version:
             self._version, self._searches, self._parts = state.version, None, {}
-            self._closed = {place[0] for place in self._drains if len(place) == 1}
+            self._closed = {place[0] for place in self.drains if len(place) == 1}
             self._graph = {
                 a: {
                     b: ALPHA * state.nominal_ms(link) + BETA
                     for b, link in links.items()
-                    if (self._healed or state.working(a, b)) and (link.a, link.b) not in self._drains
+                    if (self._healed or state.working(a, b)) and (link.a, link.b) not in self.drains
                 }
                 for a, links in state.neighbours.items()
             }
@@ -95,7 +94,7 @@ class Paths:
     @property
     def full(self) -> Collection[str]:
         now = clock.now()
-        self._full = {switch: when for switch, when in self._full.items() if now - when < FULL_SECONDS}
+        self._full = {switch: when for switch, when in self._full.items() if now - when < timing.FULL_TABLE}
         return self._full
 
     def note_full(self, error: WriteError) -> None:
@@ -120,7 +119,7 @@ class Paths:
 
             return self.shortest(first, last, cost)
 
-        if inner and (src == dst or any((switch,) in self._drains for switch in inner)):
+        if inner and (src == dst or any((switch,) in self.drains for switch in inner)):
             return None
         path = path_through((src, *inner, dst), shortest) if inner else self.shortest(src, dst, weight)
         return None if path is None or misses(path, waypoints) else path

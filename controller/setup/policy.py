@@ -3,14 +3,13 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 
+from controller import timing
 from controller.metrics import Metrics
 from controller.network.model import Flow, Host
 from controller.plan.model import Path
 from controller.setup.paths import Paths
 from controller.setup.waiting import Queues
 from controller.tasks import Tasks
-
-ANSWER_SECONDS = 1.0  # an answer stands for so long, so that a refused flow does not ask with every packet
 
 Choose = Callable[[Host, Host, Path], Awaitable[Path | None]]  # is given the controller's choice; None refuses
 Carry = Callable[[], str | None]  # sends a packet on, or says why it discards it
@@ -63,7 +62,7 @@ class Policy:
         finally:
             del self._questions[src, dst]
             waiting = self._waiting.take((src, dst))
-        asyncio.get_running_loop().call_later(ANSWER_SECONDS, self._answers.pop, (src, dst))
+        asyncio.get_running_loop().call_later(timing.APP_ANSWER, self._answers.pop, (src, dst))
         for carry in waiting:
             if reason := self.admit(src, dst, carry) if proposed else "no_path":
                 self._metrics.discard(src.switch, reason)

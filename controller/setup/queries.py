@@ -1,8 +1,7 @@
 """Notices when a question for an address, put to its known owner alone, is repeated for lack of an answer."""
 
-from controller import clock
+from controller import clock, timing
 
-REPEAT_SECONDS = (0.5, 3.0)  # hosts ask again after about a second
 MAX_OPEN = 4096
 
 
@@ -14,11 +13,11 @@ class OpenQueries:
         """Notes a question. True if the owner has left an earlier one unanswered, and so may have lost the address."""
         now = clock.now()
         waited = now - self._asked.setdefault(address, now)
-        if waited > REPEAT_SECONDS[1]:
+        if waited > timing.REPEATED_QUERY[1]:
             self._asked[address] = now
         if len(self._asked) > MAX_OPEN:
             del self._asked[next(iter(self._asked))]
-        return REPEAT_SECONDS[0] < waited <= REPEAT_SECONDS[1]
+        return timing.REPEATED_QUERY[0] < waited <= timing.REPEATED_QUERY[1]
 
     def answered(self, address: object) -> None:
         self._asked.pop(address, None)

@@ -2,19 +2,15 @@
 
 import asyncio
 
+from controller import timing
 from controller.metrics import Metrics
-from controller.network import rules
 from controller.network.cluster import Cluster, Message
-from controller.network.model import Flow, FlowKey, Host
+from controller.network.model import FlowKey, Host
 from controller.network.state import NetworkState
-from controller.p4rt.parallel import write_all
-from controller.p4rt.switch import WriteError
 from controller.setup.carriers import Carrier, Packet
 from controller.setup.install import Installer, pair
 from controller.setup.paths import Paths
 from controller.setup.waiting import Queues
-
-PEER_SECONDS = 3.0  # for another controller to say that it has installed a flow
 
 
 class Reentry(Carrier):
@@ -45,7 +41,7 @@ class Reentry(Carrier):
             if self._state.switches[home].local:
                 self._install(packet.src, packet.dst)
             else:
-                self._timers[both] = asyncio.get_running_loop().call_later(PEER_SECONDS, self._release, both)
+                self._timers[both] = asyncio.get_running_loop().call_later(timing.PEER_INSTALL, self._release, both)
                 if owner := self._cluster.owner(home):
                     self._cluster.tell("setup", {"src": packet.src.ip, "dst": packet.dst.ip}, to=owner)
         return None if fits else "queue_full"
@@ -63,19 +59,11 @@ class Reentry(Carrier):
             self._release(pair(key))
 
         if key not in self._state.flows:
-            self._installer.start(src, dst, self._write)
+            self._installer.start(src, dst)
         if install := self._installer.running.get(key):
             install.add_done_callback(done)
         else:
             done()
-
-    async def _write(self, flows: list[Flow]) -> list[WriteError]:
-        """A packet that met an unfinished path would be lost, so flows are admitted only when theirs is complete."""
-        paths, admissions = rules.flow_entries(self._state, flows), rules.batches()
-        for flow in flows:
-            key = rules.source_key(flow)
-            admissions[flow.src.switch][key] = paths[flow.src.switch].pop(key)
-        return await write_all(self._state.switches, paths) or await write_all(self._state.switches, admissions)
 
     def _release(self, both: FlowKey) -> None:
         """If the install has failed, the switch drops them."""

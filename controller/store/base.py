@@ -16,7 +16,7 @@ Record = dict[str, Any]
 Listener = Callable[[Name, Record | None], object]  # None is a deletion
 Status = Literal["ok", "unavailable", "full"]
 
-FORMAT = 2  # of the records. Those of an earlier format are still read, and a store is marked anew when it is opened.
+FORMAT = 3  # of the records. Those of an earlier format are still read, and a store is marked anew when it is opened.
 
 
 def encode(record: Record) -> str:

@@ -12,11 +12,10 @@ from collections.abc import AsyncIterator, Iterator
 from functools import partial
 from typing import NamedTuple
 
-from controller import clock
+from controller import clock, timing
 from controller.store import etcd_format
 from controller.store.base import FORMAT, Listener, Name, Record, Status, StoreFull, encode
 from controller.store.etcd_client import (
-    ELECTION_SECONDS,
     FULL,
     OPERATIONS,
     Compacted,
@@ -31,11 +30,9 @@ from topo.errors import HitlessError, InputError
 
 log = logging.getLogger(__name__)
 
-LEASE_SECONDS = 3
-RENEW_SECONDS = 0.5
-ALARM_SECONDS = 2.0
 BYTES = 1_400_000  # in one transaction; etcd allows 1.5 MiB
 LOCK = "lock"
+STORED = "stored"  # the kind of record that ends each flush, and says how many of its writer's puts are now in etcd
 
 
 class Claim(NamedTuple):
@@ -90,8 +87,8 @@ class EtcdStore(QueuedStore):
 
     async def join(self, address: str) -> None:
         """Becomes a member that listens for its peers at `address`."""
-        key, deadline = f"member/{self.name}", clock.now() + LEASE_SECONDS + 2
-        self._lease = await patiently(lambda: self.client.grant(LEASE_SECONDS))
+        key, deadline = f"member/{self.name}", clock.now() + timing.LEASE + 2
+        self._lease = await patiently(lambda: self.client.grant(timing.LEASE))
         self._tasks.supervise("renewing the lease", self._renew)
         # The lease of a predecessor that was killed has yet to run out.
         while not (revision := await patiently(lambda: self.client.transact({key: 0}, {key: address}, self._lease))):
@@ -99,7 +96,7 @@ class EtcdStore(QueuedStore):
                 raise HitlessError(f"a controller for the domain {self.name} is running already")
             await asyncio.sleep(0.1)
         self.incarnation = revision
-        self._tasks.repeat("reading etcd's alarms", self._read_alarms, ALARM_SECONDS)
+        self._tasks.repeat("reading etcd's alarms", self._read_alarms, timing.ETCD_ALARMS)
         await super().open(self._tasks, self._on_record)
 
     async def close(self) -> None:
@@ -166,6 +163,8 @@ class EtcdStore(QueuedStore):
         return await (patiently(call) if self.healthy else call())
 
     async def _commit(self, records: dict[Name, Record | None]) -> None:
+        records.pop((STORED, self.name), None)
+        records[STORED, self.name] = {"incarnation": self.incarnation, "puts": self.puts}
         for batch in _batches(records):
             changes = {f"state/{kind}/{key}": text for (kind, key), text in batch.items()}
             revision = await self._transact({}, changes)
@@ -194,7 +193,7 @@ class EtcdStore(QueuedStore):
                 except HitlessError:
                     revision = None
                 if revision is None:
-                    await asyncio.sleep(RENEW_SECONDS)
+                    await asyncio.sleep(timing.RENEW)
                     continue
                 while self.revision < revision:
                     self._progress.clear()
@@ -205,7 +204,7 @@ class EtcdStore(QueuedStore):
         """Also judges the store's health: etcd must answer both here and on the watch."""
         renewed = clock.now()
         while True:
-            await asyncio.sleep(RENEW_SECONDS)
+            await asyncio.sleep(timing.RENEW)
             problem = self._watch_problem
             try:
                 if not await self.client.renew(self._lease):
@@ -216,7 +215,7 @@ class EtcdStore(QueuedStore):
                     self._tasks.spawn(self._unlock_if_idle())
             except HitlessError as error:
                 problem = str(error)
-            healthy = clock.now() - min(renewed, self._watched) < ELECTION_SECONDS
+            healthy = clock.now() - min(renewed, self._watched) < timing.ELECTION
             if healthy and not self.healthy:
                 log.info("etcd is back")
             elif self.healthy and not healthy:

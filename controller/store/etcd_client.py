@@ -12,16 +12,13 @@ from urllib.parse import urlsplit
 import grpc
 from aetcd import rpc
 
-from controller import clock
+from controller import clock, timing
 from controller.p4rt.session import open_channel
 from controller.store.base import StoreFull
 from topo.errors import HitlessError, InputError
 from topo.inventory import Tls
 
-CALL_SECONDS = 1.0
-ELECTION_SECONDS = 4.0  # etcd may be silent for so long while it replaces its leader
 OPERATIONS = 100  # in one transaction; etcd allows 128
-QUIET_SECONDS = 0.5  # a watch is asked for a sign of life so often
 PAGE_KEYS = 1000
 FULL = "etcd is full (NOSPACE); compact and defragment it, then run `etcdctl alarm disarm`"
 _PASSING = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED, grpc.StatusCode.UNKNOWN)
@@ -56,7 +53,7 @@ class EtcdAccess:
 
 async def patiently(call: Callable[[], Awaitable[T]]) -> T:
     """Repeats a call for as long as an election may take."""
-    deadline = clock.now() + ELECTION_SECONDS
+    deadline = clock.now() + timing.ELECTION
     while True:
         try:
             return await call()
@@ -130,7 +127,7 @@ class EtcdClient:
         for _ in range(len(self.addresses) + 1):
             address, token = self.addresses[0], self._token
             try:
-                options = {"timeout": CALL_SECONDS, "metadata": await self._metadata(address)}
+                options = {"timeout": timing.ETCD_CALL, "metadata": await self._metadata(address)}
                 call = getattr(stub(self._channel(address)), method)
                 if method != "LeaseKeepAlive":
                     return await call(request, **options)
@@ -194,7 +191,7 @@ class EtcdClient:
             call = rpc.WatchStub(self._channel(address)).Watch(self._watch_requests(after), metadata=metadata)
             items: list[Item] = []
             while True:
-                async with asyncio.timeout(QUIET_SECONDS + CALL_SECONDS):
+                async with asyncio.timeout(timing.WATCH_QUIET + timing.ETCD_CALL):
                     response = await call.read()
                 if response is grpc.aio.EOF:
                     break
@@ -223,7 +220,7 @@ class EtcdClient:
         create = rpc.WatchCreateRequest(**self._range(""), start_revision=after + 1, fragment=True)
         yield rpc.WatchRequest(create_request=create)
         while True:
-            await asyncio.sleep(QUIET_SECONDS)
+            await asyncio.sleep(timing.WATCH_QUIET)
             yield rpc.WatchRequest(progress_request=rpc.WatchProgressRequest())
 
     def _item(self, pair: Any, deleted: bool = False) -> Item:

@@ -5,14 +5,12 @@ import contextlib
 import logging
 from abc import ABC, abstractmethod
 
+from controller import timing
 from controller.store.base import Listener, Name, Record, Status, Store, StoreFull
 from controller.tasks import Tasks
 from topo.errors import HitlessError
 
 log = logging.getLogger(__name__)
-
-GATHER_SECONDS = 0.05
-RETRY_SECONDS = 0.5
 
 
 class QueuedStore(Store, ABC):
@@ -20,7 +18,7 @@ class QueuedStore(Store, ABC):
         super().__init__()
         self._queued: dict[Name, Record | None] = {}
         self._writing: dict[Name, Record | None] = {}
-        self._puts = self._saved_puts = 0
+        self.puts = self._saved_puts = 0  # how many records have been put, and how many of those are safe
         self._flushing = asyncio.Lock()
         self._dirty = asyncio.Event()
         self._failure: HitlessError | None = None  # of the last attempt to write
@@ -39,7 +37,7 @@ class QueuedStore(Store, ABC):
     def put(self, name: Name, record: Record | None) -> None:
         self._queued.pop(name, None)
         self._queued[name] = record
-        self._puts += 1
+        self.puts += 1
         self._dirty.set()
 
     async def _keep_flushing(self) -> None:
@@ -48,17 +46,17 @@ class QueuedStore(Store, ABC):
                 self._dirty.clear()
                 await self._dirty.wait()
             saved = self._saved_puts
-            await asyncio.sleep(RETRY_SECONDS if self._failure else GATHER_SECONDS)
+            await asyncio.sleep(timing.STORE_RETRY if self._failure else timing.STORE_GATHER)
             if self._saved_puts == saved:  # or else what is queued now is new, and can wait for more
                 with contextlib.suppress(HitlessError):
                     await self.flush()
 
     async def flush(self) -> None:
-        puts = self._puts
+        puts = self.puts
         async with self._flushing:
             if self._saved_puts >= puts and not self._failure:  # by another flush, while this one waited for its turn
                 return
-            puts = self._puts
+            puts = self.puts
             self._writing, self._queued = self._queued, {}
             try:
                 if self._writing:

@@ -1,128 +1,84 @@
-"""Splits a class of traffic off the flow that carries it, and rejoins it, without reordering a packet.
+"""Which flows share a class's traffic, and the step that passes it between them. Nothing here does I/O.
 
-A class is split off on the path that its traffic has already, and rejoins from the path that it will have, so only its
-label changes. Where it overlaps a class on another path, what changes path is held until its old path is empty.
+Only the label that the first switch gives the packets changes. Where that changes their path, those on the new one are
+held at the last switch until a marker has come by each old one.
 """
 
-import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Iterable
 from dataclasses import replace
 
-from controller.network import rules
 from controller.network.directory import free_number
 from controller.network.match import Fields, Match
 from controller.network.model import CLASSES, Flow, FlowKey, Host
 from controller.network.state import NetworkState
-from controller.p4rt.parallel import write_all
-from controller.p4rt.switch import Key, WriteError
+from controller.network.step import Flush, Step
 from controller.plan.model import Path
-from controller.setup.install import Installer
-from controller.update.holds import HOLDS, patience
-from controller.update.markers import Markers
-from controller.update.step import Flush
+from controller.update.holds import HOLDS, longest_transit
 from topo.errors import HitlessError, InputError
 
 EVERYTHING = [Fields(0)]  # what the flow of a pair of hosts matches
 
 
-class Classes:
-    """The caller of `split` and `rejoin` holds the store's lock, so that no update runs meanwhile."""
-
-    def __init__(self, state: NetworkState, installer: Installer, markers: Markers) -> None:
-        self._state = state
-        self._installer = installer
-        self._markers = markers
-        self.undecided: set[Key] = set()  # entries that are being written or removed
-
-    def flow_for(self, src: Host, dst: Host, match: Match, path: Path) -> Flow:
-        """The class's flow. If it is not installed, this is the one to `split` off: on the path of its parent, or on
-        `path` if it has none."""
-        state = self._state
-        if not state.labels:
-            raise InputError("--match needs the table `classes`, which the build under --pipeline lacks")
-        if flow := next((flow for flow in self._siblings(src, dst) if flow.match == match), None):
+def class_flow(state: NetworkState, src: Host, dst: Host, match: Match, path: Path) -> Flow:
+    """The class's flow. If it is not installed, this is a new one on `path`, which has no traffic yet."""
+    if not state.labels:
+        raise InputError("--match needs the table `classes`, which the build under --pipeline lacks")
+    for flow in state.flows_between(src, dst):
+        if (flow.src.ip, flow.dst.ip, flow.match) == (src.ip, dst.ip, match):
             return flow
-        number = free_number(CLASSES, f"{src.ip} {dst.ip} {match}".encode(), {number for number, _ in state.flows})
-        flow = replace(Flow.along(src, dst, path), match=match, number=number)
-        parent = self.parent(flow)
-        return replace(Flow.along(src, dst, parent.path), match=match, number=number) if parent else flow
+    number = free_number(CLASSES, f"{src.ip} {dst.ip} {match}".encode(), {number for number, _ in state.flows})
+    return replace(Flow.along(src, dst, path), match=match, number=number, admitted=False)
 
-    def parent(self, flow: Flow) -> Flow | None:
-        """The most specific flow that would carry all of this class: `tcp` for `tcp:80`, or else the pair's."""
-        wider = [
-            other
-            for other in self._below(flow)
-            if all(any(theirs.covers(mine) for theirs in _fields(other)) for mine in _fields(flow))
-        ]
-        return max(wider, key=_priority, default=None)
 
-    async def split(self, flow: Flow) -> bool:
-        """Installs the class. False if the order of its packets may not have been kept."""
-        await self._installer.finished([(flow.src.ip, flow.dst.ip)])
-        elsewhere = [other for other in self._partners(flow) if other.path != flow.path]
-        return await self._hand_over(
-            flow, elsewhere, [flow] if elsewhere else [], lambda: self._installer.add([flow], self._installer.write)
-        )
+def parent(state: NetworkState, flow: Flow) -> Flow | None:
+    """The most specific flow that would carry all of this class: `tcp` for `tcp:80`, or else the pair's."""
+    return _covering(_below(state.flows_between(flow.src, flow.dst), flow), flow)
 
-    async def rejoin(self, key: FlowKey) -> bool:
-        """Removes the class, which is best moved to its parent's path first. False as for `split`."""
-        state, installer, flow = self._state, self._installer, self._state.flows[key]
-        await installer.finished([(flow.src.ip, flow.dst.ip)])
-        if self.parent(flow) is None and state.is_current(flow):
-            _raise_first(await installer.add([Flow.along(flow.src, flow.dst, flow.path)], installer.write))
-        removal = rules.batches()
-        removal[flow.src.switch] = dict.fromkeys(rules.class_entries(state, flow))
-        elsewhere = [other for other in self._partners(flow) if other.path != flow.path]
-        in_order = await self._hand_over(flow, [flow], elsewhere, lambda: write_all(state.switches, removal))
-        await installer.remove([key])
-        return in_order
 
-    async def _hand_over(
-        self, flow: Flow, givers: list[Flow], takers: list[Flow], flip: Callable[[], Awaitable[list[WriteError]]]
-    ) -> bool:
-        """The `flip` passes traffic from the `givers` to the `takers`. False if its order may not have been kept.
+def partners(state: NetworkState, flow: Flow, new_flows: Iterable[Flow] = ()) -> list[Flow]:
+    """The flows that would carry some of this class's traffic without it."""
+    others = {other.key: other for other in (*new_flows, *state.flows_between(flow.src, flow.dst))}
+    below = _below(others.values(), flow)
+    cover = _covering(below, flow)
+    return [other for other in below if cover is None or _priority(other) >= _priority(cover)]
 
-        The takers are held at their last switch from before the flip until a marker has followed each giver.
-        """
-        state, markers, last = self._state, self._markers, flow.dst.switch
-        if len(takers) > HOLDS:
-            raise HitlessError(f"{flow.match} overlaps more than {HOLDS} classes on other paths")
-        secret = state.random.getrandbits(62) + 1
-        flushes = [(giver.key, _along(giver)) for giver in givers if len(giver.path) > 1]
-        held = [(taker.key, _along(taker)._replace(hold=(taker.path[-2], 0))) for taker in takers]
-        holds = rules.batches()
-        for index, (key, flush) in enumerate(held):
-            longest = max(patience(state, old) for _, old in flushes)
-            holds[last][rules.hold_key(key, *markers.hold_match(flush))] = rules.hold(index, secret + index, longest)
-        self.undecided = {*holds.get(last, ()), *rules.class_entries(state, flow)}
-        try:
-            if not (errors := await write_all(state.switches, holds) or await flip()):
-                passed = await asyncio.gather(
-                    *(markers.flush(*each, secret + HOLDS + index) for index, each in enumerate(flushes))
-                )
-            opened = await asyncio.gather(*(markers.open(*each, secret + index) for index, each in enumerate(held)))
-            await write_all(state.switches, {switch: dict.fromkeys(entries) for switch, entries in holds.items()})
-        finally:
-            self.undecided = set()
-        _raise_first(errors)
-        return all(report and not report.gave_up for report in (*passed, *opened))
 
-    def _siblings(self, src: Host, dst: Host) -> list[Flow]:
-        return [flow for flow in self._state.flows_between(src, dst) if (flow.src.ip, flow.dst.ip) == (src.ip, dst.ip)]
+def worst_cases(flow: Flow, others: list[Flow]) -> list[dict[FlowKey, Path]]:
+    """Moves of whole flows that load no link less than the hand-over can, since nothing counts how much of one flow's
+    traffic is also another's. A new class may take all of its partners'; any one partner may get all of a class's.
+    """
+    if not flow.admitted:
+        return [{other.key: flow.path for other in others if other.path != flow.path}]
+    return [{flow.key: path} for path in dict.fromkeys(other.path for other in others) if path != flow.path] or [{}]
 
-    def _below(self, flow: Flow) -> list[Flow]:
-        """The flows of the same hosts over which this one wins some kind of frame."""
-        return [
-            other
-            for other in self._siblings(flow.src, flow.dst)
-            if other.key != flow.key
-            and any(a.priority > b.priority and a.overlaps(b) for a in _fields(flow) for b in _fields(other))
-        ]
 
-    def _partners(self, flow: Flow) -> list[Flow]:
-        """The flows that would carry some of this class's traffic without it."""
-        parent = self.parent(flow)
-        return [other for other in self._below(flow) if parent is None or _priority(other) >= _priority(parent)]
+def hand_over(state: NetworkState, flow: Flow, others: list[Flow]) -> Step:
+    """Gives the class its traffic, or takes that away if it has it."""
+    elsewhere = [other for other in others if other.path != flow.path]
+    givers, takers = ([flow], elsewhere) if flow.admitted else (elsewhere, [flow] if elsewhere else [])
+    if len(takers) > HOLDS:
+        raise HitlessError(f"{flow.match} overlaps more than {HOLDS} classes on other paths")
+    slowest = max((giver.path for giver in givers), key=lambda path: longest_transit(state, path), default=())
+    markers = (Flush(giver.key, giver.path) for giver in givers if len(giver.path) > 1)
+    holds = (Flush(taker.key, slowest, hold=(taker.path[-2], 0), sent=False) for taker in takers)
+    return Step({}, admit=not flow.admitted, flushes=(*markers, *holds))
+
+
+def _below(flows: Iterable[Flow], flow: Flow) -> list[Flow]:
+    """The flows of the same hosts over which this one wins some kind of frame."""
+    return [
+        other
+        for other in flows
+        if other.key != flow.key and other.admitted and (other.src.ip, other.dst.ip) == (flow.src.ip, flow.dst.ip)
+        if any(a.priority > b.priority and a.overlaps(b) for a in _fields(flow) for b in _fields(other))
+    ]
+
+
+def _covering(below: list[Flow], flow: Flow) -> Flow | None:
+    def covers(other: Flow) -> bool:
+        return all(any(theirs.covers(mine) for theirs in _fields(other)) for mine in _fields(flow))
+
+    return max(filter(covers, below), key=_priority, default=None)
 
 
 def _fields(flow: Flow) -> list[Fields]:
@@ -131,12 +87,3 @@ def _fields(flow: Flow) -> list[Fields]:
 
 def _priority(flow: Flow) -> int:
     return _fields(flow)[0].priority
-
-
-def _along(flow: Flow) -> Flush:
-    return Flush((flow.src.switch, 0), flow.path, 0)
-
-
-def _raise_first(errors: list[WriteError]) -> None:
-    if errors:
-        raise errors[0]

@@ -1,16 +1,17 @@
-"""The intents that empty a switch or a link, and that end a drain."""
+"""The intents that begin and end a drain, and the checks that a drain leaves nobody cut off."""
 
 from collections import defaultdict
 from collections.abc import Hashable
 from itertools import combinations
 
-from controller.network.model import Place
+from controller.network.model import FlowKey, Place
 from controller.network.state import NetworkState, drain_name
 from controller.network.stats import FlowStats
+from controller.network.usage import Usage
+from controller.plan.model import Path
 from controller.setup.paths import Paths
-from controller.update.homes import home_of
+from controller.update import placement
 from controller.update.intent import Edit, Intent, Options
-from controller.update.routes import detours
 from topo.errors import HitlessError
 
 NAMED_HOSTS = 8  # in a message
@@ -31,26 +32,53 @@ def drain(state: NetworkState, paths: Paths, stats: FlowStats, place: Place, opt
     unsure = _unsure_links(state, place)
     if sides := _cut_off(state, paths, remaining) or cut_off_later(set()) or (unsure and cut_off_later(unsure)):
         raise HitlessError(f"draining {name(place)} would cut off {' from '.join(_hosts_on(state, s) for s in sides)}")
-    keys = [key for key in state.flows_at[place[0]] if state.drain_on(state.flows[key].path, drains)]
-    targets, was = detours(state, remaining, stats, keys), state.drains.get(place)
-    for key in sorted(keys):
-        if key not in targets and (waypoints := state.waypoints(key)):
-            raise HitlessError(
-                f"{state.flow_label(key)} is kept through {', '.join(waypoints)}, and no such path was found that"
-                f" avoids {name(place)}; move or release it first"
-            )
-    record = {"displaced": [*(was or {}).get("displaced", []), *((key, state.flows[key].path) for key in targets)]}
-    return Intent(targets, options, (Edit(drain_name(place), was, record),), avoid=place)
+    targets = placement.place(state, remaining, stats.usage, keys := state.crossing(place))
+    for key in (key for key in keys if key not in targets):
+        _refuse_if_it_carries(state, key, place)
+        if waypoints := state.waypoints(key):
+            raise HitlessError(_kept(state, key, waypoints, place))
+    return Intent(targets, options, (Edit(drain_name(place), state.drains.get(place), {}),), avoid=place)
 
 
-def undrain(state: NetworkState, place: Place, options: Options) -> Intent:
-    """The flows that the drain displaced go back, where their old paths still work. A kept flow has its own place."""
-    if (record := state.drains.get(place)) is None:
+def undrain(state: NetworkState, paths: Paths, stats: FlowStats, place: Place, options: Options) -> Intent:
+    """Flows whose homes have no room, or are still barred, return later by themselves."""
+    if place not in state.drains:
         raise HitlessError(f"{name(place)} is not drained")
-    displaced = {tuple(key): tuple(old) for key, old in record["displaced"]}
-    displaced |= {key: home.path for key in displaced if (home := home_of(state, key)) and home.kept}
-    targets = state.feasible(displaced, state.drains.keys() - {place})
-    return Intent(targets, options, (Edit(drain_name(place), record, None),), optional=True)
+    remaining, usage = paths.supposing(state.drains.keys() - {place}), stats.usage
+    targets = placement.place(
+        state, remaining, (lambda key: Usage()) if options.allow_congestion else usage, displaced(state, place)
+    )
+    return Intent(
+        state.feasible(targets, remaining.drains), options, (Edit(drain_name(place), {}, None),), optional=True
+    )
+
+
+def displaced(state: NetworkState, place: Place) -> list[FlowKey]:
+    return sorted(
+        key for key, wish in state.wishes.items() if key in state.flows and state.drain_on(wish.path, [place])
+    )
+
+
+def check_empty(state: NetworkState, place: Place) -> None:
+    """A link may have failed during the drain, and left a flow no way round."""
+    for key in state.crossing(place):
+        _refuse_if_it_carries(state, key, place)
+
+
+def _refuse_if_it_carries(state: NetworkState, key: FlowKey, place: Place) -> None:
+    path = state.flows[key].path
+    if state.intact(way := state.travelled(path)) and state.drain_on(way, [place]):
+        if way == path and (waypoints := state.waypoints(key)):
+            raise HitlessError(_kept(state, key, waypoints, place))
+        how = "" if way == path else f" on a bypass, by {','.join(way)}"
+        raise HitlessError(f"{state.flow_label(key)} crosses {name(place)}{how}, and no other path was found for it")
+
+
+def _kept(state: NetworkState, key: FlowKey, waypoints: Path, place: Place) -> str:
+    return (
+        f"{state.flow_label(key)} is kept through {', '.join(waypoints)}, and no such path was found that"
+        f" avoids {name(place)}; move or release it first"
+    )
 
 
 def _unsure_links(state: NetworkState, place: Place) -> set[Place]:

@@ -2,25 +2,23 @@
 
 import asyncio
 import math
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from controller import clock
+from controller import clock, timing
 from controller.network.model import Flow
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
+from controller.network.step import Flush, Step
 from controller.network.usage import FRAME_MBITS, Usage
 from controller.plan.model import Path
-from controller.update.step import FlowStep, Flush, Part, applied
 from topo.errors import HitlessError
 from topo.lab.cables import queue_frames
 
 HOLDS, SLOTS = 64, 1024  # of one switch, as in p4src/
 LARGEST_HELD_BYTES = 1569
-CONTROL_SECONDS = 0.05  # what a hold may last beyond the old path's delay and the trips to the controller
-PATIENCE_SECONDS = 1.0  # beyond the longest that the old path can take, before a hold gives up by itself
-LOAD_SECONDS = 0.2  # the links' load is added up no more often
 SLOW_PPS = 100  # a slower flow cannot fill a delay queue on any real path
 FIRST_BURST, LATER_BURSTS = 0.75, 0.25  # of the next link's queue
 MARKER_PPS, MOST_MARKERS = 500, 3  # one marker alone barely outruns a fast flow, so each such rate gets one more
@@ -50,11 +48,11 @@ def longest_transit(state: NetworkState, path: Path) -> float:
 def control_seconds(state: NetworkState, flush: Flush) -> float:
     """The flip's answer and the marker make a round trip to the fork. A paced release adds one to the join."""
     paced = state.has_capacities or state.host_capacity
-    return CONTROL_SECONDS + state.round_trip(flush.path[0]) + (state.round_trip(flush.path[-1]) if paced else 0)
+    return timing.CONTROL + state.round_trip(flush.path[0]) + (state.round_trip(flush.path[-1]) if paced else 0)
 
 
-def patience(state: NetworkState, flush: Flush) -> float:
-    return PATIENCE_SECONDS + 2 * (longest_transit(state, flush.path) + control_seconds(state, flush))
+def hold_timeout(state: NetworkState, flush: Flush) -> float:
+    return timing.HOLD_MARGIN + 2 * (longest_transit(state, flush.path) + control_seconds(state, flush))
 
 
 def parked(state: NetworkState, flush: Flush, usage: Usage) -> tuple[float, float]:
@@ -70,82 +68,93 @@ def parked(state: NetworkState, flush: Flush, usage: Usage) -> tuple[float, floa
     return inelastic_pps * (state.delay(state.travelled(flush.path)) + control), min(tcp, SLOTS)
 
 
-def check_room(state: NetworkState, flow: Flow, usage: Usage, parts: Sequence[Part]) -> None:
+def check_room(state: NetworkState, usage: Usage, steps: Sequence[Step]) -> None:
     """Refuses a flow whose inelastic traffic alone is certain to overflow a delay queue."""
-    if usage.pps < SLOW_PPS:
-        return
     certain = usage._replace(inelastic_mbps=min(usage.inelastic_mbps, usage.certain_mbps))
-    for _, step, _ in parts:
-        for flush in step.flushes(flow):
-            if (need := parked(state, flush, certain)[0]) > SLOTS:
-                raise HitlessError(
-                    f"{state.flow_label(flow.key)} is too fast to move in order: {flush.path[-1]} would have"
-                    f" to park about {need:.0f} packets, and has room for {SLOTS}"
-                )
-        flow = flow.changed(applied(flow.rules, step.rules), None)
+    for flush in (flush for step in steps for flush in step.flushes) if usage.pps >= SLOW_PPS else ():
+        if (need := parked(state, flush, certain)[0]) > SLOTS:
+            raise HitlessError(
+                f"{state.flow_label(flush.flow)} is too fast to move in order: {flush.path[-1]} would have"
+                f" to park about {need:.0f} packets, and has room for {SLOTS}"
+            )
 
 
-class Reservation(NamedTuple):
-    cells: tuple[int, ...]  # the index of each hold in its switch
+@dataclass(slots=True)
+class Reservation:
+    cells: tuple[int, ...]  # the index of each hold in its switch, once it has them
     needs: list[tuple[str, int]]  # that switch, and how many of its slots
     usage: Usage
     ahead: dict[str, list[tuple[Hop, float]]]  # from each hold on: the links that have a capacity, with it
 
 
 class HoldPool:
-    """Shares the switches' holds and slots, and the queues ahead of them, among the flows that move at one time."""
+    """Shares the switches' holds and slots, and the queues ahead of them, among the flows that move at one time.
+
+    Flows queue at the switch that lacks room for them, and each is woken only when it has all that it needs.
+    """
 
     def __init__(self, state: NetworkState, stats: FlowStats) -> None:
         self._state = state
         self._stats = stats
         self._free: dict[str, list[int]] = defaultdict(lambda: list(reversed(range(HOLDS))))
         self._slots: Counter[str] = Counter()
-        self._waiting: dict[str, asyncio.Event] = {}
+        self._queues: dict[str, deque[tuple[Reservation, asyncio.Event]]] = {}
         self._sharing: Counter[Hop] = Counter()
         self._load: tuple[float, dict[Hop, float]] = -math.inf, {}
 
-    def take_spare(self, found: list[Flush]) -> tuple[int, ...]:
+    def take_spare(self, joins: list[str]) -> tuple[int, ...]:
         """The cells for a step that has yet to wait for others, if those keep enough. `reserve` must follow."""
-        joins = [flush.path[-1] for flush in found if flush.hold]
         spare = all(len(self._free[at]) - joins.count(at) >= HOLDS // 2 for at in joins)
         return tuple(self._free[at].pop() for at in joins) if spare else ()
 
     async def reserve(
-        self, flow: Flow, step: FlowStep, found: list[Flush], usage: Usage, on_shortage: Callable[[], None]
+        self, step: Step, cells: tuple[int, ...], path: Path, usage: Usage, on_shortage: Callable[[], None]
     ) -> Reservation:
-        """Waits until each of the step's holds has room. `emptied` must follow, and then `free`."""
-        needs = [(f.path[-1], math.ceil(sum(parked(self._state, f, usage)))) for f in found if f.hold]
-        joins = [] if step.cells else [at for at, _ in needs]
-        while short := next((at for at, slots in needs if not self._has_room(at, slots, joins.count(at))), None):
+        """Waits until each hold of a step onto this `path` has room. `emptied` must follow, and then `free`."""
+        holds = [flush for flush in step.flushes if flush.hold]
+        needs = [(flush.path[-1], math.ceil(sum(parked(self._state, flush, usage)))) for flush in holds]
+        reservation, granted = Reservation(cells, needs, usage, self._ahead(holds, path)), asyncio.Event()
+        self._offer(reservation, granted)
+        if not granted.is_set():
             on_shortage()
-            await self._waiting.setdefault(short, asyncio.Event()).wait()
-        cells = step.cells or tuple(self._free[at].pop() for at in joins)
-        reservation = Reservation(cells, needs, usage, self._ahead(flow, step, [at for at, _ in needs]))
-        self._book(reservation, 1)
+            await granted.wait()
         return reservation
 
     def emptied(self, reservation: Reservation) -> None:
         """Its holds have let everything go, and need neither slots nor room in the queues ahead."""
         self._book(reservation, -1)
-        self._wake(reservation)
+        self._serve_queues(reservation)
 
     def free(self, reservation: Reservation) -> None:
         """Its holds' entries have been removed."""
         for (at, _), cell in zip(reservation.needs, reservation.cells, strict=True):
             self._free[at].append(cell)
-        self._wake(reservation)
+        self._serve_queues(reservation)
 
     @property
     def in_demand(self) -> bool:
-        return bool(self._waiting)
+        return bool(self._queues)
 
-    def _wake(self, reservation: Reservation) -> None:
-        for at, _ in reservation.needs:
-            if at in self._waiting:
-                self._waiting.pop(at).set()
+    def _offer(self, reservation: Reservation, granted: asyncio.Event) -> None:
+        if short := next((at for at, _ in reservation.needs if not self._has_room(at, reservation)), None):
+            self._queues.setdefault(short, deque()).append((reservation, granted))
+        else:
+            reservation.cells = reservation.cells or tuple(self._free[at].pop() for at, _ in reservation.needs)
+            self._book(reservation, 1)
+            granted.set()
 
-    def _has_room(self, switch: str, slots: int, holds: int) -> bool:
-        return len(self._free[switch]) >= holds and (self._slots[switch] + slots <= SLOTS or not self._slots[switch])
+    def _serve_queues(self, freed: Reservation) -> None:
+        for at, _ in freed.needs:
+            while (queue := self._queues.get(at)) and self._has_room(at, queue[0][0]):
+                first = queue.popleft()
+                if not queue:
+                    del self._queues[at]
+                self._offer(*first)
+
+    def _has_room(self, switch: str, reservation: Reservation) -> bool:
+        slots = [count for at, count in reservation.needs if at == switch]
+        has_cells = bool(reservation.cells) or len(self._free[switch]) >= len(slots)
+        return has_cells and (self._slots[switch] + sum(slots) <= SLOTS or not self._slots[switch])
 
     def _book(self, reservation: Reservation, sign: int) -> None:
         for at, slots in reservation.needs:
@@ -153,13 +162,13 @@ class HoldPool:
         for hop, _ in (link for links in reservation.ahead.values() for link in links):
             self._sharing[hop] += sign
 
-    def _ahead(self, flow: Flow, step: FlowStep, joins: list[str]) -> dict[str, list[tuple[Hop, float]]]:
+    def _ahead(self, holds: list[Flush], path: Path) -> dict[str, list[tuple[Hop, float]]]:
         state = self._state
-        if not (joins and (state.has_capacities or state.host_capacity)):
+        if not (holds and (state.has_capacities or state.host_capacity) and (flow := state.flows.get(holds[0].flow))):
             return {}
-        path = flow.changed(applied(flow.rules, step.prepare | step.rules), None).path
         last = [(_to_host(flow), mbps)] if (mbps := state.host_capacity.get(flow.dst.place)) else []
-        return {join: state.capacities(path[path.index(join) :]) + last for join in joins if join in path}
+        joins = (flush.path[-1] for flush in holds if flush.path[-1] in path)
+        return {join: state.capacities(path[path.index(join) :]) + last for join in joins}
 
     def pace(self, reservation: Reservation, flush: Flush) -> Pace:
         """So that what all open holds release fits the queues ahead of them."""
@@ -177,7 +186,7 @@ class HoldPool:
 
     def _recent_load(self) -> dict[Hop, float]:
         """The Mb/s on each direction of each link, and on the links to hosts that have a capacity."""
-        if clock.now() > self._load[0] + LOAD_SECONDS:
+        if clock.now() > self._load[0] + timing.LOAD:
             load = self._stats.link_mbps()
             for key, flow in self._state.flows.items() if self._state.host_capacity else ():
                 load[_to_host(flow)] = load.get(_to_host(flow), 0.0) + self._stats.usage(key).mbps

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import NamedTuple, Self
 
-from controller.network.model import Flow, FlowKey, Place
-from controller.network.state import key_text
+from controller.network.model import Flow, FlowKey, Place, Wish
+from controller.network.state import NetworkState, key_text, wish_name
 from controller.network.usage import Usage
 from controller.plan.model import Path
 from controller.plan.planner import scheduler_names
@@ -27,11 +27,17 @@ class Options:
 
 
 class Edit(NamedTuple):
-    """A stored record, such as a drain, that changes when the update starts and changes back if it is rolled back."""
+    """A wish or a drain, which changes when the update starts and changes back if it is rolled back."""
 
     name: Name
     before: Record | None
     after: Record | None
+
+
+def wishing(state: NetworkState, wishes: Mapping[FlowKey, Wish]) -> tuple[Edit, ...]:
+    """The edits that give flows these wishes."""
+    before = {key: state.wish(key)._asdict() for key in wishes if key in state.flows or key in state.wishes}
+    return tuple(Edit(wish_name(key), before.get(key), wish._asdict()) for key, wish in wishes.items())
 
 
 @dataclass(frozen=True)
@@ -41,9 +47,9 @@ class Intent:
     edits: tuple[Edit, ...] = ()
     avoid: Place = ()  # what it is about to drain
     new_flows: tuple[Flow, ...] = ()  # to be installed first, if the plan passes
-    waypoints: Mapping[FlowKey, Path] = field(default_factory=dict)  # in place of those that a flow is kept through
-    split_off: tuple[FlowKey, ...] = ()  # classes that were made for this update, and go if it does not succeed
-    rejoins: tuple[FlowKey, ...] = ()  # classes to be rejoined once it has succeeded
+    waypoints: Mapping[FlowKey, Path] = field(default_factory=dict)  # in place of those of a flow's wish
+    split: FlowKey | None = None  # a class that gets its traffic before the flows move,
+    rejoin: FlowKey | None = None  # and one that gives it back afterwards
 
     # These overrule what the controller knows.
     rates: Mapping[FlowKey, float] = field(default_factory=dict)
@@ -56,7 +62,6 @@ class Intent:
 
     # Filled in when it starts.
     origins: Mapping[FlowKey, Path] = field(default_factory=dict)
-    homed: tuple[FlowKey, ...] = ()  # the flows that had a home, before the edits
     measured: Mapping[FlowKey, Usage] = field(default_factory=dict)  # serves a controller that has no rates yet
     is_rollback: bool = False
 
@@ -68,41 +73,38 @@ class Intent:
             options=replace(self.options, scheduler="auto"),
             edits=tuple(Edit(name, after, before) for name, before, after in self.edits),
             avoid=(),
+            split=self.rejoin,
+            rejoin=self.split,
             optional=False,
             is_rollback=True,
         )
 
     def record(self) -> Record:
         """Of an intent that has started, and so has no new flows left."""
-        mappings = {name: list(getattr(self, name).items()) for name in _MAPPINGS}
-        rest = {"edits": self.edits, "avoid": self.avoid, "overbooking": self.overbooking, "optional": self.optional}
-        rest["waypoints"] = {key_text(key): stops for key, stops in self.waypoints.items()}
-        rest |= {"split_off": self.split_off, "rejoins": self.rejoins, "homed": self.homed}
-        return mappings | rest | asdict(self.options) | {"undoing": self.is_rollback}
+        record: Record = {name: list(getattr(self, name).items()) for name in _MAPPINGS}
+        record |= {
+            name: getattr(self, name) for name in ("edits", "avoid", "split", "rejoin", "overbooking", "optional")
+        }
+        record["waypoints"] = {key_text(key): stops for key, stops in self.waypoints.items()}
+        return record | asdict(self.options) | {"undoing": self.is_rollback}
 
     @classmethod
     def load(cls, record: Record) -> Self:
-        """What the first release stored has only `targets`, `per_packet` and `undoing`."""
         return cls(
             targets={tuple(key): tuple(path) for key, path in record["targets"]},
-            options=Options(
-                record.get("scheduler", "auto"),
-                record["per_packet"],
-                allow_congestion=record.get("allow_congestion", False),
-            ),
-            edits=tuple(Edit(tuple(name), before, after) for name, before, after in record.get("edits", ())),
-            avoid=tuple(record.get("avoid", ())),
-            waypoints={tuple(json.loads(key)): tuple(stops) for key, stops in record.get("waypoints", {}).items()},
-            split_off=tuple(map(tuple, record.get("split_off", ()))),
-            rejoins=tuple(map(tuple, record.get("rejoins", ()))),
-            rates={tuple(key): mbps for key, mbps in record.get("rates", ())},
-            capacities={tuple(ends): mbps for ends, mbps in record.get("capacities", ())},
-            table_sizes=dict(record.get("table_sizes", ())),
-            overbooking=record.get("overbooking", 1.0),
-            optional=record.get("optional", False),
-            origins={tuple(key): tuple(path) for key, path in record.get("origins", ())},
-            homed=tuple(map(tuple, record.get("homed", ()))),
-            measured={tuple(key): Usage(*usage) for key, usage in record.get("measured", ())},
+            options=Options(record["scheduler"], record["per_packet"], allow_congestion=record["allow_congestion"]),
+            edits=tuple(Edit(tuple(name), before, after) for name, before, after in record["edits"]),
+            avoid=tuple(record["avoid"]),
+            waypoints={tuple(json.loads(key)): tuple(stops) for key, stops in record["waypoints"].items()},
+            split=record["split"] and tuple(record["split"]),
+            rejoin=record["rejoin"] and tuple(record["rejoin"]),
+            rates={tuple(key): mbps for key, mbps in record["rates"]},
+            capacities={tuple(ends): mbps for ends, mbps in record["capacities"]},
+            table_sizes=dict(record["table_sizes"]),
+            overbooking=record["overbooking"],
+            optional=record["optional"],
+            origins={tuple(key): tuple(path) for key, path in record["origins"]},
+            measured={tuple(key): Usage(*usage) for key, usage in record["measured"]},
             is_rollback=record["undoing"],
         )
 

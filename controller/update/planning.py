@@ -11,10 +11,12 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from controller.network.model import FlowKey
+from controller.network.model import Flow, FlowKey
+from controller.network.step import Changes, Step, applied, flushes
+from controller.network.usage import Usage
 from controller.plan import model
 from controller.plan.dependencies import find_dependencies
-from controller.plan.model import Dependencies, Limit, Path, Plan, Update, Write
+from controller.plan.model import Dependencies, Limit, Path, Plan, Steps, Update, Write
 from controller.plan.planner import collector_paused, make_steps
 from controller.plan.resume import resume
 from controller.plan.untag import untag
@@ -25,7 +27,6 @@ from controller.plan.waypoints import passed_by_both
 from controller.update.elastic import tcp_shares
 from controller.update.intent import Intent
 from controller.update.snapshot import NO_ROOM, Snapshot
-from controller.update.step import Part, parts_by_flow
 from topo.errors import HitlessError
 from topo.graph import Link
 
@@ -34,6 +35,15 @@ TRACE = 0.01  # traffic of less than this share of a flow's rate is not worth pr
 
 Rates = Mapping[FlowKey, float]
 PartKey = tuple[FlowKey, int]
+
+
+class Part(NamedTuple):
+    """One flow's changes in one step of a plan."""
+
+    number: int  # of the plan's step, from 0
+    step: Step
+    turns: bool  # whether it changes what happens to packets
+    only_adds: bool  # rules where the flow has none, which no packet can therefore reach
 
 
 class _Verified(NamedTuple):
@@ -70,10 +80,59 @@ def prepare(intent: Intent, snapshot: Snapshot) -> Prepared:
         if not intent.options.allow_congestion:
             raise HitlessError(f"{error}; --allow-congestion goes ahead all the same") from None
     keys = {name: flow.key for name, flow in snapshot.flows.items()}
-    parts = parts_by_flow(plan.steps, snapshot.flows, use_markers=intent.options.scheduler != "oneshot")
+    parts = _parts(plan.steps, snapshot.flows, use_markers=intent.options.scheduler != "oneshot")
     waits = {(keys[a], i): [(keys[b], j) for b, j in earlier] for (a, i), earlier in (after or {}).items()}
     slowed = problem.slowed()
     return Prepared(plan, intent.targets, parts, None if after is None else waits, snapshot, slowed, congestion)
+
+
+def prepare_hand_over(
+    intent: Intent, snapshot: Snapshot, key: FlowKey, step: Step, cases: list[dict[FlowKey, Path]]
+) -> Prepared:
+    """A class's label does for its packets what a tag does in a two-phase update: it takes each of them along the whole
+    of one path or of another. So the `step` has the guarantees that such an update has in each of the worst `cases`.
+    """
+    intent, tableless = (
+        replace(intent, options=replace(intent.options, scheduler="two-phase")),
+        replace(snapshot, table_sizes={}),
+    )
+    plans = [prepare(replace(intent, targets=targets), tableless) for targets in cases]
+    guarantees = tuple(name for name in plans[0].plan.guarantees if all(name in each.plan.guarantees for each in plans))
+    worst = max(plans, key=lambda each: bool(each.congestion))
+    # A hold parks what its flow had before, too.
+    usages = [snapshot.usage[each] for each in intent.targets]
+    rates = ("pps", "mbps", "inelastic_mbps", "certain_mbps")
+    pps, mbps, inelastic, certain = (sum(getattr(usage, name) for usage in usages) for name in rates)
+    together = Usage(pps=pps, mbps=mbps, inelastic_mbps=inelastic, certain_mbps=certain)
+    return replace(
+        worst,
+        plan=Plan("two-phase", [[]], worst.plan.rounds and 1, guarantees),
+        parts={key: [Part(0, step, turns=True, only_adds=False)]},
+        after=None,
+        snapshot=replace(snapshot, usage={**snapshot.usage, key: together}),
+    )
+
+
+def _parts(steps: Steps, flows: Mapping[str, Flow], use_markers: bool) -> dict[FlowKey, list[Part]]:
+    changes: dict[str, dict[int, Changes]] = {}
+    limits: dict[tuple[str, int], tuple[float | None]] = {}
+    for index, step in enumerate(steps):
+        for write in step:
+            own = changes.setdefault(write.flow, {}).setdefault(index, {})
+            if isinstance(write, Limit):
+                limits[write.flow, index] = (write.mbps,)
+            else:
+                own[write.switch, write.tag] = write.target
+    found: dict[FlowKey, list[Part]] = defaultdict(list)
+    for name, own_steps in changes.items():
+        key, rules, ends = flows[name].key, flows[name].rules, (flows[name].src.switch, flows[name].dst.switch)
+        for index, own in own_steps.items():
+            limit, markers = limits.get((name, index)), flushes(key, ends, rules, own) if use_markers else ()
+            only_adds = not limit and all(own.values()) and not any(map(rules.get, own))
+            turns = bool(markers or limit or not use_markers)
+            found[key].append(Part(index, Step(own, limit, flushes=markers), turns, only_adds))
+            rules = applied(rules, own)
+    return dict(found)
 
 
 class _Problem:

@@ -6,28 +6,24 @@ from collections import Counter
 from dataclasses import replace
 from itertools import pairwise
 
-from controller import clock
+from controller import clock, timing
+from controller.network.model import Wish
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
 from controller.settings import Settings
 from controller.tasks import Tasks
 from controller.update.balance import balance
-from controller.update.executor import Executor
-from controller.update.holds import CONTROL_SECONDS
-from controller.update.homes import is_kept, rehome
-from controller.update.intent import Intent, Options
+from controller.update.engine import Engine
+from controller.update.intent import Intent, Options, wishing
 from controller.update.job import History, Job
 from controller.update.planning import Prepared, prepare
 from controller.update.snapshot import take_snapshot, usable_links
-from controller.update.step import applied
 from topo.errors import HitlessError
 
 DEADLINE = 2.0
 SMALLEST_GAIN = 0.01  # of peak utilisation; less is noise in the counters
 UNASKED_GAIN = 0.05  # the same, for a rebalance that nobody asked for
 HOT_POLLS = 3  # in a row above the threshold, before anything moves unasked
-REST_SECONDS = 10.0
-QUEUE_SECONDS = 0.5  # allowed for a marker to pass a full link, where it waits and may need sending again
 FULL = 0.95  # a link's utilisation from which it has a queue
 
 
@@ -36,14 +32,14 @@ class Rebalancer:
         self,
         state: NetworkState,
         stats: FlowStats,
-        executor: Executor,
+        engine: Engine,
         history: History,
         tasks: Tasks,
         settings: Settings,
     ) -> None:
         self._state = state
         self._stats = stats
-        self._executor = executor
+        self._engine = engine
         self._history = history
         self._threshold = settings.rebalance_above
         self._hot = 0  # polls in a row that found the peak too high
@@ -73,7 +69,7 @@ class Rebalancer:
                     return intent
                 moves = len(intent.targets) // 2
 
-        return self._executor.submit("rebalance", "rebalance", source, options.dry_run)
+        return self._engine.submit("rebalance", "rebalance", source, options.dry_run)
 
     async def _choose(self, job: Job, options: Options, seconds: float, moves: int | None, gain: float) -> Intent:
         """`seconds` is for writes. The rest of the deadline is for planning, and for waiting on old paths."""
@@ -81,14 +77,14 @@ class Rebalancer:
         snapshot = take_snapshot(state, self._stats, Intent({}))
         flows = {name: flow for name, flow in snapshot.flows.items() if state.intact(flow.path)}
         snapshot = replace(snapshot, flows=flows, links={(link.a, link.b): link for link in usable_links(state)})
-        kept = {flow.key for flow in snapshot.flows.values() if is_kept(state, flow.key)}
+        kept = {flow.key for flow in flows.values() if state.is_kept(flow.key) or state.waypoints(flow.key)}
         times = {switch: self._write_seconds(switch) for switch in state.switches}
         found = await asyncio.to_thread(balance, snapshot, kept, max(0.0, seconds), moves, times, gain)
         job.details |= {"peak_before": found.peak_before, "peak_after": found.peak_after}
         job.message = found.overload and f"the traffic does not fit: {found.overload} stays over capacity"
         # Where the best routing still overloads links, the planner may fill each as far as the worst will be.
         targets = state.feasible(found.targets)
-        edits = tuple(edit for key in targets for edit in rehome(state, key, None))
+        edits = wishing(state, {key: Wish(path) for key, path in targets.items()})
         return Intent(targets, options, edits, overbooking=max(1.0, found.peak_after + 1e-6))
 
     def _write_seconds(self, switch: str) -> float:
@@ -96,24 +92,20 @@ class Rebalancer:
         if own := self._stats.write_seconds(switch):
             return own
         known = [seconds for name in self._state.switches if (seconds := self._stats.write_seconds(name))]
-        return statistics.median(known) if known else CONTROL_SECONDS
+        return statistics.median(known) if known else timing.CONTROL
 
     def _duration(self, prepared: Prepared) -> float:
         """Each step takes its busiest switch's writes, with a hold made and removed, and then its slowest marker."""
         full = {hop for hop, utilisation in self._utilisation().items() if utilisation > FULL}
         busy: list[Counter[str]] = [Counter() for _ in prepared.plan.steps]
         slowest = [0.0] * len(busy)
-        for flow in prepared.snapshot.flows.values():
-            for index, step, _ in prepared.parts.get(flow.key, ()):
-                found = step.flushes(flow)
-                holding = [flush.path[-1] for flush in found if flush.hold]
-                busy[index].update([switch for switch, _ in step.rules] + 2 * holding)
-                for flush in found:
-                    queues = QUEUE_SECONDS * len(full.intersection(pairwise(flush.path)))
-                    slowest[index] = max(slowest[index], self._state.delay(flush.path) + queues)
-                flow = flow.changed(applied(flow.rules, step.rules), None)
+        for index, step, *_ in (part for parts in prepared.parts.values() for part in parts):
+            busy[index].update([switch for switch, _ in step.rules] + 2 * step.joins)
+            for flush in step.flushes:
+                queues = timing.FULL_LINK * len(full.intersection(pairwise(flush.path)))
+                slowest[index] = max(slowest[index], self._state.delay(flush.path) + queues)
         writing = (max((n * self._write_seconds(at) for at, n in writes.items()), default=0.0) for writes in busy)
-        return sum(writing) + sum(slowest) + CONTROL_SECONDS * len(busy)
+        return sum(writing) + sum(slowest) + timing.CONTROL * len(busy)
 
     def _utilisation(self) -> dict[tuple[str, str], float]:
         return {
@@ -129,8 +121,8 @@ class Rebalancer:
         if peak < self._threshold:
             self._accepted = 0.0
         self._hot = self._hot + 1 if peak > max(self._threshold, self._accepted + UNASKED_GAIN) else 0
-        if self._hot >= HOT_POLLS and clock.now() > self._rested and not self._executor.queued:
+        if self._hot >= HOT_POLLS and clock.now() > self._rested and not self._engine.queued:
             job = self.submit(Options(), gain=UNASKED_GAIN)
             await self._history.get(job.id, wait=None)
             self._accepted = job.details.get("peak_after", peak)
-            self._hot, self._rested = 0, clock.now() + REST_SECONDS
+            self._hot, self._rested = 0, clock.now() + timing.REBALANCE_REST

@@ -1,49 +1,49 @@
 """Runs a verified plan. Each flow goes through its own parts, each as soon as what it waits for has ended.
 
 Under `auto` a part waits for its dependencies. Under any other scheduler it waits for the whole step before it.
+A part that changes what happens to packets is staged, stored, turned, and then cleaned up.
 """
 
 import asyncio
 from collections import Counter, deque
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
-from controller.gate import Gate
-from controller.network.model import Flow, FlowKey
+from controller import clock, timing
+from controller.network import rules
+from controller.network.model import FlowKey
 from controller.network.state import NetworkState
+from controller.network.step import Step
+from controller.p4rt.wanted import Keys, by_switch
 from controller.tasks import Tasks
-from controller.update.holds import HoldPool, Reservation
+from controller.update.holds import HoldPool, Reservation, hold_timeout
 from controller.update.intent import Intent
-from controller.update.planning import Prepared
-from controller.update.step import FlowStep, Flush, Part
-from controller.update.stepper import Stepper, Tally
+from controller.update.planning import Part, Prepared
+from controller.update.report import Report
+from controller.update.turn import Result, Turns
 from topo.errors import HitlessError
 
-LULL = 10  # flows clear up together, once so many wait for each that is still moving,
-LULL_SECONDS = 1.0  # or after so long
+LULL = 10  # flows clean up together, once so many wait for each that is still moving
 
 
 class Rollout:
     def __init__(
         self,
         state: NetworkState,
-        stepper: Stepper,
+        turns: Turns,
         pool: HoldPool,
         tasks: Tasks,
         intent: Intent,
         prepared: Prepared,
-        on_part: Callable[[Tally, int], None],
-        on_step: Callable[[], None],
+        report: Report,
     ) -> None:
-        """`on_part` hears how each part went, and of how many writes; `on_step` that a whole step has landed."""
         self._state = state
-        self._stepper = stepper
+        self._turns = turns
         self._pool = pool
         self._tasks = tasks
         self._intent = intent
         self._prepared = prepared
-        self._on_part = on_part
-        self._on_step = on_step
+        self._report = report
         self.stopped = False
         self._errors: list[Exception] = []
 
@@ -55,11 +55,11 @@ class Rollout:
         self._preparing = self._left.keys() - {part.number for part in parts if not part.only_adds}
         self._moving = 0  # flows whose old paths are not yet empty
         self._moved = 0  # flows that wait for a lull
-        self._lull = Gate(LULL_SECONDS)
+        self._lull = clock.Gate(timing.LULL)
         self._storing: asyncio.Task[None] | None = None
 
     async def run(self) -> None:
-        """Ends early if it is stopped, or after a failure, which it raises. Flips that have begun are seen through."""
+        """Ends early if it is stopped, or after a failure, which it raises. Turns that have begun are seen through."""
         if flows := [self._tasks.spawn(self._follow(key, deque(own))) for key, own in self._prepared.parts.items()]:
             await asyncio.wait(flows)
         if self._errors:
@@ -91,114 +91,108 @@ class Rollout:
             events = [self._barriers[earlier]] if earlier >= 0 else []
         return [event for event in events if not event.is_set()]
 
-    def _end(self, key: FlowKey, part: Part) -> None:
+    async def _may_begin(self, key: FlowKey, part: Part) -> bool:
+        for event in self._waits(key, part):
+            await event.wait()
+        return self._goes_on(key)
+
+    def _end(self, key: FlowKey, part: Part, result: Result) -> None:
+        self._report.add_result(result, len(part.step.rules) + bool(part.step.limit))
+        if result.errors:
+            return self._fail(result.errors[0])
         if event := self._ended.get((key, part.number)):
             event.set()
         self._left[part.number] -= 1
         while self._steps_landed < len(self._barriers) and not self._left[self._steps_landed]:
             self._barriers[self._steps_landed].set()
             self._steps_landed += 1
-            self._on_step()
-
-    async def _await_turn(self, key: FlowKey, part: Part) -> None:
-        for event in self._waits(key, part):
-            await event.wait()
+            self._report.job.step += 1
+        return None
 
     async def _follow(self, key: FlowKey, parts: deque[Part]) -> None:
+        state = self._state
         try:
-            while parts and not self.stopped:
+            while parts and self._goes_on(key):
                 part, preparation = parts.popleft(), None
-                if part.only_adds:
-                    await self._await_turn(key, part)
-                    if parts and not self._waits(key, parts[0]):
-                        preparation, part = part, parts.popleft()  # its rules can go with the next part's holds
-                await self._carry_out(key, preparation, part, len(parts) == 1 and self._can_wait(key, parts[0]))
+                if not part.turns:
+                    if not await self._may_begin(key, part):
+                        break
+                    keys = state.move_flow(state.flows[key].after(part.step))
+                    if not (part.only_adds and parts and parts[0].turns and not self._waits(key, parts[0])):
+                        self._end(key, part, Result(errors=await self._turns.land(keys, self._awaited(key))))
+                        continue
+                    preparation, part = part, parts.popleft()  # its rules go in the same requests as the next holds
+                last_can_wait = len(parts) == 1 and not parts[0].turns and (key, parts[0].number) not in self._ended
+                await self._carry_out(key, preparation, part, last_can_wait)
         except Exception as error:
             self._fail(error)
 
-    def _can_wait(self, key: FlowKey, part: Part) -> bool:
-        """Whether it only removes rules, and no other flow's part depends on that."""
-        return part.step.only_removes and (key, part.number) not in self._ended
+    def _awaited(self, key: FlowKey) -> tuple[str, ...] | None:
+        return self._intent.targets[key] if self._intent.best_effort else None
 
-    # One part
+    # A part that turns
 
-    async def _carry_out(self, key: FlowKey, preparation: Part | None, part: Part, rest_can_wait: bool) -> None:
+    async def _carry_out(self, key: FlowKey, preparation: Part | None, part: Part, may_wait: bool) -> None:
+        state, pool, step, result = self._state, self._pool, part.step, None
+        if cells := pool.take_spare(step.joins) if self._waits(key, part) else ():
+            # The holds of parts that must wait share requests now, and their turns are the quicker for it.
+            state.set_step(key, step := self._with_holds(step, cells))
+        await self._may_begin(key, part)
+        path = state.flows[key].after(step).path if key in state.flows else ()
+        reservation = await pool.reserve(step, cells, path, self._prepared.snapshot.usage[key], self._lull.open)
+        self._moving += 1
+        try:
+            if self._goes_on(key):
+                step = (step if cells else self._with_holds(step, reservation.cells))._replace(phase="due")
+                result = await self._turn(key, step, reservation, preparation)
+        finally:
+            self._moving -= 1
+            pool.emptied(reservation)
+        if result:
+            self._end(key, part, result)
+            await self._await_lull(may_wait and not pool.in_demand)
+        if flow := state.flows.get(key):
+            state.move_flow(flow.after(result.made(flow, step)) if result else replace(flow, step=None))
+        holds = by_switch((flush.path[-1], rules.hold_key(state, flush)) for flush in step.flushes if flush.hold)
+        self._hurry(holds)
+        pool.free(reservation)
+
+    def _with_holds(self, step: Step, cells: tuple[int, ...]) -> Step:
+        state, free = self._state, iter(cells)
+        flushes = (flush._replace(secret=state.random.getrandbits(62) + 1) for flush in step.flushes)
+        timed = (f._replace(cell=next(free), timeout=hold_timeout(state, f)) if f.hold else f for f in flushes)
+        return step._replace(flushes=tuple(timed))
+
+    def _hurry(self, keys: Keys) -> None:
+        """Other controllers must remove these holds before they are asked for the next ones in the same cells."""
+        for switch, own in keys.items():
+            if not self._state.switches[switch].local:
+                self._state.switches[switch].landed(own)
+
+    async def _turn(
+        self, key: FlowKey, step: Step, reservation: Reservation, preparation: Part | None
+    ) -> Result | None:
+        """None if the flow was not turned."""
+        state, flow, turns = self._state, self._state.flows[key], self._turns
+        state.set_step(key, step)
+        self._storing = storing = self._storing or self._tasks.spawn(self._store())  # of all that begin together
+        if errors := await turns.land(turns.needed(flow, step), self._awaited(key)):
+            self._fail(errors[0])
+        elif preparation:
+            self._end(key, preparation, Result())
+        await storing
         if not self._goes_on(key):
             return None
-        flow = self._state.flows[key]
-        step = part.step._replace(prepare=preparation.step.rules) if preparation else part.step
-        found, usage = step.flushes(flow), self._prepared.snapshot.usage[key]
-        if step.only_removes and not _turns(step, found):
-            return await self._clear_up(flow, part)
-        if found:
-            step = self._hold_ahead(key, part, step._replace(seed=self._state.random.getrandbits(62) + 1), found)
-        await self._await_turn(key, part)
-        reservation = await self._pool.reserve(flow, step, found, usage, self._lull.open)
+        return await turns.turn(flow, step, self._awaited(key), partial(self._pool.pace, reservation))
+
+    async def _store(self) -> None:
+        self._storing, store = None, self._state.store
         try:
-            if reservation.cells != step.cells:
-                step = step._replace(cells=reservation.cells)
-            if (tally := await self._run_step(flow, step, found, reservation, preparation)) is None:
-                self._stepper.remove_holds(key, found)
-            else:
-                self._on_part(tally, len(step.prepare) + len(step.rules) + bool(step.limit))
-                if tally.errors:
-                    self._fail(tally.errors[0])
-                elif not tally.failed:
-                    self._end(key, part)
-                await self._await_lull(_turns(step, found) and rest_can_wait and not self._pool.in_demand)
-                self._stepper.finish(flow, step, found, tally)
-        finally:
-            self._pool.free(reservation)
-        return None
-
-    def _hold_ahead(self, key: FlowKey, part: Part, step: FlowStep, found: list[Flush]) -> FlowStep:
-        """Parts that must wait write their holds now, in shared requests, and later need only their flips.
-
-        Not beside other controllers, whose read-back would take those holds for leftovers.
-        """
-        if self._waits(key, part) and not self._state.store.shared and (cells := self._pool.take_spare(found)):
-            step = step._replace(cells=cells)
-            self._stepper.hold_ahead(key, step, found)
-        return step
-
-    async def _clear_up(self, flow: Flow, part: Part) -> None:
-        await self._await_turn(flow.key, part)
-        if self._goes_on(flow.key):
-            await self._stepper.clear_up(flow, part.step)
-            self._on_part(Tally(), len(part.step.rules))
-            self._end(flow.key, part)
-
-    async def _run_step(
-        self, flow: Flow, step: FlowStep, found: list[Flush], reservation: Reservation, preparation: Part | None
-    ) -> Tally | None:
-        """None if it was not begun."""
-        state, key, turns = self._state, flow.key, _turns(step, found)
-        self._moving += turns
-        try:
-            if not self._goes_on(key):
-                return None
-            # A later step that only adds rules need not wait for the store: after a crash, read-back undoes it.
-            # But another controller's read-back would remove them even while this one goes on.
-            state.save_step(key, step.record())
-            if (turns or flow.settled or state.store.shared) and not await self._stored():
-                state.save_step(key, None)
-                return None
-            return await self._stepper.run(
-                flow,
-                step,
-                found,
-                self._intent.targets[key] if self._intent.best_effort else None,
-                partial(self._pool.pace, reservation),
-                partial(self._may_flip, key, preparation),
-            )
-        finally:
-            self._moving -= turns
-            self._pool.emptied(reservation)
-
-    def _may_flip(self, key: FlowKey, preparation: Part | None) -> bool:
-        if preparation:
-            self._end(key, preparation)
-        return not self.stopped
+            await store.flush()
+        except HitlessError as error:
+            # A full disk is no reason to leave a flow astray. But other controllers would undo what they cannot see.
+            if store.shared or not (self._intent.best_effort or self._intent.is_rollback):
+                self._fail(error)
 
     async def _await_lull(self, may_wait: bool) -> None:
         if self._moved >= LULL * self._moving:
@@ -210,22 +204,13 @@ class Rollout:
             await self._lull.wait()
             self._moved -= 1
 
-    async def _stored(self) -> bool:
-        """Whether to go on. All the steps that begin together are stored together."""
-        self._storing = self._storing or self._tasks.spawn(self._store())
-        await self._storing
-        return not self.stopped
 
-    async def _store(self) -> None:
-        self._storing, store = None, self._state.store
-        try:
-            await store.flush()
-        except HitlessError as error:
-            # A full disk is no reason to leave a flow astray. But other controllers would undo what they cannot see.
-            if store.shared or not (self._intent.best_effort or self._intent.is_rollback):
-                self._fail(error)
-
-
-def _turns(step: FlowStep, found: list[Flush]) -> bool:
-    """Whether the step changes what happens to packets."""
-    return bool(found or step.limit or not step.use_markers)
+async def repeat_step(state: NetworkState, turns: Turns, key: FlowKey) -> Result:
+    """Ends the step that a flow was in when a controller died. Only one that was due can have changed anything."""
+    flow = state.flows[key]
+    if flow.step is None or flow.step.phase == "staged":
+        state.set_step(key, None)
+        return Result()
+    result = await turns.turn_again(flow, flow.step)
+    state.move_flow(flow.after(result.made(flow, flow.step)))
+    return result

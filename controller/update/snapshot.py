@@ -42,7 +42,9 @@ def take_snapshot(state: NetworkState, stats: FlowStats, intent: Intent) -> Snap
     sizes |= intent.table_sizes
     flows, usages, rates_known = {}, {}, True
     for key, flow in ({flow.key: flow for flow in intent.new_flows} | state.flows).items():
-        usage = (stats.measured(key) or intent.measured.get(key)) if key in state.flows else Usage()
+        # A new flow has no traffic yet, but a new class will have a share of its parent's.
+        unseen = None if flow.match else Usage()
+        usage = (stats.measured(key) or intent.measured.get(key)) if key in state.flows else unseen
         if (mbps := intent.rates.get(key)) is not None:
             pps = max(usage.pps if usage else 0.0, mbps / FRAME_MBITS)
             usage = Usage(pps=pps, mbps=mbps, inelastic_mbps=mbps, certain_mbps=mbps)

@@ -43,7 +43,7 @@ def test_a_report_has_medians_spreads_the_machine_and_a_plot(report, tmp_path, c
 
 
 def test_a_missing_file_is_named_without_a_traceback(monkeypatch, caplog):
-    caplog.set_level("WARNING", "controller.network.audit")  # so that the level is put back afterwards
+    caplog.set_level("WARNING", "controller.core")  # so that the level is put back afterwards
     monkeypatch.setattr(sys, "argv", ["setup", "absent.graphml", "--switch", "memory"])
     with pytest.raises(SystemExit, match=r"absent\.graphml"):
         run(setup.main)

@@ -42,8 +42,8 @@ def test_the_controller_and_the_program_agree_on_their_numbers():
     assert constants["LARGEST_PARKED_BYTES"] == LARGEST_HELD_BYTES
     assert constants["HOOK_PADDING_BYTES"] == HOOK_PADDING_BYTES
     assert constants["MARKER_PADDING_BITS"] == len(frames.MARKER_PADDING)  # the factor 8 follows it
-    assert [rules.SESSIONS[constants["FIRST_TOKEN_SESSION"] + thread] % 4 for thread in range(4)] == [0, 1, 2, 3]
-    assert rules.SESSIONS[constants["CONTROLLER_SESSION"]] == CPU_PORT
+    assert [rules.SESSION_PORTS[constants["FIRST_TOKEN_SESSION"] + thread] % 4 for thread in range(4)] == [0, 1, 2, 3]
+    assert rules.SESSION_PORTS[constants["CONTROLLER_SESSION"]] == CPU_PORT
 
 
 def test_only_tables_that_can_have_entries_are_given_room_for_them():

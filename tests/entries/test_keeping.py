@@ -13,6 +13,7 @@ from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.switch import WriteError
 from tests.entries.support import exchange, rule, signature
 from tests.live.clusters import two_domains
+from tests.live.support import tamper
 from tests.sim.lab import Lab, until, virtual
 from topo.errors import HitlessError, InputError
 
@@ -111,7 +112,7 @@ async def test_read_back_says_when_it_removes_someone_elses_entry(hooked, caplog
     async with Lab("linear:2", audit_interval=1) as lab:
         await lab.controller.tables.add(["s1"], [rule("deny", 22)])
         for switch in lab.controller.state.switches.values():
-            await switch.write(check(numbered([rule("deny", 23), GROUP]), hooked))
+            await tamper(switch, check(numbered([rule("deny", 23), GROUP]), hooked))
         await asyncio.sleep(5)
         assert (await denied(lab, "s1"), await denied(lab, "s2")) == ([22], [23])
         assert (await entries(lab, "s1"))[-1]["multicast_group_id"] == 2

@@ -4,7 +4,7 @@ import pytest
 
 from controller.core import Controller
 from controller.p4rt.diagnosis import examine_all
-from controller.p4rt.pipeline import REPLICATION
+from controller.p4rt.switch import GROUPS, SESSIONS
 from tests.live.support import released_pipeline, until
 from tests.live.test_p4runtime import lone_switch, problem
 from topo.softswitch.datapath import Datapath
@@ -34,6 +34,6 @@ async def test_a_program_with_high_token_ports_is_refused_there(old_switch, tmp_
 async def test_our_own_program_needs_no_high_port(old_switch):
     async with lone_switch("embedded") as inventory, Controller(inventory) as controller:
         await until(lambda: controller.ready)
-        entries = await controller.state.switches["s1"].read_entries()
-    ports = [port for (table, _), action in entries.items() if table in REPLICATION for port in action[1]]
+        entries = await controller.state.switches["s1"].session.read_entries()
+    ports = [port for (table, _), action in entries.items() if table in (GROUPS, SESSIONS) for port in action[1][::2]]
     assert max(ports) == 255

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from controller.cli.main import main
 from controller.p4rt.session import Session
-from controller.update.stepper import Stepper
+from controller.update.rollout import Rollout
 
-fuse, write, run = Path(os.environ["FUSE"]), Session.write, Stepper.run
+fuse, write, run = Path(os.environ["FUSE"]), Session.write, Rollout.run
 lit, writes = False, 0
 
 
@@ -36,5 +36,5 @@ async def counted_write(session, updates):
     return statuses
 
 
-Session.write, Stepper.run = counted_write, lighting_run
+Session.write, Rollout.run = counted_write, lighting_run
 main()

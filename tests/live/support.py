@@ -5,6 +5,7 @@ import contextlib
 import gzip
 import shutil
 import time
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -101,17 +102,17 @@ def path_of(controller, src, dst):
 
 
 async def move(controller, src, dst, path, scheduler="auto", **options):
-    return await trials.ended(controller, controller.operations.move(src, dst, path, Options(scheduler, **options)))
+    return await trials.ended(controller, controller.commands.move(src, dst, path, Options(scheduler, **options)))
 
 
 async def move_class(controller, match, path, keep=False, **options):
     """Of what h1 sends to h2."""
-    job = controller.operations.move("h1", "h2", path, Options(**options), keep, match=match)
+    job = controller.commands.move("h1", "h2", path, Options(**options), keep, match=match)
     return await trials.ended(controller, job)
 
 
 async def release(controller, match):
-    return await trials.ended(controller, controller.operations.release("h1", "h2", Options(), match))
+    return await trials.ended(controller, controller.commands.release("h1", "h2", Options(), match))
 
 
 async def connect(net, controller, *pairs):
@@ -129,6 +130,25 @@ async def flowing(net, streams, settle=0.2):
     yield tallies
     await asyncio.sleep(settle)
     tallies += await traffic.stop()
+
+
+async def declare(controller, switch, entries, owner="a test"):
+    """Has these written, in place of whatever else is wanted under their keys and of the owner's earlier ones."""
+    changed = controller.state.wanted.declare(owner, {(switch, key): action for key, action in entries.items()})
+    await controller.state.switches[switch].landed([*entries, *changed[switch]])
+
+
+async def throttle(controller, flow, mbps):
+    """In the switch alone, since the engine would lift a throttle that the flow itself had."""
+    state, entry = controller.state, rules.source_key(flow)
+    action = rules.of_flow(state, state, replace(flow, limit_mbps=mbps))[flow.src.switch, entry]
+    await declare(controller, flow.src.switch, {entry: action})
+
+
+async def tamper(client, changes):
+    """Writes behind the reconciler's back."""
+    updates = [(key, action, key in client.reconciler.installed) for key, action in changes.items()]
+    assert await client.session.write(client.session.batch(updates)) is None
 
 
 async def tables(net):
@@ -172,8 +192,8 @@ async def assert_clean(net, controller):
     async def differences():
         found = await stray_entries(net, reports.flows(controller))
         for name, entries in (await tables(net)).items():
-            wanted = rules.wanted(controller.state, name)
-            expected = {(name, k, action) for k, action in wanted.items() if "meter" not in k[0]}
+            wanted = controller.state.wanted.at[name].entries.items()
+            expected = {(name, k, action) for k, action in wanted if "meter" not in k[0] and not in_background(k)}
             found |= expected ^ {(name, k, action) for k, action in entries.items() if not in_background(k)}
         return found
 

@@ -4,13 +4,15 @@ import asyncio
 import contextlib
 import struct
 
-from controller.network import frames
+from controller.network import frames, rules
+from controller.network.step import Flush
 from controller.update.holds import SLOTS
-from controller.update.step import Flush
-from tests.live.support import FAST, SLOW, diamond, drops, host, key, lab, move, until
+from tests.live.support import FAST, SLOW, declare, diamond, drops, host, key, lab, move, until
 from topo.lab.packets import mac_bytes
 
-FLUSH = Flush(("a", 0), SLOW, 0, ("c", 0))
+
+def flush(src, secret):
+    return Flush(key(src, "h2"), SLOW, 0, ("c", 0), secret=secret)
 
 
 @contextlib.asynccontextmanager
@@ -25,8 +27,8 @@ async def held(switch, sources=("h1",), timeout_us=60_000_000):
 
 
 async def hold(controller, src, secret, timeout_us=60_000_000):
-    match = (*key(src, "h2"), *controller.markers.hold_match(FLUSH))
-    await controller.state.switches["d"].write({("holds", match): ("hold", (int(src[1:]), secret, timeout_us))})
+    entry = rules.hold_key(controller.state, flush(src, secret))
+    await declare(controller, "d", {entry: ("hold", (int(src[1:]), secret, timeout_us))}, owner=src)
 
 
 def macs(net, src, dst):
@@ -54,7 +56,7 @@ def bodies(captured):
 
 
 async def release(controller, src, secret=None):
-    return await controller.markers.open(key(src, "h2"), FLUSH, secret or int(src[1:]))
+    return await controller.markers.open(flush(src, secret or int(src[1:])))
 
 
 async def test_flows_are_held_apart_and_come_out_whole_and_in_order(switch):
@@ -103,7 +105,7 @@ async def test_a_hold_whose_marker_never_comes_stops_holding_and_its_slots_are_u
 async def test_only_the_controllers_marker_with_the_right_secret_opens_a_hold(switch):
     async with held(switch) as (net, controller, captured):
         await send(net, "h1", [packet(net, "h1", 0, 1514)])
-        genuine = frames.marker(key("h1", "h2"), 0, 0, 1, controller.markers.hold_match(FLUSH))
+        genuine = frames.marker(key("h1", "h2"), 0, 0, 1, rules.hold_match(controller.state, flush("h1", 1)))
         token = genuine[:14] + b"\x04" + genuine[15:60]
         await net.send("h2", genuine, token, genuine[:60])
         assert (await release(controller, "h1", secret=2)).outcome == frames.Outcome.PASSED

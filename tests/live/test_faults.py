@@ -15,6 +15,7 @@ from controller.core import Controller
 from controller.network import rules
 from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import default_build
+from controller.p4rt.switch import SESSIONS
 from controller.setup import flooder
 from controller.store.sqlite import SqliteStore
 from tests.live.support import (
@@ -168,7 +169,7 @@ async def test_rules_that_someone_else_changed_are_repaired(switch, caplog):
                     [
                         (rules.route_key(key("h1", "h2"), 0), ("forward", (9, 0)), True),
                         (rules.route_key((1, 2), 3), ("forward", (1, 0)), False),
-                        (("sessions", (2,)), None, True),
+                        ((SESSIONS, (2,)), None, True),
                     ]
                 )
             )

@@ -8,15 +8,17 @@ from dataclasses import replace
 import pytest
 from scapy.layers.l2 import Ether
 
+from controller import timing
 from controller.cli.trials import controlled, ended
-from controller.multicast import members, messages, replication, snooping
+from controller.multicast import members, messages, replication
+from controller.p4rt.switch import GROUPS, copy_to
 from controller.update.intent import Options
 from tests.conftest import available
 from tests.live import groups
 from tests.live.conversations import addresses, join
 from tests.live.groups import BROADCAST, captures, datagram, listening, receivers, report, streaming, watch_links
 from tests.live.machines import machines_of
-from tests.live.support import count, drops, host, lab, network, released_pipeline, until, wired
+from tests.live.support import count, drops, host, lab, network, released_pipeline, tamper, until, wired
 from tests.sim.lab import Lab, virtual
 from topo.lab import open_network
 
@@ -153,7 +155,7 @@ async def test_a_router_gets_every_group_and_every_report_until_it_falls_silent(
         with listening(sim, "h3", group):
             assert await receivers(net, "h3", groups.old_report(host(net, "h3"), group)) == ["h2"]
             assert await receivers(net, "h1", frame) == ["h2", "h3"]
-            await asyncio.sleep(snooping.ROUTER_SECONDS + snooping.QUERY_SECONDS)
+            await asyncio.sleep(timing.ROUTER + timing.QUERY_INTERVAL)
             assert await receivers(net, "h1", frame) == ["h3"]
 
 
@@ -162,7 +164,7 @@ async def test_a_router_gets_every_group_and_every_report_until_it_falls_silent(
 async def test_drains_are_kept_off_and_cost_no_frame(group):
     topology = network([("a-b", None, 30), "b-c", ("c-d", None, 5), "d-e", "e-a", "b-d"], "abcde")
     async with Lab(topology) as sim:
-        net, crossed, operations = sim.net, watch_links(sim), sim.controller.operations
+        net, crossed, operations = sim.net, watch_links(sim), sim.controller.commands
         for name in "h2", "h3", "h4", "h5":
             await receivers(net, name, report(host(net, name), GROUP))
         async with streaming(net, "h1", group) as (sent, arrived):
@@ -244,7 +246,7 @@ async def test_a_restart_costs_no_frame_and_finds_who_joined_or_left_meanwhile()
 @virtual
 async def test_a_storm_is_limited_at_its_port_and_a_stream_is_not():
     async with Lab(network(["a-b"], "aab")) as sim:
-        net, (rate, burst) = sim.net, replication.STORM_LIMIT
+        net, (rate, burst) = sim.net, replication.STORM_LIMIT[1][:2]
         storm, stream, polite = [
             datagram(host(net, n), to) for n, to in (("h1", BROADCAST), ("h1", GROUP), ("h2", BROADCAST))
         ]
@@ -303,7 +305,7 @@ async def test_streams_cross_domains_through_a_drain_and_a_takeover():
             async with streaming(net, "h1", GROUP6, 50) as (sent, arrived):
                 await asyncio.sleep(0.2)
                 first = crossed[0]
-                assert (await ended(sim.controller, sim.controller.operations.drain(first, Options()))).state == "done"
+                assert (await ended(sim.controller, sim.controller.commands.drain(first, Options()))).state == "done"
                 crossed.clear()
                 await asyncio.sleep(1)
                 sim.machines["east"].crash()
@@ -319,11 +321,11 @@ async def test_read_back_mends_multicast_entries_and_removes_stray_groups():
         net, switch = sim.net, sim.controller.state.switches["b"]
         with listening(sim, "h2", GROUP):
             await asyncio.sleep(3)
-            wanted, stray = await switch.read_entries(), ("groups", (replication.JOINED_GROUPS[0],))
-            await switch.write({key: None for key in wanted if key[0] == "members"} | {stray: ("replicate", (1,))})
+            wanted, stray = await switch.session.read_entries(), (GROUPS, (replication.JOINED_GROUPS[0],))
+            await tamper(switch, {key: None for key in wanted if key[0] == "members"} | {stray: copy_to(1)})
             assert await receivers(net, "h1", datagram(host(net, "h1"), GROUP), 0.01) == []
             await asyncio.sleep(3)
-            assert await switch.read_entries() == wanted
+            assert await switch.session.read_entries() == wanted
             assert await receivers(net, "h1", datagram(host(net, "h1"), GROUP)) == ["h2"]
 
 

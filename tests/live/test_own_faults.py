@@ -26,7 +26,7 @@ def raise_once(owner, method):
 async def test_a_fault_while_serving_a_switch_does_not_make_it_look_dead(caplog):
     async with simulated(diamond(0)) as (net, controller):
         await connect(net, controller, ("h1", "h2"))
-        raise_once(controller.audit, "corrections")
+        raise_once(controller, "on_corrected")
         switch = controller.state.switches["b"]
         switch._break(switch._broken, RuntimeError("a blip"))
         health = await until(lambda: reports.health(controller), lambda health: health["faults"])
@@ -36,13 +36,16 @@ async def test_a_fault_while_serving_a_switch_does_not_make_it_look_dead(caplog)
 
 
 @virtual
-async def test_a_mistyped_table_raises_in_the_caller_and_changes_nothing():
+async def test_a_mistyped_table_is_the_controllers_fault_and_changes_nothing():
     async with simulated(diamond(0)) as (_, controller):
         switch = controller.state.switches["a"]
-        before = await switch.read_entries()
-        with pytest.raises(KeyError, match="no table 'rotues'"):
-            await switch.write({("rotues", (9,)): ("forward", (1, 0))})
-        assert switch.state == "up" and await switch.read_entries() == before
+        before = await switch.session.read_entries()
+        controller.state.wanted.declare("a test", {("a", ("rotues", (9,))): ("forward", (1, 0))})
+        health = await until(lambda: reports.health(controller), lambda health: health["faults"])
+        assert "no table 'rotues'" in health["faults"][0] and switch.state != "down"
+        controller.state.wanted.declare("a test", {})
+        await until(lambda: switch.session)
+        assert await switch.session.read_entries() == before
 
 
 @virtual

@@ -16,10 +16,10 @@ from controller.network import frames, rules
 from controller.p4rt.diagnosis import examine_all
 from controller.p4rt.pipeline import FOR_MULTICAST, Pipeline
 from controller.p4rt.session import Session
-from controller.p4rt.switch import WriteError
+from controller.p4rt.switch import GROUPS, WriteError
 from controller.settings import Settings
 from tests.live.certificates import make_certificates
-from tests.live.support import connect, count, lab, tables, until
+from tests.live.support import connect, count, declare, lab, tables, until
 from topo.formats.inventory import write_inventory
 from topo.inventory import Device, Inventory, Tls
 from topo.lab.processes import end, free_port, spawn
@@ -68,14 +68,16 @@ async def test_writes_can_be_repeated_and_fail_one_by_one(kind):
     async with lone_switch(kind) as inventory, Controller(inventory) as controller:
         await until(lambda: controller.ready)
         switch, (a, b, c) = controller.state.switches["s1"], (rules.route_key((1, 2), tag) for tag in range(3))
-        await switch.write({a: ("forward", (1, 0)), b: ("forward", (1, 0))})
-        switch._writer.installed |= {c: ("forward", (1, 0))}
-        del switch._writer.installed[a]
+        await declare(controller, "s1", {a: ("forward", (1, 0)), b: ("forward", (1, 0))})
+        switch.reconciler.installed |= {c: ("forward", (1, 0))}
+        del switch.reconciler.installed[a]
         too_wide = rules.route_key((1, 2), 1 << 16)
         with pytest.raises(WriteError, match="s1: a write to routes was refused") as failure:
-            await switch.write({too_wide: ("forward", (1, 0)), a: ("forward", (2, 0)), b: None, c: ("forward", (2, 5))})
+            await declare(
+                controller, "s1", {too_wide: ("forward", (1, 0)), a: ("forward", (2, 0)), c: ("forward", (2, 5))}
+            )
         assert failure.value.keys == {too_wide}
-        routes = {key: action for key, action in (await switch.read_entries()).items() if key[0] == "routes"}
+        routes = {key: action for key, action in (await switch.session.read_entries()).items() if key[0] == "routes"}
         assert routes == {a: ("forward", (2, 0)), c: ("forward", (2, 5))}
 
 
@@ -91,7 +93,7 @@ async def test_a_wrong_device_id(kind):
 
 
 async def test_a_missing_cpu_port(kind, monkeypatch):
-    monkeypatch.setattr("controller.network.discovery.PROBE_SECONDS", 0.1)
+    monkeypatch.setattr("controller.timing.PROBE", 0.1)
     async with lone_switch(kind, cpu_port=None) as inventory:
         async with Controller(inventory) as controller:
             await problem(controller, "--cpu-port 255")
@@ -141,7 +143,7 @@ async def test_make_shell_reads_the_installed_rules(switch, tmp_path):
             (name, key, action)
             for name, entries in (await tables(net)).items()
             for key, action in entries.items()
-            if key[0] not in (*FOR_MULTICAST, "groups")
+            if key[0] not in (*FOR_MULTICAST, GROUPS)
         }
 
     async with lab("linear:2", switch) as (net, controller):

@@ -9,7 +9,7 @@ from scapy.layers.l2 import ARP, Ether
 
 import hitless
 from controller.cli.trials import controlled, start_afresh
-from controller.network import frames, rules
+from controller.network import frames
 from tests.live.support import (
     FAST,
     SLOW,
@@ -23,6 +23,7 @@ from tests.live.support import (
     move,
     network,
     spy_on_packet_ins,
+    throttle,
     until,
     wired,
 )
@@ -77,7 +78,7 @@ async def test_arp_gets_through_a_flow_that_is_throttled_to_nothing(switch):
     async with lab("linear:2", switch) as (net, controller):
         await connect(net, controller, ("h1", "h2"))
         flow = controller.state.flows[key("h1", "h2")]
-        await controller.state.switches["s1"].write({rules.source_key(flow): rules.source(0)})
+        await throttle(controller, flow, 0)
         h1, h2 = host(net, "h1"), host(net, "h2")
         request = bytes(Ether(src=h1.mac, dst=h2.mac) / ARP(hwsrc=h1.mac, psrc=h1.ip, pdst=h2.ip)).ljust(1500, b"\0")
         async with net.capture("h2") as captured:

@@ -22,7 +22,7 @@ async def test_tcp_both_ways_and_beside_udp_is_moved_and_drained_without_a_refus
         controller,
     ):
         await connect(net, controller, *TCP, ("h7", "h8"))
-        operations, slowed = controller.operations, 0
+        operations, slowed = controller.commands, 0
         async with net.transfers(TCP, "cubic") as transfers, flowing(net, UDP, settle=1.2) as tallies:
             for _ in range(100 if full else 2):
                 src, dst = rng.choice([*TCP, ("h7", "h8")])

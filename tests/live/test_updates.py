@@ -9,7 +9,6 @@ import pytest
 
 from controller.api import reports
 from controller.cli.trials import ended
-from controller.network import rules
 from controller.network.usage import Usage
 from controller.plan.model import Flow, Update
 from controller.plan.planner import scheduler_names
@@ -26,6 +25,7 @@ from tests.live.support import (
     move,
     network,
     path_of,
+    throttle,
     until,
     wired,
 )
@@ -90,7 +90,7 @@ async def test_random_plans_keep_their_guarantees_under_random_write_delays(sche
             flows = [Flow(a + b, path_of(controller, a, b), tuple(rng.choice(choices[a, b]))) for a, b in pairs]
             options = Options(scheduler, per_packet=scheduler == "auto" and rng.random() < 0.5)
             async with flowing(net, [(*pair, 200, (32, 300)) for pair in pairs], settle=0.05) as tallies:
-                job = await ended(controller, controller.operations.apply(Update(tuple(flows)), options))
+                job = await ended(controller, controller.commands.apply(Update(tuple(flows)), options))
             tally = sum(tallies)
             assert (job.state, tally.doubled, tally.changed) == ("done", 0, 0), (job, flows)
             assert tally.lost == 0, LOSS_OR_TIME
@@ -110,14 +110,14 @@ async def test_draining_and_undraining_a_busy_switch_harms_nothing(switch):
         before = {row["src"] + row["dst"]: row["path"] for row in reports.flows(controller)}
         assert sum("s5" in path[1:-1] for path in before.values()) > 10
         async with flowing(net, [(*pair, 10) for pair in pairs if "".join(pair) in before]) as tallies:
-            dry = await ended(controller, controller.operations.drain(["s5"], Options(dry_run=True)))
+            dry = await ended(controller, controller.commands.drain(["s5"], Options(dry_run=True)))
             assert (dry.state, controller.state.drains) == ("planned", {})
-            job = await ended(controller, controller.operations.drain(["s5"], Options()))
+            job = await ended(controller, controller.commands.drain(["s5"], Options()))
             assert (job.state, job.flows) == ("done", dry.flows)
             await connect(net, controller, ("h2", "h4"))
             assert not any("s5" in row["path"][1:-1] for row in reports.flows(controller))
             assert "drained" in (await move(controller, "h2", "h4", ["s5"])).message
-            assert (await ended(controller, controller.operations.undrain(["s5"], Options()))).state == "done"
+            assert (await ended(controller, controller.commands.undrain(["s5"], Options()))).state == "done"
         assert_unharmed(*tallies)
         assert before.items() <= {row["src"] + row["dst"]: row["path"] for row in reports.flows(controller)}.items()
         await assert_clean(net, controller)
@@ -130,18 +130,18 @@ async def test_a_drain_that_would_cut_hosts_off_names_them():
             (["d", "e"], "draining the link d-e would cut off h4 from h1, h2, h3"),
             (["c"], "draining c would cut off h1, h2 from h3, h4"),
         ]:
-            job = await ended(controller, controller.operations.drain(place, Options()))
+            job = await ended(controller, controller.commands.drain(place, Options()))
             assert (job.state, job.message, controller.state.drains) == ("refused", message, {})
         with pytest.raises(InputError, match="no link between a and e"):
-            controller.operations.drain(["a", "e"], Options())
+            controller.commands.drain(["a", "e"], Options())
 
 
 async def test_a_swap_throttles_for_a_while_and_a_congesting_plan_is_not_run(switch):
     async with lab(diamond(0, mbps=10, hosts="adad"), switch) as (net, controller):
         swap = Update((Flow("f", SLOW, FAST, 7, "h1", "h2"), Flow("g", FAST, SLOW, 7, "h3", "h4")))
-        job = await ended(controller, controller.operations.apply(swap, Options("two-phase")))
+        job = await ended(controller, controller.commands.apply(swap, Options("two-phase")))
         assert (job.state, job.writes) == ("refused", 0) and "not safe" in job.message
-        job = await ended(controller, controller.operations.apply(swap, Options()))
+        job = await ended(controller, controller.commands.apply(swap, Options()))
         assert job.state == "done" and any("limit_mbps" in w for step in job.details["plan"]["steps"] for w in step)
         await assert_clean(net, controller)
 
@@ -149,9 +149,9 @@ async def test_a_swap_throttles_for_a_while_and_a_congesting_plan_is_not_run(swi
 async def test_a_limit_drops_what_is_over_it(switch):
     async with lab(diamond(0), switch) as (net, controller):
         await connect(net, controller, ("h1", "h2"))
-        entry, received = rules.source_key(controller.state.flows[key("h1", "h2")]), []
+        flow, received = controller.state.flows[key("h1", "h2")], []
         for limit in (0.8, None):
-            await controller.state.switches["a"].write({entry: rules.source(limit)})
+            await throttle(controller, flow, limit)
             async with flowing(net, [("h1", "h2", 400, (958, 958))], settle=0.4) as tallies:
                 pass
             received.append(tallies[0].received / tallies[0].sent)
@@ -168,7 +168,7 @@ async def test_updates_queue_while_new_flows_are_still_set_up():
             await go_on.wait()
 
         net.switches["a"].before_write = wait
-        jobs = [controller.operations.move("h1", "h2", path, Options()) for path in (SLOW, FAST)]
+        jobs = [controller.commands.move("h1", "h2", path, Options()) for path in (SLOW, FAST)]
         await until(lambda: jobs[0].state == "running")
         await connect(net, controller, ("h3", "h4"))
         assert [job.state for job in jobs] == ["running", "queued"] and path_of(controller, "h3", "h4")
@@ -209,7 +209,7 @@ async def test_rebalancing_ends_the_loss_on_an_overloaded_link(switch):
 
 @virtual
 async def test_unasked_rebalancing_acts_once_and_leaves_steady_traffic_alone(monkeypatch):
-    monkeypatch.setattr("controller.update.rebalance.REST_SECONDS", 0)
+    monkeypatch.setattr("controller.timing.REBALANCE_REST", 0)
     topology, streams = overloaded()
     async with simulated(topology, rebalance_above=0.5, poll_interval=0.25) as (net, controller):
         await connect(net, controller, ("h1", "h2"), ("h3", "h4"))

@@ -32,7 +32,7 @@ async def test_every_packet_of_tangled_updates_crosses_the_waypoint(switch, tmp_
         async with flowing(net, [("h1", "h2", 200)]) as tallies:
             for new in paths:
                 update = Update((Flow("f", old, new, waypoints=("w",)),))
-                job = await trials.ended(controller, controller.operations.apply(update, Options()))
+                job = await trials.ended(controller, controller.commands.apply(update, Options()))
                 assert job.state == "done" and ("waypoints" in job.guarantees or new == old)
                 old = new
     delivered = datagrams(tmp_path, "z")

@@ -85,21 +85,21 @@ async def test_steps_and_failures_show_as_they_happen():
         await expect(tab.link("s1", "s2")).to_be_attached()
 
         # Steps land in milliseconds, so each is let through by hand.
-        stepper, gate = lab.controller.stepper, asyncio.Semaphore(0)
-        land = stepper._land
+        turns, gate = lab.controller.turns, asyncio.Semaphore(0)
+        land = turns.land
 
         async def gated(batches, *arguments):
             await gate.acquire()
             return await land(batches, *arguments)
 
-        stepper._land = gated
+        turns.land = gated
         await page.request.post(f"{lab.url}/v1/move", data={"src": "h1", "dst": "h2", "via": ["s4", "s3"]})
         await expect(page.locator(".step.landing")).to_have_text("1")
         await expect(page.locator(".switch.written title")).to_have_text(["s3: up", "s4: up"])
         gate.release()
         await expect(page.locator(".step.landing")).to_have_text("2")
         await expect(page.locator(".step.landed")).to_have_text("1")
-        stepper._land = land
+        turns.land = land
         gate.release()
         await expect(page.locator("#update .summary")).to_contain_text("1 flow moved")
 

@@ -50,11 +50,11 @@ async def test_it_connects_hosts_and_moves_flows_and_an_upgrade_keeps_flows_and_
             with pytest.raises(InputError, match="table `classes`"):
                 await move_class(controller, "tcp", SLOW)
             await connect(net, controller, ("h3", "h4"))
-            await trials.ended(controller, controller.operations.drain(["c"], Options("auto")))
+            await trials.ended(controller, controller.commands.drain(["c"], Options("auto")))
             flows = {(row["src"], row["dst"]): row["path"] for row in reports.flows(controller)}
 
         async with running(net, Pipeline(), tmp_path / "state.db") as controller:
             assert {(row["src"], row["dst"]): row["path"] for row in reports.flows(controller)} == flows
             async with unharmed(net, "h1", "h2", ["udp 7000", "ipv6"], pps=250):
-                await trials.ended(controller, controller.operations.undrain(["c"], Options("auto")))
+                await trials.ended(controller, controller.commands.undrain(["c"], Options("auto")))
             assert path_of(controller, "h1", "h2") == FAST

@@ -194,7 +194,7 @@ async def assert_pings(net):
 
 async def assert_whole(net, controllers, moment, order, reported):
     """The last of the `controllers` is asked. In the end it lifts the drains in this `order`."""
-    controller, operations = controllers[-1], controllers[-1].operations
+    controller, operations = controllers[-1], controllers[-1].commands
     if moment.down:  # no controller is ready while a link is down
         await until(lambda: {row["state"] for each in controllers for row in reports.switches(each)} == {"up"})
     else:

@@ -31,7 +31,7 @@ class Command:
 
     def submit(self, controller, paths):
         """`paths` are those that the streams are on."""
-        options, operations = Options(self.scheduler, self.per_packet, self.dry_run), controller.operations
+        options, operations = Options(self.scheduler, self.per_packet, self.dry_run), controller.commands
         stream = self.stream
         if self.verb == "move":
             return operations.move(stream.src, stream.dst, self.targets[stream], options, self.keep, match=stream.match)

@@ -7,8 +7,9 @@ import itertools
 from collections import deque
 from functools import partial
 
+from controller import timing
 from controller.store.base import StoreFull
-from controller.store.etcd_client import CALL_SECONDS, FULL, QUIET_SECONDS, Item, NoQuorum
+from controller.store.etcd_client import FULL, Item, NoQuorum
 from topo.errors import HitlessError
 
 DELAY_SECONDS = (0.0002, 0.003)  # one way
@@ -115,7 +116,7 @@ class Client:
     async def _travel(self):
         await asyncio.sleep(self._etcd.delay())
         if not self._etcd.running or self._name in self._etcd.cut_off:
-            await asyncio.sleep(CALL_SECONDS if self._etcd.running else 0)
+            await asyncio.sleep(timing.ETCD_CALL if self._etcd.running else 0)
             raise NoQuorum("etcd does not answer, or has no quorum")
 
     async def _call(self, method, *arguments):
@@ -151,7 +152,7 @@ class Client:
             yield list(itertools.chain(*missed))
             if after == len(self._etcd.history):
                 with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(QUIET_SECONDS):
+                    async with asyncio.timeout(timing.WATCH_QUIET):
                         await self._etcd.changed.wait()
 
     async def close(self):

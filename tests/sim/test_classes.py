@@ -70,12 +70,12 @@ def paths(controller):
 async def test_one_port_of_two_is_split_off_moved_and_rejoined_unharmed():
     async with simulated(diamond(50), failover=None) as (net, controller):
         await move(controller, "h1", "h2", SLOW)
-        tables = await controller.state.switches["a"].read_entries()
+        tables = await controller.state.switches["a"].session.read_entries()
         async with unharmed(net, "h1", "h2", ["udp 7000", "udp 7001"]):
             assert 40 < (await steer(controller, "udp:7000", FAST)).held < 80  # of one port alone
             assert paths(controller) == {None: SLOW, "udp:7000": FAST}
             await rejoin(controller, "udp:7000")
-        assert await controller.state.switches["a"].read_entries() == tables
+        assert await controller.state.switches["a"].session.read_entries() == tables
         assert (await release(controller, "udp:7000")).message == "h1>h2 udp:7000 is not split off"
 
 
@@ -126,7 +126,7 @@ async def test_a_class_whose_move_fails_after_a_crash_is_rejoined_unless_it_is_k
         await lab.net.start_switch("c")
         await asyncio.sleep(8)
         assert paths(lab.controller) == {None: SLOW} | ({"udp:7000": FAST} if keep else {})
-        assert len(lab.controller.state.records["home"]) == keep
+        assert sum(row["kept"] for row in reports.flows(lab.controller)) == keep
 
 
 @virtual
@@ -185,20 +185,22 @@ def test_a_bad_match_is_named(text):
         parse_match(text)
 
 
-@pytest.mark.parametrize("unanswered, state", [(1, "done"), (math.inf, "refused")])
+@pytest.mark.parametrize("unanswered", [1, math.inf])
 @virtual
-async def test_a_class_keeps_its_path_if_its_traffic_may_have_been_turned_into_it(unanswered, state):
+async def test_a_class_keeps_its_path_if_its_traffic_may_have_been_turned_into_it(unanswered):
     async with Lab(diamond(20), failover=None) as lab:
         controller, first, lost = lab.controller, lab.inventory.switches["a"].address, []
         await move(controller, "h1", "h2", SLOW)
 
         def lose_answers(address):
-            if address == first and controller.classes.undecided and len(lost) <= unanswered:
+            turning = any(flow.step and flow.step.phase == "turned" for flow in controller.state.flows.values())
+            if address == first and turning and len(lost) < unanswered:
                 lost.append(address)
-                return Fate(after=math.inf) if len(lost) > 1 else Fate()  # the first write has the routes
+                return Fate(after=math.inf)
             return Fate()
 
         lab.control.fate = lose_answers
         async with unharmed(lab.net, "h1", "h2", ["udp 7000"], pps=100):
-            assert (await move_class(controller, "udp:7000", FAST)).state == state
-        assert paths(controller) == {None: SLOW, "udp:7000": FAST if state == "done" else SLOW}
+            assert (await move_class(controller, "udp:7000", FAST)).state == "failed"
+            await asyncio.sleep(10)
+        assert paths(controller) == {None: SLOW}

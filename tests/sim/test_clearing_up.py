@@ -21,7 +21,7 @@ async def test_a_switch_gets_few_requests_that_remove_rules():
     async with Lab(topology, failover=None, control_delay={"s6": 60}) as lab:
         controller, removals = lab.controller, Counter()
         at_rest = Update(tuple(replace(flow, new=flow.old) for flow in update.flows))
-        assert (await ended(controller, controller.operations.apply(at_rest, Options()))).state == "done"
+        assert (await ended(controller, controller.commands.apply(at_rest, Options()))).state == "done"
         await asyncio.sleep(1)
 
         def on_call(address, method, request):
@@ -29,7 +29,7 @@ async def test_a_switch_gets_few_requests_that_remove_rules():
                 removals[address] += any(each.type == p4r.Update.DELETE for each in request.updates)
 
         lab.control.on_call = on_call
-        assert (await ended(controller, controller.operations.apply(update, Options()))).state == "done"
+        assert (await ended(controller, controller.commands.apply(update, Options()))).state == "done"
         assert all(flow.settled for flow in controller.state.flows.values())
         assert 0 < removals.total() <= 3 * len(topology.switches)
 
@@ -43,10 +43,10 @@ async def test_a_flow_that_only_waits_to_clear_up_is_repaired_while_another_stil
     async with Lab(network(links, "ada")) as lab:
         controller = lab.controller
         at_rest = Update(tuple(replace(flow, new=flow.old) for flow in (slow, quick, back)))
-        assert (await ended(controller, controller.operations.apply(at_rest, Options()))).state == "done"
+        assert (await ended(controller, controller.commands.apply(at_rest, Options()))).state == "done"
         await asyncio.sleep(10)
         async with flowing(lab.net, [("h3", "h2", 500)]):
-            job = controller.operations.apply(Update((slow, quick)), Options())
+            job = controller.commands.apply(Update((slow, quick)), Options())
             await asyncio.sleep(0.1)
             await lab.net.set_link("a", "e", up=False)
             await asyncio.sleep(0.3)

@@ -181,7 +181,7 @@ async def test_a_paced_release_outruns_its_flow_at_a_far_switch():
 async def test_a_flow_is_too_fast_for_its_hold_sooner_when_the_switch_is_far():
     async with simulated(diamond(0), control_delay=300) as (_, controller):
         await move(controller, "h1", "h2", SLOW)
-        job = await ended(controller, controller.operations.apply(Update((Flow("f", SLOW, FAST, 25),)), Options()))
+        job = await ended(controller, controller.commands.apply(Update((Flow("f", SLOW, FAST, 25),)), Options()))
         assert job.state == "refused" and "too fast to move in order" in job.message
 
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import pytest
 
+from controller import timing
 from controller.api import reports
 from controller.cli.trials import ended
 from controller.network.usage import RateEstimator, Reading
-from controller.update.holds import CONTROL_SECONDS, PATIENCE_SECONDS
 from controller.update.intent import Options
 from tests.live.support import FAST, SLOW, connect, diamond, flowing, move, network, path_of
 from tests.sim.lab import Lab, simulated, virtual
@@ -49,7 +49,7 @@ async def test_tcp_goes_ahead_and_is_told_what_it_will_get():
             await asyncio.sleep(1.5)
             flow = reports.flows(controller)[0]
             assert flow["mbps"] == flow["tcp_mbps"] == 1
-            job = await ended(controller, controller.operations.drain(["b"], Options()))
+            job = await ended(controller, controller.commands.drain(["b"], Options()))
         assert (job.state, job.message) == ("done", "TCP will slow down: h1>h2 from about 1 to 0.6 Mb/s")
         assert "in-order" in job.guarantees and "congestion-free" not in job.guarantees
 
@@ -98,7 +98,7 @@ async def test_a_hold_outlasts_a_full_queue_on_the_old_path():
         async with flowing(net, [("h1", "h2", pps, (1472, 1472))], settle=4) as tallies:
             job = await move(controller, "h1", "h2", FAST)
         assert (job.state, job.message, tallies[0].reordered) == ("done", "", 0)
-        assert job.held / pps > PATIENCE_SECONDS + 2 * CONTROL_SECONDS  # the patience of a hold that met no queue
+        assert job.held / pps > timing.HOLD_MARGIN + 2 * timing.CONTROL  # the patience of a hold that met no queue
 
 
 @pytest.mark.parametrize("narrow", ["the next link", "the host's link"])

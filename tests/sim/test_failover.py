@@ -61,7 +61,9 @@ async def test_a_controller_that_dies_just_after_writing_a_guard_has_stored_it()
     async with Lab(diamond(0)) as lab:
         port = lab.controller.state.port("a", "c")
         await move(lab.controller, "h1", "h2", FAST)
-        assert await until(lambda: ("guards", (port,)) in lab.controller.state.switches["a"]._writer.installed, 1, 1e-4)
+        assert await until(
+            lambda: ("guards", (port,)) in lab.controller.state.switches["a"].reconciler.installed, 1, 1e-4
+        )
         before = lab.controller.failover.catalogue.armed["a", port]
         lab.machines[""].crash()
         await asyncio.sleep(0.1)
@@ -129,7 +131,7 @@ async def test_an_update_says_that_it_met_a_failover():
         async with flowing(net, [("h1", "h2", MS)]) as tallies:
             await net.set_link("b", "d", up=False)
             job = await move(controller, "h1", "h2", FAST)
-        assert job.state == "done" and "link b-d failed over" in job.message
+        assert job.state == "done" and "link b-d failed meanwhile" in job.message and job.guarantees == ["loop-free"]
         assert tallies[0].lost == tallies[0].harmed <= 35
         assert count(controller, "failovers", a="b", b="d") == 1
 
@@ -182,15 +184,17 @@ async def test_a_bypass_keeps_off_drains_and_dead_links():
 
         async with flowing(net, [("h1", "h2", 100)]) as tallies:
             assert await becomes("acb")
-            controller.operations.drain(("c",), Options())
+            controller.commands.drain(("c",), Options())
             assert await becomes("adeb")
             await net.set_link("d", "e", up=False)
             assert await becomes(None)
-            controller.operations.undrain(("c",), Options())
+            controller.commands.undrain(("c",), Options())
             assert await becomes("acb")
         assert tallies[0].harmed == 0
         await asyncio.sleep(2)
-        assert not any(controller.failover.entries(name) for name in "de")
+        assert not any(
+            key[0] == "bypasses" for at in "de" for key in controller.state.switches[at].reconciler.installed
+        )
 
 
 @virtual
@@ -215,7 +219,7 @@ async def test_a_switch_that_hangs_is_gone_round_without_a_heartbeat():
 @virtual
 async def test_a_flow_with_no_other_path_stays_on_the_bypass_until_its_link_works_again():
     async with protected("ring:4", ("h1", "h3"), via=["s2"]) as (_, net, controller):
-        await ended(controller, controller.operations.move("h1", "h3", None, Options(), keep=True, through=["s2"]))
+        await ended(controller, controller.commands.move("h1", "h3", None, Options(), keep=True, through=["s2"]))
         async with flowing(net, [("h1", "h3", 30)]) as tallies:
             await net.set_link("s1", "s2", up=False)
             await asyncio.sleep(8)

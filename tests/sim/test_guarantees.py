@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import pytest
 
-from controller.network import rules
 from controller.network.usage import Usage
 from controller.update.intent import Edit, Intent, Options
 from tests.live.support import diamond, flowing, key, move
@@ -31,13 +30,14 @@ def test_an_intent_is_stored_whole():
     intent = Intent(
         {flow: FAST},
         Options("fcfu", per_packet=True, allow_congestion=True),
-        (Edit(("drain", '["b"]'), None, {"displaced": []}),),
+        (Edit(("drain", '["b"]'), None, {}),),
         ("b",),
         rates={flow: 0.7},
         capacities={("a", "b"): 1},
         table_sizes={"c": 4},
         overbooking=1.5,
         optional=True,
+        split=flow,
         origins={flow: SLOW},
         measured={flow: Usage(1, 2, 3, 4, 2, 1)},
     )
@@ -73,8 +73,7 @@ async def test_a_throttle_that_an_update_left_is_lifted_only_where_there_is_room
             await move(controller, *pair, SLOW)
         async with flowing(lab.net, [(*pair, 90, (958, 958)) for pair in pairs], settle=3):  # 0.72 Mb/s each
             flow = replace(state.flows[key("h1", "h2")], limit_mbps=0.25)
-            await state.switches["a"].write({rules.source_key(flow): rules.source(flow.limit_mbps)})
-            state.save_flow(flow.key, flow)
+            await state.landed(state.move_flow(flow))
             assert await until(lambda: not fabric.read(lab.net.switches["a"]).limits, 10, pause=0.0001)
             assert fabric.read(lab.net.switches["a"]).routes[state.port("a", "c")] == 1
 

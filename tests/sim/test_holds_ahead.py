@@ -8,7 +8,6 @@ from controller.cli.trials import ended
 from controller.plan.model import Flow, Update
 from controller.update.holds import HOLDS, HoldPool
 from controller.update.intent import Options
-from controller.update.step import Flush
 from tests.live.support import flowing, network, path_of
 from tests.sim import fabric
 from tests.sim.lab import Lab, until, virtual
@@ -35,10 +34,10 @@ async def begin_chain(lab, fails=False):
     controller = lab.controller
     flows = Flow("waiting", VIA_B, VIA_C, 0.7, *WAITING), Flow("leaving", VIA_C, VIA_E, 0.7, *LEAVING)
     at_rest = Update(tuple(Flow(f.name, f.old, f.old, 0, f.src, f.dst) for f in flows))
-    assert (await ended(controller, controller.operations.apply(at_rest, Options()))).state == "done"
+    assert (await ended(controller, controller.commands.apply(at_rest, Options()))).state == "done"
     await asyncio.sleep(3)
     lab.net.switches["e"].before_write = slow_once
-    return controller.operations.apply(Update(flows, tuple(Link(*k.split("-"), 1) for k in LINKS)), Options())
+    return controller.commands.apply(Update(flows, tuple(Link(*k.split("-"), 1) for k in LINKS)), Options())
 
 
 def holds_at_d(lab):
@@ -51,7 +50,7 @@ async def test_the_hold_is_there_before_its_turn_and_read_back_leaves_it(caplog)
         controller = lab.controller
         job = await begin_chain(lab)
         async with flowing(lab.net, [(*WAITING, 200)], settle=0.1) as tallies:
-            controller.audit.check_soon("d")
+            controller.state.switches["d"].read_back()
             await asyncio.sleep(1)
             assert (holds_at_d(lab), path_of(controller, *WAITING)) == (2, VIA_B)
             job = await ended(controller, job)
@@ -80,6 +79,5 @@ async def test_a_hold_whose_turn_never_comes_is_removed(trouble):
 async def test_waiting_flows_leave_half_the_holds_to_those_that_they_wait_for():
     async with three_ways() as lab:
         pool = HoldPool(lab.controller.state, lab.controller.stats)
-        found = [Flush(("a", 0), VIA_B, 0, ("c", 0))]
-        cells = [cell for _ in range(HOLDS) for cell in pool.take_spare(found)]
+        cells = [cell for _ in range(HOLDS) for cell in pool.take_spare(["d"])]
         assert len(set(cells)) == len(cells) == HOLDS // 2

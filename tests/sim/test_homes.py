@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from controller import timing
 from controller.api import reports
 from controller.cli.trials import ended
 from controller.plan.model import Flow, Update
@@ -13,7 +14,7 @@ from tests.sim.lab import Lab, simulated, until, virtual
 
 
 async def keep(controller, src, dst, path):
-    assert (await ended(controller, controller.operations.move(src, dst, path, Options(), keep=True))).state == "done"
+    assert (await ended(controller, controller.commands.move(src, dst, path, Options(), keep=True))).state == "done"
 
 
 @virtual
@@ -26,9 +27,9 @@ async def test_a_kept_path_outlives_idleness_and_a_restart_until_it_is_released(
         await asyncio.sleep(6)
         controller = lab.controller
         assert [(row["path"], row["kept"]) for row in reports.flows(controller)] == [(SLOW, True)]
-        jobs = [await ended(controller, controller.operations.release("h1", "h2", Options())) for _ in range(2)]
+        jobs = [await ended(controller, controller.commands.release("h1", "h2", Options())) for _ in range(2)]
         assert [(job.state, job.message) for job in jobs] == [("done", ""), ("refused", "h1>h2 is not kept")]
-        assert await until(lambda: not controller.state.flows, 4) and not controller.state.records["home"]
+        assert await until(lambda: not controller.state.flows, 4) and not controller.state.wishes
 
 
 @virtual
@@ -36,7 +37,7 @@ async def test_flows_return_unharmed_once_a_failed_link_has_been_steady():
     async with simulated(diamond(30)) as (net, controller):
         await connect(net, controller, ("h1", "h2"))
         await net.set_link("c", "d", up=False)
-        assert await until(lambda: path_of(controller, "h2", "h1") == SLOW[::-1] and not controller.executor.queued, 2)
+        assert await until(lambda: path_of(controller, "h2", "h1") == SLOW[::-1] and not controller.engine.queued, 2)
         await asyncio.sleep(0.5)
         async with flowing(net, [("h1", "h2", 100), ("h2", "h1", 100)]) as tallies:
             await net.set_link("c", "d", up=True)
@@ -46,7 +47,7 @@ async def test_flows_return_unharmed_once_a_failed_link_has_been_steady():
             assert await until(lambda: path_of(controller, "h1", "h2") == FAST, 2)
         job = controller.history.all()[-1]
         assert (job["kind"], job["state"], job["flows"], sum(tallies).harmed) == ("return", "done", 2, 0)
-        assert not controller.state.records["home"] and job["held"]
+        assert {row["home"] for row in reports.flows(controller)} == {None} and job["held"]
 
 
 @virtual
@@ -60,10 +61,10 @@ async def test_a_kept_flow_gives_way_to_a_drain_but_not_to_rebalancing():
             await ended(controller, controller.rebalancer.submit(Options()))
         assert (path_of(controller, "h1", "h2"), path_of(controller, "h3", "h4")) == (SLOW, FAST)
         await asyncio.sleep(2.5)
-        await ended(controller, controller.operations.drain(["b"], Options()))
+        await ended(controller, controller.commands.drain(["b"], Options()))
         await asyncio.sleep(6)
         assert path_of(controller, "h1", "h2") == FAST
-        await ended(controller, controller.operations.undrain(["b"], Options()))
+        await ended(controller, controller.commands.undrain(["b"], Options()))
         assert path_of(controller, "h1", "h2") == SLOW
 
 
@@ -135,10 +136,10 @@ async def test_a_move_that_fails_after_a_repair_and_a_crash_is_not_made_later_by
     async with Lab(diamond(200)) as lab:
         net, controller, machine = lab.net, lab.controller, lab.machines[""]
         await move(controller, "h1", "h2", SLOW)
-        job = machine.process.call(controller.operations.move, "h1", "h2", FAST, Options("two-phase"))
+        job = machine.process.call(controller.commands.move, "h1", "h2", FAST, Options("two-phase"))
         await asyncio.sleep(0.1)  # the flow has turned, and its marker is on the way
         await net.set_link("c", "d", up=False)
-        assert await until(lambda: any(kind == "home" for kind, _ in lab.store.records), 5, pause=0.0001)
+        assert await until(lambda: any(job["kind"] == "repair" for job in controller.history.all()), 5, pause=0.0001)
         machine.crash()
         machine.start()
         await asyncio.sleep(3)
@@ -156,7 +157,7 @@ async def test_a_flow_that_cannot_take_its_new_path_does_not_hold_up_the_others(
         await move(controller, "h3", "h4", SLOW)
         update = Update((Flow("f", SLOW, FAST, 1, "h1", "h2"), Flow("g", SLOW, tuple("acbd"), 1, "h3", "h4")))
         await lose_link_as_the_next_intent_is_stored(net, controller.state, "c", "d")
-        job = controller.operations.apply(update, Options())
+        job = controller.commands.apply(update, Options())
         while not job.over:
             controller.state.changed("b")
             await asyncio.sleep(0.001)
@@ -172,9 +173,9 @@ async def test_nothing_is_remembered_of_a_flow_that_expires_before_it_can_return
         assert await until(lambda: path_of(controller, "h1", "h2") == SLOW, 2)
         await asyncio.sleep(1.5)
         await net.set_link("c", "d", up=True)
-        waiting = controller.executor._repair._home_since
-        assert await until(lambda: waiting, 2) and await until(lambda: not controller.state.flows, 4)
-        assert controller.history.all()[-1]["kind"] == "repair" and await until(lambda: not waiting, 2)
+        assert await until(lambda: not controller.state.flows, 6) and controller.history.all()[-1]["kind"] == "repair"
+        await asyncio.sleep(timing.STEADY)
+        assert not controller.state.wishes and not controller.engine._survey._waiting
 
 
 @virtual
@@ -182,7 +183,7 @@ async def test_a_failed_keep_says_that_the_flow_will_follow():
     async with simulated(diamond(5)) as (net, controller):
         await move(controller, "h1", "h2", SLOW)
         await lose_link_as_the_next_intent_is_stored(net, controller.state, "c", "d")
-        job = await ended(controller, controller.operations.move("h1", "h2", FAST, Options(), keep=True))
+        job = await ended(controller, controller.commands.move("h1", "h2", FAST, Options(), keep=True))
         assert job.state == "failed" and job.message.endswith("it is kept there, and moves once that path works")
         await net.set_link("c", "d", up=True)
         assert await until(lambda: path_of(controller, "h1", "h2") == FAST, 8)

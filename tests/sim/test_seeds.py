@@ -7,12 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from controller.update.repair import Repair
 
 from controller.network.state import NetworkState
 from controller.store.base import Store
 from controller.update.intent import Intent
 from controller.update.markers import Markers
-from controller.update.repair import Repair
 from tests.sim.__main__ import main
 
 

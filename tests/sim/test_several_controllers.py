@@ -20,7 +20,8 @@ async def test_rates_reach_the_other_controller_and_not_etcd():
             revision = len(lab.store.history)
             await asyncio.sleep(10)
             written = [item.key for items in lab.store.history[revision:] for item in items]
-            assert [name for name in written if not name.startswith("state/link/")] == []  # delays are measured anew
+            # Delays are measured anew.
+            assert [name for name in written if not name.startswith(("state/link/", "state/stored/"))] == []
             assert east.stats.usage(key("h1", "h2")).pps == pytest.approx(50, rel=0.1)
 
 

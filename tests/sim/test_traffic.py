@@ -206,7 +206,7 @@ async def test_drain_and_repair_move_frames_that_are_not_ip():
     async with simulated(diamond(20)) as (net, controller):
         await move(controller, "h1", "h2", SLOW)
         async with unharmed(net, "h1", "h2", ["not ip"]):
-            assert (await trials.ended(controller, controller.operations.drain(["b"], Options("auto")))).held
+            assert (await trials.ended(controller, controller.commands.drain(["b"], Options("auto")))).held
         controller.state.save(("drain", '["b"]'), None)
         await net.set_link("a", "c", up=False)
         assert await until(lambda: path_of(controller, "h1", "h2") == SLOW, 2)

@@ -128,7 +128,7 @@ async def test_a_repair_turns_no_flow_onto_a_switch_that_missed_its_rule():
         net, disk, write = scenario.lab.net, scenario.lab.store, scenario.lab.store.write
 
         async def stop_c_while_a_step_is_stored(records):
-            if any(kind == "flow" and "step" in (record or ()) for (kind, _), record in records.items()):
+            if any(kind == "flow" and "turn" in (record or ()) for (kind, _), record in records.items()):
                 await net.stop_switch("c")
                 await asyncio.sleep(0.01)
             await write(records)
@@ -210,7 +210,7 @@ async def test_a_drain_must_leave_a_way_to_a_switch_that_is_away(shape, state):
         assert await net.pingall() == []
         await net.stop_switch("s3")
         await asyncio.sleep(0.1)
-        job = await controller.history.get(controller.operations.drain(["s2", "s3"], Options()).id, None)
+        job = await controller.history.get(controller.commands.drain(["s2", "s3"], Options()).id, None)
         assert job.state == state and ("would cut off h3" in job.message) == (state == "refused")
         await net.start_switch("s3")
         await asyncio.sleep(5)
@@ -229,6 +229,6 @@ async def test_a_drain_does_not_count_on_a_second_failure_to_heal(place, dead_li
         for switch in away:
             await net.stop_switch(switch)
         await asyncio.sleep(0.1)
-        drains = [controller.operations.drain(each, Options()) for each in (place, ["s3"])]
+        drains = [controller.commands.drain(each, Options()) for each in (place, ["s3"])]
         needed, harmless = [await controller.history.get(job.id, None) for job in drains]
         assert (needed.state, harmless.state) == ("refused", "done") and "cut off h1 from h2" in needed.message

@@ -55,7 +55,7 @@ def skipping(packets):
 
 
 async def keep_through_w(controller):
-    job = await ended(controller, controller.operations.move("h1", "h2", None, Options(), keep=True, through=["w"]))
+    job = await ended(controller, controller.commands.move("h1", "h2", None, Options(), keep=True, through=["w"]))
     assert job.state == "done" and path_of(controller, "h1", "h2") == tuple("abwe")
     await asyncio.sleep(1.1)
     return job
@@ -70,7 +70,7 @@ async def test_no_packet_of_a_tangled_update_skips_a_waypoint_unless_it_is_not_n
             await move(lab.controller, "h1", "h2", old)
             async with watched(lab) as packets:
                 update = Update((Flow("f", old, new, waypoints=tuple(waypoints)),))
-                job = await ended(lab.controller, lab.controller.operations.apply(update, Options()))
+                job = await ended(lab.controller, lab.controller.commands.apply(update, Options()))
             assert job.state == "done" and ("waypoints" in job.guarantees) == bool(waypoints)
             arrivals = [packet.arrivals[0].time for packet in packets]
             assert arrivals == sorted(arrivals)
@@ -88,9 +88,7 @@ async def test_a_rollback_skips_no_waypoint():
             fates = iter([Fate()] * write + [Fate(lands=False, fails=True)] * 2)
             async with watched(lab) as packets:
                 lab.control.fate = lambda address, fates=fates: next(fates, Fate())
-                job = await ended(
-                    lab.controller, lab.controller.operations.move("h1", "h2", new, Options(), through="w")
-                )
+                job = await ended(lab.controller, lab.controller.commands.move("h1", "h2", new, Options(), through="w"))
                 lab.control.fate = lambda address: Fate()
             states.add(job.state)
             assert skipping(packets) == []
@@ -114,10 +112,10 @@ async def test_a_drain_goes_through_the_waypoint_or_is_refused():
         controller = lab.controller
         await keep_through_w(controller)
         async with watched(lab) as packets:
-            job = await ended(controller, controller.operations.drain(["b"], Options()))
+            job = await ended(controller, controller.commands.drain(["b"], Options()))
             assert "waypoints" in job.guarantees and path_of(controller, "h1", "h2") == tuple("acwe")
             for place in "w", "we":
-                job = await ended(controller, controller.operations.drain(list(place), Options()))
+                job = await ended(controller, controller.commands.drain(list(place), Options()))
                 if place == "w":
                     assert job.state == "refused" and "h1>h2 is kept through w" in job.message
             assert path_of(controller, "h1", "h2") == tuple("acwde")
@@ -157,7 +155,7 @@ async def test_a_kept_flow_whose_host_comes_back_is_set_up_through_its_waypoint(
 @virtual
 async def test_a_path_through_waypoints_is_found_where_the_shortest_first_leg_blocks_the_second():
     async with Lab(network(["a-b", "b-w", "b-e", "a-c", "c-d", "d-w", "e-x"], "ae")) as lab:
-        controller, operations = lab.controller, lab.controller.operations
+        controller, operations = lab.controller, lab.controller.commands
         await ended(controller, operations.move("h1", "h2", None, Options(), through=["a", "w", "e"]))
         assert path_of(controller, "h1", "h2") == tuple("acdwbe")
         for through in "x", "wd", "ew":

@@ -1,4 +1,4 @@
-"""What users ask for (move, release, drain, undrain, apply), each as a source of an intent for the executor."""
+"""What users ask for (move, release, drain, undrain, apply), each as a source of an intent for the engine."""
 
 from collections import defaultdict
 from collections.abc import Container, Sequence
@@ -6,25 +6,25 @@ from dataclasses import replace
 from itertools import pairwise, product
 
 from controller.network.match import parse_match
-from controller.network.model import Flow, FlowKey, Host, Place
-from controller.network.state import NetworkState
+from controller.network.model import Flow, FlowKey, Host, Place, Wish
+from controller.network.state import NetworkState, wish_name
 from controller.network.stats import FlowStats
 from controller.plan import model
 from controller.plan.model import Path, Update
 from controller.plan.validate import check_waypoints, misses
+from controller.plan.walks import resting_rules
+from controller.plan.waypoints import passed_by_both
 from controller.setup.install import Installer
 from controller.setup.paths import Paths
-from controller.update import drains
-from controller.update.account import HARM
-from controller.update.classes import Classes
-from controller.update.executor import Executor
-from controller.update.homes import Home, is_kept, rehome
-from controller.update.intent import Edit, Intent, Options
+from controller.update import classes, drains
+from controller.update.engine import Engine
+from controller.update.intent import Edit, Intent, Options, wishing
 from controller.update.job import Job
+from controller.update.planner import Refusal
 from topo.errors import HitlessError, InputError
 
 
-class Operations:
+class Commands:
     """Names are checked at once, and raise InputError. All else waits for the job's turn."""
 
     def __init__(
@@ -33,15 +33,13 @@ class Operations:
         paths: Paths,
         stats: FlowStats,
         installer: Installer,
-        classes: Classes,
-        executor: Executor,
+        engine: Engine,
     ) -> None:
         self._state = state
         self._paths = paths
         self._stats = stats
         self._installer = installer
-        self._classes = classes
-        self._executor = executor
+        self._engine = engine
 
     def move(
         self,
@@ -53,7 +51,7 @@ class Operations:
         through: Sequence[str] = (),
         match: str | None = None,
     ) -> Job:
-        """With no `via`, the path is a short one `through` the waypoints. With `keep`, it becomes the flow's home."""
+        """The path becomes the flow's home. With no `via`, it is a short one `through` the waypoints."""
         state = self._state
         a, b = state.find_host(src), state.find_host(dst)
         if a == b:
@@ -71,16 +69,31 @@ class Operations:
             await self._installer.finished([Flow.along(a, b, path).key])
             flow = self._flow(a, b, match, path)
             self._check_open(flow, path)
-            if keep and (dropped := [switch for switch in state.waypoints(flow.key) if switch not in waypoints]):
-                job.note(f"it is no longer kept through {', '.join(dropped)}")
-            keys, home = self._with_further_addresses(flow), Home(path, True, waypoints)
-            edits = sum((rehome(state, key, home) for key in keys), ()) if keep else self._unkeep(job, keys)
-            intent = Intent(dict.fromkeys(keys, path), options, edits, waypoints=dict.fromkeys(keys, waypoints))
-            if not flow.match or flow.key in state.flows:
+            if not state.ready(path):
+                raise HitlessError(f"the new path of {name} crosses a link or switch that is down")
+            wish, keys = self._wish(job, flow, path, keep, waypoints), self._with_further_addresses(flow)
+            edits = wishing(state, dict.fromkeys(keys, wish)) if keep else self._unkeep(job, dict.fromkeys(keys, wish))
+            stops = dict.fromkeys(keys, waypoints or wish.waypoints)
+            intent = Intent(dict.fromkeys(keys, path), options, edits, waypoints=stops)
+            if flow.admitted:
                 return replace(intent, new_flows=await self._absent(job, [flow]))
             return await self._split_off(job, flow, intent)
 
-        return self._executor.submit("move", f"move {name}", source, options.dry_run)
+        return self._engine.submit("move", f"move {name}", source, options.dry_run)
+
+    def _wish(self, job: Job, flow: Flow, path: Path, keep: bool, waypoints: Path) -> Wish:
+        """A class that is given no waypoints has those of its parent, as far as its new path passes them."""
+        state = self._state
+        wider = classes.parent(state, flow) if flow.match else None
+        inherited = state.waypoints(wider.key if wider else (flow.src.ip, flow.dst.ip)) if flow.match else ()
+        wish = Wish(path, keep, waypoints if keep and waypoints else passed_by_both(inherited, path, path))
+        earlier = dict.fromkeys((*inherited, *(state.waypoints(flow.key) if keep or flow.match else ())))
+        if dropped := [switch for switch in earlier if switch not in wish.waypoints]:
+            job.note(f"it is no longer kept through {', '.join(dropped)}")
+        for other in state.flows_between(flow.src, flow.dst) if wish.waypoints and not flow.match else ():
+            if other.match and misses(state.waypoints(other.key), wish.waypoints):
+                job.note(f"its class {other.match} is not kept through {', '.join(wish.waypoints)}")
+        return wish
 
     def _given_path(self, first: str, via: Sequence[str] | None, last: str, waypoints: Path) -> Path | None:
         """`via` may leave out the first switch and the last."""
@@ -101,7 +114,7 @@ class Operations:
     def _flow(self, src: Host, dst: Host, match: str | None, path: Path) -> Flow:
         if match is None:
             return Flow.along(src, dst, path)
-        return self._classes.flow_for(src, dst, parse_match(match), path)
+        return classes.class_flow(self._state, src, dst, parse_match(match), path)
 
     def _with_further_addresses(self, flow: Flow) -> list[FlowKey]:
         """What is routed to further addresses of the destination goes along with the pair's flow."""
@@ -109,20 +122,30 @@ class Operations:
         return sorted({flow.key, *(other.key for other in others if not other.match)})
 
     async def _split_off(self, job: Job, flow: Flow, intent: Intent) -> Intent:
-        """A class has no counter until it is a flow, so it is split off and measured before its move is planned."""
-        state, parent = self._state, self._classes.parent(flow)
-        if not (state.is_current(flow) and state.ready(flow.path)):
-            raise HitlessError(f"{state.describe(flow)} cannot be split off while a host, link or switch of it is away")
-        if flow.path == intent.targets[flow.key]:
-            job.note(f"{state.describe(flow)} is a new class, and is put on {','.join(flow.path)}")
+        """A class has no counter until it is a flow. So it is split off on the path that its traffic has, and measured,
+        before its move is planned. If that traffic has several paths, it goes straight to the new one where all fits.
+        """
+        state, label = self._state, self._state.describe(flow)
+        if flow.key in state.flows:
+            raise HitlessError(f"{label} is still being removed; try again when {flow.src.switch} answers")
+        direct, paths = (
+            replace(intent, split=flow.key, new_flows=(flow,)),
+            {o.path for o in classes.partners(state, flow)},
+        )
+        start = wider.path if (wider := classes.parent(state, flow)) else flow.path
+        if len(paths) > 1 and start != flow.path:
+            strict = replace(direct, options=replace(intent.options, allow_congestion=False))
+            try:
+                await self._engine.planner.hand_over(flow.key, True, strict)
+                start = flow.path
+            except Refusal:
+                start = flow.path if intent.options.per_packet else start
+        if start == flow.path:
+            job.note(f"{label} is a new class, and is put on {','.join(start)}")
+            return direct
         if intent.options.dry_run:
-            job.note(f"{state.describe(flow)} is not split off yet, so its rate is not known")
-            return replace(intent, new_flows=(flow,))
-        if not await self._classes.split(flow):
-            job.note(f"a hold or a marker failed while the class was split off, {HARM}")
-        if parent:
-            await self._stats.measure_anew([flow, parent])
-        return replace(intent, split_off=(flow.key,))
+            job.note(f"{label} is not split off yet, so its rate is not known")
+        return replace(direct, new_flows=(replace(flow, path=start, rules=resting_rules(start)),))
 
     def release(self, src: str, dst: str, options: Options, match: str | None = None) -> Job:
         """A pair's flow stays where it is, and is like any other again. A class goes back into its parent."""
@@ -132,21 +155,32 @@ class Operations:
 
         async def source(job: Job) -> Intent:
             flow = self._flow(a, b, match, (a.switch,))
-            if flow.match and flow.key in state.flows:
-                parent = self._classes.parent(flow)
-                targets = {flow.key: parent.path} if parent else {}
-                return Intent(targets, options, rehome(state, flow.key, None), rejoins=(flow.key,))
-            if not (kept := [key for key in self._with_further_addresses(flow) if is_kept(state, key)]):
+            if flow.match and flow.admitted:
+                return self._rejoin(flow, options)
+            if not (kept := [key for key in self._with_further_addresses(flow) if state.is_kept(key)]):
                 raise HitlessError(f"{name} is not {'split off' if flow.match else 'kept'}")
-            return Intent({}, options, tuple(edit for key in kept for edit in rehome(state, key, None)))
+            homes = {key: (state.wish(key).path, state.flows[key].path) for key in kept if key in state.flows}
+            # A home that ends where its host no longer is cannot stay.
+            after = {k: Wish(a if (a[0], a[-1]) == (b[0], b[-1]) else b)._asdict() for k, (a, b) in homes.items()}
+            return Intent({}, options, tuple(Edit(wish_name(k), state.wish(k)._asdict(), after.get(k)) for k in kept))
 
-        return self._executor.submit("release", f"release {name}", source, options.dry_run)
+        return self._engine.submit("release", f"release {name}", source, options.dry_run)
 
-    def _unkeep(self, job: Job, keys: list[FlowKey]) -> tuple[Edit, ...]:
+    def _rejoin(self, flow: Flow, options: Options) -> Intent:
+        """If the flows that get its traffic have one path, the class is first moved there like any other."""
+        state, others = self._state, classes.partners(self._state, flow)
+        wider = classes.parent(state, flow)
+        pair = () if wider else (Flow.along(flow.src, flow.dst, flow.path),)  # if the pair's flow has expired
+        targets = {flow.key: wider.path} if wider and all(other.path == wider.path for other in others) else {}
+        stops = {flow.key: state.waypoints(wider.key)} if wider else {}
+        edits = wishing(state, {flow.key: Wish(targets.get(flow.key, flow.path))})
+        return Intent(targets, options, edits, new_flows=pair, waypoints=stops, rejoin=flow.key)
+
+    def _unkeep(self, job: Job, wishes: dict[FlowKey, Wish]) -> tuple[Edit, ...]:
         """A user's latest word on where a flow goes stands."""
-        if kept := [self._state.flow_label(key) for key in keys if is_kept(self._state, key)]:
+        if kept := [self._state.flow_label(key) for key in wishes if self._state.is_kept(key)]:
             job.note(f"no longer kept: {', '.join(kept)}")
-        return tuple(edit for key in keys for edit in rehome(self._state, key, None))
+        return wishing(self._state, wishes)
 
     def apply(self, update: Update, options: Options) -> Job:
         state = self._state
@@ -171,15 +205,15 @@ class Operations:
             return Intent(
                 {key: flow.new for key, (flow, _) in flows.items()},
                 options,
-                self._unkeep(job, [key for key, (flow, _) in flows.items() if flow.new != flow.old]),
-                waypoints={key: f.waypoints for key, (f, _) in flows.items() if f.waypoints or is_kept(state, key)},
+                self._unkeep(job, {key: Wish(flow.new) for key, (flow, _) in flows.items() if flow.new != flow.old}),
+                waypoints={key: f.waypoints for key, (f, _) in flows.items() if f.waypoints or state.is_kept(key)},
                 rates={key: flow.mbps for key, (flow, _) in flows.items() if flow.mbps},
                 capacities={tuple(sorted((link.a, link.b))): link.mbps for link in update.links or () if link.mbps},
                 table_sizes=update.table_sizes,
                 new_flows=await self._absent(job, [live for _, live in flows.values()]),
             )
 
-        return self._executor.submit("apply", f"apply an update of {len(flows)} flows", source, options.dry_run)
+        return self._engine.submit("apply", f"apply an update of {len(flows)} flows", source, options.dry_run)
 
     def _live_flow(self, flow: model.Flow, at: dict[str, list[Host]], taken: Container[FlowKey]) -> Flow:
         """Of the pairs of hosts that it may mean, the first that is free; one on its old path before others."""
@@ -248,15 +282,16 @@ class Operations:
 
         async def source(job: Job) -> Intent:
             await self._installer.finished(list(self._installer.running))
-            await self._stats.refresh(state.flows_at[place[0]])
+            await self._stats.refresh(state.crossing(place))
             return drains.drain(state, self._paths, self._stats, place, options)
 
-        return self._executor.submit("drain", f"drain {drains.name(place)}", source, options.dry_run)
+        return self._engine.submit("drain", f"drain {drains.name(place)}", source, options.dry_run)
 
     def undrain(self, names: Sequence[str], options: Options) -> Job:
         place = self._place(names)
 
         async def source(job: Job) -> Intent:
-            return drains.undrain(self._state, place, options)
+            await self._stats.refresh(drains.displaced(self._state, place) if self._state.has_capacities else ())
+            return drains.undrain(self._state, self._paths, self._stats, place, options)
 
-        return self._executor.submit("undrain", f"undrain {drains.name(place)}", source, options.dry_run)
+        return self._engine.submit("undrain", f"undrain {drains.name(place)}", source, options.dry_run)

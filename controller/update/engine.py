@@ -1,0 +1,442 @@
+"""The engine, which alone changes a packet's path. It plans, verifies, stores and runs one update at a time.
+
+    queued ──> refused                      there is no plan that may run
+       ├─────> planned                      a dry run
+       └─────> running ──> done
+                  └──────> failed           after rolling back as far as it could
+
+Between the updates that users ask for, it makes its own, to move flows to where they belong.
+"""
+
+import asyncio
+import contextlib
+import logging
+import math
+from collections.abc import Awaitable, Callable, Container, Coroutine
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+from controller import clock, timing
+from controller.metrics import Metrics
+from controller.network.model import FlowKey, Place
+from controller.network.state import GOAL, NetworkState, wish_name
+from controller.network.stats import FlowStats
+from controller.p4rt.switch import WriteError
+from controller.plan.model import Path
+from controller.setup.install import Installer
+from controller.setup.paths import Paths
+from controller.tasks import Tasks
+from controller.update import classes, drains, upgrade
+from controller.update.holds import HoldPool
+from controller.update.intent import Intent, Options
+from controller.update.job import History, Job, JobState
+from controller.update.placement import place
+from controller.update.planner import Planner, Refusal
+from controller.update.planning import Prepared
+from controller.update.report import Report
+from controller.update.rollout import Rollout, repeat_step
+from controller.update.survey import Survey
+from controller.update.turn import Turns
+from topo.errors import HitlessError
+
+log = logging.getLogger(__name__)
+
+MAX_QUEUED = 64
+MAX_REPLANS = 10
+
+Source = Callable[[Job], Awaitable[Intent]]  # asked when the job's turn comes
+
+
+class Engine:
+    def __init__(
+        self,
+        state: NetworkState,
+        paths: Paths,
+        stats: FlowStats,
+        installer: Installer,
+        turns: Turns,
+        history: History,
+        metrics: Metrics,
+        tasks: Tasks,
+        idle_timeout: float,
+        cleared: Callable[[Place], Awaitable[list[str]]],
+    ) -> None:
+        """`cleared` waits for bypasses and multicast to leave what has been drained, and names what has not."""
+        self._state = state
+        self._paths = paths
+        self._stats = stats
+        self._installer = installer
+        self._turns = turns
+        self._history = history
+        self._metrics = metrics
+        self._tasks = tasks
+        self._idle_timeout = idle_timeout
+        self._cleared = cleared
+        self.planner = Planner(state, stats, installer)
+        self._survey = Survey(state, paths, installer.running)
+        self._pool = HoldPool(state, stats)
+        self.queued = 0
+        self._tending = False
+        self._rehearsal = asyncio.Lock()  # dry runs take turns, and so leave threads for planning repairs
+        tasks.supervise("keeping flows in place", self._keep_in_place)
+
+    @property
+    def busy(self) -> bool:
+        """Whether an update waits or runs, be it one that nobody asked for."""
+        return bool(self.queued) or self._tending
+
+    # Updates that users ask for
+
+    def submit(self, kind: str, what: str, source: Source, dry_run: bool = False) -> Job:
+        if self.queued >= MAX_QUEUED:
+            raise HitlessError(f"{MAX_QUEUED} updates are waiting already; try again when they are done")
+        job = self._history.new(kind, what)
+        self.queued += 1
+        self._tasks.spawn(self._serve(job, source, dry_run))
+        return job
+
+    async def _serve(self, job: Job, source: Source, dry_run: bool) -> None:
+        try:
+            if dry_run:
+                async with self._rehearsal:
+                    report = self._report(job)
+                    self._history.enter(job, *await self._outcome(report, self._rehearse(report, source), "planned"))
+            else:
+                async with self._state.store.exclusive():
+                    await self._catch_up()
+                    await self._see_through(report := self._report(job), self._run(report, source))
+        except HitlessError as error:
+            if not job.over:
+                self._history.enter(job, "refused", str(error))
+        finally:
+            if not job.over:
+                later = "; the next to run will take this update up again" if job.state == "running" else ""
+                self._history.enter(job, "failed", f"the controller stopped, or met a fault{later}")
+            self.queued -= 1
+            self._state.news.tell()
+
+    def _report(self, job: Job, failures: dict[str, Any] | None = None) -> Report:
+        return Report(job, self._state, self._history, self._metrics, failures)
+
+    async def _rehearse(self, report: Report, source: Source) -> None:
+        intent = await source(report.job)
+        for stage in self.planner.stages(intent):
+            await self._plan(report, intent, stage)
+
+    async def _run(self, report: Report, source: Source) -> None:
+        state, installer, job = self._state, self._installer, report.job
+        intent = await source(job)
+        prepared = await self._plan(report, intent, self.planner.stages(intent)[0])
+        if any(flow.key in state.flows or flow.key in installer.running for flow in intent.new_flows):
+            raise Refusal("a flow of this update was set up while it was being planned; try again")
+        if stuck := next((key for key in prepared.parts if key in state.flows and not state.flows[key].settled), None):
+            raise Refusal(f"{state.flow_label(stuck)} waits for a switch to answer, and cannot move until then")
+        if errors := await installer.add(list(intent.new_flows)):
+            raise errors[0]
+        limited = any(link.mbps for link in prepared.snapshot.links.values())
+        moving = {key: path for key, path in intent.targets.items() if key in prepared.targets or key == intent.split}
+        intent = replace(
+            intent,
+            targets=moving,
+            new_flows=(),
+            origins={key: state.flows[key].path for key in moving if key in state.flows},
+            measured={key: usage for key, usage in prepared.snapshot.usage.items() if limited and usage.mbps},
+        )
+        self._history.enter(job, "running", job.message)
+        self._store(report, intent)
+        self._history.save(job)  # after its intent, so that a stored job which is running can always be resumed
+        await self._follow(report, intent, prepared)
+
+    def _store(self, report: Report, intent: Intent) -> None:
+        """The edits come last: a controller that finds the intent without them makes them again."""
+        self._state.save(GOAL, {"job": report.job.id, "failures": report.failures, **intent.record()})
+        for name, _, record in intent.edits:
+            self._state.save(name, record)
+
+    async def _follow(self, report: Report, intent: Intent, prepared: Prepared | None) -> None:
+        """Follows a stored intent to its targets, or else rolls it back and raises the reason."""
+        state = self._state
+        if intent.is_rollback:
+            raise HitlessError(f"it had failed before its controller stopped; {await self._roll_back(report, intent)}")
+        try:
+            if prepared:
+                await state.store.flush()
+            await self._execute(report, intent, prepared)
+            missed = [] if intent.avoid or intent.optional or intent.rejoin else self._elsewhere(intent)
+            if missed and intent.split and not state.is_kept(intent.split):
+                raise HitlessError(self._cannot_take(missed))
+            if intent.avoid:
+                for remark in await self._cleared(intent.avoid):
+                    report.job.note(remark)
+                drains.check_empty(state, intent.avoid)
+        except HitlessError as error:
+            refused = isinstance(error, Refusal) and not report.job.rounds  # a class was only split off and measured
+            undone = await self._roll_back(report, intent.rollback())
+            raise (Refusal if refused else HitlessError)(f"{error}; {undone}") from None
+        if missed:  # the other flows stay where they have gone
+            unmoved = {wish_name(key) for key in missed if not state.is_kept(key)}
+            for name, before, _ in intent.edits:
+                if name in unmoved:
+                    state.save(name, before)
+            later = "; it is kept there, and moves once that path works" if state.is_kept(missed[0]) else ""
+            raise HitlessError(self._cannot_take(missed) + later)
+
+    def _cannot_take(self, missed: list[FlowKey]) -> str:
+        more = f" and {len(missed) - 1} more" if len(missed) > 1 else ""
+        return f"a link or switch failed, so {self._state.flow_label(missed[0])}{more} cannot take the new path"
+
+    async def _roll_back(self, report: Report, intent: Intent) -> str:
+        """Says how far it got."""
+        self._store(report, intent)
+        try:
+            await self._execute(report, intent, None)
+        except HitlessError as error:
+            log.warning("%s cannot be wholly undone: %s", report.job.what, error)
+            await self._repair()
+        if (flow := self._state.flows.get(intent.rejoin or (0, 0))) and flow.admitted:
+            return "the class stays split off until it is released"
+        if intent.split and not ((flow := self._state.flows.get(intent.split)) and flow.admitted):
+            return "the class has been rejoined all the same"
+        if (
+            not intent.targets and report.job.flows and not intent.split
+        ):  # the first release did not store their origins
+            return "its flows stay where they are"
+        away = len(self._elsewhere(intent))
+        return f"{away} of {len(intent.targets)} flows stay on other paths" if away else "its flows are where they were"
+
+    def _elsewhere(self, intent: Intent) -> list[FlowKey]:
+        flows = self._state.flows
+        return [key for key, path in intent.targets.items() if key in flows and flows[key].path != path]
+
+    # Plans
+
+    async def _execute(self, report: Report, intent: Intent, prepared: Prepared | None) -> None:
+        """`prepared` is the plan of its first stage. After each failure in the network, that is repaired, and the rest
+        planned anew.
+        """
+        state, moving = self._state, {*intent.targets, *filter(None, (intent.split, intent.rejoin))}
+        for stage in self.planner.stages(intent):
+            for _ in range(MAX_REPLANS):
+                if prepared is None:
+                    await self._repair(moving)
+                    paths = [*intent.targets.values(), *(state.flows[key].path for key in moving & state.flows.keys())]
+                    switches = sorted(state.switches.keys() & chain(*paths))
+                    await asyncio.gather(*(state.returns(at) for at in switches if not state.responsive(at)))
+                    prepared = await self._plan(report, replace(intent, targets=state.feasible(intent.targets)), stage)
+                    self._history.save(report.job)
+                followed, prepared = await self._roll_out(report, intent, prepared, moving), None
+                if followed:
+                    break
+            else:
+                raise HitlessError("links or switches keep failing")
+        await self._repair()  # of flows that it had to leave, or that were set up under a new drain
+
+    async def _plan(self, report: Report, intent: Intent, stage: Callable[[Intent], Awaitable[Prepared]]) -> Prepared:
+        try:
+            prepared = await stage(intent)
+        except Refusal as error:
+            if not intent.optional:
+                raise
+            report.job.note(f"flows stay where they are for now: {error}")
+            prepared = await stage(replace(intent, targets={}))
+        report.job.scheduler = report.job.scheduler if intent.is_rollback else intent.options.scheduler
+        if report.job.rounds and prepared.plan.rounds and (intent.split or intent.rejoin):
+            report.void(["per-packet"])  # some packets take the path on which the class is handed over
+        report.add_plan(intent, prepared)
+        return prepared
+
+    async def _roll_out(self, report: Report, intent: Intent, prepared: Prepared, moving: Container[FlowKey]) -> bool:
+        """False if it stopped because the network changed. Raises the first write that failed."""
+        state, version = self._state, prepared.snapshot.version
+        for key in prepared.parts.keys() & state.flows.keys() - state.wishes.keys():
+            state.save(wish_name(key), state.wish(key)._asdict())  # until now its path has said what its home is
+        rollout = Rollout(state, self._turns, self._pool, self._tasks, intent, prepared, report)
+        running = asyncio.ensure_future(rollout.run())
+        running.add_done_callback(lambda _: state.news.tell())
+        try:
+            while not running.done():
+                if version == state.version:
+                    await state.news.wait()
+                    continue
+                version = state.version
+                if self._disturbed(intent, prepared, moving):
+                    rollout.stop()
+                    if not intent.best_effort:
+                        await asyncio.sleep(0)  # flows that only waited to clean up end their steps
+                        await self._repair(moving)  # of the flows that are not in a step
+        finally:
+            running.cancel()
+        await running
+        for key, parts in prepared.parts.items() if intent.split or intent.rejoin else ():
+            flow = state.flows.get(key)
+            if flow and parts[0].step.admit is not None and (flow.admitted or state.has_capacities):
+                await self._stats.measure_anew([flow, *classes.partners(state, flow)])
+        return not rollout.stopped
+
+    def _disturbed(self, intent: Intent, prepared: Prepared, moving: Container[FlowKey]) -> bool:
+        """Whether a path that the plan needs has broken, or some flow is cut and can be repaired."""
+        state, needed = self._state, prepared.targets.values()
+        if intent.best_effort:  # it waits for no switch that is away, so it would leave gaps in such a path
+            return not all(map(state.ready, needed))
+        if not (all(map(state.intact, needed)) and all(state.working(*hop) for hop in prepared.hops)):
+            return True
+        return any(not state.intact(state.flows[key].path) for key in self._survey.look(moving).misplaced)
+
+    # How an update ends
+
+    async def _outcome(self, report: Report, work: Awaitable[None], success: JobState) -> tuple[JobState, str]:
+        job, failure = report.job, None
+        try:
+            await work
+        except HitlessError as error:
+            failure = error
+        except Exception as error:
+            log.exception("%s met a fault in the controller", job.what)
+            return "failed", f"the controller met a fault, which its log describes: {error!r}"
+        if job.state == "running":
+            await report.add_failures()
+        if failure is None:
+            return success, job.message
+        return "failed" if job.state == "running" and not isinstance(failure, Refusal) else "refused", report.cause(
+            failure
+        )
+
+    async def _see_through(self, report: Report, work: Coroutine[Any, Any, None]) -> None:
+        """The end of a stored intent is stored before it is shown, so that no restart can contradict it."""
+        state, job, started = self._state, report.job, clock.now()
+        ended, message = await self._outcome(report, work, "done")
+        job.seconds = clock.now() - started
+        self._history.save(replace(job, state=ended, message=message))
+        if (state.record(GOAL) or {}).get("job") == job.id:
+            state.save(GOAL, None)
+            try:
+                await state.store.flush()
+            except HitlessError:
+                remark = (
+                    "the state cannot be stored at present, so a restart may forget this update or take it up again"
+                )
+                message = f"{message}; {remark}" if message else remark
+                self._history.save(replace(job, state=ended, message=message))
+        self._history.enter(job, ended, message)
+        self._metrics.updates.labels(job.kind, job.state).inc()
+        self._metrics.update_seconds.observe(job.seconds)
+        summary = f"flows {job.flows}, {job.seconds * 1000:.0f} ms" if job.state == "done" else job.message
+        log.log(logging.WARNING if job.state == "failed" else logging.INFO, "%s: %s, %s", job.what, job.state, summary)
+
+    # Updates that nobody asks for
+
+    async def _keep_in_place(self) -> None:
+        state, survey, complaint = self._state, self._survey, ""
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(survey.due if survey.due < math.inf else None):
+                    await state.suspected.wait()
+            await asyncio.sleep(timing.SETTLE)
+            state.suspected.clear()
+            if not (self._interrupted or any(survey.look()) or self._idle()):
+                continue
+            try:
+                async with state.store.exclusive():
+                    self._tending = True
+                    await self._catch_up()
+                    await self._installer.remove(self._idle())
+                    await self._bring_home()
+                    await state.store.flush()
+                complaint = ""
+            except HitlessError as error:
+                if str(error) != complaint:
+                    log.warning("flows cannot be repaired at present: %s", complaint := str(error))
+                survey.due = min(survey.due, clock.now() + timing.STORE_RETRY)
+            finally:
+                self._tending = False
+                state.news.tell()
+
+    def _idle(self) -> list[FlowKey]:
+        return [key for key in self._stats.idle(self._idle_timeout) if not self._state.is_kept(key)]
+
+    @property
+    def _interrupted(self) -> bool:
+        """Whether an intent or a step is stored. To the holder of the lock, that means that its controller died."""
+        return bool(self._state.record(GOAL) or self._state.stepping or upgrade.is_due(self._state))
+
+    async def _catch_up(self) -> None:
+        """Finishes what a controller that died has left: each flow's step once more, then a new plan for the rest."""
+        state = self._state
+        if self._interrupted:
+            upgrade.finish(state)
+            await state.news.until(
+                lambda: all(s.state != "connecting" for s in state.switches.values()), timing.RECOVERY
+            )
+            results = await asyncio.gather(*(repeat_step(state, self._turns, key) for key in sorted(state.stepping)))
+            if goal := state.record(GOAL):
+                report, intent = self._report(self._history.resume(goal["job"]), goal["failures"]), Intent.load(goal)
+                report.job.note("finished after its controller had stopped")
+                report.watch([*intent.origins.values(), *intent.targets.values()])
+                for result in results:
+                    report.add_result(result)
+                self._store(report, intent)
+                await self._see_through(report, self._follow(report, intent, None))
+        await self._repair()
+
+    async def _repair(self, moving: Container[FlowKey] = ()) -> None:
+        """Mends what the survey finds, beside an update that is `moving` these flows. What fails is put off."""
+        state, survey = self._state, self._survey
+        while (found := survey.look(moving)).damage:
+            if await self._tagged_flows_get_a_switch_back(found.misplaced):
+                continue
+            full, version = len(self._paths.full), state.version
+            await self._installer.remove(found.stale)
+            if found.misplaced:
+                await self._stats.refresh(())  # gets a rate for each flow that has none
+            if targets := self._place(found.misplaced):
+                report = self._report(self._history.new("repair", "repair"))
+                await self._see_through(report, self._mend(report, targets))
+            if targets := {key: flow.path for key in found.untidy if (flow := state.flows.get(key))}:
+                try:
+                    await self._mend(self._report(Job("", "tidy", "tidying up")), targets)
+                except HitlessError as error:
+                    log.warning("cannot tidy up after an update yet: %s", error)
+            # Otherwise there is a full table, or a new failure, to go round.
+            if len(self._paths.full) <= full and version == state.version:
+                left = survey.look(moving)
+                survey.put_off({*found.misplaced, *found.untidy} & {*left.misplaced, *left.untidy})
+                return
+
+    def _place(self, keys: list[FlowKey]) -> dict[FlowKey, Path]:
+        state = self._state
+        targets = place(state, self._paths, self._stats.usage, [key for key in keys if key in state.flows])
+        return {key: path for key, path in targets.items() if state.ready(path)}
+
+    async def _tagged_flows_get_a_switch_back(self, keys: list[FlowKey]) -> bool:
+        """A repair first untags a flow, which cuts it at a switch that has only lost its connection. So it waits."""
+        state = self._state
+        tagged = [state.flows[key] for key in keys if any(tag for _, tag in state.flows[key].rules)]
+        away = sorted({at for flow in tagged for at in flow.path if state.switches[at].state == "down"})
+        return any(await asyncio.gather(*map(state.returns, away))) if away else False
+
+    async def _mend(self, report: Report, targets: dict[FlowKey, Path]) -> None:
+        """A repair follows from the state, so it is not rolled back. It would rather congest a link than cut a flow."""
+        intent = Intent(targets, Options(allow_congestion=True), best_effort=True)
+        prepared = await self._plan(report, intent, self.planner.moves)
+        self._history.enter(report.job, "running", report.job.message)
+        try:
+            if not await self._roll_out(report, intent, prepared, targets):
+                raise HitlessError("a link or switch of its new paths failed")
+        except WriteError as error:
+            if error.full:
+                self._paths.note_full(error)
+            raise
+
+    async def _bring_home(self) -> None:
+        """These flows work where they are, so they go only where there is room, and with every guarantee."""
+        if keys := self._survey.look().homeward:
+            await self._stats.refresh(keys)
+            if targets := self._place(keys):
+
+                async def source(job: Job) -> Intent:
+                    return Intent(targets)
+
+                report = self._report(self._history.new("return", "return"))
+                await self._see_through(report, self._run(report, source))
+            self._survey.put_off(set(keys).intersection(self._survey.look().homeward))

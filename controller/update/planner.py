@@ -1,0 +1,84 @@
+"""Gets a verified plan for each stage of an intent, from the network as it is now."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from functools import partial
+
+from controller.network.model import FlowKey
+from controller.network.state import NetworkState
+from controller.network.stats import FlowStats
+from controller.setup.install import Installer
+from controller.update import classes, holds
+from controller.update.intent import Intent
+from controller.update.planning import Prepared, prepare, prepare_hand_over
+from controller.update.snapshot import take_snapshot
+from topo.errors import HitlessError
+
+Stage = Callable[[Intent], Awaitable[Prepared]]
+
+
+class Refusal(HitlessError):
+    """There is no plan that may run."""
+
+
+class Planner:
+    def __init__(self, state: NetworkState, stats: FlowStats, installer: Installer) -> None:
+        self._state = state
+        self._stats = stats
+        self._installer = installer
+
+    def stages(self, intent: Intent) -> list[Stage]:
+        """Each is planned when the one before has been carried out. One that is done already gets an empty plan."""
+        split = [partial(self.hand_over, intent.split, True)] if intent.split else []
+        return [*split, self.moves, *([partial(self.hand_over, intent.rejoin, False)] if intent.rejoin else [])]
+
+    async def moves(self, intent: Intent) -> Prepared:
+        state = self._state
+        if not intent.best_effort:
+            await self._installer.finished(intent.targets)
+            await self._stats.refresh(intent.targets.keys() - intent.rates.keys())
+        flows = {flow.key: flow for flow in intent.new_flows} | state.flows
+        targets = {
+            key: path
+            for key, path in intent.targets.items()
+            if key in flows and (flows[key].path != path or not flows[key].settled)
+        }
+        for key, path in targets.items():
+            if not state.ready(path):
+                raise Refusal(f"the new path of {state.describe(flows[key])} crosses a link or switch that is down")
+        intent = replace(intent, targets=targets)
+        return await self._checked(intent, partial(prepare, intent, take_snapshot(state, self._stats, intent)))
+
+    async def hand_over(self, key: FlowKey, admit: bool, intent: Intent) -> Prepared:
+        """Of a class's traffic: to the class if it is to be `admit`ted, and otherwise to the flows that it overlaps."""
+        state, flows = self._state, {flow.key: flow for flow in intent.new_flows} | self._state.flows
+        if key not in flows or flows[key].admitted == admit:
+            return await self.moves(replace(intent, targets={}))
+        await self._installer.finished([(flows[key].src.ip, flows[key].dst.ip)])
+        await self._stats.refresh([key, (flows[key].src.ip, flows[key].dst.ip)])
+        others = classes.partners(state, flow := flows[key], intent.new_flows)
+        for each in flow, *others:
+            takes = (each is flow) == admit
+            if not (state.is_current(each) and each.settled and (state.ready(each.path) or not takes)):
+                raise Refusal(f"{state.describe(each)} has a host, link or switch that is away")
+        # Traffic that is only given back may load its old path as it did before.
+        options = replace(intent.options, allow_congestion=intent.options.allow_congestion or intent.is_rollback)
+        involved = {each.key: each.path for each in (flow, *others)}
+        intent = replace(intent, targets=involved, options=options, rates={key: 0.0} if admit else {})
+        step, snapshot = classes.hand_over(state, flow, others), take_snapshot(state, self._stats, intent)
+        try:
+            cases = classes.worst_cases(flow, others)
+            return await self._checked(intent, partial(prepare_hand_over, intent, snapshot, key, step, cases))
+        except Refusal as error:
+            names = ", ".join(state.describe(other) for other in others if other.path != flow.path)
+            raise Refusal(f"{flow.match} may share all of its traffic with {names}, and then {error}") from None
+
+    async def _checked(self, intent: Intent, plan: Callable[[], Prepared]) -> Prepared:
+        try:
+            prepared = await asyncio.to_thread(plan)
+            for key, parts in () if intent.best_effort else prepared.parts.items():
+                holds.check_room(self._state, prepared.snapshot.usage[key], [part.step for part in parts])
+        except HitlessError as error:
+            raise Refusal(str(error)) from None
+        return prepared
