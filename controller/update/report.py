@@ -121,7 +121,8 @@ class Report:
         """Those on its flows' paths since it began. A switch that has only lost its connection gets time to return."""
         state = self._state
         away = sorted(at for at in self._were_up if state.switches[at].state == "down")
-        await asyncio.gather(*map(state.returns, away))
+        if self.job.kind != "repair":  # the next repair must not wait
+            await asyncio.gather(*map(state.returns, away))
         for key, count in state.records["failures"].items():
             if count != self.failures.get(key) and (place := tuple(json.loads(key))) in self._places:
                 what = f"link {'-'.join(place)} failed" if len(place) > 1 else f"{place[0]} restarted"

@@ -35,7 +35,10 @@ class Result:
         if not self.failed:
             return step
         changes = {node: to for node, to in step.rules.items() if node[0] not in self.failed}
-        return Step(changes) if flow.src.switch in self.failed else step._replace(rules=changes)
+        if flow.src.switch not in self.failed:
+            return step._replace(rules=changes)
+        # A class that may have traffic keeps it, and so its path.
+        return Step(changes, admit=True if step.admit and flow.src.switch in self.unsure else None)
 
 
 def _unpaced(flush: Flush) -> Pace:

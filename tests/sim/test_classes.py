@@ -203,4 +203,4 @@ async def test_a_class_keeps_its_path_if_its_traffic_may_have_been_turned_into_i
         async with unharmed(lab.net, "h1", "h2", ["udp 7000"], pps=100):
             assert (await move_class(controller, "udp:7000", FAST)).state == "failed"
             await asyncio.sleep(10)
-        assert paths(controller) == {None: SLOW}
+        assert paths(controller) == {None: SLOW} | ({"udp:7000": SLOW} if unanswered > 1 else {})
