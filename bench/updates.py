@@ -33,7 +33,7 @@ from controller.plan.model import Flow, Plan, Update, Write
 from controller.plan.planner import scheduler_names
 from controller.plan.schedulers import SCHEDULERS
 from controller.update.intent import Options
-from controller.update.job import Job
+from controller.update.report import Job
 from topo.formats import load_topology
 from topo.graph import Host, Link, Switch, Topology
 from topo.lab import Backend, Network, Stream

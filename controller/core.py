@@ -35,10 +35,10 @@ from controller.tasks import Tasks
 from controller.update import upgrade
 from controller.update.commands import Commands
 from controller.update.engine import Engine
-from controller.update.job import History
-from controller.update.markers import Markers
 from controller.update.rebalance import Rebalancer
+from controller.update.report import History
 from controller.update.turn import Turns
+from controller.update.upkeep import Upkeep
 from topo.errors import InputError
 from topo.inventory import Inventory
 
@@ -100,7 +100,9 @@ class Controller:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self.state.news.until(lambda: not self.engine.busy or self.cluster.expelled.is_set(), timing.STOP)
+        await self.state.news.until(
+            lambda: not (self.engine.queued or self.upkeep.busy) or self.cluster.expelled.is_set(), timing.STOP
+        )
         await self._close()
 
     async def _close(self) -> None:
@@ -148,12 +150,12 @@ class Controller:
             failover.forget()
         self.installer = installer = Installer(state, paths, metrics, tasks)
 
-        self.markers = Markers(state)
-        self.turns = Turns(state, self.markers)
+        self.turns = Turns(state)
         self.history = history = History(state, f"{cluster.name}-" if cluster.name else "")
         self.engine = engine = Engine(
-            state, paths, stats, installer, self.turns, history, metrics, tasks, settings.idle_timeout, self._cleared
+            state, paths, stats, installer, self.turns, history, metrics, tasks, self._cleared
         )
+        self.upkeep = Upkeep(state, stats, installer, engine, history, tasks, settings.idle_timeout)
         self.commands = Commands(state, paths, stats, installer, engine)
         self.rebalancer = Rebalancer(state, stats, engine, history, tasks, settings)
         self.setup = Setup(settings.setup, state, paths, flooder, installer, metrics, tasks, cluster)
@@ -166,7 +168,7 @@ class Controller:
             flooder,
             multicast,
             self.setup,
-            self.markers,
+            self.turns.markers,
             metrics,
             cluster,
         )

@@ -20,8 +20,8 @@ from controller.core import Controller
 from controller.entries.tables import Tables
 from controller.plan.files import update_from_json
 from controller.update.intent import Options
-from controller.update.job import Job
 from controller.update.rebalance import DEADLINE
+from controller.update.report import Job
 from topo.errors import HitlessError, InputError
 from topo.inventory import Inventory
 

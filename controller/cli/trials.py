@@ -11,7 +11,7 @@ from controller.core import Controller
 from controller.network.frames import ip_number
 from controller.settings import Settings
 from controller.store.base import Store
-from controller.update.job import Job
+from controller.update.report import Job
 from topo.errors import HitlessError
 from topo.lab import Network
 

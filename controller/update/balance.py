@@ -13,7 +13,7 @@ from typing import NamedTuple
 from controller.network.model import FlowKey
 from controller.plan.model import Flow, Path, Update
 from controller.update.elastic import tcp_shares
-from controller.update.snapshot import Snapshot
+from controller.update.planning import Snapshot
 
 SATURATED = 0.8  # once some link is this full, TCP is taken to want more, even where it is having a slow moment
 BULK = 0.05  # unless it takes less of its narrowest link than this, as acknowledgements do

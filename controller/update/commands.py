@@ -19,8 +19,8 @@ from controller.setup.paths import Paths
 from controller.update import classes, drains
 from controller.update.engine import Engine
 from controller.update.intent import Edit, Intent, Options, wishing
-from controller.update.job import Job
 from controller.update.planner import Refusal
+from controller.update.report import Job
 from topo.errors import HitlessError, InputError
 
 

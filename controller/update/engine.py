@@ -5,19 +5,17 @@
        └─────> running ──> done
                   └──────> failed           after rolling back as far as it could
 
-Between the updates that users ask for, it makes its own, to move flows to where they belong.
+A failure is repaired at once, also beside an update that is running.
 """
 
 import asyncio
-import contextlib
 import logging
-import math
-from collections.abc import Awaitable, Callable, Container, Coroutine
+from collections.abc import Awaitable, Callable, Container
 from dataclasses import replace
 from itertools import chain
 from typing import Any
 
-from controller import clock, timing
+from controller import timing
 from controller.metrics import Metrics
 from controller.network.model import FlowKey, Place
 from controller.network.state import GOAL, NetworkState, wish_name
@@ -30,11 +28,10 @@ from controller.tasks import Tasks
 from controller.update import classes, drains, upgrade
 from controller.update.holds import HoldPool
 from controller.update.intent import Intent, Options
-from controller.update.job import History, Job, JobState
 from controller.update.placement import place
 from controller.update.planner import Planner, Refusal
 from controller.update.planning import Prepared
-from controller.update.report import Report
+from controller.update.report import History, Job, Report
 from controller.update.rollout import Rollout, repeat_step
 from controller.update.survey import Survey
 from controller.update.turn import Turns
@@ -59,7 +56,6 @@ class Engine:
         history: History,
         metrics: Metrics,
         tasks: Tasks,
-        idle_timeout: float,
         cleared: Callable[[Place], Awaitable[list[str]]],
     ) -> None:
         """`cleared` waits for bypasses and multicast to leave what has been drained, and names what has not."""
@@ -71,20 +67,12 @@ class Engine:
         self._history = history
         self._metrics = metrics
         self._tasks = tasks
-        self._idle_timeout = idle_timeout
         self._cleared = cleared
         self.planner = Planner(state, stats, installer)
-        self._survey = Survey(state, paths, installer.running)
+        self.survey = Survey(state, paths, installer.running)
         self._pool = HoldPool(state, stats)
         self.queued = 0
-        self._tending = False
         self._rehearsal = asyncio.Lock()  # dry runs take turns, and so leave threads for planning repairs
-        tasks.supervise("keeping flows in place", self._keep_in_place)
-
-    @property
-    def busy(self) -> bool:
-        """Whether an update waits or runs, be it one that nobody asked for."""
-        return bool(self.queued) or self._tending
 
     # Updates that users ask for
 
@@ -101,11 +89,11 @@ class Engine:
             if dry_run:
                 async with self._rehearsal:
                     report = self._report(job)
-                    self._history.enter(job, *await self._outcome(report, self._rehearse(report, source), "planned"))
+                    await report.rehearse(self._rehearse(report, source))
             else:
                 async with self._state.store.exclusive():
-                    await self._catch_up()
-                    await self._see_through(report := self._report(job), self._run(report, source))
+                    await self.catch_up()
+                    await self.run(job, source)
         except HitlessError as error:
             if not job.over:
                 self._history.enter(job, "refused", str(error))
@@ -123,6 +111,11 @@ class Engine:
         intent = await source(report.job)
         for stage in self.planner.stages(intent):
             await self._plan(report, intent, stage)
+
+    async def run(self, job: Job, source: Source) -> None:
+        """The caller holds the store's lock, and has caught up."""
+        report = self._report(job)
+        await report.see_through(self._run(report, source))
 
     async def _run(self, report: Report, source: Source) -> None:
         state, installer, job = self._state, self._installer, report.job
@@ -198,9 +191,7 @@ class Engine:
             return "the class stays split off until it is released"
         if intent.split and not ((flow := self._state.flows.get(intent.split)) and flow.admitted):
             return "the class has been rejoined all the same"
-        if (
-            not intent.targets and report.job.flows and not intent.split
-        ):  # the first release did not store their origins
+        if report.job.flows and not (intent.targets or intent.split):  # format 1 did not store their origins
             return "its flows stay where they are"
         away = len(self._elsewhere(intent))
         return f"{away} of {len(intent.targets)} flows stay on other paths" if away else "its flows are where they were"
@@ -281,89 +272,19 @@ class Engine:
             return not all(map(state.ready, needed))
         if not (all(map(state.intact, needed)) and all(state.working(*hop) for hop in prepared.hops)):
             return True
-        return any(not state.intact(state.flows[key].path) for key in self._survey.look(moving).misplaced)
+        return any(not state.intact(state.flows[key].path) for key in self.survey.look(moving).misplaced)
 
-    # How an update ends
-
-    async def _outcome(self, report: Report, work: Awaitable[None], success: JobState) -> tuple[JobState, str]:
-        job, failure = report.job, None
-        try:
-            await work
-        except HitlessError as error:
-            failure = error
-        except Exception as error:
-            log.exception("%s met a fault in the controller", job.what)
-            return "failed", f"the controller met a fault, which its log describes: {error!r}"
-        if job.state == "running":
-            await report.add_failures()
-        if failure is None:
-            return success, job.message
-        return "failed" if job.state == "running" and not isinstance(failure, Refusal) else "refused", report.cause(
-            failure
-        )
-
-    async def _see_through(self, report: Report, work: Coroutine[Any, Any, None]) -> None:
-        """The end of a stored intent is stored before it is shown, so that no restart can contradict it."""
-        state, job, started = self._state, report.job, clock.now()
-        ended, message = await self._outcome(report, work, "done")
-        job.seconds = clock.now() - started
-        self._history.save(replace(job, state=ended, message=message))
-        if (state.record(GOAL) or {}).get("job") == job.id:
-            state.save(GOAL, None)
-            try:
-                await state.store.flush()
-            except HitlessError:
-                remark = (
-                    "the state cannot be stored at present, so a restart may forget this update or take it up again"
-                )
-                message = f"{message}; {remark}" if message else remark
-                self._history.save(replace(job, state=ended, message=message))
-        self._history.enter(job, ended, message)
-        self._metrics.updates.labels(job.kind, job.state).inc()
-        self._metrics.update_seconds.observe(job.seconds)
-        summary = f"flows {job.flows}, {job.seconds * 1000:.0f} ms" if job.state == "done" else job.message
-        log.log(logging.WARNING if job.state == "failed" else logging.INFO, "%s: %s, %s", job.what, job.state, summary)
-
-    # Updates that nobody asks for
-
-    async def _keep_in_place(self) -> None:
-        state, survey, complaint = self._state, self._survey, ""
-        while True:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout_at(survey.due if survey.due < math.inf else None):
-                    await state.suspected.wait()
-            await asyncio.sleep(timing.SETTLE)
-            state.suspected.clear()
-            if not (self._interrupted or any(survey.look()) or self._idle()):
-                continue
-            try:
-                async with state.store.exclusive():
-                    self._tending = True
-                    await self._catch_up()
-                    await self._installer.remove(self._idle())
-                    await self._bring_home()
-                    await state.store.flush()
-                complaint = ""
-            except HitlessError as error:
-                if str(error) != complaint:
-                    log.warning("flows cannot be repaired at present: %s", complaint := str(error))
-                survey.due = min(survey.due, clock.now() + timing.STORE_RETRY)
-            finally:
-                self._tending = False
-                state.news.tell()
-
-    def _idle(self) -> list[FlowKey]:
-        return [key for key in self._stats.idle(self._idle_timeout) if not self._state.is_kept(key)]
+    # Recovery and repair
 
     @property
-    def _interrupted(self) -> bool:
+    def interrupted(self) -> bool:
         """Whether an intent or a step is stored. To the holder of the lock, that means that its controller died."""
         return bool(self._state.record(GOAL) or self._state.stepping or upgrade.is_due(self._state))
 
-    async def _catch_up(self) -> None:
+    async def catch_up(self) -> None:
         """Finishes what a controller that died has left: each flow's step once more, then a new plan for the rest."""
         state = self._state
-        if self._interrupted:
+        if self.interrupted:
             upgrade.finish(state)
             await state.news.until(
                 lambda: all(s.state != "connecting" for s in state.switches.values()), timing.RECOVERY
@@ -376,12 +297,12 @@ class Engine:
                 for result in results:
                     report.add_result(result)
                 self._store(report, intent)
-                await self._see_through(report, self._follow(report, intent, None))
+                await report.see_through(self._follow(report, intent, None))
         await self._repair()
 
     async def _repair(self, moving: Container[FlowKey] = ()) -> None:
         """Mends what the survey finds, beside an update that is `moving` these flows. What fails is put off."""
-        state, survey = self._state, self._survey
+        state, survey = self._state, self.survey
         while (found := survey.look(moving)).damage:
             if await self._tagged_flows_get_a_switch_back(found.misplaced):
                 continue
@@ -389,9 +310,9 @@ class Engine:
             await self._installer.remove(found.stale)
             if found.misplaced:
                 await self._stats.refresh(())  # gets a rate for each flow that has none
-            if targets := self._place(found.misplaced):
+            if targets := self.place(found.misplaced):
                 report = self._report(self._history.new("repair", "repair"))
-                await self._see_through(report, self._mend(report, targets))
+                await report.see_through(self._mend(report, targets))
             if targets := {key: flow.path for key in found.untidy if (flow := state.flows.get(key))}:
                 try:
                     await self._mend(self._report(Job("", "tidy", "tidying up")), targets)
@@ -403,7 +324,7 @@ class Engine:
                 survey.put_off({*found.misplaced, *found.untidy} & {*left.misplaced, *left.untidy})
                 return
 
-    def _place(self, keys: list[FlowKey]) -> dict[FlowKey, Path]:
+    def place(self, keys: list[FlowKey]) -> dict[FlowKey, Path]:
         state = self._state
         targets = place(state, self._paths, self._stats.usage, [key for key in keys if key in state.flows])
         return {key: path for key, path in targets.items() if state.ready(path)}
@@ -427,16 +348,3 @@ class Engine:
             if error.full:
                 self._paths.note_full(error)
             raise
-
-    async def _bring_home(self) -> None:
-        """These flows work where they are, so they go only where there is room, and with every guarantee."""
-        if keys := self._survey.look().homeward:
-            await self._stats.refresh(keys)
-            if targets := self._place(keys):
-
-                async def source(job: Job) -> Intent:
-                    return Intent(targets)
-
-                report = self._report(self._history.new("return", "return"))
-                await self._see_through(report, self._run(report, source))
-            self._survey.put_off(set(keys).intersection(self._survey.look().homeward))

@@ -1,19 +1,21 @@
-"""Gets a verified plan for each stage of an intent, from the network as it is now."""
+"""Gets a verified plan for each stage of an intent, from a snapshot of the network as it is now."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from functools import partial
+from itertools import chain, pairwise
 
-from controller.network.model import FlowKey
+from controller.network.model import FlowKey, Place
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
+from controller.network.usage import FRAME_MBITS, Usage
 from controller.setup.install import Installer
 from controller.update import classes, holds
 from controller.update.intent import Intent
-from controller.update.planning import Prepared, prepare, prepare_hand_over
-from controller.update.snapshot import take_snapshot
+from controller.update.planning import NO_ROOM, Prepared, Snapshot, prepare, prepare_hand_over
 from topo.errors import HitlessError
+from topo.graph import Link
 
 Stage = Callable[[Intent], Awaitable[Prepared]]
 
@@ -82,3 +84,44 @@ class Planner:
         except HitlessError as error:
             raise Refusal(str(error)) from None
         return prepared
+
+
+def usable_links(state: NetworkState, avoid: Place = ()) -> list[Link]:
+    closed = {*state.drains, avoid}
+    return [
+        Link(link.a, link.b, state.capacity.get((link.a, link.b)), link.delay_ms)
+        for link in state.all_links()
+        if state.neighbours[link.a].get(link.b) == link
+        and state.working(link.a, link.b)
+        and closed.isdisjoint([(link.a,), (link.b,), (link.a, link.b)])
+    ]
+
+
+def take_snapshot(state: NetworkState, stats: FlowStats, intent: Intent) -> Snapshot:
+    sizes = {name: device.table_size for name, device in state.inventory.switches.items() if device.table_size}
+    sizes |= intent.table_sizes
+    flows, usages, rates_known = {}, {}, True
+    for key, flow in ({flow.key: flow for flow in intent.new_flows} | state.flows).items():
+        # A new flow has no traffic yet, but a new class will have a share of its parent's.
+        unseen = None if flow.match else Usage()
+        usage = (stats.measured(key) or intent.measured.get(key)) if key in state.flows else unseen
+        if (mbps := intent.rates.get(key)) is not None:
+            pps = max(usage.pps if usage else 0.0, mbps / FRAME_MBITS)
+            usage = Usage(pps=pps, mbps=mbps, inelastic_mbps=mbps, certain_mbps=mbps)
+        if usage is None:
+            rates_known &= not (state.has_capacities and state.intact(flow.path))
+            usage = Usage()
+        # A repair may be planned while another update has a flow on two paths.
+        rates_known &= not (flow.step and usage.mbps and state.has_capacities)
+        if key in intent.targets or usage.mbps or sizes:  # a flow that is cut may come back at any moment
+            flows[state.describe(flow)], usages[key] = flow, usage
+    links: dict[Place, Link] = {(link.a, link.b): link for link in usable_links(state, intent.avoid)}
+    paths = [*(flow.path for flow in flows.values()), *intent.targets.values()]
+    for a, b in map(sorted, dict.fromkeys(chain.from_iterable(map(pairwise, paths)))):
+        if (a, b) not in links:
+            links[a, b] = Link(a, b, state.capacity.get((a, b)) if state.working(a, b) else NO_ROOM)
+    for ends in intent.capacities.keys() & links.keys():
+        if links[ends].mbps != NO_ROOM:
+            links[ends] = Link(ends[0], ends[1], intent.capacities[ends], links[ends].delay_ms)
+    waypoints = {key: stops for key in intent.targets if (stops := intent.waypoints.get(key, state.waypoints(key)))}
+    return Snapshot(state.version, flows, usages, waypoints, links, sizes, rates_known)

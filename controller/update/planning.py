@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from controller.network.model import Flow, FlowKey
+from controller.network.model import Flow, FlowKey, Place
 from controller.network.step import Changes, Step, applied, flushes
 from controller.network.usage import Usage
 from controller.plan import model
@@ -26,15 +26,28 @@ from controller.plan.verify import verify
 from controller.plan.waypoints import passed_by_both
 from controller.update.elastic import tcp_shares
 from controller.update.intent import Intent
-from controller.update.snapshot import NO_ROOM, Snapshot
 from topo.errors import HitlessError
 from topo.graph import Link
 
+NO_ROOM = 1e-6  # the capacity of a link that flows may leave but not take
 SLOWER = 0.85  # TCP that is left with less of its rate than this is mentioned
 TRACE = 0.01  # traffic of less than this share of a flow's rate is not worth protecting from its TCP
 
 Rates = Mapping[FlowKey, float]
 PartKey = tuple[FlowKey, int]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The network as one plan needs to know it, copied so that planning can run in a thread."""
+
+    version: int
+    flows: Mapping[str, Flow]  # by name: those that are to move, and those that load links or tables
+    usage: Mapping[FlowKey, Usage]  # of those; a rate that the intent gives counts as certain, and as inelastic
+    waypoints: Mapping[FlowKey, Path]  # of the flows that are to move, if they have any
+    links: Mapping[Place, Link]  # those that a plan may use, and those that these flows are on
+    table_sizes: Mapping[str, int]
+    rates_known: bool  # and paths, for every flow that crosses a link with a capacity
 
 
 class Part(NamedTuple):

@@ -15,9 +15,9 @@ from controller.tasks import Tasks
 from controller.update.balance import balance
 from controller.update.engine import Engine
 from controller.update.intent import Intent, Options, wishing
-from controller.update.job import History, Job
+from controller.update.planner import take_snapshot, usable_links
 from controller.update.planning import Prepared, prepare
-from controller.update.snapshot import take_snapshot, usable_links
+from controller.update.report import History, Job
 from topo.errors import HitlessError
 
 DEADLINE = 2.0

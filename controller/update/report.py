@@ -1,15 +1,20 @@
-"""What a job tells its user. This is the only source of its guarantees.
+"""An update as its user sees it, which is a `Job`. A job's `Report` is the only source of its guarantees.
 
 One is listed if the verifier has proved it for every plan that the job ran, and nothing has voided it since.
 """
 
 import asyncio
 import json
-from collections.abc import Iterable, Mapping
+import logging
+import time
+from collections.abc import Awaitable, Iterable, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Literal
 
+from controller import clock
 from controller.metrics import Metrics
 from controller.network.model import Place
-from controller.network.state import NetworkState, places_of
+from controller.network.state import GOAL, NetworkState, places_of
 from controller.plan.files import plan_to_json
 from controller.plan.model import Path
 from controller.plan.validate import misses
@@ -17,14 +22,111 @@ from controller.plan.verdict import GUARANTEES
 from controller.store.base import Record
 from controller.update.holds import LARGEST_HELD_BYTES
 from controller.update.intent import Intent
-from controller.update.job import History, Job
+from controller.update.planner import Refusal
 from controller.update.planning import Prepared
 from controller.update.turn import Result
+from topo.errors import HitlessError
+
+log = logging.getLogger(__name__)
 
 NAMED_FLOWS = 5  # in a message
 HARM = "so some packets may be reordered or lost"
+UNSTORED = "the state cannot be stored at present, so a restart may forget this update or take it up again"
 # A failure drops packets, and a bypass takes them over links that were not planned. But it skips no switch.
 VOIDED_BY_FAILURE = ("blackhole-free", "congestion-free", "in-order", "per-packet")
+
+HISTORY = 100
+
+JobState = Literal["queued", "running", "done", "planned", "refused", "failed"]
+
+
+@dataclass
+class Job:
+    id: str
+    kind: str
+    what: str
+    state: JobState = "queued"
+    message: str = ""
+    submitted: float = field(default_factory=time.time)
+    scheduler: str = "auto"
+    guarantees: list[str] = field(default_factory=list)
+    flows: int = 0
+    step: int = 0
+    steps: int = 0
+    rounds: int = 0
+    writes: int = 0
+    held: int = 0
+    seconds: float = 0.0
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def over(self) -> bool:
+        return self.state not in ("queued", "running")
+
+    def note(self, remark: str) -> None:
+        if remark not in self.message:
+            self.message = f"{self.message}; {remark}" if self.message else remark
+
+
+class History:
+    """The last updates of all controllers are stored. This one's also keep their plans, in memory."""
+
+    def __init__(self, state: NetworkState, prefix: str) -> None:
+        """The `prefix` of its ids tells this controller's jobs from those of others."""
+        self._state = state
+        self._prefix = prefix
+        self._own: dict[str, tuple[Job, asyncio.Event]] = {}
+        self._count = 0
+
+    def new(self, kind: str, what: str) -> Job:
+        numbers = (key.removeprefix(self._prefix) for key in self._state.records["job"] if key.startswith(self._prefix))
+        self._count = 1 + max([self._count, *(int(number) for number in numbers if number.isdigit())])
+        return self._adopt(Job(f"{self._prefix}{self._count}", kind, what))
+
+    def resume(self, id: str) -> Job:
+        """Takes over a job that was running when its controller stopped."""
+        record: Record = self._state.records["job"].get(id) or {"id": id, "kind": "recovery", "what": "recovery"}
+        return self._adopt(replace(Job(**record), state="running"))
+
+    def enter(self, job: Job, state: JobState, message: str) -> None:
+        """The only place where a job's state changes."""
+        job.state, job.message = state, message
+        if job.over and job.id in self._own:
+            self._own[job.id][1].set()
+
+    def _adopt(self, job: Job) -> Job:
+        self._own[job.id] = job, asyncio.Event()
+        for old in [key for key, (other, _) in self._own.items() if other.over][:-HISTORY]:
+            del self._own[old]
+        return job
+
+    def save(self, job: Job) -> None:
+        state = self._state
+        state.save(("job", job.id), _summary(job))
+        for record in self.all()[:-HISTORY]:
+            state.save(("job", record["id"]), None)
+
+    def all(self) -> list[Record]:
+        stored = self._state.records["job"]
+        waiting = {key: _summary(job) for key, (job, _) in self._own.items() if not job.over}
+        return sorted((stored | waiting).values(), key=lambda record: record["submitted"])
+
+    async def get(self, id: str, wait: float | None = 0) -> Job | None:
+        """Waits up to `wait` seconds for the job to end."""
+        if id not in self._own:
+            record = self._state.records["job"].get(id)
+            return Job(**record) if record else None
+        job, ended = self._own[id]
+        if not ended.is_set() and wait != 0:
+            waiter = asyncio.ensure_future(ended.wait())
+            await asyncio.wait([waiter], timeout=wait)
+            waiter.cancel()
+        return job
+
+
+def _summary(job: Job) -> Record:
+    details = {name: value for name, value in job.details.items() if not isinstance(value, dict | list)}
+    return asdict(Job(**{**vars(job), "details": details}))
 
 
 class Report:
@@ -117,7 +219,7 @@ class Report:
         if (result.unsure or result.holds_given_up or result.unheard) and self.job.id in self._state.records["job"]:
             self._history.save(self.job)  # so that a crash does not bring the guarantees back
 
-    async def add_failures(self) -> None:
+    async def _add_failures(self) -> None:
         """Those on its flows' paths since it began. A switch that has only lost its connection gets time to return."""
         state = self._state
         away = sorted(at for at in self._were_up if state.switches[at].state == "down")
@@ -131,9 +233,47 @@ class Report:
             if state.switches[switch].state == "down":
                 self.void(VOIDED_BY_FAILURE, f"{switch} stopped answering, {HARM}")
 
-    def cause(self, error: Exception) -> str:
-        """The message of a job that fails. Of its notes, only those on harm are still true."""
-        return "; ".join([str(error), *(note for note in self.job.message.split("; ") if note.endswith(HARM))])
+    # How it ends
+
+    async def rehearse(self, work: Awaitable[None]) -> None:
+        self._history.enter(self.job, *await self._outcome(work, "planned"))
+
+    async def see_through(self, work: Awaitable[None]) -> None:
+        """The end of a stored intent is stored before it is shown, so that no restart can contradict it."""
+        state, job, started = self._state, self.job, clock.now()
+        ended, message = await self._outcome(work, "done")
+        job.seconds = clock.now() - started
+        self._history.save(replace(job, state=ended, message=message))
+        if (state.record(GOAL) or {}).get("job") == job.id:
+            state.save(GOAL, None)
+            try:
+                await state.store.flush()
+            except HitlessError:
+                message = f"{message}; {UNSTORED}" if message else UNSTORED
+                self._history.save(replace(job, state=ended, message=message))
+        self._history.enter(job, ended, message)
+        self._metrics.updates.labels(job.kind, job.state).inc()
+        self._metrics.update_seconds.observe(job.seconds)
+        summary = f"flows {job.flows}, {job.seconds * 1000:.0f} ms" if job.state == "done" else job.message
+        log.log(logging.WARNING if job.state == "failed" else logging.INFO, "%s: %s, %s", job.what, job.state, summary)
+
+    async def _outcome(self, work: Awaitable[None], success: JobState) -> tuple[JobState, str]:
+        job, failure = self.job, None
+        try:
+            await work
+        except HitlessError as error:
+            failure = error
+        except Exception as error:
+            log.exception("%s met a fault in the controller", job.what)
+            self.void(GUARANTEES)
+            return "failed", f"the controller met a fault, which its log describes: {error!r}"
+        if job.state == "running":
+            await self._add_failures()
+        if failure is None:
+            return success, job.message
+        harm = (note for note in job.message.split("; ") if note.endswith(HARM))  # its other notes are true no more
+        began = job.state == "running" and not isinstance(failure, Refusal)
+        return "failed" if began else "refused", "; ".join([str(failure), *harm])
 
 
 def _about(mbps: float) -> str:

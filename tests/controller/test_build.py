@@ -11,7 +11,7 @@ from controller.p4rt.compiler import build_of, can_compile, is_sealed
 from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import default_build
 from controller.update.holds import HOLDS, LARGEST_HELD_BYTES, SLOTS
-from controller.update.markers import HOOK_PADDING_BYTES
+from controller.update.turn import HOOK_PADDING_BYTES
 from topo.errors import InputError
 from topo.inventory import CPU_PORT
 

@@ -56,7 +56,7 @@ def bodies(captured):
 
 
 async def release(controller, src, secret=None):
-    return await controller.markers.open(flush(src, secret or int(src[1:])))
+    return await controller.turns.markers.open(flush(src, secret or int(src[1:])))
 
 
 async def test_flows_are_held_apart_and_come_out_whole_and_in_order(switch):

@@ -70,11 +70,11 @@ def fail_at_the_flip(net, controller, link):
     """The link fails once the next update has turned its flow, while the old path still has packets."""
 
     async def flush(*arguments):
-        del controller.markers.flush
+        del controller.turns.markers.flush
         await net.set_link(*link, up=False)
-        return await controller.markers.flush(*arguments)
+        return await controller.turns.markers.flush(*arguments)
 
-    controller.markers.flush = flush
+    controller.turns.markers.flush = flush
 
 
 async def test_a_link_that_fails_in_the_middle_of_an_update(switch):

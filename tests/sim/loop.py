@@ -35,7 +35,7 @@ class Process:
         self._context.run(_process.set, self)
         self._missed = None  # while frozen: the calls that fell due
         self._alarms = []
-        self._turns = 0
+        self.turns = 0
         self._loop.processes.append(self)
 
     @property
@@ -54,16 +54,16 @@ class Process:
 
     def after_turns(self, turns, alarm):
         """Calls `alarm` when the process has gone from one await to the next so many more times."""
-        self._alarms.append((self._turns + turns, alarm))
+        self._alarms.append((self.turns + turns, alarm))
 
     def admits(self, call):
-        for due in [each for each in self._alarms if each[0] <= self._turns] if self._alarms else ():
+        for due in [each for each in self._alarms if each[0] <= self.turns] if self._alarms else ():
             self._alarms.remove(due)
             contextvars.Context().run(due[1])
         if self._missed is not None:
             self._missed.append(call)
             return False
-        self._turns += 1
+        self.turns += 1
         return True
 
 

@@ -175,7 +175,7 @@ async def test_nothing_is_remembered_of_a_flow_that_expires_before_it_can_return
         await net.set_link("c", "d", up=True)
         assert await until(lambda: not controller.state.flows, 6) and controller.history.all()[-1]["kind"] == "repair"
         await asyncio.sleep(timing.STEADY)
-        assert not controller.state.wishes and not controller.engine._survey._waiting
+        assert not controller.state.wishes and not controller.engine.survey._waiting
 
 
 @virtual

@@ -12,7 +12,7 @@ from controller.update.repair import Repair
 from controller.network.state import NetworkState
 from controller.store.base import Store
 from controller.update.intent import Intent
-from controller.update.markers import Markers
+from controller.update.turn import Markers
 from tests.sim.__main__ import main
 
 
