@@ -9,7 +9,8 @@ from functools import partial
 
 from controller import timing
 from controller.store.base import StoreFull
-from controller.store.etcd_client import FULL, Item, NoQuorum
+from controller.store.etcd_client import CALL_SECONDS, FULL, QUIET_SECONDS, Item, NoQuorum
+from tests.sim.loop import now
 from topo.errors import HitlessError
 
 DELAY_SECONDS = (0.0002, 0.003)  # one way
@@ -40,6 +41,8 @@ class Etcd(Outside):
         self.items = {}
         self.history = []  # the items of each transaction; the revision is their number
         self.changed = asyncio.Event()
+        self.on_change = lambda client, keys: None  # when a client's transaction has put values
+        self.ended = {}  # when each lease did
         self._leases = {}  # the seconds and the timer of each
         self._lease_of = {}  # by key
         self._numbers = itertools.count(1)
@@ -103,6 +106,7 @@ class Etcd(Outside):
     def revoke(self, lease):
         if lease in self._leases:
             self._leases.pop(lease)[1].cancel()
+            self.ended[lease] = now()
             self.transact({}, {key: None for key, owner in self._lease_of.items() if owner == lease})
 
 
@@ -111,12 +115,18 @@ class Client:
 
     def __init__(self, etcd, name):
         self._etcd = etcd
-        self._name = name
+        self.name = name
+        self._lease = None
+
+    @property
+    def deposed(self):
+        """When its lease ended, if it has."""
+        return self._etcd.ended.get(self._lease)
 
     async def _travel(self):
         await asyncio.sleep(self._etcd.delay())
-        if not self._etcd.running or self._name in self._etcd.cut_off:
-            await asyncio.sleep(timing.ETCD_CALL if self._etcd.running else 0)
+        if not self._etcd.running or self.name in self._etcd.cut_off:
+            await asyncio.sleep(CALL_SECONDS if self._etcd.running else 0)
             raise NoQuorum("etcd does not answer, or has no quorum")
 
     async def _call(self, method, *arguments):
@@ -133,10 +143,17 @@ class Client:
         return await self._call(lambda: self._etcd.full)
 
     async def transact(self, created, changes, lease=0):
-        return await self._call(self._etcd.transact, created, changes, lease)
+        def carry_out():
+            revision = self._etcd.transact(created, changes, lease)
+            if revision is not None and (keys := [key for key, value in changes.items() if value is not None]):
+                self._etcd.on_change(self, keys)
+            return revision
+
+        return await self._call(carry_out)
 
     async def grant(self, seconds):
-        return await self._call(self._etcd.grant, seconds)
+        self._lease = await self._call(self._etcd.grant, seconds)
+        return self._lease
 
     async def renew(self, lease):
         return await self._call(self._etcd.renew, lease)

@@ -5,6 +5,7 @@ import logging
 import math
 from dataclasses import dataclass
 
+from tests.sim import places
 from tests.sim.loop import later, now
 from tests.sim.rpc import Fate
 
@@ -19,10 +20,13 @@ WRITES = {  # what becomes of a write, given the fault's seconds
     "lost answer": lambda seconds: Fate(after=math.inf),
 }
 LINKS = {"link": 3, "one way": 1, "stall": 2}  # a link that stalls loses nothing, so its failover is a false alarm
-WEIGHTS = dict.fromkeys(WRITES, 1) | LINKS | {"crash": 6, "full store": 3, "restart": 2, "hang": 1}
+WEIGHTS = dict.fromkeys(WRITES, 1) | LINKS | {"crash": 6, "full store": 3, "restart": 2, "hang": 1, "freeze": 2}
 WEIGHTS |= {"stop": 1, "new flow": 2}  # SIGTERM, and a first ping: no faults, but as untimely
-SHARED_WEIGHTS = {"absent store": 2, "freeze": 1, "cut off": 1}  # with several controllers
+SHARED_WEIGHTS = {"absent store": 2, "cut off": 1}  # with several controllers
 SECONDS = (0.03, 0.1, 0.3, 0.8, 2.0, 4.0)
+DEPOSED_SECONDS = (4.0, 5.0)  # long enough for a controller's lease to run out, and a peer to take over
+FAILOVER_SECONDS = 0.5  # for so long streams are fast when a link fails, since a switch is clocked by their packets
+PING_SECONDS = 2.5
 TIMEOUT_SECONDS = 3.0  # until a lost write is given up
 WARNING_SECONDS = 0.06  # streams speed up so long before a fault ends
 
@@ -33,11 +37,17 @@ class Fault:
 
     kind: str
     target: object = None  # two switches or hosts, a switch or a controller; for a write, None is any switch
-    seconds: float = 0.0
+    seconds: float = 0.0  # a link that fails for `math.inf` stays dead until it is healed
     write: int = 0
     turns: int = 0
     start: float = math.inf
     end: float = math.inf
+    answered: bool = False  # whether the ping of a new flow was
+
+    def swallows(self, hop):
+        """Whether this failure of a link loses a frame that sets out on this hop."""
+        ends = (hop.near, hop.far) if self.kind == "one way" else places.link(hop.near, hop.far)
+        return self.target == ends and self.start <= hop.time <= self.end
 
     def __str__(self):
         target = "-".join(self.target) if isinstance(self.target, tuple) else self.target
@@ -47,7 +57,7 @@ class Fault:
 def draw(random, world, machines, paths, kinds=None):
     """Links and switches are mostly those on `paths`. The first of `machines` takes the command."""
     weights = WEIGHTS | (SHARED_WEIGHTS if len(machines) > 1 else {})
-    kinds = kinds or random.choices(list(weights), list(weights.values()), k=random.choice([0, 1, 1, 1, 2, 2, 3]))
+    kinds = kinds or random.choices(list(weights), list(weights.values()), k=random.choice([1, 1, 1, 1, 2, 2, 3]))
     faults = {}
     for kind in kinds:
         path = random.choice([*paths, random.choice(list(world.graph.edges))])
@@ -62,6 +72,8 @@ def draw(random, world, machines, paths, kinds=None):
             target = tuple(host.name for host in random.sample(world.topology.hosts, 2))
         write = max(kind in WRITES, int(random.expovariate(1 / 4)))
         seconds = TIMEOUT_SECONDS if kind.startswith("lost") else random.choice(SECONDS)
+        if kind in ("freeze", "cut off") and len(machines) > 1 and random.random() < 0.5:
+            seconds = random.choice(DEPOSED_SECONDS)
         fault = Fault(kind, target, seconds, write, int(random.expovariate(1 / 12)))
         faults[kind if target is None else target] = fault  # one thing breaks in one way at a time
     return list(faults.values())
@@ -108,14 +120,21 @@ class Saboteur:
         log.info("begins: %s", fault)
         fault.start = now()
         self._traffic.hurry()
+        if fault.kind in ("link", "one way"):
+            self._traffic.hurry(FAILOVER_SECONDS)
         if fault.kind == "crash":
             self._lab.machines[fault.target].crash()  # at this very await
         self._running.append(asyncio.create_task(self._last(fault)))
 
     async def _last(self, fault):
         await self._set(fault, True)
-        later(fault.seconds - WARNING_SECONDS, self._traffic.hurry)
-        await asyncio.sleep(fault.seconds)
+        if fault.seconds < math.inf:
+            if fault.kind != "new flow":
+                later(fault.seconds - WARNING_SECONDS, self._traffic.hurry)
+                await asyncio.sleep(fault.seconds)
+            await self.end(fault)
+
+    async def end(self, fault):
         await self._set(fault, False)
         log.info("ends: %s", fault)
         fault.end = now()
@@ -150,7 +169,7 @@ class Saboteur:
             case "absent store":
                 (lab.store.stop if broken else lab.store.start)()
             case "new flow" if broken:
-                await net.ping(*target, timeout=0.5)
+                fault.answered = await net.ping(*target, timeout=PING_SECONDS) is not None
             case "stop" if broken:
                 await lab.machines[target].stop()
             case "crash" | "stop" if not broken:

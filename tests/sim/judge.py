@@ -7,15 +7,12 @@ import math
 from collections import Counter, defaultdict
 from itertools import pairwise
 
-import networkx as nx
-
-from tests.sim import accounts, fabric
+from tests.sim import accounts, casts, fabric, gaps, places, wishes
 from tests.sim.episode import AWAY, LINKS
+from tests.sim.gaps import TRIPS
+from tests.sim.traffic import Cast
 
-REPAIR_SECONDS = 1.0  # and four times the link's delay
-STEP_SECONDS = 0.5  # that a repair may wait for a running step
 RECONNECT_SECONDS = 1.5  # until a switch that has started again has its rules
-TRIPS = 8  # to the farthest switch and back, which a repair or a reconnection may take besides
 MEASURING_ERROR = 1.5  # a rate over 0.2 s or more counts at least two of three packets
 LONGEST_DELAY = 0.05  # of a link
 FLIGHT_SECONDS = 0.15
@@ -23,7 +20,8 @@ FLUSH_SECONDS = 0.55  # until a disk that has room again is written to
 
 
 def complaints(episode):
-    for check in (_damage, _losses, _order, _repair_time, _mixed_paths, _congestion, accounts.complaints):
+    checks = _damage, casts.complaints, _losses, _first_packets, gaps.complaints, _drains, _waypoints, _order
+    for check in (*checks, _mixed_paths, _congestion, accounts.complaints, wishes.left_behind):
         yield from check(episode)
 
 
@@ -38,6 +36,15 @@ def leftovers(rig, flows, tables):
             yield f"leftover: {name} has {found}, but its flows call for routes {routes} and sources {admitted}"
 
 
+def mislisted(paths, flows):
+    """How the `paths` that the streams take at rest differ from the listed `flows`."""
+    for stream, path in paths.items():
+        row = flows.get(stream.carrier(flows))
+        bypassed = row and row.state == "bypassed" and path and places.passes(path, row.path)
+        if not (row and (row.state == "cut" or bypassed or path == row.path)):
+            yield f"report: {stream} is listed as {row}, and takes {path}"
+
+
 # What docs/faults.md does not promise
 
 
@@ -49,18 +56,22 @@ def _stays(episode, packet):
 
 
 def _arrival(episode, hop):
-    ends = {hop.near, hop.far}
-    return hop.time + next((x.delay_ms or 0 for x in episode.world.topology.links if {x.a, x.b} == ends), 0) / 1000
+    return hop.time + episode.world.delay(hop.near, hop.far)
 
 
-def _dead_link(episode, hop):
-    """Whether the link lost this hop, or kept it back."""
-    for fault in episode.during(*LINKS):
-        ends = (hop.near, hop.far) if fault.kind == "one way" else tuple(sorted((hop.near, hop.far)))
-        time = _arrival(episode, hop) if fault.kind == "stall" else hop.time
-        if fault.target == ends and fault.start <= time <= fault.end:
-            return True
-    return False
+def _dead_link(episode, packet, hop):
+    """Whether a link lost this hop, or kept it back. One that was dead before excuses only a flow that it had cut."""
+    excusing = not episode.only() or episode.listed_before.row_of(packet.stream).state == "cut"
+    return excusing and any(
+        fault.swallows(hop._replace(time=_arrival(episode, hop)) if fault.kind == "stall" else hop)
+        for fault in episode.during(*LINKS)
+    )
+
+
+def _stranded(episode, packet):
+    """Whether it took the bypass of a link that worked again, and its flow had no other path to be moved to."""
+    healed = any(fault.end < packet.hops[-1].time for fault in episode.during(*LINKS))
+    return healed and any(fabric.on_bypass(hop.frame) for hop in packet.hops) and not episode.ways(packet.stream)
 
 
 def _given_up(episode, packet):
@@ -80,7 +91,7 @@ def _parked(episode, hop, left):
 def _caught(episode, packet):
     """Whether it was sent into a dead link, or was in or on its way to a switch that stopped or hung."""
     for hop, left in _stays(episode, packet):
-        if _dead_link(episode, hop):
+        if _dead_link(episode, packet, hop):
             return True
         came = _arrival(episode, hop)
         until = left if _parked(episode, hop, left) else came + 0.001
@@ -97,7 +108,7 @@ def _caught(episode, packet):
 def _abandoned(episode, packet):
     """Whether it was parked in a hold whose controller then went away, or whose job admits that a hold failed."""
     admitted = episode.admits("a hold overflowed")
-    away = episode.during(*AWAY)
+    away = [fault for fault in episode.during(*AWAY) if not (fault.kind == "freeze" and episode.world.alone)]
     return any(
         _parked(episode, hop, left) and (admitted or any(fault.start <= left for fault in away))
         for hop, left in _stays(episode, packet)
@@ -115,7 +126,7 @@ def _turned_back(episode, packet):
 
 def _set_back(episode, packet):
     """Whether it was in flight when a controller started from a state file that a full disk had left behind."""
-    return _alone(episode) and any(
+    return episode.world.alone and any(
         full.start < away.end and away.start < full.end + FLUSH_SECONDS and abs(hop.time - away.end) < FLIGHT_SECONDS
         for full in episode.during("full store")
         for away in episode.during(*AWAY)
@@ -123,12 +134,9 @@ def _set_back(episode, packet):
     )
 
 
-def _alone(episode):
-    return not any(switch.domain for switch in episode.world.topology.switches.values())
-
-
 def _excused(episode, packet):
-    return episode.faults and any(excuse(episode, packet) for excuse in (_caught, _abandoned, _turned_back, _set_back))
+    excuses = (_caught, _abandoned, _turned_back, _set_back) if episode.faults else (_caught,) * bool(episode.outages)
+    return any(excuse(episode, packet) for excuse in excuses)
 
 
 def _throttled(episode, packet):
@@ -143,12 +151,12 @@ def _promised(episode, guarantee):
     """
 
     def gives(order):
-        asked = {"per-packet": order.command.per_packet, "congestion-free": order.command.verb == "apply"}
+        asked = {"per-packet": order.command.per_packet, "congestion-free": episode.stated}
         listed = order.reports and guarantee in order.reports[-1]["guarantees"]
         return listed or (asked.get(guarantee) and not episode.admits("may have carried out"))
 
     ran = [order for order in episode.orders if not order.reports or order.reports[-1]["state"] in ("done", "failed")]
-    if not all(map(gives, ran or episode.orders)):
+    if not episode.orders or not all(map(gives, ran or episode.orders)):
         return []
     end = min((listed for listed, _ in episode.repairs.values()), default=math.inf)
     return [packet for packet in episode.packets if packet.hops[-1].time < end]
@@ -177,6 +185,61 @@ def _losses(episode):
             yield f"lost: {packet}"
 
 
+def _first_packets(episode):
+    """A new flow's first packets arrive if nothing fails and there is a path. A stream's own may meet its throttle."""
+    pairs = {frozenset((stream.src, stream.dst)) for stream in episode.world.streams}
+    for fault in episode.during("new flow") if episode.only() else ():
+        if not (fault.answered or frozenset(fault.target) in pairs) and episode.world.ways(
+            *fault.target, episode.closed
+        ):
+            yield f"lost: the first ping from {' to '.join(fault.target)}"
+
+
+def _drains(episode):
+    """No packet that is sent after a drain is done crosses its place, on a bypass either."""
+    since = dict.fromkeys(episode.listed_before.drains, 0.0)
+    for order in episode.orders:
+        if order.command.verb == "drain" and order.answer and order.answer["state"] == "done":
+            since.setdefault(order.command.place, order.answered)
+    lifted = {command.place for command in episode.commands if command.verb == "undrain"}
+    for place in since.keys() & episode.listed_after.drains - lifted:
+        for packet in [*episode.packets, *episode.casts]:
+            if packet.sent > since[place] and _crosses(episode, packet, place):
+                yield f"drained: {packet} crosses {places.name(place)}, which is drained"
+
+
+def _crosses(episode, packet, place):
+    hops = [hop for hop in packet.hops if hop.near in episode.holds and hop.far in episode.holds]
+    if len(place) == 2:
+        return any(places.link(hop.near, hop.far) == place for hop in hops)
+    own = [packet.stream.src] if isinstance(packet.stream, Cast) else [packet.stream.src, packet.stream.dst]
+    return place[0] not in map(episode.world.switch_of, own) and any(hop.near == place[0] for hop in hops)
+
+
+def _waypoints(episode):
+    """A packet passes the waypoints that its flow had and still has, and those that a job lists as guaranteed."""
+    before, after = episode.listed_before, episode.listed_after
+    standing, guaranteed = {}, {}
+    for stream in episode.world.streams:
+        old = episode.wishes_before[stream.carrier(before.flows)].waypoints
+        new = episode.wishes_after[stream.carrier(after.flows)].waypoints
+        paths = [before.row_of(stream).path, *filter(None, (episode.destination(stream, c) for c in episode.commands))]
+        free = any(c.verb == "move" and c.stream.src == stream.src and not c.targets for c in episode.commands)
+        free |= len(episode.orders) > 1 and any(c.stream and c.stream.src == stream.src for c in episode.commands)
+        if not free and old == new and all(places.passes(path, old) for path in paths):
+            standing[stream] = old
+    for order in episode.orders if len(episode.orders) == 1 else ():
+        report, command = episode.outcome(order), order.command
+        if command.through and report["state"] == "done" and "waypoints" in report["guarantees"]:
+            owed = [each for each in _promised(episode, "waypoints") if episode.asked < each.sent < order.answered]
+            flows = {*before.flows, command.stream.flow}
+            guaranteed = {each: command.through for each in owed if each.stream.carrier(flows) == command.stream.flow}
+    for packet in episode.packets:
+        for waypoints in standing.get(packet.stream), guaranteed.get(packet):
+            if waypoints and packet.arrivals and not places.passes(packet.path, waypoints):
+                yield f"skipped-waypoint: {packet} must pass {waypoints}"
+
+
 def _order(episode):
     """`auto` always owes order, and other schedulers when they say so."""
     if any(command.scheduler != "auto" for command in episode.commands) and not _promised(episode, "in-order"):
@@ -186,50 +249,35 @@ def _order(episode):
         arrived[packet.stream] += [(hop.time, packet.number, packet) for hop in packet.arrivals]
     for arrivals in arrived.values():
         if arrivals != sorted(arrivals):
-            owed = [each for each in arrivals if not (_excused(episode, each[2]) or _given_up(episode, each[2]))]
+            excuses = _excused, _given_up, _stranded
+            owed = [each for each in arrivals if not any(excuse(episode, each[2]) for excuse in excuses)]
             yield from (f"reordered: {a[2]} was overtaken by {b[2]}" for a, b in pairwise(owed) if b < a)
-
-
-def _repair_time(episode):
-    """A link that fails is gone round in time, if there is a way and nothing but a state file fails besides."""
-    faults = [fault for fault in episode.faults if not (_alone(episode) and fault.kind == "full store")]
-    if [fault.kind for fault in faults] not in (["link"], ["one way"]):
-        return
-    due = faults[0].start + REPAIR_SECONDS + STEP_SECONDS + 4 * LONGEST_DELAY + TRIPS * episode.world.round_trip
-    for packet in episode.packets:
-        if packet.sent > due and _dead_link(episode, packet.hops[-1]):
-            graph, ends = (
-                episode.world.graph,
-                [episode.world.switch_of(h) for h in (packet.stream.src, packet.stream.dst)],
-            )
-            closed = {faults[0].target, *(command.place for command in episode.commands), *episode.drains_before}
-            graph.remove_edges_from(place for place in closed if len(place) == 2)
-            graph.remove_nodes_from(place[0] for place in closed if len(place) == 1 and place[0] not in ends)
-            if nx.has_path(graph, *ends):
-                yield f"unrepaired: {packet} went into a link that had failed at {faults[0].start:.4f}"
 
 
 def _mixed_paths(episode):
     """Where the controller chose a stream's new path, the first other path that a packet takes counts as that."""
-    known = {s: {old, *(c.targets.get(s, old) for c in episode.commands)} for s, old in episode.before.items()}
+    known = {stream: {episode.listed_before.row_of(stream).path} for stream in episode.before}
+    for stream, paths in known.items():
+        paths.update(filter(None, (episode.destination(stream, command) for command in episode.commands)))
+        if len(episode.orders) > 1 and any(c.stream and c.stream.match for c in episode.commands):
+            # Which flow carries the stream in between depends on which command came first.
+            listed = [(key, row.path) for key, row in episode.listed_before.flows.items()]
+            named = [item for command in episode.commands for item in command.paths.items()]
+            paths.update(path for key, path in listed + named if key[:2] == stream.flow[:2])
     choices = dict.fromkeys(known, sum(command.chooses for command in episode.commands))
     for packet in _promised(episode, "per-packet"):
         stream, path = packet.stream, packet.path
         if packet.arrivals and path not in known[stream] and not _excused(episode, packet):
             if any(fabric.on_bypass(hop.frame) for hop in packet.hops):
-                if not (choices[stream] or any(_passes(packet, each) for each in known[stream])):
+                if not (
+                    choices[stream] or any(places.passes(path, each) for each in known[stream])
+                ):  # it only adds switches
                     yield f"mixed-path: {packet}"
             elif choices[stream]:
                 choices[stream] -= 1
                 known[stream].add(path)
             else:
                 yield f"mixed-path: {packet}"
-
-
-def _passes(packet, path):
-    """A bypass adds switches to a path, and takes none away."""
-    passed = iter(packet.path)
-    return all(switch in passed for switch in path)
 
 
 def _congestion(episode):
@@ -242,16 +290,26 @@ def _congestion(episode):
                 if link in crossed and not _silenced(episode, packet.stream, time, packet.sent):
                     spans[link].append((time, crossed[link], packet.stream))
             last[packet.stream] = crossed
-    stated = all(command.verb == "apply" for command in episode.commands)  # an update file states its rates
-    error = 1.001 if stated else MEASURING_ERROR
+    error, rates = 1.001 if episode.stated else MEASURING_ERROR, _rates(episode)
     for cable in episode.world.topology.links:
         for link in [(cable.a, cable.b), (cable.b, cable.a)] if cable.mbps else []:
-            at_first = sum(stream.mbps for stream, path in episode.before.items() if link in pairwise(path))
-            for time, _, _ in spans[link] if len({stream for _, _, stream in spans[link]}) > 1 else ():
+            at_first = sum(rates[s] for s in rates if link in pairwise(episode.listed_before.row_of(s).path))
+            for time, _, _ in spans[link]:
                 streams = {stream for start, end, stream in spans[link] if start <= time < end}
-                load = sum(min(s.mbps, episode.limits[s.src].at(time) or s.mbps) for s in streams)
+                load = sum(min(rates[s], episode.limits[s.src].at(time) or rates[s]) for s in streams)
                 if load > max(cable.mbps, at_first) * error:
                     yield f"congestion: {'-'.join(link)} carries {load / cable.mbps:.2f} of its capacity at {time:.4f}"
+
+
+def _rates(episode):
+    """A measured rate is never taken to exceed the narrowest link of its path, which would drop the rest."""
+    world, flows = episode.world, episode.listed_before.flows
+    totals, rates = world.rates(flows), {}
+    for stream in world.streams:
+        key = stream.carrier(flows)
+        narrowest = min(world.capacity(*hop) for hop in pairwise(flows[key].path))
+        rates[stream] = stream.mbps * (1 if episode.stated else min(1, narrowest / totals[key]))
+    return rates
 
 
 def _silenced(episode, stream, start, end):

@@ -8,6 +8,7 @@ import logging
 import random
 from dataclasses import replace
 
+from controller.api import reports
 from controller.cluster.member import Member
 from controller.core import Controller
 from controller.p4rt.pipeline import Pipeline
@@ -64,14 +65,14 @@ async def until(holds, seconds, pause=0.02):
 class Lab:
     """`topology` may be a spec, such as "ring:4". If it has domains, each gets a controller, with `settings`."""
 
-    def __init__(self, topology, shaped=True, control_delay=None, **settings):
+    def __init__(self, topology, shaped=True, control_delay=None, program=None, **settings):
         """Unless it is `shaped`, only the controller knows of capacities, and links carry any rate.
 
-        `control_delay` is as for `open_network`.
+        `control_delay` is as for `open_network`, and `program` is the path of a build with hooks.
         """
         self.topology = wire(load_topology(topology) if isinstance(topology, str) else topology)
         self.random = asyncio.get_running_loop().random
-        self.settings = settings
+        self.settings, self.pipeline = settings, pipeline(program)
         self.control_delays = control_delays(self.topology, control_delay, None)
         self.control = ControlNetwork(self.random)
         links = [link if shaped else replace(link, mbps=None) for link in self.topology.links]
@@ -102,7 +103,7 @@ class Lab:
     @property
     def ready(self):
         controllers = [machine.controller for machine in self.machines.values()]
-        return all(each and each.ready and len(each.state.hosts) >= len(self.topology.hosts) for each in controllers)
+        return all(each and each.ready and len(reports.hosts(each)) >= len(self.topology.hosts) for each in controllers)
 
 
 class _Rig(MemoryRig):
@@ -118,7 +119,7 @@ class Machine:
         self.name = name
         self.process = None
         self.controller = None  # while it serves
-        self._channels = []
+        self.channels = []
 
     def start(self):
         self.process = loop.Process()
@@ -137,8 +138,8 @@ class Machine:
         self.process.freeze()
         self.controller = None
         self._lab.peers.crash(self.name)
-        while self._channels:
-            self._channels.pop().hang_up()
+        while self.channels:
+            self.channels.pop().hang_up()
 
     async def _serve(self):
         """A controller that was expelled joins anew. One that cannot start is tried again, as by a service manager."""
@@ -159,13 +160,15 @@ class Machine:
         lab = self._lab
         settings = Settings(seed=lab.random.getrandbits(32), **lab.settings)
         if not self.name:
-            return Controller(lab.inventory, settings, _DiskStore(lab.store), pipeline(), dial=self._dial)
-        store = EtcdStore(lab.store.client(self.name), self.name)
+            dial = functools.partial(self._dial, None)
+            return Controller(lab.inventory, settings, _DiskStore(lab.store), lab.pipeline, dial=dial)
+        client = lab.store.client(self.name)
+        store = EtcdStore(client, self.name)
         member = Member(lab.inventory, store, lab.peers.transport(self.name))
-        return Controller(lab.inventory, settings, store, pipeline(), member, self._dial)
+        return Controller(lab.inventory, settings, store, lab.pipeline, member, functools.partial(self._dial, client))
 
-    def _dial(self, address, tls):
-        self._channels.append(channel := Channel(self._lab.control, address))
+    def _dial(self, owner, address, tls):
+        self.channels.append(channel := Channel(self._lab.control, address, owner))
         return channel
 
 

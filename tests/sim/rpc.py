@@ -9,7 +9,7 @@ from typing import NamedTuple
 import grpc
 from grpc import StatusCode
 
-from tests.sim.loop import later
+from tests.sim.loop import later, now
 
 LATENCY_SECONDS = (0.0001, 0.002)  # each way, drawn for each channel
 WORK_SECONDS = 0.002  # that a call takes on average
@@ -35,6 +35,7 @@ class ControlNetwork:
         self.delays = {}  # seconds each way, by address, besides the latency that is drawn
         self.fate = lambda address: Fate()  # is asked for each write
         self.on_call = lambda address, method, request: None  # when a switch has carried out one that is no stream
+        self.on_write = lambda channel: None  # when a switch has accepted one
         self._ports = iter(range(50001, 60000))
 
     def make_server(self, handlers, options):
@@ -68,8 +69,9 @@ class _Server:
 
 
 class Channel:
-    def __init__(self, network, address):
-        self.network, self.address = network, address
+    def __init__(self, network, address, owner=None):
+        """`owner` is the etcd client of the controller that dials, if it has one."""
+        self.network, self.address, self.owner, self.opened = network, address, owner, now()
         self.latency = network.random.uniform(*LATENCY_SECONDS) + network.delays.get(address, 0)
         self.calls = {}
         self._closed = False
@@ -158,6 +160,8 @@ class _Call:
         if fate.lands:
             try:
                 end = await behaviour(request, _Context(self))
+                if name == "Write":
+                    network.on_write(self._channel)
             except grpc.aio.AioRpcError as error:
                 end = error
             if request is not None:

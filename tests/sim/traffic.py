@@ -7,11 +7,14 @@ from functools import partial
 from typing import NamedTuple
 
 from tests.sim import frames
+from tests.sim.lab import until
 from tests.sim.loop import later, now
 
 MAGIC = b"\xa5sim\x5a"
 SLOW_GAP, FAST_GAP = 0.1, (0.01, 0.014)  # seconds between a stream's packets
+CAST_SLOWER = 3  # a frame to a group costs as much as several others
 HURRY_SECONDS = 0.15
+STORM_HOPS = 200
 
 
 @dataclass(frozen=True)
@@ -22,10 +25,31 @@ class Stream:
     dst: str
     mbps: float
     kind: str = "ipv4"  # of its frames
-    match: str | None = None  # tells it from another stream between the same hosts
+    match: str | None = None  # the class that a command names when it names this stream
+
+    @property
+    def flow(self):
+        return self.src, self.dst, self.match
+
+    def carrier(self, flows):
+        """Which of `flows` carries it: the first class that it fits, or else its pair."""
+        classes = ((self.src, self.dst, match) for match in frames.CLASSES if match in frames.fits(self.kind))
+        return next((key for key in classes if key in flows), (self.src, self.dst, None))
 
     def __str__(self):
         return f"{self.src}>{self.dst}" + (f" {self.match}" if self.match else "")
+
+
+@dataclass(frozen=True)
+class Cast:
+    """A stream to a group that its receivers join, or to all hosts."""
+
+    src: str
+    receivers: tuple
+    joined: bool
+
+    def __str__(self):
+        return f"{self.src}>{','.join(self.receivers) if self.joined else 'all'}"
 
 
 class Hop(NamedTuple):
@@ -50,6 +74,11 @@ class Packet:
         return [hop for hop in self.hops if hop.far == self.stream.dst]
 
     @property
+    def missed(self):
+        """The receivers of a cast that did not get it."""
+        return sorted(set(self.stream.receivers) - {hop.far for hop in self.hops})
+
+    @property
     def path(self):
         """The switches that it left by a wire. One that the controller relayed has only the last."""
         return tuple(hop.near for hop in self.hops[1:])
@@ -62,10 +91,12 @@ class Packet:
 class Traffic:
     def __init__(self, lab, random, trace):
         """`trace` is given every frame on every wire."""
+        self._wires = lab.rig.wires
         self._stations = lab.rig.stations
         self._random = random
         self._trace = trace
         self.packets = []
+        self.storm = None  # the packet for which all wires were cut, since it would have gone round for ever
         self.fast_gap = FAST_GAP
         self._fast_until = 0.0
         self._timers = {}  # by stream: its next packet
@@ -79,22 +110,32 @@ class Traffic:
             self._last[stream] = now()
             self._timers[stream] = later(self._random.uniform(0, self.fast_gap[0]), self._tick, stream)
 
+    def join(self, host):
+        """The host joins the group, and says so again whenever it is asked."""
+        station = self._stations[host]
+        report = frames.join(station)
+        station.tap(lambda frame: frames.is_query(frame) and later(0.01, station.send, report))
+        station.send(report)
+
     def stop(self):
         while self._timers:
             self._timers.popitem()[1].cancel()
 
-    def hurry(self):
+    def hurry(self, seconds=HURRY_SECONDS):
         if now() > self._fast_until:
             for stream, timer in self._timers.items():
                 timer.cancel()
                 self._timers[stream] = later(self._random.uniform(0, self.fast_gap[0]), self._tick, stream)
-        self._fast_until = now() + HURRY_SECONDS
+        self._fast_until = max(self._fast_until, now() + seconds)
 
     def send(self, stream, size=0):
         packet = Packet(stream, len(self.packets))
         self.packets.append(packet)
-        src, dst = self._stations[stream.src], self._stations[stream.dst]
-        src.send(frames.build(stream.kind, src, dst, MAGIC + packet.number.to_bytes(4), size))
+        src, mark = self._stations[stream.src], MAGIC + packet.number.to_bytes(4)
+        if isinstance(stream, Cast):
+            src.send((frames.to_group if stream.joined else frames.to_all)(src, mark))
+        else:
+            src.send(frames.build(stream.kind, src, self._stations[stream.dst], mark, size))
         return packet
 
     async def paths(self, streams, seconds):
@@ -106,10 +147,19 @@ class Traffic:
                 break
         return {probe.stream: probe.path if probe.arrivals else None for probe in probes}
 
+    async def reaches_all(self, casts, seconds):
+        """Whether a frame of each cast now gets to all its receivers."""
+        probes = [self.send(cast) for cast in casts]
+        return await until(lambda: not any(probe.missed for probe in probes), seconds)
+
     def _tick(self, stream):
-        self.send(stream, round((now() - self._last[stream]) * stream.mbps * 125_000))
-        self._last[stream] = now()
         gap = self._random.uniform(*self.fast_gap) if now() < self._fast_until else SLOW_GAP
+        if isinstance(stream, Cast):
+            self.send(stream)
+            gap *= CAST_SLOWER
+        else:
+            self.send(stream, round((now() - self._last[stream]) * stream.mbps * 125_000))
+        self._last[stream] = now()
         self._timers[stream] = later(gap, self._tick, stream)
 
     def _see(self, near, far, frame):
@@ -117,4 +167,9 @@ class Traffic:
         self._trace(f"{time!r} {near} {far}".encode() + frame)
         if (at := frame.find(MAGIC)) >= 0:
             number = int.from_bytes(frame[at + len(MAGIC) :][:4])
-            self.packets[number].hops.append(Hop(time, near, far, frame))
+            packet = self.packets[number]
+            packet.hops.append(Hop(time, near, far, frame))
+            if len(packet.hops) > STORM_HOPS and not self.storm:
+                self.storm = packet
+                for wire in self._wires.values():
+                    wire.up = False

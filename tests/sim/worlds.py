@@ -1,17 +1,35 @@
 """Draws a network and its streams."""
 
 import itertools
+import math
+from collections import Counter
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
 
 import networkx as nx
 
-from tests.sim import frames
-from tests.sim.traffic import Stream
+from tests.sim import frames, places
+from tests.sim.traffic import Cast, Stream
 from topo.graph import Host, Link, Switch, Topology
 
 CAPACITY = 0.14  # Mb/s. It is so low because a packet costs the same to simulate whatever its size.
 HEAVY, LIGHT = 0.8 * CAPACITY, 0.45 * CAPACITY
+NARROW, WIDE = 0.25 * CAPACITY, 4 * CAPACITY  # no stream fits the first, and all fit the second
 DELAYS_MS = (None, None, 1, 5, 20, 40)
+HOOKED = Path(__file__).parents[2] / "examples/firewall/build/firewall.json"
+
+# The share of worlds that has each feature. Each is drawn by itself, so any of them can meet.
+FEATURES = {
+    "classes": 0.4,
+    "waypoints": 0.5,
+    "drains": 0.6,
+    "outages": 0.45,
+    "faults": 0.7,
+    "narrow": 0.25,
+    "multicast": 0.2,
+    "hooks": 0.04,
+}
 
 
 @dataclass
@@ -21,6 +39,22 @@ class World:
     streams: list
     paths: dict  # where streams start; the controller chooses for the others
     control_delay: dict = field(default_factory=dict)  # in ms each way, by switch
+    casts: list = field(default_factory=list)
+    features: frozenset = frozenset()
+    _paths: dict = field(default_factory=dict, repr=False)
+
+    @property
+    def alone(self):
+        """Whether one controller serves all switches."""
+        return not any(switch.domain for switch in self.topology.switches.values())
+
+    @property
+    def limited(self):
+        return any(link.mbps for link in self.topology.links)
+
+    @property
+    def program(self):
+        return HOOKED if "hooks" in self.features else None
 
     @property
     def round_trip(self):
@@ -34,22 +68,47 @@ class World:
     def switch_of(self, host):
         return next(each.switch for each in self.topology.hosts if each.name == host)
 
-    def routes(self, stream):
-        """Every path that the stream could take."""
-        ends = self.switch_of(stream.src), self.switch_of(stream.dst)
-        return sorted(map(tuple, nx.all_simple_paths(self.graph, *ends)))
+    @cached_property
+    def _links(self):
+        return {places.link(link.a, link.b): link for link in self.topology.links}
+
+    def delay(self, a, b):
+        """In seconds. A host's link has none."""
+        link = self._links.get(places.link(a, b))
+        return (link.delay_ms or 0) / 1000 if link else 0
+
+    def capacity(self, a, b):
+        return self._links[places.link(a, b)].mbps or math.inf
+
+    def paths_between(self, *ends):
+        if ends not in self._paths:
+            self._paths[ends] = sorted(map(tuple, nx.all_simple_paths(self.graph, *ends)))
+        return self._paths[ends]
+
+    def ways(self, src, dst, closed=frozenset(), waypoints=()):
+        """Every path between two hosts that keeps off the closed places, and passes the waypoints."""
+        paths = self.paths_between(self.switch_of(src), self.switch_of(dst))
+        return [path for path in paths if not places.crossed(path) & closed and places.passes(path, waypoints)]
+
+    def rates(self, flows):
+        """What the streams put on each of these flows, in Mb/s."""
+        rates = Counter()
+        for stream in self.streams:
+            rates[stream.carrier(flows)] += stream.mbps
+        return rates
 
     def __str__(self):
-        links = " ".join(f"{link.a}-{link.b}:{link.delay_ms or 0}ms" for link in self.topology.links)
-        streams = ", ".join(
-            f"{s} ({s.kind}) from {self.switch_of(s.src)} to {self.switch_of(s.dst)}" for s in self.streams
+        links = " ".join(
+            f"{link.a}-{link.b}:{link.delay_ms or 0}ms" + (f":{link.mbps:g}Mb/s" if link.mbps else "")
+            for link in self.topology.links
         )
+        ends = {s: f"from {self.switch_of(s.src)} to {self.switch_of(s.dst)}" for s in self.streams}
+        streams = ", ".join([*(f"{s} ({s.kind}, {s.mbps:g} Mb/s) {ends[s]}" for s in ends), *map(str, self.casts)])
         domains = " ".join(
             f"{name}:{switch.domain}" for name, switch in self.topology.switches.items() if switch.domain
         )
         far = "".join(f"; {name} is {ms:g} ms away" for name, ms in self.control_delay.items())
-        capacity = self.topology.links[0].mbps
-        return f"{self.kind} of {links}, capacity {capacity}; {streams}; {domains or 'no domains'}{far}"
+        return f"{self.kind} of {links}; {streams}; {domains or 'no domains'}{far}; {sorted(self.features)}"
 
 
 def add_class(world, kind):
@@ -110,19 +169,53 @@ def ladder(random):
     return _draw(random, "ladder", ["ab", "bc", "ax", "bx", "by", "cy"], flows)
 
 
-def classes(random):
-    """Two streams between one pair of hosts."""
-    delays = {pair: random.choice(DELAYS_MS) for pair in ["ab", "bc", "ax", "bx", "by", "cy"]}
-    world = make("classes", delays, [(LIGHT, random.choice(["abc", "axbyc"]))])
-    add_class(world, random.choice(list(frames.MATCHES)))
-    return world
+def fan(random):
+    """Three ways between two switches, so that a flow can lose two of them, or be held to one by a waypoint."""
+    links = [end + middle for end in "ad" for middle in "bcx"] + random.choice([[], [], ["bc"]])
+    return _draw(random, "fan", links, [(LIGHT, random.choice(["abd", "ad"]))])
 
 
-KINDS = {"mesh": mesh, "swap": swap, "detour": detour, "ladder": ladder, "classes": classes}
+KINDS = {"mesh": mesh, "swap": swap, "detour": detour, "ladder": ladder, "fan": fan}
 
 
-def draw(random, kind=None, controllers=None):
-    world = KINDS[kind or random.choice(["mesh", "mesh", *KINDS])](random)
+def draw_features(random, wanted=(), unwanted=()):
+    drawn = {feature for feature, share in FEATURES.items() if random.random() < share}
+    return frozenset(drawn - set(unwanted) | set(wanted))
+
+
+def _add_classes(random, world):
+    """The first pair of hosts gets a stream for each of two or three classes. Most streams fit several of them."""
+    pair, matches = world.streams[0], random.sample(frames.CLASSES, random.choice([2, 2, 3]))
+    for match in matches:
+        kinds = [kind for kind in frames.KINDS if match in frames.fits(kind)]
+        (kind,) = random.choices(kinds, [len(frames.fits(kind) & set(matches)) ** 2 for kind in kinds])
+        world.streams.append(replace(pair, mbps=LIGHT, kind=kind, match=match))
+
+
+def _add_casts(random, world):
+    """Two more hosts listen, so that the tree has branches where no flow goes."""
+    hosts = world.topology.hosts
+    for switch in random.sample(list(world.topology.switches), 2):
+        hosts.append(Host(f"h{len(hosts) + 1}", switch, f"10.0.0.{len(hosts) + 1}"))
+    for joined in (True, False):
+        src, *others = random.sample([host.name for host in hosts], len(hosts))
+        world.casts.append(Cast(src, tuple(sorted(others[:2] if joined else others)), joined))
+
+
+def _narrow(random, world):
+    """One or two links are too narrow for any stream. None of those is on a path where a stream is put."""
+    links, used = world.topology.links, {link for path in world.paths.values() for link in places.links(path)}
+    free = [link for link in links if places.link(link.a, link.b) not in used]
+    narrow = random.sample(free, min(len(free), random.randint(1, 2)))
+    links[:] = [replace(link, mbps=NARROW if link in narrow else link.mbps or WIDE) for link in links]
+
+
+def draw(random, features, kind=None, controllers=None):
+    world = KINDS[kind or random.choice(["mesh", "mesh", "fan", *KINDS])](random)
+    world.features = features
+    for feature, add in {"classes": _add_classes, "multicast": _add_casts, "narrow": _narrow}.items():
+        if feature in features:
+            add(random, world)
     if (controllers := controllers or random.choice([1, 1, 1, 1, 2, 3])) > 1:
         switches = world.topology.switches
         for index, name in enumerate(random.sample(list(switches), len(switches))):

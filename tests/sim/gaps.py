@@ -1,0 +1,80 @@
+"""The part of the judge that holds the time for which packets go into a dead link to the documented bounds."""
+
+from collections import Counter
+from itertools import pairwise
+
+from tests.sim import fabric, places
+
+# From docs/failover.md.
+PATIENCE_SECONDS = 0.025
+ARMING_SECONDS = 1.2  # until a link that carries a flow has its bypass
+PACKETS, PACKETS_WITH_DELAY = 10, 35
+FRAME_MEGABITS = 1514 * 8e-6
+# From docs/faults.md.
+REPAIR_SECONDS = 1.0  # two heartbeats and 0.4 s; four times the link's delay comes on top
+STEP_SECONDS = 0.5  # that a repair may wait for an update
+TRIPS = 8  # to the farthest switch and back, which a repair, a bypass or a reconnection may take besides
+
+
+def complaints(episode):
+    """The bounds are for one link that fails, while nothing but a state file fails besides."""
+    harmless = ("new flow", "full store") if episode.world.alone else ("new flow",)
+    faults = [fault for fault in episode.faults if fault.kind not in harmless]
+    if [fault.kind for fault in faults] in (["link"], ["one way"]):
+        lost = [packet for packet in episode.packets if faults[0].swallows(packet.hops[-1])]
+        lost = [packet for packet in lost if not fabric.on_bypass(packet.hops[-1].frame)]
+        for check in (_failover, _turned_back, _repair):
+            yield from check(episode, faults[0], lost)
+
+
+def arming_seconds(world):
+    return ARMING_SECONDS + TRIPS * world.round_trip
+
+
+def _ways_round(episode, link):
+    ways = episode.world.paths_between(*link)
+    return [way for way in ways if not places.crossed(way) & episode.closed]
+
+
+def _failover(episode, fault, lost):
+    world, link = episode.world, places.link(*fault.target)
+    carried = any(link in places.links(row.path) for row in episode.listed_before.flows.values())
+    calm = fault.start >= episode.rested + arming_seconds(world) and not any(each.place for each in episode.commands)
+    if not (carried and calm and (ways := _ways_round(episode, link))):
+        return
+    listed = episode.listed_before.bypasses.get(link, ())
+    ways = [way for way in ways if listed in (way, way[::-1])] or ways
+    trip = 2 * max(sum(world.delay(*hop) for hop in pairwise(way)) for way in ways)
+    gap, packets = 1.4 * PATIENCE_SECONDS + 4 * trip + FRAME_MEGABITS / world.capacity(*link), PACKETS
+    if delay := world.delay(*link):
+        gap, packets = gap + 12 * PATIENCE_SECONDS + 5 * delay, PACKETS_WITH_DELAY
+    counts = Counter()
+    for packet in sorted(lost, key=lambda packet: packet.hops[-1].time):
+        hop = packet.hops[-1]
+        counts[hop.near] += 1
+        if hop.time > fault.start + gap and counts[hop.near] > packets:
+            yield f"unprotected: {packet} went into a link that failed at {fault.start:.4f}; the gap may be {gap:.3f} s"
+
+
+def _turned_back(episode, fault, lost):
+    """A switch that has taken the bypass stays on it while the link is dead and flows need it."""
+    for packet in lost if not episode.outages and not any(each.place for each in episode.commands) else ():
+        last = packet.hops[-1]
+        earlier = (each for each in episode.packets if each.stream == packet.stream and each.number < packet.number)
+        hops = (pair for each in earlier for pair in pairwise(each.hops))
+        if any(
+            hop.near == last.near
+            and fault.start < hop.time
+            and fabric.on_bypass(hop.frame) > fabric.on_bypass(into.frame)
+            for into, hop in hops
+        ):
+            yield f"unprotected: {packet} went into a dead link that earlier ones had gone round"
+
+
+def _repair(episode, fault, lost):
+    world = episode.world
+    due = fault.start + REPAIR_SECONDS + 4 * world.delay(*fault.target) + TRIPS * world.round_trip
+    due += STEP_SECONDS * bool(episode.orders or episode.during("full store"))
+    for packet in lost:
+        if packet.sent > due and episode.ways(packet.stream):
+            yield f"unrepaired: {packet} went into a link that had failed at {fault.start:.4f}"
