@@ -12,7 +12,9 @@ ENDING_SECONDS = 0.05  # from a job's last word to its answer, while that is sto
 def complaints(episode):
     undisturbed = episode.only("freeze") if episode.world.alone else episode.only()
     repaired = any(job["kind"] == "repair" for _, job in episode.repairs.values())
-    if undisturbed and repaired and not episode.outages:
+    # A flow that is set up across a place while that is being drained has to be taken off it.
+    raced = episode.during("new flow") and any(command.verb == "drain" for command in episode.commands)
+    if undisturbed and repaired and not (episode.outages or raced):
         yield "report: flows were repaired, though nothing failed"
     if undisturbed and (healthy := episode.called_down.keys() - {fault.target for fault in episode.outages}):
         yield f"report: {sorted(healthy)} never failed, and were listed as down"

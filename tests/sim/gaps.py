@@ -9,7 +9,9 @@ from tests.sim import fabric, places
 PATIENCE_SECONDS = 0.025
 ARMING_SECONDS = 1.2  # until a link that carries a flow has its bypass
 PACKETS, PACKETS_WITH_DELAY = 10, 35
-FRAME_MEGABITS = 1514 * 8e-6
+# From p4src/include/guard.p4. A switch waits three times for as long as its link may take over a frame, and before
+# that lets one packet by for each 4 ms of that time.
+FRAME_MEGABITS, FRAME_TIMES, SECONDS_A_PACKET = 1514 * 8e-6, 3, 0.004
 # From docs/faults.md.
 REPAIR_SECONDS = 1.0  # two heartbeats and 0.4 s; four times the link's delay comes on top
 STEP_SECONDS = 0.5  # that a repair may wait for an update
@@ -46,9 +48,11 @@ def _failover(episode, fault, lost):
     listed = episode.listed_before.bypasses.get(link, ())
     ways = [way for way in ways if listed in (way, way[::-1])] or ways
     trip = 2 * max(sum(world.delay(*hop) for hop in pairwise(way)) for way in ways)
-    gap, packets = 1.4 * PATIENCE_SECONDS + 4 * trip + FRAME_MEGABITS / world.capacity(*link), PACKETS
+    gap, packets = 1.4 * PATIENCE_SECONDS + 4 * trip, PACKETS
     if delay := world.delay(*link):
         gap, packets = gap + 12 * PATIENCE_SECONDS + 5 * delay, PACKETS_WITH_DELAY
+    frame = FRAME_MEGABITS / world.capacity(*link)
+    gap, packets = gap + FRAME_TIMES * frame, packets + (frame + delay) / SECONDS_A_PACKET
     counts = Counter()
     for packet in sorted(lost, key=lambda packet: packet.hops[-1].time):
         hop = packet.hops[-1]

@@ -218,9 +218,9 @@ class Scenario(logging.Handler):
         return Listing.of(rows, reports.switches(controller), reports.links(controller))
 
     async def _rest(self, seconds):
-        """Waits for rest, and sees that packets take the listed paths. It looks again if a flow returns meanwhile."""
+        """Waits for rest, and sees that packets take the listed paths. It looks again if they change meanwhile."""
         jobs, deadline = None, now() + PATIENCE_SECONDS
-        while jobs != self._jobs() and now() < deadline:
+        while (jobs, self.listing) != (self._jobs(), self._list(self.lab.controller)) and now() < deadline:
             await self._settle(seconds if jobs is None else PATIENCE_SECONDS)
             jobs, self._rested, self.listing = self._jobs(), now(), self._list(self.lab.controller)
             self._judged = len(self.traffic.packets)  # these are ahead of the probes, and have arrived when those have
