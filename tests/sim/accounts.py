@@ -45,7 +45,8 @@ def _unnamed(episode, order):
         known = episode.called_down.get(place, order.answered) < order.answered - ENDING_SECONDS
         if fault.kind != "new flow" and place in used and known and fault.write > 0:
             name, message = places.name(place), report["message"]
-            named = any(f"{name}{words}" in message for words in (" failed", ",", " restarted", " stopped answering"))
+            phrases = [name] if len(place) == 2 else [f"{name} restarted", f"{name} stopped answering"]
+            named = any(phrase in message for phrase in phrases)
             if not named or set(report["guarantees"]) - {"loop-free", "waypoints"}:
                 yield f"untold: {name} failed under a job that lists {report['guarantees']} and says {message!r}"
 

@@ -1,5 +1,6 @@
 """The part of the judge for frames to a group and to all hosts."""
 
+import math
 from collections import Counter
 
 import networkx as nx
@@ -12,6 +13,7 @@ def complaints(episode):
     world = episode.world
     troubles = [fault.start for fault in episode.faults if fault.kind != "new flow"]
     whole = has_one_tree(world, episode.closed)
+    end = min(troubles, default=math.inf) - FLIGHT_SECONDS
     for packet in episode.casts:
         copies = [hop for hop in packet.hops if hop.far not in episode.holds]
         counts = Counter(hop.far for hop in copies)
@@ -23,7 +25,7 @@ def complaints(episode):
             yield f"misdelivered: {packet}"
         elif any(hop.frame != packet.hops[0].frame for hop in copies):
             yield f"changed: {packet}"
-        elif whole and packet.missed and all(packet.sent < start - FLIGHT_SECONDS for start in troubles):
+        elif whole and packet.missed and episode.tree_since <= packet.sent < end:
             yield f"lost: {packet} did not reach {packet.missed}"
 
 

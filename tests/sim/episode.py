@@ -102,6 +102,7 @@ class Episode:
     writes: dict  # the times at which each switch was written to
     holds: dict  # a timeline of whether each switch has a hold
     asked: float = 0.0  # when the commands were given
+    tree_since: float = 0.0  # since when frames to a group have reached everybody
     faults: list = field(default_factory=list)  # those that began
     packets: list = field(default_factory=list)
     casts: list = field(default_factory=list)  # the packets to a group or to all

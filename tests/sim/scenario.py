@@ -42,6 +42,7 @@ class Scenario(logging.Handler):
         self.trace = hashlib.sha256()  # of every frame and every write, with its time
         self.traffic = Traffic(self.lab, self.lab.random, self.trace.update)
         self.paths, self.listing, self.wishes = {}, None, {}  # as they were at the last rest
+        self._tree_since = math.inf
         self._failures = []  # of links, in all episodes
         self._limits = {host.name: Timeline(None) for host in world.topology.hosts}
         self._holds = {name: Timeline(False) for name in world.topology.switches}
@@ -110,7 +111,7 @@ class Scenario(logging.Handler):
         known = self._repairs.keys() - going_on
         self.traffic.hurry()
         await asyncio.sleep(LEAD_SECONDS)
-        episode.asked = now()
+        episode.asked, episode.tree_since = now(), self._tree_since
         self.saboteur.arm(planned, leader.process)
         for fault in planned if not given else ():
             self.saboteur.begin(fault)
@@ -147,7 +148,7 @@ class Scenario(logging.Handler):
             log.info("report: %s, %s; %s", report["state"], report["guarantees"], report["message"])
         self._insist(judge.complaints(episode))
         self._insist(misplaced)
-        if episode.faults or episode.outages or episode.closed:
+        if not (episode.only() and casts.has_one_tree(self.world, episode.closed)) or episode.outages:
             await self._await_tree()
         return episode
 
@@ -170,18 +171,16 @@ class Scenario(logging.Handler):
             await asyncio.sleep(0.05)
 
     async def _await_tree(self):
-        """Waits until frames to a group reach everybody. Those that are sent meanwhile are not judged."""
+        """Waits until frames to a group reach everybody. Those that are sent meanwhile may be lost."""
         closed = self.listing.drains | {fault.target for fault in self.outages}
         if not (self.world.casts and casts.has_one_tree(self.world, closed)):
             return
         deadline = now() + TREE_SECONDS + 8 * self.world.round_trip
-        while not await self.traffic.reaches_all(self.world.casts, FLIGHT_SECONDS):
-            if now() > deadline or self._alarmed:
-                self._insist(
-                    ["lost: frames to a group or to all do not reach everybody, though the network is at rest"]
-                )
+        while now() < deadline and not self._alarmed:
+            self._tree_since = now()
+            if await self.traffic.reaches_all(self.world.casts, FLIGHT_SECONDS):
                 return
-            self._judged = len(self.traffic.packets)
+        self._insist(["lost: frames to a group or to all do not reach everybody, though the network is at rest"])
 
     async def _ask(self, machine, order):
         """Notes the answer, and returns what tells its job from all others."""

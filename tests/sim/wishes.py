@@ -67,7 +67,7 @@ def _changes(episode, command, report, allowed):
         old, new = allowed.get(key, [None]), _moved(command, allowed)
         if old == [None] and "stays split off" in message:
             return {key: [*new, *(Wish(CHOSEN, each.waypoints) for each in _parents(key, allowed))]}
-        if done or (partly and command.keep):
+        if done or (command.keep and (partly or (old == [None] and "is kept" in message))):
             return {key: new}
         return {key: old + new} if partly and old != [None] else {}
     if command.verb == "apply":
