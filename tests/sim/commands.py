@@ -38,7 +38,7 @@ class Command:
 
     def submit(self, controller, paths):
         """`paths` are the old paths of an update file, by a stream that has the hosts and the rate of each flow."""
-        options, operations = Options(self.scheduler, self.per_packet, self.dry_run), controller.operations
+        options, operations = Options(self.scheduler, self.per_packet, self.dry_run), controller.commands
         stream = self.stream
         if self.verb == "move":
             via = self.targets.get(stream)

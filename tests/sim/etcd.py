@@ -9,7 +9,7 @@ from functools import partial
 
 from controller import timing
 from controller.store.base import StoreFull
-from controller.store.etcd_client import CALL_SECONDS, FULL, QUIET_SECONDS, Item, NoQuorum
+from controller.store.etcd_client import FULL, Item, NoQuorum
 from tests.sim.loop import now
 from topo.errors import HitlessError
 
@@ -126,7 +126,7 @@ class Client:
     async def _travel(self):
         await asyncio.sleep(self._etcd.delay())
         if not self._etcd.running or self.name in self._etcd.cut_off:
-            await asyncio.sleep(CALL_SECONDS if self._etcd.running else 0)
+            await asyncio.sleep(timing.ETCD_CALL if self._etcd.running else 0)
             raise NoQuorum("etcd does not answer, or has no quorum")
 
     async def _call(self, method, *arguments):
