@@ -19,7 +19,7 @@ from controller.network.hosts import Hosts
 from controller.network.liveness import Liveness
 from controller.network.model import Place
 from controller.network.probes import Prober
-from controller.network.state import NetworkState
+from controller.network.state import GOAL, NetworkState
 from controller.network.stats import FlowStats
 from controller.p4rt.client import Client
 from controller.p4rt.pipeline import Pipeline
@@ -224,7 +224,7 @@ class Controller:
         return self.pipeline.has(key[0]) or rules.owns(key) or self.multicast.owns(key) or self.failover.owns(key)
 
     def on_wiped(self, switch: str) -> None:
-        if self.state.flows_at[switch]:
+        if self.state.flows_at[switch] or self.state.record(GOAL):  # whose flows a repair may have taken off it
             name = self.state.count_failure((switch,))
             self.cluster.tell("record", {"name": name, "record": self.state.record(name)})  # ahead of its coming up
 

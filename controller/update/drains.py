@@ -59,10 +59,12 @@ def displaced(state: NetworkState, place: Place) -> list[FlowKey]:
     )
 
 
-def check_empty(state: NetworkState, place: Place) -> None:
-    """A link may have failed during the drain, and left a flow no way round."""
-    for key in state.crossing(place):
+def left_behind(state: NetworkState, place: Place) -> list[str]:
+    """A link may have failed during the drain, and left a flow no way round. Only a flow that is cut off may stay."""
+    for key in (keys := state.crossing(place)):
         _refuse_if_it_carries(state, key, place)
+    cut = ", ".join(map(state.flow_label, keys[:NAMED_HOSTS])) + (" and more" if keys[NAMED_HOSTS:] else "")
+    return [f"flows that are cut off will leave it once they have a path: {cut}"] if keys else []
 
 
 def _refuse_if_it_carries(state: NetworkState, key: FlowKey, place: Place) -> None:

@@ -160,9 +160,7 @@ class Engine:
             if missed and intent.split and not state.is_kept(intent.split):
                 raise HitlessError(self._cannot_take(missed))
             if intent.avoid:
-                for remark in await self._cleared(intent.avoid):
-                    report.job.note(remark)
-                drains.check_empty(state, intent.avoid)
+                await self._clear(report.job, intent.avoid)
         except HitlessError as error:
             refused = isinstance(error, Refusal) and not report.job.rounds  # a class was only split off and measured
             undone = await self._roll_back(report, intent.rollback())
@@ -174,6 +172,14 @@ class Engine:
                     state.save(name, before)
             later = "; it is kept there, and moves once that path works" if state.is_kept(missed[0]) else ""
             raise HitlessError(self._cannot_take(missed) + later)
+
+    async def _clear(self, job: Job, place: Place) -> None:
+        """A drain ends when nothing crosses its place. Flows may have been set up across it while it began."""
+        remarks = await self._cleared(place)
+        await self._installer.finished(self._state.crossing(place))
+        await self._repair()
+        for remark in remarks + drains.left_behind(self._state, place):
+            job.note(remark)
 
     def _cannot_take(self, missed: list[FlowKey]) -> str:
         more = f" and {len(missed) - 1} more" if len(missed) > 1 else ""

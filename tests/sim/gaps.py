@@ -39,7 +39,7 @@ def _ways_round(episode, link):
 
 
 def _failover(episode, fault, lost):
-    """The gap is a time and then some packets, since a switch looks at its clock only when it sends one."""
+    """The gap is a time and then some packets of each stream, since a switch looks at its clock only when it sends."""
     world, link = episode.world, places.link(*fault.target)
     carried = any(link in places.links(row.path) for row in episode.listed_before.flows.values())
     calm = fault.start >= episode.rested + arming_seconds(world) and not any(each.place for each in episode.commands)
@@ -56,8 +56,8 @@ def _failover(episode, fault, lost):
     counts = Counter()
     for packet in sorted(lost, key=lambda packet: packet.hops[-1].time):
         hop = packet.hops[-1]
-        counts[hop.near] += hop.time > fault.start + gap
-        if counts[hop.near] > packets:
+        counts[packet.stream] += hop.time > fault.start + gap
+        if counts[packet.stream] > packets:
             yield f"unprotected: {packet} went into a link that failed at {fault.start:.4f}; the gap may be {gap:.3f} s"
 
 

@@ -32,6 +32,8 @@ def leftovers(rig, flows, tables):
     for name, found in tables.items():
         routes = Counter(ports[hop] for flow in flows for hop in pairwise(flow["path"]) if hop[0] == name)
         admitted = Counter(rig.plugged[flow["src"]].b.port for flow in flows if flow["path"][0] == name)
+        if any(flow["state"] != "installed" for flow in flows):  # these are tidied when they have a working path
+            found = found._replace(routes=found.routes & routes, limits={})
         if found != (routes, admitted, {}, 0):
             yield f"leftover: {name} has {found}, but its flows call for routes {routes} and sources {admitted}"
 
@@ -204,8 +206,14 @@ def _drains(episode):
     lifted = {command.place for command in episode.commands if command.verb == "undrain"}
     for place in since.keys() & episode.listed_after.drains - lifted:
         for packet in [*episode.packets, *episode.casts]:
-            if packet.sent > since[place] and _crosses(episode, packet, place):
+            if packet.sent > since[place] and _crosses(episode, packet, place) and not _was_cut(episode, packet, place):
                 yield f"drained: {packet} crosses {places.name(place)}, which is drained"
+
+
+def _was_cut(episode, packet, place):
+    """Whether its flow was cut off on a path across the place, which it can leave only once it has another."""
+    rows = () if isinstance(packet.stream, Cast) else (episode.listed_before, episode.listed_after)
+    return any((row := each.row_of(packet.stream)).state == "cut" and place in places.crossed(row.path) for each in rows)
 
 
 def _crosses(episode, packet, place):

@@ -147,5 +147,5 @@ def run(main, random):
                 task.cancel()
             loop.run_until_complete(asyncio.wait(tasks, timeout=0.01))
         loop.close()
-        gc.collect(0)
+        gc.collect(1)
         gc.enable()

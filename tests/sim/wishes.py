@@ -90,13 +90,13 @@ def _changes(episode, command, report, allowed):
 def _moved(command, allowed):
     key = command.stream.flow
     home = command.paths.get(key, CHOSEN)
-    if command.keep or not key[2]:
+    if (command.keep and command.through) or not key[2]:
         return [Wish(home, command.through if command.keep else (), command.keep)]
     wishes = []
     for parent in _parents(key, allowed):
         passed = tuple(switch for switch in parent.waypoints if home == CHOSEN or switch in home)
         sizes = [len(passed)] if places.passes(home, passed) else range(len(passed) + 1)
-        wishes += [Wish(home, some) for size in sizes for some in combinations(passed, size)]
+        wishes += [Wish(home, some, command.keep) for size in sizes for some in combinations(passed, size)]
     return wishes
 
 
@@ -142,7 +142,7 @@ def misplaced(episode):
         waypoints, was = episode.wishes_after[key].waypoints, episode.listed_before.flows.get(key)
         ways = episode.world.ways(*key[:2], episode.dead | listing.drains, waypoints)
         broken = places.links(row.path) & episode.dead
-        if offended := places.crossed(row.path) & listing.drains:
+        if (offended := places.crossed(row.path) & listing.drains) and (ways or row.state != "cut"):
             yield f"drained: {_label(key)} crosses {offended}, which is listed as drained"
         elif not places.passes(row.path, waypoints) and (ways or (was and places.passes(was.path, waypoints))):
             yield f"skipped-waypoint: {_label(key)} is on {row.path}, and must pass {waypoints}"
