@@ -140,7 +140,7 @@ class Report:
         self._history = history
         self._metrics = metrics
         self._proved = set(job.guarantees) if job.steps else None  # None until a plan has moved something
-        self._voided: set[str] = set()
+        self._voided = set(GUARANTEES).difference(job.guarantees) if job.steps else set()
         self._places: set[Place] = set()  # that the traffic which it moves may cross
         self._were_up: set[str] = set()
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from controller import clock, timing
 from controller.network.model import Flow, FlowKey
-from controller.network.state import NetworkState
+from controller.network.state import GOAL, NetworkState
 from controller.setup.paths import Paths
 from controller.update.placement import has_path, must_leave
 
@@ -36,18 +36,19 @@ class Survey:
         self._installing = installing
         self._waiting: set[FlowKey] = set()  # for the network to change, or until `due`
         self.due = math.inf
-        self._version = state.version
+        self._version, self._updating = state.version, False
         self._pause = timing.BACK_OFF[0]
         self._stranded: set[FlowKey] = set()  # with no path through their waypoints, so that each is logged once
 
     def look(self, moving: Container[FlowKey] = ()) -> Findings:
         """What can be done now. Flows that an update is `moving` are its own business, unless their paths break."""
         state, found = self._state, Findings([], [], [], [])
-        if self._version != state.version or clock.now() >= self.due:
+        updating = bool(state.record(GOAL))  # its end may make room, or lift waypoints
+        if (self._version, self._updating) != (state.version, updating) or clock.now() >= self.due:
             self._pause = self._pause if self._version == state.version else timing.BACK_OFF[0]
             state.suspects.update(self._waiting & state.flows.keys())
             self._stranded &= self._waiting
-            self._waiting, self.due, self._version = set(), math.inf, state.version
+            self._waiting, self.due, self._version, self._updating = set(), math.inf, state.version, updating
         for key in sorted(state.suspects):
             flow = state.flows[key]
             if flow.step or key in self._installing:

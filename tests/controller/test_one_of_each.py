@@ -10,7 +10,7 @@ from controller.p4rt.session import Connection
 from controller.p4rt.wanted import Wanted
 from tests.live.support import FAST, SLOW, connect, diamond, key
 from tests.sim.lab import simulated, virtual
-from tests.sim.scenario import run_seed
+from tests.sim.seeds import Narrowing, run_seed
 
 ROOT = Path(__file__).parents[2]
 RECONCILER = {"controller/p4rt/reconciler.py"}
@@ -71,5 +71,5 @@ def test_in_drawn_scenarios_nothing_else_writes_or_turns_packets(monkeypatch):
     monkeypatch.setattr(Connection, "write", watched_write)
     monkeypatch.setattr(Wanted, "declare", watched_declare)
     for seed in range(8):
-        run_seed(seed, controllers=1)
+        run_seed(seed, Narrowing(controllers=1))
     assert (writers, turners) == (RECONCILER, ENGINE)

@@ -59,6 +59,8 @@ def _in_turn(episode, orders):
         command, report = order.command, episode.outcome(order)
         state = report["state"]
         blocked = any(places.links(path) & episode.dead for path in command.paths.values())
+        # A class's rate is known only once it has been split off, which may have moved some packets.
+        blocked |= bool(command.stream and command.stream.match) and "--allow-congestion" in report["message"]
         if (state == "failed" and not blocked) or (state == "refused" and not _hindered(episode, command, earlier)):
             yield f"report: {command.verb} is {state} ({report['message']}), though nothing was in its way"
         moved = episode.before != episode.after and len(orders) == 1 and not episode.repairs

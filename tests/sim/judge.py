@@ -16,6 +16,8 @@ RECONNECT_SECONDS = 1.5  # until a switch that has started again has its rules
 MEASURING_ERROR = 1.5  # a rate over 0.2 s or more counts at least two of three packets
 LONGEST_DELAY = 0.05  # of a link
 FLIGHT_SECONDS = 0.15
+HEARTBEAT_SECONDS = 0.4  # the least that it takes to find a dead link
+NEWS_SECONDS = 0.1  # until all controllers know of a failover, besides the trips
 FLUSH_SECONDS = 0.55  # until a disk that has room again is written to
 
 
@@ -85,6 +87,20 @@ def _given_up(episode, packet):
     )
 
 
+def _turned_late(episode, packet):
+    """Whether it took a bypass just after a switch had turned to that, and the heartbeat had been quicker."""
+
+    def entered(each):
+        return next((hop.time for hop in each.hops if fabric.on_bypass(hop.frame)), math.inf)
+
+    return entered(packet) < math.inf and any(
+        fault.start + HEARTBEAT_SECONDS < first <= entered(packet) < first + NEWS_SECONDS + episode.world.round_trip
+        for fault in episode.faults
+        if fault.kind in LINKS
+        for first in [min((time for time in map(entered, episode.packets) if time > fault.start), default=0)]
+    )
+
+
 def _parked(episode, hop, left):
     came = _arrival(episode, hop)
     return left > came + 0.001 and episode.holds[hop.far].at(came + 1e-5)
@@ -137,7 +153,8 @@ def _set_back(episode, packet):
 
 
 def _excused(episode, packet):
-    excuses = (_caught, _abandoned, _turned_back, _set_back) if episode.faults else (_caught,) * bool(episode.outages)
+    excuses = _caught, _abandoned, _turned_back, _set_back, _turned_late
+    excuses = excuses if episode.faults else (_caught,) * bool(episode.outages)
     return any(excuse(episode, packet) for excuse in excuses)
 
 
