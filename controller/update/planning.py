@@ -20,7 +20,7 @@ from controller.plan.model import Dependencies, Limit, Path, Plan, Steps, Update
 from controller.plan.planner import collector_paused, make_steps
 from controller.plan.resume import resume
 from controller.plan.untag import untag
-from controller.plan.validate import validate
+from controller.plan.validate import misses, validate
 from controller.plan.verdict import Verdict
 from controller.plan.verify import verify
 from controller.plan.waypoints import passed_by_both
@@ -111,6 +111,8 @@ def prepare_hand_over(
     )
     plans = [prepare(replace(intent, targets=targets), tableless) for targets in cases]
     guarantees = tuple(name for name in plans[0].plan.guarantees if all(name in each.plan.guarantees for each in plans))
+    if any(misses(path, stops) for path in intent.targets.values() for stops in snapshot.waypoints.values()):
+        guarantees = tuple(name for name in guarantees if name != "waypoints")
     worst = max(plans, key=lambda each: bool(each.congestion))
     # A hold parks what its flow had before, too.
     usages = [snapshot.usage[each] for each in intent.targets]

@@ -180,8 +180,8 @@ class Report:
                 self.void(["waypoints"], f"until it has moved, {name} {fault}")
             elif fault := misses(new, stops):
                 self.void(["waypoints"], f"traffic that leaves {name} then {fault}")
-            elif stops and "waypoints" not in plan.guarantees:
-                self.void(["waypoints"])
+        if snapshot.waypoints and "waypoints" not in plan.guarantees:
+            self.void(["waypoints"])
         if not intent.is_rollback:
             listed = [{"flow": name, "old": flow.path, "new": new} for name, flow, new in moves if new != flow.path]
             self._add_details(prepared, listed)

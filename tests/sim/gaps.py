@@ -1,5 +1,6 @@
 """The part of the judge that holds the time for which packets go into a dead link to the documented bounds."""
 
+import math
 from collections import Counter
 from itertools import pairwise
 
@@ -27,6 +28,8 @@ def complaints(episode):
         lost = [packet for packet in lost if not fabric.on_bypass(packet.hops[-1].frame)]
         for check in (_failover, _turned_back, _repair):
             yield from check(episode, faults[0], lost)
+    if all(fault.kind == "link" and fault.end == math.inf for fault in faults):
+        yield from _bypasses_kept(episode)
 
 
 def arming_seconds(world):
@@ -74,6 +77,16 @@ def _turned_back(episode, fault, lost):
             for into, hop in hops
         ):
             yield f"unprotected: {packet} went into a dead link that earlier ones had gone round"
+
+
+def _bypasses_kept(episode):
+    """A dead link keeps a bypass that works, for as long as flows have to stay on it."""
+    before, after = episode.listed_before, episode.listed_after
+    for link in episode.dead & before.bypasses.keys() - after.bypasses.keys():
+        stayed = (key for key, row in before.flows.items() if key in after.flows and after.flows[key].path == row.path)
+        needed = any(link in places.links(before.flows[key].path) for key in stayed)
+        if needed and not places.crossed(before.bypasses[link]) & episode.closed:
+            yield f"unprotected: {places.name(link)} has lost its bypass, though that works and flows need it"
 
 
 def _repair(episode, fault, lost):

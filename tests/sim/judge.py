@@ -230,7 +230,9 @@ def _drains(episode):
 def _was_cut(episode, packet, place):
     """Whether its flow was cut off on a path across the place, which it can leave only once it has another."""
     rows = () if isinstance(packet.stream, Cast) else (episode.listed_before, episode.listed_after)
-    return any((row := each.row_of(packet.stream)).state == "cut" and place in places.crossed(row.path) for each in rows)
+    return any(
+        (row := each.row_of(packet.stream)).state == "cut" and place in places.crossed(row.path) for each in rows
+    )
 
 
 def _crosses(episode, packet, place):
@@ -333,7 +335,8 @@ def _rates(episode):
     for stream in world.streams:
         key = stream.carrier(flows)
         narrowest = min(world.capacity(*hop) for hop in pairwise(flows[key].path))
-        rates[stream] = stream.mbps * (1 if episode.stated else min(1, narrowest / totals[key]))
+        stated = any(command.verb == "apply" and key in command.paths for command in episode.commands)
+        rates[stream] = stream.mbps * (1 if stated else min(1, narrowest / totals[key]))
     return rates
 
 

@@ -21,6 +21,7 @@ LEAD_SECONDS = 0.06  # of fast traffic before a command, to fill the old paths
 FLIGHT_SECONDS = 0.4  # the longest way through a network, with a bypass
 LINGER_SECONDS = 1.2  # after a fault, for what the controller may do unasked
 RETURN_SECONDS = 4.5  # for flows that a failure displaced to go back, if they can
+BYPASSED_SECONDS = 2.5  # for which flows that have to stay on a bypass are watched there
 STRANDED_SECONDS = 7.0  # for a link that has healed to be taken back, if flows had to stay on its bypass
 FLAP_SECONDS = 0.5  # that a link stays out after its first failure, and twice as long after each further one
 TREE_SECONDS = 4.0  # for multicast to reach everybody again after a fault
@@ -92,7 +93,11 @@ class Scenario(logging.Handler):
     async def fail(self, link):
         """Lets a link fail until it is healed, once it has had time to get a bypass."""
         await asyncio.sleep(self._rested + gaps.arming_seconds(self.world) - now())
-        return await self.play_at_once([], [faults.Fault("link", link, math.inf)])
+        episode = await self.play_at_once([], [faults.Fault("link", link, math.inf)])
+        if any(row.state != "installed" for row in self.listing.flows.values()):
+            await asyncio.sleep(BYPASSED_SECONDS)
+            await self.play_at_once([])
+        return episode
 
     async def heal(self, links):
         return await self.play_at_once([], healed=[fault for fault in self.outages if fault.target in links])

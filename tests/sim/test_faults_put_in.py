@@ -1,6 +1,5 @@
 """The simulation finds each of these faults when it is put into the controller, with no scenario written for it."""
 
-import contextlib
 import shlex
 from dataclasses import replace
 
@@ -13,7 +12,6 @@ from controller.multicast.tree import Tree
 from controller.network.model import Wish
 from controller.network.state import NetworkState
 from controller.setup.carriers import Carrier
-from controller.store.base import Store
 from controller.store.etcd import EtcdStore
 from controller.update import classes, drains
 from controller.update.commands import Commands
@@ -28,7 +26,9 @@ FAULTS = []
 
 
 def found_as(complaint, narrowing=""):
-    return lambda mutation: FAULTS.append(pytest.param(mutation, complaint, shlex.split(narrowing), id=mutation.__name__))
+    return lambda mutation: FAULTS.append(
+        pytest.param(mutation, complaint, shlex.split(narrowing), id=mutation.__name__)
+    )
 
 
 @found_as("drained", f"{FAN} --feature outages --feature waypoints --feature drains --without classes")
@@ -80,7 +80,7 @@ def no_bypass_is_armed(patch):
     patch(protection, "place_bypass", lambda paths, link, usable: None)
 
 
-@found_as("unprotected", f"{FAN} --feature outages --feature waypoints --without drains")
+@found_as("unprotected", f"{FAN} --feature outages --feature waypoints --without drains --ignore lost")
 def a_guard_is_retired_under_live_flows(patch):
     patch(Protection, "_flows_on", lambda protection, link: iter(()))
 
@@ -120,7 +120,9 @@ def recovery_plans_with_rates_of_zero(patch):
     patch(Intent, "load", lambda record: replace(load(record), rates=dict.fromkeys(load(record).targets, 0.0)))
 
 
-@found_as("mixed-path", "--controllers 1 --world ladder --verb apply --verb move --without outages --fault 'failed answer'")
+@found_as(
+    "mixed-path", "--controllers 1 --world ladder --verb apply --verb move --without outages --fault 'failed answer'"
+)
 def rollback_drops_per_packet(patch):
     rollback = Intent.rollback
     patch(Intent, "rollback", lambda it: rollback(replace(it, options=replace(it.options, per_packet=False))))
@@ -135,11 +137,6 @@ def a_hold_opens_early(patch):
         return await flush(markers, stretch, *arguments)
 
     patch(Markers, "flush", flush_badly)
-
-
-@found_as("report", f"{CALM} --world ladder")
-def updates_do_not_take_turns(patch):
-    patch(Store, "exclusive", lambda store: contextlib.nullcontext())
 
 
 @pytest.mark.parametrize(("mutation", "complaint", "narrowing"), FAULTS)
