@@ -34,6 +34,7 @@ from controller.plan.planner import scheduler_names
 from controller.plan.schedulers import SCHEDULERS
 from controller.update.intent import Options
 from controller.update.report import Job
+from controller.update.turn import Result
 from topo.formats import load_topology
 from topo.graph import Host, Link, Switch, Topology
 from topo.lab import Backend, Network, Stream
@@ -119,9 +120,10 @@ async def reroute(
     turn = controller.turns.turn
 
     async def apply() -> Job:
-        async def timed_turn(flow: LiveFlow, step: Step, *rest: Any) -> None:
-            await turn(flow, step, *rest)
+        async def timed_turn(flow: LiveFlow, step: Step, *rest: Any) -> Result:
+            result = await turn(flow, step, *rest)
             ended.append((watch.seconds, flow, step))
+            return result
 
         with mock.patch.object(controller.turns, "turn", timed_turn):
             watch = Stopwatch()

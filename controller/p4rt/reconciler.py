@@ -213,7 +213,13 @@ class Reconciler:
 
     async def _send(self, connection: Connection, batch: list[tuple[Key, Action | None, bool]]) -> Failures:
         start = clock.now()
-        statuses = await connection.write(connection.batch(batch)) or [(Code.OK, "")] * len(batch)
+        try:
+            request = connection.batch(batch)
+        except ValueError as error:  # a value that is too wide for its field must not hold up the other entries
+            if not (half := len(batch) // 2):
+                return {batch[0][0]: (Code.OUT_OF_RANGE, str(error))}
+            return await self._send(connection, batch[:half]) | await self._send(connection, batch[half:])
+        statuses = await connection.write(request) or [(Code.OK, "")] * len(batch)
         if self._observer:
             self._observer.on_batch(self._name, len(batch), clock.now() - start)
         failures = {}

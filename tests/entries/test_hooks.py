@@ -43,7 +43,7 @@ async def test_no_first_packet_gets_past_a_firewall_in_the_middle(switch, hooked
 )
 @virtual
 async def test_nor_does_a_flooded_frame(hooked, monkeypatch, src, dst, ip):
-    monkeypatch.setattr("tests.sim.lab.pipeline", lambda: hooked)
+    monkeypatch.setattr("tests.sim.lab.pipeline", lambda _: hooked)
     async with Lab("linear:3") as lab:
         await lab.controller.tables.add(["s2"], [rule("deny", 22)])
         head = Ether(src=src or lab.topology.hosts[0].mac, dst=dst) / IP(src="0.0.0.0", dst=ip)
@@ -107,7 +107,7 @@ async def test_held_packets_keep_their_order_and_headers_and_are_seen_once(switc
 
 @virtual
 async def test_several_controllers_show_first_packets_to_every_hook(hooked, monkeypatch):
-    monkeypatch.setattr("tests.sim.lab.pipeline", lambda: hooked)
+    monkeypatch.setattr("tests.sim.lab.pipeline", lambda _: hooked)
     async with Lab(two_domains()) as lab:
         await lab.machines["east"].controller.tables.add(None, [rule("deny", 22, "10.0.0.1")])
         assert [packet.dport for packet in await exchange(lab.net, "h2", "h1", UDP(dport=22), UDP(dport=23))] == [23]

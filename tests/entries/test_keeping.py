@@ -24,7 +24,7 @@ EVERY_KIND = [rule("deny", 22), signature(7), METER, GROUP, {"clone_session_id":
 
 @pytest.fixture(autouse=True)
 def program(hooked, monkeypatch):
-    monkeypatch.setattr("tests.sim.lab.pipeline", lambda: hooked)
+    monkeypatch.setattr("tests.sim.lab.pipeline", lambda _: hooked)
 
 
 async def entries(lab, switch):
@@ -102,7 +102,7 @@ async def test_a_start_applies_only_what_has_changed_in_the_files(hooked, monkey
         assert await denied(lab, "s1") == [2, 4, 5]
         give_files()
         for program in (Pipeline(), hooked):  # the first has no such table
-            monkeypatch.setattr("tests.sim.lab.pipeline", lambda program=program: program)
+            monkeypatch.setattr("tests.sim.lab.pipeline", lambda _, program=program: program)
             await restart_controller(lab)
         assert await denied(lab, "s1") == [2, 4, 5]
 

@@ -62,7 +62,7 @@ async def test_what_is_not_copied_is_counted_and_a_host_cannot_use_a_label(switc
     async with lab(looped(), switch) as (net, controller):
         h1 = host(net, "h1")
         await until(lambda: not controller.multicast.busy)
-        stamp = next(key[1][0] for key in controller.multicast.entries("a") if key[0] == "inlets").to_bytes(3)
+        stamp = next(key[1][0] for key in controller.state.wanted.at["a"].entries if key[0] == "inlets").to_bytes(3)
         forged = [b"\x0b\x48" + bytes([form]) + stamp + datagram(h1, GROUP)[6:] for form in range(5)]
         lldp = bytes(Ether(src=h1.mac, dst="01:80:c2:00:00:0e", type=0x88CC) / groups.MARK)
         async with captures(net) as captured:
@@ -97,7 +97,7 @@ async def test_linux_hosts_of_both_versions_that_joined_before_the_controller_ra
 @virtual
 async def test_under_the_released_program_the_controller_floods_and_asks_nobody(tmp_path, monkeypatch):
     released = released_pipeline(tmp_path)
-    monkeypatch.setattr("tests.sim.lab.pipeline", lambda: released)
+    monkeypatch.setattr("tests.sim.lab.pipeline", lambda _: released)
     async with Lab(looped()) as sim, sim.net.capture("h2") as captured:
         sim.machines[""].crash()  # so that a controller's start is captured too
         sim.machines[""].start()

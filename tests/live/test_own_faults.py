@@ -15,7 +15,7 @@ def no_tracebacks():
 
 
 def raise_once(owner, method):
-    def fail(*_):
+    def fail(*_, **__):
         delattr(owner, method)
         raise KeyError((1, 2))
 

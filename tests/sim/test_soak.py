@@ -82,7 +82,7 @@ async def test_tables_end_as_intended_and_all_pairs_connected(full, caplog):
         while soak.broken:
             await soak.mend()
         controller = lab.controller
-        assert await until(lambda: lab.ready and not controller.executor.queued, 120)
+        assert await until(lambda: lab.ready and not controller.engine.queued, 120)
         await asyncio.sleep(10)
         assert await net.pingall() == []
         tally = sum(await traffic.stop())
