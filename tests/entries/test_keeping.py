@@ -10,7 +10,6 @@ from controller.core import Controller
 from controller.entries.check import check
 from controller.entries.tables import numbered
 from controller.p4rt.pipeline import Pipeline
-from controller.p4rt.switch import WriteError
 from tests.entries.support import exchange, rule, signature
 from tests.live.clusters import two_domains
 from tests.live.support import tamper
@@ -62,16 +61,17 @@ async def test_entries_survive_restarts_of_the_switch_and_the_controller():
         assert await entries(lab, "s2") == full
         assert await exchange(lab.net, "h1", "h3", UDP(dport=22)) == []
 
-        lab.controller.state.switches["s2"].write = unreachable
+        lab.net.switches["s2"].before_write = unreachable
         assert (await lab.controller.tables.delete(["s2"], EVERY_KIND))["pending"] == ["s2"]
+        lab.net.switches["s2"].before_write = None
         await restart_controller(lab)
         assert await entries(lab, "s2") == bare
         await asyncio.sleep(1)
         assert not [name for name in lab.store.records if name[0] == "entry"]
 
 
-async def unreachable(changes):
-    raise WriteError("s2", "it does not answer", frozenset(changes), unsure=True)
+async def unreachable(request):
+    raise ConnectionError
 
 
 @virtual

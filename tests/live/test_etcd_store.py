@@ -161,7 +161,9 @@ async def test_etcd_with_tls_and_a_password(tmp_path):
         for name in ("west", "east"):
             async with joined(EtcdAccess(etcd.urls[0], tls, "root", "sesame"), name, seen) as store, store.exclusive():
                 store.put(("note", name), {"by": name})
-        assert {name: record for name, record in seen.items() if name[0] == "note"} == {("note", "west"): {"by": "west"}}
+        assert {name: record for name, record in seen.items() if name[0] == "note"} == {
+            ("note", "west"): {"by": "west"}
+        }
 
 
 async def test_mirrors_agree_after_crossing_writes_and_an_oversized_record():

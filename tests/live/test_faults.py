@@ -296,7 +296,9 @@ async def test_a_parallel_link_takes_over():
         controller.discovery._hold_down = lambda failures: 60
         controller.discovery.fail(first)
         route = rules.route_key(key("h1", "h2"), 0)
-        await until(controller.state.switches["a"].session.read_entries, lambda found: found[route][1][0] == second.a_port)
+        await until(
+            controller.state.switches["a"].session.read_entries, lambda found: found[route][1][0] == second.a_port
+        )
         await assert_delivers(net)
 
 
