@@ -54,9 +54,10 @@ def undrain(state: NetworkState, paths: Paths, stats: FlowStats, place: Place, o
 
 
 def displaced(state: NetworkState, place: Place) -> list[FlowKey]:
-    return sorted(
-        key for key, wish in state.wishes.items() if key in state.flows and state.drain_on(wish.path, [place])
-    )
+    """Where links have capacities, other flows that are away may have to go home to make room for these."""
+    away = ((key, wish.path) for key, wish in state.wishes.items() if key in state.flows)
+    away = ((key, home) for key, home in away if home != state.flows[key].path)
+    return sorted(key for key, home in away if state.has_capacities or state.drain_on(home, [place]))
 
 
 def left_behind(state: NetworkState, place: Place) -> list[str]:
