@@ -173,8 +173,7 @@ class Commands:
         pair = () if wider else (Flow.along(flow.src, flow.dst, flow.path),)  # if the pair's flow has expired
         targets = {flow.key: wider.path} if wider and all(other.path == wider.path for other in others) else {}
         stops = {flow.key: state.waypoints(wider.key)} if wider else {}
-        last = targets.get(flow.key, flow.path)  # the release may yet fail, so a repair must keep what waypoints it can
-        edits = wishing(state, {flow.key: Wish(last, False, passed_by_both(state.waypoints(flow.key), last, last))})
+        edits = wishing(state, {flow.key: Wish(targets.get(flow.key, flow.path))})
         return Intent(targets, options, edits, new_flows=pair, waypoints=stops, rejoin=flow.key)
 
     def _unkeep(self, job: Job, wishes: dict[FlowKey, Wish]) -> tuple[Edit, ...]:

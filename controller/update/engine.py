@@ -166,11 +166,11 @@ class Engine:
             undone = await self._roll_back(report, intent.rollback())
             raise (Refusal if refused else HitlessError)(f"{error}; {undone}") from None
         if missed:  # the other flows stay where they have gone
+            later = "; it is kept there, and moves once that path works" if state.is_kept(missed[0]) else ""
             unmoved = {wish_name(key) for key in missed if not state.is_kept(key)}
             for name, before, _ in intent.edits:
                 if name in unmoved:
                     state.save(name, before)
-            later = "; it is kept there, and moves once that path works" if state.is_kept(missed[0]) else ""
             raise HitlessError(self._cannot_take(missed) + later)
 
     async def _clear(self, job: Job, place: Place) -> None:

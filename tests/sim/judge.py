@@ -253,6 +253,10 @@ def _waypoints(episode):
         paths = [before.row_of(stream).path, *filter(None, (episode.destination(stream, c) for c in episode.commands))]
         free = any(c.verb == "move" and c.stream.src == stream.src and not c.targets for c in episode.commands)
         free |= len(episode.orders) > 1 and any(c.stream and c.stream.src == stream.src for c in episode.commands)
+        # A command that names a flow replaces its waypoints as it starts, though it may fail and bring them back.
+        failed = [order.command for order in episode.orders if episode.outcome(order)["state"] != "done"]
+        named = {key[0] for c in failed for key in (*c.paths, *([c.stream.flow] if c.stream else ()))}
+        free |= bool(episode.repairs) and stream.src in named
         if not free and old == new and all(places.passes(path, old) for path in paths):
             standing[stream] = old
     for order in episode.orders if len(episode.orders) == 1 else ():
