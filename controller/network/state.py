@@ -74,12 +74,17 @@ class NetworkState(HostDirectory, Wiring):
             way += detour["path"][:: 1 if a < b else -1][1:] if detour else [b]
         return tuple(way)
 
+    def has_ends(self, key: FlowKey, path: Path) -> bool:
+        """Whether there is such a flow, and this path would join its hosts."""
+        flow = self.flows.get(key)
+        return flow is not None and (flow.src.switch, flow.dst.switch) == (path[0], path[-1])
+
     def feasible(self, targets: Mapping[FlowKey, Path], drains: Collection[Place] | None = None) -> dict[FlowKey, Path]:
         """Those of the moves that can be made now."""
         return {
             key: path
             for key, path in targets.items()
-            if (flow := self.flows.get(key)) and (flow.path[0], flow.path[-1]) == (path[0], path[-1])
+            if self.has_ends(key, path) and (flow := self.flows[key])
             if self.switches.keys() >= set(path)  # a stored path may name a switch that has left the inventory
             if self.ready(path) and not self.drain_on(path, drains) and (flow.settled or self.ready(flow.path))
         }

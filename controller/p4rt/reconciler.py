@@ -104,10 +104,11 @@ class Reconciler:
         self._dirty = dict.fromkeys(keys)
         observer.on_corrected(self._name, self._changes(keys), at_start=True)
         while self._dirty:  # what is wanted may change while it is being written
-            if failures := await self.write_dirty(session):
-                error = self._error(failures)
-                if not error.full and any(map(observer.is_ours, failures)):
-                    raise SwitchError(error.cause)
+            failures = (await self.write_dirty(session)).items()
+            if fatal := {
+                key: why for key, why in failures if observer.is_ours(key) and why[0] != Code.RESOURCE_EXHAUSTED
+            }:
+                raise SwitchError(self._error(fatal).cause)
 
     async def push(self, connection: Connection, keys: Iterable[Key]) -> None:
         """BMv2 keeps the replicas of the last pipeline's groups and sessions, unseen, until their ids are deleted. So

@@ -9,11 +9,11 @@ A failure is repaired at once, also beside an update that is running.
 """
 
 import asyncio
+import json
 import logging
 from collections.abc import Awaitable, Callable, Container
 from dataclasses import replace
 from itertools import chain
-from typing import Any
 
 from controller import timing
 from controller.metrics import Metrics
@@ -24,6 +24,7 @@ from controller.p4rt.switch import WriteError
 from controller.plan.model import Path
 from controller.setup.install import Installer
 from controller.setup.paths import Paths
+from controller.store.base import Name, Record
 from controller.tasks import Tasks
 from controller.update import classes, drains, upgrade
 from controller.update.holds import HoldPool
@@ -104,7 +105,7 @@ class Engine:
             self.queued -= 1
             self._state.news.tell()
 
-    def _report(self, job: Job, failures: dict[str, Any] | None = None) -> Report:
+    def _report(self, job: Job, failures: Record | None = None) -> Report:
         return Report(job, self._state, self._history, self._metrics, failures)
 
     async def _rehearse(self, report: Report, source: Source) -> None:
@@ -145,7 +146,13 @@ class Engine:
         """The edits come last: a controller that finds the intent without them makes them again."""
         self._state.save(GOAL, {"job": report.job.id, "failures": report.failures, **intent.record()})
         for name, _, record in intent.edits:
-            self._state.save(name, record)
+            self._edit(name, record)
+
+    def _edit(self, name: Name, record: Record | None) -> None:
+        """A wish that is not kept ends with its flow, which a host that moves may have taken away meanwhile."""
+        if name[0] == "home" and record and not record["kept"]:
+            record = record if self._state.has_ends(tuple(json.loads(name[1])), record["path"]) else None
+        self._state.save(name, record)
 
     async def _follow(self, report: Report, intent: Intent, prepared: Prepared | None) -> None:
         """Follows a stored intent to its targets, or else rolls it back and raises the reason."""
@@ -156,6 +163,9 @@ class Engine:
             if prepared:
                 await state.store.flush()
             await self._execute(report, intent, prepared)
+            report.add_gone(
+                key for key, path in intent.targets.items() if key != intent.rejoin and not state.has_ends(key, path)
+            )
             missed = [] if intent.avoid or intent.optional or intent.rejoin else self._elsewhere(intent)
             if missed and intent.split and not state.is_kept(intent.split):
                 raise HitlessError(self._cannot_take(missed))
@@ -170,7 +180,7 @@ class Engine:
             unmoved = {wish_name(key) for key in missed if not state.is_kept(key)}
             for name, before, _ in intent.edits:
                 if name in unmoved:
-                    state.save(name, before)
+                    self._edit(name, before)
             raise HitlessError(self._cannot_take(missed) + later)
 
     async def _clear(self, job: Job, place: Place) -> None:
@@ -203,8 +213,10 @@ class Engine:
         return f"{away} of {len(intent.targets)} flows stay on other paths" if away else "its flows are where they were"
 
     def _elsewhere(self, intent: Intent) -> list[FlowKey]:
-        flows = self._state.flows
-        return [key for key, path in intent.targets.items() if key in flows and flows[key].path != path]
+        state = self._state
+        return [
+            key for key, path in intent.targets.items() if state.has_ends(key, path) and state.flows[key].path != path
+        ]
 
     # Plans
 
@@ -264,6 +276,8 @@ class Engine:
                         await self._repair(moving)  # of the flows that are not in a step
         finally:
             running.cancel()
+        if isinstance(error := running.exception(), WriteError) and error.full:
+            self._paths.note_full(error)
         await running
         for key, parts in prepared.parts.items() if intent.split or intent.rejoin else ():
             flow = state.flows.get(key)
@@ -347,10 +361,5 @@ class Engine:
         intent = Intent(targets, Options(allow_congestion=True), best_effort=True)
         prepared = await self._plan(report, intent, self.planner.moves)
         self._history.enter(report.job, "running", report.job.message)
-        try:
-            if not await self._roll_out(report, intent, prepared, targets):
-                raise HitlessError("a link or switch of its new paths failed")
-        except WriteError as error:
-            if error.full:
-                self._paths.note_full(error)
-            raise
+        if not await self._roll_out(report, intent, prepared, targets):
+            raise HitlessError("a link or switch of its new paths failed")

@@ -26,6 +26,7 @@ Rates = Callable[[FlowKey], Usage]
 def place(state: NetworkState, paths: Paths, usage: Rates, keys: Collection[FlowKey]) -> dict[FlowKey, Path]:
     """New paths for those of these flows that should move and can, under the drains of `paths`."""
     homes = state.feasible({key: state.wish(key).path for key in keys}, paths.drains)
+    homes = {key: home for key, home in homes.items() if _full(paths, state.flows[key]).isdisjoint(home)}
     homeward = _with_room(state, usage, homes)
     displaced = [key for key in keys if key not in homeward and must_leave(state, paths, state.flows[key])]
     targets = homeward | _detours(state, paths, usage, displaced, homeward)
@@ -51,6 +52,11 @@ def place_bypass(paths: Paths, link: Link, usable: Path | None) -> Path | None:
         new, old = (sum(paths.graph[a][b] for a, b in pairwise(each)) for each in (path, usable))
         return path if new < old * BETTER else usable
     return path
+
+
+def _full(paths: Paths, flow: Flow) -> set[str]:
+    """The switches that have no room for a rule of this flow."""
+    return set(paths.full).difference(flow.path)
 
 
 class _Load:
@@ -106,7 +112,7 @@ def _detours(
     loads = [_Load(state, usage, placed, tcp) for tcp in (True, False)] if keys and state.has_capacities else []
 
     def detour(flow: Flow) -> Path | None:
-        full = set(paths.full).difference(flow.path)
+        full = _full(paths, flow)
         ends = flow.src.switch, state.waypoints(flow.key), flow.dst.switch
 
         def with_room(load: _Load | None) -> Weight:

@@ -9,11 +9,12 @@ import logging
 import time
 from collections.abc import Awaitable, Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
+from itertools import islice
 from typing import Any, Literal
 
 from controller import clock
 from controller.metrics import Metrics
-from controller.network.model import Place
+from controller.network.model import FlowKey, Place
 from controller.network.state import GOAL, NetworkState, places_of
 from controller.plan.files import plan_to_json
 from controller.plan.model import Path
@@ -218,6 +219,10 @@ class Report:
             self.void(["in-order", *lost], f"a hold overflowed, timed out or was lost, or a marker was, {HARM}")
         if (result.unsure or result.holds_given_up or result.unheard) and self.job.id in self._state.records["job"]:
             self._history.save(self.job)  # so that a crash does not bring the guarantees back
+
+    def add_gone(self, keys: Iterable[FlowKey]) -> None:
+        for key in islice(keys, NAMED_FLOWS):
+            self.void(VOIDED_BY_FAILURE, f"a host of {self._state.flow_label(key)} moved or went meanwhile, {HARM}")
 
     async def _add_failures(self) -> None:
         """Those on its flows' paths since it began. A switch that has only lost its connection gets time to return."""

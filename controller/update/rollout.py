@@ -138,12 +138,13 @@ class Rollout:
             # The holds of parts that must wait share requests now, and their turns are the quicker for it.
             state.set_step(key, step := self._with_holds(step, cells))
         await self._may_begin(key, part)
-        path = state.flows[key].after(step).path if key in state.flows else ()
+        staged, path = bool(cells), state.flows[key].after(step).path if key in state.flows else ()
         reservation = await pool.reserve(step, cells, path, self._prepared.snapshot.usage[key], self._lull.open)
         self._moving += 1
         try:
             if self._goes_on(key):
                 step = (step if cells else self._with_holds(step, reservation.cells))._replace(phase="due")
+                staged = True
                 result = await self._turn(key, step, reservation, preparation)
         finally:
             self._moving -= 1
@@ -151,7 +152,7 @@ class Rollout:
         if result:
             self._end(key, part, result)
             await self._await_lull(may_wait and not pool.in_demand)
-        if flow := state.flows.get(key):
+        if staged and (flow := state.flows.get(key)):  # otherwise a repair may have it by now
             state.move_flow(flow.after(result.made(flow, step)) if result else replace(flow, step=None))
         holds = by_switch((flush.path[-1], rules.hold_key(state, flush)) for flush in step.flushes if flush.hold)
         self._hurry(holds)
