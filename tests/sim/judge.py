@@ -324,7 +324,7 @@ def _congestion(episode):
     error, rates = 1.001 if episode.stated else MEASURING_ERROR, _rates(episode)
     for cable in episode.world.topology.links:
         for link in [(cable.a, cable.b), (cable.b, cable.a)] if cable.mbps else []:
-            at_first = sum(rates[s] for s in rates if link in pairwise(episode.listed_before.row_of(s).path))
+            at_first = sum(s.mbps for s in rates if link in pairwise(episode.listed_before.row_of(s).path))
             for time, _, _ in spans[link]:
                 streams = {stream for start, end, stream in spans[link] if start <= time < end}
                 load = sum(min(rates[s], episode.limits[s.src].at(time) or rates[s]) for s in streams)
@@ -339,8 +339,7 @@ def _rates(episode):
     for stream in world.streams:
         key = stream.carrier(flows)
         narrowest = min(world.capacity(*hop) for hop in pairwise(flows[key].path))
-        stated = any(command.verb == "apply" and key in command.paths for command in episode.commands)
-        rates[stream] = stream.mbps * (1 if stated else min(1, narrowest / totals[key]))
+        rates[stream] = stream.mbps * (1 if episode.stated else min(1, narrowest / totals[key]))
     return rates
 
 
