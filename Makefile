@@ -18,9 +18,11 @@ lint: .venv/installed
 
 # Afterwards, record the embedded switch's traces anew: see docs/embedded-switch.md.
 # Paths stay relative, because p4c writes them into its output. The digests let a test see a stale build/.
-build: prebuilt
+build: .venv/installed
 	p4c-bm2-ss --std p4-16 -o build/fabric.json --p4runtime-files build/fabric.p4info.txtpb p4src/fabric.p4
+	$(BIN)/python -m controller.p4rt.passes build/fabric.json
 	sha256sum p4src/fabric.p4 p4src/*/*.p4 build/fabric.json build/fabric.p4info.txtpb > build/digests.sha256
+	$(MAKE) prebuilt
 
 # The programs of `hitless new` and of the examples include p4src/, and come with their builds.
 prebuilt: .venv/installed

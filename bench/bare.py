@@ -21,7 +21,7 @@ class BareWrites:
         state = controller.state
         for flows in setups:
             requests = []
-            wanted = {at: want for flow in flows for at, want in rules.of_flow(state, state, flow).items()}
+            wanted = {at: want for flow in flows for at, want in rules.of_flow(state, state, flow, True).items()}
             for name, keys in by_switch(wanted).items():
                 switch = state.switches[name]
                 entries = {key: want for key in keys if not isinstance(want := wanted[name, key], Either)}

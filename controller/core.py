@@ -72,7 +72,12 @@ class Controller:
         if lacking := ", ".join(self.pipeline.lacks_for_labels):
             log.warning("%s lacks %s, so its flows are pairs of IPv4 addresses", self.pipeline.path.name, lacking)
         self.state = NetworkState(
-            inventory, store or Store(), self.settings.seed, self.pipeline.labels, self.pipeline.hooks
+            inventory,
+            store or Store(),
+            self.settings.seed,
+            self.pipeline.labels,
+            self.pipeline.hooks,
+            self.pipeline.forks,
         )
         self.tables = Tables(self.state, dict.fromkeys(inventory.switches, self.pipeline), dial)
         self.metrics = Metrics()

@@ -15,7 +15,7 @@ from controller.network.probes import Prober
 from controller.network.state import NetworkState
 from controller.setup.flooder import Flooder
 from controller.setup.modes import Setup
-from controller.update.turn import Markers
+from controller.update.markers import Markers
 from topo.inventory import CPU_PORT
 
 log = logging.getLogger(__name__)

@@ -36,7 +36,9 @@ class RemoteSwitch(Switch):
 
         if self.peer:
             wanted = ((key, self._wanted.entries.get(key)) for key in keys)
-            entries = [(key, *((want.old, want.new) if isinstance(want, Either) else (want,))) for key, want in wanted]
+            entries = [
+                (key, *((want.usual, want.kept) if isinstance(want, Either) else (want,))) for key, want in wanted
+            ]
             request = {"do": "write", "switch": self.name, "entries": entries, "puts": self._store.puts}
             self.peer.ask(request, timing.ANSWER + 1).add_done_callback(lambda reply: settle(reply.result()))
         else:

@@ -18,7 +18,7 @@ ASK_SESSIONS, QUERY_SESSIONS, BYPASS_SESSIONS = 0x7000, 0x7100, 0x7200  # each p
 SESSION_IDS = range(ASK_SESSIONS, BYPASS_SESSIONS + 256)
 
 DELAY_MARGIN = 1.1  # a link's delay is measured no more exactly
-STALL_PATIENCES = 3  # a lab delays frames in a process, which a busy machine may leave waiting
+STALL_PATIENCES = 1  # a lab delays frames in a process, which a busy machine may leave waiting
 
 
 # A bypass is `trying` while probes test its way, and `armed` while the guards at the link's ends may take it. It is

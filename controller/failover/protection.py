@@ -128,6 +128,8 @@ class Protection:
             wanted = self._is_up(end) and self._usable(new)  # a link that has failed meanwhile may be on the old bypass
             if works and wanted and await catalogue.save_first(replace(new, phase="armed")):
                 await (self._let_go(old) if old else self._landed(new.guards()))
+                # A switch seldom looks for a port's guard while it has none, but a probe makes it look.
+                self._tasks.spawn(self._probes_cross(new, round_it=False))
                 return self._armed
         self._discard(new)
         if wanted:

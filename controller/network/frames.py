@@ -8,7 +8,7 @@ from typing import NamedTuple
 BROADCAST_MAC = 0xFFFF_FFFF_FFFF
 FABRIC_MAC = 0x0248_4CFF_0001  # the controller's own, and every gateway's
 MARKER_PREFIX = 0x0248_4C00
-MARKER_PADDING = bytes(1100)
+MARKER_PADDING = bytes(1079)
 NONCE_BYTES = 16
 
 _IPV4, _ARP, _IPV6, _SIGNAL = b"\x08\x00", b"\x08\x06", b"\x86\xdd", b"\x88\xb5"
@@ -20,6 +20,7 @@ _TURNED, _UNANSWERED = b"\x09", b"\x0a"
 _ARP_FOR_IPV4 = b"\x00\x01\x08\x00\x06\x04"
 _ARP_BODY = struct.Struct("!H6sI6sI")
 _MARKER_BODY = struct.Struct("!IIHBHQBI")
+_MARKER_ORDERS = struct.Struct("!IIQBH2x")  # a program without forks skips these as padding
 
 
 class Outcome(IntEnum):
@@ -208,13 +209,21 @@ def heartbeat(ports: int) -> bytes:
 
 
 def marker(
-    flow: tuple[int, int], tag: int, hops: int, secret: int, hold: tuple[int, int] = (0, 0), most: int = 0
+    flow: tuple[int, int],
+    tag: int,
+    hops: int,
+    secret: int,
+    hold: tuple[int, int] = (0, 0),
+    most: int = 0,
+    bucket: tuple[int, int] = (0, 0),
+    fork: tuple[int, int, int] = (0, 0, 0),
 ) -> bytes:
     """Crosses `hops` switches by the flow's rules, and at the next opens the `hold` of that port and tag.
 
-    It releases at `most` so many packets, or all if that is 0.
+    A program with forks releases at the pace of the `bucket`, and any other at `most` so many packets. 0 is for all.
+    `fork` is the secret of the fork that it turns at its first switch, and the port and tag by which it leaves that.
     """
-    body = _MARKER_BODY.pack(*flow, hops, *hold, secret, 0, most)
+    body = _MARKER_BODY.pack(*flow, hops, *hold, secret, 0, most) + _MARKER_ORDERS.pack(*bucket, *fork)
     return _from_fabric(MARKER_PREFIX << 16 | tag, _SIGNAL, _MARKER + body + MARKER_PADDING)
 
 

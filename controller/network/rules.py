@@ -23,7 +23,7 @@ NON_TCP_CELLS = 16384
 FULL_FRAME = 1514
 DROP_REASONS = (
     *("not_carried", "malformed", "forged", "throttled", "punt_limit", "by_your_p4"),
-    *("storm_limit", "no_members", "off_tree", "no_credit"),
+    *("storm_limit", "no_members", "off_tree", "no_credit", "no_bypass", "no_port"),
 )
 
 
@@ -55,7 +55,7 @@ def non_tcp_index(flow: FlowKey) -> int:
     return zlib.crc32(flow[0].to_bytes(4) + flow[1].to_bytes(4)) % NON_TCP_CELLS
 
 
-def of_flow(wiring: Wiring, hosts: HostDirectory, flow: Flow) -> Entries:
+def of_flow(wiring: Wiring, hosts: HostDirectory, flow: Flow, has_forks: bool) -> Entries:
     """What lets its packets in comes last, so that few of them enter a path that is not finished."""
     key, src, dst, step = flow.key, flow.src, flow.dst, flow.step or _NO_STEP
     entries: Entries = {(dst.switch, ("deliveries", (dst.ip,))): ("deliver", (dst.port, dst.mac))}
@@ -63,13 +63,15 @@ def of_flow(wiring: Wiring, hosts: HostDirectory, flow: Flow) -> Entries:
         entries[dst.switch, ("origins", key[:1])] = "restore", (src.mac,)
     for node, to in reversed(flow.rules.items()):
         entries[node[0], route_key(key, node[1])] = _route(wiring, node, to)
-    for node, new in step.rules.items():
+    forks = {flush.rule: flush.fork for flush in step.flushes} if has_forks else {}
+    for node, changed in step.rules.items():
         place = node[0], route_key(key, node[1])
-        entries[place] = _in_step(step, _route(wiring, node, flow.rules.get(node)), _route(wiring, node, new))
+        old, new, fork = _route(wiring, node, flow.rules.get(node)), _route(wiring, node, changed), forks.get(node)
+        entries[place] = _forked(step, old, new, fork) if old and new and fork else _in_step(step, old, new)
     for flush in step.flushes:
         if flush.hold:
-            hold = "hold", (flush.cell, flush.secret, min(int(flush.timeout * 1e6), 2**32 - 1))
-            entries[flush.path[-1], hold_key(wiring, flush)] = hold
+            values = flush.cell, flush.secret, min(int(flush.timeout * 1e6), 2**32 - 1)
+            entries[flush.path[-1], hold_key(wiring, flush)] = "hold", values + flush.pace.bucket * has_forks
     if hosts.labels:
         entries[src.switch, ("src_macs", (src.mac,))] = "from_host", ((hosts.station(src.mac) or src).ip,)
         entries[src.switch, ("dst_macs", (dst.mac,))] = "to_host", ((hosts.station(dst.mac) or dst).ip,)
@@ -90,6 +92,12 @@ _NO_STEP = Step({})
 
 def _in_step(step: Step, old: Action | None, new: Action | None) -> Want:
     return old if step.phase == "staged" or old == new else Either(old, new) if step.phase == "due" else new
+
+
+def _forked(step: Step, old: Action, new: Action, cell_and_secret: tuple[int, int]) -> Want:
+    """A switch that restarts forgets that a fork has turned. So once the marker is sent, it gets the new rule."""
+    fork = "fork", (*old[1], *new[1], *cell_and_secret)
+    return fork if step.phase == "staged" else Either(fork, new) if step.phase == "due" else Either(new, fork)
 
 
 def _route(wiring: Wiring, node: Node, to: Node | None) -> Action | None:

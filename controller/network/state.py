@@ -26,11 +26,18 @@ class NetworkState(HostDirectory, Wiring):
     """Adds flows, wishes, drains and stored records to what its two bases know of hosts, switches and links."""
 
     def __init__(
-        self, inventory: Inventory, store: Store, seed: int | None = None, labels: bool = True, hooks: bool = False
+        self,
+        inventory: Inventory,
+        store: Store,
+        seed: int | None = None,
+        labels: bool = True,
+        hooks: bool = False,
+        forks: bool = True,
     ) -> None:
         HostDirectory.__init__(self, inventory, store, labels)
         Wiring.__init__(self, inventory)
         self.hooks = hooks  # whether the program has a user's hooks
+        self.forks = forks  # and whether a marker can turn a flow
         self.random = random.SystemRandom() if seed is None else random.Random(seed)
         self.flows: dict[FlowKey, Flow] = {}
         self.flows_at: dict[str, set[FlowKey]] = defaultdict(set)
@@ -305,13 +312,13 @@ class NetworkState(HostDirectory, Wiring):
 
     def _declare_anew(self, keys: Iterable[FlowKey]) -> None:
         for key in sorted(keys):
-            self.wanted.declare(key, rules.of_flow(self, self, self.flows[key]))
+            self.wanted.declare(key, rules.of_flow(self, self, self.flows[key], self.forks))
 
     def _declare(self, key: FlowKey, flow: Flow | None) -> Keys:
         (self.stepping.add if flow and flow.step else self.stepping.discard)(key)
         if flow:
             self.suspect([key])
-        return self.wanted.declare(key, rules.of_flow(self, self, flow) if flow else {})
+        return self.wanted.declare(key, rules.of_flow(self, self, flow, self.forks) if flow else {})
 
     def _set_flow(self, key: FlowKey, flow: Flow | None) -> Keys:
         old = self.flows.get(key)

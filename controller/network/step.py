@@ -1,5 +1,6 @@
 """One flow's share of a plan's step, with the holds and markers that keep its packets in order."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple, Self
 
@@ -9,9 +10,26 @@ from controller.plan.walks import forks_keep_order, walk
 FlowKey = tuple[int, int]  # a flow's label in the switches; only classification may look inside
 Changes = dict[Node, Node | None]
 
-# A step that is `staged` has its holds, and may still wait for others. One that is `due` is stored, so that whoever
-# finds it after a crash carries it out, not knowing which of its writes have landed. `turned` is never stored.
+# A step that is `staged` has its forks and holds, and may still wait for others. One that is `due` is stored, so that
+# whoever finds it after a crash carries it out, not knowing how far it had got. `turned` is never stored.
 Phase = Literal["staged", "due", "turned"]
+
+
+class Pace(NamedTuple):
+    """A release in bursts: `first` packets at once, and then `burst` more every so many `seconds`. 0 is for all."""
+
+    first: int = 0
+    burst: int = 0
+    seconds: float = 0.0
+    markers: int = 1  # that release side by side
+
+    @property
+    def bucket(self) -> tuple[int, int]:
+        """The same for a switch that keeps the pace itself: its burst, and the microseconds for each further packet."""
+        return (self.first, math.ceil(1e6 * self.seconds / self.burst)) if self.burst else (0, 0)
+
+
+UNPACED = Pace()
 
 
 class Flush(NamedTuple):
@@ -27,6 +45,20 @@ class Flush(NamedTuple):
     secret: int = 0  # which the marker and its hold share
     cell: int = 0  # the index of the hold in its switch
     timeout: float = 0.0  # after which the hold gives up
+    pace: Pace = UNPACED  # of its release, unless a marker brings another
+    fork: tuple[int, int] | None = None  # the cell and the secret of the fork that the marker turns
+
+    rule_tag: int = 0  # of the rule that changes
+
+    @property
+    def rule(self) -> Node:
+        return self.path[0], self.rule_tag
+
+    @classmethod
+    def load(cls, record: list[Any]) -> Self:
+        fields: list[Any] = [tuple(item) if isinstance(item, list) else item for item in record]
+        flush = cls(*fields)
+        return flush._replace(pace=Pace(*flush.pace))
 
 
 class Step(NamedTuple):
@@ -49,8 +81,7 @@ class Step(NamedTuple):
     @classmethod
     def load(cls, record: list[Any]) -> Self:
         rules, limit, admit, flushes, phase = record
-        loaded = (Flush(tuple(f[0]), tuple(f[1]), f[2], f[3] and tuple(f[3]), *f[4:]) for f in flushes)
-        return cls(load_changes(rules), limit and (limit[0],), admit, tuple(loaded), phase)
+        return cls(load_changes(rules), limit and (limit[0],), admit, tuple(map(Flush.load, flushes)), phase)
 
 
 def load_changes(items: list[tuple[Node, Node | None]]) -> Changes:
@@ -86,10 +117,11 @@ def flushes(flow: FlowKey, ends: Path, before: Rules, changes: Changes) -> tuple
                 del old[-1], new[-1]
             if len(old) > 1 or len(new) > 1:
                 came_from = new[-2][0] if len(new) > 1 else fork[0]
-                found.append(Flush(flow, path[: len(old) + 1], before[fork][1], (came_from, new[-1][1])))
+                hold = came_from, new[-1][1]
+                found.append(Flush(flow, path[: len(old) + 1], before[fork][1], hold, rule_tag=fork[1]))
                 if len(old) + 1 == len(path):
                     continue
-        found.append(Flush(flow, path, before[fork][1]))
+        found.append(Flush(flow, path, before[fork][1], rule_tag=fork[1]))
     return tuple(found)
 
 

@@ -29,7 +29,8 @@ FOR_MULTICAST = (
     *("set_out", "on_tree", "to_link", "to_edge", "copy_to"),
 )
 FOR_FAILOVER = ("guards", "bypasses", "guard", "go_round", "rejoin")
-KNOWN = {*REQUIRED, *FOR_LABELS, *FOR_MULTICAST, *FOR_FAILOVER, "non_tcp_bytes"}
+KNOWN = {*REQUIRED, *FOR_LABELS, *FOR_MULTICAST, *FOR_FAILOVER, "non_tcp_bytes", "fork"}
+OPTIONAL_PARTS = {"to_app", "burst", "gap_us"}  # only a build with hooks has the first, and one with forks the others
 
 KINDS = {  # each with its list in a P4Info, and the list of its parts
     "table": ("tables", "match_fields"),
@@ -55,6 +56,7 @@ class Pipeline(Program):
         self.lacks_for_labels = [name for name in FOR_LABELS if not self.has(name)]
         self.labels = not self.lacks_for_labels
         self.failover = all(map(self.has, FOR_FAILOVER))
+        self.forks = self.has("fork")
         self.tables = [name for name in self._codec.tables if self.has(name)]
         self.packet_out_ids = tuple(field.id for field in self._ours["packet_out"].metadata)
 
@@ -95,7 +97,7 @@ def _adopt(kind: str, needed: Iterable[Any], offered: Iterable[Any], parts: str,
     """Gives each item that is ours its last name, and our order of its parts. What is amiss goes to `lacking`."""
 
     def names(item: Any) -> list[str]:
-        return [part.name for part in getattr(item, parts) if part.name != "to_app"] if parts else []
+        return [part.name for part in getattr(item, parts) if part.name not in OPTIONAL_PARTS] if parts else []
 
     ours_last = sorted(offered, key=lambda item: item.preamble.name.startswith("Fabric"))  # a user may have a `forward`
     by_name, found = {_last_name(item): item for item in ours_last}, {}

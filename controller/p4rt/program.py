@@ -9,6 +9,7 @@ from typing import Any
 from finsy.proto import p4i, p4r
 from google.protobuf import text_format
 
+from controller.p4rt import passes
 from controller.p4rt.compiler import build_of, shipped
 from controller.p4rt.schema import Schema
 from topo.errors import InputError
@@ -26,7 +27,10 @@ class Program:
         self.p4info = read_p4info(self.path)
         digest = hashlib.sha256(_compact(program) + self.p4info.SerializeToString(deterministic=True)).digest()
         self.cookie = int.from_bytes(digest[:8])
-        _shrink_keyless_tables(program)  # this changes no behaviour, so the cookie leaves it out
+        # What follows is the same for equal programs, so the cookie leaves it out.
+        if passes.is_due(program):
+            passes.rewrite(program)
+        _shrink_keyless_tables(program)
         self.program = _compact(program)
 
     @functools.cached_property

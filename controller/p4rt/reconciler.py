@@ -158,7 +158,7 @@ class Reconciler:
         for key in keys:
             want, has = pinned[key][0] if key in pinned else wanted.get(key), self.installed.get(key)
             if isinstance(want, Either):
-                want = want.new if _same(has, want.new) else want.old
+                want = want.kept if _same(has, want.kept) else want.usual
             if want != has:
                 changes[key] = want
         return changes

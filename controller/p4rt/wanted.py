@@ -9,10 +9,10 @@ from controller.p4rt.switch import Action, Key
 
 @dataclass(frozen=True, slots=True)
 class Either:
-    """An entry that may have been changed. A switch that has the `new` one keeps it, and any other gets the `old`."""
+    """An entry that a switch may or may not have. One that has it `kept` goes on so, and any other gets the `usual`."""
 
-    old: Action | None
-    new: Action | None
+    usual: Action | None
+    kept: Action | None
 
 
 Want = Action | Either | None  # None asks that there be no such entry

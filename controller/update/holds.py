@@ -1,23 +1,22 @@
-"""How long a hold must last, how much it will park, and how fast it may let that go."""
+"""How long a hold must last, how much it will park, how fast it may let that go, and the cells of holds and forks."""
 
 import asyncio
 import math
-from collections import Counter, defaultdict, deque
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from controller import clock, timing
 from controller.network.model import Flow
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
-from controller.network.step import Flush, Step
+from controller.network.step import UNPACED, Flush, Pace, Step
 from controller.network.usage import FRAME_MBITS, Usage
 from controller.plan.model import Path
 from topo.errors import HitlessError
 from topo.lab.cables import queue_frames
 
-HOLDS, SLOTS = 64, 1024  # of one switch, as in p4src/
+HOLDS, FORKS, SLOTS = 64, 1024, 1024  # of one switch, as in p4src/
 LARGEST_HELD_BYTES = 1569
 SLOW_PPS = 100  # a slower flow cannot fill a delay queue on any real path
 FIRST_BURST, LATER_BURSTS = 0.75, 0.25  # of the next link's queue
@@ -27,18 +26,6 @@ CATCH_UP = 0.1  # a release outruns its flow by at least this share of the link,
 Hop = tuple[str, str]
 
 
-class Pace(NamedTuple):
-    """A release in bursts: `first` packets at once, and then `burst` more every so many `seconds`. 0 is for all."""
-
-    first: int = 0
-    burst: int = 0
-    seconds: float = 0.0
-    markers: int = 1  # that release side by side
-
-
-UNPACED = Pace()
-
-
 def longest_transit(state: NetworkState, path: Path) -> float:
     """Seconds, if every queue on the way is full. Queues are taken to be as long as a lab's."""
     path = state.travelled(path)
@@ -46,9 +33,15 @@ def longest_transit(state: NetworkState, path: Path) -> float:
 
 
 def control_seconds(state: NetworkState, flush: Flush) -> float:
-    """The flip's answer and the marker make a round trip to the fork. A paced release adds one to the join."""
+    """Without a fork, the write's answer and the marker make a round trip. A paced release adds one to the join."""
+    turning = 0 if has_fork(state, flush) else state.round_trip(flush.path[0])
     paced = state.has_capacities or state.host_capacity
-    return timing.CONTROL + state.round_trip(flush.path[0]) + (state.round_trip(flush.path[-1]) if paced else 0)
+    return timing.CONTROL + turning + (state.round_trip(flush.path[-1]) if paced else 0)
+
+
+def has_fork(state: NetworkState, flush: Flush) -> bool:
+    """Whether its marker turns the flow. A turn that holds nothing back can do no harm by halves, and needs none."""
+    return bool(state.forks and flush.hold and flush.sent)
 
 
 def hold_timeout(state: NetworkState, flush: Flush) -> float:
@@ -79,16 +72,20 @@ def check_room(state: NetworkState, usage: Usage, steps: Sequence[Step]) -> None
             )
 
 
+Array = tuple[str, int]  # a switch, and the size of its array of holds or of forks
+
+
 @dataclass(slots=True)
 class Reservation:
-    cells: tuple[int, ...]  # the index of each hold in its switch, once it has them
-    needs: list[tuple[str, int]]  # that switch, and how many of its slots
+    arrays: list[Array]  # of each cell that the step needs: those of its holds, and then those of its forks
+    slots: Counter[str]  # that its holds need, by switch
     usage: Usage
     ahead: dict[str, list[tuple[Hop, float]]]  # from each hold on: the links that have a capacity, with it
+    cells: tuple[int, ...] = ()  # once it has them
 
 
 class HoldPool:
-    """Shares the switches' holds and slots, and the queues ahead of them, among the flows that move at one time.
+    """Shares the switches' holds, forks and slots, and the queues ahead of them, among the flows that move at one time.
 
     Flows queue at the switch that lacks room for them, and each is woken only when it has all that it needs.
     """
@@ -96,29 +93,49 @@ class HoldPool:
     def __init__(self, state: NetworkState, stats: FlowStats) -> None:
         self._state = state
         self._stats = stats
-        self._free: dict[str, list[int]] = defaultdict(lambda: list(reversed(range(HOLDS))))
+        self._free: dict[Array, list[int]] = {}
         self._slots: Counter[str] = Counter()
         self._queues: dict[str, deque[tuple[Reservation, asyncio.Event]]] = {}
         self._sharing: Counter[Hop] = Counter()
         self._load: tuple[float, dict[Hop, float]] = -math.inf, {}
 
-    def take_spare(self, joins: list[str]) -> tuple[int, ...]:
-        """The cells for a step that has yet to wait for others, if those keep enough. `reserve` must follow."""
-        spare = all(len(self._free[at]) - joins.count(at) >= HOLDS // 2 for at in joins)
-        return tuple(self._free[at].pop() for at in joins) if spare else ()
-
-    async def reserve(
-        self, step: Step, cells: tuple[int, ...], path: Path, usage: Usage, on_shortage: Callable[[], None]
-    ) -> Reservation:
-        """Waits until each hold of a step onto this `path` has room. `emptied` must follow, and then `free`."""
+    def needs(self, step: Step, path: Path, usage: Usage) -> Reservation:
+        """Of a step onto this `path`. `reserve` must follow, then `emptied`, and then `free`."""
+        state, slots = self._state, Counter[str]()
         holds = [flush for flush in step.flushes if flush.hold]
-        needs = [(flush.path[-1], math.ceil(sum(parked(self._state, flush, usage)))) for flush in holds]
-        reservation, granted = Reservation(cells, needs, usage, self._ahead(holds, path)), asyncio.Event()
-        self._offer(reservation, granted)
+        for flush in holds:
+            slots[flush.path[-1]] += math.ceil(sum(parked(state, flush, usage)))
+        forks = [(flush.path[0], FORKS) for flush in holds if has_fork(state, flush)]
+        return Reservation(
+            [*((flush.path[-1], HOLDS) for flush in holds), *forks], slots, usage, self._ahead(holds, path)
+        )
+
+    def take_spare(self, reservation: Reservation) -> bool:
+        """Gives it its cells now, while its step has yet to wait for others, if those keep enough."""
+        arrays = reservation.arrays
+        if all(len(self._cells(array)) - arrays.count(array) >= array[1] // 2 for array in arrays):
+            self._take_cells(reservation)
+        return bool(reservation.cells)
+
+    async def reserve(self, reservation: Reservation, on_shortage: Callable[[], None]) -> None:
+        """Waits until it has all its room."""
+        self._offer(reservation, granted := asyncio.Event())
         if not granted.is_set():
             on_shortage()
             await granted.wait()
-        return reservation
+
+    def staged(self, step: Step, reservation: Reservation) -> Step:
+        """The step with the cells that it has been given, and with new secrets."""
+        state, cells = self._state, iter(reservation.cells)
+        flushes = [flush._replace(secret=state.random.getrandbits(62) + 1) for flush in step.flushes]
+        flushes = [
+            each._replace(cell=next(cells), timeout=hold_timeout(state, each), pace=self.pace(reservation, each))
+            if each.hold
+            else each
+            for each in flushes
+        ]
+        forks = {flush.rule: (next(cells), flush.secret) for flush in flushes if has_fork(state, flush)}
+        return step._replace(flushes=tuple(flush._replace(fork=forks.get(flush.rule)) for flush in flushes))
 
     def emptied(self, reservation: Reservation) -> None:
         """Its holds have let everything go, and need neither slots nor room in the queues ahead."""
@@ -126,25 +143,33 @@ class HoldPool:
         self._serve_queues(reservation)
 
     def free(self, reservation: Reservation) -> None:
-        """Its holds' entries have been removed."""
-        for (at, _), cell in zip(reservation.needs, reservation.cells, strict=True):
-            self._free[at].append(cell)
+        """Its holds and forks are no longer wanted."""
+        for array, cell in zip(reservation.arrays, reservation.cells, strict=True):
+            self._cells(array).append(cell)
         self._serve_queues(reservation)
 
     @property
     def in_demand(self) -> bool:
         return bool(self._queues)
 
+    def _cells(self, array: Array) -> list[int]:
+        if array not in self._free:
+            self._free[array] = list(reversed(range(array[1])))
+        return self._free[array]
+
+    def _take_cells(self, reservation: Reservation) -> None:
+        reservation.cells = reservation.cells or tuple(self._cells(array).pop() for array in reservation.arrays)
+
     def _offer(self, reservation: Reservation, granted: asyncio.Event) -> None:
-        if short := next((at for at, _ in reservation.needs if not self._has_room(at, reservation)), None):
+        if short := next((at for at, _ in reservation.arrays if not self._has_room(at, reservation)), None):
             self._queues.setdefault(short, deque()).append((reservation, granted))
         else:
-            reservation.cells = reservation.cells or tuple(self._free[at].pop() for at, _ in reservation.needs)
+            self._take_cells(reservation)
             self._book(reservation, 1)
             granted.set()
 
     def _serve_queues(self, freed: Reservation) -> None:
-        for at, _ in freed.needs:
+        for at, _ in freed.arrays:
             while (queue := self._queues.get(at)) and self._has_room(at, queue[0][0]):
                 first = queue.popleft()
                 if not queue:
@@ -152,12 +177,14 @@ class HoldPool:
                 self._offer(*first)
 
     def _has_room(self, switch: str, reservation: Reservation) -> bool:
-        slots = [count for at, count in reservation.needs if at == switch]
-        has_cells = bool(reservation.cells) or len(self._free[switch]) >= len(slots)
-        return has_cells and (self._slots[switch] + sum(slots) <= SLOTS or not self._slots[switch])
+        arrays = [] if reservation.cells else [array for array in reservation.arrays if array[0] == switch]
+        if any(len(self._cells(array)) < arrays.count(array) for array in arrays):
+            return False
+        used = self._slots[switch]
+        return switch not in reservation.slots or not used or used + reservation.slots[switch] <= SLOTS
 
     def _book(self, reservation: Reservation, sign: int) -> None:
-        for at, slots in reservation.needs:
+        for at, slots in reservation.slots.items():
             self._slots[at] += sign * slots
         for hop, _ in (link for links in reservation.ahead.values() for link in links):
             self._sharing[hop] += sign
@@ -177,7 +204,7 @@ class HoldPool:
             return UNPACED
         if not (links := reservation.ahead.get(flush.path[-1])):
             return Pace(markers=min(1 + int(usage.pps / MARKER_PPS), MOST_MARKERS))
-        load, sharing = self._recent_load(), self._sharing
+        load, sharing = self._recent_load(), {hop: self._sharing[hop] or 1 for hop, _ in links}
         frames = min(queue_frames(mbps) / sharing[hop] for hop, mbps in links)
         spare = min(max(mbps - load.get(hop, 0.0), CATCH_UP * mbps) / sharing[hop] for hop, mbps in links)
         burst = math.ceil(LATER_BURSTS * frames)

@@ -10,17 +10,16 @@ from dataclasses import replace
 from functools import partial
 
 from controller import clock, timing
-from controller.network import rules
 from controller.network.model import FlowKey
 from controller.network.state import NetworkState
 from controller.network.step import Step
-from controller.p4rt.wanted import Keys, by_switch
+from controller.p4rt.wanted import Keys
 from controller.tasks import Tasks
-from controller.update.holds import HoldPool, Reservation, hold_timeout
+from controller.update.holds import HoldPool, Reservation
 from controller.update.intent import Intent
 from controller.update.planning import Part, Prepared
 from controller.update.report import Report
-from controller.update.turn import Result, Turns
+from controller.update.turn import Result, Turns, cells_used
 from topo.errors import HitlessError
 
 LULL = 10  # flows clean up together, once so many wait for each that is still moving
@@ -134,16 +133,16 @@ class Rollout:
 
     async def _carry_out(self, key: FlowKey, preparation: Part | None, part: Part, may_wait: bool) -> None:
         state, pool, step, result = self._state, self._pool, part.step, None
-        if cells := pool.take_spare(step.joins) if self._waits(key, part) else ():
-            # The holds of parts that must wait share requests now, and their turns are the quicker for it.
-            state.set_step(key, step := self._with_holds(step, cells))
+        reservation = pool.needs(step, state.flows[key].after(step).path, self._prepared.snapshot.usage[key])
+        if staged := bool(self._waits(key, part)) and pool.take_spare(reservation):
+            # The forks and holds of parts that must wait share requests now, and their turns need no further write.
+            state.set_step(key, step := pool.staged(step, reservation))
         await self._may_begin(key, part)
-        staged, path = bool(cells), state.flows[key].after(step).path if key in state.flows else ()
-        reservation = await pool.reserve(step, cells, path, self._prepared.snapshot.usage[key], self._lull.open)
+        await pool.reserve(reservation, self._lull.open)
         self._moving += 1
         try:
             if self._goes_on(key):
-                step = (step if cells else self._with_holds(step, reservation.cells))._replace(phase="due")
+                step = (step if staged else pool.staged(step, reservation))._replace(phase="due")
                 staged = True
                 result = await self._turn(key, step, reservation, preparation)
         finally:
@@ -154,18 +153,11 @@ class Rollout:
             await self._await_lull(may_wait and not pool.in_demand)
         if staged and (flow := state.flows.get(key)):  # otherwise a repair may have it by now
             state.move_flow(flow.after(result.made(flow, step)) if result else replace(flow, step=None))
-        holds = by_switch((flush.path[-1], rules.hold_key(state, flush)) for flush in step.flushes if flush.hold)
-        self._hurry(holds)
+        self._hurry(cells_used(state, step))
         pool.free(reservation)
 
-    def _with_holds(self, step: Step, cells: tuple[int, ...]) -> Step:
-        state, free = self._state, iter(cells)
-        flushes = (flush._replace(secret=state.random.getrandbits(62) + 1) for flush in step.flushes)
-        timed = (f._replace(cell=next(free), timeout=hold_timeout(state, f)) if f.hold else f for f in flushes)
-        return step._replace(flushes=tuple(timed))
-
     def _hurry(self, keys: Keys) -> None:
-        """Other controllers must remove these holds before they are asked for the next ones in the same cells."""
+        """Other controllers must remove these holds and forks before they are asked for others in the same cells."""
         for switch, own in keys.items():
             if not self._state.switches[switch].local:
                 self._state.switches[switch].landed(own)

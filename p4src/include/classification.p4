@@ -23,7 +23,7 @@ control Classification(inout headers_t hdr, inout metadata_t meta, inout standar
 
     // What is sent to a gateway, or in a broadcast frame, goes to the host that has its IPv4 destination.
     action to_gateway() {
-        meta.dst = meta.routed_to;
+        meta.dst = hdr.ipv4.isValid() && !hdr.vlan.isValid() ? hdr.ipv4.dst : 0;
     }
 
     table dst_macs {
@@ -85,12 +85,20 @@ control Classification(inout headers_t hdr, inout metadata_t meta, inout standar
     }
 
     apply {
+        if (meta.group.isValid()) {
+            return;
+        }
         // Whatever the parser took for a label came from a host, and counts for nothing.
-        meta.src = 0;
-        meta.dst = 0;
-        meta.tag = 0;
-        meta.prefix = LABEL_PREFIX | (bit<16>) hdr.ethernet.dst[40:40] << BROADCAST_BIT;
-        meta.next = Next.FORWARD;
+        if (meta.prefix != 0) {
+            meta.src = 0;
+            meta.dst = 0;
+            meta.tag = 0;
+        }
+        if (hdr.ethernet.dst == BROADCAST_MAC) {
+            meta.prefix = FABRIC_BROADCAST_PREFIX;
+        } else {
+            meta.prefix = LABEL_PREFIX;
+        }
 
         src_macs.apply();
         dst_macs.apply();
@@ -98,21 +106,21 @@ control Classification(inout headers_t hdr, inout metadata_t meta, inout standar
         switch (sources.apply().action_run) {
             admit: {}
             throttle: {
-                if (meta.colour == V1MODEL_METER_COLOR_RED) {
-                    meta.next = Next.DROP;
-                    meta.reason = Reason.THROTTLED;
-                    if (hdr.arp.isValid()) {
-                        meta.next = Next.PUNT;
-                    }
+                if (meta.colour == V1MODEL_METER_COLOR_RED && hdr.arp.isValid()) {
+                    Punt.apply(hdr, meta, std);
+                } else if (meta.colour == V1MODEL_METER_COLOR_RED) {
+                    FabricDrop.apply(std, Reason.THROTTLED);
                 }
             }
             default: {
-                meta.next = Next.PUNT;
+                Punt.apply(hdr, meta, std);
             }
         }
-        if (meta.protocol != TCP && meta.next == Next.FORWARD) {
-            hash(meta.index, HashAlgorithm.crc32, 32w0, { meta.src, meta.dst }, NON_TCP_CELLS);
-            non_tcp_bytes.count(meta.index);
+
+        if (meta.protocol != TCP) {
+            bit<32> cell;
+            hash(cell, HashAlgorithm.crc32, 32w0, { meta.src, meta.dst }, NON_TCP_CELLS);
+            non_tcp_bytes.count(cell);
             if (hdr.arp.isValid() && hdr.arp.operation == ARP_REPLY && hdr.arp.sender != meta.src) {
                 copy.apply(meta);  // the host has a further address, which the controller may be looking for
             }

@@ -1,9 +1,9 @@
-// Finds a dead link with no timer and no controller: the frames that leave by a guarded port are the clock.
+// Finds a dead link with no controller. BMv2 has no timer, so a switch checks a link only while it sends on it.
 //
-// Now and then a frame is cloned into an ASK, which the neighbour sends back as an ANSWER. While that is missing, the
-// switch sends a QUERY round the bypass, each time with another ASK, and the neighbour's REPLY says when it last heard
-// anything on the link. So a full link, which loses asks, is still heard, and a neighbour that is not running replies
-// nothing. docs/failover.md has the reasons for the rest.
+// Now and then a frame is cloned into an ASK, an echo request, which the neighbour returns as an ANSWER. While that is
+// missing, the switch sends a QUERY round the bypass, each time with another ASK. The neighbour's REPLY says when it
+// last heard anything on the link. So a full link, which loses asks, is still heard, and a neighbour that is not
+// running replies nothing. TURNED and UNANSWERED are reports to the controller. docs/failover.md gives the reasons.
 
 // A port's clone sessions are these plus its number. They lead to the link; to the link, the bypass and the
 // controller; and to the bypass.
@@ -12,12 +12,8 @@ const bit<32> QUERY_SESSIONS = 0x7100;
 const bit<32> BYPASS_SESSIONS = 0x7200;
 
 const bit<32> HELLO_BYTES = 49;  // the rest of the clone is cut off
-const bit<8> SILENT_REPLIES = 3;
 const micros_t REPORT_US = 100000;  // between reports, and of silence before one
-const micros_t UNGUARDED_US = 20000;  // between looks at a port that has no guard
-
-// Labelled frames, whether to one host or to a group, and markers. Probes, beats and hellos are about the link itself.
-#define IS_TRAFFIC (hdr.ethernet.dst[47:32] & 0xfaff == LABEL_PREFIX || hdr.ethernet.dst[47:16] == MARKER_PREFIX)
+const micros_t UNGUARDED_US = 250000;  // between looks at a port that has no guard; a probe has it look at once
 
 // By port. Ingress writes these, and egress reads them.
 register<micros_t>(PORTS) answered_at;
@@ -25,106 +21,185 @@ register<micros_t>(PORTS) replied_at;
 register<bit<32>>(PORTS) turned;  // the epoch of the guard that has given the link up; a new guard starts afresh
 
 // Egress writes these.
-register<micros_t>(512) due;  // until then, the port's guard has nothing to do
+register<micros_t>(PORTS) due;  // until then, the port's guard has nothing to do
 register<micros_t>(PORTS) asked_at;
 
-control Hellos(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+// Decides from a neighbour's replies whether the link at `port` is dead.
+control FabricReply(inout hello_h hello, inout standard_metadata_t std, in bit<32> port) {
+    const bit<8> SILENT_REPLIES = 3;  // that give a link up, if they are spread over half the timeout
+    const bit<8> QUICK_REPLIES = 16;  // or if they follow each other at once
+    const bit<8> MOST_QUICK_QUERIES = 250;  // while the first of those may not count yet
+
     register<micros_t>(PORTS) silent_since;  // by the neighbour's clock
     register<bit<8>>(PORTS) silent_replies;
-    register<micros_t>(PORTS) not_before;    // a query counts only if it set out after this
-    register<micros_t>(PORTS) deadline;
+    register<bit<8>>(PORTS) quick_queries;
+    register<micros_t>(PORTS) not_before;  // a reply counts only if its query set out after this
+    register<micros_t>(PORTS) spread_until;
 
     apply {
-        bit<32> port = meta.link;
         micros_t now = std.ingress_global_timestamp;
-        if (hdr.hello.kind == Signal.ASK) {
-            hdr.hello.kind = Signal.ANSWER;
-        } else if (hdr.hello.kind == Signal.ANSWER) {
-            answered_at.write(port, now);
-            mark_to_drop(std);
-        } else if (hdr.hello.kind == Signal.QUERY) {
-            hdr.hello.kind = Signal.REPLY;
-            heard_at.read(hdr.hello.heard_at, port);
-            hdr.hello.silence = now |-| hdr.hello.heard_at;
+        micros_t since;
+        bit<8> replies;
+        bool dead = false;
+        replied_at.write(port, now);
+        silent_since.read(since, port);
+        silent_replies.read(replies, port);
+        if (replies == 0 || since != hello.heard_at) {
+            // Only a silence that is older than this query shows that the ask which left with it is missing.
+            replies = hello.silence > now - hello.sent ? 8w1 : 0;
+            silent_since.write(port, hello.heard_at);
+            not_before.write(port, now + hello.transit);
+            spread_until.write(port, hello.sent + hello.transit + (hello.timeout >> 1));
+            quick_queries.write(port, 0);
         } else {
-            replied_at.write(port, now);
-            silent_since.read(meta.time, port);
-            silent_replies.read(meta.scratch.replies, port);
-            if (meta.scratch.replies == 0 || meta.time != hdr.hello.heard_at) {
-                // Only a silence that is older than this query shows that the ask which left with it is missing.
-                meta.scratch.replies = (bit<8>) (bit<1>) (hdr.hello.silence > now - hdr.hello.sent);
-                silent_since.write(port, hdr.hello.heard_at);
-                not_before.write(port, now + hdr.hello.transit);
-                deadline.write(port, hdr.hello.sent + hdr.hello.transit + (hdr.hello.patience >> 1));
-            } else {
-                not_before.read(meta.time, port);
-                if (hdr.hello.sent >= meta.time) {
-                    meta.scratch.replies = meta.scratch.replies |+| 1;
-                    not_before.write(port, now);
-                }
-                deadline.read(meta.time, port);
-                if (meta.scratch.replies >= SILENT_REPLIES && hdr.hello.sent >= meta.time) {
-                    turned.write(port, hdr.hello.epoch);
-                }
+            micros_t earliest;
+            micros_t spread;
+            not_before.read(earliest, port);
+            spread_until.read(spread, port);
+            if (hello.sent >= earliest) {
+                replies = replies |+| 1;
+                not_before.write(port, now);
             }
-            silent_replies.write(port, meta.scratch.replies);
+            dead = replies >= SILENT_REPLIES && hello.sent >= spread;
+        }
+        silent_replies.write(port, replies);
+
+        // A slow flow would lose a packet to each query. So once an ask has been missing for a whole timeout, each
+        // reply starts the next query.
+        micros_t asked;
+        bit<8> queries;
+        asked_at.read(asked, port);
+        quick_queries.read(queries, port);
+        bool overdue = replies != 0 && asked != 0 && hello.sent >= asked + hello.transit + hello.timeout
+                       && hello.silence > now - asked;
+        dead = dead || overdue && replies >= QUICK_REPLIES;
+        if (dead) {
+            turned.write(port, hello.epoch);
+        }
+        if (dead || overdue && (replies > 1 || queries < MOST_QUICK_QUERIES)) {
+            quick_queries.write(port, queries |+| 1);
+            hello.kind = Signal.NUDGE;  // the guard in egress takes this for its cue, and drops it
+            std.egress_spec = (bit<9>) port;
+        } else {
             mark_to_drop(std);
         }
     }
 }
 
-// For a link whose last ask was answered at `meta.time`. Hellos cost as much as any frame, so it sends few:
-// a link counts as quiet, and lets some frames by first, unless one follows another closely.
-control Ask(inout metadata_t meta) {
-    register<bit<48>>(PORTS) passed;
-    register<micros_t>(PORTS) slack;  // how late an answer may be: twice what the latest of the last few were
+// For a hello about the link at `port`. What is not dropped goes back the way that it came.
+control Hellos(inout hello_h hello, inout standard_metadata_t std, in bit<32> port) {
+    FabricReply() reply;
 
     apply {
-        bit<32> port = meta.guard.port;
-        micros_t half = meta.guard.patience >> 1;
-        micros_t step = meta.guard.patience >> 3;
-        micros_t quiet_frames = 4 + (meta.guard.transit >> 12);
-        passed.read(meta.guard.passed, port);
-        bool busy = meta.guard.passed != 0 && meta.guard.now <= meta.guard.due + step;
-        if (meta.guard.now < meta.time + half) {
-            meta.guard.due = meta.time + half;
-        } else if (!busy && meta.guard.passed < quiet_frames) {
-            meta.guard.passed = meta.guard.passed + 1;
-            meta.guard.due = meta.guard.now;
+        std.egress_spec = std.ingress_port;
+        if (hello.kind == Signal.ASK) {
+            hello.kind = Signal.ANSWER;
+        } else if (hello.kind == Signal.ANSWER) {
+            answered_at.write(port, std.ingress_global_timestamp);
+            mark_to_drop(std);
+        } else if (hello.kind == Signal.QUERY) {
+            hello.kind = Signal.REPLY;
+            heard_at.read(hello.heard_at, port);
+            hello.silence = std.ingress_global_timestamp |-| hello.heard_at;
         } else {
-            meta.guard.passed = (bit<48>) (bit<1>) busy;  // a busy link's next ask then waits for no second frame
-            slack.read(meta.guard.slack, port);
-            meta.guard.slack = meta.guard.slack - (meta.guard.slack >> 4);
-            micros_t late = meta.time |-| (meta.guard.asked + 2 * meta.guard.transit);
-            if (meta.guard.asked != 0 && meta.guard.slack < 2 * late) {
-                meta.guard.slack = 2 * late;
-            }
-            if (meta.guard.slack < step) {
-                meta.guard.slack = step;
-            } else if (meta.guard.slack > half) {
-                meta.guard.slack = half;
-            }
-            slack.write(port, meta.guard.slack);
-            asked_at.write(port, meta.guard.now);
-            meta.guard.due = meta.guard.now + meta.guard.slack + 2 * meta.guard.transit;
-            SET_INDEX(ASK_SESSIONS + port);
-            clone_preserving_field_list(CloneType.E2E, meta.index, KEEP_GUARD);
+            reply.apply(hello, std, port);
         }
-        passed.write(port, meta.guard.passed);
     }
 }
 
-// Until a port's next look is due, a frame costs one register read.
-control Guard(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+// For a link whose last ask has been answered. An ask costs as much as any frame, so the switch asks a busy link half
+// a timeout after each answer, and a quiet one five times as seldom.
+control Ask(in guard_h guard, in micros_t asked, in micros_t answered, inout micros_t next_look) {
+    register<micros_t>(PORTS) slacks;  // how late an answer may be: twice what the latest of the last few were
+
+    apply {
+        bit<32> port = (bit<32>) guard.port;
+        micros_t half = guard.timeout >> 1;
+        micros_t eighth = guard.timeout >> 3;
+        bool quiet = guard.now > next_look + eighth;
+        if (guard.now < answered + half) {
+            next_look = answered + half;
+        } else if (quiet && guard.now < answered + 5 * half) {
+            next_look = guard.now;
+        } else {
+            micros_t slack;
+            slacks.read(slack, port);
+            slack = slack - (slack >> 4);
+            micros_t late = answered |-| (asked + 2 * guard.transit);
+            if (asked != 0 && slack < 2 * late) {
+                slack = 2 * late;
+            }
+            if (slack < eighth) {
+                slack = eighth;
+            } else if (slack > half) {
+                slack = half;
+            }
+            slacks.write(port, slack);
+            asked_at.write(port, guard.now);
+            next_look = guard.now + slack + 2 * guard.transit;
+            clone_preserving_field_list(CloneType.E2E, ASK_SESSIONS + port, KEEP_GUARD);
+        }
+    }
+}
+
+// For a frame of some flow that is about to leave by a guarded port: asks, queries, or notes that the link is dead.
+control FabricLinkCheck(inout guard_h guard, in bool nudged, inout micros_t next_look) {
     Ask() ask;
     register<micros_t>(PORTS) queried_at;
     register<micros_t>(PORTS) report_due;
 
-    // `transit_us` is the longest that the link may be silent after a frame was sent into it.
+    apply {
+        bit<32> port = (bit<32>) guard.port;
+        micros_t now = guard.now;
+        bit<32> turned_in;
+        micros_t asked;
+        micros_t answered;
+        micros_t next_report;
+        turned.read(turned_in, port);
+        asked_at.read(asked, port);
+        answered_at.read(answered, port);
+        if (turned_in == guard.epoch) {
+            // The turn is reported at once, and then now and then, for a controller that was away.
+            report_due.read(next_report, port);
+            guard.turned = true;
+            guard.report = asked != 0 || now >= next_report;
+            asked_at.write(port, 0);
+            next_look = 0;
+        } else if (answered >= asked) {
+            ask.apply(guard, asked, answered, next_look);
+        } else {
+            // One query is under way at a time, so a network that is merely slow gets few of them.
+            micros_t queried;
+            micros_t replied;
+            micros_t eighth = guard.timeout >> 3;
+            queried_at.read(queried, port);
+            replied_at.read(replied, port);
+            next_look = now + (eighth >> 2);
+            if (nudged || now >= queried + (replied >= queried ? eighth : guard.retry)) {
+                micros_t last_heard;
+                heard_at.read(last_heard, port);
+                report_due.read(next_report, port);
+                guard.report = now > asked + REPORT_US + 2 * guard.transit && now > last_heard + REPORT_US
+                                    && now >= next_report;
+                queried_at.write(port, now);
+                clone_preserving_field_list(CloneType.E2E, QUERY_SESSIONS + port, KEEP_GUARD);
+            }
+        }
+        if (guard.report) {
+            report_due.write(port, now + REPORT_US);
+        }
+    }
+}
+
+control Guard(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    FabricLinkCheck() check;
+
+    // `patience_us` is the timeout. `transit_us` is the longest that the link may be silent after a frame was sent into
+    // it, and `retry_us` is when a query counts as lost.
     action guard(bit<8> label, bit<32> epoch, micros_t patience_us, micros_t transit_us, micros_t retry_us) {
         meta.guard = {
-            meta.index, label, epoch, patience_us, transit_us, retry_us, std.egress_global_timestamp, meta.time,
-            0, 0, 0, 0, 0, false, false, 0
+            port = (port_t) std.egress_port, label = label, epoch = epoch, timeout = patience_us, transit = transit_us,
+            retry = retry_us, now = std.egress_global_timestamp, turned = false, report = false, padding = 0
         };
         meta.guarded = true;
     }
@@ -137,46 +212,23 @@ control Guard(inout headers_t hdr, inout metadata_t meta, inout standard_metadat
     }
 
     apply {
-        SET_INDEX(std.egress_port);
-        due.read(meta.time, meta.index);
-        if (std.egress_global_timestamp < meta.time) {
-            // Nothing is due.
-        } else if (guards.apply().miss) {
-            due.write(meta.index, std.egress_global_timestamp + UNGUARDED_US);
-        } else if (IS_TRAFFIC && std.egress_spec != DROP_PORT) {
-            bit<32> port = meta.guard.port;
-            micros_t now = meta.guard.now;
-            micros_t step = meta.guard.patience >> 3;
-            turned.read(meta.guard.turned_in, port);
-            asked_at.read(meta.guard.asked, port);
-            answered_at.read(meta.time, port);
-            if (meta.guard.turned_in == meta.guard.epoch) {
-                // The first frame on the bypass is reported, and then one now and then, for a controller that was away.
-                meta.guard.turned = true;
-                report_due.read(meta.time, port);
-                meta.guard.report = meta.guard.asked != 0 || now >= meta.time;
-                asked_at.write(port, 0);
-            } else if (meta.time >= meta.guard.asked) {
-                ask.apply(meta);
-            } else {
-                // One query is under way at a time, so a network that is merely slow gets few of them.
-                meta.guard.due = now + (step >> 2);
-                queried_at.read(meta.guard.queried, port);
-                replied_at.read(meta.time, port);
-                if (now >= meta.guard.queried + (meta.time >= meta.guard.queried ? step : meta.guard.retry)) {
-                    queried_at.write(port, now);
-                    heard_at.read(meta.time, port);
-                    meta.guard.report = now > meta.guard.asked + REPORT_US + 2 * meta.guard.transit
-                                        && now > meta.time + REPORT_US;
-                    report_due.read(meta.time, port);
-                    meta.guard.report = meta.guard.report && now >= meta.time;
-                    SET_INDEX(QUERY_SESSIONS + port);
-                    clone_preserving_field_list(CloneType.E2E, meta.index, KEEP_GUARD);
+        if (std.egress_port < CPU_PORT) {
+            bit<32> port = (bit<32>) std.egress_port;
+            bit<16> prefix = hdr.ethernet.dst[47:32];
+            bool nudged = hdr.hello.isValid() && hdr.hello.kind == Signal.NUDGE;
+            micros_t next_look;
+            due.read(next_look, port);
+            if (hdr.ethernet.isValid() && hdr.ethernet.dst == FABRIC_MAC && !hdr.beat.isValid()) {
+                due.write(port, 0);  // the controller sends a probe when it has given the port a guard
+            } else if (nudged || std.egress_global_timestamp >= next_look
+                       && (prefix == LABEL_PREFIX || prefix == FABRIC_BROADCAST_PREFIX || prefix == GROUP_PREFIX
+                           || hdr.ethernet.dst[47:16] == MARKER_PREFIX)) {  // only these may take a bypass
+                if (guards.apply().hit) {
+                    check.apply(meta.guard, nudged, next_look);
+                } else {
+                    next_look = std.egress_global_timestamp + UNGUARDED_US;
                 }
-            }
-            due.write(port, meta.guard.due);
-            if (meta.guard.report) {
-                report_due.write(port, now + REPORT_US);
+                due.write(port, next_look);
             }
         }
     }

@@ -1,12 +1,15 @@
 // Headers, metadata and the numbers that the controller shares with them (controller/network/frames.py, rules.py).
+//
+// A user's program shares its top-level names with ours. So that theirs goes on compiling, a name that is new here
+// starts with "fabric", in whichever case suits it.
 
 #pragma once
 
-// A build with a user's hooks (hooks.p4) needs a few more statements, which any other build leaves out.
+// Whether this build has a user's hooks: see hooks.p4. The compiler leaves out what depends on a false constant.
 #ifdef HOOKS
-#define WITH_HOOKS(...) __VA_ARGS__
+const bool FABRIC_HAS_HOOKS = true;
 #else
-#define WITH_HOOKS(...)
+const bool FABRIC_HAS_HOOKS = false;
 #endif
 
 typedef bit<48> mac_t;
@@ -18,14 +21,23 @@ typedef bit<48> micros_t;
 
 const micros_t FOREVER = 0xffffffffffff;
 
-const bit<9> CPU_PORT = 255;
-const bit<9> DROP_PORT = 511;
-const bit<32> PORTS = 256;
-const bit<16> LINKS_GROUP = 1;  // every port with a link, and the CPU port
+// Ports
 
-// Four clone sessions lead to the queues of ports 248 to 251, one for each of BMv2's egress threads.
-const bit<32> FIRST_TOKEN_SESSION = 1;
+const bit<9> CPU_PORT = 255;
+const bit<32> PORTS = 256;
+@noWarn("unused") const bit<9> DROP_PORT = 511;
+
+// No cable has these ports. Egress recirculates what is sent to them. Each has a queue of its own, and BMv2 serves a
+// port with the egress thread that its last two bits name.
+const bit<9> FIRST_RETURN_PORT = 496;  // eight, for packets that have been released from a hold
+const bit<9> FABRIC_FIRST_REJOIN_PORT = 504;  // four, for frames that have come off a bypass
+const bit<9> FABRIC_TOKEN_PORT = 508;
+
+const bit<16> LINKS_GROUP = 1;  // every port with a link; and the CPU port, which only earlier builds need
+const bit<32> FIRST_TOKEN_SESSION = 1;  // four clone sessions, one to each egress thread
 const bit<32> CONTROLLER_SESSION = 32000;
+
+// Protocols
 
 const bit<16> ETHER_IPV4 = 0x0800;
 const bit<16> ETHER_ARP = 0x0806;
@@ -33,6 +45,7 @@ const bit<16> ETHER_VLAN = 0x8100;
 const bit<16> ETHER_IPV6 = 0x86dd;
 const bit<16> ETHER_OUTER_VLAN = 0x88a8;
 const bit<16> ETHER_SIGNAL = 0x88b5;
+const bit<32> ETHERNET_BYTES = 14;
 
 const bit<16> ARP_REQUEST = 1;
 const bit<16> ARP_REPLY = 2;
@@ -43,6 +56,8 @@ const bit<8> ICMPV6 = 58;
 const bit<16> NEIGHBOUR_SOLICITATION = 135 * 256;  // ICMPv6's type and code
 const bit<16> NEIGHBOUR_ADVERTISEMENT = 136 * 256;
 
+// Addresses and labels
+
 const mac_t BROADCAST_MAC = 0xffffffffffff;
 const mac_t FABRIC_MAC = 0x02484cff0001;
 const mac_t HELLO_MAC = 0x27004cff0002;  // has the mark of bypass.p4, and label 0 on the link itself
@@ -51,57 +66,58 @@ const bit<32> MARKER_PREFIX = 0x02484c00;  // a marker's destination MAC is this
 // Between switches a frame's label and tag take the place of its MACs, and so need no room in the MTU. The
 // destination MAC is a prefix and the label's destination; the source MAC is the tag and the label's source.
 const bit<16> LABEL_PREFIX = 0x0a48;
-const bit<8> BROADCAST_BIT = 10;  // of the prefix: the host sent the frame to the broadcast MAC
+const bit<16> FABRIC_BROADCAST_PREFIX = 0x0e48;  // in its place, if the host sent the frame to the broadcast MAC
 
 // A frame to a group has a label of another kind, in its destination MAC alone: see multicast.p4.
 const bit<16> GROUP_PREFIX = 0x0b48;
 const bit<8> OTHER_GROUP = 3;
 
+// Copies and second passes
+
 const bit<32> NORMAL = 0;  // values of instance_type
 const bit<32> CLONED = 1;
 const bit<32> RECIRCULATED = 4;
 const bit<32> REPLICATED = 5;
-const bit<32> RESUBMITTED = 6;
-const bit<8> KEEP_NOTHING = 0;  // field lists; p4c warns that this one is empty
-const bit<8> KEEP_ARRIVAL = 1;
+@noWarn("unused") const bit<32> RESUBMITTED = 6;
+
+const bit<8> KEEP_ARRIVAL = 1;  // field lists
 const bit<8> KEEP_GUARD = 3;
 
-#ifdef HOOKS
-const bit<8> KEEP_RELEASE = 2;
-const bit<32> HOOK_HEADER_BYTES = 200;  // room in a slot for a user's headers
-const bit<32> HOOK_PADDING_BYTES = 350;  // and in a marker, for those that the user adds after the release
-#endif
+// The first byte of a packet-out. SEND puts the frame on a port as it is, and INJECT gives a marker or a beat to this
+// switch. With hooks, ENTER and FLOOD give it a host's frame as if from that port, for its flow or for every host.
+enum bit<8> Out { SEND = 0, INJECT = 1, CREDIT = 3, ENTER = 4, FLOOD = 5 }
 
-// BMv2 aborts when a packet grows by over 512 bytes, so the marker that turns into a parked packet arrives padded.
-const bit<32> MARKER_PADDING_BITS = 1100 * 8 WITH_HOOKS(+ HOOK_PADDING_BYTES * 8);
-const bit<32> LARGEST_PARKED_BYTES = 1569 WITH_HOOKS(+ HOOK_HEADER_BYTES);
-const bit<32> ETHERNET_BYTES = 14;
-
-enum bit<8> Out { SEND = 0, INJECT = 1, CREDIT = 3, ENTER = 4, FLOOD = 5 }  // none is the first byte of a marker
+// The fabric's own frames. The first five are explained in signals.p4, and the rest in guard.p4.
 enum bit<8> Signal {
-    PROBE = 1, BEAT = 2, MARKER = 3, TOKEN = 4,
-    ASK = 5, ANSWER = 6, QUERY = 7, REPLY = 8, TURNED = 9, UNANSWERED = 10
+    PROBE = 1, BEAT = 2, MARKER = 3, TOKEN = 4, OWN_TOKEN = 11,
+    ASK = 5, ANSWER = 6, QUERY = 7, REPLY = 8, TURNED = 9, UNANSWERED = 10, NUDGE = 12
 }
+
+// What a marker reports. A hold is shut for as long as its outcome is PASSED.
 enum bit<8> Outcome { PASSED = 0, RELEASED = 1, GAVE_UP = 2, ASTRAY = 3, PAUSED = 4, TOO_LARGE = 5 }
-enum bit<4> Next {
-    DONE = 0, CLASSIFY = 1, FORWARD = 2, DELIVER = 3, GATEWAY = 4, MULTICAST = 5, PUNT = 6, DROP = 7, OFF_BYPASS = 8
-}
+
+// Why a frame was dropped; docs/traffic.md explains each.
 enum bit<4> Reason {
     NOT_CARRIED = 0, MALFORMED = 1, FORGED = 2, THROTTLED = 3, PUNT_LIMIT = 4, BY_HOOK = 5,
-    STORM_LIMIT = 6, NO_MEMBERS = 7, OFF_TREE = 8, NO_CREDIT = 9
+    STORM_LIMIT = 6, NO_MEMBERS = 7, OFF_TREE = 8, NO_CREDIT = 9, NO_BYPASS = 10, NO_PORT = 11
 }
-const bit<32> DROP_REASONS = 10;
+const bit<32> DROP_REASONS = 12;
 
-@name(".FabricIngress.drops") counter(DROP_REASONS, CounterType.packets) drops;
+// Headers to and from the controller
 
+#ifdef HOOKS
 @controller_header("packet_in")
 header packet_in_h {
     port_t port;
-    WITH_HOOKS(bit<8> to_app;)
+    bit<8> to_app;
 }
+#else
+@controller_header("packet_in")
+header packet_in_h {
+    port_t port;
+}
+#endif
 
-// SEND puts the frame on a port as it is; INJECT gives a marker or a beat to this switch.
-// With hooks, ENTER and FLOOD give it a host's frame as if from that port, for its flow or for every host.
 @controller_header("packet_out")
 header packet_out_h {
     bit<8> how;
@@ -114,14 +130,12 @@ header credit_h {
     bit<32> most;
 }
 
+// Hosts' headers
+
 header ethernet_h {
     mac_t dst;
     mac_t src;
     bit<16> ether_type;
-}
-
-header group_mac_h {
-    mac_t mac;
 }
 
 header vlan_h {
@@ -169,12 +183,18 @@ header arp_h {
     ipv4_t target;
 }
 
+// The fabric's own headers
+
+header group_mac_h {
+    mac_t mac;
+}
+
 header signal_h {
     Signal kind;
 }
 
 header beat_h {
-    bit<256> ports;  // from the controller: those that should have been heard; back to it: those that were not
+    bit<256> ports;  // from the controller: those that should have been heard; back to it: one that was not
 }
 
 // What neighbours send each other about their link, and what they report of it: see guard.p4.
@@ -182,13 +202,14 @@ header hello_h {
     Signal kind;
     bit<32> epoch;
     micros_t sent;
-    micros_t patience;
+    micros_t timeout;
     micros_t transit;
-    micros_t heard_at;  // these two are the neighbour's
+    micros_t heard_at;  // these two are filled in by the neighbour
     micros_t silence;
 }
 
-// Follows the rules of flow src -> dst for `hops` more switches, then opens the hold (port, tag) if there is one.
+// An end marker follows the rules of the flow src -> dst for `hops` more switches. At the next one it opens the hold
+// that has its port, tag and secret, if there is one, and then reports to the controller.
 header marker_h {
     number_t src;
     number_t dst;
@@ -196,23 +217,49 @@ header marker_h {
     port_t port;
     tag_t tag;
     bit<64> secret;
-    Outcome outcome;
-    bit<32> held;  // on its way: how many packets it may release, or 0 for all; in its report: how many were held
+
+    Outcome outcome;  // its report
+    bit<32> held;
+
+    bit<32> burst;  // the pace of the release: so many packets at once, and then one in each `gap_us`
+    bit<32> gap_us;
+
+    bit<64> fork_secret;  // unless this is 0, it first turns the fork that has it, and leaves by this port and tag
+    port_t old_port;
+    tag_t old_tag;
+
+    bit<16> room;  // of an OWN_TOKEN: the largest packet that it can turn into
 }
 
-// A register cannot hold a payload, so a packet to be parked is parsed into pieces by the bits of its length.
-#define FOR_EACH_BLOCK(DO) DO(6) DO(5) DO(4) DO(3) DO(2) DO(1)
-#define FOR_EACH_PIECE(DO) DO(128) DO(64) DO(32) DO(16) DO(8) DO(4) DO(2) DO(1)
+// A register cannot hold a payload, so a packet that is to be parked is parsed to its last byte. It has one of these
+// headers for each bit that is set in its length. No field may be longer than 256 bytes.
+header fabric_1024_bytes_h { bit<2048> a; bit<2048> b; bit<2048> c; bit<2048> d; }
+header fabric_512_bytes_h { bit<2048> a; bit<2048> b; }
+header fabric_256_bytes_h { bit<2048> data; }
+header piece128_h { bit<1024> data; }
+header piece64_h { bit<512> data; }
+header piece32_h { bit<256> data; }
+header piece16_h { bit<128> data; }
+header piece8_h { bit<64> data; }
+header piece4_h { bit<32> data; }
+header piece2_h { bit<16> data; }
+header piece1_h { bit<8> data; }
 
-header block_h {
-    bit<2048> data;
+struct fabric_body_t {
+    fabric_1024_bytes_h bytes1024;
+    fabric_512_bytes_h bytes512;
+    fabric_256_bytes_h bytes256;
+    piece128_h bytes128;
+    piece64_h bytes64;
+    piece32_h bytes32;
+    piece16_h bytes16;
+    piece8_h bytes8;
+    piece4_h bytes4;
+    piece2_h bytes2;
+    piece1_h bytes1;
 }
-#define PIECE_HEADER(BYTES) header piece##BYTES##_h { bit<(8 * BYTES)> data; }
-FOR_EACH_PIECE(PIECE_HEADER)
 
-#define BLOCK_MEMBER(N) block_h block##N;
-#define PIECE_MEMBER(BYTES) piece##BYTES##_h piece##BYTES;
-
+// In the order in which they are sent.
 struct headers_t {
     packet_in_h packet_in;
     packet_out_h packet_out;
@@ -232,102 +279,59 @@ struct headers_t {
 #ifdef USER_HEADERS
     USER_HEADERS user;
 #endif
-    FOR_EACH_BLOCK(BLOCK_MEMBER)
-    FOR_EACH_PIECE(PIECE_MEMBER)
+    fabric_body_t body;
 }
 
-// BMv2 clears every metadata field for every packet, and p4c makes a field of each local variable, each `?:` and each
-// expression that is passed to a register or a meter. A header costs as much as three fields, however many it has. So
-// what a packet in transit does not need is in the three headers below, which are valid only in use, and never sent.
+// Metadata
+//
+// BMv2 clears each metadata field for each packet, but of a header only its validity. The controller spares it the
+// fields that are always written before they are read (controller/p4rt/passes). The next two groups are not of that
+// kind, and few packets need them, so they are headers that are never sent.
 
-// The hold that a packet has met.
-header hold_h {
-    bit<32> id;
-    bit<64> secret;
-    micros_t patience;
-    bit<64> last_secret;
-    micros_t start;
-    bit<32> count;  // of its packets
-    bit<32> slot;
-    bit<32> tail;
-    bit<32> used;  // slots, by all holds
-    bit<32> left;  // how many more packets the marker may release
-    bit<32> value;  // of some register, for a line or two
-    bit<128> head;
-    bit<7> phase;
-    bool store;
-    WITH_HOOKS(bit<32> underway;)
+// What multicast's tables match.
+header fabric_group_h {
+    bit<8> form;
+    bit<24> tree;
+    bit<128> address;  // 0 for a frame that is for every host
 }
 
 // The guard of the port that a frame leaves by, and what it has decided. Egress clones inherit it, like any header.
 header guard_h {
-    bit<32> port;
+    port_t port;
     bit<8> label;
     bit<32> epoch;
-    micros_t patience;
+    micros_t timeout;
     micros_t transit;
     micros_t retry;
     micros_t now;
-    micros_t due;
-    bit<32> turned_in;
-    micros_t asked;
-    micros_t queried;
-    micros_t slack;
-    bit<48> passed;
     bool turned;
     bool report;
     bit<6> padding;
 }
 
-header scratch_h {
-    bit<8> label;  // bypass.p4
-    bit<32> epoch;
-    bit<8> replies;
-    bit<48> spent;  // punt.p4
-    bit<48> limit;
-    bit<24> stamp;  // multicast.p4
-    bit<8> form;
-    bit<128> group;
-    port_t port;
-    bool leaving;
-    bit<7> padding;
+// The entry of the hold that a packet has met: see hold.p4.
+struct fabric_hold_t {
+    bit<32> index;
+    bit<64> secret;
+    bit<32> timeout_us;
+    bit<32> burst;
+    bit<32> gap_us;
 }
 
-// A header that is left valid would count towards the packet's length.
-#define WITH_SCRATCH(...) meta.scratch.setValid(); __VA_ARGS__ meta.scratch.setInvalid();
-
-// p4c would replace a whole assignment with a new field.
-#define SET_INDEX(VALUE) meta.index[15:0] = (bit<16>) (VALUE)
-
 struct metadata_t {
-    hold_h hold;
-    guard_h guard;
-    scratch_h scratch;
-
-    // Any control may use these for a few lines.
-    bit<32> index;
-    micros_t time;
-    bit<256> ports;
-    bit<2> colour;
-
-    Next next;
-    Reason reason;
+    // How it arrived. A packet that is resubmitted or recirculated loses its port and its time, and brings them here.
+    @field_list(KEEP_ARRIVAL) port_t port;
+    @field_list(KEEP_ARRIVAL) micros_t arrived_at;
+    @field_list(KEEP_ARRIVAL) bool to_park;  // it has been resubmitted, to be parsed to its last byte
     bool from_link;
-    bool releasing;
-    bit<32> link;  // the port of the link that it came by, as a register's index; 0 for a frame off a bypass
-    mac_t host_mac;
-    micros_t skip_egress_until;
-    @field_list(KEEP_GUARD)
-    bool guarded;
 
-    // The label, and what travels with it.
+    // Its label, and what travels with that. The prefix is 0 while it has none.
+    bit<16> prefix;
     number_t src;
     number_t dst;
     tag_t tag;
-    bit<16> prefix;
 
-    // What classification may ask of a frame. Each is 0 where the frame has none.
-    ipv4_t routed_to;  // the destination of untagged IPv4
+    // What it carries, as it arrived. Each is 0 where the frame has none.
     bit<12> vlan;
     bit<4> ip_version;
     bit<6> dscp;
@@ -335,29 +339,27 @@ struct metadata_t {
     bit<16> src_port;
     bit<16> dst_port;
 
-    @field_list(KEEP_ARRIVAL)
-    port_t port;
-    @field_list(KEEP_ARRIVAL)
-    bit<11> body_bytes;
+    // What the stages have found.
+    fabric_group_h group;  // valid if it is for a group of hosts
+    bit<2> colour;  // from its flow's meter
+    bit<8> bypass_label;
+    bit<32> bypass_epoch;
+    fabric_hold_t hold;
+    bool releasing;  // it was a marker or a token, and has just turned into a parked packet
+    mac_t host_mac;  // of its destination
+    bool to_host;  // this is its last switch
+    micros_t egress_idle_until;  // before this time, egress has nothing to do for it
+    guard_h guard;
+    @field_list(KEEP_GUARD) bool guarded;  // it has met a guard; a clone that has this is the guard's own
 
-#ifdef HOOKS
-    bit<8> entered;  // Out.ENTER, Out.FLOOD or 0
-    mac_t arrived_to;  // its destination MAC, before any label
-    bool hooked;  // the user's ingress has seen it
-    bool steered;  // and has said where it goes
-    @field_list(KEEP_NOTHING)  // it is false in a token; this spares users p4c's warning of an empty list
-    bool to_host;
-    @field_list(KEEP_GUARD)
-    bool sum_ipv4;
-    bit<1> return_lane;
+    // For hooks.
     bool sent;  // by the controller, to a port
-    @field_list(KEEP_RELEASE)
-    bool released;
-    @field_list(KEEP_RELEASE)
-    port_t release_port;
-    @field_list(KEEP_RELEASE)
-    bit<48> release_time;
-#endif
+    bit<8> entered;  // Out.ENTER or Out.FLOOD, if the controller has given it back
+    @field_list(KEEP_ARRIVAL) bool released;  // it has left a hold, and has been recirculated to be parsed
+    bit<1> return_lane;
+    @field_list(KEEP_GUARD) bool hooked;  // a hook has seen it
+    bool steered;  // and has said where it goes
+
 #ifdef USER_METADATA
     USER_METADATA user;
 #endif

@@ -1,156 +1,194 @@
-// Puts a user's parser and controls into the program. Only a build that includes hitless/main.p4 has this file.
+// Puts a user's parser and controls into the program: see docs/your-p4.md. Each is empty unless they name it.
 //
-// The user's ingress comes after the delay queue, because parking keeps a packet as it arrived. A released packet is
-// only bytes, so it recirculates once to be parsed. A frame that goes to the controller has not been seen yet: it
-// comes back by Out.ENTER or Out.FLOOD, and is seen then.
+// The user's ingress comes after the delay queue, because parking keeps a packet as it arrived. A frame that goes to
+// the controller has not been seen by it yet. It comes back by Out.ENTER or Out.FLOOD, and is seen then.
+//
+// P4's `exit` would end our stages too. So when the controller loads a program, it turns each `exit` that lies between
+// the actions begin_hook and end_hook into a jump to the latter (controller/p4rt/passes).
+
+const bit<32> CLONED_IN_EGRESS = 2;  // a value of instance_type
+
+#ifndef USER_PARSER
+parser FabricNoParser(packet_in packet, inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    state start { transition accept; }
+}
+#define USER_PARSER FabricNoParser
+#endif
+
+#ifndef USER_INGRESS
+control FabricNoIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) { apply {} }
+#define USER_INGRESS FabricNoIngress
+#endif
+
+#ifndef USER_EGRESS
+control FabricNoEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) { apply {} }
+#define USER_EGRESS FabricNoEgress
+const bool FABRIC_HAS_EGRESS_HOOK = false;
+#else
+const bool FABRIC_HAS_EGRESS_HOOK = true;
+#endif
+
+#ifndef USER_CHECKSUMS
+control FabricNoChecksums(inout headers_t hdr, inout metadata_t meta) { apply {} }
+#define USER_CHECKSUMS FabricNoChecksums
+#endif
 
 // The user's tables are named after their own controls, as in MyIngress.acl.
 #define QUOTED(TEXT) #TEXT
 #define TOP_LEVEL(NAME) QUOTED(.NAME)
 
-const bit<9> FIRST_RETURN_PORT = 240;  // eight queues, two for each egress thread, so that none overflows
-const bit<32> CLONED_IN_EGRESS = 2;
-
-#define IS_HOST_FRAME (hdr.ethernet.isValid() && !hdr.signal.isValid() && !hdr.arp.isValid())
-
 parser HookedParser(packet_in packet, out headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     FabricParser() fabric;
-#ifdef USER_PARSER
     USER_PARSER() user;
-#endif
 
     state start {
         fabric.apply(packet, hdr, meta, std);
-        transition select(std.instance_type, hdr.ethernet.isValid(), hdr.signal.isValid(), hdr.arp.isValid(),
-                          hdr.hello.isValid(), meta.sent) {
-            (RESUBMITTED, _, _, _, _, _): accept;
-            (_, true, false, false, false, false): host_frame;
-            default: accept;
+        transition select(hdr.ethernet.isValid() && !hdr.signal.isValid() && !hdr.arp.isValid() && !hdr.hello.isValid()
+                          && !meta.sent && !(std.ingress_port == 0 && meta.to_park)) {
+            true: host_frame;
+            false: accept;
         }
     }
 
     state host_frame {
-#ifdef USER_PARSER
         user.apply(packet, hdr, meta, std);
-#endif
         transition accept;
     }
 }
 
-// Gives a frame that comes back, from the controller or from a hold, the port by which it first arrived.
-control Arrival(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+// Ends a frame if an ingress hook has said where it goes.
+control FabricSteering(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
-        meta.arrived_to = hdr.ethernet.dst;
-        if (meta.released) {
-            meta.port = meta.release_port;
-            std.ingress_port = (bit<9>) meta.port;
-            std.ingress_global_timestamp = meta.release_time;
-        } else if (hdr.packet_out.isValid() && (hdr.packet_out.how == Out.ENTER || hdr.packet_out.how == Out.FLOOD)) {
-            meta.entered = hdr.packet_out.how;
-            meta.port = hdr.packet_out.port;
-            std.ingress_port = (bit<9>) meta.port;
-            hdr.packet_out.setInvalid();
+        if (std.egress_spec != 0 || std.mcast_grp != 0) {
+            meta.group.setInvalid();
+            meta.steered = true;
+            if (std.egress_spec == DROP_PORT) {
+                FabricDrop.apply(std, Reason.BY_HOOK);
+            } else if (std.egress_spec > CPU_PORT && std.mcast_grp == 0) {
+                FabricDrop.apply(std, Reason.NO_PORT);
+            } else if (std.egress_spec == CPU_PORT) {
+                Punt.apply(hdr, meta, std);
+            }
+            fabric_exit();
         }
     }
 }
 
-control IngressHook(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
-#ifdef USER_INGRESS
-    @name(TOP_LEVEL(USER_INGRESS)) USER_INGRESS() user;
-#endif
+// At a frame's first switch, before its flow is chosen. So this hook can give the frame another destination.
+#ifdef USER_EDGE
+control FabricEdgeHook(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    @name(TOP_LEVEL(USER_EDGE)) USER_EDGE() user;
+    FabricSteering() steering;
+    mac_t old_mac;
+    ipv4_t old_address;
+
+    action begin_hook() {
+        old_mac = hdr.ethernet.dst;
+        old_address = hdr.ipv4.dst;
+        meta.prefix = LABEL_PREFIX;  // what it sends to the controller uses the allowance of flows' packets
+    }
+
+    action end_hook() {
+        meta.hooked = true;
+    }
 
     apply {
-        if (meta.entered != 0 && meta.next == Next.PUNT) {
-            meta.next = Next.DROP;
-            meta.reason = Reason.NOT_CARRIED;
-        }
-        if ((meta.next == Next.FORWARD || std.mcast_grp != 0 && meta.next == Next.DONE)
-            && IS_HOST_FRAME && !meta.releasing) {
-            bit<16> group = std.mcast_grp;
-            mac_t label = hdr.ethernet.dst;
-            hdr.ethernet.dst = meta.arrived_to;
-            meta.hooked = true;
-            std.ingress_port = (bit<9>) meta.port;  // which a frame loses on its way off a bypass
-            std.egress_spec = 0;
-            std.mcast_grp = 0;
-#ifdef USER_INGRESS
+        if (!meta.group.isValid() && meta.entered == 0 && !hdr.arp.isValid()) {
+            begin_hook();
             user.apply(hdr, meta, std);
-#endif
-            if (std.egress_spec == DROP_PORT) {
-                meta.next = Next.DROP;
-                meta.reason = Reason.BY_HOOK;
-            } else if (std.egress_spec != 0 || std.mcast_grp != 0) {
-                meta.next = std.egress_spec == CPU_PORT ? Next.PUNT : Next.DONE;
-                meta.steered = true;
-                if (!meta.from_link) {
-                    hdr.group_mac.setInvalid();
-                }
-            } else {
-                std.mcast_grp = group;
-                hdr.ethernet.dst = label;
+            end_hook();
+            steering.apply(hdr, meta, std);
+            if (hdr.ipv4.isValid() && hdr.ipv4.dst != old_address && hdr.ethernet.dst == old_mac) {
+                hdr.ethernet.dst = FABRIC_MAC;  // as for a gateway, its IPv4 destination decides where it goes
             }
         }
     }
 }
+#else
+control FabricEdgeHook(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) { apply {} }
+#endif
 
-// Sends a packet that has just been released round once more. Its egress port has chosen the thread by now.
-control SendBack(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+control IngressHook(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    @name(TOP_LEVEL(USER_INGRESS)) USER_INGRESS() user;
+    FabricSteering() steering;
+    mac_t old_mac;
+    bit<16> old_group;
+
+    action begin_hook() {
+        old_mac = hdr.ethernet.dst;
+        old_group = std.mcast_grp;
+        std.mcast_grp = 0;
+        std.ingress_port = (bit<9>) meta.port;  // which a frame loses on its way out of a hold or off a bypass
+    }
+
+    action end_hook() {
+        meta.hooked = true;
+    }
+
     apply {
-        if (meta.released) {
-            hdr.ethernet.dst = meta.prefix ++ meta.dst;
-            hdr.ethernet.src = meta.tag ++ meta.src;
-            meta.release_port = meta.port;
-            std.egress_spec = FIRST_RETURN_PORT + (bit<9>) (meta.return_lane ++ std.egress_spec[1:0]);
+        if (!hdr.signal.isValid() && !hdr.arp.isValid() && !meta.releasing) {
+            begin_hook();
+            user.apply(hdr, meta, std);
+            end_hook();
+            steering.apply(hdr, meta, std);
+            hdr.ethernet.dst = old_mac;
+            std.mcast_grp = old_group;
         }
     }
 }
 
 control EgressHook(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
-#ifdef USER_EGRESS
     @name(TOP_LEVEL(USER_EGRESS)) USER_EGRESS() user;
-#endif
+    mac_t old_dst;
+    mac_t old_src;
+
+    action begin_hook() {
+        old_dst = hdr.ethernet.dst;
+        old_src = hdr.ethernet.src;
+    }
+
+    action end_hook() {
+        meta.hooked = true;
+    }
 
     apply {
-        bool users_clone = (std.instance_type == CLONED || std.instance_type == CLONED_IN_EGRESS) && IS_HOST_FRAME;
+        bool users_clone = (std.instance_type == CLONED || std.instance_type == CLONED_IN_EGRESS)
+                           && hdr.ethernet.isValid() && !hdr.signal.isValid() && !hdr.arp.isValid();
         bool copy = std.instance_type == REPLICATED && !meta.steered;  // one to the CPU port is for hosts too
         bool to_cpu = std.egress_port == CPU_PORT;
         hdr.packet_in.to_app = (bit<8>) (bit<1>) (users_clone || meta.steered);
-        if (meta.releasing) {
-            meta.release_time = std.egress_global_timestamp;
-            recirculate_preserving_field_list(KEEP_RELEASE);
-        } else if (users_clone || meta.steered || meta.hooked && (copy || !to_cpu) && std.egress_spec != DROP_PORT) {
+        if (users_clone || meta.steered || meta.hooked && (copy || !to_cpu)) {
             hdr.packet_out.setInvalid();
-            meta.to_host = meta.host_mac != 0 || meta.steered && !to_cpu
-                           || copy && hdr.ethernet.dst[47:32] != GROUP_PREFIX;
-            ethernet_h label = hdr.ethernet;
-#ifdef USER_EGRESS
-            user.apply(hdr, meta, std);
-#endif
-            if (!(meta.to_host || to_cpu || users_clone)) {
-                hdr.ethernet.dst = label.dst;
-                hdr.ethernet.src = label.src;
+            if (std.instance_type == CLONED_IN_EGRESS && meta.guard.isValid() && !meta.guarded) {
+                // The clone has inherited the guard's header, which BMv2 counts towards its length.
+                std.packet_length = std.packet_length - guard_h.minSizeInBytes();
             }
-            meta.sum_ipv4 = hdr.ipv4.isValid() && (hdr.ipv4.ihl == 5 || hdr.ipv4_options.isValid());
+            meta.to_host = meta.to_host || meta.steered && !to_cpu || copy && hdr.ethernet.dst[47:32] != GROUP_PREFIX;
+            begin_hook();
+            user.apply(hdr, meta, std);
+            end_hook();
+            if (std.egress_spec == DROP_PORT) {
+                FabricDrop.apply(std, Reason.BY_HOOK);
+            } else if (!meta.to_host && !to_cpu && !users_clone) {
+                hdr.ethernet.dst = old_dst;
+                hdr.ethernet.src = old_src;
+            }
         }
     }
 }
 
 control HookedChecksums(inout headers_t hdr, inout metadata_t meta) {
-#ifdef USER_CHECKSUMS
     USER_CHECKSUMS() user;
-#endif
 
     apply {
         update_checksum(
-            meta.sum_ipv4,
+            meta.hooked && hdr.ipv4.isValid() && (hdr.ipv4.ihl == 5 || hdr.ipv4_options.isValid()),
             {
                 hdr.ipv4.version, hdr.ipv4.ihl, hdr.ipv4.tos, hdr.ipv4.length, hdr.ipv4.id, hdr.ipv4.flags,
                 hdr.ipv4.offset, hdr.ipv4.ttl, hdr.ipv4.protocol, hdr.ipv4.src, hdr.ipv4.dst, hdr.ipv4_options.data
             },
             hdr.ipv4.checksum,
             HashAlgorithm.csum16);
-#ifdef USER_CHECKSUMS
         user.apply(hdr, meta);
-#endif
     }
 }

@@ -1,25 +1,53 @@
-parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
-    // A resubmitted or recirculated packet has lost its port, and brings it in `meta`.
+// Reads the label that a frame's MACs hold. Ingress believes it only of a frame from a link.
+parser FabricLabelParser(in ethernet_h ethernet, inout metadata_t meta) {
     state start {
-        transition select(std.instance_type, std.ingress_port) {
-            (_, CPU_PORT): from_cpu;  // first, because BMv2 parses a clone with a stale instance_type
-            (RECIRCULATED &&& ~(RESUBMITTED ^ RECIRCULATED), _): ethernet;
+        meta.dst = ethernet.dst[31:0];
+        meta.tag = ethernet.src[47:32];
+        meta.src = ethernet.src[31:0];
+        transition accept;
+    }
+}
+
+parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    // Where it comes from. This does not ask instance_type, which is stale when BMv2 parses a clone.
+
+    state start {
+        transition select(std.ingress_port) {
+            0: second_pass;
+            CPU_PORT: from_cpu;
             default: from_port;
         }
     }
 
     state from_port {
         meta.port = (port_t) std.ingress_port;
-        meta.link = (bit<32>) std.ingress_port;
         transition ethernet;
     }
 
-    // BMv2 parses the clone of a token with the port by which its marker first came, which may be the CPU port.
+    state second_pass {
+        std.ingress_global_timestamp = meta.arrived_at;
+        transition select(meta.to_park) {
+            true: to_park;
+            false: ethernet;
+        }
+    }
+
+    state to_park {
+        packet.extract(hdr.ethernet);
+        meta.prefix = hdr.ethernet.dst[47:32];
+        FabricLabelParser.apply(hdr.ethernet, meta);
+        FabricBodyParser.apply(packet, hdr.body, std.packet_length - ETHERNET_BYTES);
+        transition accept;
+    }
+
+    // A clone is parsed with the port by which its original first came. So a token, or a user's clone of a released
+    // packet, can come here with no header of the controller's. No such header starts as their MACs do.
     state from_cpu {
         meta.port = (port_t) CPU_PORT;
         transition select(packet.lookahead<bit<8>>()) {
             MARKER_PREFIX[31:24]: ethernet;
-            WITH_HOOKS(LABEL_PREFIX[15:8] &&& 0xfb: ethernet;)  // likewise a user's clone of a released packet
+            LABEL_PREFIX[15:8]: ethernet;
+            FABRIC_BROADCAST_PREFIX[15:8]: ethernet;
             default: controller_header;
         }
     }
@@ -28,8 +56,9 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
         packet.extract(hdr.packet_out);
         transition select(hdr.packet_out.how) {
             Out.INJECT: ethernet;
+            Out.ENTER: ethernet;
+            Out.FLOOD: ethernet;
             Out.CREDIT: credit;
-            WITH_HOOKS(Out.ENTER: ethernet; Out.FLOOD: ethernet;)
             default: sent;
         }
     }
@@ -39,46 +68,57 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
         transition accept;
     }
 
-    // A marker that the controller puts on a link may have to take the bypass.
+    // Its MACs are needed because a marker that the controller puts on a link may have to take the bypass.
     state sent {
-        WITH_HOOKS(meta.sent = true;)
+        meta.sent = true;
         packet.extract(hdr.ethernet);
         transition accept;
     }
 
+    // What kind of frame it is
+
     state ethernet {
         packet.extract(hdr.ethernet);
         transition select(hdr.ethernet.dst, hdr.ethernet.ether_type) {
-            (LABEL_PREFIX ++ 32w0 &&& ~(16w1 << BROADCAST_BIT) ++ 32w0, _): label;
+            (LABEL_PREFIX ++ 32w0 &&& 0xffff00000000, _): unicast_label;
+            (FABRIC_BROADCAST_PREFIX ++ 32w0 &&& 0xffff00000000, _): broadcast_label;
             (FABRIC_MAC &&& 0xffffff000000, ETHER_SIGNAL): signal;
             (GROUP_PREFIX ++ OTHER_GROUP ++ 24w0 &&& 0xffffff000000, _): group_mac;
             (HELLO_MAC &&& 0xff00ffffffff, ETHER_SIGNAL): hello;
-            (_, ETHER_IPV4): untagged_ipv4;
-            (_, ETHER_IPV6): ipv6;
-            (_, ETHER_ARP): arp;
-            (_, ETHER_VLAN): vlan;
-            (_, ETHER_OUTER_VLAN): vlan;
-            default: accept;
+            default: contents;
         }
     }
 
-    // Ingress believes this only of a frame from a link.
+    state unicast_label {
+        meta.prefix = LABEL_PREFIX;
+        transition label;
+    }
+
+    state broadcast_label {
+        meta.prefix = FABRIC_BROADCAST_PREFIX;
+        transition label;
+    }
+
     state label {
-        meta.prefix = hdr.ethernet.dst[47:32];
-        meta.dst = hdr.ethernet.dst[31:0];
-        meta.tag = hdr.ethernet.src[47:32];
-        meta.src = hdr.ethernet.src[31:0];
-        meta.next = Next.FORWARD;
-        transition select(std.instance_type) {
-            RESUBMITTED: body;
-#ifndef HOOKS
-            default: accept;
-#else
-            default: behind_label;
-        }
+        FabricLabelParser.apply(hdr.ethernet, meta);
+        transition behind_label;
     }
 
-    state behind_label {
+    state group_mac {
+        packet.extract(hdr.group_mac);
+        transition behind_label;
+    }
+
+    // Only hooks care what a frame carries once it has a label.
+#ifdef HOOKS
+    state behind_label { transition contents; }
+#else
+    state behind_label { transition accept; }
+#endif
+
+    // What a host's frame carries
+
+    state contents {
         transition select(hdr.ethernet.ether_type) {
             ETHER_IPV4: ipv4;
             ETHER_IPV6: ipv6;
@@ -86,20 +126,8 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
             ETHER_VLAN: vlan;
             ETHER_OUTER_VLAN: vlan;
             default: accept;
-#endif
         }
     }
-
-    state group_mac {
-        packet.extract(hdr.group_mac);
-#ifdef HOOKS
-        transition behind_label;
-#else
-        transition accept;
-#endif
-    }
-
-    // What a host's frame carries
 
     state vlan {
         packet.extract(hdr.vlan);
@@ -121,19 +149,9 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
         }
     }
 
-    state untagged_ipv4 {
-        packet.extract(hdr.ipv4);
-        meta.routed_to = hdr.ipv4.dst;
-        transition after_ipv4;
-    }
-
+    // No fragment counts as having ports, so that all fragments of a datagram stay in one flow.
     state ipv4 {
         packet.extract(hdr.ipv4);
-        transition after_ipv4;
-    }
-
-    // No fragment counts as having ports, so that all fragments of a datagram stay in one flow.
-    state after_ipv4 {
         meta.ip_version = 4;
         meta.dscp = hdr.ipv4.tos[7:2];
         meta.protocol = hdr.ipv4.protocol;
@@ -177,6 +195,7 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
             Signal.BEAT: beat;
             Signal.MARKER: marker;
             Signal.TOKEN: token;
+            Signal.OWN_TOKEN: token;
             default: accept;
         }
     }
@@ -208,40 +227,6 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
         packet.extract(hdr.marker);
         transition accept;
     }
-
-    // A packet that is being parked
-
-    state body {
-        transition select(meta.body_bytes) {
-            0x600 &&& 0x700: block6;
-            0x500 &&& 0x700: block5;
-            0x400 &&& 0x700: block4;
-            0x300 &&& 0x700: block3;
-            0x200 &&& 0x700: block2;
-            0x100 &&& 0x700: block1;
-            default: piece128;
-        }
-    }
-
-#define BLOCK_STATE(N, NEXT) state block##N { packet.extract(hdr.block##N); transition NEXT; }
-    BLOCK_STATE(6, block5)
-    BLOCK_STATE(5, block4)
-    BLOCK_STATE(4, block3)
-    BLOCK_STATE(3, block2)
-    BLOCK_STATE(2, block1)
-    BLOCK_STATE(1, piece128)
-
-#define PIECE_STATES(BYTES, NEXT) \
-    state piece##BYTES { transition select(meta.body_bytes) { BYTES &&& BYTES: take##BYTES; default: NEXT; } } \
-    state take##BYTES { packet.extract(hdr.piece##BYTES); transition NEXT; }
-    PIECE_STATES(128, piece64)
-    PIECE_STATES(64, piece32)
-    PIECE_STATES(32, piece16)
-    PIECE_STATES(16, piece8)
-    PIECE_STATES(8, piece4)
-    PIECE_STATES(4, piece2)
-    PIECE_STATES(2, piece1)
-    PIECE_STATES(1, accept)
 }
 
 control FabricDeparser(packet_out packet, in headers_t hdr) {

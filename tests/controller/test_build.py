@@ -10,8 +10,8 @@ from controller.network import frames, rules
 from controller.p4rt.compiler import build_of, can_compile, is_sealed
 from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import default_build
-from controller.update.holds import HOLDS, LARGEST_HELD_BYTES, SLOTS
-from controller.update.turn import HOOK_PADDING_BYTES
+from controller.update.holds import FORKS, HOLDS, LARGEST_HELD_BYTES, SLOTS
+from controller.update.markers import HOOK_PADDING_BYTES
 from topo.errors import InputError
 from topo.inventory import CPU_PORT
 
@@ -36,12 +36,13 @@ def test_a_projects_build_is_what_p4c_made_of_todays_sources(source, monkeypatch
 
 def test_the_controller_and_the_program_agree_on_their_numbers():
     source = "".join(path.read_text() for path in ROOT.glob("p4src/include/*.p4"))
-    constants = {name: int(value, 0) for name, value in re.findall(r"const \S+ (\w+) = (\w+)", source)}
+    constants = {name: int(value, 0) for name, value in re.findall(r"const \S+ (\w+) = (\d\w*)", source)}
     assert (constants["HOLDS"], constants["SLOTS"], constants["CPU_PORT"]) == (HOLDS, SLOTS, CPU_PORT)
+    assert (constants["FABRIC_FORKS"], constants["DROP_REASONS"]) == (FORKS, len(rules.DROP_REASONS))
     assert (constants["MARKER_PREFIX"], constants["LINKS_GROUP"]) == (frames.MARKER_PREFIX, rules.LINKS_GROUP)
     assert constants["LARGEST_PARKED_BYTES"] == LARGEST_HELD_BYTES
     assert constants["HOOK_PADDING_BYTES"] == HOOK_PADDING_BYTES
-    assert constants["MARKER_PADDING_BITS"] == len(frames.MARKER_PADDING)  # the factor 8 follows it
+    assert f"MARKER_PADDING_BITS = 8 * ({len(frames.MARKER_PADDING)} + " in source
     assert [rules.SESSION_PORTS[constants["FIRST_TOKEN_SESSION"] + thread] % 4 for thread in range(4)] == [0, 1, 2, 3]
     assert rules.SESSION_PORTS[constants["CONTROLLER_SESSION"]] == CPU_PORT
 

@@ -115,6 +115,23 @@ async def test_several_controllers_show_first_packets_to_every_hook(hooked, monk
         assert await lab.net.pingall() == []
 
 
+@pytest.mark.usefixtures("hooked")
+async def test_exit_ends_only_its_hook_and_every_drop_is_counted(switch, caplog):
+    pipeline = Pipeline(Path(__file__).with_name("leaving.p4"))
+    async with hooked_lab("linear:3", switch, pipeline) as (net, controller):
+        h1, h2, h3 = net.topology.hosts
+        frames = [
+            Ether(src=h1.mac, dst=h3.mac) / IP(src=h1.ip, dst=h3.ip, id=0, tos=tos) / UDP(dport=tos)
+            for tos in (6, 0, 1, 2, 3, 4, 5, 7)
+        ]
+        frames.append(Ether(src=h1.mac, dst=h2.mac) / IP(src=h1.ip, dst="10.0.0.100", id=0) / UDP(dport=8))
+        got = {packet.dport: packet.id for packet in await exchange(net, "h1", "h3", *frames)}
+        assert got == {6: 0x13F3, 0: 0x1333, 1: 0x0333, 2: 0x1003, 3: 0x1303, 8: 0x1333}
+        counted = await drops(controller, "s1")
+        assert (counted["by_your_p4"], counted["no_port"]) == (2, 1)
+    assert "p4src" not in caplog.text, "p4c warns of Hitless's own source"
+
+
 def test_what_p4c_says_is_passed_on(hooked, tmp_path):
     (source := tmp_path / "mine.p4").write_text("#include <hitless/headers.p4>\nconst bit<8> A = missing;\n")
     with pytest.raises(InputError, match=r"(?s)p4c refuses .*mine.p4\(2\).*missing"):

@@ -40,12 +40,12 @@ def diamond(gap_ms=50, mbps=None, hosts="ad"):
     return network([("a-b", mbps, gap_ms or None), *((ends, mbps, None) for ends in ("b-d", "a-c", "c-d"))], hosts)
 
 
-def released_pipeline(folder):
-    """The build of the first release."""
-    build = Path(__file__).parents[1] / "released" / "build"
-    (folder / "fabric.json").write_bytes(gzip.decompress((build / "fabric.json.gz").read_bytes()))
-    shutil.copy(build / "fabric.p4info.txtpb", folder)
-    return Pipeline(folder / "fabric.json")
+def released_pipeline(folder, version="0.1.0", name="fabric"):
+    """A build that came with an earlier release."""
+    build = Path(__file__).parents[1] / "released" / "build" / version
+    (folder / f"{name}.json").write_bytes(gzip.decompress((build / f"{name}.json.gz").read_bytes()))
+    shutil.copy(build / f"{name}.p4info.txtpb", folder)
+    return Pipeline(folder / f"{name}.json")
 
 
 def wired(topology):

@@ -12,7 +12,7 @@ from controller.cli.launch import Child
 from controller.store.sqlite import SqliteStore
 from controller.tasks import Tasks
 from tests.live.support import FAST, SLOW, diamond, flowing, lab_with_process, stray_entries, until
-from tests.overload import LOSS_OR_TIME, assert_unharmed
+from tests.overload import assert_unharmed
 from topo.errors import HitlessError
 
 
@@ -79,8 +79,8 @@ async def test_a_kill_at_any_write_of_an_update_ends_in_a_clean_state(switch, sc
                 await until(lambda: stray_entries(net, flows), lambda stray: not stray)  # noqa: B023
                 kills += 1
         assert "repaired" not in child.log.read_text()
-        assert kills >= 2 and (sum(tallies).doubled, sum(tallies).changed) == (0, 0)
-        assert sum(tallies).lost == 0, LOSS_OR_TIME
+        assert kills >= 2
+        assert_unharmed(*tallies)
 
 
 async def test_a_damaged_or_newer_state_file_is_refused_and_left_untouched(tmp_path):

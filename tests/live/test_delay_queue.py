@@ -28,7 +28,7 @@ async def held(switch, sources=("h1",), timeout_us=60_000_000):
 
 async def hold(controller, src, secret, timeout_us=60_000_000):
     entry = rules.hold_key(controller.state, flush(src, secret))
-    await declare(controller, "d", {entry: ("hold", (int(src[1:]), secret, timeout_us))}, owner=src)
+    await declare(controller, "d", {entry: ("hold", (int(src[1:]), secret, timeout_us, 0, 0))}, owner=src)
 
 
 def macs(net, src, dst):
@@ -74,27 +74,31 @@ async def test_flows_are_held_apart_and_come_out_whole_and_in_order(switch):
             captured.clear()
 
 
-async def test_it_parks_1024_full_frames_then_stops_holding_and_loses_none(switch):
+async def test_it_parks_1024_full_frames_and_then_opens_by_itself_in_order(switch):
     async with held(switch) as (net, controller, captured):
         sent = [packet(net, "h1", n, 1514) for n in range(SLOTS + 5)]
-        await send(net, "h1", sent)
-        await until(lambda: len(bodies(captured)) >= 5)
-        assert bodies(captured) == sent[SLOTS:]
-        report = await release(controller, "h1")
-        assert (report.outcome, report.held) == (frames.Outcome.GAVE_UP, 1024)
+        await send(net, "h1", sent[:SLOTS])
+        assert bodies(captured) == []
+        await send(net, "h1", sent[SLOTS:])
         await until(lambda: len(bodies(captured)) >= len(sent))
-        assert bodies(captured) == sent[SLOTS:] + sent[:SLOTS]
+        assert bodies(captured) == sent
+        assert (await release(controller, "h1")).outcome == frames.Outcome.GAVE_UP
 
 
-async def test_a_hold_whose_marker_never_comes_stops_holding_and_its_slots_are_used_again(switch):
-    async with held(switch, timeout_us=2_000_000) as (net, controller, captured):
-        sent = [packet(net, "h1", n, 100) for n in range(601)]
-        await send(net, "h1", sent[:600])
-        await asyncio.sleep(2)
-        await send(net, "h1", sent[600:])
-        assert await until(lambda: bodies(captured)) == sent[600:]
+async def test_a_hold_whose_marker_never_comes_opens_by_itself_in_order(switch):
+    async with held(switch, timeout_us=1_000_000) as (net, _, captured):
+        sent = [packet(net, "h1", n, 100) for n in range(31)]
+        await send(net, "h1", sent[:30])
+        await asyncio.sleep(1)
+        await send(net, "h1", sent[30:])
+        await until(lambda: len(bodies(captured)) >= len(sent))
+        assert bodies(captured) == sent
 
-        captured.clear()
+
+async def test_the_slots_of_a_hold_that_was_never_opened_are_used_again(switch):
+    async with held(switch) as (net, controller, captured):
+        sent = [packet(net, "h1", n, 100) for n in range(600)]
+        await send(net, "h1", sent)
         await hold(controller, "h1", secret=99)
         await send(net, "h1", sent)
         assert (await release(controller, "h1", 99)).outcome == frames.Outcome.RELEASED
@@ -106,7 +110,7 @@ async def test_only_the_controllers_marker_with_the_right_secret_opens_a_hold(sw
     async with held(switch) as (net, controller, captured):
         await send(net, "h1", [packet(net, "h1", 0, 1514)])
         genuine = frames.marker(key("h1", "h2"), 0, 0, 1, rules.hold_match(controller.state, flush("h1", 1)))
-        token = genuine[:14] + b"\x04" + genuine[15:60]
+        token = genuine[:14] + b"\x04" + genuine[15:80]
         await net.send("h2", genuine, token, genuine[:60])
         assert (await release(controller, "h1", secret=2)).outcome == frames.Outcome.PASSED
         await until(lambda: drops(controller, "d"), lambda counts: (counts["forged"], counts["malformed"]) == (2, 1))

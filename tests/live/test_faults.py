@@ -67,14 +67,14 @@ async def test_a_failed_link_is_routed_round_and_comes_back(switch):
 
 
 def fail_at_the_flip(net, controller, link):
-    """The link fails once the next update has turned its flow, while the old path still has packets."""
+    """The link fails as the next update turns its flow, while the old path still has packets."""
 
-    async def flush(*arguments):
-        del controller.turns.markers.flush
+    async def turn(*arguments):
+        del controller.turns.markers.turn
         await net.set_link(*link, up=False)
-        return await controller.turns.markers.flush(*arguments)
+        return await controller.turns.markers.turn(*arguments)
 
-    controller.turns.markers.flush = flush
+    controller.turns.markers.turn = turn
 
 
 async def test_a_link_that_fails_in_the_middle_of_an_update(switch):

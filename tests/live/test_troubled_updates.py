@@ -31,16 +31,16 @@ async def test_a_flip_that_lands_but_is_not_answered_harms_nothing(switch):
 async def test_a_break_in_control_at_the_join_loses_nothing_parked(switch):
     async with lab(diamond(50), switch) as (net, controller):
         await move(controller, "h1", "h2", SLOW)
-        flush, join = controller.turns.markers.flush, controller.state.switches["d"]
+        turn, join = controller.turns.markers.turn, controller.state.switches["d"]
 
         async def break_first(*arguments):
-            controller.turns.markers.flush = flush
+            controller.turns.markers.turn = turn
             join._break(join._broken, RuntimeError("a blip"))
             await asyncio.sleep(0.01)
-            return await flush(*arguments)
+            return await turn(*arguments)
 
         async with flowing(net, [STREAM]) as tallies:
-            controller.turns.markers.flush = break_first
+            controller.turns.markers.turn = break_first
             job = await move(controller, "h1", "h2", FAST)
         assert job.state == "done"
         assert_unharmed(*tallies)

@@ -1,6 +1,8 @@
-"""build/ here is what p4c made of the first release's program, which users' own programs are built on."""
+"""build/ here has what p4c made of each release's program, which users' own programs are built on."""
 
 import contextlib
+import re
+from pathlib import Path
 
 import pytest
 
@@ -58,3 +60,28 @@ async def test_it_connects_hosts_and_moves_flows_and_an_upgrade_keeps_flows_and_
             async with unharmed(net, "h1", "h2", ["udp 7000", "ipv6"], pps=250):
                 await trials.ended(controller, controller.commands.undrain(["c"], Options("auto")))
             assert path_of(controller, "h1", "h2") == FAST
+
+
+@pytest.mark.parametrize("name", ["fabric", "firewall"])
+async def test_the_second_releases_builds_move_flows_and_classes_by_a_write_and_a_marker(switch, name, tmp_path):
+    pipeline = released_pipeline(tmp_path, "0.2.0", name)
+    async with open_network(wired(diamond(50)), switch) as net, running(net, pipeline, tmp_path / "db") as controller:
+        await move(controller, "h1", "h2", SLOW)
+        async with unharmed(net, "h1", "h2", ["udp 7000", "ipv6"], pps=100):
+            jobs = await move_class(controller, "ipv6", FAST), await move(controller, "h1", "h2", FAST)
+        assert [(job.state, job.message) for job in jobs] == [("done", "")] * 2
+        assert all(job.held for job in jobs), LOSS_OR_TIME
+
+
+def top_level_names(source):
+    source = re.sub(r"//.*|@\w+\([^)]*\)", "", source)
+    kinds = r"control|parser|header|struct|action|(?:const|typedef|enum) \S+|(?:register|counter|meter)\S*\(.*\)|\w+_t"
+    return set(re.findall(rf"^ ?(?:#define|{kinds}) (\w+)", source, re.M))
+
+
+def test_no_new_name_can_clash_with_one_that_a_program_on_the_hooks_has_chosen():
+    here = Path(__file__).parent
+    names = top_level_names("".join(path.read_text() for path in here.parents[1].glob("p4src/**/*.p4")))
+    released = (here / "build/0.2.0/names.txt").read_text().split()
+    assert {"ipv4_t", "Punt", "TCP", "heard_at", "drops"} <= names
+    assert {name for name in names.difference(released) if not name.lower().startswith(("fabric", "user_"))} == set()

@@ -9,10 +9,10 @@ from tests.sim import fabric, places
 # From docs/failover.md.
 PATIENCE_SECONDS = 0.025
 ARMING_SECONDS = 1.2  # until a link that carries a flow has its bypass
-PACKETS, PACKETS_WITH_DELAY = 10, 35
-# From p4src/include/guard.p4. A switch waits three times for as long as its link may take over a frame, and before
-# that lets one packet by for each 4 ms of that time.
-FRAME_MEGABITS, FRAME_TIMES, SECONDS_A_PACKET = 1514 * 8e-6, 3, 0.004
+QUIET_SECONDS = 2.5 * PATIENCE_SECONDS  # between the asks on a quiet link
+PACKETS = 3
+# From p4src/include/guard.p4. A switch waits three times for as long as its link may take over a frame.
+FRAME_MEGABITS, FRAME_TIMES = 1514 * 8e-6, 3
 # From docs/faults.md.
 REPAIR_SECONDS = 1.0  # two heartbeats and 0.4 s; four times the link's delay comes on top
 STEP_SECONDS = 0.5  # that a repair may wait for an update
@@ -46,21 +46,21 @@ def _failover(episode, fault, lost):
     world, link = episode.world, places.link(*fault.target)
     carried = any(link in places.links(row.path) for row in episode.listed_before.flows.values())
     calm = fault.start >= episode.rested + arming_seconds(world) and not any(each.place for each in episode.commands)
-    if not (carried and calm and (ways := _ways_round(episode, link))):
+    if "earlier build" in world.features or not (carried and calm and (ways := _ways_round(episode, link))):
         return
     listed = episode.listed_before.bypasses.get(link, ())
     ways = [way for way in ways if listed in (way, way[::-1])] or ways
     trip = 2 * max(sum(world.delay(*hop) for hop in pairwise(way)) for way in ways)
-    gap, packets = 1.4 * PATIENCE_SECONDS + 4 * trip, PACKETS
+    gap = QUIET_SECONDS + 1.4 * PATIENCE_SECONDS + 4 * trip
     if delay := world.delay(*link):
-        gap, packets = gap + 12 * PATIENCE_SECONDS + 5 * delay, PACKETS_WITH_DELAY
+        gap += 3 * PATIENCE_SECONDS + 5 * delay
     frame = FRAME_MEGABITS / world.capacity(*link)
-    gap, packets = gap + FRAME_TIMES * frame, packets + (frame + delay) / SECONDS_A_PACKET
+    gap += FRAME_TIMES * frame
     counts = Counter()
     for packet in sorted(lost, key=lambda packet: packet.hops[-1].time):
         hop = packet.hops[-1]
         counts[packet.stream] += hop.time > fault.start + gap
-        if counts[packet.stream] > packets:
+        if counts[packet.stream] > PACKETS:
             yield f"unprotected: {packet} went into a link that failed at {fault.start:.4f}; the gap may be {gap:.3f} s"
 
 

@@ -124,9 +124,13 @@ def _caught(episode, packet):
 
 
 def _abandoned(episode, packet):
-    """Whether it was parked in a hold whose controller then went away, or whose job admits that a hold failed."""
-    admitted = episode.admits("a hold overflowed")
-    away = [fault for fault in episode.during(*AWAY) if not (fault.kind == "freeze" and episode.world.alone)]
+    """Whether it was parked in a hold that its job admits has failed.
+
+    A controller that goes away is an excuse only under the build of an earlier release.
+    """
+    troubled = any(fault.kind not in (*AWAY, "new flow") for fault in episode.faults)
+    admitted = troubled and episode.admits("a hold overflowed")
+    away = episode.during(*AWAY) if "earlier build" in episode.world.features else ()
     return any(
         _parked(episode, hop, left) and (admitted or any(fault.start <= left for fault in away))
         for hop, left in _stays(episode, packet)

@@ -14,7 +14,7 @@ from controller.network.probes import Prober
 from controller.plan.model import Flow, Update
 from controller.update.intent import Options
 from tests.live.clusters import two_domains
-from tests.live.support import FAST, SLOW, connect, diamond, flowing, move, path_of
+from tests.live.support import FAST, SLOW, connect, diamond, flowing, move, path_of, released_pipeline
 from tests.overload import assert_unharmed
 from tests.sim.lab import Lab, simulated, until, virtual
 from topo.lab.network import inventory_of
@@ -177,12 +177,16 @@ async def test_a_paced_release_outruns_its_flow_at_a_far_switch():
         assert_unharmed(*tallies)
 
 
+@pytest.mark.parametrize("forks", [False, True])
 @virtual
-async def test_a_flow_is_too_fast_for_its_hold_sooner_when_the_switch_is_far():
-    async with simulated(diamond(0), control_delay=300) as (_, controller):
+async def test_a_far_switch_makes_a_flow_too_fast_for_its_hold_only_if_it_has_no_forks(forks, tmp_path):
+    program = None if forks else released_pipeline(tmp_path, "0.2.0").path
+    async with simulated(diamond(0), control_delay=300, program=program) as (_, controller):
         await move(controller, "h1", "h2", SLOW)
         job = await ended(controller, controller.commands.apply(Update((Flow("f", SLOW, FAST, 25),)), Options()))
-        assert job.state == "refused" and "too fast to move in order" in job.message
+        assert (job.state, "too fast to move in order" in job.message) == (
+            ("done", False) if forks else ("refused", True)
+        )
 
 
 @pytest.mark.parametrize("delay", [None, 100, 300])

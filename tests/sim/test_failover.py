@@ -317,7 +317,20 @@ async def test_a_link_that_comes_back_gets_new_guards():
         assert failovers(controller) == 0 and armed[end].epoch != epoch
 
 
-@pytest.mark.parametrize("link_ms, most_hellos, most_lost", [(0, 0.45, 11), (2, 0.08, 40)])
+@pytest.mark.parametrize("mbps", [None, 10])
+@pytest.mark.parametrize("phase", [0, 0.03, 0.06, 0.099])
+@virtual
+async def test_a_flow_of_ten_packets_a_second_loses_two_with_no_controller(mbps, phase):
+    triangle = network([(link, mbps, None) for link in ("a-b", "a-c", "b-c")], "ab")
+    async with protected(triangle, ("h1", "h2"), via=["a", "b"]) as (lab, net, _):
+        lab.machines[""].crash()
+        async with flowing(net, [("h1", "h2", 10)], 1) as tallies:
+            await asyncio.sleep(phase)
+            await net.set_link("a", "b", up=False)
+        assert 0 < tallies[0].lost == tallies[0].harmed <= 2
+
+
+@pytest.mark.parametrize(("link_ms", "most_hellos", "most_lost"), [(0, 0.55, 6), (2, 0.7, 12)])
 @virtual
 async def test_a_quiet_link_carries_few_hellos_and_still_turns(link_ms, most_hellos, most_lost):
     triangle = network([("a-b", None, link_ms), ("a-c", None, link_ms), ("b-c", None, link_ms)], "ab")

@@ -50,8 +50,8 @@ async def test_a_fast_flow_is_released_by_several_markers_unless_a_link_ahead_se
     async with simulated(network(links, "ae")) as (net, controller):
         await move(controller, "h1", "h2", [*SLOW, "e"])
         first, sent = controller.state.switches["a"], []
-        send = first.send
-        first.send = lambda port, frame: (sent.append(parse(frame)), send(port, frame))
+        inject = first.inject
+        first.inject = lambda frame: (sent.append(parse(frame)), inject(frame))
         async with flowing(net, [("h1", "h2", pps)], settle=1.2) as tallies:
             job = await move(controller, "h1", "h2", [*FAST, "e"])
         assert sum(isinstance(each, MarkerReport) for each in sent) == markers

@@ -16,11 +16,12 @@ from controller.store.etcd import EtcdStore
 from controller.update import classes, drains
 from controller.update.commands import Commands
 from controller.update.intent import Intent, wishing
+from controller.update.markers import Markers
 from controller.update.survey import Survey
-from controller.update.turn import Markers
 from tests.sim.__main__ import main
 
 CALM = "--without faults --controllers 1 --control-delay 0 --without multicast --without hooks"
+CALM += " --without 'earlier build'"
 FAN = f"{CALM} --world fan --without narrow"
 FAULTS = []
 
@@ -130,13 +131,13 @@ def rollback_drops_per_packet(patch):
 
 @found_as("reordered", CALM)
 def a_hold_opens_early(patch):
-    flush = Markers.flush
+    turn = Markers.turn
 
-    async def flush_badly(markers, stretch, *arguments):
-        await markers.open(stretch)
-        return await flush(markers, stretch, *arguments)
+    async def turn_badly(markers, flush, pace):
+        await markers.open(flush)
+        return await turn(markers, flush, pace)
 
-    patch(Markers, "flush", flush_badly)
+    patch(Markers, "turn", turn_badly)
 
 
 @pytest.mark.parametrize(("mutation", "complaint", "narrowing"), FAULTS)

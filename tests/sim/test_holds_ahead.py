@@ -5,6 +5,8 @@ import asyncio
 import pytest
 
 from controller.cli.trials import ended
+from controller.network.step import Flush, Step
+from controller.network.usage import Usage
 from controller.plan.model import Flow, Update
 from controller.update.holds import HOLDS, HoldPool
 from controller.update.intent import Options
@@ -79,5 +81,7 @@ async def test_a_hold_whose_turn_never_comes_is_removed(trouble):
 async def test_waiting_flows_leave_half_the_holds_to_those_that_they_wait_for():
     async with three_ways() as lab:
         pool = HoldPool(lab.controller.state, lab.controller.stats)
-        cells = [cell for _ in range(HOLDS) for cell in pool.take_spare(["d"])]
+        step = Step({}, flushes=(Flush((1, 2), VIA_B, hold=("c", 0)),))
+        reservations = [pool.needs(step, VIA_C, Usage()) for _ in range(HOLDS)]
+        cells = [each.cells[0] for each in reservations if pool.take_spare(each)]
         assert len(set(cells)) == len(cells) == HOLDS // 2

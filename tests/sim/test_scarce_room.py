@@ -58,7 +58,7 @@ async def test_a_flow_is_repaired_while_it_waits_for_a_hold():
         await asyncio.sleep(0.1)
         await net.set_link("s", "m", up=False)
         while not job.over:
-            ports.append(switch.installed[route])
+            ports.append(switch.installed[route][1][0])  # of a fork, the old one
             await asyncio.sleep(0.005)
         assert path_of(controller, "h17", "h9") == tuple("stmd")
         assert len(list(groupby(ports))) <= 2, "it was turned back onto the dead link"

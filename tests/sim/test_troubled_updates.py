@@ -5,10 +5,11 @@ import itertools
 
 import pytest
 
+from controller.network import rules
 from controller.update.intent import Options
 from tests.live import support
 from tests.live.support import flowing, key, move
-from tests.sim import worlds
+from tests.sim import fabric, worlds
 from tests.sim.commands import Command
 from tests.sim.fabric import on_bypass
 from tests.sim.faults import Fault
@@ -85,19 +86,49 @@ async def test_a_crash_at_any_await_of_a_swap_is_recovered_from(scheduler, full)
     assert recovered >= 3
 
 
+def at_the_turn(scenario, fault):
+    """Begins the fault just before the next marker is sent to its fork."""
+    markers = scenario.lab.controller.turns.markers
+
+    async def turn(*arguments):
+        del markers.turn
+        scenario.saboteur.begin(fault)
+        await asyncio.sleep(0.001)
+        return await markers.turn(*arguments)
+
+    fault.write, markers.turn = 1000, turn  # so that no write begins it
+    return fault
+
+
 @virtual
 async def test_a_job_claims_nothing_if_a_switch_may_have_turned_its_flow_unseen():
     world, stream = diamond()
     async with Scenario(world) as scenario:
-        faults = [Fault("lost answer", "a"), Fault("hang", "a", 5, write=3, turns=25)]
-        episode = await scenario.play(Command("move", {stream: FAST}), faults)
+        episode = await scenario.play(Command("move", {stream: FAST}), [at_the_turn(scenario, Fault("hang", "a", 9))])
     assert "a may have carried out a write that it did not answer" in episode.answer["message"]
     assert (episode.answer["state"], episode.answer["guarantees"]) == ("failed", [])
 
 
 @virtual
-async def test_a_job_admits_a_hold_that_gave_up_while_its_flip_went_unanswered():
-    world, stream = diamond()
+async def test_a_switch_that_restarts_after_its_fork_has_turned_is_given_the_new_rule():
+    """It has lost the cell, so a fork would lead the flow back onto its old path."""
+    async with Lab(support.network([("a-b", None, 900), ("b-d", None, 900), "a-c", "c-d"], "ad"), failover=None) as lab:
+        controller, route = lab.controller, rules.route_key(key("h1", "h2"), 0)
+        await move(controller, "h1", "h2", SLOW)
+        moving, first = asyncio.create_task(move(controller, "h1", "h2", FAST)), controller.state.switches["a"]
+        await asyncio.sleep(0.1)
+        assert first.reconciler.installed[route][0] == "fork"
+        await lab.net.stop_switch("a")
+        await lab.net.start_switch("a")
+        assert await until(lambda: fabric.read(lab.net.switches["a"]).routes, 1, pause=0.0005)
+        assert fabric.read(lab.net.switches["a"]).routes[controller.state.port("a", "b")] == 0
+        assert "a restarted" in (await moving).message
+
+
+@virtual
+async def test_a_job_admits_a_hold_that_gave_up_while_its_write_went_unanswered():
+    world = worlds.make("diamond", DIAMOND, [(HEAVY, SLOW)])
+    world.features = frozenset({"earlier build"})
     async with Scenario(world) as scenario:
 
         async def hang_once_the_hold_has_given_up():
@@ -106,7 +137,7 @@ async def test_a_job_admits_a_hold_that_gave_up_while_its_flip_went_unanswered()
 
         hang = Fault("hang", "a", 3, write=1000)  # begun above, and not by a write
         hanging = asyncio.create_task(hang_once_the_hold_has_given_up())
-        episode = await scenario.play(Command("move", {stream: FAST}), [Fault("lost answer", "a"), hang])
+        episode = await scenario.play(Command("move", {world.streams[0]: FAST}), [Fault("lost answer", "a"), hang])
         await hanging
     assert episode.admits("a may have carried out") and episode.admits("a hold overflowed")
 

@@ -1,14 +1,18 @@
 """Draws a network and its streams."""
 
+import atexit
 import itertools
 import math
+import shutil
+import tempfile
 from collections import Counter
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 import networkx as nx
 
+from tests.live.support import released_pipeline
 from tests.sim import frames, places
 from tests.sim.traffic import Cast, Stream
 from topo.graph import Host, Link, Switch, Topology
@@ -29,7 +33,14 @@ FEATURES = {
     "narrow": 0.25,
     "multicast": 0.2,
     "hooks": 0.04,
+    "earlier build": 0.06,  # which has no forks
 }
+
+
+@cache
+def _earlier_build(name):
+    atexit.register(shutil.rmtree, folder := Path(tempfile.mkdtemp()))
+    return released_pipeline(folder, "0.2.0", name).path
 
 
 @dataclass
@@ -54,6 +65,8 @@ class World:
 
     @property
     def program(self):
+        if "earlier build" in self.features:
+            return _earlier_build("firewall" if "hooks" in self.features else "fabric")
         return HOOKED if "hooks" in self.features else None
 
     @property

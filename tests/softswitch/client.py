@@ -148,9 +148,9 @@ class Client:
         self.note(f"send {' '.join(step)}", sorted(seen, key=(lambda each: each[0]) if ordered else None))
         return left, packet_ins
 
-    async def packet_out(self, payload, *values):
+    async def packet_out(self, payload, *values, ordered=True):
         metadata = [p4r.PacketMetadata(metadata_id=number, value=raw(value)) for number, value in enumerate(values, 1)]
-        return await self.send(packet_outs=[p4r.PacketOut(payload=payload, metadata=metadata)])
+        return await self.send(packet_outs=[p4r.PacketOut(payload=payload, metadata=metadata)], ordered=ordered)
 
     async def notice(self):
         """The next digest list or idle notification, without its timestamp."""

@@ -51,8 +51,9 @@ def signal(kind, body=b"", tag=0):
     return ethernet(0x02484C00 << 16 | tag, 0x88B5, bytes([kind]) + body)
 
 
-def marker(dst, secret, hops=0, kind=MARKER):
-    return signal(kind, struct.pack("!IIHBHQBI", REMOTE, dst, hops, NEW, 0, secret, 0, 0) + bytes(1100))
+def marker(dst, secret, hops=0, kind=MARKER, burst=0, gap_us=0, fork_secret=0):
+    body = struct.pack("!IIHBHQBI", REMOTE, dst, hops, NEW, 0, secret, 0, 0)
+    return signal(kind, body + struct.pack("!IIQBH2x", burst, gap_us, fork_secret, OLD, 7) + bytes(1079))
 
 
 async def _set_up(client):
@@ -75,7 +76,7 @@ async def _set_up(client):
 
 def hold(client, dst, index, secret, timeout_us=FOREVER_US):
     key = {"src": REMOTE, "dst": dst, "port": NEW, "tag": 0}
-    return client.program.entry("holds", key, "hold", index, secret, timeout_us)
+    return client.program.entry("holds", key, "hold", index, secret, timeout_us, 0, 0)
 
 
 def arp(rng, sender, target):
@@ -141,7 +142,7 @@ async def beats(client):
     expected = (1 << OLD | 1 << NEW | 1 << ONWARD).to_bytes(32)
     for heard in [(), (OLD,), (OLD, NEW, ONWARD), (HOST, NEW)]:
         await client.send(*((port, signal(BEAT, expected)) for port in heard))
-        await client.packet_out(signal(BEAT, expected), INJECT, 0)
+        await client.packet_out(signal(BEAT, expected), INJECT, 0, ordered=False)
 
 
 async def holding(client):
@@ -174,13 +175,17 @@ async def giving_up(client):
         return [(NEW, labelled(rng, REMOTE, FAR, size)) for _ in range(count)]
 
     await client.write(INSERT, hold(client, FAR, 1, 21))
-    await client.send(*burst(1030))  # six more than fit
-    left, _ = await client.exchange([(OLD, marker(FAR, 21))])
-    client.note("release of a full queue", [len(left), brief(b"".join(frame for _, frame in left))])
+    full = burst(1025)  # the last one opens the hold
+    assert (await client.send(*full[:-1]))[0] == []
+    left, _ = await client.exchange(full[-1:])
+    assert left == [(ONWARD, frame) for _, frame in full]
+    await client.send((OLD, marker(FAR, 21)))
 
     await client.write(MODIFY, hold(client, FAR, 1, 22, timeout_us=1))
-    await client.send(*burst(1))
-    await client.send(*burst(2))
+    await client.send(*burst(1, 1514))
+    await client.send(*burst(1, 100))  # too small to turn into the first
+    left, _ = await client.send(*burst(1, 1100))
+    assert [len(frame) for _, frame in left] == [1514, 100, 1100]
     await client.send((OLD, marker(FAR, 22)))
 
     await client.write(MODIFY, hold(client, FAR, 1, 23))
@@ -189,3 +194,32 @@ async def giving_up(client):
     await client.write(INSERT, hold(client, FAR, 1, 24))
     await client.send(*burst(5))
     await client.send((OLD, marker(FAR, 24)))
+
+
+async def forks(client):
+    await _set_up(client)
+    rng, key = random.Random(8), {"src": REMOTE, "dst": FAR, "tag": 0}
+
+    async def leaves_by():
+        left, _ = await client.send((NEW, labelled(rng, REMOTE, FAR)))
+        return [(port, int.from_bytes(frame[6:8])) for port, frame in left]
+
+    for secret in 31, 32:  # the second fork has the cell of the first
+        await client.write(MODIFY, client.program.entry("routes", key, "fork", OLD, 7, ONWARD, 8, 1023, secret))
+        assert await leaves_by() == [(OLD, 7)]
+        await client.send((HOST, marker(FAR, 1, hops=2, fork_secret=secret)))
+        await client.packet_out(marker(FAR, 1, hops=2, fork_secret=secret - 1), INJECT, 0)
+        assert await leaves_by() == [(OLD, 7)]
+        for fork_secret in secret, secret, secret - 1:  # a turn can be repeated, and no stale marker undoes it
+            await client.packet_out(marker(FAR, 1, hops=2, fork_secret=fork_secret), INJECT, 0)
+            assert await leaves_by() == [(ONWARD, 8)]
+
+
+async def pacing(client):
+    await _set_up(client)
+    rng = random.Random(9)
+    await client.write(INSERT, hold(client, FAR, 2, 41))
+    await client.send(*((NEW, labelled(rng, REMOTE, FAR)) for _ in range(9)))
+    for gap_us, released in (FOREVER_US, 4), (FOREVER_US, 0), (0, 5):
+        left, _ = await client.send((OLD, marker(FAR, 41, burst=4, gap_us=gap_us)))
+        assert len(left) == released

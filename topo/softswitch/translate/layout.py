@@ -13,6 +13,7 @@ from topo.softswitch.program import StandardSlots
 from topo.softswitch.translate.source import Json, Unsupported, ones
 
 HEADER_SLOTS = 3
+LOCALS = "scalars$locals"  # a header in which Hitless keeps local variables; as metadata they are quicker here
 
 
 @dataclass(frozen=True)
@@ -139,8 +140,8 @@ class Layout:
         self._types = {kind["name"]: kind for kind in config["header_types"]}
 
         for instance in config["headers"]:
-            if instance["metadata"]:
-                self._place(instance)
+            if instance["metadata"] or instance["name"] == LOCALS:
+                self._place(instance | {"metadata": True})
         self.standard = StandardSlots(*map(self._standard_slot, StandardSlots._fields))
         self.metadata = slice(FIRST_FREE_SLOT, len(self.blank))
 
