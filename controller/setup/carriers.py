@@ -63,8 +63,12 @@ class Carrier(ABC):
         return None
 
     def relay_packet(self, packet: Packet) -> str | None:
-        """A relayed packet passes no switch, so one that has waypoints is lost instead."""
-        return "waypoints" if self._state.waypoints(packet.key) else self.relay(packet.frame, packet.dst)
+        """A relayed packet passes no switch, so one that has waypoints, or whose class may, is lost instead."""
+        state = self._state
+        classes = state.flows_between(packet.src, packet.dst) if state.wishes and packet.key in state.flows else ()
+        if any(map(state.waypoints, (packet.key, *(flow.key for flow in classes)))):
+            return "waypoints"
+        return self.relay(packet.frame, packet.dst)
 
     def _pass_on(self, flow: Flow, frame: bytes, here: str) -> None:
         """Does for the switch what its rule would."""

@@ -20,9 +20,8 @@ register<micros_t>(PORTS) answered_at;
 register<micros_t>(PORTS) replied_at;
 register<bit<32>>(PORTS) turned;  // the epoch of the guard that has given the link up; a new guard starts afresh
 
-// Egress writes these.
+register<micros_t>(PORTS) asked_at;  // egress writes this one
 register<micros_t>(PORTS) due;  // until then, the port's guard has nothing to do
-register<micros_t>(PORTS) asked_at;
 
 // Decides from a neighbour's replies whether the link at `port` is dead.
 control FabricReply(inout hello_h hello, inout standard_metadata_t std, in bit<32> port) {
@@ -96,6 +95,7 @@ control Hellos(inout hello_h hello, inout standard_metadata_t std, in bit<32> po
             hello.kind = Signal.ANSWER;
         } else if (hello.kind == Signal.ANSWER) {
             answered_at.write(port, std.ingress_global_timestamp);
+            due.write(port, std.ingress_global_timestamp + (hello.timeout >> 1));
             mark_to_drop(std);
         } else if (hello.kind == Signal.QUERY) {
             hello.kind = Signal.REPLY;

@@ -4,7 +4,8 @@
 // the controller has not been seen by it yet. It comes back by Out.ENTER or Out.FLOOD, and is seen then.
 //
 // P4's `exit` would end our stages too. So when the controller loads a program, it turns each `exit` that lies between
-// the actions begin_hook and end_hook into a jump to the latter (controller/p4rt/passes).
+// the actions begin_hook and end_hook into a jump to the latter (controller/p4rt/passes). The condition `runs` is
+// always true. It keeps p4c from throwing away what follows a hook that always exits.
 
 const bit<32> CLONED_IN_EGRESS = 2;  // a value of instance_type
 
@@ -81,8 +82,10 @@ control FabricEdgeHook(inout headers_t hdr, inout metadata_t meta, inout standar
     FabricSteering() steering;
     mac_t old_mac;
     ipv4_t old_address;
+    bool runs;
 
     action begin_hook() {
+        runs = true;
         old_mac = hdr.ethernet.dst;
         old_address = hdr.ipv4.dst;
         meta.prefix = LABEL_PREFIX;  // what it sends to the controller uses the allowance of flows' packets
@@ -95,7 +98,9 @@ control FabricEdgeHook(inout headers_t hdr, inout metadata_t meta, inout standar
     apply {
         if (!meta.group.isValid() && meta.entered == 0 && !hdr.arp.isValid()) {
             begin_hook();
-            user.apply(hdr, meta, std);
+            if (runs) {
+                user.apply(hdr, meta, std);
+            }
             end_hook();
             steering.apply(hdr, meta, std);
             if (hdr.ipv4.isValid() && hdr.ipv4.dst != old_address && hdr.ethernet.dst == old_mac) {
@@ -113,8 +118,10 @@ control IngressHook(inout headers_t hdr, inout metadata_t meta, inout standard_m
     FabricSteering() steering;
     mac_t old_mac;
     bit<16> old_group;
+    bool runs;
 
     action begin_hook() {
+        runs = true;
         old_mac = hdr.ethernet.dst;
         old_group = std.mcast_grp;
         std.mcast_grp = 0;
@@ -128,7 +135,9 @@ control IngressHook(inout headers_t hdr, inout metadata_t meta, inout standard_m
     apply {
         if (!hdr.signal.isValid() && !hdr.arp.isValid() && !meta.releasing) {
             begin_hook();
-            user.apply(hdr, meta, std);
+            if (runs) {
+                user.apply(hdr, meta, std);
+            }
             end_hook();
             steering.apply(hdr, meta, std);
             hdr.ethernet.dst = old_mac;
@@ -141,8 +150,10 @@ control EgressHook(inout headers_t hdr, inout metadata_t meta, inout standard_me
     @name(TOP_LEVEL(USER_EGRESS)) USER_EGRESS() user;
     mac_t old_dst;
     mac_t old_src;
+    bool runs;
 
     action begin_hook() {
+        runs = true;
         old_dst = hdr.ethernet.dst;
         old_src = hdr.ethernet.src;
     }
@@ -165,7 +176,9 @@ control EgressHook(inout headers_t hdr, inout metadata_t meta, inout standard_me
             }
             meta.to_host = meta.to_host || meta.steered && !to_cpu || copy && hdr.ethernet.dst[47:32] != GROUP_PREFIX;
             begin_hook();
-            user.apply(hdr, meta, std);
+            if (runs) {
+                user.apply(hdr, meta, std);
+            }
             end_hook();
             if (std.egress_spec == DROP_PORT) {
                 FabricDrop.apply(std, Reason.BY_HOOK);

@@ -42,7 +42,7 @@ def _unnamed(episode, order):
     used = {place for path in paths for place in places.links(path) | {(switch,) for switch in path}}
     for fault in episode.faults:
         place = (fault.target,) if fault.kind == "restart" else places.link(*fault.target)
-        known = episode.called_down.get(place, order.answered) < order.answered - ENDING_SECONDS
+        known = fault.start <= episode.called_down.get(place, order.answered) < order.answered - ENDING_SECONDS
         if fault.kind != "new flow" and place in used and known and fault.write > 0:
             name, message = places.name(place), report["message"]
             phrases = [name] if len(place) == 2 else [f"{name} restarted", f"{name} stopped answering"]
