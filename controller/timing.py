@@ -39,6 +39,7 @@ REPEATED_QUERY = (0.5, 3.0)  # hosts ask again after about a second, so a questi
 GATEWAY = 0.05  # an address that no host claims within this time is taken for a gateway
 GATEWAY_HOP = 0.02  # what each switch may add to that, hop by hop
 GATEWAY_USE = 1.0  # a host that asked for a gateway sends through it within this time
+FIND_GATEWAY = 2.0  # between two searches for the owner of a gateway that we stand in for, who need not announce itself
 CONFIRM_PROXY = 1.1  # for a host to bear a proxy's answer out; for one second Linux would ignore a correction
 FIND_ROUTED = 1.0  # for the host behind a gateway to answer
 FIND_MAC = 0.3  # likewise if the frame may be for a host whose MAC is not known yet, and must then be flooded

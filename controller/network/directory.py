@@ -33,7 +33,8 @@ class HostDirectory:
         self.ipv6: dict[IPv6Address, int] = {}  # the MAC that has each
         self._ipv6_by_mac: dict[int, set[IPv6Address]] = {}
         self._listed_ipv6 = {IPv6Address(host.ipv6): ip_number(host.ip) for host in inventory.hosts if host.ipv6}
-        # By switch and port: the "macs" and the "addresses" of the gateways that the hosts there were seen to use.
+        # By switch and port: the "macs" and the "addresses" of the gateways that the hosts there were seen to use,
+        # and who was "told" that an address has the fabric's MAC.
         self.gateways: dict[str, dict[int, Record]] = {}
 
     # Questions

@@ -144,7 +144,7 @@ class Hosts:
         state, asked = self._state, clock.now()
         try:
             for ask in range(1, ASKS + 1):
-                state.switches[host.switch].send(host.port, frames.arp_probe(host.ip))
+                state.switches[host.switch].send(host.port, frames.arp_probe(host.ip, host.mac))
                 if ask == ASKS and state.responsive(host.switch):
                     await self._prober.echo(host.switch, timing.HANG)  # a far or stalled switch is not its fault
                 await asyncio.sleep(patience)

@@ -73,6 +73,7 @@ class FirstPackets:
     # A destination that is not known yet
 
     def _look_for(self, data: Data, frame: bytes, at: Port) -> str | None:
+        self._gateways.note_routed(data, at)
         if self._gateways.answer_ping(data, frame, at):
             return None
         routable = frames.could_be_address(data.dst)
@@ -99,13 +100,17 @@ class FirstPackets:
         await asyncio.sleep(seconds + self._state.round_trip())
         if self._waiting.by_key.get(target) is not queue:
             return
+        state, lost = self._state, []
         for data, frame, at in self._waiting.take(target):
-            if self._is_routed(data, at):
-                self._metrics.discard(at[0], "unknown_host")
-            elif self._state.station(data.dst_mac):
-                self._retry(data, frame, at)
+            if state.labels and (owner := state.station(data.dst_mac) or self._gateways.late_router(data, at)):
+                self._retry(data._replace(dst_mac=owner.mac), frames.readdress(frame, owner.mac), at)
+            elif state.labels and data.dst_mac != frames.FABRIC_MAC:
+                self._flooder.carry(frame, at)  # even to a MAC that was taken for a gateway's, as a router may have it
             else:
-                self._flooder.carry(frame, at)
+                self._metrics.discard(at[0], "unknown_host")
+                lost.append(at)
+        for at in dict.fromkeys(lost):
+            self._gateways.look_for_router(target, at)
 
     def on_host(self, host: Host) -> None:
         for waiting in self._waiting.take(host.ip):

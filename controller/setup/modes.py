@@ -31,7 +31,7 @@ class Setup:
         tasks: Tasks,
         cluster: Cluster,
     ) -> None:
-        gateways = Gateways(state)
+        gateways = Gateways(state, flooder, tasks)
 
         def build(mode: str) -> tuple[ZeroHopArp, FirstPackets]:
             arp, way = MODES[mode]

@@ -9,6 +9,7 @@ import ipaddress
 import json
 import socket
 import tempfile
+from pathlib import Path
 from socket import AF_INET, AF_INET6, IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET
 
 from scapy.layers.inet import IP, UDP
@@ -148,6 +149,18 @@ async def dhcp(hosts, rng, n):
     return got
 
 
+async def dhcp_with_a_check(hosts, rng, n):
+    """BusyBox's server asks by ARP whether an address is free before it offers it."""
+    server, client = hosts[:2]
+    settings = Path(server.resources.enter_context(tempfile.TemporaryDirectory()), "udhcpd.conf")
+    address = f"10.0.0.{120 + n}"
+    settings.write_text(f"start {address}\nend {address}\ninterface eth0\nlease_file /dev/null\npidfile /dev/null\n")
+    server.start("busybox", "udhcpd", "-f", "-a", "400", str(settings))
+    await until(lambda: ":0043 " in Path(f"/proc/{server.pid}/net/udp").read_text(), seconds=PATIENCE)
+    udhcpc = client.start("busybox", "udhcpc", "-i", "eth0", "-fqn", "-t1", "-T5", "-s", "/bin/true")
+    return [line for line in await asyncio.to_thread(list, udhcpc.stdout) if "lease of" in line]
+
+
 async def duplicate_detection(hosts, rng, n):
     a, b = hosts[:2]
     free = f"fd00::d:{n + 1}"
@@ -213,6 +226,45 @@ async def routing(hosts, rng, n):
     for address in behind:
         await send(a.socket(AF_INET), address, rng)
     return replies, await gathered(inboxes, 4 * len(behind))
+
+
+async def late_router(hosts, rng, n):
+    """A host uses its gateway before the router has that address, and the router does not announce it."""
+    (a, router), gateway, behind = hosts[:2], f"10.0.0.{220 + n}", f"172.18.{n}.1"
+    inboxes, sock, (_, wire) = udp_inboxes([router]), a.socket(AF_INET), router.tap()
+    await router.configure(f"address add {behind}/32 dev lo")
+    await a.configure(f"route add {behind} via {gateway}")
+    router.sysctl("ipv4/conf/eth0/arp_ignore", 1)  # or it answers for the address behind it, and needs no gateway
+    sock.sendto(b"", (behind, PORT))
+    await gathered({router: wire}, 1, lambda frame: frame[38:42] == socket.inet_aton(gateway))
+    await router.configure(f"address add {gateway}/32 dev eth0")
+    await arrives(sock, (behind, PORT), inboxes.values())
+    await send(sock, behind, rng)
+    return await gathered(inboxes, 4, lambda item: item[1] != b""), await neighbour(a, gateway, router.mac)
+
+
+async def proxy_arp(hosts, rng, n):
+    """A router answers for an address behind it, as Linux does after up to 0.8 s. The first packet must reach it."""
+    (a, router), behind, mark = hosts[:2], f"10.0.0.{230 + n}", rng.randbytes(8)
+    router.sysctl("ipv4/ip_forward", 1)
+    await router.configure(f"link add far{n} up type veth", f"route add {behind} dev far{n}")
+    await router.configure(f"neigh add proxy {behind} dev eth0")
+    _, wire = router.tap()
+    a.socket(AF_INET).sendto(mark, (behind, PORT))
+    got = await gathered({router: wire}, 1, lambda frame: mark in frame)
+    await router.configure(f"link del far{n}")
+    return len(got[router.name]), await neighbour(a, behind, router.mac)
+
+
+async def neighbour(host, address, mac):
+    """Waits until the host's ARP cache has this entry."""
+    table = Path(f"/proc/{host.pid}/net/arp")
+    entries = await until(
+        lambda: {line.split()[0]: line.split()[3] for line in table.read_text().splitlines()},
+        lambda entries: entries.get(address) == mac,
+        PATIENCE,
+    )
+    return entries[address]
 
 
 async def moving_address(hosts, rng, n):
@@ -310,6 +362,6 @@ async def stops(source, sock, target, wire):
 
 
 CONVERSATIONS = [
-    *(arp, ping, udp, tcp, dhcp, duplicate_detection, router_advertisement),
-    *(raw_frames, routing, moving_address, multicast),
+    *(arp, ping, udp, tcp, dhcp, dhcp_with_a_check, duplicate_detection, router_advertisement),
+    *(raw_frames, routing, late_router, proxy_arp, moving_address, multicast),
 ]

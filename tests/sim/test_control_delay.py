@@ -28,7 +28,8 @@ def request(host, target):
 
 
 def replies(frames):
-    return [(packet.psrc, packet.hwsrc) for packet in map(Ether, frames) if ARP in packet and packet.op == 2]
+    """The addresses and MACs that ARP has told of."""
+    return [(arp.psrc, arp.hwsrc) for arp in map(Ether, frames) if ARP in arp and arp.psrc != "0.0.0.0"]
 
 
 @DELAYS
