@@ -3,21 +3,24 @@
 import math
 import random
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from controller.plan.detours import Detours
 from controller.plan.model import Path
 from controller.plan.moves import Ledger, Move, Resources, Schedule
 from controller.plan.stretches import stretches
+from controller.plan.waiting import Lane, Waiting
 from topo.progress import job
 
 MOST_DETOURS = 2  # for one flow; this is what makes an attempt end
 MANY = 8  # flows on the same paths, for which it pays to ask first whether any has a detour
+FEW = 100  # moves, each of which is ranked by itself, so that seeds can try more orders
+DETOUR_EFFORT = 100  # waiting moves that may be searched for detours, for each move that has been made
 
 
 def attempt(
     resources: Resources,
-    moves: Iterable[Move],
+    moves: Sequence[Move],
     detours: Detours | None = None,
     patience: float = math.inf,
     seed: int = 0,
@@ -31,26 +34,30 @@ def attempt(
 
 
 class _Attempt:
-    def __init__(self, resources: Resources, moves: Iterable[Move], detours: Detours | None, seed: int) -> None:
+    def __init__(self, resources: Resources, moves: Sequence[Move], detours: Detours | None, seed: int) -> None:
         self.resources, self.detours = resources, detours
         self.random = random.Random(seed) if seed else None
         self.ledger = Ledger(resources)
-        self.waiting = dict.fromkeys(moves)
+        self.waiting = Waiting(moves, apart=len(moves) <= FEW)
         self.paths: dict[str, Path] = {}  # where each flow is that has begun to move
         self.detours_taken: Counter[str] = Counter()
+        self.moved = len(moves)  # since detours were last looked for
 
     def add_round(self, patience: float) -> int:
         """Returns how many moves it has."""
         ledger = self.ledger
         blocked = self._admit_by_merit()
-        if self.waiting and (not ledger.round or len(ledger.schedule.rounds) >= patience):
+        self.moved += len(ledger.round)
+        impatient = len(ledger.schedule.rounds) >= patience and self.moved * DETOUR_EFFORT >= len(self.waiting)
+        if self.waiting and (impatient or not ledger.round):
+            self.moved = 0
             self._make_way(polite=True)
         if not ledger.round:
             self._make_way(polite=False)
         if not ledger.round:
-            for deadlock in self._rivals(blocked or list(self.waiting)):
+            for deadlock in self._rivals([move for lane in blocked for move in lane.moves] or list(self.waiting)):
                 victim = min(deadlock, key=lambda move: ledger.cut(move) * self._noise())
-                del self.waiting[victim]
+                self.waiting.remove(victim)
                 ledger.force(victim)
         for move in ledger.round:
             self._follow(move)
@@ -60,51 +67,51 @@ class _Attempt:
     def _noise(self) -> float:
         return self.random.lognormvariate(0, 1) if self.random else 1
 
-    def _demand(self, moves: Iterable[Move]) -> list[float]:
+    def _demand(self, lanes: Iterable[Lane] | None = None) -> list[float]:
+        """Of these lanes, or of all."""
         demand = [0.0] * len(self.ledger.room)
-        for move in moves:
-            for resource, amount in move.takes:
+        for lane in self.waiting.lanes.values() if lanes is None else lanes:
+            for resource, amount in lane.takes:
                 demand[resource] += amount
         return demand
 
-    def _admit(self, move: Move) -> None:
-        del self.waiting[move]
-        self.ledger.admit(move)
+    def _admit(self, lane: Lane, fits: Callable[[Move], bool]) -> None:
+        while move := lane.largest(fits):
+            self.waiting.remove(move)
+            self.ledger.admit(move)
 
-    def _admit_by_merit(self) -> list[Move]:
-        """Returns the moves that others are waiting for, but which do not fit."""
+    def _admit_by_merit(self) -> list[Lane]:
+        """Returns the lanes that others are waiting for, but which do not fit."""
         room = self.ledger.room
         # A resource's price is the share of the demand for it that cannot be met now.
         price = [
             1 - max(left, 0) / wanted if wanted > max(left, 0) else 0.0
-            for wanted, left in zip(self._demand(self.waiting), room, strict=True)
+            for wanted, left in zip(self._demand(), room, strict=True)
         ]
-        merit: dict[Move, float] = {}
+        merit: dict[Lane, float] = {}
         awaited_by_none = []
-        for move in list(self.waiting):
+        for lane in list(self.waiting.lanes.values()):
+            move = lane.moves[0]
             cost, worth = 0.0, 1.0 if move.then else 0.0
             for resource, _ in move.takes:
                 cost += price[resource]
             if not cost:
-                self._admit(move)
+                self._admit(lane, lambda move: True)
                 continue
             for resource, _ in move.gives:
                 worth += price[resource]
             if worth:
-                merit[move] = worth / cost * self._noise()
+                merit[lane] = worth / cost * self._noise()
             else:
-                awaited_by_none.append(move)
-        blocked = []
-        for move in sorted(merit, key=merit.__getitem__, reverse=True):
-            if self.ledger.fits(move):
-                self._admit(move)
-            else:
-                blocked.append(move)
+                awaited_by_none.append(lane)
+        ranked = sorted(merit, key=merit.__getitem__, reverse=True)
+        for lane in ranked:
+            self._admit(lane, self.ledger.fits)
+        blocked = [lane for lane in ranked if lane.moves]
         # These can go last at no cost; going early, they would use up the slack that the others need to get by.
         reserved = self._demand(blocked)
-        for move in awaited_by_none:
-            if all(room[resource] - reserved[resource] >= amount for resource, amount in move.takes):
-                self._admit(move)
+        for lane in awaited_by_none:
+            self._admit(lane, lambda move: all(room[at] - reserved[at] >= amount for at, amount in move.takes))
         return blocked
 
     def _make_way(self, polite: bool) -> None:
@@ -112,7 +119,7 @@ class _Attempt:
         detours, room = self.detours, self.ledger.room
         if detours is None:
             return
-        spare = [left - wanted for left, wanted in zip(room, self._demand(self.waiting), strict=True)]
+        spare = [left - wanted for left, wanted in zip(room, self._demand(), strict=True)]
         for move in self.ledger.round:
             _add(spare, move.gives, 1)
         moving = {move.flow.name for move in self.ledger.round}
@@ -152,19 +159,20 @@ class _Attempt:
         aside = self.resources.move(flow, path, detour)
         onward = [self.resources.move(flow, *pair) for pair in stretches(detour, flow.new)]
         for move in moves:
-            del self.waiting[move]
+            self.waiting.remove(move)
             _add(spare, move.takes, 1)
         for move in aside, *onward:
             _add(spare, move.takes, -1)
         _add(spare, aside.gives, 1)
         self.ledger.admit(aside)
-        self.waiting.update(dict.fromkeys(onward))
+        for move in onward:
+            self.waiting.add(move)
         self.detours_taken[flow.name] += 1
         self.ledger.schedule.detours += 1
 
     def _rivals(self, blocked: list[Move]) -> Iterator[list[Move]]:
         """Groups that share no short resource. Each is a deadlock of its own, and all are broken in one round."""
-        short = [wanted > left for wanted, left in zip(self._demand(self.waiting), self.ledger.room, strict=True)]
+        short = [wanted > left for wanted, left in zip(self._demand(), self.ledger.room, strict=True)]
         users: dict[int, list[Move]] = defaultdict(list)
         for move in blocked:
             for resource, _ in move.takes + move.gives:
@@ -185,7 +193,7 @@ class _Attempt:
     def _follow(self, move: Move) -> None:
         flow = move.flow
         if move.then:
-            self.waiting[move.then] = None
+            self.waiting.add(move.then)
         if move.tagged:
             self.detours_taken[flow.name] = MOST_DETOURS  # a detour would assume rules without tags
         path = self.paths.get(flow.name, flow.old)

@@ -1,3 +1,4 @@
+import cProfile
 import gc
 import math
 import pickle
@@ -27,6 +28,7 @@ from tests.plan.cases import (
     random_update,
 )
 from topo.errors import HitlessError
+from topo.graph import Link
 
 
 def tags(plan):
@@ -273,3 +275,18 @@ def test_untag_takes_turns_in_a_nearly_full_table():
     assert verify(update, [*plan.steps, *untag(update, plan.steps)]).safe
     with pytest.raises(HitlessError, match="table of c has no spare rule"):
         untag(replace(update, table_sizes={"c": 2}), plan.steps)
+
+
+@pytest.mark.parametrize("scheduler", ["auto", "fcfu", "dsrsu"])
+def test_ten_times_the_flows_that_swap_two_nearly_full_paths_take_about_ten_times_the_work(scheduler):
+    def calls(pairs):
+        rates = [1 - n % 7 / 100 for n in range(pairs)]
+        ways = [("abe", "ace"), ("ace", "abe")]
+        flows = [Flow(f"{old}{n}", old, new, mbps) for n, mbps in enumerate(rates) for old, new in ways]
+        update = Update(tuple(flows), tuple(Link(a, b, sum(rates) + 1) for a in "ae" for b in "bc"))
+        with cProfile.Profile() as profile:
+            plan, verdict = make_plan(update, scheduler)
+        assert verdict.safe and not verdict.throttled_mbps and plan.rounds == pairs
+        return sum(entry.callcount for entry in profile.getstats())
+
+    assert calls(600) < 15 * calls(60)

@@ -5,11 +5,13 @@ Its other half, choosing which flows to move, makes updates and not plans.
 
 from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import TYPE_CHECKING
 
 from controller.plan.layout import in_sequence
 from controller.plan.model import Steps, Update
 from controller.plan.moves import Ledger, Move, Resources, Schedule
+from controller.plan.waiting import Waiting
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -60,17 +62,23 @@ def _dependency_graph(moves: list[Move], links: list[_Link]) -> "nx.DiGraph[Move
 
 def _cheapest(parents: list[Move], shortage: float) -> tuple[Move, ...]:
     """Of the combinations that release enough, that with the least sum of parents and of resources that they need."""
-    front: list[tuple[int, int, float, tuple[Move, ...]]] = [(0, 0, 0.0, ())]  # sum, size, released, members
-    for parent in parents:
+    alike: dict[int, list[Move]] = defaultdict(list)  # by cost; of these, the largest are best
+    for parent in sorted(parents, key=lambda parent: -parent.flow.mbps):
+        alike[1 + len(parent.takes)].append(parent)
+    front: list[tuple[int, int, float, tuple[int, ...]]] = [(0, 0, 0.0, ())]  # sum, size, released, how many of each
+    for cost, group in alike.items():
+        sums = list(accumulate((parent.flow.mbps for parent in group), initial=0.0))
         grown = [
-            (total + 1 + len(parent.takes), size + 1, released + parent.flow.mbps, (*members, parent))
-            for total, size, released, members in front
+            (total + cost * count, size + count, released + mbps, (*counts, count))
+            for total, size, released, counts in front
+            for count, mbps in enumerate(sums)
         ]
-        ranked, front = sorted(front + grown, key=lambda option: (option[0], option[1], -option[2])), []
-        for option in ranked:
+        front = []
+        for option in sorted(grown, key=lambda option: (option[0], option[1], -option[2])):
             if not front or front[-1][2] < min(option[2], shortage):
                 front.append(option)
-    return front[-1][3] if front[-1][2] >= shortage else ()
+    chosen = (parent for group, count in zip(alike.values(), front[-1][3], strict=True) for parent in group[:count])
+    return tuple(chosen) if front[-1][2] >= shortage else ()
 
 
 def _reroute_cycles(graph: "nx.DiGraph[Move | _Link]") -> None:
@@ -93,9 +101,9 @@ def _by_priority(resources: Resources, moves: list[Move], graph: "nx.DiGraph[Mov
     import networkx as nx
 
     dag = nx.condensation(graph)
-    members: dict[int, list[Move]] = {node: [] for node in dag}
+    members: dict[int, Waiting] = {node: Waiting(()) for node in dag}
     for move in sorted(moves, key=lambda move: -move.flow.mbps):
-        members[dag.graph["mapping"][move]].append(move)
+        members[dag.graph["mapping"][move]].add(move)
     parents_left = dict(dag.in_degree())
     ready = [node for node in dag if not parents_left[node]]
     ledger = Ledger(resources)
@@ -108,13 +116,10 @@ def _by_priority(resources: Resources, moves: list[Move], graph: "nx.DiGraph[Mov
         ready = sorted((node for node in ready if members[node]), key=lambda node: -len(members[node]))
         if not ready:
             return ledger.schedule
-        candidates = [move for node in ready for move in members[node]]
-        for move in candidates:
-            if ledger.fits(move):
-                ledger.admit(move)
-        if not ledger.round:
-            ledger.force(min(candidates, key=ledger.yield_rate))
-        moved = set(ledger.round)
         for node in ready:
-            members[node] = [move for move in members[node] if move not in moved]
+            members[node].admit_largest_first(ledger)
+        if not ledger.round:
+            victim = min((move for node in ready for move in members[node]), key=ledger.yield_rate)
+            members[dag.graph["mapping"][victim]].remove(victim)
+            ledger.force(victim)
         ledger.close_round()

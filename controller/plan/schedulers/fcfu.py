@@ -3,23 +3,17 @@
 from controller.plan.layout import in_sequence
 from controller.plan.model import Steps, Update
 from controller.plan.moves import Ledger, Resources
+from controller.plan.waiting import Waiting
 
 
 def schedule(update: Update) -> Steps:
     resources = Resources(update)
     ledger = Ledger(resources)
-    waiting = sorted(resources.segments(), key=lambda segment: -segment.flow.mbps)
+    waiting = Waiting(sorted(resources.segments(), key=lambda segment: -segment.flow.mbps))
     while waiting:
-        blocked = []
-        for segment in waiting:
-            if ledger.fits(segment):
-                ledger.admit(segment)
-            else:
-                blocked.append(segment)
+        waiting.admit_largest_first(ledger)
         if not ledger.round:
-            victim = min(blocked, key=ledger.yield_rate)
-            blocked.remove(victim)
+            waiting.remove(victim := min(waiting, key=ledger.yield_rate))
             ledger.force(victim)
         ledger.close_round()
-        waiting = blocked
     return in_sequence(ledger.schedule)
