@@ -62,6 +62,7 @@ class EtcdStore(QueuedStore):
         self._renewed = asyncio.Event()
         self._catching_up = asyncio.Lock()
         self._known_until = 0.0  # the mirror has all that was stored before then
+        self._keys: set[str] = set()  # that the mirror has
         self._committed: dict[Name, int] = {}  # our writes that the mirror has yet to pass
         self._crossed: dict[Name, tuple[int, Record | None]] = {}  # others' writes that came while ours were under way
 
@@ -231,28 +232,37 @@ class EtcdStore(QueuedStore):
     async def _watch(self) -> None:
         while True:
             try:
-                async with contextlib.aclosing(self.client.watch(self.revision)) as changes:
-                    async for items in changes:
-                        if items:
-                            self._advance(items)
-                        self._watched = clock.now()
-            except Compacted:
-                return self.expelled.set()  # what it missed is gone, so it must read everything anew
+                with contextlib.suppress(Compacted):
+                    async with contextlib.aclosing(self.client.watch(self.revision)) as changes:
+                        async for items in changes:
+                            if items:
+                                self._advance(items, items[-1].modified)
+                            self._watched = clock.now()
+                await self._read_anew()
             except HitlessError as error:
                 self._watch_problem = str(error)
             await asyncio.sleep(0.1)
 
-    def _advance(self, items: list[Item]) -> None:
+    async def _read_anew(self) -> None:
+        """etcd has discarded the history since the mirror's revision. Whatever differs now is what was missed."""
+        revision, items = await self.client.snapshot()
+        known = self._keys | {f"state/{kind}/{key}" for kind, key in (*self._committed, *self._writing)}
+        gone = [Item(key, None, 0, revision) for key in sorted(known.difference(item.key for item in items))]
+        changed = sorted((item for item in items if item.modified > self.revision), key=lambda item: item.modified)
+        self._advance(gone + changed, revision)
+
+    def _advance(self, items: list[Item], revision: int) -> None:
         for item in items:
             if item.key == etcd_format.META and item.value and json.loads(item.value)["format"] > FORMAT:
                 return self.expelled.set()  # and is told why when it tries to join anew
             self._mirror(item)
-        self.revision = items[-1].modified
+        self.revision = revision
         self._committed = {name: at for name, at in self._committed.items() if at > self.revision}
         return self._progress.set()
 
     def _mirror(self, item: Item) -> None:
         key = item.key
+        (self._keys.discard if item.value is None else self._keys.add)(key)
         if key == etcd_format.META or key.startswith(etcd_format.OBSOLETE):
             return None
         if not key.startswith("state/"):

@@ -5,6 +5,7 @@ import contextlib
 import shutil
 
 import pytest
+from aetcd import rpc
 
 from controller.api import reports
 from controller.store import etcd_client
@@ -83,6 +84,29 @@ async def test_a_watch_that_was_connecting_while_other_calls_failed_resumes():
             await asyncio.sleep(1.7)  # long enough for a renewal of the lease to time out
             cable.mend()
             await assert_heard(writer, mirror, "after")
+
+
+async def test_a_member_that_missed_compacted_history_reads_what_changed_and_stays():
+    async with private_etcd(1, QUICK) as etcd, Cable(etcd.urls[0]) as cable:
+        mirror = {}
+        async with (
+            joined(EtcdAccess(etcd.urls[0]), "a", {}) as writer,
+            joined(EtcdAccess(cable.address), "b", mirror) as store,
+        ):
+            await assert_heard(writer, mirror, "deleted")
+            await assert_heard(writer, mirror, "unchanged")
+            del mirror["note", "unchanged"]
+            await store.client.renew(store._lease)
+            cable.cut()
+            for note, record in ("deleted", None), ("new", {"n": 1}), ("new", {"n": 2}):
+                writer.put(("note", note), record)
+                await writer.flush()
+            revision, _ = await writer.client.snapshot()
+            await writer.client._call(rpc.KVStub, "Compact", rpc.CompactionRequest(revision=revision))
+            cable.mend()
+            await assert_heard(writer, mirror, "after")
+            notes = {key: record for (kind, key), record in mirror.items() if kind == "note"}
+            assert notes == {"deleted": None, "new": {"n": 2}, "after": {}} and not store.expelled.is_set()
 
 
 @pytest.mark.parametrize("auth", ["simple", "jwt"])
