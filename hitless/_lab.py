@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import shlex
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +15,7 @@ from controller.apps.loading import app_options
 from controller.cli.labs import choose_backend
 from controller.cli.launch import Child, running
 from controller.entries.deployment import prepare
+from hitless._arguments import checked, words
 from hitless._loop import LOOP
 from hitless._packets import Addresses, Inbox, Pattern
 from topo.errors import HitlessError, InputError, unknown
@@ -54,6 +54,7 @@ class Traffic:
         raise AttributeError(f"traffic has no count named {name!r}")
 
 
+@checked
 class Lab(Client):
     """Opens a network and its controller, and returns when they are ready. Use it in `with`, or `close` it.
 
@@ -75,7 +76,7 @@ class Lab(Client):
     ) -> None:
         wired = wire(_read(topology))
         chosen = choose_backend(backend, len(wired.switches), memory_will_do=True)
-        arguments = [*(shlex.split(options) if isinstance(options, str) else options), *app_options(_path(app))]
+        arguments = [*(words(options) if isinstance(options, str) else options), *app_options(_path(app))]
         files = [entries] if isinstance(entries, str | os.PathLike) else entries
         deployment = prepare(wired.switches, _path(pipeline), [os.fspath(file) for file in files])
         deployment.refuse({"app": app})
@@ -211,8 +212,6 @@ class Lab(Client):
         return self._open
 
     def _host(self, name: str) -> Host:
-        if not isinstance(name, str):
-            raise InputError(f"the first argument is a host's name, not {type(name).__name__}")
         if name not in self._hosts:
             raise unknown("host", name, self._hosts)
         return self._hosts[name]

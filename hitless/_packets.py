@@ -45,7 +45,11 @@ class Addresses:
             _fill(whole[layer], src=sender.ip if layer is IP else self._ipv6[sender.name])
         for frame in whole:  # a field with several values stands for several packets
             _fill(frame, dst=self._mac_of(frame[layer].dst) if layer else BROADCAST)
-            yield bytes(frame)
+            try:
+                data = bytes(frame)
+            except ValueError as error:
+                raise InputError(f"scapy cannot build the packet: {str(error).splitlines()[0].rstrip(':')}") from None
+            yield data
 
     def _mac_of(self, text: str) -> str:
         ip = ip_address(text)

@@ -34,7 +34,11 @@ class Api:
         return self._request("GET", path, None)
 
     def post(self, path: str, body: object) -> Any:
-        return self._request("POST", path, json.dumps(body).encode())
+        try:
+            text = json.dumps(body)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"an argument cannot be sent to the controller: {error}") from None
+        return self._request("POST", path, text.encode())
 
     def wait(self, update: dict[str, Any], seconds: float) -> Any:
         return self.get(f"/v1/updates/{quote(update['id'], safe='')}?wait={seconds}")

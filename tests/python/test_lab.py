@@ -87,9 +87,17 @@ def test_a_failed_link_loses_packets_until_its_flow_is_repaired(lab):
 def test_mistakes_are_named(lab):
     for mistake, said in [
         (lambda: lab.send("h9", IP()), "no host named 'h9'"),
-        (lambda: lab.send(IP()), "a host's name"),
+        (lambda: lab.send(IP()), "send: `host` cannot be <IP"),
         (lambda: lab.send("h1", "text"), "scapy packets or bytes"),
         (lambda: lab.move("h1", "h3", "s2", dryrun=True), "dryrun"),
+        (lambda: lab.send("h1", IP(ttl=999)), "scapy cannot build the packet: .*'ttl'"),
+        (lambda: lab.move("h1", "h3", 5), "move: `via` cannot be 5"),
+        (lambda: lab.drain(["s1"]), "`switches` cannot be"),
+        (lambda: lab.rebalance(deadline=object()), "cannot be sent"),
+        (lambda: lab.traffic("h1", "h2", size=200.5), "`size` cannot be 200.5"),
+        (lambda: lab.ping("h1"), "missing a required argument: 'dst'"),
+        (lambda: hitless.Lab("ring:3", entries=[5]), "Lab: `entries` cannot be"),
+        (lambda: hitless.Lab("ring:3", options="'"), "no closing quotation"),
         (lambda: hitless.Lab("ring:3", backend="bmv3"), "did you mean 'bmv2'"),
     ]:
         with pytest.raises(hitless.HitlessError, match=said):

@@ -1,0 +1,68 @@
+"""Holds the arguments of a class's public methods to their annotations, so that a wrong one is named."""
+
+import functools
+import inspect
+import re
+import shlex
+from collections.abc import Callable, Iterable, Sequence
+from numbers import Integral, Real
+from types import UnionType
+from typing import Any, TypeVar, Union, get_args, get_origin
+
+from topo.errors import InputError
+from topo.formats.values import show
+
+T = TypeVar("T")
+
+
+class WrongArgument(InputError, TypeError):
+    pass
+
+
+def checked(cls: type[T]) -> type[T]:
+    for name, method in inspect.getmembers_static(cls, inspect.isfunction):
+        if name == "__init__" or not name.startswith("_"):
+            setattr(cls, name, _checking(method, cls.__name__ if name == "__init__" else name))
+    return cls
+
+
+def _checking(method: Callable[..., T], title: str) -> Callable[..., T]:
+    signature = inspect.signature(method)
+
+    @functools.wraps(method)
+    def call(*arguments: object, **keywords: object) -> T:
+        __tracebackhide__ = True
+        try:
+            bound = signature.bind(*arguments, **keywords).arguments
+        except TypeError as error:
+            raise WrongArgument(f"{title}: {error}") from None
+        for name, given in bound.items():
+            parameter = signature.parameters[name]
+            for value in given if parameter.kind is parameter.VAR_POSITIONAL else [given]:
+                if not _fits(value, parameter.annotation):
+                    raise WrongArgument(f"{title}: `{name}` cannot be {show(value)}")
+        return method(*arguments, **keywords)
+
+    return call
+
+
+def words(options: str) -> list[str]:
+    try:
+        return shlex.split(options)
+    except ValueError as error:
+        raise InputError(f"cannot split the options {show(options)}: {str(error).lower()}") from None
+
+
+def _fits(value: object, hint: Any) -> bool:
+    """As leniently as the methods work: any iterable does for a sequence, and numpy's numbers do too."""
+    kind = get_origin(hint) or hint
+    if kind in (Union, UnionType):
+        return any(_fits(value, each) for each in get_args(hint))
+    if kind is Sequence:
+        items = value if isinstance(value, list | tuple | set | bytes) else ()
+        return isinstance(value, Iterable) and all(_fits(item, get_args(hint)[0]) for item in items)
+    if kind in (int, float):
+        return isinstance(value, Integral if kind is int else Real) and value == value
+    if kind is str:
+        return isinstance(value, str) and not re.search("[\\0\\ud800-\\udbff]", value)
+    return kind in (Any, bool, inspect.Parameter.empty) or not isinstance(kind, type) or isinstance(value, kind)
