@@ -7,6 +7,7 @@ What a user can choose is in `settings.py`.
 STOP = 5.0  # for a running update to end; what is left of it is finished at the next start
 RESTART = 1.0  # before a loop that has raised starts again, so that a lasting fault does not fill the log
 WARM_UP = 0.1  # after a change, before paths are worked out ahead of first packets, as changes come in bursts
+UPLOAD = 30.0  # for the body of a large request, behind which other large ones wait
 UNHEALTHY = 10.0  # /health shows such a fault for so long, so that a monitor will see it
 
 # A switch's connection

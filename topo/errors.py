@@ -1,11 +1,27 @@
 """The errors that users see as a message, never as a traceback."""
 
 import difflib
+import re
 from collections.abc import Iterable
+
+LONGEST_WORD = 300  # in a message, which may quote anything
+LONGEST_MESSAGE = 8000  # there is room for a compiler's output
+
+
+def shorten(text: str, most: int) -> str:
+    """Leaves out the middle of a text that is too long."""
+    return text if len(text) <= most else f"{text[: most // 2]}...{text[-(most // 2) :]}"
+
+
+def brief(message: str) -> str:
+    return re.sub(r"\S+", lambda word: shorten(word[0], LONGEST_WORD), shorten(message, LONGEST_MESSAGE))
 
 
 class HitlessError(Exception):
     """Something was refused or failed. The message names the cause; the command exits with 1."""
+
+    def __str__(self) -> str:
+        return brief(super().__str__())
 
 
 class InputError(HitlessError):
@@ -14,7 +30,7 @@ class InputError(HitlessError):
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a name that does not exist, with a suggestion where one is close."""
-    names = list(known)
+    name, names = shorten(str(name), LONGEST_WORD), list(known)
     folded = {candidate.casefold(): candidate for candidate in names}
     close = difflib.get_close_matches(name.casefold(), folded, n=1)
     if close:

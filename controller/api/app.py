@@ -7,10 +7,11 @@ from fastapi import FastAPI, HTTPException, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, Field
 from starlette.exceptions import HTTPException as RoutingError
 
 from controller.api import map_data, page, reports
+from controller.api.bodies import Body, Route
 from controller.api.events import Events
 from controller.api.gauges import Gauges
 from controller.api.guard import Guard
@@ -22,13 +23,11 @@ from controller.plan.files import update_from_json
 from controller.update.intent import Options
 from controller.update.rebalance import DEADLINE
 from controller.update.report import Job
-from topo.errors import HitlessError, InputError
+from topo.errors import HitlessError, InputError, brief
 from topo.inventory import Inventory
 
 
-class Change(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
-
+class Change(Body):
     scheduler: str = "auto"
     per_packet: bool = False
     dry_run: bool = Field(False, description="Plan and verify, but change nothing.")
@@ -48,13 +47,15 @@ class Release(Change):
 class Move(Release):
     keep: bool = Field(False, description="The path outlives idleness, rebalancing and failures, until a release.")
     via: list[str] | None = Field(
-        None, max_length=10_000, description="The new path; the hosts' own switches may be left out."
+        None, max_length=10_000, fail_fast=True, description="The new path; the hosts' own switches may be left out."
     )
-    through: list[str] = Field([], max_length=64, description="Switches that each packet must pass, in this order.")
+    through: list[str] = Field(
+        [], max_length=64, fail_fast=True, description="Switches that each packet must pass, in this order."
+    )
 
 
 class Drain(Change):
-    switches: list[str] = Field(description="One switch, or the two ends of a link.")
+    switches: list[str] = Field(fail_fast=True, description="One switch, or the two ends of a link.")
 
 
 class Apply(Change):
@@ -107,6 +108,7 @@ def _bare_app(token: str | None) -> FastAPI:
         redoc_url=None,
         responses={"4XX": {"model": Error, "description": "Bad input (400), or a refusal."}},
     )
+    app.router.route_class, app.state.large_body = Route, asyncio.Lock()
     app.add_middleware(Guard, token=token)
     _add_errors(app)
     return app
@@ -120,11 +122,11 @@ def _add_errors(app: FastAPI) -> None:
     @app.exception_handler(RequestValidationError)
     async def invalid(_: Request, error: RequestValidationError) -> Response:
         faults = (f"{'.'.join(map(str, fault['loc'][1:])) or 'body'}: {fault['msg']}" for fault in error.errors()[:5])
-        return JSONResponse({"error": "; ".join(faults)}, 400)
+        return JSONResponse({"error": brief("; ".join(faults))}, 400)
 
     @app.exception_handler(RoutingError)
     async def absent(_: Request, error: RoutingError) -> Response:
-        return JSONResponse({"error": error.detail}, error.status_code)
+        return JSONResponse({"error": brief(error.detail)}, error.status_code)
 
 
 def _add_reports(app: FastAPI, controller: Controller, events: Events) -> None:

@@ -11,7 +11,7 @@ from controller.entries.entry import Given
 from controller.p4rt.schema import Schema
 from topo.errors import InputError, unknown
 from topo.formats import values
-from topo.formats.text import label, parse_json, read_text
+from topo.formats.text import check_rows, label, parse_json, read_text
 
 LISTS = ("table_entries", "multicast_group_entries", "clone_session_entries", "meter_entries")
 _OTHER_KEYS = ("target", "p4info", "bmv2_json", "switch")
@@ -28,6 +28,8 @@ class EntryFile:
         self._commands: dict[Schema, list[Given]] = {}
         if text.lstrip().startswith(("{", "[")):
             self._read_json(switches)
+        else:
+            check_rows(text, name)
 
     @classmethod
     def read(cls, source: str | Path, switches: Collection[str]) -> "EntryFile":

@@ -4,7 +4,7 @@ switch and the controller."""
 import json
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from controller.entries.check import check, check_room, is_reserved
@@ -123,7 +123,7 @@ class Tables:
 
     def _checked(self, switches: Sequence[str] | None, entries: Source, key_only: bool) -> dict[str, Changes]:
         changes: dict[str, Changes] = {}
-        for switch in self._programs if switches is None else map(self._state.find_switch, switches):
+        for switch in self._programs if switches is None else map(self._state.find_switch, dict.fromkeys(switches)):
             program = self._programs[switch]
             given = entries.entries(switch, program.schema) if isinstance(entries, EntryFile) else numbered(entries)
             changes[switch] = check(given, program, key_only)
@@ -245,11 +245,11 @@ class Tables:
             self._used[switch][key[0]] += bool(kept.action and key[1])
 
 
-def numbered(entries: Sequence[object]) -> list[Given]:
+def numbered(entries: Sequence[object]) -> Iterator[Given]:
     def given(number: int, entry: object) -> Given:
         return Given(entry, lambda field: f"entry {number}" if len(entries) > 1 else "the entry")
 
-    return [given(number, entry) for number, entry in enumerate(entries, 1)]
+    return (given(number, entry) for number, entry in enumerate(entries, 1))
 
 
 def _rank(key: Key, place: int, table: Table | None) -> tuple[int, ...]:

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Collection
+from itertools import chain, islice
 from typing import Any
 
 from controller.plan.model import MAX_TAG, Flow, Limit, Plan, Update, Write
@@ -15,6 +16,7 @@ from topo.graph import Link
 log = logging.getLogger(__name__)
 
 FORMAT = 1
+MAX_NAME = 1000  # a flow may be named after its hosts and its class
 # Not `isprintable`, which refuses the joiners that Persian and other scripts need, and that topologies allow.
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
@@ -29,6 +31,8 @@ def update_from_json(obj: object) -> Update:
     links = tuple(Link(link.a, link.b, link.mbps, link.delay_ms) for link in builder.links())
     switches = [switch for switch, _ in native.read_switches(top, builder)]
     sizes = {switch.name: switch.table_size for switch in switches if switch.table_size is not None}
+    named = (switch for flow in flows for path in (flow.old, flow.new) for switch in path)
+    builder.note(*values.look_alikes(chain(builder.switches, sizes, named), "switches"))
     reader.warn()
     for note in builder.notes:
         log.warning("%s", note)
@@ -113,8 +117,10 @@ class _Reader:
         return fields
 
     def warn(self) -> None:
-        for key, where in self.unknown.items():
+        for key, where in islice(self.unknown.items(), values.MAX_REMARKS):
             log.warning("ignoring the unknown key %s, first seen in %s", _show(key), where)
+        if len(self.unknown) > values.MAX_REMARKS:
+            log.warning("ignoring %d more unknown keys", len(self.unknown) - values.MAX_REMARKS)
 
     def flow(self, obj: object, where: str) -> Flow:
         fields = self.fields(obj, where, ("name", "old", "new"), ("mbps", "src", "dst", "waypoints"))
@@ -122,14 +128,14 @@ class _Reader:
         old, new = _path(fields["old"], f"flow {name}: 'old'"), _path(fields["new"], f"flow {name}: 'new'")
         src, dst = (None if fields.get(k) is None else _name(fields[k], f"flow {name}: {k!r}") for k in ("src", "dst"))
         waypoints = () if fields.get("waypoints") is None else _path(fields["waypoints"], f"flow {name}: 'waypoints'")
-        return Flow(name, old, new, values.rate(fields.get("mbps"), f"flow {name}: 'mbps'") or 0.0, src, dst, waypoints)
+        return Flow(name, old, new, _rate(fields.get("mbps"), f"flow {name}: 'mbps'") or 0.0, src, dst, waypoints)
 
     def write(self, obj: object, where: str) -> Write | Limit:
         if "limit_mbps" in _object(obj, where):
             fields = self.fields(obj, where, ("flow", "limit_mbps"), ())
             if "switch" in fields and "next" in fields:
                 raise InputError(f"{where} is both a rule and a limit; make it two writes")
-            mbps = values.rate(fields["limit_mbps"], f"{where}: 'limit_mbps'")
+            mbps = _rate(fields["limit_mbps"], f"{where}: 'limit_mbps'")
             return Limit(_name(fields["flow"], f"{where}: 'flow'"), mbps)
         fields = self.fields(obj, where, ("flow", "switch", "next"), ("tag", "set_tag"))
         tag, set_tag = (
@@ -157,7 +163,7 @@ def _show(value: object, most: int = 40) -> str:
 def _object(value: object, where: str) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise InputError(f"{where} must be a JSON object, not {_show(value)}")
-    return value
+    return values.mapping(value, where)
 
 
 def _array(value: object, where: str) -> list[Any]:
@@ -170,9 +176,15 @@ def _name(value: object, where: str) -> str:
     """Graph libraries number their nodes, so a whole number is a name too."""
     if type(value) is int:
         return str(value)
+    if isinstance(value, str) and len(value) > MAX_NAME:
+        raise InputError(f"{where} is longer than the limit of {MAX_NAME:,} characters: {_show(value)}")
     if isinstance(value, str) and (name := clean_name(value)) and not _UNPRINTABLE.search(name):
         return name
     raise InputError(f"{where} needs a printable name, not {_show(value)}")
+
+
+def _rate(value: object, where: str) -> float | None:
+    return values.rate(values.stated(value, where), where)
 
 
 def _path(value: object, where: str) -> tuple[str, ...]:

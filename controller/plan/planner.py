@@ -1,14 +1,14 @@
 """From an update to a plan and its verdict."""
 
-import gc
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 
 from controller.plan.model import Limit, Plan, Update, Write
 from controller.plan.schedulers import SCHEDULERS
 from controller.plan.validate import validate
 from controller.plan.verdict import Verdict
 from controller.plan.verify import verify
+from topo.collector import collector_paused as collector_paused
 from topo.errors import InputError, unknown
 
 SchedulerFunction = Callable[[Update], Iterable[Iterable[Write | Limit]]]
@@ -42,18 +42,6 @@ def make_steps(
         name, schedule = getattr(scheduler, "__name__", type(scheduler).__name__), scheduler
     validate(update)
     return name, _collect(name, schedule(update))
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Planning makes very many small objects and hardly a cycle: on a large update, collecting takes a third of it."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def _collect(name: str, steps: object) -> list[list[Write | Limit]]:

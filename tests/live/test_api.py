@@ -81,6 +81,27 @@ async def test_bad_requests_name_their_cause():
         assert broken.status_code == 400 and (await http.get("/v1/updates/77")).status_code == 404
 
 
+async def test_large_wrong_bodies_get_short_refusals_that_stop_at_the_first_fault():
+    zeros, name = [0] * 100_000, "x y" * 100_000
+    async with api(diamond(5)) as (_, http):
+        for route, body, cause in [
+            ("drain", {"switches": zeros}, "switches.0: Input should be a valid string"),
+            ("drain", dict.fromkeys(map(str, range(1000))), "it has 1,000 keys"),
+            ("drain", {"switches": [name]}, "no switch named 'x y"),
+            ("drain", {"switches": [], "k" * 100_000: 1}, "Extra inputs are not permitted"),
+            ("move", MOVE | {"through": zeros[:60]}, "through.0"),
+            ("move", MOVE | {"src": name}, "no host named"),
+            ("apply", {"update": {"flows": [[]] * 1_000_001}}, "more keys and values than the limit of 2,000,000"),
+            ("apply", {"update": {"flows": [{"name": name, "old": [], "new": []}]}}, "longer than the limit"),
+            ("tables/add", {"entries": zeros, "switches": zeros}, "switches.0"),
+            ("tables/add", {"entries": {"name": "f", "text": "[" * 100}}, "nested deeper"),
+        ]:
+            response = await http.post(f"/v1/{route}", json=body)
+            error = response.json()["error"]
+            assert response.status_code == 400 and cause in error and len(error) < 500, error
+            assert ".1:" not in error
+
+
 async def test_metrics_health_and_openapi():
     odd = 'b "\\ü'
     async with api(network([(f"a-{odd}", None, 20), f"{odd}-d", "a-c", "c-d"], "ad")) as (controller, http):

@@ -20,7 +20,7 @@ def load_topology(spec: str, capacity: str | None = None) -> Topology:
 
     Links between switches that have no capacity get `capacity`, which is as the user typed it after --capacity.
     """
-    mbps = values.capacity(capacity, "--capacity")
+    mbps = values.capacity(values.stated(capacity, "--capacity"), "--capacity")
     topology = _load(spec)
     if mbps:
         topology.links = [replace(link, mbps=link.mbps or mbps) for link in topology.links]

@@ -7,7 +7,7 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-from topo.errors import InputError, unknown
+from topo.errors import InputError, brief, unknown
 from topo.formats import values
 from topo.graph import Demand, Host, Link, Switch, Topology
 from topo.hops import components, neighbours
@@ -40,7 +40,9 @@ class Builder:
         return f"{self.source}, line {line}"
 
     def note(self, *remarks: str) -> None:
-        self.notes.update(dict.fromkeys(remarks))
+        for remark in remarks:
+            fits = len(self.notes) < values.MAX_REMARKS or remark in self.notes
+            self.notes[brief(remark) if fits else "there is more to warn of than these first remarks"] = None
 
     def note_once(self, topic: str, remark: str) -> None:
         """For a remark that quotes an example: the first one is enough."""
@@ -50,7 +52,10 @@ class Builder:
 
     def add_switch(self, switch: Switch) -> None:
         self.switches[switch.name] = switch
-        if len(self.switches) > MAX_SWITCHES:
+        self.check_nodes(len(self.switches))
+
+    def check_nodes(self, number: int) -> None:
+        if number > MAX_SWITCHES:
             raise InputError(f"{self.source} has more switches than the limit of {MAX_SWITCHES:,}")
 
     def check_links(self, number: int) -> None:
@@ -98,9 +103,6 @@ class Builder:
     def build(self, name: str) -> Topology:
         if not self.switches:
             raise InputError(f"{self.source} has no switches")
-        spellings: dict[str, str] = {}
-        if twins := [other for other in self.switches if spellings.setdefault(other.casefold(), other) != other]:
-            self.note(f"took {spellings[twins[0].casefold()]!r} and {twins[0]!r} as different switches")
         if 2 * len(ported := list(filter(_WITH_PORT.fullmatch, self.switches))) > len(self.switches):
             self.note(f"took names such as {ported[0]!r} as switches; give ports as a_port and b_port")
         self._check_coordinates()
@@ -115,6 +117,7 @@ class Builder:
 
     def links(self) -> list[Link]:
         """One link for each pair of switches."""
+        self.note(*values.look_alikes(self.switches, "switches"))
         if self._parallel:
             self.note(f"merged {count(self._parallel, 'parallel link')}, adding up capacities")
         if self._loops:

@@ -3,6 +3,7 @@
 import re
 from pathlib import PurePath
 
+from topo.collector import collector_paused
 from topo.errors import InputError
 from topo.formats import (
     dot,
@@ -22,7 +23,7 @@ from topo.formats import (
     xmltree,
 )
 from topo.formats.builder import Builder
-from topo.formats.text import label, parse_json, read_text
+from topo.formats.text import check_rows, label, parse_json, read_text
 from topo.graph import Topology
 from topo.wiring import check_ports
 
@@ -36,7 +37,6 @@ _JSON = (
 )
 _XML = {"graphml": graphml.read, "network": sndlib.read_xml}
 _TEXT = (
-    (gml.recognises, gml.read),
     (sndlib.recognises, sndlib.read_native),
     (repetita.recognises, repetita.read_graph),
     (tutorials.recognises_text, tutorials.read_topo_txt),
@@ -49,6 +49,7 @@ _KNOWN = (
 )
 
 
+@collector_paused()
 def read_topology(source: str) -> Topology:
     builder = Builder(label(source))
     text = read_text(source)
@@ -78,6 +79,10 @@ def _read(text: str, builder: Builder) -> bool:
             _XML[root.tag](root, builder)
         return root.tag in _XML
     foreign.refuse(text, builder.source)  # the readers below would take some of those for a table
+    if gml.recognises(text):
+        gml.read(text, builder)
+        return True
+    check_rows(text, builder.source)
     for recognises, read in _TEXT:
         if recognises(text):
             read(text, builder)

@@ -1,26 +1,27 @@
-"""Graphviz's DOT, parsed by pydot."""
+"""Graphviz's DOT. pydot would take ten seconds for 60 kB, before anything could be counted."""
 
 import re
 import unicodedata
-import warnings
-from collections.abc import Mapping
-from itertools import accumulate, product
-from typing import Any
+from itertools import pairwise, product
 
 from topo.errors import InputError
+from topo.formats import values
 from topo.formats.attributed import Item, add_graph
 from topo.formats.builder import Builder
-
-MAX_NESTING = 6  # pydot's time triples with each level
+from topo.formats.text import MAX_DEPTH, Expansion
 
 _START = re.compile(
     r'(?>(?:\s++|(?://|#).*+|/\*(?s:.*?)\*/)*)(?:strict\s++)?(?:di)?graph\b\s*+(?:"[^"]*+"|[\w.]*+)\s*+\{',
     re.IGNORECASE,
 )
-_QUOTED = r'"(?:[^"\\]|\\.)*+"'
+_TOKEN = re.compile(r'(?P<gap>\s+|(?://|#).*|/\*(?s:.*?)\*/)|"(?:[^"\\]++|\\(?s:.))*+"|[\w.]+|-[->]|-[\d.][\w.]*|.')
+_NAME = re.compile(r'[\w.]|["<].', re.DOTALL)
+_ANGLE = re.compile("[<>]")
 _COMPASS = ("n", "ne", "e", "se", "s", "sw", "w", "nw", "c", "_")
 
 Attributes = dict[str, object]
+Defaults = dict[str, Attributes]  # for "graph", "node" and "edge"
+Ends = list[tuple[str, str]]  # nodes, each with a port or ""
 
 
 def recognises(text: str) -> bool:
@@ -28,86 +29,156 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str, builder: Builder) -> None:
-    first, *others = _parse(unicodedata.normalize("NFC", text).replace("\xa0", " "), builder)
+    tokens = _Tokens(unicodedata.normalize("NFC", text), builder)
+    graph, others = _Graph(tokens, builder), 0
+    while tokens.next:
+        _Graph(tokens, builder)
+        others += 1
     if others:
-        builder.note(f"read only the first of {1 + len(others)} graphs")
-    graph = _Graph(builder.source, first["type"].lower() == "digraph", first["strict"])
-    graph.walk(first, {"graph": graph.attributes, "node": {}, "edge": {}})
+        builder.note(f"read only the first of {1 + others} graphs")
     nodes = [Item(f"{builder.source}, node {name}", own | {"id": name}) for name, own in graph.nodes.items()]
-    add_graph(Item(builder.source, graph.attributes), nodes, list(graph.edges.values()), builder)
+    add_graph(Item(builder.source, graph.attributes), nodes, graph.edges(), builder)
 
 
-def _parse(text: str, builder: Builder) -> list[Mapping[str, Any]]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pydot uses names that pyparsing has deprecated
-        from pydot.dot_parser import GraphParser
-    from pyparsing import ParseBaseException
+class _Tokens:
+    def __init__(self, text: str, builder: Builder) -> None:
+        self._text, self._builder = text, builder
+        self._start = self._end = 0
+        self.next = ""  # and that again at the end
+        self._advance()
 
-    braces = re.findall(r"[{}]", re.sub(_QUOTED, "", text))
-    if max(accumulate(1 if brace == "{" else -1 for brace in braces), default=0) > MAX_NESTING:
-        raise InputError(f"{builder.source}: nested deeper than the limit of {MAX_NESTING} levels")
-    try:
-        return [graph.obj_dict for graph in GraphParser.parser.parse_string(text, parse_all=True)]
-    except ParseBaseException as error:
-        raise InputError(
-            f'{builder.at(error.lineno)}: not valid DOT; quote the likes of "s-1" and "1 Gbit/s", and close brackets'
-        ) from None
+    def _advance(self) -> str:
+        while (match := _TOKEN.match(self._text, self._end)) and match["gap"]:
+            self._end = match.end()
+        self._start, self._end = match.span() if match else (self._end, self._end)
+        if match and match[0] == "<":  # an HTML label, which ends where its brackets balance
+            depth = 1
+            while depth and (angle := _ANGLE.search(self._text, self._end)):
+                depth, self._end = depth + (1 if angle[0] == "<" else -1), angle.end()
+            if depth:
+                raise self.error()
+        token, self.next = self.next, self._text[self._start : self._end]
+        return token
+
+    def error(self, cause: str = "") -> InputError:
+        cause = cause or 'not valid DOT; quote the likes of "s-1" and "1 Gbit/s", and close brackets'
+        line = self._text.count("\n", 0, self._start) + 1
+        return InputError(f"{self._builder.at(line)}: {cause}")
+
+    def take(self, *words: str) -> str:
+        """The next token if it is one of these, in any letter case, and otherwise ""."""
+        return self._advance().lower() if self.next.lower() in words else ""
+
+    def need(self, *words: str) -> str:
+        if word := self.take(*words):
+            return word
+        raise self.error()
+
+    def name(self) -> str:
+        if not _NAME.match(self.next):
+            raise self.error()
+        if not self.next.startswith('"'):
+            return self._advance()
+        pieces = [self._advance()[1:-1]]
+        while self.take("+"):
+            if not re.match('".', self.next, re.DOTALL):
+                raise self.error()
+            pieces.append(self._advance()[1:-1])
+        text = "".join(pieces).replace("\\\n", "").replace('\\"', '"')
+        return text.replace("\\n", " ").replace("\\l", " ").replace("\\r", " ")
+
+    def value(self) -> str:
+        return self._advance() if re.match(r"-[\d.]", self.next) else self.name()
+
+    def attributes(self) -> Attributes:
+        """Leaves out the label that only says to draw a node's own name."""
+        found: Attributes = {}
+        while self.take("["):
+            while not self.take("]"):
+                key = self.name()
+                if self.take("=") and (value := self.value()) != r"\N":
+                    found[key] = value
+                self.take(",", ";")
+        return found
 
 
 class _Graph:
-    """Collects nodes and edges, each with the defaults that were in force where it was named."""
+    """Reads one graph. Each node and edge has the defaults that were in force where it was named."""
 
-    def __init__(self, source: str, directed: bool, strict: bool) -> None:
-        self.source, self.directed, self.strict = source, directed, strict
+    def __init__(self, tokens: _Tokens, builder: Builder) -> None:
+        self._tokens, self._builder, self._expansion = tokens, builder, Expansion(builder.source)
         self.attributes: Attributes = {}
         self.nodes: dict[str, Attributes] = {}
-        self.edges: dict[object, Item] = {}
+        self._bundles: list[tuple[Ends, Ends, Attributes]] = []  # `{a b} -- {c d}` is four edges, made at the end
+        self._edge_count = 0
+        self._strict = bool(tokens.take("strict"))
+        self._directed = tokens.need("graph", "digraph") == "digraph"
+        self._block({"graph": self.attributes, "node": {}, "edge": {}}, 1)
+        tokens.take(";")
 
-    def walk(self, graph: Mapping[str, Any], defaults: dict[str, Attributes]) -> list[str]:
-        """Returns the nodes that this graph or subgraph names."""
-        defaults["graph"] |= _unquoted(graph["attributes"])
-        named: list[str] = []
-        parts = [part for kind in ("nodes", "edges", "subgraphs") for same in graph[kind].values() for part in same]
-        for part in sorted(parts, key=lambda part: part["sequence"]):
-            attributes = _unquoted(part["attributes"])
-            if "points" in part:
-                tails, heads = (self._ends(point, defaults) for point in part["points"])
-                for tail, head in product(tails, heads):
-                    self._add_edge(tail, head, defaults["edge"] | attributes)
-                named += [name for name, _ in tails + heads]
-            elif "nodes" in part:
-                named += [name for name, _ in self._ends(part, defaults)]
-            elif part["name"].lower() in defaults:
-                defaults[part["name"].lower()] |= attributes
+    def _block(self, defaults: Defaults, depth: int) -> Ends:
+        """The nodes that this graph or subgraph names."""
+        tokens = self._tokens
+        if depth > MAX_DEPTH:
+            raise tokens.error(f"nested deeper than the limit of {MAX_DEPTH} levels")
+        if tokens.next != "{":
+            tokens.name()
+        tokens.need("{")
+        named: dict[str, None] = {}
+        while not tokens.take("}"):
+            if kind := tokens.take(*defaults):
+                defaults[kind] |= tokens.attributes()
             else:
-                named.append(self._ends(part["name"], defaults)[0][0])
-                self.nodes[named[-1]] |= attributes
-        return list(dict.fromkeys(named))
+                named.update((name, None) for ends in self._statement(defaults, depth) for name, _ in ends)
+            tokens.take(";")
+        return [(name, "") for name in named]
 
-    def _ends(self, point: str | Mapping[str, Any], defaults: dict[str, Attributes]) -> list[tuple[str, str]]:
-        """The node and the port in `s1:2`, or each node of a subgraph."""
-        if not isinstance(point, str):
-            return [(name, "") for name in self.walk(point, {kind: dict(own) for kind, own in defaults.items()})]
-        name, port, *_ = [*map(_text, re.findall(rf"{_QUOTED}|[^:]+", point)), "", ""]
-        self.nodes.setdefault(name, dict(defaults["node"]))
+    def _statement(self, defaults: Defaults, depth: int) -> list[Ends]:
+        tokens = self._tokens
+        name = None if tokens.next.lower() in ("subgraph", "{") else tokens.name()
+        if name is not None and tokens.take("="):
+            defaults["graph"][name] = tokens.value()
+            return []
+        chain = [self._ends(name, defaults, depth)]
+        while tokens.take("--", "->"):
+            chain.append(self._ends(None, defaults, depth))
+            self._edge_count += len(chain[-2]) * len(chain[-1])
+            self._builder.check_links(self._edge_count)
+        attributes = tokens.attributes()
+        if len(chain) == 1 and name is not None:
+            self.nodes[name] |= attributes
+        for tails, heads in pairwise(chain):
+            self._expansion.add(merged := defaults["edge"] | attributes, len(tails) * len(heads) or 1)
+            self._bundles.append((tails, heads, merged))
+        return chain
+
+    def _ends(self, name: str | None, defaults: Defaults, depth: int) -> Ends:
+        """The node and the port in `s1:2`, or each node of a subgraph. `name` is the node's, if that has been read."""
+        tokens = self._tokens
+        if name is None and (tokens.take("subgraph") or tokens.next == "{"):
+            for own in defaults.values():
+                self._expansion.add(own)
+            return self._block({kind: dict(own) for kind, own in defaults.items()}, depth + 1)
+        name = tokens.name() if name is None else name
+        port = tokens.name() if tokens.take(":") else ""
+        if tokens.take(":"):
+            tokens.name()
+        if name not in self.nodes:
+            values.name(name, f"{self._builder.source}, node {values.show(name)}, id")  # before each edge repeats it
+            self._builder.check_nodes(len(self.nodes) + 1)
+            self._expansion.add(defaults["node"])
+            self.nodes[name] = dict(defaults["node"])
         return [(name, port)]
 
-    def _add_edge(self, tail: tuple[str, str], head: tuple[str, str], attributes: Attributes) -> None:
-        (a, a_port), (b, b_port) = tail, head
-        for key, port in (("tailport", a_port), ("headport", b_port)):
-            if (given := attributes.pop(key, port)) not in _COMPASS:
-                attributes[key] = given
-        pair = (a, b) if self.directed else frozenset((a, b))
-        edge = Item(f"{self.source}, edge {a} to {b}", {"source": a, "target": b}, self.directed)
-        self.edges.setdefault(pair if self.strict else len(self.edges), edge).attributes.update(attributes)
-
-
-def _unquoted(attributes: Mapping[str, object]) -> Attributes:
-    """Leaves out the label that only says to draw a node's own name."""
-    return {
-        _text(key): _text(value) for key, value in attributes.items() if isinstance(value, str) and value != r'"\N"'
-    }
-
-
-def _text(token: str) -> str:
-    return re.sub(r"\\[nlr]", " ", token[1:-1].replace('\\"', '"')) if token.startswith('"') else token
+    def edges(self) -> list[Item]:
+        edges: dict[object, Item] = {}
+        for tails, heads, shared in self._bundles:
+            for (a, a_port), (b, b_port) in product(tails, heads):
+                attributes = dict(shared)
+                for key, port in (("tailport", a_port), ("headport", b_port)):
+                    if (given := attributes.pop(key, port)) not in _COMPASS:
+                        attributes[key] = given
+                pair = (a, b) if self._directed else frozenset((a, b))
+                edge = Item(f"{self._builder.source}, edge {a} to {b}", {"source": a, "target": b}, self._directed)
+                edges.setdefault(pair if self._strict else len(edges), edge).attributes.update(attributes)
+        return list(edges.values())

@@ -8,7 +8,7 @@ from topo.errors import InputError
 from topo.formats import values
 from topo.formats.attributed import Item, add_graph
 from topo.formats.builder import MAX_LINKS, MAX_SWITCHES, Builder
-from topo.formats.text import MAX_DEPTH
+from topo.formats.text import MAX_DEPTH, MAX_VALUES, check_values
 
 _TOKEN = re.compile(r'"[^"]*"?|#.*|[\[\]\n]|[^\s\[\]"]+')
 # `(?>(?:x)*)` stands for `(?:x)*+`, which early releases of Python 3.11 match wrongly.
@@ -23,6 +23,7 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str, builder: Builder) -> None:
+    check_values(3 * text.count("[") + text.count('"'), builder.source, MAX_VALUES)  # each comes with a key
     graphs: list[Item] = []
     found: dict[str, list[Item]] = {"node": [], "edge": []}
     stack = [("", Item(builder.at(1), {}))]
@@ -62,7 +63,8 @@ def read(text: str, builder: Builder) -> None:
 
 def _tokens(text: str, builder: Builder) -> Iterator[tuple[int, str]]:
     line = 1
-    for match in _TOKEN.finditer(text):
+    for number, match in enumerate(_TOKEN.finditer(text)):
+        check_values(number - line, builder.source, MAX_VALUES)
         token = match[0]
         if token[0] == '"' and token.count('"') < 2:
             raise InputError(f"{builder.at(line)}: a quotation mark is never closed")

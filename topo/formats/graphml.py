@@ -2,11 +2,12 @@
 
 from topo.formats.attributed import Item, add_graph
 from topo.formats.builder import Builder
+from topo.formats.text import Expansion
 from topo.formats.xmltree import Element
 
 
 def read(root: Element, builder: Builder) -> None:
-    names = {}
+    names, expansion = {}, Expansion(builder.source)
     defaults: dict[str, dict[str, object]] = {"graph": {}, "node": {}, "edge": {}}
     for key in root.find_all("key"):
         key_id = key.attributes.get("id", "")
@@ -32,6 +33,9 @@ def read(root: Element, builder: Builder) -> None:
     for graph in graphs[:1]:
         if next(graph.find_all("hyperedge"), None):
             builder.note("ignored the hyperedges")
+        for kind, check in ("node", builder.check_nodes), ("edge", builder.check_links):
+            check(number := sum(1 for _ in graph.find_all(kind)))
+            expansion.add(defaults[kind], number)
         usual = "true" if graph.attributes.get("edgedefault", "").lower() == "directed" else "false"
         edges = [item(edge, edge.attributes.get("directed", usual) == "true") for edge in graph.find_all("edge")]
         # A node that holds a graph is a box drawn round other nodes.

@@ -95,6 +95,8 @@ class LinkReader:
 
     def _figure(self, cell: Cell | None, where: str) -> Cell | None:
         if cell is None or values.is_blank(cell.value):
+            if cell and str(cell.value or "").strip():
+                self.builder.note(f"took a {cell.key} of {values.show(cell.value)} as unknown")
             return None
         if isinstance(cell.value, str) and not values.is_figure(cell.value):
             if mbps := titles.speed_in(cell.value, where):

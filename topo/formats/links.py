@@ -13,14 +13,14 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str, builder: Builder) -> None:
-    if found := table.find_table(text, builder, _is_header):
+    if found := table.find_table(text, builder, _is_header, builder.check_links):
         _add_links(found, table.read_columns(found, FIELDS, builder), builder)
 
 
 def read_headerless(text: str, builder: Builder) -> bool:
     """Reads rows that have no header, if they leave no doubt that they are links."""
     table.refuse_partial_header(text, FIELDS, ("a", "b"), builder)
-    found = table.find_table(text, builder, lambda row: row.line == 1 and 2 <= len(row.cells) <= 4)
+    found = table.find_table(text, builder, lambda row: row.line == 1 and 2 <= len(row.cells) <= 4, builder.check_links)
     if not found:
         return False
     found.rows.insert(0, found.head)
@@ -42,7 +42,6 @@ def _is_header(row: Row) -> bool:
 
 
 def _add_links(found: Table, columns: dict[str, Column], builder: Builder) -> None:
-    builder.check_links(len(found.rows))
     rows = _ends(found.rows, columns, builder)
     hosts = labfile.hosts_among([(a, b) for _, a, b in rows], builder)
     lab, reader = labfile.Lab(hosts, builder), LinkReader(builder, own=True, hosts=hosts, mark=found.mark)

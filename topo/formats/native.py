@@ -130,8 +130,9 @@ def named_entries(value: object, short: str, where: str) -> dict[str, dict[str, 
     """Entries from {name: entry} or [{"name": name, ...}]. An entry that is only text gives the key `short`."""
     pairs: list[tuple[object, object]]
     if isinstance(value, list):
+        items = values.sequence(value, where)
         pairs = [
-            (values.fields(item, where).get("name"), item) if isinstance(item, dict) else (item, {}) for item in value
+            (values.fields(item, where).get("name"), item) if isinstance(item, dict) else (item, {}) for item in items
         ]
     else:
         pairs = list(values.mapping(value, where).items())

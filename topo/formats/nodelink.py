@@ -14,6 +14,7 @@ def recognises(document: dict[str, object]) -> bool:
 
 def read(document: dict[str, object], builder: Builder) -> None:
     source, directed = builder.source, document.get("directed") is True
+    builder.check_nodes(len(values.sequence(document["nodes"], f"{source}, nodes")))
     nodes = _items(document["nodes"], f"{source}, node")
     edges = _items(document.get("edges", document.get("links")), f"{source}, link", directed)
     ids = [node.attributes.setdefault("id", node.attributes.get("name")) for node in nodes]

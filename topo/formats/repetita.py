@@ -64,7 +64,8 @@ def read_demands(text: str, names: list[str], builder: Builder) -> None:
     if all(map(str.isdigit, names)) and names != sorted(names, key=lambda name: (len(name), name)):
         builder.note(f"took node numbers as places among the switches, not as their names: {', '.join(names[:6])}")
     for where, row in sections["DEMANDS"]:
-        builder.add_demand(Demand(*_ends(row, names, where), values.rate(row[3], where, scale=1e-3) or 0, where))
+        mbps = values.rate(values.stated(row[3], where), where, scale=1e-3)
+        builder.add_demand(Demand(*_ends(row, names, where), mbps or 0, where))
 
 
 def _ends(row: list[str], names: list[str], where: str) -> tuple[str, str]:
@@ -82,6 +83,8 @@ def _sections(text: str, builder: Builder) -> dict[str, Rows]:
             section = heading[1].upper()
             sections[section] = []
             promised.append((line, section, int(heading[2])))
+            if section != "DEMANDS":
+                (builder.check_nodes if section == "NODES" else builder.check_links)(int(heading[2]))
         elif section and content.lower().split()[:2] == _COLUMNS[section].split()[:2]:
             if content.lower().split() != _COLUMNS[section].split():
                 builder.note(
@@ -92,6 +95,8 @@ def _sections(text: str, builder: Builder) -> dict[str, Rows]:
                 raise InputError(
                     f"{builder.at(line)}: expected {_COLUMNS[section]!r}, but found {values.show(content)}"
                 )
+            if (number := len(sections[section])) == promised[-1][2]:
+                raise InputError(f"{builder.at(promised[-1][0])}: {section} says {number}, but more follow")
             sections[section].append((builder.at(line), cells))
     for line, section, number in promised:
         if len(sections[section]) != number:

@@ -70,13 +70,20 @@ def find_head(text: str, is_head: Callable[[Row], bool]) -> tuple[Row, str] | No
     return min(starts, key=lambda start: (start[1] == " ", start[0].line), default=None)
 
 
-def find_table(text: str, builder: Builder, is_head: Callable[[Row], bool]) -> Table | None:
+def find_table(
+    text: str, builder: Builder, is_head: Callable[[Row], bool], check: Callable[[int], None] = lambda rows: None
+) -> Table | None:
+    """`check` may refuse the number of rows before they have all been read."""
     start = find_head(text, is_head)
     if start is None:
         return None
     line, separator = start[0].line, start[1]
     *above, body = text.split("\n", line - 1)
-    head, *rest = _rows(body, separator, builder.source, first_line=line)
+    found, rest = _rows(body, separator, builder.source, first_line=line), []
+    head = next(found)
+    for row in found:
+        rest.append(row)
+        check(len(rest))
     rows, comments = _without_comments(head, rest, builder)
     headings = [Row(number, [title.strip()]) for number, title in enumerate(above, 1)]
     headings += [Row(row.line, [" ".join(row.cells)]) for row in comments]

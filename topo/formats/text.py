@@ -7,9 +7,13 @@ import os
 import re
 import sys
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from itertools import accumulate
+from operator import indexOf
 from pathlib import Path
 
+from topo.collector import collector_paused
 from topo.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -17,6 +21,8 @@ log = logging.getLogger(__name__)
 MAX_BYTES = 64 * 2**20
 MAX_DEPTH = 64
 MAX_LINES = 2_000_000
+MAX_LINE = 1_000_000  # characters, in a format that has a row in each line
+MAX_VALUES = 5_000_000  # and keys; each may take 100 bytes once it is parsed
 
 _MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -34,8 +40,24 @@ _XML_DECLARATION = re.compile(rb"""\s*<\?xml[^>]{0,100}?encoding\s*=\s*["']([\w.
 # Western text has a few accented letters among plain ones. Other scripts, read as cp1252, give runs or symbols.
 _NOT_WESTERN = re.compile(r"[À-ÿ]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿŠšŽžŒœµ°€–—‘’“”\xa0]|(?<![A-Za-zÀ-ÿ])[À-ÿ]{2}(?![A-Za-z])")
 _FENCED = re.compile(r"```\w*(\n.*)```", re.DOTALL)
-_JSON_STRING = re.compile(r'"(?>(?:[^"\\\n]|\\.)*)"?')
+# Keeps only what changes the depth of JSON or its line, as the steps +1, -1 and 0.
+_BRACKETS = bytes.maketrans(b"[{]}\n", b"\x01\x01\xff\xff\0"), bytes(set(range(256)) - set(b"[{]}\n"))
 _SURROGATE_ESCAPE = re.compile(r"\\u[dD][89a-fA-F]")
+
+
+class Expansion:
+    """Counts what a file says in short, such as a default for every edge, as if it were written out each time."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._left = MAX_BYTES
+
+    def add(self, attributes: Mapping[str, object], times: int = 1) -> None:
+        self._left -= times * sum(len(key) + len(str(value)) + len('="", ') for key, value in attributes.items())
+        if self._left < 0:
+            raise InputError(
+                f"{self._name} would be larger than the limit of {MAX_BYTES >> 20} MiB with its defaults written out"
+            )
 
 
 def label(source: str) -> str:
@@ -60,6 +82,21 @@ def read_text(source: str) -> str:
     return text
 
 
+def check_rows(text: str, name: str) -> None:
+    """A row is split into cells before anything else can be said of it."""
+    start = 0
+    while len(text) - start > MAX_LINE:
+        if (end := text.rfind("\n", start, start + MAX_LINE + 1)) < 0:
+            line = text.count("\n", 0, start) + 1
+            raise InputError(f"{name}, line {line}: longer than the limit of {MAX_LINE:,} characters")
+        start = end + 1
+
+
+def check_values(number: int, name: str, most: int) -> None:
+    if number > most:
+        raise InputError(f"{name} has more keys and values than the limit of {most:,}")
+
+
 def content_lines(text: str) -> Iterator[tuple[int, str]]:
     """Each line that is neither blank nor a # comment, trimmed, with its number."""
     for number, line in enumerate(text.split("\n"), 1):
@@ -71,7 +108,8 @@ def read_json(source: str) -> object:
     return parse_json(read_text(source), label(source))
 
 
-def parse_json(text: str, name: str) -> object:
+@collector_paused()
+def parse_json(text: str, name: str, most: int = MAX_VALUES) -> object:
     def unique(pairs: list[tuple[str, object]]) -> dict[str, object]:
         found: dict[str, object] = {}
         for key, value in pairs:
@@ -80,11 +118,10 @@ def parse_json(text: str, name: str) -> object:
         return found
 
     def refuse(constant: str) -> object:
-        bare = _JSON_STRING.sub("", text)
         line = bare.count("\n", 0, bare.find(constant)) + 1
         raise InputError(f"{name}, line {line}: {constant} is not a number that JSON allows")
 
-    _check_depth(text, name)
+    bare = _within_limits(text, name, most)
     try:
         document: object = json.loads(text, object_pairs_hook=unique, parse_constant=refuse)
         if _SURROGATE_ESCAPE.search(text):
@@ -167,17 +204,18 @@ def _decode_as(data: bytes, encoding: str, name: str) -> str:
         raise InputError(f"{name}: there is no text encoding named {encoding!r}") from None
 
 
-def _check_depth(text: str, name: str) -> None:
-    """Refuses deep nesting before the parser, which recurses, sees it."""
-    bare = _JSON_STRING.sub("", text)
-    depth = 0
-    for bracket in re.finditer(r"[\[\]{}]", bare):
-        depth += 1 if bracket[0] in "[{" else -1
-        if depth > MAX_DEPTH:
-            line = bare.count("\n", 0, bracket.start()) + 1
-            raise InputError(f"{name}, line {line}: nested deeper than the limit of {MAX_DEPTH} levels")
-        if depth <= 0:
-            return
+def _within_limits(text: str, name: str, most: int) -> str:
+    """Refuses JSON that is too large or too deep before the parser sees it. Returns it without its strings."""
+    bare = text.replace("\\\\", "").replace('\\"', "")
+    check_values(bare.count('"') // 2, name, most)
+    bare = re.sub(r'"[^"\n]*"?', "", bare)
+    check_values(sum(map(bare.count, ",:[{")), name, most)
+    steps = memoryview(bare.encode(errors="replace").translate(*_BRACKETS)).cast("b")
+    with suppress(ValueError):  # if it never gets so deep
+        place = indexOf(accumulate(steps), MAX_DEPTH + 1)
+        line = 1 + steps[:place].tobytes().count(0)
+        raise InputError(f"{name}, line {line}: nested deeper than the limit of {MAX_DEPTH} levels")
+    return bare
 
 
 def _json_fault(error: json.JSONDecodeError) -> str:

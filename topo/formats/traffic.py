@@ -10,7 +10,7 @@ from topo.formats import repetita, sndlib, table, titles, values, xmltree
 from topo.formats.builder import Builder
 from topo.formats.labfile import natural
 from topo.formats.table import Column, Row, Table
-from topo.formats.text import clean_name, label, read_text
+from topo.formats.text import check_rows, clean_name, label, read_text
 from topo.graph import Demand, Topology
 from topo.progress import track
 
@@ -29,7 +29,9 @@ def read_traffic(source: str, topology: Topology) -> list[Demand]:
     text = read_text(source)
     builder = Builder(label(source))
     names = _Names(topology)
-    if text.lstrip().startswith("<"):
+    if not (is_xml := text.lstrip().startswith("<")):
+        check_rows(text, builder.source)
+    if is_xml:
         sndlib.read_xml(xmltree.parse(text, builder.source), builder, only_demands=True)
     elif sndlib.recognises(text):
         sndlib.read_native(text, builder, only_demands=True)

@@ -4,8 +4,9 @@ import difflib
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from ipaddress import IPv4Interface
+from itertools import islice
 from typing import Literal
 
 from topo.errors import InputError
@@ -13,6 +14,8 @@ from topo.formats.text import clean_name
 from topo.inventory import CPU_PORT
 
 MAX_NAME = 200
+MAX_ITEMS = 500_000  # of one list or object
+MAX_REMARKS = 50  # about one file; further ones are only said to exist
 LARGEST = 1e15  # of rates and delays, so that no sum or ratio of them overflows
 LEAST_CAPACITY = 1e-6  # one bit a second
 
@@ -65,6 +68,13 @@ def rate(value: object, where: str, mark: Mark = ".", scale: float = 1.0) -> flo
         return None
     amount, unit = _quantity(value, where, mark)
     return _scaled(amount, rate_unit(unit) if unit else scale, value, where, "a rate, such as 100, 100M or 10Gbps")
+
+
+def stated(value: object, where: str) -> object:
+    """For a rate that may be left out, but where a word such as "n/a" must not pass for that."""
+    if value is not None and is_blank(value):
+        raise InputError(f"{where}: {show(value)} is not a rate; give a number, or leave it out")
+    return value
 
 
 def capacity(value: object, where: str, mark: Mark = ".", scale: float = 1.0) -> float | None:
@@ -138,6 +148,7 @@ def mapping(value: object, where: str) -> dict[str, object]:
         return {}
     if not isinstance(value, dict):
         raise InputError(f"{where}: expected an object, {{...}}, but found {show(value)}")
+    _check_length(value, where)
     return value
 
 
@@ -146,7 +157,13 @@ def sequence(value: object, where: str) -> list[object]:
         return []
     if not isinstance(value, list):
         raise InputError(f"{where}: expected a list, [...], but found {show(value)}")
+    _check_length(value, where)
     return value
+
+
+def _check_length(items: Collection[object], where: str) -> None:
+    if len(items) > MAX_ITEMS:
+        raise InputError(f"{where}: {len(items):,} items are more than the limit of {MAX_ITEMS:,}")
 
 
 def fields(value: object, where: str) -> dict[str, object]:
@@ -161,11 +178,18 @@ def fields(value: object, where: str) -> dict[str, object]:
 def unknown_keys(found: Mapping[str, object], known: Collection[str], kind: str) -> list[str]:
     """One remark for each key that is not known."""
     remarks = []
-    for key in found:
-        if key not in known:
-            hint = "".join(f"; did you mean {close!r}?" for close in difflib.get_close_matches(key, known, n=1))
-            remarks.append(f"ignored the unknown key {show(key)} in {kind}{hint}")
+    for key in islice((key for key in found if key not in known), MAX_REMARKS + 1):
+        hint = "".join(f"; did you mean {close!r}?" for close in difflib.get_close_matches(key[:MAX_NAME], known, n=1))
+        remarks.append(f"ignored the unknown key {show(key)} in {kind}{hint}")
     return remarks
+
+
+def look_alikes(names: Iterable[str], kind: str) -> list[str]:
+    """One remark for each name that differs from an earlier one only in case, width or a full stop at its end."""
+    first: dict[str, str] = {}
+    plain = ((unicodedata.normalize("NFKC", name).casefold().rstrip(".。"), name) for name in dict.fromkeys(names))
+    twins = ((first[key], name) for key, name in plain if first.setdefault(key, name) != name)
+    return [f"took {a!r} and {b!r} as different {kind}" for a, b in islice(twins, 3)]
 
 
 def check_format(document: Mapping[str, object], newest: int, where: str) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from xml.parsers import expat
 
 from topo.errors import InputError
-from topo.formats.text import MAX_DEPTH
+from topo.formats.text import MAX_DEPTH, MAX_VALUES, check_values
 
 MAX_ELEMENTS = 2_000_000
 
@@ -33,23 +33,21 @@ class Element:
 
 
 def parse(text: str, source: str) -> Element:
+    if text.count("<") - text.count("</") > MAX_ELEMENTS:
+        raise InputError(f"{source} has more elements than the limit of {MAX_ELEMENTS:,}")
+    check_values(2 * text.count("="), source, MAX_VALUES)
     body = text.lstrip()
     skipped = text.count("\n", 0, len(text) - len(body))
     parser = expat.ParserCreate()
     top = Element("", {}, 0)
     stack: list[tuple[Element, list[str]]] = [(top, [])]
-    elements = 0
 
     def refuse(cause: str) -> InputError:
         return InputError(f"{source}, line {parser.CurrentLineNumber + skipped}: {cause}")
 
     def start(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal elements
-        elements += 1
         if len(stack) > MAX_DEPTH:
             raise refuse(f"nested deeper than the limit of {MAX_DEPTH} levels")
-        if elements > MAX_ELEMENTS:
-            raise refuse(f"more elements than the limit of {MAX_ELEMENTS:,}")
         named = {key.lower(): value.strip() for key, value in attributes.items()}
         element = Element(tag.rpartition(":")[2].lower(), named, parser.CurrentLineNumber + skipped)
         stack[-1][0].children.append(element)
