@@ -40,7 +40,13 @@ class Hosts:
     def on_switch_up(self, switch: str) -> None:
         """Asks for the hosts that the inventory places on this switch."""
         for port, ip in self._listed[switch]:
-            self._state.switches[switch].send(port, frames.arp_probe(ip))
+            self.ask(ip, (switch, port))
+
+    def ask(self, ip: int, at: Port) -> None:
+        """dhcpcd takes a broadcast probe for a rival's claim to its address, so a known host gets it by unicast."""
+        known = self._state.hosts.get(ip)
+        mac = known.mac if known and known.place == at else frames.BROADCAST_MAC
+        self._state.switches[at[0]].send(at[1], frames.readdress(frames.arp_probe(ip), mac))
 
     # Each of these two notes a frame's sender, and returns False if the frame should go no further.
 
@@ -144,7 +150,7 @@ class Hosts:
         state, asked = self._state, clock.now()
         try:
             for ask in range(1, ASKS + 1):
-                state.switches[host.switch].send(host.port, frames.arp_probe(host.ip, host.mac))
+                self.ask(host.ip, host.place)
                 if ask == ASKS and state.responsive(host.switch):
                     await self._prober.echo(host.switch, timing.HANG)  # a far or stalled switch is not its fault
                 await asyncio.sleep(patience)

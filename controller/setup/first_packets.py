@@ -11,7 +11,7 @@ from controller.network.model import FlowKey, Host, Port
 from controller.network.state import NetworkState
 from controller.setup.carriers import Carrier, Packet
 from controller.setup.flooder import Flooder
-from controller.setup.gateways import Gateways
+from controller.setup.gateways import Gateways, arp_request
 from controller.setup.waiting import Queues
 from controller.tasks import Tasks
 
@@ -87,20 +87,27 @@ class FirstPackets:
             if len(self._waiting.by_key) >= MAX_UNKNOWN_TARGETS or not self._flooder.allow(at):
                 return None if at_once else "unknown_host"
             self._waiting.by_key[data.dst] = []
-            self._tasks.spawn(self._ask(data.dst, timing.FIND_ROUTED if self._is_routed(data, at) else timing.FIND_MAC))
+            self._tasks.spawn(self._ask(data, at))
         return None if at_once or self._waiting.add(data.dst, (data, frame, at)) else "queue_full"
 
     def _is_routed(self, data: Data, at: Port) -> bool:
         ours = data.dst_mac in (frames.FABRIC_MAC, frames.BROADCAST_MAC)
         return ours or not self._state.labels or data.dst_mac in self._state.gateways_at(at)["macs"]
 
-    async def _ask(self, target: int, seconds: float) -> None:
-        queue = self._waiting.by_key.get(target)
-        await self._flooder.flood(frames.arp_probe(target), None, lambda: target in self._state.hosts)
-        await asyncio.sleep(seconds + self._state.round_trip())
+    async def _ask(self, first: Data, origin: Port) -> None:
+        """Asks in the sender's name if it can: proxy ARP answers no probe, and dhcpcd takes one for a conflict."""
+        state, target = self._state, first.dst
+        queue, asker = self._waiting.by_key.get(target), state.station(first.src_mac)
+        seconds = timing.FIND_ROUTED if self._is_routed(first, origin) else timing.FIND_MAC
+        request = frames.arp_probe(target)
+        if asker and asker.addressed:
+            request = arp_request(frames.BROADCAST_MAC, asker.mac, asker.ip, target)
+        state.switches[origin[0]].send(origin[1], request)  # a host of another subnet may share the sender's port
+        await self._flooder.flood(request, origin, lambda: target in state.hosts)
+        await asyncio.sleep(seconds + state.round_trip())
         if self._waiting.by_key.get(target) is not queue:
             return
-        state, lost = self._state, []
+        lost = []
         for data, frame, at in self._waiting.take(target):
             if state.labels and (owner := state.station(data.dst_mac) or self._gateways.late_router(data, at)):
                 self._retry(data._replace(dst_mac=owner.mac), frames.readdress(frame, owner.mac), at)

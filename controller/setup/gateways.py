@@ -20,6 +20,12 @@ MAX_A_PORT = {"macs": 16, "addresses": 16, "told": 256}  # the oldest give way
 NOBODY = 0xFFFF_FFFF  # an address that no host answers for
 
 
+def arp_request(dst_mac: int, sender_mac: int, sender: int, target: int) -> bytes:
+    """From the fabric, in the name of that sender."""
+    probe = frames.readdress(frames.arp_probe(target), dst_mac)
+    return probe[:22] + sender_mac.to_bytes(6) + sender.to_bytes(4) + probe[32:]
+
+
 class Told(NamedTuple):
     """The host `asker` was told, at this port, that `address` has the fabric's MAC."""
 
@@ -52,7 +58,7 @@ class Gateways:
         if request.target in self._listed:
             frame = frames.gateway_reply(request)
         else:
-            frame = frames.arp_request(request.sender_mac, FABRIC_MAC, request.target, NOBODY)
+            frame = arp_request(request.sender_mac, FABRIC_MAC, request.target, NOBODY)
         self._state.switches[at[0]].send(at[1], frame)
         self._remember(at, "told", [request.target, request.sender])
         self._latest[at] = request.target, clock.now()
@@ -110,11 +116,11 @@ class Gateways:
         recent = packet.dst_mac == FABRIC_MAC and waited < timing.GATEWAY_USE + timing.FIND_ROUTED
         return self._state.hosts.get(address) if recent else None
 
-    def look_for_router(self, address: int, at: Port) -> None:
+    def look_for_router(self, lost: int, at: Port) -> None:
         """A packet for this address went nowhere, though a router that we stand in for might have known the way."""
-        hosts = self._state.hosts_at[at]
-        told = [told for told in self._told_at(*self._ports()) if told.asker in hosts]
-        self._ask([each for each in told if each.address == address] or told)
+        hosts, told = self._state.hosts_at[at], list(self._told_at(*self._ports()))
+        if not any(each.address == lost and each.asker in hosts for each in told):  # or it was sent to no gateway
+            self._ask(each for each in told if each.asker in hosts)
 
     async def _review(self) -> None:
         """Looks for one gateway's owner. It also corrects the hosts that could not be reached when one turned up."""
@@ -129,7 +135,7 @@ class Gateways:
         """Asks for the address whose turn it is. It does so in a host's name, since proxy ARP answers no probe."""
         if told := min(candidates, key=lambda each: self._asked.get(each.address, 0.0), default=None):
             asker, self._asked[told.address] = self._state.hosts[told.asker], clock.now()
-            request = frames.arp_request(frames.BROADCAST_MAC, asker.mac, asker.ip, told.address)
+            request = arp_request(frames.BROADCAST_MAC, asker.mac, asker.ip, told.address)
             self._tasks.spawn(self._flooder.flood(request, asker.place))
 
     def _correct(self, candidates: Iterable[Told]) -> None:
@@ -138,9 +144,7 @@ class Gateways:
         for at, address, asker_ip in candidates:
             owner, asker = state.hosts.get(address), state.hosts.get(asker_ip)
             if owner and asker and state.responsive(asker.switch):
-                state.switches[asker.switch].send(
-                    asker.port, frames.arp_request(asker.mac, owner.mac, address, address)
-                )
+                state.switches[asker.switch].send(asker.port, arp_request(asker.mac, owner.mac, address, address))
                 self._forget(at, "told", [address, asker_ip])
 
     def _on_host(self, host: Host) -> None:

@@ -1,6 +1,6 @@
 """What users ask for (move, release, drain, undrain, apply), each as a source of an intent for the engine."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Container, Sequence
 from dataclasses import replace
 from itertools import pairwise, product
@@ -241,7 +241,7 @@ class Commands:
         return min(free, key=distance)
 
     def _check_path(self, path: Path, prefix: str = "") -> None:
-        if twice := next((switch for switch, times in Counter(path).items() if times > 1), None):
+        if twice := next((switch for switch in path if path.count(switch) > 1), None):
             raise InputError(f"{prefix}the path {','.join(path)} visits {twice} twice")
         for a, b in pairwise(path):
             if b not in self._state.neighbours[a]:

@@ -73,7 +73,7 @@ class SimulatedHost(Station):
         for tap in self._taps:
             tap(frame)
         unicast = frame[:6] == self._own_mac
-        if unicast or frame[:6] in (packets.BROADCAST_MAC, b"\x01\x00\x5e\x00\x00\x01"):  # or that of 224.0.0.1
+        if unicast or frame[:6] == packets.BROADCAST_MAC:
             if frame[12:14] == packets.ETHERTYPE_IPV4:
                 self._receive_ip(frame[ETHERNET_HEADER:])
             elif frame[12:14] == packets.ETHERTYPE_ARP:

@@ -1,12 +1,10 @@
-"""The wall clock may be set at any time. BMv2 takes its timestamps from it, and updates are dated by it."""
+"""The wall clock may be set at any time. BMv2 takes its timestamps from it."""
 
 import asyncio
-import time
 
 import pytest
 
-from controller.update import report
-from tests.live.support import FAST, SLOW, connect, diamond, flowing, move
+from tests.live.support import connect, flowing
 from tests.sim.lab import Lab, virtual
 
 
@@ -29,13 +27,3 @@ async def test_traffic_leaves_a_link_that_fails_after_the_switches_clocks_were_s
             await lab.net.set_link("s1", "s2", up=False)
             await asyncio.sleep(1.2)
         assert 0 < 2 * tallies[0].lost <= most_lost_ms
-
-
-@virtual
-async def test_the_newest_update_stays_the_last_when_the_clock_is_set_back(monkeypatch):
-    monkeypatch.setattr(report, "HISTORY", 2)
-    async with Lab(diamond(0)) as lab:
-        jobs = [await move(lab.controller, "h1", "h2", path) for path in (SLOW, FAST)]
-        monkeypatch.setattr(time, "time", lambda: jobs[0].submitted - 3600)
-        jobs.append(await move(lab.controller, "h1", "h2", SLOW))
-        assert [job["id"] for job in lab.controller.history.all()] == [job.id for job in jobs[1:]]

@@ -114,8 +114,7 @@ async def test_proxy_arp_that_starts_late_is_found_by_the_packets_that_go_nowher
             await asyncio.sleep(10)
         assert not [frame for frame in quiet if ARP in Ether(frame)]  # nobody goes on asking for an absent host
         with router(lab, "10.1.0.7") as packets:
-            for _ in range(2):
-                await h1.ping("10.1.0.7", 1.5)
+            await h1.ping("10.1.0.7", 0.5)
             assert packets == ["10.1.0.7"]
 
 
@@ -134,5 +133,5 @@ async def test_no_probe_is_broadcast_since_dhcpcd_would_take_it_for_a_conflict()
     async with Lab(subnets(), host_age=2) as lab, lab.net.capture("h3") as got:
         await lab.rig.stations["h1"].ping(BEHIND, 5)
         probes = {(p.dst, p.pdst) for p in map(Ether, got) if ARP in p and p.psrc == "0.0.0.0"}
-        assert probes == {(host(lab.net, "h3").mac, "10.0.0.3"), ("01:00:5e:00:00:01", BEHIND)}
+        assert probes == {(host(lab.net, "h3").mac, "10.0.0.3")}
         assert len(lab.controller.state.hosts) == 3
