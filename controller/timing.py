@@ -35,6 +35,7 @@ HANG = 1.5  # a switch that gives no echo for so long hangs
 # Hosts
 CLAIM = 0.06  # for each request to an address's owner before it passes to a claimant; a live host answers at once
 AGE = 0.5  # likewise before a quiet host is forgotten, for which nobody waits
+ROLL_CALL = 3.0  # while a map is open, a host that has been quiet for so long is asked whether it is there
 CONFLICT = 5.0  # a verdict on two claimants stands for so long, so that they cannot keep the controller asking
 REPEATED_QUERY = (0.5, 3.0)  # hosts ask again after about a second, so a question in this span was not answered
 GATEWAY = 0.05  # an address that no host claims within this time is taken for a gateway

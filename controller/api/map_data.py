@@ -3,7 +3,9 @@
 import asyncio
 import heapq
 import math
+import re
 import time
+from collections.abc import Container
 from itertools import pairwise
 from typing import Annotated, Any
 
@@ -11,17 +13,26 @@ from fastapi import FastAPI, Query, Response
 from fastapi.responses import JSONResponse
 
 from controller.api import reports
+from controller.api.roll_call import RollCall
 from controller.core import Controller
 from controller.network.model import FlowKey
 from controller.network.state import NetworkState
+from controller.store.base import Record
+from controller.update.report import HISTORY
+from topo.errors import LONGEST_WORD, shorten
 from topo.graph import Link, Switch, Topology
 
 LISTED_FLOWS = 50
-LISTED_UPDATES = 8
 
 
 def add_map_data(app: FastAPI, controller: Controller) -> None:
-    layout = Layout(controller.state)
+    layout, roll_call = Layout(controller.state), RollCall(controller)
+
+    def on_update(id: str, record: Record | None) -> None:
+        if record and record["kind"] == "repair" and "cause" not in record["details"]:
+            controller.tasks.spawn(_name_cause(controller, id))
+
+    controller.state.on_record["job"] = on_update
 
     @app.get("/map/layout", include_in_schema=False)
     async def places() -> Response:
@@ -33,22 +44,39 @@ def add_map_data(app: FastAPI, controller: Controller) -> None:
     ) -> Response:
         """One look at the network. Of its flows, which may be very many, only those that the page shows."""
         state, started = controller.state, time.thread_time()
-        keys = _flows_on(state, at)
-        if words := find.casefold().replace(">", " > ").split():
-            keys = [key for key in keys if _matches(state.flow_label(key), words)]
+        here, silent = _flows_on(state, at), roll_call.silent()
+        keys = _found(state, here, find)
         busiest = heapq.nsmallest(LISTED_FLOWS, keys, key=lambda key: (-_level(controller.stats.usage(key).mbps), key))
         chosen = next((key for key in state.flows if _flow_id(key) == flow), None) if flow else None
+        updates = controller.history.all()
         report = {
+            "at": at,
             "switches": reports.switches(controller),
             "links": _links(controller),
             "hosts": [state.label(ip) for ip, host in sorted(state.hosts.items()) if (host.switch,) == at],
-            "counts": {"hosts": len(state.hosts), "flows": len(state.flows), "matching": len(keys)},
-            "flows": [_flow(controller, key) for key in busiest],
-            "flow": _flow(controller, chosen) if chosen else None,
-            "updates": controller.history.all()[-LISTED_UPDATES:],
+            "silent": [{"name": state.label(ip), "switch": place[0], "port": place[1]} for ip, place in silent.items()],
+            "counts": {"hosts": len(state.hosts.keys() | silent), "flows": len(state.flows), "matching": len(keys)},
+            "flows": [_flow(controller, key, silent) for key in busiest],
+            "flow": _flow(controller, chosen, silent) if chosen else None,
+            "crossing": str(hash(frozenset((key, state.flows[key].path) for key in here))) if at else "",
+            "updates": updates,
+            "older_updates": len(updates) >= HISTORY,
         }
         # The page asks less often when answers cost more.
         return JSONResponse(report | {"seconds": time.thread_time() - started})
+
+
+async def _name_cause(controller: Controller, id: str) -> None:
+    """Stores with a repair what it went round. Only the controller that made it has its paths."""
+    state, job = controller.state, await controller.history.get(id, None)
+    if job is None or "cause" in job.details:
+        return
+    paths = {tuple(move["old"]) for move in job.details.get("moves", ())}
+    dead = {(switch,) for path in paths for switch in path if state.switches[switch].state == "down"}
+    hops = {tuple(sorted(hop)) for path in paths for hop in pairwise(path) if not state.working(*hop)}
+    if places := dead | {hop for hop in hops if dead.isdisjoint(zip(hop))}:
+        job.details["cause"] = shorten(", ".join("-".join(place) for place in sorted(places)), LONGEST_WORD)
+        controller.history.save(job)
 
 
 class Layout:
@@ -97,14 +125,25 @@ def _flows_on(state: NetworkState, place: tuple[str, ...]) -> list[FlowKey]:
     return [key for key in keys if not {place, place[::-1]}.isdisjoint(pairwise(state.flows[key].path))]
 
 
-def _matches(label: str, words: list[str]) -> bool:
-    """Whether the words occur in this order, so that `h1 > h2` does not find the way back."""
-    rest = label.casefold()
-    for word in words:
-        _, found, rest = rest.partition(word)
-        if not found:
-            return False
-    return True
+def _found(state: NetworkState, keys: list[FlowKey], find: str) -> list[FlowKey]:
+    """The flows whose labels have these words in this order, so that `h1 > h2` does not find the way back.
+
+    A word that is a host's whole name, or a class's, fits no longer one: `h1` does not find h10.
+    """
+    if not (words := _words(find)):
+        return keys
+    names = [*map(state.label, state.hosts), *(str(flow.match) for flow in state.flows.values() if flow.match)]
+    whole = {name.casefold() for name in names}.intersection(words)
+
+    def fits(key: FlowKey) -> bool:
+        parts = iter(_words(state.flow_label(key)))
+        return all(any(word == part if word in whole else word in part for part in parts) for word in words)
+
+    return list(filter(fits, keys))
+
+
+def _words(text: str) -> list[str]:
+    return re.sub("->|[>→]", " > ", text.casefold()).split()
 
 
 def _level(mbps: float) -> float:
@@ -116,7 +155,7 @@ def _flow_id(key: FlowKey) -> str:
     return f"{key[0]}-{key[1]}"
 
 
-def _flow(controller: Controller, key: FlowKey) -> dict[str, Any]:
+def _flow(controller: Controller, key: FlowKey, silent: Container[int]) -> dict[str, Any]:
     state, flow = controller.state, controller.state.flows[key]
     return {
         "id": _flow_id(key),
@@ -124,6 +163,7 @@ def _flow(controller: Controller, key: FlowKey) -> dict[str, Any]:
         "dst": state.label(flow.dst.ip),
         "match": str(flow.match) if flow.match else None,
         "path": flow.path,
-        "cut": not state.intact(state.travelled(flow.path)),
+        "reached": reports.reached(state, flow.path),
+        "cut": not state.intact(state.travelled(flow.path)) or flow.src.ip in silent or flow.dst.ip in silent,
         "mbps": controller.stats.usage(key).mbps,
     }

@@ -1,12 +1,16 @@
 """What the controller knows, as the JSON of /v1."""
 
 from collections import Counter
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 from controller import clock
 from controller.core import Controller
 from controller.network.frames import ip_text, mac_text
 from controller.network.model import Flow, Host
+from controller.network.state import NetworkState
+from controller.plan.model import Path
 
 Rows = list[dict[str, Any]]
 
@@ -37,8 +41,15 @@ def _drops(controller: Controller, switch: str) -> dict[str, int]:
     return dict(drops)
 
 
+def reached(state: NetworkState, path: Path) -> Path:
+    """The switches that a path's packets really get to: round any bypass, and no further than a break."""
+    way = state.travelled(path)
+    return way[: next((n for n, hop in enumerate(pairwise(way), 1) if not state.working(*hop)), len(way))]
+
+
 def links(controller: Controller) -> Rows:
-    state, used, rows = controller.state, controller.stats.link_mbps(), []
+    state, rows = controller.state, []
+    used = controller.stats.link_mbps(partial(reached, state))
     order = {name: index for index, name in enumerate(state.inventory.switches)}
     for link in sorted(state.all_links(), key=lambda link: sorted((order[link.a], order[link.b]))):
         (a, a_port), (b, b_port) = sorted(link.ends, key=lambda end: order[end[0]])

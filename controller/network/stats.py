@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections import defaultdict, deque
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from itertools import pairwise
 
 from controller import clock, timing
@@ -13,6 +13,7 @@ from controller.network.model import Flow, FlowKey
 from controller.network.state import NetworkState
 from controller.network.usage import RateEstimator, Reading, Usage
 from controller.p4rt.client import Client
+from controller.plan.model import Path
 from controller.tasks import Tasks
 
 SLOW_PPS = 20  # packets a second; a slower flow is not worth waiting for a better estimate
@@ -53,13 +54,13 @@ class FlowStats:
         estimator = self._estimators.get(flow.src.switch, {}).get(flow.key)
         return estimator if estimator and estimator.born == flow.born else None
 
-    def link_mbps(self) -> dict[tuple[str, str], float]:
-        """What the flows offer to each direction of each link."""
+    def link_mbps(self, way: Callable[[Path], Path] = lambda path: path) -> dict[tuple[str, str], float]:
+        """What the flows offer to each direction of each link, if each takes this `way` for its path."""
         total: dict[tuple[str, str], float] = defaultdict(float)
         own = (key for at in self._estimators.values() for key, each in at.items() if each.usage and each.usage.mbps)
         for key in sorted(set(own).union(*self._from_peers.values())):  # most flows are idle
             if (flow := self._state.flows.get(key)) and (mbps := self.usage(key).mbps):
-                for hop in pairwise(flow.path):
+                for hop in pairwise(way(flow.path)):
                     total[hop] += mbps
         return total
 

@@ -362,6 +362,7 @@ async def stops(source, sock, target, wire):
 
 
 CONVERSATIONS = [
-    *(arp, ping, udp, tcp, dhcp, dhcp_with_a_check, duplicate_detection, router_advertisement),
-    *(raw_frames, routing, late_router, proxy_arp, moving_address, multicast),
+    *(arp, ping, udp, tcp, dhcp, duplicate_detection, router_advertisement),
+    *(raw_frames, routing, moving_address, multicast),
 ]
+SLOW_CONVERSATIONS = [dhcp_with_a_check, late_router, proxy_arp]

@@ -15,6 +15,8 @@ from topo.lab import open_network
 from topo.wiring import wire
 
 PATIENCE_MS = 20_000
+# The page looks more often than once a second, so that the tests spend less time waiting for it.
+HURRY = "{ const later = setTimeout; window.setTimeout = (call, ms) => later(call, ms === 1000 ? 200 : ms); }"
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
@@ -82,6 +84,7 @@ async def browser_tab(**context):
         )
         try:
             tab = Tab(await browser.new_page(**context), driver.expect)
+            await tab.page.add_init_script(HURRY)
             tab.page.set_default_timeout(PATIENCE_MS)
             tab.page.on("request", lambda request: tab.requests.append(request.url))
             tab.page.on("pageerror", lambda error: tab.faults.append(str(error)))

@@ -55,7 +55,7 @@ async def test_a_link_is_drained_through_the_map_and_its_flows_move():
         await expect(page.locator(".step.landed")).to_have_count(lab.controller.history.all()[-1]["steps"])
         await expect(link).to_have_class(has_class("drained"))
         await expect(tab.link("s3", "s4")).to_have_class(has_class("used"))
-        await expect(page.locator("#flows .now")).to_have_text("s1 → s5 → s4 → s3 → s2")
+        await expect(page.locator("#chosen .now")).to_have_text("s1 → s5 → s4 → s3 → s2")
         await expect(page.locator("#arrows path")).to_have_count(4)
         assert paths(lab)["h1>h2"] == ("s1", "s5", "s4", "s3", "s2")
 
@@ -106,7 +106,7 @@ async def test_steps_and_failures_show_as_they_happen():
         await lab.net.set_link("s3", "s4", False)
         await expect(tab.link("s3", "s4")).to_have_class(has_class("down"))
         await expect(page.locator("#events .warning")).to_contain_text(["link s3-s4 is down"])
-        await expect(page.locator("#update h2")).to_have_text("repair")
+        await expect(page.locator("#update h2")).to_have_text("repair round s3-s4")
         await lab.net.stop_switch("s4")
         await expect(tab.switch("s4")).to_have_class(has_class("down"))
         await expect(page.locator("#counts")).to_contain_text("3 of 4 switches up")

@@ -8,13 +8,15 @@ const LABEL = { height: 14, letter: 6.8, longest: 24, mostSwitches: 80 };
 const MANY_LINKS = 400; // with more, the idle ones are drawn faintly
 const SETTLE_MS = 150;
 const CROSS = "M-4 -4L4 4M-4 4L4 -4";
+const STUB = "M0 0H26M22 -4L30 4M22 4L30 -4"; // a host's cable, which ends in a cross
 const BARS = "M-2.5 -4V4M2.5 -4V4";
 
 export class Chart {
   #places = new Map();
   #switches = new Map();
   #links = new Map();
-  #marks = { selected: [], old: [], fresh: [], route: [], written: [] };
+  #marks = { selected: [], old: [], fresh: [], route: [], reached: [], written: [] };
+  #silent = [];
   #domains = new Map();
   #targets = new WeakMap();
   #waiting = false;
@@ -32,7 +34,8 @@ export class Chart {
     this.#drawSoon();
   }
 
-  setNetwork({ switches, links }) {
+  setNetwork({ switches, links, silent }) {
+    this.#silent = silent;
     this.#domains = domainClasses(switches);
     this.#switches = this.#keep(this.#switches, switches, (item) => [item.name], makeSwitch);
     this.#links = this.#keep(this.#links, links, (item) => [item.a, item.b], makeLink);
@@ -40,7 +43,8 @@ export class Chart {
     this.#drawSoon();
   }
 
-  // The selected place, the paths before and after an update, a chosen flow's path, and the switches of a step.
+  // The selected place, the paths before and after an update, a chosen flow's path and how far its packets get,
+  // and the switches of a step.
   setMarks(marks) {
     this.#marks = marks;
     this.#drawSoon();
@@ -123,12 +127,27 @@ export class Chart {
       assign(shapes.ring, { r: size + 4 });
       assign(shapes.body, { r: size });
       assign(shapes.sign, { d: sign });
-      patch(shapes.title, `${item.name}: ${condition(item)}`);
+      const silent = this.#silent.filter((host) => host.switch === item.name);
+      const stub = silent.length > 0 && { d: STUB, transform: `rotate(${this.#freeAngle(item.name, at)})` };
+      assign(shapes.stub, stub || { d: "" });
+      const troubles = silent.map(({ name }) => `; ${name} does not answer`);
+      patch(shapes.title, `${item.name}: ${condition(item)}${troubles.join("")}`);
     }
   }
 
+  // The middle of the widest gap between a switch's links, in degrees.
+  #freeAngle(name, at) {
+    const angles = [...this.#links.values()]
+      .filter(({ item }) => item.a === name || item.b === name)
+      .map(({ item }) => degrees(at.get(name), at.get(item.a === name ? item.b : item.a)))
+      .sort((a, b) => a - b);
+    const gaps = angles.map((angle, index) => (angles[index + 1] ?? angles[0] + 360) - angle);
+    const widest = gaps.indexOf(Math.max(...gaps));
+    return angles.length ? angles[widest] + gaps[widest] / 2 : 0;
+  }
+
   #drawPaths(at) {
-    const { old, fresh, route } = this.#marks;
+    const { old, fresh, route, reached } = this.#marks;
     const ends = (paths) => {
       const distinct = new Map(paths.flatMap(hops).map((hop) => [placeKey(hop), hop]));
       return [...distinct.values()].map((hop) => hop.map((name) => at.get(name))).filter(([a, b]) => a && b);
@@ -140,11 +159,11 @@ export class Chart {
           .map(([a, b]) => line(a, b))
           .join(""),
       });
-    patch(byId("paths"), band("old", old), band("fresh", fresh), band("route", [route]));
+    patch(byId("paths"), band("old", old), band("fresh", fresh), band("route", [route, reached]));
     patch(
       byId("arrows"),
-      ends([route])
-        .filter(([a, b]) => Math.hypot(a.x - b.x, a.y - b.y) > 24)
+      ends([reached])
+        .filter(([a, b]) => Math.hypot(a.x - b.x, a.y - b.y) > 40)
         .map(arrow),
     );
   }
@@ -187,14 +206,15 @@ export class Chart {
 function makeSwitch([name]) {
   const [title, sign] = [svg("title", {}), svg("path", { class: "sign" })];
   const [ring, body, area] = [svg("circle", { class: "ring" }), svg("circle", { class: "body" }), svg("circle", {})];
-  const group = svg("g", { "data-name": name }, title, ring, body, sign);
+  const stub = svg("path", { class: "stub" });
+  const group = svg("g", { "data-name": name }, title, ring, stub, body, sign);
   const letters = [...name];
   const short = letters.length > LABEL.longest ? `${letters.slice(0, LABEL.longest - 1).join("")}…` : name;
   const label = svg("text", { class: "label", display: "none" }, short);
   byId("areas").append(area);
   byId("switches").append(group);
   byId("labels").append(label);
-  return { group, title, ring, body, sign, area, label };
+  return { group, title, ring, stub, body, sign, area, label };
 }
 
 function makeLink([a, b]) {
@@ -227,11 +247,13 @@ function loadClass(link) {
   return link.utilisation >= 0.9 ? "full" : link.utilisation >= 0.6 ? "busy" : "used";
 }
 
+// Short of the middle, where a link has its sign.
 function arrow([a, b]) {
-  const degrees = (Math.atan2(b.y - a.y, b.x - a.x) * 180) / Math.PI;
-  return svg("path", { d: "M-6 -6L7 0L-6 6Z", transform: `${shift(middle(a, b))} rotate(${degrees})` });
+  const transform = `${shift(middle(a, middle(a, b)))} rotate(${degrees(a, b)})`;
+  return svg("path", { d: "M-6 -6L7 0L-6 6Z", transform });
 }
 
+const degrees = (a, b) => (Math.atan2(b.y - a.y, b.x - a.x) * 180) / Math.PI;
 const pixel = ({ x, y }) => `${x.toFixed(1)} ${y.toFixed(1)}`;
 const line = (a, b) => `M${pixel(a)}L${pixel(b)}`;
 const shift = (point) => `translate(${pixel(point)})`;

@@ -1,7 +1,7 @@
 // The text around the chart, drawn from the page's state. `act` has what a click can do.
 
 import { byId, html, patch } from "./dom.js";
-import { clock, condition, count, domainClasses, isOver, load, placeKey, placeName, rate } from "./words.js";
+import { clock, condition, count, domainClasses, isOver, jobName, load, placeKey, placeName, rate } from "./words.js";
 
 const LISTED_MOVES = 100;
 const LISTED_TROUBLES = 20;
@@ -30,24 +30,35 @@ function facts(pairs) {
 }
 
 export function drawPanels(state, act) {
-  patch(byId("counts"), counts(state.network));
+  patch(byId("counts"), !state.trouble && counts(state.network));
   patch(byId("legend"), legend(state));
   patch(byId("place"), placePanel(state, act));
   patch(byId("update"), state.job && updatePanel(state, act));
   patch(byId("flows-title"), state.place.length ? "Flows here" : "Flows");
   patch(byId("flows"), flowsPanel(state, act));
+  patch(byId("chosen"), chosenPanel(state, act));
   patch(byId("updates"), updatesPanel(state, act));
   patch(byId("events"), eventsPanel(state.events));
 }
 
-function counts({ switches, links, counts }) {
+// Whether the last answer was about the place that is now selected.
+const isCurrent = ({ network, place }) => placeKey(network.at) === placeKey(place);
+
+function counts({ switches, links, silent, counts }) {
   const tally = (items, one, many) => {
     const up = items.filter((item) => item.state === "up").length;
     const text = count(items.length, one, many);
     return up === items.length ? html("span", {}, text) : html("span", { class: "bad" }, `${up} of ${text} up`);
   };
-  const plain = ["host", "flow"].map((kind) => html("span", {}, count(counts[`${kind}s`], kind)));
-  return [tally(switches, "switch", "switches"), tally(links, "link"), plain];
+  const hosts = count(counts.hosts, "host");
+  return [
+    tally(switches, "switch", "switches"),
+    tally(links, "link"),
+    silent.length
+      ? html("span", { class: "bad" }, `${counts.hosts - silent.length} of ${hosts} answer`)
+      : html("span", {}, hosts),
+    html("span", {}, count(counts.flows, "flow")),
+  ];
 }
 
 function legend({ network, job }) {
@@ -60,7 +71,11 @@ function legend({ network, job }) {
   ];
 }
 
-function placePanel({ network, place, offer, job }, act) {
+function placePanel(state, act) {
+  const { network, place, preview, job } = state;
+  const close = closer(() => act.select([]));
+  if (state.trouble)
+    return [place.length > 0 && title(placeName(place), close), note("Nothing is known until the controller answers.")];
   const item =
     place.length === 1
       ? network.switches.find(({ name }) => name === place[0])
@@ -68,27 +83,20 @@ function placePanel({ network, place, offer, job }, act) {
   if (!item) return overview(network, act);
   const verb = item.drained ? "undrain" : "drain";
   return [
-    title(
-      placeName(place),
-      badge(condition(item), item.drained ? "drained" : item.state),
-      closer(() => act.select([])),
-    ),
+    title(placeName(place), badge(condition(item), item.drained ? "drained" : item.state), close),
     item.problem && note(item.problem, "bad"),
-    place.length === 1 ? switchFacts(item, network, act) : linkFacts(item),
-    !offer && (!job || isOver(job)) && button(`Preview ${verb}`, () => act.preview(verb), "primary"),
+    place.length === 1 ? switchFacts(item, state, act) : linkFacts(item),
+    !preview && (!job || isOver(job)) && button(`Preview ${verb}`, () => act.preview(verb), "primary"),
   ];
 }
 
-function overview({ switches, links }, act) {
+function overview({ switches, links, silent }, act) {
   const places = [...switches.map((item) => [item, [item.name]]), ...links.map((item) => [item, [item.a, item.b]])];
-  const troubled = places.filter(([item]) => item.state !== "up" || item.drained || item.problem);
-  const rows = troubled
-    .slice(0, LISTED_TROUBLES)
-    .map(([item, place]) =>
-      row(placeName(place), item.state === "up" && item.problem ? "has a problem" : condition(item), () =>
-        act.select(place),
-      ),
-    );
+  const troubled = places
+    .filter(([item]) => item.state !== "up" || item.drained || item.problem)
+    .map(([item, at]) => [placeName(at), item.state === "up" && item.problem ? "has a problem" : condition(item), at])
+    .concat(silent.map((host) => [`${host.name} at ${host.switch}`, "does not answer", [host.switch]]));
+  const rows = troubled.slice(0, LISTED_TROUBLES).map(([name, what, at]) => row(name, what, () => act.select(at)));
   return [
     note("Click a link or switch to inspect or drain it."),
     list(rows),
@@ -96,7 +104,8 @@ function overview({ switches, links }, act) {
   ];
 }
 
-function switchFacts(item, { hosts, links }, act) {
+function switchFacts(item, state, act) {
+  const { hosts, links, silent } = state.network;
   const rows = links
     .filter(({ a, b }) => a === item.name || b === item.name)
     .map((link) => {
@@ -108,10 +117,13 @@ function switchFacts(item, { hosts, links }, act) {
     ["Address", `${item.address}, device ${item.device_id}`],
     ["Domain", item.domain],
     ["Controller", item.controller],
-    ["Hosts", hosts.join(", ")],
+    ["Hosts", isCurrent(state) && hosts.join(", ")],
     ["Dropped", drops.map(([reason, packets]) => `${packets} ${reason}`).join(", ")],
   ]);
-  return [known, list(rows)];
+  const troubles = silent
+    .filter((host) => host.switch === item.name)
+    .map(({ name, port }) => note(`${name} does not answer at port ${port}.`, "bad"));
+  return [troubles, known, list(rows)];
 }
 
 function linkFacts(link) {
@@ -127,7 +139,11 @@ function linkFacts(link) {
 }
 
 function updatePanel(state, act) {
-  const { job, offer } = state;
+  const { job, preview, network, trouble } = state;
+  const heading = (status) => title(jobName(job), badge(status), closer(act.dismiss));
+  if (trouble && (preview || !isOver(job))) return heading("unknown");
+  const latest = network.updates.at(-1);
+  const newer = !preview && job.id && network.updates.some(({ id }) => id === job.id) && latest.id !== job.id;
   const failed = job.state === "refused" || job.state === "failed";
   const planned = job.state === "planned";
   const moves = job.details.moves ?? [];
@@ -136,7 +152,7 @@ function updatePanel(state, act) {
     return row(move.flow, "", () => act.focus({ move: move.flow }), state.focus.move === move.flow, paths);
   });
   return [
-    title(job.what, badge(planned ? "preview" : job.state), closer(act.dismiss)),
+    heading(planned ? "preview" : job.state),
     job.message && note(job.message, failed ? "bad" : "note"),
     ["planned", "running", "done"].includes(job.state) && note(summary(job), "summary"),
     !failed &&
@@ -146,11 +162,13 @@ function updatePanel(state, act) {
         {},
         job.guarantees.map((name) => badge(name, "promise")),
       ),
-    offer &&
+    preview &&
       planned &&
-      html("p", {}, button(`Confirm ${offer.verb}`, act.confirm, "primary"), button("Cancel", act.dismiss)),
+      html("p", {}, button(`Confirm ${preview.verb}`, act.confirm, "primary"), button("Cancel", act.dismiss)),
+    job.state === "outdated" && button("Preview again", () => act.preview(preview.verb), "primary"),
     job.state !== "refused" && [steps(state, act), list(rows)],
     moves.length > rows.length && note(`and ${moves.length - rows.length} more flows`),
+    newer && html("p", {}, button(`Newer: ${jobName(latest)}`, () => act.open(latest))),
   ];
 }
 
@@ -197,33 +215,41 @@ function does(writes) {
   return `This step ${parts.join(" and ")}, on the ringed switches.`;
 }
 
-function flowsPanel({ network, flow, find }, act) {
-  const { flows, counts } = network;
-  // The chosen flow stays in the list when it moves elsewhere.
-  const kept = network.flow?.id === flow && !flows.some(({ id }) => id === flow) ? [network.flow] : [];
-  const rows = [...kept, ...flows].map((item) => {
-    const path = item.id === flow && html("small", { class: "now" }, route(item.path));
-    const name = route([item.src, item.match ? `${item.dst} ${item.match}` : item.dst]);
-    const figure = item.cut ? badge("cut", "down") : rate(item.mbps);
-    return row(name, figure, () => act.choose(item), item.id === flow, path);
-  });
-  const none = find ? "No flow matches." : counts.flows ? "None." : "None yet. A flow appears with its first packet.";
+function flowRow(item, chosen, act) {
+  const path = chosen && html("small", { class: "now" }, route(item.path));
+  const name = route([item.src, item.match ? `${item.dst} ${item.match}` : item.dst]);
+  return row(name, item.cut ? badge("cut", "down") : rate(item.mbps), () => act.choose(item), chosen, path);
+}
+
+// The chosen flow stays on the map when it is not in the list, so it can be put away from here.
+function chosenPanel(state, act) {
+  const { flow, flows } = state.network;
+  const apart = !state.trouble && isCurrent(state) && flow?.id === state.flow && !flows.some(({ id }) => id === flow.id);
+  return apart && [note("Chosen, and not in this list:"), list([flowRow(flow, true, act)])];
+}
+
+function flowsPanel(state, act) {
+  if (state.trouble || !isCurrent(state)) return null;
+  const { flows, counts } = state.network;
+  const rows = flows.map((item) => flowRow(item, item.id === state.flow, act));
+  const empty = counts.flows ? "None." : "None yet. A flow appears with its first packet.";
   return [
-    list(rows) || note(none),
+    list(rows) || note(state.find ? "No flow matches." : empty),
     counts.matching > flows.length && note(`The busiest ${flows.length} of ${count(counts.matching, "flow")}.`),
   ];
 }
 
-function updatesPanel({ network, job }, act) {
+function updatesPanel({ network, job, trouble }, act) {
   const rows = network.updates.map((item) =>
     row(
-      [html("time", {}, clock(item.submitted)), item.what],
-      badge(item.state),
+      [html("time", {}, clock(item.submitted)), jobName(item)],
+      badge(trouble && !isOver(item) ? "unknown" : item.state),
       () => act.open(item),
       item.id === job?.id,
     ),
   );
-  return rows.length > 0 && [title("Updates"), list(rows.reverse())];
+  const older = network.older_updates && note(`The controller keeps only the last ${rows.length}.`);
+  return rows.length > 0 && [title("Updates"), list(rows.reverse()), older];
 }
 
 function eventsPanel(events) {

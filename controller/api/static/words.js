@@ -21,6 +21,7 @@ export function load(link) {
 }
 
 export const condition = (item) => item.state + (item.drained ? ", drained" : "");
+export const jobName = ({ what, details }) => (details.cause ? `${what} round ${details.cause}` : what);
 export const isOver = (job) => job.state !== "queued" && job.state !== "running";
 
 // The class that colours each domain. Colours repeat after the eighth.
