@@ -7,6 +7,7 @@ What a user can choose is in `settings.py`.
 STOP = 5.0  # for a running update to end; what is left of it is finished at the next start
 RESTART = 1.0  # before a loop that has raised starts again, so that a lasting fault does not fill the log
 WARM_UP = 0.1  # after a change, before paths are worked out ahead of first packets, as changes come in bursts
+UPLOAD = 30.0  # for the body of a large request, behind which other large ones wait
 UNHEALTHY = 10.0  # /health shows such a fault for so long, so that a monitor will see it
 
 # A switch's connection
@@ -34,11 +35,13 @@ HANG = 1.5  # a switch that gives no echo for so long hangs
 # Hosts
 CLAIM = 0.06  # for each request to an address's owner before it passes to a claimant; a live host answers at once
 AGE = 0.5  # likewise before a quiet host is forgotten, for which nobody waits
+ROLL_CALL = 3.0  # while a map is open, a host that has been quiet for so long is asked whether it is there
 CONFLICT = 5.0  # a verdict on two claimants stands for so long, so that they cannot keep the controller asking
 REPEATED_QUERY = (0.5, 3.0)  # hosts ask again after about a second, so a question in this span was not answered
 GATEWAY = 0.05  # an address that no host claims within this time is taken for a gateway
 GATEWAY_HOP = 0.02  # what each switch may add to that, hop by hop
 GATEWAY_USE = 1.0  # a host that asked for a gateway sends through it within this time
+FIND_GATEWAY = 2.0  # between two searches for the owner of a gateway that we stand in for, who need not announce itself
 CONFIRM_PROXY = 1.1  # for a host to bear a proxy's answer out; for one second Linux would ignore a correction
 FIND_ROUTED = 1.0  # for the host behind a gateway to answer
 FIND_MAC = 0.3  # likewise if the frame may be for a host whose MAC is not known yet, and must then be flooded
