@@ -101,7 +101,7 @@ async def under_traffic(
 
 
 async def reroute(
-    report: Report, net: Network, controller: Controller, update: Update, case: str, scheduler: str
+    report: Report, net: Network, controller: Controller, update: Update, case: str, scheduler: str, idle: bool = False
 ) -> tuple[Job | None, dict[str, float]]:
     """From the update's old paths. Gives the job, and the seconds until each flow's packets arrived by its new path."""
     at_rest = Update(tuple(replace(flow, new=flow.old) for flow in update.flows))
@@ -130,7 +130,7 @@ async def reroute(
             return await trials.ended(controller, controller.commands.apply(order, Options(scheduler)))
 
     job = await under_traffic(
-        report, net, streams_of(update), case, scheduler, None if scheduler == "at rest" else apply
+        report, net, [] if idle else streams_of(update), case, scheduler, None if scheduler == "at rest" else apply
     )
     moved, targets = dict[str, float](), {flow.name: flow.new for flow in update.flows}
     for seconds, live, step in ended:
@@ -152,22 +152,23 @@ async def many_flows(
     headroom: float,
     runs: int,
     control_delay: float = 0,
+    idle: bool = False,
 ) -> None:
-    """Each load is a number of flows, and their packets a second in all."""
+    """Each load is a number of flows, and their packets a second in all. If they are `idle`, only the plan has those."""
     topology = torus()
     async with in_process(topology, backend, control_delay=control_delay) as (net, controller):
         for (count, pps), seed in itertools.product(loads, range(runs)):
             update = reroute_all(topology, count, pps, headroom, seed)
             case, results = f"{count} flows, {pps:g}/s, {control_delay:g} ms to a switch", {}
             for scheduler in schedulers if seed else ["at rest", *schedulers]:
-                job, moved = await reroute(report, net, controller, update, case, scheduler)
+                job, moved = await reroute(report, net, controller, update, case, scheduler, idle)
                 if job:
                     results[scheduler] = job.seconds, statistics.median(moved.values())
                     report.add("median flow on its new path (ms)", case, scheduler, 1000 * results[scheduler][1])
             if (ours := results.get("auto")) and (theirs := results.get("fcfu")):
                 report.add("over fcfu's duration, case by case", case, "auto's duration", ours[0] / theirs[0])
                 report.add("over fcfu's duration, case by case", case, "auto's median flow", ours[1] / theirs[0])
-            for name in () if seed else ("drain", "undrain"):
+            for name in () if seed or idle else ("drain", "undrain"):
                 command = _later(controller, getattr(controller.commands, name), ["s6"], Options())
                 await under_traffic(report, net, streams_of(update), case, name, command)
 
@@ -226,6 +227,7 @@ def main() -> None:
     parser.add_argument("--rates", type=float, nargs="+", help="packets a second in all; 600 for many flows")
     parser.add_argument("--headroom", type=float, default=1.1, help="a link's capacity over what it must carry")
     parser.add_argument("--control-delay", type=float, default=0, help="ms each way between controller and switches")
+    parser.add_argument("--idle", action="store_true", help="plan many flows for their rates, but send no traffic")
     parser.add_argument("--slow-switch", action="store_true", help="only the experiment with one slow switch")
     args = parser.parse_args()
     counts = args.flows or ([1, 240] if args.quick else [1, 150, 200, 240])
@@ -241,7 +243,9 @@ def main() -> None:
         asyncio.run(one_fast_flow(report, args.switch, args.runs or (3 if args.quick else 20), rate))
     if loads:
         runs = args.runs or (1 if args.quick else 3)
-        asyncio.run(many_flows(report, args.switch, loads, schedulers, args.headroom, runs, args.control_delay))
+        asyncio.run(
+            many_flows(report, args.switch, loads, schedulers, args.headroom, runs, args.control_delay, args.idle)
+        )
     return report.finish(args.out)
 
 

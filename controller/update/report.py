@@ -82,7 +82,9 @@ class History:
     def new(self, kind: str, what: str) -> Job:
         numbers = (key.removeprefix(self._prefix) for key in self._state.records["job"] if key.startswith(self._prefix))
         self._count = 1 + max([self._count, *(int(number) for number in numbers if number.isdigit())])
-        return self._adopt(Job(f"{self._prefix}{self._count}", kind, what))
+        # Jobs are sorted by this time, so it must not go back when the wall clock does.
+        submitted = max([time.time(), *(record["submitted"] + 1e-6 for record in self.all()[-1:])])
+        return self._adopt(Job(f"{self._prefix}{self._count}", kind, what, submitted=submitted))
 
     def resume(self, id: str) -> Job:
         """Takes over a job that was running when its controller stopped."""
