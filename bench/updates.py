@@ -154,7 +154,7 @@ async def many_flows(
     control_delay: float = 0,
     idle: bool = False,
 ) -> None:
-    """Each load is a number of flows, and their packets a second in all. If they are `idle`, only the plan has those."""
+    """Each load is a number of flows, and their packets a second in all. If `idle`, only the plan has those."""
     topology = torus()
     async with in_process(topology, backend, control_delay=control_delay) as (net, controller):
         for (count, pps), seed in itertools.product(loads, range(runs)):

@@ -23,7 +23,7 @@ NON_TCP_CELLS = 16384
 FULL_FRAME = 1514
 DROP_REASONS = (
     *("not_carried", "malformed", "forged", "throttled", "punt_limit", "by_your_p4"),
-    *("storm_limit", "no_members", "off_tree", "no_credit", "no_bypass", "no_port"),
+    *("storm_limit", "no_members", "off_tree", "no_credit", "no_bypass", "no_port", "stranded"),
 )
 
 

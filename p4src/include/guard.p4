@@ -95,7 +95,11 @@ control Hellos(inout hello_h hello, inout standard_metadata_t std, in bit<32> po
             hello.kind = Signal.ANSWER;
         } else if (hello.kind == Signal.ANSWER) {
             answered_at.write(port, std.ingress_global_timestamp);
-            due.write(port, std.ingress_global_timestamp + (hello.timeout >> 1));
+            micros_t next_look;
+            due.read(next_look, port);
+            if (next_look > std.ingress_global_timestamp + (hello.timeout >> 1)) {
+                due.write(port, std.ingress_global_timestamp + (hello.timeout >> 1));  // no need to wait for it now
+            }
             mark_to_drop(std);
         } else if (hello.kind == Signal.QUERY) {
             hello.kind = Signal.REPLY;

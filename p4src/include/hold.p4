@@ -60,11 +60,12 @@ control FabricHold(inout headers_t hdr, inout metadata_t meta, inout standard_me
         bool gives_up = outcome == Outcome.PASSED && (now >= wake_at || in_use >= SLOTS);
         if (gives_up) {
             fabric_outcome.write(hold, Outcome.GAVE_UP);
+            fabric_sent_until.write(hold, now);
         }
 
         // What is left of the packet can serve as a token. So a release goes on, in order, with no controller.
         if (gives_up || now >= wake_at) {
-            bit<32> room = std.packet_length + FABRIC_GROWTH_BYTES - (FABRIC_HAS_HOOKS ? HOOK_PADDING_BYTES : 0);
+            bit<32> room = std.packet_length + FABRIC_GROWTH_BYTES - FABRIC_EGRESS_GROWTH_BYTES;
             hdr.ethernet = { MARKER_PREFIX ++ meta.tag, FABRIC_MAC, ETHER_SIGNAL };
             hdr.signal = { Signal.OWN_TOKEN };
             hdr.marker = {

@@ -4,6 +4,8 @@
 // BMv2 aborts if a packet grows by more than this. So a marker arrives padded, and the parser skips its padding.
 const bit<32> FABRIC_GROWTH_BYTES = 512;
 const bit<32> HOOK_PADDING_BYTES = 350;  // for the headers that a user's hooks add to a released packet
+// What a released packet may yet gain: those headers, or the hello of a guard that clones it.
+const bit<32> FABRIC_EGRESS_GROWTH_BYTES = FABRIC_HAS_HOOKS ? HOOK_PADDING_BYTES : 64;
 const bit<32> MARKER_PADDING_BITS = 8 * (1079 + (FABRIC_HAS_HOOKS ? HOOK_PADDING_BYTES : 0));
 
 const micros_t FABRIC_TOKEN_TIMEOUT_US = 20000;  // a token that releases nothing for so long counts as lost
@@ -17,7 +19,7 @@ register<micros_t>(HOLDS) fabric_wake_at;  // from then on, the next packet that
 // The pace of a release is a token bucket, which keeps it from overflowing a slow link further on.
 register<bit<32>>(HOLDS) fabric_burst;
 register<bit<32>>(HOLDS) fabric_gap_us;  // 0 if it has no pace
-register<micros_t>(HOLDS) fabric_sent_until;  // when all that it has released would have left, at that pace
+register<micros_t>(HOLDS) fabric_sent_until;  // when all that it has released would have left, at that pace or at once
 
 // For a marker or a token that has reached its hold.
 control FabricRelease(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
@@ -57,27 +59,30 @@ control FabricRelease(inout headers_t hdr, inout metadata_t meta, inout standard
         bit<16> length;
         fabric_first.read(slot, hold);
         fabric_length.read(length, slot);
-        if (hdr.signal.kind == Signal.OWN_TOKEN && length > hdr.marker.room) {
-            fabric_wake_at.write(hold, 0);  // the next packet to be parked may be large enough
+
+        micros_t now = std.ingress_global_timestamp;
+        micros_t sent_until;
+        fabric_sent_until.read(sent_until, hold);
+        bool too_large = hdr.signal.kind == Signal.OWN_TOKEN && length > hdr.marker.room;
+        if (too_large && now < sent_until + (micros_t) meta.hold.timeout_us) {
+            fabric_wake_at.write(hold, 0);  // the next packet to be parked may be large enough to fetch it
             return;
         }
 
-        micros_t now = std.ingress_global_timestamp;
         bit<32> gap_us;
         fabric_gap_us.read(gap_us, hold);
+        sent_until = (sent_until > now ? sent_until : now) + (micros_t) gap_us;
         if (gap_us != 0) {
             bit<32> burst;
-            micros_t sent_until;
+            bit<32> in_use;
             fabric_burst.read(burst, hold);
-            fabric_sent_until.read(sent_until, hold);
-            sent_until = (sent_until > now ? sent_until : now) + (micros_t) gap_us;
+            fabric_slots_in_use.read(in_use, 0);
             micros_t allowed_at = sent_until |-| (micros_t) burst * (micros_t) gap_us;
-            if (now < allowed_at) {
+            if (now < allowed_at && in_use <= SLOTS) {
                 fabric_wake_at.write(hold, allowed_at);
                 hdr.marker.outcome = Outcome.PAUSED;
                 return;
             }
-            fabric_sent_until.write(hold, sent_until);
         }
 
         bit<32> next;
@@ -86,6 +91,14 @@ control FabricRelease(inout headers_t hdr, inout metadata_t meta, inout standard
         fabric_waiting.write(hold, waiting - 1);
         fabric_wake_at.write(hold, now + FABRIC_TOKEN_TIMEOUT_US);
         free.apply(slot, slot, 1);
+        if (too_large) {
+            // Nothing has come that could fetch it, and the rest of its flow must not wait for ever.
+            drops.count((bit<32>) (bit<4>) Reason.STRANDED);
+            fabric_outcome.write(hold, Outcome.GAVE_UP);
+            std.egress_spec = FABRIC_TOKEN_PORT;
+            exit;
+        }
+        fabric_sent_until.write(hold, sent_until);
 
         hdr.signal.setInvalid();
         hdr.marker.setInvalid();

@@ -28,6 +28,19 @@ def test_a_rewritten_program_does_what_bmv2_did_with_the_original(scenario, rig,
     assert_same(traces.play(scenario, rig), traces.load(scenario)["outcomes"])
 
 
+def test_a_selectors_input_stays_where_bmv2_hashes_it():
+    rewritten = json.loads(program("extras").json)
+    selector = next(
+        each["selector"] for part in rewritten["pipelines"] for each in part["action_profiles"] if "selector" in each
+    )
+    next(kind for kind in rewritten["header_types"] if kind["name"].startswith("scalars"))["fields"].append(
+        ["x", 8, False]
+    )
+    selector["input"].append({"type": "field", "value": ["scalars", "x"]})
+    passes.rewrite(rewritten)
+    assert selector["input"][-1]["value"] == ["scalars", "x"]
+
+
 def cleared_for_each_packet(program):
     """The fields that BMv2 sets to 0, at 650 instructions each: all of the metadata, and each header's validity."""
     fields = {kind["name"]: len(kind["fields"]) for kind in program["header_types"]}

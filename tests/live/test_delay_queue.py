@@ -8,6 +8,7 @@ from controller.network import frames, rules
 from controller.network.step import Flush
 from controller.update.holds import SLOTS
 from tests.live.support import FAST, SLOW, declare, diamond, drops, host, key, lab, move, until
+from tests.overload import LOSS_OR_TIME
 from topo.lab.packets import mac_bytes
 
 
@@ -93,6 +94,16 @@ async def test_a_hold_whose_marker_never_comes_opens_by_itself_in_order(switch):
         await send(net, "h1", sent[30:])
         await until(lambda: len(bodies(captured)) >= len(sent))
         assert bodies(captured) == sent
+
+
+async def test_a_large_packet_waits_for_one_that_can_fetch_it(switch):
+    async with held(switch, timeout_us=1_000_000) as (net, _, captured):
+        sent = [packet(net, "h1", n, size) for n, size in enumerate([1514, 100, 1065, 1066])]
+        await send(net, "h1", sent[:1])
+        await asyncio.sleep(1)
+        await send(net, "h1", sent[1:])
+        await until(lambda: bodies(captured) and bodies(captured)[-1] == sent[-1])
+        assert bodies(captured) == sent, LOSS_OR_TIME
 
 
 async def test_the_slots_of_a_hold_that_was_never_opened_are_used_again(switch):

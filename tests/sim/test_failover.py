@@ -317,6 +317,19 @@ async def test_a_link_that_comes_back_gets_new_guards():
         assert failovers(controller) == 0 and armed[end].epoch != epoch
 
 
+@virtual
+async def test_a_switch_that_has_turned_stays_on_the_bypass_though_the_link_answers_again():
+    triangle = network(["a-b", ("a-c", None, 5), "b-c"], "ab")
+    async with protected(triangle, ("h1", "h2"), via=["a", "b"]) as (lab, net, _):
+        lab.machines[""].crash()
+        async with flowing(net, [("h1", "h2", 500)]) as tallies:
+            await net.set_link("a", "b", up=False)
+            await asyncio.sleep(0.2)
+            await net.set_link("a", "b", up=True)
+            await asyncio.sleep(0.5)
+        assert 0 < tallies[0].lost == tallies[0].harmed
+
+
 @pytest.mark.parametrize("mbps", [None, 10])
 @pytest.mark.parametrize("phase", [0, 0.03, 0.06, 0.099])
 @virtual

@@ -183,9 +183,9 @@ async def giving_up(client):
 
     await client.write(MODIFY, hold(client, FAR, 1, 22, timeout_us=1))
     await client.send(*burst(1, 1514))
-    await client.send(*burst(1, 100))  # too small to turn into the first
-    left, _ = await client.send(*burst(1, 1100))
-    assert [len(frame) for _, frame in left] == [1514, 100, 1100]
+    left, _ = await client.send(*burst(1, 1065))  # one byte too small to fetch the first, which is stranded
+    assert [len(frame) for _, frame in left] == [1065]
+    await client.read(client.program.counter("drops", 12))
     await client.send((OLD, marker(FAR, 22)))
 
     await client.write(MODIFY, hold(client, FAR, 1, 23))

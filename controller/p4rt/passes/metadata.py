@@ -30,7 +30,8 @@ def _needing_zero(program: Json, hook_actions: set[int]) -> set[str]:
     """
     parts = (program.get(part) for part in ("calculations", "learn_lists", "checksums", "deparsers"))
     keys = [table["key"] for pipeline in program["pipelines"] for table in pipeline["tables"]]
-    found = set(scalars_in([*parts, keys]))
+    selectors = [pipeline.get("action_profiles") for pipeline in program["pipelines"]]
+    found = set(scalars_in([*parts, keys, selectors]))
     for parser in program["parsers"]:
         states = {state["name"]: state for state in parser["parse_states"]}
         found |= _read_unwritten((parser["init_state"], 0), functools.partial(_parser_step, states))
