@@ -1,34 +1,35 @@
 """`hitless.Lab`: a network with its controller, driven by plain calls."""
 
 import contextlib
+import logging
 import os
 import re
 import shlex
+import signal
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from controller.apps.client import Client
-from controller.apps.loading import app_options
+from controller.cli.lab_control import Controllers, File, run_options
 from controller.cli.labs import choose_backend
-from controller.cli.launch import Child, running
-from controller.entries.deployment import prepare
 from hitless._loop import LOOP
 from hitless._packets import Addresses, Inbox, Pattern
 from topo.errors import HitlessError, InputError, unknown
-from topo.formats import load_topology
-from topo.formats.inventory import write_inventory
-from topo.formats.mininet_topo import from_topo
+from topo.formats import load_topology, python_file
+from topo.formats.mininet_topo import from_topo, load_topo
 from topo.graph import Host, Topology
-from topo.lab import Network, Stream, open_network
+from topo.lab import Backend, Network, Stream, access, open_network
 from topo.lab.folders import scratch_folder
+from topo.lab.options import Script
 from topo.wiring import wire
 
 T = TypeVar("T")
-File = str | os.PathLike[str]
+log = logging.getLogger(__name__)
 
 LOGGED_ERROR = re.compile(r"^[\d:.]+ ERROR .*\n(?:Traceback.*\n(?: .*\n)*.*\n)?", re.MULTILINE)
 LISTED_PACKETS = 5
@@ -73,36 +74,40 @@ class Lab(Client):
         mtu: int = 1500,
         options: Sequence[str] = (),
     ) -> None:
-        wired = wire(_read(topology))
-        chosen = choose_backend(backend, len(wired.switches), memory_will_do=True)
-        arguments = [*(shlex.split(options) if isinstance(options, str) else options), *app_options(_path(app))]
-        files = [entries] if isinstance(entries, str | os.PathLike) else entries
-        deployment = prepare(wired.switches, _path(pipeline), [os.fspath(file) for file in files])
-        deployment.refuse({"app": app})
+        source, chosen = _read(topology, backend)
+        arguments, deploy = run_options(pipeline, entries, app, options)
+        if isinstance(source, Topology):
+            deploy(source.switches)  # refuses bad files before a switch starts
         self.backend: str = chosen
-        self._controlled = deployment.pipeline is not None  # any other program is only loaded
-        self._hosts = {host.name: host for host in wired.hosts}
-        self._addresses = Addresses(wired.hosts)
-        self._inboxes = {name: Inbox() for name in self._hosts}
         self._open: Network | None = None
         self._last_log: str | None = None  # once it is closed, and the file is gone
         with contextlib.ExitStack() as stack:
             stack.enter_context(LOOP.running())
-            folder = stack.enter_context(scratch_folder("hitless-lab-"))
+            folder = stack.enter_context(scratch_folder(access.FOLDER_PREFIX))
             parts = contextlib.AsyncExitStack()
             stack.callback(lambda: LOOP.run(parts.aclose()))
-            net = LOOP.run(parts.enter_async_context(open_network(wired, chosen, ipv6=ipv6, mtu=mtu)))
-            write_inventory(net.inventory, inventory := folder / "inventory.json")
-            self._controller = Child(inventory, [*arguments, *deployment.options(folder)])
-            LOOP.run(parts.enter_async_context(running([self._controller])))
-            LOOP.run(self._controller.ready())
+            net = LOOP.run(parts.enter_async_context(open_network(source, chosen, ipv6=ipv6, mtu=mtu)))
+            controllers = Controllers(folder, arguments, deploy, warned=net.topology.notes)
+            parts.push_async_callback(controllers.stop)
+            assert net.survey
+            LOOP.run(controllers.follow(net.survey))
+            if controllers.deployment is None:
+                raise InputError(f"{net.topology.name} has no switches")
+            net.on_change = controllers.follow
+            if net.pid:
+                access.announce(folder, controllers.api, net.pid)
+            [self._controller] = controllers.children.values()
             super().__init__(self._controller.api)
+            self._controlled = controllers.deployment.pipeline is not None  # any other program is only loaded
+            self._hosts = {host.name: host for host in net.topology.hosts}
+            self._addresses = Addresses(net.topology.hosts)
+            self._inboxes = {name: Inbox() for name in self._hosts}
             if self._controlled:
                 self._await_hosts()
             for name, inbox in self._inboxes.items():
                 LOOP.run(parts.enter_async_context(net.tap(name, inbox.arrived.append)))
             self._open, self._stack = net, stack.pop_all()
-        self.api: str = self._controller.api.address
+        self.api: str = controllers.api
 
     def __enter__(self) -> Self:
         return self
@@ -127,6 +132,26 @@ class Lab(Client):
 
     def mac(self, host: str) -> str:
         return str(self._host(host).mac)
+
+    def run(self, host: str, command: str | Sequence[str], timeout: float = 60.0) -> "subprocess.CompletedProcess[str]":
+        """Runs a line for the shell, or a program and its arguments, on a Linux host. Hosts' names become addresses."""
+        if (pid := self._net.pid) is None:
+            raise HitlessError("hosts in memory run no commands: use the backend bmv2 or embedded")
+        line = command if isinstance(command, str) else shlex.join(command)
+        argv = access.on_host(pid, host, [line], {name: each.ip for name, each in self._hosts.items()})
+        # Files, since a program that is left running with & would hold a pipe open.
+        with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
+            process = subprocess.Popen(argv, stdin=subprocess.DEVNULL, stdout=out, stderr=err, start_new_session=True)
+            try:
+                process.wait(timeout)
+            except subprocess.TimeoutExpired:
+                raise HitlessError(f"`{line}` on {host} was stopped after {timeout:g} s") from None
+            finally:
+                if process.returncode is None:
+                    os.killpg(process.pid, signal.SIGKILL)
+                    process.wait()
+            said = [os.pread(file.fileno(), file.tell(), 0).decode(errors="replace") for file in (out, err)]
+        return subprocess.CompletedProcess(command, process.returncode, *said)
 
     # Packets
 
@@ -194,6 +219,10 @@ class Lab(Client):
     def restore_link(self, a: str, b: str) -> None:
         LOOP.run(self._net.set_link(a, b, up=True))
 
+    def set_link(self, a: str, b: str, **settings: float | str | None) -> None:
+        """Changes `bw`, `delay`, `loss`, `jitter` or `queue`, in Mininet's units. The other settings stay."""
+        LOOP.run(self._net.change_link(a, b, **settings))
+
     def wait_until(self, condition: Callable[[], T], timeout: float = 10.0) -> T:
         """Returns the first true result of `condition`. Raises AssertionError if there is none in time."""
         __tracebackhide__ = True
@@ -226,13 +255,18 @@ class Lab(Client):
             self.wait_until(lambda: len(self.hosts()) >= len(self._hosts), timeout=3)
 
 
-def _path(file: File | None) -> Path | None:
-    return None if file is None else Path(file)
-
-
-def _read(topology: Any) -> Topology:
+def _read(topology: Any, backend: str) -> tuple[Topology | Script, Backend]:
+    """Mininet builds a Python file's network itself, with the file's own classes, unless the lab is in memory."""
     if isinstance(topology, str | os.PathLike):
-        return load_topology(os.fspath(topology))
-    if isinstance(topology, type) or not hasattr(topology, "nodeInfo"):
+        if file := python_file(os.fspath(topology)):
+            chosen = choose_backend(backend, len(load_topo(*file).switches()), memory_will_do=True)
+            if chosen != "memory":
+                return Script(*file), chosen
+        read = load_topology(os.fspath(topology))
+    elif isinstance(topology, type) or not hasattr(topology, "nodeInfo"):
         raise InputError(f"a topology is a name such as ring:4, a file or a Mininet Topo object, not {topology!r}")
-    return from_topo(topology)
+    else:
+        read = from_topo(topology)
+        for note in read.notes:
+            log.warning("%s: %s", read.name, note)
+    return wire(read), choose_backend(backend, len(read.switches), memory_will_do=True)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +29,9 @@ class Link:
     delay_ms: float | None = None
     a_port: int | None = None
     b_port: int | None = None
+    loss: float | None = None  # percent of the frames
+    jitter_ms: float | None = None  # a frame's delay is up to so much shorter or longer
+    queue: int | None = None  # frames that may wait
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,8 +44,11 @@ class Host:
     port: int | None = None
     gateway: str | None = None
     commands: tuple[str, ...] = ()
-    mbps: float | None = None
+    mbps: float | None = None  # this and the rest are those of its link
     delay_ms: float | None = None
+    loss: float | None = None
+    jitter_ms: float | None = None
+    queue: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,3 +73,15 @@ class Topology:
     notes: list[str] = field(default_factory=list)  # what was merged, assumed or ignored in reading it
     spare_hosts: list[str] = field(default_factory=list)  # a switch for each host that an update's flows need besides
     symmetric: bool = False  # known to look the same from every switch, as a torus does
+    parallel: list[Link] = field(default_factory=list)  # further cables between switches that `links` has joined
+
+
+def settings_of(link: Link | Host) -> dict[str, Any]:
+    """How a link treats frames, by the names of the fields."""
+    return {name: getattr(link, name) for name in ("mbps", "delay_ms", "loss", "jitter_ms", "queue")}
+
+
+def second_cable(link: Link) -> str:
+    """The warning for one of `Topology.parallel`."""
+    ends = sorted(f"{end} port {port}" if port else end for end, port in ((link.a, link.a_port), (link.b, link.b_port)))
+    return f"{' to '.join(ends)} is a further cable between two switches; Hitless uses only one of them at a time"

@@ -27,23 +27,24 @@ def wire(topology: Topology, hosts: Literal["all", "ends"] = "all") -> Topology:
                 "or leave it out if it stands for a host"
             )
     ports = _Ports(topology)
-    macs = _free_macs({host.mac for host in placed})
+    macs = free_macs({host.mac for host in placed})
     # Hosts come first, so that a host is on port 1 as in Mininet.
     wired_hosts = [
         replace(host, port=host.port or ports.take(host.switch), mac=host.mac or next(macs)) for host in placed
     ]
-    links = [
-        replace(link, a_port=link.a_port or ports.take(link.a), b_port=link.b_port or ports.take(link.b))
-        for link in topology.links
-    ]
-    return Topology(topology.name, dict(topology.switches), links, wired_hosts, [*topology.demands], [*topology.notes])
+    links, parallel = (
+        [replace(k, a_port=k.a_port or ports.take(k.a), b_port=k.b_port or ports.take(k.b)) for k in cables]
+        for cables in (topology.links, topology.parallel)
+    )
+    demands, notes = [*topology.demands], [*topology.notes]
+    return Topology(topology.name, dict(topology.switches), links, wired_hosts, demands, notes, parallel=parallel)
 
 
 def check_ports(topology: Topology) -> dict[str, set[int]]:
     """The ports that each switch has in use. Refuses one that is used twice, or is no data port."""
     used: dict[str, set[int]] = {name: set() for name in topology.switches}
     ends = [(host.switch, host.port) for host in topology.hosts]
-    for link in topology.links:
+    for link in (*topology.links, *topology.parallel):
         ends += [(link.a, link.a_port), (link.b, link.b_port)]
     for switch, port in ends:
         if port is None:
@@ -80,7 +81,7 @@ def _new_hosts(topology: Topology, hosts: str) -> list[Host]:
     return [Host(f"h{number}", switch, str(HOST_NETWORK + number)) for number, switch in enumerate(switches, 1)]
 
 
-def _free_macs(taken: set[str | None]) -> Iterator[str]:
+def free_macs(taken: set[str | None]) -> Iterator[str]:
     """Locally administered addresses that end in the host's number."""
     macs = ((0x02 << 40 | number).to_bytes(6).hex(":") for number in count(1))
     return (mac for mac in macs if mac not in taken)

@@ -23,6 +23,7 @@ from controller.update.intent import Options
 from controller.update.rebalance import DEADLINE
 from controller.update.report import Job
 from topo.errors import HitlessError, InputError
+from topo.formats.inventory import inventory_from_json
 from topo.inventory import Inventory
 
 
@@ -198,6 +199,12 @@ def _add_changes(app: FastAPI, controller: Controller) -> None:
     @app.post("/v1/apply", status_code=202)
     async def apply(order: Apply) -> Job:
         return controller.commands.apply(await asyncio.to_thread(update_from_json, order.update), order.options)
+
+    @app.post("/v1/inventory")
+    async def relist(inventory: dict[str, Any]) -> Rows:
+        """Takes links' rates and delays, and hosts' names, from the content of an inventory. Answers with the links."""
+        controller.discovery.relist(inventory_from_json(inventory))
+        return reports.links(controller)
 
     @app.post("/v1/rebalance", status_code=202)
     async def rebalance(order: Rebalance) -> Job:

@@ -6,86 +6,99 @@ import os
 import shlex
 import socket
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from pathlib import Path
 
 from controller.api.server import bind
 from controller.cli.client import DEFAULT_API, split_address
+from controller.cli.lab_control import Controllers, Deploy
 from controller.cli.labs import describe
-from controller.cli.launch import Child, running
 from controller.cli.output import counted, say
 from controller.cli.progress import Progress
-from controller.entries.deployment import Deployment
 from topo.errors import HitlessError, InputError
-from topo.formats.inventory import write_inventory
 from topo.graph import Topology
-from topo.lab import Backend, Network
+from topo.lab import Backend, Network, access
 from topo.lab.etcd import private_etcd
 from topo.lab.folders import give_to_user, scratch_folder
+from topo.lab.options import Script
 from topo.lab.processes import free_port
+from topo.lab.survey import Survey
 
-_CLAIMS: list[socket.socket] = []  # kept open until the process ends
+OPENFLOW_COMMANDS = ("ovs-vsctl", "ovs-ofctl", "ovs-dpctl", "ovs-appctl", "dpctl")
 
 
 async def run_lab(
-    topology: Topology,
+    source: Topology | Script,
     backend: Backend,
     options: list[str] | None,
-    deployment: Deployment,
-    several: bool,
+    deploy: Deploy,
+    domains: int | None,
     script: Path | None,
     logs: Path | None,
+    forwards: Sequence[access.Forward],
     open_lab: Callable[..., contextlib.AbstractAsyncContextManager[Network]],
 ) -> int:
     """`options` are those of `hitless run`; None starts no controller. Returns the prompt's exit status.
 
     `open_lab` is `open_network`, with the user's choices filled in.
     """
-    api = _choose_api(listen=options is not None)
-    parts = {"switch": topology.switches, "link": topology.links, "host": topology.hosts}
-    counts = ", ".join(counted(len(items), noun) for noun, items in parts.items())
-    say(f"{topology.name}: {counts}; {describe(backend)}")
+    api = choose_api(listen=options is not None)
+    if isinstance(source, Topology):
+        _introduce(source, backend)
     async with contextlib.AsyncExitStack() as stack:
-        folder, progress = stack.enter_context(scratch_folder("hitless-lab-")), Progress()
+        folder, progress = stack.enter_context(scratch_folder(access.FOLDER_PREFIX)), Progress()
         give_to_user(folder)  # whose own `hitless run` keeps its state beside the inventory
         logs = logs or folder / "switches"
-        etcd = None
-        if several:
-            etcd = (await stack.enter_async_context(private_etcd(1, ["--auto-compaction-retention=10m"]))).urls[0]
-        net = await stack.enter_async_context(open_lab(topology, backend, logs=logs, progress=progress.switches))
-        inventory = folder / "inventory.json"
-        write_inventory(net.inventory, inventory)
-        say(f"inventory: {inventory}")
-        say(f"switches' logs: {logs}")
-        env = {"HITLESS_API": api, "HITLESS_INVENTORY": str(inventory), "PATH": _path_with_hitless(folder)}
-        if etcd:
-            env["HITLESS_ETCD"] = etcd
-        if options is not None:
-            children = _controllers(topology, inventory, [*options, *deployment.options(folder)], etcd, api)
-            await stack.enter_async_context(running(list(children.values())))
-            await asyncio.gather(*(child.ready(progress) for child in children.values()))
-            if deployment.pipeline is None:
-                say(deployment.remark)
-            else:
-                for title, child in children.items():
+        env = {"HITLESS_API": api, "PATH": os.pathsep.join([str(folder / "bin"), os.environ.get("PATH", os.defpath)])}
+        refused = stack.enter_context(_own_commands(folder / "bin"))
+        if domains:
+            etcd = await stack.enter_async_context(private_etcd(1, ["--auto-compaction-retention=10m"]))
+            env["HITLESS_ETCD"] = etcd.urls[0]
+        warned = source.notes if isinstance(source, Topology) else ()
+        controllers = Controllers(folder, options, deploy, api, warned, env.get("HITLESS_ETCD"), domains or 1, progress)
+        env["HITLESS_INVENTORY"] = str(controllers.inventory)
+
+        def find(host: str) -> tuple[int, str | None]:
+            assert net.pid
+            return access.shell_of(net.pid, host), next((h.ip for h in net.inventory.hosts if h.name == host), None)
+
+        net = await stack.enter_async_context(open_lab(source, backend, logs=logs, progress=progress.switches))
+        stack.push_async_callback(controllers.stop)
+        assert net.pid and net.survey
+        access.announce(folder, api, net.pid)
+        for forward in forwards:
+            await stack.enter_async_context(access.forwarding(forward, find))
+
+        async def follow(survey: Survey) -> None:
+            first = bool(survey.inventory.switches) and not controllers.inventory.exists()
+            if first:
+                if isinstance(source, Script):
+                    _introduce(net.topology, backend)
+                for forward in forwards:
+                    find(forward.host)
+                    say(f"127.0.0.1:{forward.port} leads to port {forward.host_port} of {forward.host}")
+                say(f"inventory: {controllers.inventory}\nswitches' logs: {logs}")
+            await controllers.follow(survey)
+            if first and controllers.deployment and controllers.deployment.pipeline is None:
+                say(controllers.deployment.remark)
+            elif first:
+                for title, child in controllers.children.items():
                     say(f"{title}: API and map at http://{child.api.address}, log in {child.log}")
-        return await net.prompt(env, script)
+
+        await follow(net.survey)
+        net.on_change = follow
+        status = await net.prompt(env, script)
+    return status or int(bool(refused))
 
 
-def _controllers(
-    topology: Topology, inventory: Path, options: list[str], etcd: str | None, api: str
-) -> dict[str, Child]:
-    """One, or with etcd one for each domain, by their titles. The first listens at `api`."""
-    if etcd is None:
-        return {"controller": Child(inventory, options, address=api)}
-    domains = dict.fromkeys(switch.domain or "" for switch in topology.switches.values())
-    return {
-        f"controller {name}": Child(inventory, [*options, "--etcd", etcd, "--domain", name], name, None if n else api)
-        for n, name in enumerate(domains)
-    }
+def _introduce(topology: Topology, backend: Backend) -> None:
+    parts = {"switch": topology.switches, "link": [*topology.links, *topology.parallel], "host": topology.hosts}
+    counts = ", ".join(counted(len(items), noun) for noun, items in parts.items())
+    say(f"{topology.name}: {counts}; {describe(backend)}")
 
 
-def _choose_api(listen: bool) -> str:
+def choose_api(listen: bool) -> str:
     """HITLESS_API, or the usual address if it is free, so that commands in another terminal find the controller."""
     if address := os.environ.get("HITLESS_API"):
         try:
@@ -99,18 +112,48 @@ def _choose_api(listen: bool) -> str:
         return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
     with contextlib.suppress(OSError):
         # Two labs that start together must not both think it free. This name is released when the process ends.
-        claim = socket.socket(socket.AF_UNIX)
-        _CLAIMS.append(claim)
-        claim.bind(f"\0hitless-lab-{DEFAULT_API}")
+        claim = _claim()
+        if not claim.getsockname():
+            claim.bind(f"\0hitless-lab-{DEFAULT_API}")
         socket.create_server(split_address(DEFAULT_API)).close()
         return DEFAULT_API
     return f"127.0.0.1:{free_port()}"
 
 
-def _path_with_hitless(folder: Path) -> str:
-    """sudo drops a virtual environment from PATH, and `python -m hitless` has no script at all."""
-    command = folder / "bin" / "hitless"
-    command.parent.mkdir()
-    command.write_text(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} -P -m hitless "$@"\n')
-    command.chmod(0o755)
-    return os.pathsep.join([str(command.parent), os.environ.get("PATH", os.defpath)])
+@cache
+def _claim() -> socket.socket:
+    return socket.socket(socket.AF_UNIX)
+
+
+@contextlib.contextmanager
+def _own_commands(folder: Path) -> Iterator[set[str]]:
+    """Fills a folder for the front of PATH, and gives the commands that have been refused so far.
+
+    sudo drops a virtual environment from PATH, so `hitless` is there. So are the commands of Open vSwitch, which would
+    otherwise reach the machine's own bridges. They report through a pipe, since scripts seldom read what they print.
+    """
+    folder.mkdir()
+    os.mkfifo(pipe := folder / "refused")
+    texts = {name: f"echo {name} 1<> {shlex.quote(str(pipe))}; exit 1" for name in OPENFLOW_COMMANDS}
+    texts["hitless"] = f'exec {shlex.quote(sys.executable)} -P -m hitless "$@"'
+    # A new lab has nothing to clean, and `mn -c` deletes files of the machine's.
+    texts["mn"] = f'case "$*" in -c|--clean) exit;; esac; echo mn 1<> {shlex.quote(str(pipe))}; exit 1'
+    for name, text in texts.items():
+        (folder / name).write_text(f"#!/bin/sh\n{text}\n")
+        (folder / name).chmod(0o755)
+    refused: set[str] = set()
+    reading = os.open(pipe, os.O_RDWR | os.O_NONBLOCK)
+
+    def report() -> None:
+        with contextlib.suppress(BlockingIOError):
+            for name in sorted(set(os.read(reading, 1 << 16).decode().split()) - refused):
+                refused.add(name)
+                say(f"error: refused `{name}`, which needs Open vSwitch or OpenFlow; these are P4 switches")
+
+    asyncio.get_running_loop().add_reader(reading, report)
+    try:
+        yield refused
+    finally:
+        asyncio.get_running_loop().remove_reader(reading)
+        report()
+        os.close(reading)

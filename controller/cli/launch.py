@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import operator
 import os
 import sys
 from asyncio.subprocess import Process
@@ -49,13 +50,17 @@ class Child:
             update = await asyncio.to_thread(self.api.wait, update, 30)
         return update
 
-    async def ready(self, progress: Callable[[str], None] = lambda text: None) -> None:
-        """Waits for the whole network, for as long as the controller makes headway."""
+    async def ready(self, progress: Callable[[str], None] = lambda text: None, working: Sequence[int] = ()) -> None:
+        """Waits for the whole network, for as long as the controller makes headway.
+
+        `working` are the numbers of switches and of links that can come up, if that may be fewer than all.
+        """
         headway, pause = Headway(progress), POLL_SECONDS
         while self.process.returncode is None and not headway.stalled:
             with contextlib.suppress(HitlessError):
                 health = await self.get("/health")
-                if health["ready"]:
+                up, listed = ([health[kind][key] for kind in ("switches", "links")] for key in ("up", "listed"))
+                if health["ready"] or (working and list(working) != listed and all(map(operator.ge, up, working))):
                     return
                 if not health["switches"]["up"] and TOO_OLD in self.log.read_text():
                     break

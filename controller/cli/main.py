@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from controller import VERSION
-from controller.cli.commands import change, check, demo, lab, new, optimize, plan, run, show, table, topo
+from controller.cli.commands import change, check, demo, exec, lab, new, optimize, plan, run, show, table, topo
 from topo.errors import HitlessError, InputError
 
 HELP = """A P4Runtime controller for BMv2: connects hosts at once, and moves traffic without harming a packet.
@@ -37,9 +37,11 @@ def _own_options(
 def build_app() -> typer.Typer:
     app = typer.Typer(help=HELP, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
     app.callback()(_own_options)
-    for module in (demo, new, lab, run, check, show, change, table, plan, optimize, topo):  # in the order of --help
+    for module in (demo, new, lab, exec, run, check, show, change, table, plan, optimize, topo):  # as --help has them
         for command in module.COMMANDS:
-            app.command()(command)
+            # What follows the host's name in `exec` belongs to the user's command.
+            settings = {"allow_interspersed_args": module is not exec}
+            app.command(command.__name__.rstrip("_").replace("_", "-"), context_settings=settings)(command)
     return app
 
 

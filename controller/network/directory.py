@@ -26,13 +26,11 @@ class HostDirectory:
         self.hosts_at: dict[Port, set[int]] = defaultdict(set)
         self.seen: dict[int, float] = {}  # when each host last sent something
         self.on_host: list[Callable[[Host], None]] = []
-        self.names = {ip_number(host.ip): host.name for host in inventory.hosts}
-        self._listed = {name: ip for ip, name in self.names.items()}
+        self.name_hosts(inventory)
         self._by_mac: dict[int, list[Host]] = {}  # the station first
 
         self.ipv6: dict[IPv6Address, int] = {}  # the MAC that has each
         self._ipv6_by_mac: dict[int, set[IPv6Address]] = {}
-        self._listed_ipv6 = {IPv6Address(host.ipv6): ip_number(host.ip) for host in inventory.hosts if host.ipv6}
         # By switch and port: the "macs" and the "addresses" of the gateways that the hosts there were seen to use.
         self.gateways: dict[str, dict[int, Record]] = {}
 
@@ -84,6 +82,11 @@ class HostDirectory:
         raise unknown("host", name, self.names.values())
 
     # Changes
+
+    def name_hosts(self, inventory: Inventory) -> None:
+        self.names = {ip_number(host.ip): host.name for host in inventory.hosts}
+        self._listed = {name: ip for ip, name in self.names.items()}
+        self._listed_ipv6 = {IPv6Address(host.ipv6): ip_number(host.ip) for host in inventory.hosts if host.ipv6}
 
     def save_host(self, ip: int, host: Host | None) -> None:
         self.store.put(("host", str(ip)), host.record() if host else None)

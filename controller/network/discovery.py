@@ -12,6 +12,7 @@ from controller.network.probes import Prober
 from controller.network.state import NetworkState
 from controller.p4rt.errors import NO_CPU_PORT
 from controller.tasks import Tasks
+from topo.inventory import Inventory
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,7 @@ class Discovery:
         self._new: dict[Port, bool] = {}  # links whose delay is not yet known, and whether it was measured once
         self._measurers = 0
         self._echoed: set[str] = set()  # by a measurer, since they came up; one such echo serves all their new links
-        self._crossings: dict[Port, deque[float]] = defaultdict(lambda: deque(maxlen=SAMPLES))
+        self._crossings: dict[Port, deque[float]] = defaultdict(lambda: deque(maxlen=SAMPLES // 2))  # by sending end
         self._failures: dict[Port, tuple[int, float]] = {}  # how many in a row, and when the last was
         self._host_ports = {(host.switch, host.port) for host in state.inventory.hosts}
         self._round = self._all_ports()
@@ -61,6 +62,25 @@ class Discovery:
 
     def problem(self, switch: str) -> str:
         return NO_CPU_PORT if switch in self.no_packet_in else ""
+
+    def relist(self, inventory: Inventory) -> None:
+        """Takes in new rates, delays and names of hosts. A new delay is believed until it has been measured."""
+        state = self._state
+        for name in inventory.switches:
+            state.find_switch(name)
+        rates, delays = state.capacity, state.listed_ms
+        state.inventory.links, state.inventory.hosts = inventory.links, inventory.hosts
+        state.list_links()
+        state.name_hosts(inventory)
+        for link in state.all_links():
+            pair = link.a, link.b
+            if pair in state.listed_ms and (delay := state.listed_ms[pair]) != delays.get(pair):
+                for end in link.ends:
+                    self._crossings.pop(end, None)
+                if state.switches[link.a].local:
+                    state.save_link(link._replace(delay_ms=delay))
+            if state.capacity.get(pair) != rates.get(pair):
+                state.changed(link.a)
 
     def fail(self, link: Link) -> None:
         count, when = self._failures.get(link.ends[0], (0, 0.0))
@@ -203,7 +223,8 @@ class Discovery:
         Each is sampled until its two least agree, or until the result bears the inventory out.
         """
         state, prober = self._state, self._prober
-        crossings, echoes = self._crossings[link.ends[0]], {switch: state.echoes[switch] for switch, _ in link.ends}
+        ways = [self._crossings[end] for end in link.ends]
+        echoes = {switch: state.echoes[switch] for switch, _ in link.ends}
         listed = state.listed_ms.get((link.a, link.b), math.inf)
         to_echo = [switch for switch in echoes if switch not in self._echoed or link.ends[0] not in self._new]
         to_cross = True
@@ -215,15 +236,19 @@ class Discovery:
             if to_cross:
                 if (arrival := await prober.probe(link.ends[turn % 2], timing.PROBE)) is None:
                     return
-                crossings.append(arrival.seconds)
-            delay = round(max(0.0, min(crossings) - sum(map(min, echoes.values())) / 2) * 1000, 1)
+                ways[turn % 2].append(arrival.seconds)
+            crossings, least = [*ways[0], *ways[1]], [min(way) for way in ways if way]
+            # A link that is slower one way is listed with half of its round trip.
+            delays = (min(least), sum(least) / len(least))
+            delays_ms = [round(max(0.0, each - sum(map(min, echoes.values())) / 2) * 1000, 1) for each in delays]
+            delay = min(delays_ms, key=lambda ms: abs(ms - listed))
             tolerance = max(PRECISION_MS, delay / 10)
             to_echo = [switch for switch, samples in echoes.items() if _spread_ms(samples) >= tolerance]
             to_cross = _spread_ms(crossings) >= tolerance
             if abs(delay - listed) < tolerance or not (to_echo or to_cross):
                 break
         current = self._state.links.get(link.ends[0])
-        if current and abs(delay - current.delay_ms) > tolerance:
+        if current and ways[0] is self._crossings[link.ends[0]] and abs(delay - current.delay_ms) > tolerance:
             self._state.save_link(current._replace(delay_ms=delay))
 
 

@@ -27,10 +27,7 @@ class Wiring:
         self.news = clock.News()  # of anything that others wait for, from a switch that comes up to an update that ends
         self.echoes: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=ECHOES))  # the latest, in seconds
 
-        self.capacity = {tuple(sorted((link.a, link.b))): link.mbps for link in inventory.links}
-        self.listed_ms = {(min(k.a, k.b), max(k.a, k.b)): k.delay_ms or 0.0 for k in inventory.links}
-        self.has_capacities = any(self.capacity.values())
-        self.host_capacity = {(host.switch, host.port): host.mbps for host in inventory.hosts if host.mbps}
+        self.list_links()
         self.link_ports: dict[str, set[int]] = defaultdict(set)
         self._listed_ports = {
             (switch, port)
@@ -127,6 +124,15 @@ class Wiring:
         return max((min(echoes) for echoes in self.echoes.values() if echoes), default=0.0)
 
     # Changes
+
+    def list_links(self) -> None:
+        """Takes rates and delays from the inventory. Of parallel links, those of the one that is used first count."""
+        inventory = self.inventory
+        links = sorted(inventory.links, key=lambda link: -((link.a_port if link.a < link.b else link.b_port) or 0))
+        self.capacity = {tuple(sorted((link.a, link.b))): link.mbps for link in links}
+        self.listed_ms = {(min(k.a, k.b), max(k.a, k.b)): k.delay_ms or 0.0 for k in links}
+        self.has_capacities = any(self.capacity.values())
+        self.host_capacity = {(host.switch, host.port): host.mbps for host in inventory.hosts if host.mbps}
 
     def echoed(self, switch: str, seconds: float) -> None:
         self.echoes[switch].append(seconds)

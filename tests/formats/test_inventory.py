@@ -49,8 +49,8 @@ def test_tutorials_numbering(save, caplog):
 def test_a_second_cable_is_named(save, caplog):
     second = '"b_port": 40}, {"a": "Bonn", "a_port": 3, "b": "Köln", "b_port": 1, "mbps": 1}'
     inventory = read_inventory(save(samples.INVENTORY.replace('"b_port": 40}', second)))
-    assert inventory.links == [Link("Köln", "Bonn", 10, None, 2, 40)]
-    assert "ignored a second link between Bonn port 3 and Köln port 1" in caplog.text
+    assert inventory.links == [Link("Köln", "Bonn", 10, None, 2, 40), Link("Bonn", "Köln", 1, None, 3, 1)]
+    assert "Bonn port 3 to Köln port 1 is a further cable" in caplog.text
 
 
 def test_unknown_keys_warn(save, caplog):

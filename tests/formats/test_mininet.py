@@ -73,13 +73,13 @@ def test_spellings_give_what_mininet_builds(spec, make):
 
 def test_a_file_gives_hosts_ports_rates_and_delays(save):
     topology = load_topology(save(CAMPUS + "topos = {'campus': Campus}", "net.py") + ",campus,2,bw=50")
-    assert topology.links == [Link("s10", "s2", 50, 2, 7, 1)]
+    assert topology.links == [Link("s10", "s2", 50, 2, 7, 1, loss=1)]
     assert topology.hosts == [
         Host("h9", "s2", "10.0.0.1", 8, port=2, mbps=0.5, delay_ms=0.3),
         Host("h10", "s2", "10.0.0.2", 8, port=3, mbps=0.5, delay_ms=0.3),
         Host("web", "s10", "10.1.0.5", 24, "02:00:00:00:00:09", 2, "10.1.0.1"),
     ]
-    assert set(topology.notes) == {"ignored the loss of links", "took delays without a unit as us"}
+    assert set(topology.notes) == {"took delays without a unit as us"}
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from topo.graph import Host, Link
 
 def test_miniedit(save):
     topology = load_topology(save(samples.MINIEDIT))
-    assert topology.links == [Link("s1", "s2", 20, 3, 1, 1)]
+    assert topology.links == [Link("s1", "s2", 20, 3, 1, 1, loss=1)]
     assert topology.hosts == [Host("web", "s1", "192.168.0.4", 24, None, 2, "192.168.0.1", ("true",), None, 0.5)]
 
 

@@ -84,17 +84,6 @@ def test_ipv6_addresses_follow_names_where_they_can(names, numbers):
     assert list(ipv6_addresses(hosts).values()) == [f"fd00::{number}" for number in numbers.split()]
 
 
-@needs_mininet
-async def test_a_running_lab_refuses_new_parts_and_is_unharmed(tmp_path, capfd):
-    async with forwarding(line({}), best_backend()) as net:
-        changes = ["addHost('h7')", "addLink(h1, s2)", "delHost(h2)", "delLinkBetween(s1, s2)", "stop()", "get('h7')"]
-        for command in [*(f"py net.{change}" for change in changes), "px s1.attach('x')"]:
-            assert await script(net, tmp_path, command) == 1
-            [said] = "".join(capfd.readouterr()).splitlines()
-            assert "Error" not in said
-        assert await script(net, tmp_path, "links\nnet\ndump\npingall") == 0
-
-
 async def test_bad_options_are_named():
     for options, message in [({"mtu": 68}, "from 1280 to 16000"), ({"trace": True}, "only BMv2")]:
         with pytest.raises(HitlessError, match=message):

@@ -5,7 +5,7 @@ import pytest
 
 from topo.errors import InputError
 from topo.lab import Stream, Tally
-from topo.lab.cables import Lane
+from topo.lab.cables import Lane, Shape
 from topo.lab.pacer import BURST, Pacer
 from topo.lab.traffic import Ledger
 
@@ -55,7 +55,7 @@ def test_a_stall_is_not_made_up_in_a_burst():
 
 
 def test_a_lane_spaces_frames_by_bandwidth_and_drops_when_full():
-    lane = Lane(mbps=8, delay_ms=5)
+    lane = Lane(Shape(mbps=8, delay_ms=5))
     admitted = [lane.admit(bytes(1000), now=0) for _ in range(250 + 2)]
     assert admitted == [True] * (250 + 1) + [False]  # the first does not wait
     assert [due for due, _ in lane.flight][:2] == pytest.approx([0.005, 0.006])

@@ -24,6 +24,7 @@ def load_topology(spec: str, capacity: str | None = None) -> Topology:
     topology = _load(spec)
     if mbps:
         topology.links = [replace(link, mbps=link.mbps or mbps) for link in topology.links]
+        topology.parallel = [replace(link, mbps=link.mbps or mbps) for link in topology.parallel]
         topology.notes = [note for note in topology.notes if not note.startswith("no capacity is known")]
     for note in topology.notes:
         log.warning("%s: %s", topology.name, note)
@@ -37,13 +38,18 @@ def load_traffic(source: str, topology: Topology) -> list[Demand]:
     return read_traffic(source, topology)
 
 
-def _load(spec: str) -> Topology:
+def python_file(spec: str) -> tuple[str, str] | None:
+    """The file and the choice in `topo.py` or `topo.py,pair,bw=50`."""
     script = _PYTHON_FILE.fullmatch(spec)
+    return (script[1], script[2] or "") if script and not (script[2] and os.path.isfile(spec)) else None
+
+
+def _load(spec: str) -> Topology:
     # A file that is really called `linear,3` or `topo.py,pair` is read, and not taken for a spelling of Mininet's.
-    if (script and not script[2]) or ((script or _MININET_SHAPE.fullmatch(spec)) and not os.path.isfile(spec)):
+    if (script := python_file(spec)) or (_MININET_SHAPE.fullmatch(spec) and not os.path.isfile(spec)):
         from topo.formats import mininet_topo
 
-        return mininet_topo.load_file(script[1], script[2] or "") if script else mininet_topo.load_built_in(spec)
+        return mininet_topo.load_file(*script) if script else mininet_topo.load_built_in(spec)
 
     named = re.fullmatch(r"\s*([A-Za-z-]{2,})\s*:([^/\\]*)", spec)
     if not named or os.path.exists(spec):

@@ -6,16 +6,18 @@ import re
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from topo.errors import InputError, unknown
 from topo.formats import values
-from topo.graph import Demand, Host, Link, Switch, Topology
+from topo.graph import Demand, Host, Link, Switch, Topology, second_cable
 from topo.hops import components, neighbours
 
 MAX_SWITCHES = 50_000
 MAX_LINKS = 500_000
 _EARTH_RADIUS_KM = 6371.0
 _FIBRE_KM_PER_MS = 200.0
+_WORSE = {"mbps": min, "delay_ms": max, "loss": max, "jitter_ms": max, "queue": min}
 _WITH_PORT = re.compile(r".+(-p|-eth|:|:eth)\d+")
 
 
@@ -30,6 +32,8 @@ class Builder:
         self.hosts: list[Host] = []
         self.demands: list[Demand] = []
         self._arcs: dict[tuple[str, str], Link] = {}
+        self._further: list[tuple[Link, bool]] = []  # links with ports, whose switches an earlier one has joined
+        self.parallel: list[Link] = []  # those of them that `links` has found to be cables of their own
         self.notes: dict[str, None] = {}
         self._topics: set[str] = set()
         self._link_count = 0
@@ -72,15 +76,13 @@ class Builder:
         if first is None:
             self._arcs[key] = link
         elif first.a_port or first.b_port or link.a_port or link.b_port:
-            self._ignore_cable(link)
+            self._further.append((link, directed))
         else:
             self._parallel += 1
             rates, delays = _known(first.mbps, link.mbps), _known(first.delay_ms, link.delay_ms)
             self._arcs[key] = replace(first, mbps=sum(rates) if rates else None, delay_ms=min(delays, default=None))
-
-    def _ignore_cable(self, link: Link) -> None:
-        ends = (f"{end} port {port}" if port else end for end, port in ((link.a, link.a_port), (link.b, link.b_port)))
-        self.note(f"ignored a second link between {' and '.join(ends)}; two switches have at most one")
+            if (first.loss, first.jitter_ms, first.queue) != (link.loss, link.jitter_ms, link.queue):
+                self.note("took the loss, jitter and queue of the first of parallel links; with ports they stay apart")
 
     def known(self, value: object, where: str) -> str:
         """The name of a switch that the file has declared."""
@@ -108,36 +110,44 @@ class Builder:
         if 0 < (unrated := sum(link.mbps is None for link in links)) < len(links):
             self.note(f"no capacity is known for {unrated} of {len(links)} links")
         topology = Topology(name, self.switches, links, self.hosts, self.demands, spare_hosts=self.spare_hosts)
+        topology.parallel = self._with_delays(self.parallel)
         if (parts := len(components(neighbours(topology)))) > 1:
             self.note(f"the network is in {parts} parts with no link between them")
         topology.notes = list(self.notes)
         return topology
 
     def links(self) -> list[Link]:
-        """One link for each pair of switches."""
+        """One link for each pair of switches. Further cables, which their ports tell apart, go to `parallel`."""
         if self._parallel:
             self.note(f"merged {count(self._parallel, 'parallel link')}, adding up capacities")
         if self._loops:
             self.note(f"ignored {count(self._loops, 'link')} from a switch to itself")
-        links: dict[tuple[str, str], Link] = {}
+        cables: list[Link] = []
+        first_of: dict[frozenset[str], int] = {}  # for each pair of switches, an index of `cables`
+        at_port: dict[tuple[str, int | None], int] = {}
         unequal = 0
-        for (a, b), link in self._arcs.items():
-            first = links.get((b, a))
-            if first is None:
-                links[a, b] = link
-                continue
-            if len(set(_known(first.a_port, link.b_port))) > 1 or len(set(_known(first.b_port, link.a_port))) > 1:
-                self._ignore_cable(link)
-                continue
-            rates, delays = _known(first.mbps, link.mbps), _known(first.delay_ms, link.delay_ms)
-            unequal += len(set(rates)) > 1 or len(set(delays)) > 1
-            ports = first.a_port or link.b_port, first.b_port or link.a_port
-            links[b, a] = Link(b, a, min(rates, default=None), max(delays, default=None), *ports)
+        for link, directed in (*((arc, True) for arc in self._arcs.values()), *self._further):
+            ends = [end for end in ((link.a, link.a_port), (link.b, link.b_port)) if end[1]]
+            index = first_of.setdefault(frozenset((link.a, link.b)), len(cables))
+            if index < len(cables):
+                index = next((at_port[end] for end in ends if end in at_port), index)
+                if directed and _is_reverse(cables[index], link):
+                    unequal += _differ(cables[index], link)
+                    cables[index] = _both_ways(cables[index], link)
+                    continue
+                if any(end in at_port for end in ends):
+                    self.note(f"ignored a second link between {link.a} and {link.b}, on a port that is in use")
+                    continue
+                self.note(second_cable(link))
+            at_port |= dict.fromkeys(ends, len(cables))
+            cables.append(link)
         if unequal:
             self.note(
                 f"the two directions of {count(unequal, 'link')} differ; took the lower capacity and longer delay"
             )
-        return list(links.values())
+        firsts = set(first_of.values())
+        self.parallel = [link for index, link in enumerate(cables) if index not in firsts]
+        return [link for index, link in enumerate(cables) if index in firsts]
 
     def _check_coordinates(self) -> None:
         """Many files keep the pixels of a drawing where degrees belong. Delays from those would be nonsense."""
@@ -177,6 +187,24 @@ def count(number: int, noun: str) -> str:
 
 def _known(*figures: float | None) -> list[float]:
     return [figure for figure in figures if figure is not None]
+
+
+def _is_reverse(first: Link, second: Link) -> bool:
+    ports = _known(first.a_port, second.b_port), _known(first.b_port, second.a_port)
+    return (first.a, first.b) == (second.b, second.a) and all(len(set(named)) < 2 for named in ports)
+
+
+def _differ(first: Link, second: Link) -> bool:
+    return any(len(set(_known(getattr(first, field), getattr(second, field)))) > 1 for field in _WORSE)
+
+
+def _both_ways(first: Link, second: Link) -> Link:
+    """The link of which these are the two directions."""
+    worse: dict[str, Any] = {
+        field: choose(_known(getattr(first, field), getattr(second, field)), default=None)
+        for field, choose in _WORSE.items()
+    }
+    return replace(first, a_port=first.a_port or second.b_port, b_port=first.b_port or second.a_port, **worse)
 
 
 def _distance_km(a: Switch, b: Switch) -> float | None:

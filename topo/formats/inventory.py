@@ -35,6 +35,11 @@ def read_inventory(source: str) -> Inventory:
     return inventory
 
 
+def inventory_from_json(document: dict[str, object]) -> Inventory:
+    """Its switches, links and hosts."""
+    return _from_native({key: document[key] for key in document.keys() - {"tls"}}, Builder("the inventory"), Path())
+
+
 def write_inventory(inventory: Inventory, path: Path) -> None:
     """Replaces the file in one step, so that nobody reads half of it."""
     document: dict[str, object] = {
@@ -75,7 +80,7 @@ def _from_native(document: dict[str, object], builder: Builder, folder: Path) ->
         for end in (link.a, link.b):
             builder.known(end, f"{source}, link {number}")
         builder.add_link(link, directed=True)
-    links = builder.links()
+    links = [*builder.links(), *builder.parallel]
     hosts = [host for host, _ in native.read_hosts(document, builder)]
     placed = []
     for host in hosts:

@@ -8,16 +8,17 @@ from dataclasses import dataclass, replace
 from ipaddress import IPv4Address
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from topo.errors import InputError, unknown
 from topo.formats import values
 from topo.formats.builder import Builder
-from topo.graph import Host, Link, Switch
+from topo.formats.linkfields import MININET_KEYS
+from topo.graph import Host, Link, Switch, settings_of
 from topo.wiring import HOST_NETWORK
 
 Entries = dict[str, dict[str, object]]  # what a file says of each host or switch, with keys in lower case
 
-TC_TIME_UNIT = "us"  # Mininet hands a delay to tc, which reads a bare number so
 _HOST_NAME = re.compile(r"(?:h|host)[-_ ]?([0-9]{1,4})", re.IGNORECASE)
 SWITCH_FILES = ("program", "runtime_json", "cli_input")
 _DEFAULT_ROUTE = re.compile(
@@ -31,8 +32,7 @@ class Attachment:
 
     switch: str
     port: int | None
-    mbps: float | None
-    delay_ms: float | None
+    settings: dict[str, Any]  # of its link
 
 
 def natural(name: str) -> list[tuple[int, str]]:
@@ -114,7 +114,8 @@ class Lab:
         """Mininet's links may give a host its addresses, as `params1={"ip": ...}` and `addr1`."""
         for side, end in enumerate((a, b), 1):
             params = values.fields(options.get(f"params{side}"), where)
-            self._builder.note(*(f"ignored the {key} of one end of a link" for key in ("bw", "delay") if key in params))
+            one_sided = (key for key in (*MININET_KEYS, "max_queue_size") if key in params)
+            self._builder.note(*(f"ignored the {key} of one end of a link" for key in one_sided))
             if end in self.hosts and end not in self.attached:
                 given = {"ip": params.get("ip", options.get(f"ip{side}")), "mac": options.get(f"addr{side}")}
                 self.hosts[end] = {key: value for key, value in given.items() if value} | self.hosts[end]
@@ -132,7 +133,7 @@ class Lab:
         host, switch, port = (link.a, link.b, link.b_port) if link.a in hosts else (link.b, link.a, link.a_port)
         if switch not in builder.switches:
             builder.add_switch(Switch(switch))
-        attachment = Attachment(switch, port, link.mbps, link.delay_ms)
+        attachment = Attachment(switch, port, settings_of(link))
         first = self.attached.setdefault(host, attachment)
         if first is not attachment and not (directed and first == attachment):
             builder.note(f"ignored a second link of the host {host}")
@@ -181,9 +182,7 @@ class Lab:
             via = re.search(r"via\s+(\S+)", str(entry.get("defaultroute", "")))
             gateway = _gateway(routes[-1] if routes else entry.get("gw") or (via and via[1]), where)
             at = self.attached[name]
-            builder.hosts.append(
-                Host(name, at.switch, ip, prefix, mac, at.port, gateway, commands, at.mbps, at.delay_ms)
-            )
+            builder.hosts.append(Host(name, at.switch, ip, prefix, mac, at.port, gateway, commands, **at.settings))
 
 
 def _mac(value: object, where: str) -> str:

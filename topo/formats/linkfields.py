@@ -1,12 +1,12 @@
-"""The one way to read a link's capacity, delay and ports, from a row of a table or the attributes of any format."""
+"""The one way to read a link's settings and ports, from a row of a table or the attributes of any format."""
 
 import re
 from collections.abc import Callable, Container, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from topo.errors import InputError
+from topo.errors import InputError, unknown
 from topo.formats import titles, values
 from topo.formats.builder import Builder
 from topo.graph import Link
@@ -20,12 +20,18 @@ FIELDS = {
     "b": _B,
     "mbps": _RATES,
     "delay_ms": _DELAYS,
+    "loss": ("loss", "losspercent", "losspct", "packetloss"),
+    "jitter_ms": ("jitterms", "jitter"),
+    "queue": ("queue", "maxqueuesize", "queuesize", "queuelength"),
     "a_port": (*(f"{end}port" for end in _A), "porta", "port1", "sport", "tailport"),
     "b_port": (*(f"{end}port" for end in _B), "portb", "port2", "dport", "headport"),
     "unit": tuple(f"{stem}unit{s}" for stem in ("", *_RATES) for s in ("", "s")),
     "delay_unit": tuple(f"{stem}unit{s}" for stem in _DELAYS for s in ("", "s")),
 }
-_OWN_KEYS = ("a", "b", "mbps", "delay_ms", "a_port", "b_port")
+_OWN_KEYS = ("a", "b", "mbps", "delay_ms", "a_port", "b_port", "loss", "jitter_ms", "queue")
+MININET_KEYS = {"bw": "mbps", "delay": "delay_ms", "loss": "loss", "jitter": "jitter_ms", "queue": "queue"}
+TC_TIME_UNIT = "us"  # Mininet hands a delay to tc, which reads a bare number so
+MAX_QUEUE = 1_000_000
 _LABELS = ("label", "linklabel", "xlabel")
 _NAMES = ("id", "key", "name")  # an edge called e1 is no E1 line
 # Keys that someone may have meant to have an effect on the link.
@@ -67,7 +73,7 @@ class LinkReader:
         return link
 
     def from_cells(self, a: str, b: str, cells: Mapping[str, Cell], where: str) -> Link:
-        mbps = delay = None
+        mbps = loss = queue = None
         if cell := self._figure(cells.get("mbps"), where):
             unit = self._unit(cell, cells, values.rate_unit)
             if not unit and not self.own and cell.key.lower() != "bw" and _is_bare(cell.value):
@@ -78,20 +84,30 @@ class LinkReader:
                 mbps = values.capacity(mbps, at)
             elif not self.own:
                 mbps = None
-        if cell := self._figure(cells.get("delay_ms"), where):
-            unit = self._unit(cell, cells, values.time_unit)
-            at = f"{where}, {cell.key}"
-            delay = values.delay(cell.value, at, self.mark, values.scale(unit or self.bare_delay, values.time_unit, at))
-            if delay and self.bare_delay and not unit and _is_bare(cell.value):
-                self.builder.note(f"took delays without a unit as {self.bare_delay}")
+        delay, jitter = (self._time(cells.get(field), cells, where) for field in ("delay_ms", "jitter_ms"))
+        if cell := self._figure(cells.get("loss"), where):
+            loss = _percent(cell.value, f"{where}, {cell.key}")
+        if cell := self._figure(cells.get("queue"), where):
+            if cell.unit:
+                self.builder.note(f"ignored the {cell.key} of links, which is not in frames")
+            else:
+                queue = values.integer(cell.value, f"{where}, {cell.key}", 0, MAX_QUEUE) or None
         for cell in filter(None, (cells.get("unit"), cells.get("delay_unit"))):
             if not (
                 values.is_blank(cell.value) or values.rate_unit(str(cell.value)) or values.time_unit(str(cell.value))
             ):
                 self.builder.note(f"ignored the unknown unit {values.show(cell.value)}")
-        return Link(
-            a, b, mbps, delay, self._port(a, cells.get("a_port"), where), self._port(b, cells.get("b_port"), where)
-        )
+        ports = self._port(a, cells.get("a_port"), where), self._port(b, cells.get("b_port"), where)
+        return Link(a, b, mbps, delay, *ports, loss, jitter, queue)
+
+    def _time(self, given: Cell | None, cells: Mapping[str, Cell], where: str) -> float | None:
+        if not (cell := self._figure(given, where)):
+            return None
+        unit, at = self._unit(cell, cells, values.time_unit), f"{where}, {cell.key}"
+        ms = values.delay(cell.value, at, self.mark, values.scale(unit or self.bare_delay, values.time_unit, at))
+        if ms and self.bare_delay and not unit and _is_bare(cell.value):
+            self.builder.note(f"took delays without a unit as {self.bare_delay}")
+        return ms
 
     def _figure(self, cell: Cell | None, where: str) -> Cell | None:
         if cell is None or values.is_blank(cell.value):
@@ -139,12 +155,40 @@ class LinkReader:
             self.builder.note_once("label", f"took capacities from labels, such as {values.show(text)}")
         if delay is None:
             delay = titles.delay_in(text, where)
-        link = Link(link.a, link.b, mbps, delay, link.a_port, link.b_port)
+        link = replace(link, mbps=mbps, delay_ms=delay)
         if _adds_to(link, text) or (mbps is None and re.fullmatch(r"[\d.,]+", text)):
             self.builder.note_once(
                 "vague", f"ignored labels with no clear capacity or delay, such as {values.show(text)}"
             )
         return link
+
+
+def mininet_settings(given: Mapping[str, object], where: str) -> dict[str, Any]:
+    """The fields of a link that Mininet's `bw`, `delay`, `loss` and `jitter`, and a `queue`, stand for."""
+    settings: dict[str, Any] = {}
+    for key, value in given.items():
+        field, at = MININET_KEYS.get("queue" if key == "max_queue_size" else key), f"{where}, {key}"
+        if field is None:
+            raise InputError(f"{where}: {unknown('setting', key, MININET_KEYS)}")
+        if values.is_blank(value):
+            settings[field] = None
+        elif field == "mbps":
+            settings[field] = values.capacity(values.rate(value, at) or None, at)
+        elif field == "loss":
+            settings[field] = _percent(value, at)
+        elif field == "queue":
+            settings[field] = values.integer(value, at, 1, MAX_QUEUE)
+        else:
+            settings[field] = values.delay(value, at, scale=values.scale(TC_TIME_UNIT, values.time_unit, at))
+    return settings
+
+
+def _percent(value: object, where: str) -> float | None:
+    text = value.strip().removesuffix("%") if isinstance(value, str) else value
+    percent = values.number(text, where)
+    if percent is not None and not 0 <= percent <= 100:
+        raise InputError(f"{where}: {values.show(value)} is not a percentage from 0 to 100")
+    return percent
 
 
 def cells_of(attributes: Mapping[str, object]) -> tuple[dict[str, Cell], dict[str, object]]:

@@ -5,7 +5,7 @@ from ipaddress import IPv4Interface
 from topo.errors import InputError
 from topo.formats import labfile, values
 from topo.formats.builder import Builder
-from topo.formats.linkfields import LinkReader
+from topo.formats.linkfields import TC_TIME_UNIT, LinkReader
 from topo.graph import Switch
 
 _UNUSED = ("externalinterfaces", "vlaninterfaces", "privatedirectory", "stopcommand", "cpu", "cores")
@@ -31,7 +31,7 @@ def read(document: dict[str, object], builder: Builder) -> None:
         entry["ip"] = entry.get("ip") or f"{network[number]}/{network.prefixlen}"
         entry |= {"gw": entry.pop("defaultroute", None) or None, "commands": entry.get("startcommand") or None}
 
-    reader = LinkReader(builder, hosts=hosts, bare_delay=labfile.TC_TIME_UNIT)
+    reader = LinkReader(builder, hosts=hosts, bare_delay=TC_TIME_UNIT)
     links = []
     for number, item in enumerate(values.sequence(document.get("links"), f"{source}, links"), 1):
         where = f"{source}, link {number}"

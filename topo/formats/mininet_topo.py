@@ -11,10 +11,10 @@ from typing import Any
 from unittest.mock import patch
 
 import topo.mininet_compat  # noqa: F401
-from topo.errors import InputError, unknown
+from topo.errors import HitlessError, InputError, unknown
 from topo.formats import labfile, values
 from topo.formats.builder import MAX_SWITCHES, Builder
-from topo.formats.linkfields import LinkReader
+from topo.formats.linkfields import TC_TIME_UNIT, LinkReader
 from topo.graph import Switch, Topology
 from topo.wiring import HOST_NETWORK, check_ports
 
@@ -52,34 +52,48 @@ def load_built_in(spec: str) -> Topology:
 
 
 def load_file(path: str, choice: str) -> Topology:
-    """Runs the file. `choice` is what `mn --topo` would be given; the name may be left out if there is only one."""
+    topology = from_topo(load_topo(path, choice), path)
+    topology.name = Path(path).stem
+    return topology
+
+
+def load_topo(path: str, choice: str) -> Any:
+    """Runs the file, as `mn --custom` does, and returns its `Topo`."""
     if not Path(path).is_file():
         raise InputError(f"cannot read {path}: there is no such file")
     with _guarded(path), patch.object(sys, "path", [*sys.path, str(Path(path).absolute().parent)]):
         try:
-            makers = _makers(runpy.run_path(path, run_name="mininet_custom"))
+            names = runpy.run_path(path, run_name="mininet_custom")
         except _NetworkStarted as started:
             given = started.args[0]
-            makers = {"topo": lambda: given} if given else {}
-        if not makers:
-            raise InputError(
-                f"{path} defines no Mininet Topo; put its addHost, addSwitch and addLink calls in the build method "
-                "of a subclass of mininet.topo.Topo"
-            )
-        name, *rest = choice.split(",")
-        if name not in makers:
-            if name.isidentifier():
-                raise InputError(f"{path}: {unknown('topology', name, makers)}")
-            if len(makers) > 1:
-                raise InputError(f"{path} defines {', '.join(makers)}; choose one, as in {path},{next(iter(makers))}")
-            name, rest = next(iter(makers)), choice.split(",") if choice else []
+            names = {"topos": {"topo": lambda: given} if given else {}}
+        return choose_topo(names, path, choice)
+
+
+def offers_topo(names: Mapping[str, Any]) -> bool:
+    return bool(_makers(names))
+
+
+def choose_topo(names: Mapping[str, Any], path: str, choice: str) -> Any:
+    """`names` are the file's globals. `choice` is as for `mn --topo`; the name may be left out if there is only one."""
+    if not (makers := _makers(names)):
+        raise InputError(
+            f"{path} defines no Mininet Topo, so only `hitless lab` can run it; put its addHost, addSwitch and addLink "
+            "calls in the build method of a subclass of mininet.topo.Topo"
+        )
+    name, *rest = choice.split(",")
+    if name not in makers:
+        if name.isidentifier():
+            raise InputError(f"{path}: {unknown('topology', name, makers)}")
+        if len(makers) > 1:
+            raise InputError(f"{path} defines {', '.join(makers)}; choose one, as in {path},{next(iter(makers))}")
+        name, rest = next(iter(makers)), choice.split(",") if choice else []
+    with _guarded(path):
         _, arguments, options = splitArgs(",".join(["", *rest]))
         made = makers[name](*arguments, **options)
     if not isinstance(made, shapes.Topo):
         raise InputError(f"{path}: {name} gives {values.show(made)}, which is no Mininet Topo")
-    topology = from_topo(made, path)
-    topology.name = Path(path).stem
-    return topology
+    return made
 
 
 def from_topo(made: Any, source: str = "Topo") -> Topology:
@@ -94,7 +108,7 @@ def from_topo(made: Any, source: str = "Topo") -> Topology:
         builder.note(*(f"ignored the {key} of hosts" for key in options if key not in _HOST_OPTIONS))
         hosts[values.name(name, source)] = values.fields(options, f"{source}, host {name}")
     lab = labfile.Lab(hosts, builder)
-    reader = LinkReader(builder, hosts=hosts, bare_delay=labfile.TC_TIME_UNIT)
+    reader = LinkReader(builder, hosts=hosts, bare_delay=TC_TIME_UNIT)
 
     def host_port(link: tuple[str, str, Mapping[str, Any]]) -> int:
         """A host's address goes on its lowest port, so that link is the one to keep."""
@@ -131,7 +145,7 @@ def _makers(names: Mapping[str, Any]) -> Mapping[str, Callable[..., object]]:
 
 @contextmanager
 def _guarded(source: str) -> Iterator[None]:
-    """Keeps a script from starting Mininet, or its clean-up, which kills other labs. Turns its faults into messages."""
+    """Keeps a script from starting Mininet, or its clean-up, which kills other labs."""
     add_node = shapes.Topo.addNode
 
     def add_within_limit(self: Any, name: str, **options: object) -> object:
@@ -144,6 +158,7 @@ def _guarded(source: str) -> Iterator[None]:
 
     try:
         with (
+            faults_of(source),
             patch("mininet.topo.Topo.addNode", add_within_limit),
             patch("mininet.net.Mininet.__init__", stop),
             patch("mininet.clean.cleanup", lambda: None),
@@ -152,11 +167,22 @@ def _guarded(source: str) -> Iterator[None]:
             redirect_stdout(sys.stderr),
         ):
             yield
-    except InputError:
-        raise
     except _NetworkStarted:
         raise InputError(f"{source} starts Mininet itself, where it should only return a Topo") from None
+
+
+@contextmanager
+def faults_of(source: str) -> Iterator[None]:
+    try:
+        yield
+    except HitlessError:
+        raise
     except (Exception, SystemExit) as error:
-        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source]
-        where = f"{source}, line {lines[-1]}" if lines else source
-        raise InputError(f"{where}: {type(error).__name__}: {error}") from None
+        raise InputError(describe_fault(error, source)) from None
+
+
+def describe_fault(error: BaseException, source: str) -> str:
+    """With the last line of the file that led to it."""
+    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source]
+    where = f"{source}, line {lines[-1]}" if lines else source
+    return f"{where}: {error}" if isinstance(error, HitlessError) else f"{where}: {type(error).__name__}: {error}"

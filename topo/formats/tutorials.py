@@ -114,7 +114,8 @@ def read_inventory(document: dict[str, object], builder: Builder) -> Inventory:
         for index, name in enumerate(topology.switches)
     }
     hosts = [NamedHost(host.name, host.ip, host.switch, host.port, gateway=host.gateway) for host in topology.hosts]
-    return Inventory(devices, topology.links, hosts if builder.hosts else [], lab_switches=topology.switches)
+    links = [*topology.links, *topology.parallel]
+    return Inventory(devices, links, hosts if builder.hosts else [], lab_switches=topology.switches)
 
 
 def _switches(document: dict[str, object], source: str) -> dict[str, dict[str, object]]:

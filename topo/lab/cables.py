@@ -1,12 +1,13 @@
 """The links of a lab, those to hosts included, and how a link treats frames."""
 
 import math
+import random
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
 from topo.errors import InputError
-from topo.graph import Topology
+from topo.graph import Topology, settings_of
 
 ETHERNET_HEADER = 14
 VLAN_TAG = 4  # Linux allows for one beyond the MTU
@@ -24,20 +25,49 @@ class End(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
+class Shape:
+    """How a link treats the frames of one direction. The fields are those of `topo.graph.Link`."""
+
+    mbps: float | None = None
+    delay_ms: float | None = None
+    loss: float | None = None
+    jitter_ms: float | None = None
+    queue: int | None = None
+
+    def __str__(self) -> str:
+        """As the prompt's `link` takes it."""
+        given = zip(("bw={:g}", "delay={:g}ms", "loss={:g}", "jitter={:g}ms", "queue={}"), astuple(self), strict=True)
+        return " ".join(form.format(value) for form, value in given if value)
+
+    @property
+    def waiting_frames(self) -> int:
+        return self.queue or queue_frames(self.mbps)
+
+    @property
+    def flying_frames(self) -> int:
+        """Where nothing waits for bandwidth, a queue's size limits the frames in flight, as in netem."""
+        return self.queue if self.queue and not self.mbps else FLIGHT_FRAMES
+
+    @property
+    def longest_ms(self) -> float:
+        return (self.delay_ms or 0.0) + (self.jitter_ms or 0.0)
+
+
+@dataclass(frozen=True, slots=True)
 class Cable:
     a: End
     b: End
-    mbps: float | None
-    delay_ms: float | None
+    shape: Shape
 
 
 def cables_of(topology: Topology) -> list[Cable]:
     """A host is the `a` end of its cable."""
-    ports = [port for link in topology.links for port in (link.a_port, link.b_port)]
+    links = [*topology.links, *topology.parallel]
+    ports = [port for link in links for port in (link.a_port, link.b_port)]
     if None in ports or any(host.port is None or host.mac is None for host in topology.hosts):
         raise InputError(f"{topology.name} lacks port numbers or MAC addresses: pass it through topo.wiring.wire")
-    return [Cable(End(x.a, x.a_port), End(x.b, x.b_port), x.mbps, x.delay_ms) for x in topology.links] + [
-        Cable(End(x.name, None), End(x.switch, x.port), x.mbps, x.delay_ms) for x in topology.hosts
+    return [Cable(End(x.a, x.a_port), End(x.b, x.b_port), Shape(**settings_of(x))) for x in links] + [
+        Cable(End(x.name, None), End(x.switch, x.port), Shape(**settings_of(x))) for x in topology.hosts
     ]
 
 
@@ -60,21 +90,28 @@ def queue_frames(mbps: float | None) -> int:
 
 
 class Lane:
-    """One direction of a link: a bounded queue served at its bandwidth, then its delay. Frames never overtake."""
+    """One direction of a link: its loss, a bounded queue served at its bandwidth, and then its delay.
 
-    __slots__ = ("_busy_until", "_delay", "_departures", "_room", "_seconds_a_byte", "flight")
+    Frames never overtake, whatever the jitter, and even when the shape changes.
+    """
 
-    def __init__(self, mbps: float | None, delay_ms: float | None) -> None:
-        self._seconds_a_byte = 8e-6 / mbps if mbps else 0.0
-        self._delay = (delay_ms or 0.0) / 1000
-        self._room = queue_frames(mbps)
+    def __init__(self, shape: Shape, seed: str | None = None) -> None:
+        self._random = random.Random(seed)
         self._busy_until = -math.inf
         self._departures: deque[float] = deque()
+        self._last_arrival = -math.inf
         self.flight: deque[tuple[float, bytes]] = deque()  # each frame with its time of arrival
+        self.reshape(shape)
+
+    def reshape(self, shape: Shape) -> None:
+        self._seconds_a_byte = 8e-6 / shape.mbps if shape.mbps else 0.0
+        self._delay, self._jitter = (shape.delay_ms or 0.0) / 1000, (shape.jitter_ms or 0.0) / 1000
+        self._loss = (shape.loss or 0.0) / 100
+        self._room, self._room_in_flight = shape.waiting_frames, shape.flying_frames
 
     def admit(self, frame: bytes, now: float) -> bool:
-        """Puts the frame in `flight`, unless the link is full."""
-        if len(self.flight) >= FLIGHT_FRAMES:
+        """Puts the frame in `flight`, unless it is lost or the link is full."""
+        if len(self.flight) >= self._room_in_flight or (self._loss and self._random.random() < self._loss):
             return False
         if self._seconds_a_byte:
             departures = self._departures
@@ -85,5 +122,7 @@ class Lane:
             self._busy_until = max(self._busy_until, now - BUCKET_SECONDS) + len(frame) * self._seconds_a_byte
             now = max(now, self._busy_until)
             departures.append(now)
-        self.flight.append((now + self._delay, frame))
+        delay = max(0.0, self._delay + self._random.uniform(-1, 1) * self._jitter) if self._jitter else self._delay
+        self._last_arrival = max(self._last_arrival, now + delay)
+        self.flight.append((self._last_arrival, frame))
         return True

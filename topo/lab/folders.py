@@ -12,16 +12,31 @@ from pathlib import Path
 @contextmanager
 def scratch_folder(prefix: str) -> Iterator[Path]:
     """A temporary folder, locked while in use. One that nobody has locked was left by kill -9, and is removed."""
-    for lock in Path(tempfile.gettempdir()).glob(f"{prefix}*/lock"):
+    for folder, in_use in _folders(prefix):
         with suppress(OSError):
-            if lock.parent.lstat().st_uid in (os.geteuid(), _user()[0]):
-                with lock.open() as held:
-                    fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    shutil.rmtree(lock.parent)
+            if not in_use and folder.lstat().st_uid in (os.geteuid(), _user()[0]):
+                shutil.rmtree(folder)
     with tempfile.TemporaryDirectory(prefix=prefix) as name, Path(name, "new").open("w") as held:
         fcntl.flock(held, fcntl.LOCK_EX)
         Path(name, "new").rename(Path(name, "lock"))  # so that it is never seen unlocked
         yield Path(name)
+
+
+def folders_in_use(prefix: str) -> list[Path]:
+    return [folder for folder, in_use in _folders(prefix) if in_use]
+
+
+def _folders(prefix: str) -> Iterator[tuple[Path, bool]]:
+    for lock in Path(tempfile.gettempdir()).glob(f"{prefix}*/lock"):
+        try:
+            with lock.open() as held:
+                fcntl.flock(held, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            yield lock.parent, True
+        except OSError:
+            continue
+        else:
+            yield lock.parent, False
 
 
 def make_folder(folder: Path) -> None:

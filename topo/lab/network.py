@@ -3,25 +3,26 @@
 import ipaddress
 import math
 import re
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from topo.errors import HitlessError, InputError, unknown
+from topo.formats.linkfields import mininet_settings
 from topo.graph import Topology
-from topo.inventory import Device, Inventory, NamedHost
+from topo.inventory import Inventory
 from topo.lab.backends import Backend, why_unavailable
-from topo.lab.cables import ETHERNET_HEADER, device_ids, ports_of
+from topo.lab.cables import ETHERNET_HEADER, ports_of
 from topo.lab.control_delay import ControlDelay, control_delays, delayed
-from topo.lab.options import DEFAULT_MTU, Options
-from topo.lab.outputs import create_captures, create_logs
+from topo.lab.options import DEFAULT_MTU, Options, Script
 from topo.lab.processes import allow_open_files
 from topo.lab.rig import PING_TIMEOUT, Rig
+from topo.lab.survey import Survey
+from topo.lab.survey import inventory_of as inventory_of
 from topo.lab.terminal import lend_terminal, run_shell
 from topo.lab.traffic import HEADERS, Stream, Tally, Transfer
-from topo.wiring import ipv6_addresses
 
 if TYPE_CHECKING:
     from topo.softswitch import SoftSwitch
@@ -56,7 +57,7 @@ class Transfers:
 
 
 class Network:
-    """`topology` and `inventory` describe the network as it was built, whatever faults have changed since."""
+    """`topology` is the network as it was described or built. `inventory` follows its changes, but for faults."""
 
     def __init__(
         self,
@@ -73,7 +74,18 @@ class Network:
         self.switches = switches  # empty unless they are in this process
         self.options = options
         self._rig = rig
+        self.pid: int | None = None  # of the process from which a Mininet lab descends
+        self.on_change: Callable[[Survey], Awaitable[None]] | None = None  # the change waits for it
+        self.survey: Survey | None = None  # the latest
         self._hosts = dict.fromkeys(host.name for host in topology.hosts)
+
+    async def _follow(self, survey: Survey, built: bool) -> None:
+        self.survey, self.inventory = survey, survey.inventory
+        if built:
+            self.topology = replace(survey.topology, name=self.topology.name)
+            self._hosts = dict.fromkeys(host.name for host in self.topology.hosts)
+        if self.on_change:
+            await self.on_change(survey)
 
     async def ping(self, src: str, dst: str, timeout: float = PING_TIMEOUT) -> float | None:
         """Seconds from one echo request to its reply, ARP included; None if there is no reply in time."""
@@ -143,10 +155,11 @@ class Network:
 
     async def set_link(self, a: str, b: str, up: bool) -> None:
         """A link that is down drops new frames both ways, and its ends are not told. One end may be a host."""
-        for name in (a, b):
-            if name not in self._hosts:
-                self._switch(name)
-        await self._rig.set_link(a, b, up)
+        await self._rig.set_link(self._node(a), self._node(b), up)
+
+    async def change_link(self, a: str, b: str, **settings: object) -> None:
+        """Sets `bw`, `delay`, `loss`, `jitter` or `queue` both ways, in Mininet's units, and keeps the others."""
+        await self._rig.change_link(self._node(a), self._node(b), mininet_settings(settings, f"link {a} {b}"))
 
     async def set_direction(self, a: str, b: str, up: bool) -> None:
         """The same for the frames that switch `a` sends to switch `b` alone."""
@@ -186,7 +199,8 @@ class Network:
     async def prompt(self, env: Mapping[str, str], script: Path | None = None) -> int:
         """Runs Mininet's prompt, or a script of its commands, and returns an exit status. Mininet only.
 
-        Input that is not a terminal is read as a script. `env` is added to the environment of `sh` commands.
+        Input that is not a terminal is read as a script. `env` is added to the environment of `sh` commands. The
+        lab of a `Script` that runs as a program runs that now.
         """
         try:
             commands = script.read_text(encoding="utf-8-sig") if script and str(script) != "-" else None
@@ -195,7 +209,7 @@ class Network:
         except UnicodeError as error:
             raise InputError(f"cannot read {script}: it is not UTF-8 text") from error
         with lend_terminal():
-            return await self._rig.prompt(lambda line: run_shell(line, env), commands)
+            return await self._rig.prompt(lambda line: run_shell(line, env), commands, dict(env))
 
     def _checked(self, frames: Iterable[bytes]) -> list[bytes]:
         checked, largest = [bytes(frame) for frame in frames], self.options.largest_frame
@@ -209,6 +223,9 @@ class Network:
             raise unknown("host", name, self._hosts)
         return name
 
+    def _node(self, name: str) -> str:
+        return name if name in self._hosts else self._switch(name)
+
     def _switch(self, name: str) -> str:
         if name not in self.topology.switches:
             raise unknown("switch", name, self.topology.switches)
@@ -217,7 +234,7 @@ class Network:
 
 @asynccontextmanager
 async def open_network(
-    topology: Topology,
+    source: Topology | Script,
     backend: Backend,
     *,
     ipv6: bool = False,
@@ -225,11 +242,12 @@ async def open_network(
     pcap: Path | None = None,
     logs: Path | None = None,
     trace: bool = False,
+    capacity: float | None = None,
     control_delay: ControlDelay | None = None,
     controller_at: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> AsyncIterator[Network]:
-    """Brings up a wired topology.
+    """Brings up a wired topology, or the network of a Python file.
 
     `ipv6` gives Linux hosts an IPv6 address, and `mtu` is the hosts'. `pcap` is a folder for a capture of every switch
     port. `logs` is one for a log of every switch of a Mininet lab, to which `trace` adds each step of each packet.
@@ -238,41 +256,41 @@ async def open_network(
     """
     if reason := why_unavailable(backend):
         raise HitlessError(reason)
-    options = Options(mtu, ipv6, trace)
+    options = Options(mtu, ipv6, trace, pcap and pcap.absolute(), logs and logs.absolute(), capacity)
     if trace and backend != "bmv2":
         raise HitlessError("only BMv2 can trace packets; the embedded switch cannot")
-    delays = control_delays(topology, control_delay, controller_at)
+    topology = source if isinstance(source, Topology) else Topology(Path(source.path).stem, {}, [])
+    if topology is source:
+        control_delays(topology, control_delay, controller_at)  # refuses bad ones before anything starts
     ports = ports_of(topology)
     allow_open_files(4096 + 8 * len(ports) + 4 * sum(map(len, ports.values())))
-    if pcap:
-        options = replace(options, captures=create_captures(topology, pcap))
-    if logs and backend != "memory":
-        options = replace(options, logs=create_logs(topology, logs))
     async with AsyncExitStack() as stack:
         rig: Rig
         if backend == "memory":
             from topo.lab.memory.rig import MemoryRig
 
             rig = MemoryRig(topology, options)
-            switches = rig.switches
+            switches, pid = rig.switches, None
             stack.push_async_callback(rig.close)
         else:
             from topo.lab.linux.launch import launch_rig
 
-            rig = await stack.enter_async_context(launch_rig(topology, backend, options))
+            rig, pid = await stack.enter_async_context(launch_rig(source, backend, options))
             switches = {}
-        addresses = await rig.start(progress or (lambda started, total: None))
-        if any(delays.values()):
-            addresses = await stack.enter_async_context(delayed(addresses, delays))
-        yield Network(topology, backend, rig, inventory_of(topology, addresses, ipv6), switches, options)
+        await rig.start(progress or (lambda started, total: None))
+        net = Network(topology, backend, rig, Inventory({}), switches, options)
+        net.pid = pid
+        reached: dict[str, str] = {}  # for the address of each switch, the one that has its control delay
 
+        async def publish(survey: Survey) -> None:
+            devices = survey.inventory.switches
+            if new := {name: device.address for name, device in devices.items() if device.address not in reached}:
+                delays = control_delays(replace(survey.topology, name=topology.name), control_delay, controller_at)
+                through = await stack.enter_async_context(delayed(new, delays)) if any(delays.values()) else new
+                reached.update({new[name]: address for name, address in through.items()})
+            devices = {name: replace(device, address=reached[device.address]) for name, device in devices.items()}
+            survey = survey._replace(inventory=replace(survey.inventory, switches=devices))
+            await net._follow(survey, built=topology is not source)
 
-def inventory_of(topology: Topology, addresses: Mapping[str, str], ipv6: bool = False) -> Inventory:
-    ports, numbers = ports_of(topology), device_ids(topology)
-    devices = {
-        name: Device(name, addresses[name], numbers[name], ports[name], s.domain, s.table_size, s.lat, s.lon)
-        for name, s in topology.switches.items()
-    }
-    by_name = ipv6_addresses(topology.hosts) if ipv6 else {}
-    hosts = [NamedHost(h.name, h.ip, h.switch, h.port, h.mbps, h.gateway, by_name.get(h.name)) for h in topology.hosts]
-    return Inventory(devices, list(topology.links), hosts)
+        await rig.follow(publish)
+        yield net

@@ -1,46 +1,36 @@
-"""The files that a lab writes for its user: a capture of each switch port, and a log of each switch."""
+"""The files that a lab writes for its user: a capture of each switch port, and a log of each switch.
+
+Each replaces the file of an earlier run, unless it is among those that this run has `made`.
+"""
 
 import re
-from collections.abc import Iterable
 from pathlib import Path
 
 from topo.errors import InputError
-from topo.graph import Topology
 from topo.lab import pcap
-from topo.lab.cables import End, device_ids, ports_of
 from topo.lab.folders import make_folder
 
 
-def create_captures(topology: Topology, folder: Path) -> dict[End, Path]:
-    stems = _stems(topology)
-    files = {
-        End(name, port): folder.absolute() / f"{stems[name]}-eth{port}.pcap"
-        for name, ports in ports_of(topology).items()
-        for port in ports
-    }
-    _create("captures", folder, files.values(), pcap.FILE_HEADER)
-    return files
+def create_capture(folder: Path, switch: str, number: int, port: int, made: set[Path]) -> Path:
+    return _create("captures", folder / f"{_stem(switch, number)}-eth{port}.pcap", pcap.FILE_HEADER, made)
 
 
-def create_logs(topology: Topology, folder: Path) -> dict[str, Path]:
-    files = {name: folder.absolute() / f"{stem}.log" for name, stem in _stems(topology).items()}
-    _create("logs", folder, files.values(), b"")
-    return files
+def create_log(folder: Path, switch: str, number: int, made: set[Path]) -> Path:
+    return _create("logs", folder / f"{_stem(switch, number)}.log", b"", made)
 
 
-def _stems(topology: Topology) -> dict[str, str]:
+def _stem(switch: str, number: int) -> str:
     """A name that had to be changed gets its switch's number, since two names may have become one."""
-    stems = {}
-    for name, number in device_ids(topology).items():
-        stem = re.sub(r"[^\w-]", "_", name)[:48]
-        stems[name] = stem if stem == name else f"{stem}.{number}"
-    return stems
+    stem = re.sub(r"[^\w-]", "_", switch)[:48]
+    return stem if stem == switch else f"{stem}.{number}"
 
 
-def _create(what: str, folder: Path, files: Iterable[Path], start: bytes) -> None:
-    try:
-        make_folder(folder)
-        for path in files:
+def _create(what: str, path: Path, start: bytes, made: set[Path]) -> Path:
+    if path not in made:
+        try:
+            make_folder(path.parent)
             path.write_bytes(start)
-    except OSError as error:
-        raise InputError(f"cannot write {what} to {folder}: {error.strerror}") from error
+        except OSError as error:
+            raise InputError(f"cannot write {what} to {path.parent}: {error.strerror}") from error
+        made.add(path)
+    return path

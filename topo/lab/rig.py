@@ -4,18 +4,19 @@ import asyncio
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from typing import Any
 
-from topo.errors import HitlessError, InputError
-from topo.graph import Topology
-from topo.lab.cables import Cable, End, cables_of
+from topo.errors import HitlessError
 from topo.lab.pacer import Pacer
 from topo.lab.station import Receiver, Station
+from topo.lab.survey import Survey
 from topo.lab.traffic import Generator, Stream, Tally, Transfer
 
 PING_TIMEOUT = 2.0
 PINGS_AT_ONCE = 64  # at most, and about one a host
 
 Progress = Callable[[int, int], object]
+Publish = Callable[[Survey], Awaitable[None]]
 Shell = Callable[[str], Awaitable[int]]
 
 
@@ -24,17 +25,18 @@ class Rig(ABC):
 
     stations: Mapping[str, Station]
 
-    def __init__(self, topology: Topology) -> None:
-        self.topology = topology
-        self.cables = cables_of(topology)
-        self.plugged = {cable.a.node: cable for cable in self.cables if cable.a.port is None}  # where each host is now
+    def __init__(self) -> None:
         self._keys = itertools.count()
         self._generators: dict[int, Generator] = {}
         self._activities: dict[int, Callable[[], None]] = {}  # each with the function that ends it
 
     @abstractmethod
-    async def start(self, progress: Progress) -> dict[str, str]:
-        """Brings everything up, and returns each switch's P4Runtime address."""
+    async def start(self, progress: Progress) -> object:
+        """Brings everything up."""
+
+    @abstractmethod
+    async def follow(self, publish: Publish) -> None:
+        """Has `publish` told of the network now, and whenever it changes."""
 
     @abstractmethod
     async def start_switch(self, name: str) -> None: ...
@@ -46,14 +48,20 @@ class Rig(ABC):
     async def set_paused(self, name: str, paused: bool) -> None: ...
 
     @abstractmethod
-    async def _set_cable(self, cable: Cable, up: bool) -> None: ...
+    async def set_link(self, a: str, b: str, up: bool) -> None: ...
 
     @abstractmethod
-    async def _set_sending(self, end: End, up: bool) -> None: ...
+    async def set_direction(self, a: str, b: str, up: bool) -> None: ...
 
     @abstractmethod
-    async def _exchange(self, first: str, second: str) -> None:
-        """Plugs each of two hosts into the other's cable."""
+    async def change_link(self, a: str, b: str, settings: Mapping[str, Any]) -> None:
+        """`settings` are fields of `Shape`."""
+
+    @abstractmethod
+    async def swap_hosts(self, first: str, second: str) -> None: ...
+
+    @abstractmethod
+    def _longest_delay_ms(self) -> float: ...
 
     async def close(self) -> None:
         for key in list(self._activities):
@@ -68,7 +76,7 @@ class Rig(ABC):
     async def peek_transfers(self, key: int) -> list[Transfer]:
         raise NotImplementedError
 
-    async def prompt(self, shell: Shell, script: str | None) -> int:
+    async def prompt(self, shell: Shell, commands: str | None, env: Mapping[str, str]) -> int:
         raise HitlessError("a network in memory has no prompt: use a Mininet lab")
 
     async def ping(self, src: str, dst: str, timeout: float) -> float | None:
@@ -117,8 +125,7 @@ class Rig(ABC):
 
     async def stop_traffic(self, key: int) -> list[Tally]:
         generator = self._generators[key]
-        slowest_ms = max((cable.delay_ms or 0 for cable in self.cables), default=0)
-        await generator.drain(patience=1 + 2 * slowest_ms / 1000)
+        await generator.drain(patience=1 + 2 * self._longest_delay_ms() / 1000)
         await self.finish(key)
         return generator.tallies(final=True)
 
@@ -128,22 +135,6 @@ class Rig(ABC):
         if stop := self._activities.pop(key, None):
             stop()
 
-    async def set_link(self, a: str, b: str, up: bool) -> None:
-        for host, switch in ((a, b), (b, a)):
-            if host in self.plugged and self.plugged[host].b.node == switch:
-                return await self._set_cable(self.plugged[host], up)
-        return await self._set_cable(self._link(a, b), up)
-
-    async def set_direction(self, a: str, b: str, up: bool) -> None:
-        cable = self._link(a, b)
-        await self._set_sending(cable.a if cable.a.node == a else cable.b, up)
-
-    def _link(self, a: str, b: str) -> Cable:
-        for cable in self.cables:
-            if cable.a.port is not None and {cable.a.node, cable.b.node} == {a, b}:
-                return cable
-        raise InputError(f"there is no link between {a} and {b}")
-
     async def set_mac(self, host: str, mac: str) -> None:
         station = self.stations[host]
         await station.readdress(mac, station.ip, station.prefix)
@@ -151,15 +142,6 @@ class Rig(ABC):
     async def set_ip(self, host: str, ip: str, prefix: int | None) -> None:
         station = self.stations[host]
         await station.readdress(station.mac, ip, station.prefix if prefix is None else prefix)
-
-    async def swap_hosts(self, first: str, second: str) -> None:
-        if first != second:
-            await self._exchange(first, second)
-            self.plugged[first], self.plugged[second] = self.plugged[second], self.plugged[first]
-
-    def host_at(self, end: End) -> str:
-        """The host that is now at a cable's end, which keeps the name of the host that began there."""
-        return next(host for host, cable in self.plugged.items() if cable.a == end)
 
     def _begin(self, stop: Callable[[], None]) -> int:
         key = next(self._keys)

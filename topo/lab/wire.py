@@ -3,21 +3,21 @@
 import asyncio
 import math
 
-from topo.lab.cables import ETHERNET_HEADER, Cable, Lane
+from topo.lab.cables import ETHERNET_HEADER, Lane
 from topo.lab.station import Receiver
 
 BATCH = 64  # frames delivered before the loop serves others
 
 
 class Wire:
-    __slots__ = ("_lane", "_largest", "_loop", "_timer", "deliver", "up", "watch")
+    __slots__ = ("_largest", "_loop", "_timer", "deliver", "lane", "up", "watch")
 
-    def __init__(self, cable: Cable, deliver: Receiver, largest_frame: float = math.inf) -> None:
+    def __init__(self, lane: Lane, deliver: Receiver, largest_frame: float = math.inf) -> None:
         self.deliver = deliver
         self.up = True
         self.watch: Receiver | None = None  # sees each frame that is sent, also while the wire is down
         self._largest = largest_frame
-        self._lane = Lane(cable.mbps, cable.delay_ms)
+        self.lane = lane
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.Handle | None = None
 
@@ -27,7 +27,7 @@ class Wire:
             self.watch(frame)
         now = self._loop.time()
         fits = ETHERNET_HEADER <= len(frame) <= self._largest
-        if self.up and fits and self._lane.admit(frame, now) and self._timer is None:
+        if self.up and fits and self.lane.admit(frame, now) and self._timer is None:
             self._wait(now)
 
     def close(self) -> None:
@@ -36,11 +36,11 @@ class Wire:
             self._timer.cancel()
 
     def _wait(self, now: float) -> None:
-        due = self._lane.flight[0][0]
+        due = self.lane.flight[0][0]
         self._timer = self._loop.call_soon(self._arrive) if due <= now else self._loop.call_at(due, self._arrive)
 
     def _arrive(self) -> None:
-        flight, now = self._lane.flight, self._loop.time()
+        flight, now = self.lane.flight, self._loop.time()
         try:
             for _ in range(BATCH):
                 if not flight or flight[0][0] > now:

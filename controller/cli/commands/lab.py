@@ -1,9 +1,10 @@
 """`hitless lab`: switches, hosts, controllers and Mininet's prompt."""
 
 import os
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal, cast
 
 import typer
 
@@ -20,7 +21,8 @@ from topo.errors import InputError, unknown
 
 
 def lab(
-    topology: Annotated[str, typer.Argument(help="As for `hitless topo`.")],
+    topology: Annotated[str, typer.Argument(help="As for `hitless topo`, or a Mininet script.")],
+    args: Annotated[list[str] | None, typer.Argument(metavar="[-- ARGS]", help="For the script.")] = None,
     switch: Annotated[
         str, typer.Option(metavar="auto|bmv2|embedded", help="auto takes BMv2 if it is on PATH.")
     ] = "auto",
@@ -42,6 +44,9 @@ def lab(
     controller_at: Annotated[
         str | None, typer.Option(metavar="SWITCH", help="Delay each switch's control by its path from this one.")
     ] = None,
+    forward: Annotated[
+        list[str] | None, typer.Option(metavar="PORT:HOST:PORT", help="Lead a port of 127.0.0.1 to a host's.")
+    ] = None,
     pipeline: PipelineOption = None,
     entries: EntriesOption = None,
     app: AppOption = None,
@@ -53,18 +58,23 @@ def lab(
     \b
     Examples:
       sudo hitless lab ring:6
+      sudo hitless lab experiment.py -- --hosts 8
       sudo hitless lab linear:100 --hosts ends --setup hop-by-hop
       sudo hitless lab sndlib:geant --domains 4 --script commands.txt
     """
     from controller.apps.loading import app_options
     from controller.cli import lab_session
+    from controller.cli.lab_control import remembering
     from controller.cli.labs import choose_backend, run_interruptibly
-    from controller.entries.deployment import prepare
+    from controller.entries.deployment import Deployment, prepare
     from controller.settings import Settings
     from topo.domains import with_domains
-    from topo.formats import load_topology, values
+    from topo.formats import load_topology, python_file, values
+    from topo.graph import Switch, Topology
     from topo.lab import open_network
+    from topo.lab.access import Forward
     from topo.lab.control_delay import control_delays
+    from topo.lab.options import Script
     from topo.wiring import wire
 
     if hosts not in ("all", "ends"):
@@ -75,16 +85,35 @@ def lab(
         raise InputError("several controllers set paths up by relay only")
     Settings(setup, failover=patience(failover))  # refuses bad values now, before any switch is started
     options = ["--setup", setup, "--failover", failover, *app_options(app)]
-    network = wire(with_domains(load_topology(topology, capacity), domains), "ends" if hosts == "ends" else "all")
     if no_controller and (entries or app):
         raise InputError("with --no-controller nothing is loaded; give --entries and --app to `hitless run`")
-    delays = control_delays(network, values.delay(control_delay, "--control-delay"), controller_at)
-    deployment = prepare(network.switches, pipeline, entries or ())
-    deployment.refuse({"--domains": domains, "--app": app})
-    backend = choose_backend(switch, len(network.switches), memory_will_do=False)
-    open_lab = partial(open_network, ipv6=ipv6, mtu=mtu, pcap=pcap, trace=trace, control_delay=delays or None)
+    forwards = [Forward.parse(text) for text in forward or ()]
+    delay, placement = values.delay(control_delay, "--control-delay"), cast(Literal["all", "ends"], hosts)
+
+    @remembering
+    def deploy(switches: Mapping[str, Switch]) -> Deployment:
+        deployment = prepare(switches, pipeline, entries or ())
+        deployment.refuse({"--domains": domains, "--app": app})
+        return deployment
+
+    source: Topology | Script
+    file, mbps = python_file(topology), None
+    if args and not (file and not file[1]):
+        raise InputError(f"only a Python script takes arguments, and {topology} was given {args[0]!r}")
+    if file:
+        if not os.path.isfile(file[0]):
+            raise InputError(f"cannot read {file[0]}: there is no such file")
+        source = Script(*file, as_main=not file[1], args=tuple(args or ()), hosts=placement)
+        mbps = values.capacity(capacity, "--capacity")
+    else:
+        source = wire(with_domains(load_topology(topology, capacity), domains), placement)
+        control_delays(source, delay, controller_at)  # this and the next refuse bad input before a switch starts
+        deploy(source.switches)
+    backend = choose_backend(switch, 0, memory_will_do=False)
+    open_lab = partial(open_network, ipv6=ipv6, mtu=mtu, pcap=pcap, trace=trace, capacity=mbps)
+    open_lab = partial(open_lab, control_delay=delay, controller_at=controller_at)
     controller = None if no_controller else options
-    session = lab_session.run_lab(network, backend, controller, deployment, bool(domains), script, logs, open_lab)
+    session = lab_session.run_lab(source, backend, controller, deploy, domains, script, logs, forwards, open_lab)
     raise typer.Exit(run_interruptibly(session))
 
 

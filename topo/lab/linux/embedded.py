@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import os
-from collections.abc import Mapping
+from collections import defaultdict
 from contextlib import suppress
 from contextvars import ContextVar
 from functools import partial
@@ -12,7 +12,9 @@ from pathlib import Path
 from topo.lab.cables import End
 from topo.lab.linux.channel import answer_parent
 from topo.lab.linux.interfaces import FramePort, close_ports
+from topo.lab.linux.switches import Launch
 from topo.lab.softswitches import SoftSwitches
+from topo.lab.station import Receiver
 
 # The log of the switch that is being run. Its tasks and callbacks inherit it from the call that made them.
 _log_file: ContextVar[Path | None] = ContextVar("log_file", default=None)
@@ -27,26 +29,31 @@ class _SwitchLog(logging.Handler):
 
 class Server:
     def __init__(self) -> None:
-        self._ports: dict[End, FramePort] = {}
-
-    def attach(self, device_ids: Mapping[str, int], interfaces: Mapping[End, str], logs: Mapping[str, Path]) -> None:
-        self._logs = logs
-        self._ports = {end: FramePort(interface) for end, interface in interfaces.items()}
-        self._switches = SoftSwitches(device_ids, {end: port.send for end, port in self._ports.items()})
+        self._ports: dict[str, dict[int, FramePort]] = defaultdict(dict)
+        self._device_ids: dict[str, int] = {}
+        self._outputs: dict[End, Receiver] = {}
+        self._switches = SoftSwitches(self._device_ids, self._outputs)
         self.stop, self.set_paused = self._switches.stop, self._switches.set_paused
-        for end, port in self._ports.items():
-            assert end.port is not None
-            _log_file.set(logs.get(end.node))
-            port.listen(partial(self._switches.receive, end.node, end.port))
 
-    async def start(self, name: str, address: str) -> None:
-        _log_file.set(self._logs.get(name))
-        await self._switches.start(name, address)
-        logging.getLogger("topo").info("%s serves P4Runtime at %s", name, address)
+    async def start(self, launch: Launch) -> None:
+        """A switch that runs already is only given these ports."""
+        name, ports = launch.name, self._ports[launch.name]
+        _log_file.set(launch.log)
+        gone = [number for number, port in ports.items() if not port.is_on(launch.ports.get(number))]
+        for number in gone:
+            del self._outputs[End(name, number)]
+        await close_ports([ports.pop(number) for number in gone])
+        for number in launch.ports.keys() - ports.keys():
+            ports[number] = FramePort(launch.ports[number])
+            ports[number].listen(partial(self._switches.receive, name, number))
+            self._outputs[End(name, number)] = ports[number].send
+        self._device_ids[name] = launch.number
+        await self._switches.start(name, launch.address)
+        logging.getLogger("topo").info("%s serves P4Runtime at %s", name, launch.address)
 
     async def serve(self) -> None:
         await (await answer_parent(self)).closed
-        await close_ports(self._ports.values())
+        await close_ports([port for ports in self._ports.values() for port in ports.values()])
         os._exit(0)  # quicker than stopping each gRPC server
 
 

@@ -24,7 +24,7 @@ from topo.lab.linux.interfaces import (
     close_ports,
     roomy_socket,
 )
-from topo.lab.linux.namespaces import batch, inside, set_ipv6
+from topo.lab.linux.namespaces import batch, inside
 from topo.lab.options import HEADROOM
 from topo.lab.station import Receiver, Station
 from topo.wiring import link_local
@@ -38,10 +38,10 @@ _ARP_REQUEST = struct.Struct("H2x4s8x16xi16x16s")  # of struct arpreq: the famil
 
 
 class LinuxHost(Station):
-    def __init__(self, host: Host, pid: int, ipv6: str | None) -> None:
+    def __init__(self, host: Host, pid: int, ipv6: str | None, interface: str = INTERFACE) -> None:
         """`pid` is the host's shell, which holds its namespace."""
         super().__init__(host)
-        self.pid = pid
+        self.pid, self.interface = pid, interface
         self.ipv6 = ipv6
         self.port: FramePort | None = None  # opened when first needed
         self._taps: list[Receiver] = []
@@ -49,29 +49,29 @@ class LinuxHost(Station):
         self._echoes = itertools.count(1)
         with inside(pid):
             self.interfaces = Interfaces()
-            set_ipv6("default", ipv6 is not None)
 
     async def bring_up(self, *more: str) -> None:
         # Given by hand, both IPv6 addresses are usable at once. The kernel would look for a duplicate for up to 2 s.
         ipv6 = [self.ipv6, link_local(self.mac)] if self.ipv6 else []
         commands = [
             "link set lo up",
-            f"link set {INTERFACE} address {self.mac}",
-            *(f"address add {address}/64 dev {INTERFACE} nodad" for address in ipv6),
-            f"link set {INTERFACE} up",
-            f"address add {self.ip}/{self.prefix} dev {INTERFACE}",
+            f"link set {self.interface} address {self.mac}",
+            *(f"address add {address}/64 dev {self.interface} nodad" for address in ipv6),
+            f"link set {self.interface} up",
+            f"address add {self.ip}/{self.prefix} dev {self.interface}",
         ]
         await batch("ip", commands, self.pid)
         await batch("ip", more, self.pid, check=False)
 
     async def take_down(self) -> list[str]:
         """Returns the commands that bring back its routes and static ARP entries."""
-        routes = await batch("ip", [f"route show dev {INTERFACE}"], self.pid)
-        static = await batch("ip", [f"neigh show dev {INTERFACE} nud permanent"], self.pid)
-        await batch("ip", [f"address flush dev {INTERFACE}", f"link set {INTERFACE} down"], self.pid)
+        routes = await batch("ip", [f"route show dev {self.interface}"], self.pid)
+        static = await batch("ip", [f"neigh show dev {self.interface} nud permanent"], self.pid)
+        await batch("ip", [f"address flush dev {self.interface}", f"link set {self.interface} down"], self.pid)
         lines = sorted(routes.replace("linkdown", "").splitlines(), key=lambda line: " via " in line)
-        return [f"route add {line} dev {INTERFACE}" for line in lines if "proto kernel" not in line] + [
-            f"neigh replace {' '.join(line.split()[:3])} dev {INTERFACE} nud permanent" for line in static.splitlines()
+        return [f"route add {line} dev {self.interface}" for line in lines if "proto kernel" not in line] + [
+            f"neigh replace {' '.join(line.split()[:3])} dev {self.interface} nud permanent"
+            for line in static.splitlines()
         ]
 
     async def readdress(self, mac: str, ip: str, prefix: int) -> None:
@@ -80,18 +80,18 @@ class LinuxHost(Station):
         await self.bring_up(*restore)
 
     async def follow_interface(self) -> None:
-        """Call once eth0 is another interface than it was."""
+        """Call once its interface is another one of the same name."""
         old, self.port, self._listening = self.port, None, False
         if self._taps:
             self._listen()
         await close_ports([old] if old else [])
 
     async def forget_neighbours(self) -> None:
-        await batch("ip", [f"neigh flush dev {INTERFACE}"], self.pid)
+        await batch("ip", [f"neigh flush dev {self.interface}"], self.pid)
 
     def forget_neighbour(self, ip: str) -> None:
         """Drops one learnt entry, and leaves alone one that is static or being resolved."""
-        request = _ARP_REQUEST.pack(socket.AF_INET, socket.inet_aton(ip), 0, INTERFACE.encode())
+        request = _ARP_REQUEST.pack(socket.AF_INET, socket.inet_aton(ip), 0, self.interface.encode())
         with suppress(OSError):
             flags = _ARP_REQUEST.unpack(fcntl.ioctl(self.interfaces.socket, _GET_ARP, request))[2]
             if flags & (_COMPLETE | _PERMANENT) == _COMPLETE:
@@ -159,13 +159,13 @@ class LinuxHost(Station):
         return _Port(self._socket(socket.SOCK_DGRAM), receiver)
 
     def send(self, frame: bytes) -> None:
-        mtu = self.interfaces.mtu(INTERFACE)
+        mtu = self.interfaces.mtu(self.interface)
         oversized = len(frame) > ETHERNET_HEADER + mtu
         if oversized:
-            self.interfaces.set_mtu(INTERFACE, mtu + HEADROOM)
+            self.interfaces.set_mtu(self.interface, mtu + HEADROOM)
         self._frame_port().send(frame)
         if oversized:
-            self.interfaces.set_mtu(INTERFACE, mtu)
+            self.interfaces.set_mtu(self.interface, mtu)
 
     def tap(self, receiver: Receiver) -> Callable[[], None]:
         self._listen()
@@ -186,7 +186,7 @@ class LinuxHost(Station):
     def _frame_port(self) -> FramePort:
         if self.port is None:
             with inside(self.pid):
-                self.port = FramePort(INTERFACE)
+                self.port = FramePort(self.interface)
         return self.port
 
     def _socket(self, kind: int, protocol: int = 0) -> socket.socket:

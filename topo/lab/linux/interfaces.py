@@ -28,7 +28,7 @@ _SOL_PACKET, _PACKET_AUXDATA, _ALL_PROTOCOLS, _HAS_VLAN = 263, 8, 3, 0x10
 _AUXDATA = struct.Struct("IIIHHHH")
 _TIMESPEC = struct.Struct("ll")
 _GET_FLAGS, _GET_ADDRESS, _GET_MTU, _SET_MTU, _ETHTOOL = 0x8913, 0x8915, 0x8921, 0x8922, 0x8946
-_RUNNING = 0x40
+_UP, _RUNNING = 0x1, 0x40
 _OFFLOADS = (0x15, 0x17, 0x19, 0x1F, 0x24, 0x2C)  # rx and tx checksums, scatter-gather, TSO, GSO, GRO
 
 Ancillary = list[tuple[int, int, bytes]]
@@ -59,6 +59,10 @@ class FramePort:
         self._interface = interface
         self._too_long = 0
         self._deliver: Callable[[bytes, bool, Ancillary], object] | None = None
+
+    def is_on(self, interface: str | None) -> bool:
+        """False also if its interface was deleted, and another has taken the name."""
+        return bool(self.socket.getsockname()[0] == interface)
 
     def send(self, frame: bytes) -> None:
         try:
@@ -140,13 +144,19 @@ class Interfaces:
             return socket.inet_ntoa(self._request(_GET_ADDRESS, name)[4:8])
         return None
 
+    def is_up(self, name: str) -> bool:
+        return bool(self._flags(name) & _UP)
+
     async def wait_until_running(self, name: str) -> None:
         """An interface drops what is sent in the moment after it comes up."""
         deadline = time.monotonic() + 30
-        while not struct.unpack_from("H", self._request(_GET_FLAGS, name))[0] & _RUNNING:
+        while not self._flags(name) & _RUNNING:
             if time.monotonic() > deadline:
                 raise HitlessError(f"the lab's interface {name} did not come up")
             await asyncio.sleep(0.005)
+
+    def _flags(self, name: str) -> int:
+        return int(struct.unpack_from("H", self._request(_GET_FLAGS, name))[0])
 
     def _request(self, request: int, name: str, argument: bytes = b"") -> bytes:
         return fcntl.ioctl(self.socket, request, struct.pack("16s24s", name.encode(), argument))[16:]

@@ -1,4 +1,4 @@
-"""The process that holds a Mininet lab. Its main thread is kept for the prompt, which needs Ctrl-C."""
+"""The process that holds a Mininet lab. Its main thread is kept for Mininet and the prompt, which needs Ctrl-C."""
 
 import asyncio
 import os
@@ -8,30 +8,40 @@ import threading
 import traceback
 from collections.abc import Callable
 from concurrent.futures import Future
-from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
+from topo.graph import Topology
+from topo.lab.backends import Backend
 from topo.lab.linux.channel import answer_parent
 from topo.lab.linux.namespaces import isolate
-from topo.lab.linux.prompt import run_prompt
 from topo.lab.linux.rig import LinuxRig
+from topo.lab.linux.site import Site
+from topo.lab.options import Options, Script
 from topo.lab.processes import allow_open_files
-from topo.lab.rig import Shell
 
 
 class Keeper:
     def __init__(self, refusal: str | None) -> None:
         self._refusal = refusal
-        self._jobs: SimpleQueue[tuple[Callable[[], int], Future[int]]] = SimpleQueue()
+        self._jobs: SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = SimpleQueue()
         self._rig: LinuxRig | None = None
 
     def refusal(self) -> str | None:
         """Why there are no namespaces; nothing may be built then."""
         return self._refusal
 
-    def build(self, *plan: Any) -> None:
-        self._channel.target = self._rig = LinuxRig(self._prompt, *plan)
+    def build(
+        self,
+        source: Topology | Script,
+        backend: Backend,
+        options: Options,
+        address: str,
+        neighbour_limit: int,
+        warn: Callable[[str], object],
+    ) -> None:
+        site = Site(asyncio.get_running_loop(), options, backend, address, warn)
+        self._channel.target = self._rig = LinuxRig(self._in_main_thread, site, source, address, neighbour_limit)
 
     def run(self) -> None:
         threading.Thread(target=asyncio.run, args=[self._serve()], daemon=True).start()
@@ -43,9 +53,9 @@ class Keeper:
                 except Exception as error:
                     future.set_exception(error)
 
-    async def _prompt(self, rig: LinuxRig, shell: Shell, script: str | None) -> int:
-        future: Future[int] = Future()
-        self._jobs.put((partial(run_prompt, rig, asyncio.get_running_loop(), shell, script), future))
+    async def _in_main_thread(self, job: Callable[[], Any]) -> Any:
+        future: Future[Any] = Future()
+        self._jobs.put((job, future))
         return await asyncio.wrap_future(future)
 
     async def _serve(self) -> None:

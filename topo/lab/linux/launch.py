@@ -12,7 +12,7 @@ from topo.graph import Topology
 from topo.lab.backends import Backend
 from topo.lab.linux import gate
 from topo.lab.linux.channel import Child
-from topo.lab.options import Options
+from topo.lab.options import Options, Script
 from topo.lab.rig import Rig
 
 log = logging.getLogger(__name__)
@@ -28,7 +28,8 @@ class _RemoteRig:
 
 
 @asynccontextmanager
-async def launch_rig(topology: Topology, backend: Backend, options: Options) -> AsyncIterator[Rig]:
+async def launch_rig(source: Topology | Script, backend: Backend, options: Options) -> AsyncIterator[tuple[Rig, int]]:
+    """Gives the rig, and the process from which all of the lab descends."""
     # The keeper shares our input and process group, because it runs the prompt.
     keeper = await Child.start("topo.lab.linux.keeper", "the lab", stdin=None, start_new_session=False)
     try:
@@ -36,7 +37,7 @@ async def launch_rig(topology: Topology, backend: Backend, options: Options) -> 
             raise HitlessError(f"cannot make the lab's namespaces: {refusal}")
         async with gate.outer_end(keeper.process.pid) as address:
             neighbour_limit = int(_NEIGHBOUR_LIMIT.read_text()) if _NEIGHBOUR_LIMIT.exists() else 1024
-            await keeper.call("build", topology, backend, options, address, neighbour_limit, log.warning)
-            yield cast(Rig, _RemoteRig(keeper))
+            await keeper.call("build", source, backend, options, address, neighbour_limit, log.warning)
+            yield cast(Rig, _RemoteRig(keeper)), keeper.process.pid
     finally:
         await keeper.close()

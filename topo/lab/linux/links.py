@@ -1,140 +1,192 @@
-"""Makes cables out of veth pairs.
+"""The middles of a lab's cables, where frames are delayed, limited and lost.
 
-A plain cable is one pair. One with delay or bandwidth is two pairs, joined in the middle by the kernel where it can
-and by the relay process otherwise. Shaping in the middle keeps a queue from being charged to the switch's socket,
-where it would block BMv2's only transmit thread.
+A cable is two veth pairs. Their outer ends are the interfaces that Mininet knows; their inner ends, the *wires*, lie in
+a namespace of their own, and are joined there by the kernel where it can and by the relay process otherwise. So a
+running cable can be changed without touching its ends, and a queue is not charged to the switch's socket, where it
+would block BMv2's only transmit thread.
 """
 
 import itertools
 import os
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from topo.errors import HitlessError
-from topo.lab.cables import BUCKET_SECONDS, FLIGHT_FRAMES, Cable, End, queue_frames
-from topo.lab.linux.host import INTERFACE
+from topo.lab.cables import BUCKET_SECONDS, Shape
+from topo.lab.linux.channel import Child
 from topo.lab.linux.interfaces import Interfaces
-from topo.lab.linux.namespaces import batch
-from topo.lab.options import Options
+from topo.lab.linux.namespaces import batch, hold_namespace, inside, run_batch, set_ipv6
 
-UNREACHABLE_MBPS = 2000  # no software switch fills a faster link, so it is not shaped
-MIDDLE_MTU = 65535  # only the MTUs of a cable's ends limit its frames
-_SYSFS = Path("/sys/class/net")
-
-
-def interface_names(ports: Mapping[str, Sequence[int]]) -> dict[End, str]:
-    """Mininet's s1-eth1 where Linux allows that, and otherwise a name made from the switch's number."""
-    return {
-        End(switch, port): f"{switch}-eth{port}" if re.fullmatch(r"[A-Za-z]\w{0,7}", switch, re.A) else f"sw{n}_p{port}"
-        for n, (switch, numbers) in enumerate(ports.items(), 1)
-        for port in numbers
-    }
+UNREACHABLE_MBPS = 2000  # no software switch fills a faster link, so a rate alone is then not enforced
+_UNLIMITED_BITS = 10**11
+_QUEUES = "numtxqueues 1 numrxqueues 1"
+_WIRE = f"mtu 65535 {_QUEUES}"  # only the MTUs of a cable's ends limit its frames
+_FIRST_INDEX = 1 << 24  # Linux takes up to a second to bring up a veth that has the index of its peer
 
 
-async def lay(
-    cables: Sequence[Cable], names: Mapping[End, str], host_pids: Mapping[str, int], options: Options
-) -> list[tuple[Cable, str, str]]:
-    """Returns the cables that are left for the relay, each with the two interfaces that it must join."""
+class Plug(NamedTuple):
+    """One end of a cable: an interface in the network namespace of `pid`."""
 
-    def describe(end: End) -> str:
-        if end.port is None:
-            return f"name {INTERFACE} mtu {options.mtu} netns {host_pids[end.node]}"
-        return f"name {names[end]} mtu {options.port_mtu}"
+    name: str
+    pid: int
+    mac: str | None
+    mtu: int
 
-    def in_sysfs(end: End) -> Path:
-        if end.port is None:
-            return Path(f"/proc/{host_pids[end.node]}/root/sys/class/net", INTERFACE)
-        return _SYSFS / names[end]
 
-    can_join = await _kernel_has(_join("lo", "lo", "mirror"), "ingress")
-    has_netem = await _kernel_has(["qdisc add dev lo root netem delay 1ms"], "root")
-    pairs, shaping, shaped_ends, relayed, local = [], [], [], [], list(names.values())
-    for number, cable in enumerate(cables):
-        if not cable.delay_ms and not (cable.mbps and cable.mbps < UNREACHABLE_MBPS):
-            pairs.append((describe(cable.b), describe(cable.a)))
-            continue
-        left, right = f"wire{number}a", f"wire{number}b"
-        pairs += [
-            (f"name {left} mtu {MIDDLE_MTU}", describe(cable.a)),
-            (f"name {right} mtu {MIDDLE_MTU}", describe(cable.b)),
+@dataclass(eq=False, slots=True)
+class Direction:
+    """One direction of a cable, from the wire `source` to the wire `target`."""
+
+    source: str
+    target: str
+    shape: Shape = field(default_factory=Shape)
+    up: bool = True
+    receiver: Callable[[], Path] | None = None  # the interface behind `target`, in sysfs
+    # Once frames wait in the kernel or the relay, they go on passing there, so that none overtakes those that wait.
+    queued: bool = False
+    relayed: bool = False
+
+
+class Middles:
+    """A change of a `Direction` takes effect when it has been named in `changed`, and `apply` has run."""
+
+    def __init__(self, relay: Callable[[], Awaitable[Child]], largest_frame: int) -> None:
+        self.changed: dict[Direction, None] = {}
+        self._relay, self._largest_frame = relay, largest_frame
+        self._numbers = itertools.count()
+        self._cpus = itertools.cycle(os.sched_getaffinity(0))
+        self._joined: set[Direction] = set()
+        self._pid = hold_namespace(new=True)  # all cables vanish with it
+        with inside(self._pid):
+            set_ipv6("all", False)
+            self.interfaces = Interfaces()
+        run_batch("ip", ["link set lo up"], self._pid)
+        self._can_join = self._kernel_has(["qdisc add dev lo ingress", _join("lo", "lo", "mirror")], "ingress")
+        self._has_netem = self._kernel_has(["qdisc add dev lo root netem delay 1ms"], "root")
+
+    def lay(self, plugs: Sequence[Plug]) -> list[Direction]:
+        """Makes a cable with both ends down, and returns the direction in which each end sends."""
+        numbers = [next(self._numbers) for _ in plugs]
+        wires = [f"wire{number}" for number in numbers]
+        commands = [
+            f"link add name {wire} index {_FIRST_INDEX + number} {_WIRE} arp off up type veth peer name {plug.name} "
+            f"mtu {plug.mtu} {_QUEUES} netns {plug.pid} {f'address {plug.mac}' if plug.mac else ''}"
+            for wire, number, plug in zip(wires, numbers, plugs, strict=True)
         ]
-        local += [left, right]
-        if can_join and (has_netem or not cable.delay_ms):
-            for near, far in ((left, right), (right, left)):
-                shaping += _netem(near, far, cable) if has_netem else _token_bucket(near, far, cable, options)
-            shaped_ends += [in_sysfs(cable.a), _SYSFS / left, _SYSFS / right, in_sysfs(cable.b)]
-        else:
-            relayed.append((cable, left, right))
-    queues = "numtxqueues 1 numrxqueues 1"
-    await batch("ip", [f"link add {near} {queues} type veth peer {far} {queues}" for near, far in pairs])
-    interfaces = Interfaces()
-    with interfaces.socket:
-        for name in local:
-            interfaces.turn_off_offloads(name)
-    _keep_order(shaped_ends)
-    await batch("tc", shaping)
-    await batch("ip", [f"link set dev {name} arp off up" for name in local])
-    return relayed
+        directions = [Direction(wires[0], wires[1]), Direction(wires[1], wires[0])]
+        try:
+            run_batch("ip", commands, self._pid)
+        except HitlessError as error:
+            self.remove(directions)
+            cause = str(error).partition(" failed: ")[2]
+            raise HitlessError(f"cannot make the interfaces {plugs[0].name} and {plugs[1].name}: {cause}") from None
+        return directions
+
+    def remove(self, directions: Sequence[Direction]) -> None:
+        for direction in directions:
+            self.changed.pop(direction, None)
+        names = [name for each in directions for name in (each.source, *([f"{each.source}r"] if each.relayed else []))]
+        run_batch("ip", [f"link del {name}" for name in names], self._pid, check=False)
+
+    def set_carrier(self, sending: Direction, on: bool) -> None:
+        """Of the end that sends in this direction."""
+        run_batch("ip", [f"link set {sending.source} {'up' if on else 'down'}"], self._pid)
+
+    async def apply(self) -> None:
+        changed, self.changed = list(self.changed), {}
+        new_lanes = [each for each in changed if not each.relayed and self._needs_relay(each.shape)]
+        for each in new_lanes:
+            each.relayed = True
+        # The relay gets a lane's frames over a further pair, so that one filter hands them over with none lost.
+        pairs = [f"{each.source}r" for each in new_lanes if self._can_join]
+        commands = [f"link add name {name} {_WIRE} arp off up type veth peer name {name}x {_WIRE}" for name in pairs]
+        await batch("ip", commands + [f"link set {name}x arp off up" for name in pairs], self._pid)
+        for name in pairs:
+            await self.interfaces.wait_until_running(name)
+        if lanes := [self._lane(each) for each in changed if each.relayed]:
+            await (await self._relay()).call("carry", self._pid, lanes)
+        if self._can_join:
+            await batch("tc", [command for each in changed for command in self._commands(each)], self._pid)
+
+    def _needs_relay(self, shape: Shape) -> bool:
+        return not self._can_join or (not self._has_netem and bool(shape.longest_ms or shape.loss))
+
+    def _lane(self, direction: Direction) -> tuple[str, str, Shape]:
+        source = f"{direction.source}rx" if self._can_join else direction.source
+        return source, direction.target, direction.shape if direction.up else replace(direction.shape, loss=100)
+
+    def _commands(self, direction: Direction) -> list[str]:
+        source, target = direction.source, direction.target
+        shape = Shape() if direction.relayed else direction.shape
+        if not direction.queued and (shape.longest_ms or shape.loss or (shape.mbps and shape.mbps < UNREACHABLE_MBPS)):
+            direction.queued = True
+            self._keep_order(direction)
+        commands = [] if direction in self._joined else [f"qdisc add dev {source} ingress"]
+        self._joined.add(direction)
+        if direction.queued:
+            commands += netem(target, shape) if self._has_netem else _token_bucket(target, shape, self._largest_frame)
+        if direction.relayed:
+            return [*commands, _join(source, f"{source}r", "redirect")]
+        # A token bucket leaves a frame on its sender's socket, and only a copy is free of that. Otherwise frames are
+        # redirected, which gives them a new time stamp at the far end, as captures show. Loopback leads nowhere.
+        how = "mirror" if direction.queued and not self._has_netem else "redirect"
+        return [*commands, _join(source, target if direction.up else "lo", how)]
+
+    def _keep_order(self, direction: Direction) -> None:
+        """Has one CPU receive all of an interface's frames.
+
+        A shaper hands frames to a veth on whichever CPU runs it, and they then wait for that CPU, so they can overtake.
+        """
+        assert direction.receiver
+        for interface in in_sysfs(self._pid, direction.source), direction.receiver():
+            setting, cpu = interface / "queues/rx-0/rps_cpus", next(self._cpus)
+            if setting.exists():  # a kernel for one CPU lacks it
+                setting.write_text(f"{1 << cpu % 32:x}" + ",00000000" * (cpu // 32))
+
+    def _kernel_has(self, commands: Sequence[str], undo: str) -> bool:
+        try:
+            run_batch("tc", commands, self._pid)
+        except HitlessError:
+            return False
+        finally:
+            run_batch("tc", [f"qdisc del dev lo {undo}"], self._pid, check=False)
+        return True
 
 
-async def set_sending(interface: str, pid: int | None, on: bool) -> None:
-    """A queue of no length drops all. Taking the interface down instead would break BMv2's capture for good."""
-    command = f"qdisc del dev {interface} root" if on else f"qdisc replace dev {interface} root pfifo limit 0"
-    await batch("tc", [command], pid, check=not on)
+def in_sysfs(pid: int, interface: str) -> Path:
+    return Path(f"/proc/{pid}/root/sys/class/net", interface)
 
 
-def _join(source: str, target: str, how: str) -> list[str]:
+def netem(wire: str, shape: Shape) -> list[str]:
+    """The kernel's counterpart of `Lane`. Every figure is given, since a netem that is changed keeps the others.
+
+    A netem has one limit for frames in flight and frames that wait, so delay and bandwidth each get their own. One
+    with a rate keeps frames in order whatever their jitter.
+    """
+    delay, jitter = (round((ms or 0) * 1000) for ms in (shape.delay_ms, shape.jitter_ms))
+    flight = f"delay {delay}us {jitter}us loss {shape.loss or 0:f}% rate {_UNLIMITED_BITS}bit"
+    waiting = shape.waiting_frames if shape.mbps else shape.flying_frames
     return [
-        f"qdisc add dev {source} ingress",
-        f"filter add dev {source} ingress protocol all u32 match u32 0 0 action mirred egress {how} dev {target}",
+        f"qdisc replace dev {wire} root handle 1: netem {flight} limit {shape.flying_frames}",
+        f"qdisc replace dev {wire} parent 1:1 handle 2: netem rate {_bits(shape)}bit limit {waiting}",
     ]
 
 
-def _netem(source: str, target: str, cable: Cable) -> list[str]:
-    """The kernel's counterpart of `Lane`.
-
-    A netem has one limit for frames in flight and frames that wait, so delay and bandwidth each get their own.
-    """
-    stages = [f"delay {round(cable.delay_ms * 1000)}us limit {FLIGHT_FRAMES}"] if cable.delay_ms else []
-    if cable.mbps:
-        stages.append(f"rate {_bits(cable)}bit limit {queue_frames(cable.mbps)}")
-    places = "root handle 1:", "parent 1:1"
-    qdiscs = [f"qdisc add dev {target} {place} netem {stage}" for place, stage in zip(places, stages, strict=False)]
-    # Unlike a mirrored frame, a redirected one gets a new time stamp at the far end, which captures show.
-    return [*_join(source, target, "redirect"), *qdiscs]
-
-
-def _token_bucket(source: str, target: str, cable: Cable, options: Options) -> list[str]:
+def _token_bucket(wire: str, shape: Shape, largest_frame: int) -> list[str]:
     """Bandwidth without delay, for a kernel that lacks netem."""
-    burst = max(2 * options.port_mtu, int(_bits(cable) / 8 * BUCKET_SECONDS))
+    burst = max(2 * largest_frame, int(_bits(shape) / 8 * BUCKET_SECONDS))
     return [
-        *_join(source, target, "mirror"),  # netem takes a frame off its sender's socket; here only a copy is free of it
-        f"qdisc add dev {target} root handle 1: tbf rate {_bits(cable)}bit burst {burst} limit {burst}",
-        f"qdisc add dev {target} parent 1:1 pfifo limit {queue_frames(cable.mbps)}",
+        f"qdisc replace dev {wire} root handle 1: tbf rate {_bits(shape)}bit burst {burst} limit {burst}",
+        f"qdisc replace dev {wire} parent 1:1 handle 2: pfifo limit {shape.waiting_frames}",
     ]
 
 
-def _bits(cable: Cable) -> int:
-    return max(8, round((cable.mbps or 0) * 1e6))
+def _join(source: str, target: str, how: str) -> str:
+    match = "prio 1 handle 800::800 protocol all u32 match u32 0 0"
+    return f"filter replace dev {source} ingress {match} action mirred egress {how} dev {target}"
 
 
-def _keep_order(interfaces: Sequence[Path]) -> None:
-    """Has one CPU receive all of an interface's frames.
-
-    A shaper hands frames to a veth on whichever CPU runs it, and they then wait for that CPU, so they can overtake.
-    """
-    for interface, cpu in zip(interfaces, itertools.cycle(os.sched_getaffinity(0))):
-        setting = interface / "queues/rx-0/rps_cpus"
-        if setting.exists():  # a kernel for one CPU lacks it
-            setting.write_text(f"{1 << cpu % 32:x}" + ",00000000" * (cpu // 32))
-
-
-async def _kernel_has(commands: Sequence[str], undo: str) -> bool:
-    try:
-        await batch("tc", commands)
-    except HitlessError:
-        return False
-    finally:
-        await batch("tc", [f"qdisc del dev lo {undo}"], check=False)
-    return True
+def _bits(shape: Shape) -> int:
+    return min(_UNLIMITED_BITS, max(8, round(shape.mbps * 1e6))) if shape.mbps else _UNLIMITED_BITS

@@ -7,14 +7,17 @@ import signal
 import subprocess
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
+from functools import cache
 from pathlib import Path
 
 from topo.errors import HitlessError
 
 _NEW_MOUNTS, _NEW_PIDS, _NEW_NETWORK = 0x20000, 0x20000000, 0x40000000
-_RECURSIVE_SLAVE = 0x4000 | 0x80000
+_RECURSIVE_SLAVE, _RECURSIVE_BIND = 0x4000 | 0x80000, 0x4000 | 0x1000
+_CGROUPS = b"/sys/fs/cgroup"
 _SET_PARENT_DEATH_SIGNAL = 1
 
+_holders: "list[subprocess.Popen[bytes]]" = []  # each ends when its pipe is closed
 _libc = ctypes.CDLL(None, use_errno=True)  # os.unshare and os.setns need Python 3.12
 
 
@@ -28,8 +31,27 @@ def isolate(private_fd: int) -> None:
     _fork_and_wait(private_fd)
     _call("prctl", _SET_PARENT_DEATH_SIGNAL, ctypes.c_ulong(signal.SIGKILL))
     _call("mount", b"proc", b"/proc", b"proc", ctypes.c_ulong(0), None)
+    cgroups = os.open(_CGROUPS, os.O_PATH) if os.path.ismount(_CGROUPS) else None
     _call("mount", b"sysfs", b"/sys", b"sysfs", ctypes.c_ulong(0), None)
+    if cgroups is not None:  # for Mininet's CPULimitedHost
+        _libc.mount(f"/proc/self/fd/{cgroups}".encode(), _CGROUPS, None, ctypes.c_ulong(_RECURSIVE_BIND), None)
+        os.close(cgroups)
     _fork_and_wait(private_fd)  # process 1 stays behind to reap orphans
+
+
+@cache
+def hold_namespace(new: bool) -> int:
+    """A process that stays in a new network namespace, or in this one, until ours ends, however that ends.
+
+    Our own pid would not do for this one, since our main thread visits others.
+    """
+    holder = subprocess.Popen(["mnexec", "-dn" if new else "-d", "cat"], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    _holders.append(holder)
+    assert holder.stdin and holder.stdout
+    os.write(holder.stdin.fileno(), b"\n")
+    if not holder.stdout.readline():
+        raise HitlessError("cannot make a namespace for the lab's links")
+    return holder.pid
 
 
 @contextmanager
@@ -54,21 +76,22 @@ def set_ipv6(interface: str, on: bool) -> None:
         raise HitlessError("this machine's kernel has no IPv6; was it started with ipv6.disable=1?")
 
 
-async def batch(tool: str, commands: Iterable[str], pid: int | None = None, *, check: bool = True) -> str:
+def run_batch(tool: str, commands: Iterable[str], pid: int | None = None, *, check: bool = True) -> str:
     """Runs many commands in one `ip` or `tc`, in the namespace of `pid`. Without `check`, failures are passed over."""
     script = "".join(f"{command}\n" for command in commands)
+    with inside(pid) if pid else nullcontext():
+        argv = [tool, "-batch", "-"] if check else [tool, "-force", "-batch", "-"]
+        done = subprocess.run(argv, input=script, capture_output=True, text=True, start_new_session=True)
+    if check and done.returncode:
+        cause, _, line = done.stderr.strip().rpartition("Command failed -:")
+        command = script.splitlines()[int(line) - 1] if line.isdigit() else "-batch"
+        raise HitlessError(f"`{tool} {command}` failed: {cause.strip() or line}")
+    return done.stdout
 
-    def run() -> str:
-        with inside(pid) if pid else nullcontext():
-            argv = [tool, "-batch", "-"] if check else [tool, "-force", "-batch", "-"]
-            done = subprocess.run(argv, input=script, capture_output=True, text=True, start_new_session=True)
-        if check and done.returncode:
-            cause, _, line = done.stderr.strip().rpartition("Command failed -:")
-            command = script.splitlines()[int(line) - 1] if line.isdigit() else "-batch"
-            raise HitlessError(f"`{tool} {command}` failed: {cause.strip() or line}")
-        return done.stdout
 
-    return await asyncio.to_thread(run) if script else ""
+async def batch(tool: str, commands: Iterable[str], pid: int | None = None, *, check: bool = True) -> str:
+    listed = list(commands)
+    return await asyncio.to_thread(run_batch, tool, listed, pid, check=check) if listed else ""
 
 
 def _fork_and_wait(private_fd: int) -> None:

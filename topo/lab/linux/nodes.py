@@ -1,116 +1,312 @@
-"""Mininet's own objects: a shell for each host, and the view of the network that its prompt works on.
+"""A switch, a controller and a link for Mininet to build with. The `Site` does their work."""
 
-Links and switches are made elsewhere, in batches; Mininet would run several programs for each.
-"""
-
-import time
-from collections.abc import Mapping, Sequence
+import re
+from dataclasses import replace
+from functools import cache, partialmethod
 from typing import Any, NoReturn
 
 import topo.mininet_compat  # noqa: F401
-from topo.errors import HitlessError, unknown
-from topo.graph import Topology
-from topo.lab.cables import Cable, End
-from topo.lab.linux.host import INTERFACE
+from topo import graph
+from topo.errors import HitlessError, InputError
+from topo.formats.linkfields import mininet_settings
+from topo.inventory import CPU_PORT
+from topo.lab.cables import Shape
+from topo.lab.linux.links import Direction, Plug, in_sysfs
+from topo.lab.linux.site import Site, pid_of
+from topo.lab.linux.survey import far_end
 
 # isort: split
-from mininet.link import Intf, Link
-from mininet.net import Mininet
-from mininet.node import Host, Node
+from mininet import link as links
+from mininet import node as nodes
 
-COMMAND_TIMEOUT = 30.0
-
-
-def _refuse_change(*args: object, **options: object) -> NoReturn:
-    raise HitlessError("a running lab cannot gain or lose hosts, switches or links: change the topology and restart it")
+_PLAIN_INTERFACES = links.Intf, links.TCIntf
+_SETTINGS = ("bw", "delay", "loss", "jitter", "max_queue_size")
+_NOT_FOLLOWED = ("enable_ecn", "enable_red", "use_hfsc", "use_tbf", "latency_ms", "speedup", "gro", "txo", "rxo")
 
 
-def _refuse_restart(*args: object, **options: object) -> NoReturn:
-    raise HitlessError("the lab is running: `exit` ends it, and `switch NAME stop|start` restarts a switch")
+class _ShellOnDemand(nodes.Node):  # type: ignore[misc]
+    """A node whose shell starts when it is first needed, which for most switches is never."""
 
-
-class LabNet(Mininet):  # type: ignore[misc]
-    def __init__(self, topology: Topology) -> None:
-        Mininet.inited = True  # or it would change the machine's kernel settings for good
-        super().__init__(build=False, controller=None)
-        for host in topology.hosts:
-            super().addHost(host.name, cls=Host, ip=f"{host.ip}/{host.prefix}", mac=host.mac)
-        for name in topology.switches:
-            super().addSwitch(name, cls=SwitchNode)
-
-    # Mininet's own would change its picture of the network, but not the switches' ports or the inventory.
-    addHost = addSwitch = addController = addNAT = addLink = delNode = delLink = _refuse_change
-    build = start = stop = _refuse_restart
-
-    def getNodeByName(self, *names: str) -> Any:
-        for name in names:
-            if name not in self:
-                raise unknown("node", name, self)
-        return super().getNodeByName(*names)
-
-    def show_cables(self, cables: Sequence[Cable], names: Mapping[End, str]) -> None:
-        for cable in cables:
-            a, b = cable.a, cable.b
-            ends = self[a.node], self[b.node], a.port or 0, b.port, names.get(a, INTERFACE), names[b]
-            self.links.append(LaidLink(*ends, intf=Intf, params1={"up": None}, params2={"up": None}))
-        for host in self.hosts:
-            interface = host.defaultIntf()
-            interface.ip, interface.prefixLen = host.params["ip"].split("/")
-            interface.mac = host.params["mac"]
-
-
-class LaidLink(Link):  # type: ignore[misc]
-    """A link whose interfaces exist already."""
-
-    @classmethod
-    def makeIntfPair(cls, *args: object, **options: object) -> None:
-        pass
-
-
-class SwitchNode(Node):  # type: ignore[misc]
-    """A place to run commands on a switch's interfaces. Its shell starts when it is first needed."""
-
-    portBase = 1
     shell: Any
-    attach = detach = _refuse_change
-    start = stop = _refuse_restart
 
     def startShell(self, mnopts: str | None = None) -> None:
         pass
 
-    def wake(self) -> None:
-        if not self.shell:
-            super().startShell()
+    def mountPrivateDirs(self) -> None:
+        if self.privateDirs:
+            raise InputError(f"{self.name} has no namespace of its own, so it cannot have privateDirs")
 
-    def cmd(self, *args: object, **options: object) -> Any:
-        self.wake()
-        return super().cmd(*args, **options)
+    @property
+    def pid(self) -> int:
+        self._wake()
+        return self._pid
+
+    @pid.setter
+    def pid(self, pid: int) -> None:
+        self._pid = pid
 
     def sendCmd(self, *args: object, **options: object) -> None:
-        self.wake()
+        self._wake()
         super().sendCmd(*args, **options)
 
-    def popen(self, *args: object, **options: object) -> Any:
-        self.wake()
-        return super().popen(*args, **options)
+    def cmd(self, *args: object, **options: object) -> Any:
+        self._wake()
+        return super().cmd(*args, **options)
+
+    def _wake(self) -> None:
+        if not self.shell:
+            nodes.Node.startShell(self)
+
+    @classmethod
+    def setup(cls) -> None:
+        """Mininet's would look for programs that are not needed."""
 
 
-def last_status(node: Any) -> int:
-    """The exit status of the command that the node's shell has just run."""
-    words = node.cmd("echo status $?").split()
-    return int(words[words.index("status") + 1]) if "status" in words else 1
+class Switch(_ShellOnDemand, nodes.Switch):  # type: ignore[misc]
+    """BMv2, or with `backend="embedded"` the embedded switch. Options that only OpenFlow needs have no effect."""
+
+    def __init__(
+        self, name: str, backend: str = "auto", described: graph.Switch | None = None, dpid: Any = None, **params: Any
+    ) -> None:
+        self.site = Site.current()
+        self.backend = self.site.choose_backend(backend)
+        nodes.Node.__init__(self, name, **{**params, "inNamespace": False})
+        self.described = described or graph.Switch(name)
+        self.on: bool | None = None  # until it is first started
+        self.detached: set[Any] = set()
+        self.number, self.address = self.site.add_switch(self)
+        self.dpid = self.defaultDpid(dpid or (None if re.search(r"\d", name) else f"{self.number:x}"))
+        self.opts, self.listenPort = "", None
+        self.controlIntf = links.Intf("lo", self, port=0, up=None)
+
+    def data_ports(self) -> dict[int, Any]:
+        """A link to a switch that has never started does not count yet, so that a new one is joined in one go."""
+        attached = {port: intf for port, intf in sorted(self.intfs.items()) if port and intf not in self.detached}
+        return {port: intf for port, intf in attached.items() if not intf.link or _is_live(far_end(intf))}
+
+    def addIntf(self, intf: Any, port: int | None = None, **options: Any) -> None:
+        port = self.newPort() if port is None else port
+        if intf.name != "lo" and not (isinstance(port, int) and 0 < port < CPU_PORT):
+            raise InputError(f"{self.name} cannot use port {port}; data ports are 1 to {CPU_PORT - 1}")
+        if port in self.intfs:
+            raise InputError(f"port {port} of {self.name} is used twice")
+        super().addIntf(intf, port=port, **options)
+
+    def start(self, controllers: object = ()) -> None:
+        """Switches start together: when the last is told to, or else before a host's next command."""
+        self.site.wait(self.site.start_switch(self))
+        if all(switch.on is not None for switch in reversed(self.site.switches.values())):
+            self.site.wait(self.site.settle())
+        else:
+            _settle_before_commands(self.site)
+
+    def stop(self, deleteIntfs: bool = True) -> None:
+        self.site.wait(self.site.stop_switch(self))
+        super().stop(deleteIntfs)
+
+    def terminate(self) -> None:
+        self.site.wait(self.site.remove_switch(self))
+        super().terminate()
+
+    def connected(self) -> bool:
+        self.site.wait(self.site.settle())
+        return bool(self.on)
+
+    def attach(self, intf: Any) -> None:
+        self.detached.discard(self._own(intf))
+        self.site.wait(self.site.settle())
+
+    def detach(self, intf: Any) -> None:
+        self.detached.add(self._own(intf))
+        self.site.wait(self.site.settle())
+
+    def dpctl(self, *args: object) -> NoReturn:
+        raise HitlessError(f"{self.name}.dpctl needs OpenFlow, and this is a P4 switch; try `hitless show flows`")
+
+    def vsctl(self, *args: object, **options: object) -> NoReturn:
+        raise HitlessError(f"{self.name}.vsctl needs Open vSwitch, and this is a P4 switch")
+
+    def isOldOVS(self) -> NoReturn:
+        raise HitlessError(f"{self.name}.isOldOVS needs Open vSwitch, and this is a P4 switch")
+
+    def _own(self, intf: Any) -> Any:
+        if str(intf) not in self.nameToIntf:
+            raise InputError(f"{self.name} has no interface {intf}; add it with addLink, or with Intf(NAME, node=…)")
+        return self.nameToIntf[str(intf)]
 
 
-def run_host_command(node: Any, command: str) -> str | None:
-    """Returns what went wrong, if anything."""
-    node.sendCmd("; ".join(command.strip().splitlines()))
-    output, deadline = "", time.monotonic() + COMMAND_TIMEOUT
-    while node.waiting and time.monotonic() < deadline:
-        output += node.monitor(timeoutms=100)
-    if node.waiting:
-        node.sendInt()
-        node.waitOutput()
-        return f"it was stopped after {COMMAND_TIMEOUT:.0f} s; end it with & to leave it running"
-    status = last_status(node)
-    # Lab files often add a route that the host's address has already brought.
-    return None if status == 0 or "File exists" in output else output.strip() or f"it exited with {status}"
+class Controller(_ShellOnDemand, nodes.Controller):  # type: ignore[misc]
+    """Stands in Mininet's picture for a controller that the lab runs."""
+
+    def __init__(self, name: str = "c0", *args: object, ip: str = "127.0.0.1", port: int = 6653, **params: Any) -> None:
+        self.ip, self.port, self.protocol = ip, port, "tcp"
+        nodes.Node.__init__(self, name, **{**params, "inNamespace": False})
+
+    def start(self) -> None:
+        pass
+
+    def stop(self, *args: object, **options: object) -> None:
+        self.terminate()
+
+    @classmethod
+    def isAvailable(cls) -> bool:
+        return True
+
+
+class Intf(links.TCIntf):  # type: ignore[misc]
+    """An end of a `Link`. It takes the options of Mininet's `TCIntf`, which shape the frames that it sends."""
+
+    name: str
+    shape = Shape()
+    sends: Direction | None = None  # set once its link is complete
+
+    def config(self, **params: Any) -> Any:
+        """As in Mininet, settings replace all earlier ones."""
+        site = Site.current()
+        given = {key: params[key] for key in _SETTINGS if params.get(key) is not None}
+        shape = Shape(**mininet_settings(given, self.name))
+        for key in _NOT_FOLLOWED:
+            if params.get(key):
+                site.warn(f"ignored the {key} of links")
+        result = links.Intf.config(self, **params)
+        if given:
+            self.shape = shape
+            if self.sends:
+                self.link.update()
+            elif not isinstance(self.link, Link):
+                raise InputError(f"{self.name} is no end of a link that Hitless has made, so it cannot be shaped")
+        return result
+
+    def ifconfig(self, *args: str) -> Any:
+        """A switch's port is not really taken down, since that would break BMv2's capture for good."""
+        if not (isinstance(self.node, Switch) and isinstance(self.link, Link) and args in [("up",), ("down",)]):
+            return super().ifconfig(*args)
+        if self.sends:
+            self.link.set_port(self, args == ("up",))
+        return ""
+
+    def isUp(self, setUp: bool = False) -> Any:
+        if setUp or not (self.sends and isinstance(self.node, Switch)):
+            return super().isUp(setUp)
+        return self not in self.link.ports_down
+
+    def setIP(self, *args: object, **options: object) -> Any:
+        result = super().setIP(*args, **options)
+        if self.sends:
+            self.link.update()  # the controller knows hosts' names by their addresses
+        return result
+
+    def rename(self, newname: str) -> Any:
+        self.cmd(f"ip link property del dev {self.name} altname {newname}")
+        return super().rename(newname)
+
+    def delete(self) -> None:
+        if isinstance(self.link, Link):
+            self.link.unplug()
+        else:
+            super().delete()
+
+
+class Link(links.Link):  # type: ignore[misc]
+    """Takes the options of Mininet's `TCLink`, with or without netem, and can be changed while it runs."""
+
+    intf1: Any
+    intf2: Any
+
+    def __init__(self, node1: Any, node2: Any, *args: Any, **params: Any) -> None:
+        self.site = Site.current()
+        self.directions: list[Direction] = []  # in which `intf1` and `intf2` send
+        self.ports_down: set[Intf] = set()
+        self.cut = False
+        self._nodes = node1, node2
+        for key in ("intf", "cls1", "cls2"):
+            if params.get(key) in (None, *_PLAIN_INTERFACES):
+                params[key] = Intf if key == "intf" else None
+        if self.site.options.capacity and isinstance(node1, Switch) and isinstance(node2, Switch):
+            params["bw"] = params.get("bw") or self.site.options.capacity
+        try:
+            super().__init__(node1, node2, *args, **{**params, "fast": True})
+        except BaseException:
+            self.unplug()
+            raise
+        for intf, direction in zip(self.ends(), self.directions, strict=True):
+            intf.sends = direction
+            self.site.turn_off_offloads(intf)
+        self.directions[0].receiver = lambda: in_sysfs(pid_of(self.intf2.node), self.intf2.name)
+        self.directions[1].receiver = lambda: in_sysfs(pid_of(self.intf1.node), self.intf1.name)
+        self.update()
+
+    def intfName(self, node: Any, n: int) -> str:
+        """Mininet's name, where Linux allows that."""
+        if re.fullmatch(r"\w[\w.-]{0,14}", name := f"{node.name}-eth{n}", re.ASCII):
+            return name
+        short = f"sw{node.number}_p{n}" if isinstance(node, Switch) else f"eth{n}"
+        self.site.warn(f"Linux allows no interface named {name}, so it is {short}")
+        return short
+
+    def makeIntfPair(self, name1: str, name2: str, mac1: str, mac2: str, *args: object, **options: object) -> None:
+        mtus = self.site.options.mtu, self.site.options.port_mtu
+        plugs = [
+            Plug(name, pid_of(node), mac, mtus[isinstance(node, Switch)])
+            for name, mac, node in zip((name1, name2), (mac1, mac2), self._nodes, strict=True)
+        ]
+        self.directions = self.site.middles.lay(plugs)
+
+    def ends(self) -> tuple[Any, Any]:
+        return self.intf1, self.intf2
+
+    def change(self, **settings: Any) -> None:
+        """Sets these fields of `Shape` for both directions, and keeps the others."""
+        for intf in self.ends():
+            intf.shape = replace(getattr(intf, "shape", Shape()), **settings)
+        self.update()
+
+    def set_cut(self, cut: bool) -> None:
+        """A link that is cut drops all frames, and its ends are not told."""
+        self.cut = cut
+        self.update()
+
+    def set_port(self, port: Intf, up: bool) -> None:
+        (self.ports_down.discard if up else self.ports_down.add)(port)
+        for intf in self.ends():
+            if not isinstance(intf.node, Switch):
+                self.site.middles.set_carrier(intf.sends, up)
+        self.update()
+
+    def update(self) -> None:
+        for intf in self.ends():
+            intf.sends.shape, intf.sends.up = getattr(intf, "shape", Shape()), not (self.cut or self.ports_down)
+            self.site.middles.changed[intf.sends] = None
+        if all(map(_is_live, self.ends())):
+            self.site.wait(self.site.settle())
+
+    def unplug(self) -> None:
+        """The controller takes this for a failure, as it would with a real cable."""
+        if self.directions:
+            self.site.middles.remove(self.directions)
+            self.directions = []
+        for node in {*self._nodes, *(intf.node for intf in map(vars(self).get, ("intf1", "intf2")) if intf)}:
+            for intf in node.intfList():
+                if intf.link is self:
+                    self.site.forget_port(intf)
+                    node.delIntf(intf)
+                    intf.link = intf.sends = None
+
+    def delete(self) -> None:
+        self.unplug()
+        self.intf1 = self.intf2 = None
+
+
+def _is_live(intf: Any) -> bool:
+    return bool(intf) and not (isinstance(intf.node, Switch) and intf.node.on is None)
+
+
+@cache
+def _settle_before_commands(site: Site) -> None:
+    def settled(node: Any, method: Any, *args: object, **options: object) -> Any:
+        if site.unsettled and not isinstance(node, _ShellOnDemand):
+            site.wait(site.settle())
+        return method(node, *args, **options)
+
+    for name in ("sendCmd", "popen"):
+        setattr(nodes.Node, name, partialmethod(settled, getattr(nodes.Node, name)))

@@ -1,62 +1,95 @@
 """Mininet's prompt, bound to a lab. It keeps count of failed commands, so that a script has an exit status."""
 
-import asyncio
 import logging
 import re
 import signal
 import sys
 import termios
-from collections.abc import Awaitable, Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TextIO
+from unittest.mock import patch
 
 from topo.errors import HitlessError, InputError, unknown
+from topo.formats.linkfields import mininet_settings
 from topo.lab.linux import iperf
-from topo.lab.linux.host import INTERFACE
-from topo.lab.linux.nodes import last_status  # which must be imported ahead of Mininet
-from topo.lab.linux.rig import LinuxRig
+from topo.lab.linux.described import last_status  # which must be imported ahead of Mininet
 from topo.lab.rig import PING_TIMEOUT, Shell
 
 # isort: split
 from mininet.cli import CLI
-from mininet.log import lg, output
+from mininet.log import OUTPUT, lg, output
 
-T = TypeVar("T")
+if TYPE_CHECKING:
+    from topo.lab.linux.rig import LinuxRig
+
 INTERRUPTED = 130
 IPERF_SECONDS = 5
+LINK_USAGE = "usage: link A B down|up, or link A B loss=10 delay=20ms jitter=2ms bw=5 queue=50"
 
 
-def run_prompt(rig: LinuxRig, loop: asyncio.AbstractEventLoop, shell: Shell, script: str | None) -> int:
-    """Must run in the main thread, while `loop` runs in another."""
-    lg.setLogLevel("output")
-    lg.handlers[0].setStream(sys.stdout)
-    lg.propagate = False
-    prompt = Prompt(rig, loop, shell)
-    lg.addFilter(prompt.note_errors)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        if script is None and sys.stdin.isatty():
-            prompt.interact()
-            return 0
-        prompt.run_lines(sys.stdin if script is None else script.splitlines())
-        return 1 if prompt.failed else 0
-    except KeyboardInterrupt:
-        return INTERRUPTED
-    finally:
-        signal.signal(signal.SIGINT, previous)
-        lg.removeFilter(prompt.note_errors)
-        sys.stdout.flush()
+@dataclass
+class Session:
+    """What the prompts of one lab share. A script may open several."""
+
+    rig: "LinuxRig"
+    shell: Shell
+    commands: str | None  # for the first prompt, in place of standard input
+    prompted: bool = False
+    failed: bool = False
+
+    def run(self, work: Callable[[], int]) -> int:
+        """Returns the lab's exit status. It must run in the main thread."""
+        Prompt.session = self
+        sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+        lg.propagate = False
+        previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+        try:
+            return work() or int(self.failed)
+        except KeyboardInterrupt:
+            return INTERRUPTED
+        finally:
+            signal.signal(signal.SIGINT, previous)
+            sys.stdout.flush()
 
 
 class Prompt(CLI):  # type: ignore[misc]
-    def __init__(self, rig: LinuxRig, loop: asyncio.AbstractEventLoop, shell: Shell) -> None:
-        self.failed = False
-        self._rig, self._loop, self._shell = rig, loop, shell
-        self._interactive = False
-        rig.mininet.iperf = self._iperf  # for `py net.iperf()` as well
-        rig.mininet.configLinkStatus = self._set_link
-        super().__init__(rig.mininet, script="-")  # with a script it returns at once, by way of do_source
+    """Like Mininet's, it runs as it is made."""
+
+    session: ClassVar[Session]
+
+    def __init__(self, mininet: Any, stdin: TextIO | None = None, script: str | None = None, **options: Any) -> None:
+        session = self.session
+        self.failed = self._interactive = False
+        self._rig, self._shell, self._wait = session.rig, session.shell, session.rig.site.wait
+        super().__init__(mininet, script="-", **options)  # with a script it returns at once, by way of do_source
+        with ExitStack() as stack:
+            stack.enter_context(patch.object(mininet, "iperf", self._iperf))  # for `py net.iperf()` as well
+            stack.callback(lg.handlers[0].setStream, lg.handlers[0].stream)
+            lg.handlers[0].setStream(sys.stdout)
+            if lg.level > OUTPUT:
+                stack.callback(lg.setLogLevel, logging.getLevelName(lg.level).lower())
+                lg.setLogLevel("output")
+            stack.callback(lg.removeFilter, self.note_errors)
+            lg.addFilter(self.note_errors)
+            if script:
+                self.do_source(str(script))
+            elif stdin not in (None, sys.stdin):
+                self.run_lines(stdin or ())
+            else:
+                self._read_user(session)
+        session.failed |= self.failed and not self._interactive
+
+    def _read_user(self, session: Session) -> None:
+        first, session.prompted = not session.prompted, True
+        if session.commands is not None:
+            self.run_lines(session.commands.splitlines() if first else ())
+        elif sys.stdin.isatty():
+            self.interact()
+        else:
+            self.run_lines(sys.stdin)
 
     def interact(self) -> None:
         self._interactive = True
@@ -90,8 +123,8 @@ class Prompt(CLI):  # type: ignore[misc]
         first = (line.split() or [""])[0]
         if first not in ("sh", "py", "px", "time", "noecho") and first not in self.mn:
             line = re.sub(r"(^|\s)#.*", "", line)
-        self._read_addresses()
         try:
+            self._wait(self._rig.adopt(self.mn))  # an earlier command may have changed an address
             return bool(super().onecmd(line))
         except Exception as error:  # `py` can raise anything, and the lab must outlive a slip
             self.failed = True
@@ -99,7 +132,7 @@ class Prompt(CLI):  # type: ignore[misc]
             sys.stderr.write(f"*** {error if isinstance(error, HitlessError) else repr(error)}\n")
             return False
         finally:
-            for remark in self._wait(self._rig.remarks):
+            for remark in self._wait(self._rig.site.remarks()):
                 output(f"*** {remark}\n")
 
     def default(self, line: str) -> None:
@@ -143,7 +176,7 @@ class Prompt(CLI):  # type: ignore[misc]
         interrupted: list[bool] = []
         previous = signal.signal(signal.SIGINT, lambda *_: interrupted.append(True))
         try:
-            status = self._wait(lambda: self._shell(line))
+            status = self._wait(self._run_shell(line))
         finally:
             signal.signal(signal.SIGINT, previous)
         if interrupted:
@@ -167,7 +200,7 @@ class Prompt(CLI):  # type: ignore[misc]
         if line and not re.fullmatch(r"\d+(\.\d*)?", line):
             raise InputError("usage: pingall [SECONDS]")
         output("*** Ping: testing ping reachability\n")
-        failed = set(self._wait(lambda: self._rig.pingall(float(line or PING_TIMEOUT))))
+        failed = set(self._wait(self._rig.pingall(float(line or PING_TIMEOUT))))
         hosts = list(self._rig.stations)
         for src in hosts:
             output(f"{src} -> {' '.join('X' if (src, dst) in failed else dst for dst in hosts if dst != src)}\n")
@@ -189,21 +222,32 @@ class Prompt(CLI):  # type: ignore[misc]
         self.failed |= any(received < sent for _, _, (sent, received, *_) in self.mn.pingPairFull())
 
     def do_link(self, line: str) -> None:
-        """Take a link down, or bring it back.
-        Usage: link A B down|up"""
+        """Take a link down, bring it back, or change some of its settings.
+        Usage: link A B down|up
+               link A B loss=10 delay=20ms jitter=2ms bw=5 queue=50"""
         a, rest = self._split_node(line)
-        b, state = self._split_node(rest)
-        if a is None or b is None or state not in ("up", "down"):
-            if len(words := line.split()) == 3 and (a is None or b is None):
+        b, rest = self._split_node(rest)
+        if a is None or b is None:
+            if len(words := line.split()) >= 3:
                 raise unknown("node", words[0] if a is None else words[1], self.mn)
-            raise InputError("usage: link A B down|up")
-        self._set_link(a, b, state)
+            raise InputError(LINK_USAGE)
+        if rest in ("up", "down"):
+            self._wait(self._rig.set_link(a, b, rest == "up"))
+        elif re.fullmatch(r"(\w+=[^\s=]+(\s+|$))+", rest):
+            settings = mininet_settings(dict(word.split("=") for word in rest.split()), f"link {a} {b}")
+            self._wait(self._rig.change_link(a, b, settings))
+        else:
+            raise InputError(LINK_USAGE)
 
     def do_links(self, line: str) -> None:
-        """List the links, and whether each is up."""
-        for cable, link in zip(self._rig.cables, self.mn.links, strict=True):
-            state = "down" if cable in self._rig.down else "up"
-            output(f"{cable.a.node}:{link.intf1}<->{cable.b.node}:{link.intf2} ({state})\n")
+        """List the links, whether each is up, and its settings."""
+        for link in self.mn.links:
+            if directions := getattr(link, "directions", None):
+                state = "up" if all(direction.up for direction in directions) else "down"
+                there, back = (str(direction.shape) for direction in directions)
+                shapes = there if there == back else f"there: {there or 'plain'}; back: {back or 'plain'}"
+                ends = "<->".join(f"{intf.node}:{intf}" for intf in link.ends())
+                output(f"{ends} ({state}) {shapes}".rstrip() + "\n")
 
     def do_switch(self, line: str) -> None:
         """Stop a switch, or start it again with no pipeline.
@@ -211,16 +255,14 @@ class Prompt(CLI):  # type: ignore[misc]
         name, _, verb = line.rpartition(" ")
         if verb not in ("stop", "start") or not (name := name.strip()):
             raise InputError("usage: switch NAME stop|start")
-        if name not in self._rig.topology.switches:
-            raise unknown("switch", name, self._rig.topology.switches)
-        self._wait(lambda: (self._rig.stop_switch if verb == "stop" else self._rig.start_switch)(name))
+        self._wait((self._rig.stop_switch if verb == "stop" else self._rig.start_switch)(name))
 
     def do_dpctl(self, line: str) -> None:
         """Not available: these switches do not speak OpenFlow."""
         raise InputError("dpctl needs OpenFlow; try `sh hitless show flows`")
 
-    def _set_link(self, a: str, b: str, state: str) -> None:
-        self._wait(lambda: self._rig.set_link(a, b, state == "up"))
+    async def _run_shell(self, line: str) -> int:
+        return await self._shell(line)
 
     def _iperf(self, hosts: Any = None, l4Type: str = "TCP", udpBw: str = "10M", seconds: float = IPERF_SECONDS) -> str:
         client, server = hosts or (self.mn.hosts[0], self.mn.hosts[-1])
@@ -231,11 +273,6 @@ class Prompt(CLI):  # type: ignore[misc]
         rate = iperf.measure(client, server, udpBw if l4Type == "UDP" else None, seconds)
         output(f"*** Results: {rate}\n")
         return rate
-
-    def _read_addresses(self) -> None:
-        """An earlier command may have changed one."""
-        for name, host in self._rig.stations.items():
-            host.ip = self.mn[name].defaultIntf().ip = host.interfaces.address(INTERFACE) or host.ip
 
     def _with_addresses(self, command: str) -> str:
         """Hosts' names become their addresses: those of IPv6 if the command asks for that."""
@@ -254,15 +291,3 @@ class Prompt(CLI):  # type: ignore[misc]
     def _check(self, line: str, status: int) -> None:
         if status and not self._interactive:
             raise HitlessError(f"`{line}` exited with {status}")
-
-    def _wait(self, work: Callable[[], Awaitable[T]]) -> T:
-        """Does the work on the lab's loop. Ctrl-C cancels it."""
-
-        async def run() -> T:
-            return await work()
-
-        future = asyncio.run_coroutine_threadsafe(run(), self._loop)
-        try:
-            return future.result()
-        finally:
-            future.cancel()

@@ -1,4 +1,4 @@
-"""The process that delays frames where the kernel has no netem, and writes capture files."""
+"""The process that delays and loses frames where the kernel has no netem, and writes capture files."""
 
 import asyncio
 import heapq
@@ -10,9 +10,10 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-from topo.lab.cables import Cable, Lane
+from topo.lab.cables import Lane, Shape
 from topo.lab.linux.channel import answer_parent
 from topo.lab.linux.interfaces import FramePort, close_ports
+from topo.lab.linux.namespaces import inside
 from topo.lab.pcap import Recorder
 
 
@@ -63,13 +64,19 @@ class Relay:
         self._ports: list[FramePort] = []
         self._recording: list[FramePort] = []
         self._lanes = Lanes()
+        self._by_source: dict[str, Lane] = {}
 
-    def join(self, cables: Sequence[tuple[Cable, str, str]]) -> None:
-        for cable, *interfaces in cables:
-            ends = [FramePort(interface) for interface in interfaces]
-            self._ports += ends
-            for near, far in (ends, ends[::-1]):
-                self._lanes.add(Lane(cable.mbps, cable.delay_ms), near, far)
+    def carry(self, pid: int, lanes: Sequence[tuple[str, str, Shape]]) -> None:
+        """Adds or reshapes lanes, each from one interface to another in the namespace of `pid`."""
+        for source, target, shape in lanes:
+            if source in self._by_source:
+                self._by_source[source].reshape(shape)
+                continue
+            with inside(pid):
+                near, far = FramePort(source), FramePort(target)
+            self._ports += near, far
+            self._by_source[source] = Lane(shape)
+            self._lanes.add(self._by_source[source], near, far)
 
     def record(self, files: Mapping[str, Path]) -> None:
         for interface, path in files.items():

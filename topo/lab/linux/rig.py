@@ -1,86 +1,100 @@
-"""Builds and runs a Mininet lab, from inside its namespaces."""
+"""A Mininet lab, from inside its namespaces."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
+import os
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
 
+from topo.errors import InputError, unknown
 from topo.graph import Host, Topology
-from topo.lab.backends import Backend
-from topo.lab.cables import Cable, End, device_ids, ports_of
-from topo.lab.linux import gate, links
+from topo.lab.linux import described, gate, script
 from topo.lab.linux.bulk import BulkTransfer
-from topo.lab.linux.channel import Child
-from topo.lab.linux.host import INTERFACE, LinuxHost
+from topo.lab.linux.host import LinuxHost
 from topo.lab.linux.interfaces import Interfaces, close_ports
 from topo.lab.linux.namespaces import batch, set_ipv6, set_sysctl
-from topo.lab.linux.nodes import LabNet, run_host_command
-from topo.lab.linux.switches import Bmv2Switches, EmbeddedSwitches, Switches
-from topo.lab.options import Options
-from topo.lab.rig import Progress, Rig, Shell
+from topo.lab.linux.nodes import Link, Switch
+from topo.lab.linux.prompt import Prompt, Session
+from topo.lab.linux.site import Site, pid_of
+from topo.lab.linux.survey import far_end
+from topo.lab.options import Script
+from topo.lab.rig import Progress, Publish, Rig, Shell
 from topo.lab.traffic import Transfer
-from topo.wiring import ipv6_addresses
 
-GRPC_PORTS_AFTER = 20000  # below the ports that the kernel hands out
-STARTS_AT_ONCE = 8
+# isort: split
+from mininet.net import Mininet
+
+InMainThread = Callable[[Callable[[], Any]], Awaitable[Any]]
 
 
 class LinuxRig(Rig):
     stations: dict[str, LinuxHost]
 
     def __init__(
-        self,
-        run_prompt: Callable[["LinuxRig", Shell, str | None], Awaitable[int]],
-        topology: Topology,
-        backend: Backend,
-        options: Options,
-        address: str,
-        neighbour_limit: int,
-        warn: Callable[[str], object],
+        self, in_main_thread: InMainThread, site: Site, source: Topology | Script, address: str, neighbour_limit: int
     ) -> None:
-        super().__init__(topology)
+        super().__init__()
+        self.site = site
         self.stations = {}
-        self.down: set[Cable] = set()
-        self._run_prompt, self._options, self._address, self._warn = run_prompt, options, address, warn
-        self._names = links.interface_names(ports_of(topology))
-        self._addresses = {name: f"{address}:{GRPC_PORTS_AFTER + n}" for name, n in device_ids(topology).items()}
-        self._switches: Switches = Bmv2Switches(options) if backend == "bmv2" else EmbeddedSwitches(options)
+        self.mininet: Any = None
+        self._in_main_thread, self._source, self._address = in_main_thread, source, address
+        self._neighbour_limit = neighbour_limit
         self._transfers: dict[int, list[BulkTransfer]] = {}
-        self._relay: Child | None = None
-        self._interfaces = Interfaces()
         self._rewiring = asyncio.Lock()
-        # All namespaces of a machine share one ARP table.
-        self._crowded = len(topology.hosts) ** 2 > neighbour_limit / 2
 
-    async def start(self, progress: Progress) -> dict[str, str]:
+    async def start(self, progress: Progress) -> None:
+        """A script that runs as the main program builds its network later, in `prompt`."""
         set_ipv6("all", False)
         set_sysctl("ipv4/ip_forward", 0)
         await gate.open_inner_end(self._address)
-        self.mininet = await asyncio.to_thread(LabNet, self.topology)
-        hosts = self.topology.hosts
-        pids = {host.name: self.mininet[host.name].pid for host in hosts}
-        ipv6 = ipv6_addresses(hosts) if self._options.ipv6 else {}
-        self.stations = {host.name: LinuxHost(host, pids[host.name], ipv6.get(host.name)) for host in hosts}
-        relayed = await links.lay(self.cables, self._names, pids, self._options)
-        self.mininet.show_cables(self.cables, self._names)
-        await asyncio.gather(self._start_relay(relayed), self._start_switches(progress), *map(self._configure, hosts))
-        for name in (gate.INNER, *self._names.values()):
-            await self._interfaces.wait_until_running(name)
-        return self._addresses
+        await Interfaces().wait_until_running(gate.INNER)
+        Mininet.inited = True  # or it would change the machine's kernel settings for good
+        self.site.progress = progress
+        if isinstance(self._source, Topology):
+            build = partial(described.from_topology, self._source)
+        elif not self._source.as_main:
+            build = partial(script.load_topo, self._source)
+        else:
+            return
+        net = await self._in_main_thread(build)
+        await self._in_main_thread(net.start)
+        await self.adopt(net)
+        for name in self.stations:
+            await self._await_link(name)
+
+    async def adopt(self, net: Any) -> None:
+        """Takes the hosts of this Mininet as the stations, with the addresses that they have now."""
+        self.mininet, earlier = net, self.stations
+        self.stations = {}
+        for node in net.hosts:
+            if node.shell and node.intfs:
+                intf, station = node.defaultIntf(), earlier.get(node.name)
+                if station is None or (station.pid, station.interface) != (pid_of(node), intf.name):
+                    host = Host(node.name, "", intf.ip or "0.0.0.0", int(intf.prefixLen or 8), intf.mac or "")
+                    station = LinuxHost(host, pid_of(node), node.params.get("ipv6_address"), intf.name)
+                if address := station.interfaces.address(intf.name) or intf.ip:
+                    station.ip = intf.ip = address
+                    self.stations[node.name] = station
+        await self.site.settle()
+
+    async def follow(self, publish: Publish) -> None:
+        await self.site.follow(publish)
 
     async def close(self) -> None:
         await super().close()
-        ports = [host.port for host in self.stations.values() if host.port]
         await asyncio.gather(
-            close_ports(ports), self._switches.close(), *([self._relay.close()] if self._relay else [])
+            close_ports([host.port for host in self.stations.values() if host.port]), self.site.close()
         )
 
     async def start_switch(self, name: str) -> None:
-        await self._switches.start(name, self._addresses[name])
+        await self.site.start_switch(self.switch(name))
+        await self.site.settle()
 
     async def stop_switch(self, name: str) -> None:
-        await self._switches.stop(name)
+        await self.site.stop_switch(self.switch(name))
 
     async def set_paused(self, name: str, paused: bool) -> None:
-        await self._switches.set_paused(name, paused)
+        await self.site.driver(self.switch(name)).set_paused(name, paused)
 
     async def tcp(self, src: str, dst: str, nbytes: int) -> bool:
         return await self.stations[src].transfer(self.stations[dst], nbytes)
@@ -97,93 +111,82 @@ class LinuxRig(Rig):
     async def peek_transfers(self, key: int) -> list[Transfer]:
         return [transfer.peek() for transfer in self._transfers[key]]
 
-    async def prompt(self, shell: Shell, script: str | None) -> int:
-        return await self._run_prompt(self, shell, script)
+    async def prompt(self, shell: Shell, commands: str | None, env: Mapping[str, str]) -> int:
+        os.environ.update(env)
+        session, source = Session(self, shell, commands), self._source
+        if isinstance(source, Script) and source.as_main:
+            work = partial(script.run_as_main, source, session)
+            return int(await self._in_main_thread(partial(session.run, work)))
+        return int(await self._in_main_thread(partial(session.run, lambda: Prompt(self.mininet) and 0)))
 
-    async def remarks(self) -> list[str]:
-        """What the user should know after a command at the prompt."""
-        return self._switches.remarks()
+    async def set_link(self, a: str, b: str, up: bool) -> None:
+        for link in self._links(a, b):
+            await asyncio.to_thread(link.set_cut, not up)
+
+    async def set_direction(self, a: str, b: str, up: bool) -> None:
+        for link in self._links(a, b):
+            direction = (link.intf1 if link.intf1.node.name == a else link.intf2).sends
+            direction.up, self.site.middles.changed[direction] = up, None
+        await self.site.settle()
+
+    async def change_link(self, a: str, b: str, settings: Mapping[str, Any]) -> None:
+        for link in self._links(a, b):
+            await asyncio.to_thread(link.change, **settings)
 
     async def set_mac(self, host: str, mac: str) -> None:
         async with self._rewiring:
             await super().set_mac(host, mac)
-            await self._settle(host, self.plugged[host])
+            await self._await_link(host)
 
     async def set_ip(self, host: str, ip: str, prefix: int | None) -> None:
         async with self._rewiring:
             await super().set_ip(host, ip, prefix)
-            await self._settle(host, self.plugged[host])
+            await self._await_link(host)
 
     async def swap_hosts(self, first: str, second: str) -> None:
+        """Each takes the other's interface. That of both must have the same name."""
+        if first == second:
+            return
         async with self._rewiring:
-            await super().swap_hosts(first, second)
+            one, other = self.stations[first], self.stations[second]
+            name, restore = one.interface, await asyncio.gather(one.take_down(), other.take_down())
+            await batch("ip", [f"link set {name} name moved", f"link set moved netns {other.pid}"], one.pid)
+            await batch("ip", [f"link set {name} netns {one.pid}", f"link set moved name {name}"], other.pid)
+            a, b = (self.mininet[host].defaultIntf() for host in (first, second))
+            a.link, a.sends, a.shape, b.link, b.sends, b.shape = b.link, b.sends, b.shape, a.link, a.sends, a.shape
+            a.link.intf1, b.link.intf1 = a, b
+            for host, commands in zip((first, second), restore, strict=True):
+                await self.stations[host].follow_interface()
+                await self.stations[host].bring_up(*commands)
+                await self._await_link(host)
+
+    def switch(self, name: str) -> Switch:
+        if name not in self.site.switches:
+            raise unknown("switch", name, self.site.switches)
+        return self.site.switches[name]
+
+    def _links(self, a: str, b: str) -> list[Link]:
+        for name in (a, b):
+            if name not in self.mininet:
+                raise unknown("node", name, self.mininet)
+        ends = [intf for intf in self.mininet[a].intfList() if isinstance(intf.link, Link)]
+        if not (links := [intf.link for intf in ends if far_end(intf).node.name == b]):
+            raise InputError(f"there is no link between {a} and {b}")
+        return links
+
+    def _longest_delay_ms(self) -> float:
+        links = [link for link in self.mininet.links if isinstance(link, Link)]
+        return max((direction.shape.longest_ms for link in links for direction in link.directions), default=0.0)
 
     async def _ping_one_of_many(self, src: str, dst: str, timeout: float) -> float | None:
         seconds = await self.ping(src, dst, timeout)
-        if self._crowded:
+        if len(self.stations) ** 2 > self._neighbour_limit / 2:  # all namespaces of a machine share one ARP table
             self.stations[src].forget_neighbour(self.stations[dst].ip)
             self.stations[dst].forget_neighbour(self.stations[src].ip)
         return seconds
 
-    async def _set_cable(self, cable: Cable, up: bool) -> None:
-        async with self._rewiring:
-            (self.down.discard if up else self.down.add)(cable)
-            if cable.a.port is None:
-                near = links.set_sending(INTERFACE, self.stations[self.host_at(cable.a)].pid, up)
-            else:
-                near = links.set_sending(self._names[cable.a], None, up)
-            await asyncio.gather(near, links.set_sending(self._names[cable.b], None, up))
-
-    async def _set_sending(self, end: End, up: bool) -> None:
-        await links.set_sending(self._names[end], None, up)
-
-    async def _exchange(self, first: str, second: str) -> None:
-        one, other = self.stations[first], self.stations[second]
-        restore = await asyncio.gather(one.take_down(), other.take_down())
-        await batch("ip", [f"link set {INTERFACE} name moved", f"link set moved netns {other.pid}"], one.pid)
-        await batch("ip", [f"link set {INTERFACE} netns {one.pid}", f"link set moved name {INTERFACE}"], other.pid)
-        for name, cable, commands in zip(
-            (first, second), (self.plugged[second], self.plugged[first]), restore, strict=True
-        ):
-            host = self.stations[name]
-            await host.follow_interface()
-            if cable in self.down:  # an interface loses its queue when it moves
-                await links.set_sending(INTERFACE, host.pid, False)
-            await host.bring_up(*commands)
-            await self._settle(name, cable)
-
-    async def _settle(self, host: str, cable: Cable) -> None:
-        await self.stations[host].interfaces.wait_until_running(INTERFACE)
-        await self._interfaces.wait_until_running(self._names[cable.b])
-
-    async def _configure(self, host: Host) -> None:
-        station = self.stations[host.name]
-        station.interfaces.turn_off_offloads(INTERFACE)
-        await station.bring_up()
-        for command in host.commands:
-            if fault := await asyncio.to_thread(run_host_command, self.mininet[host.name], command):
-                self._warn(f"`{command}` failed on {host.name}: {fault}")
-        if host.gateway:  # unless a command has set it
-            route = f"route add default via {host.gateway} dev {INTERFACE} onlink"
-            await batch("ip", [route], station.pid, check=False)
-        await station.interfaces.wait_until_running(INTERFACE)
-
-    async def _start_relay(self, relayed: list[tuple[Cable, str, str]]) -> None:
-        captures = self._options.captures
-        if relayed or captures:
-            self._relay = await Child.start("topo.lab.linux.relay", "the lab's links")
-            await self._relay.call("join", relayed)
-            await self._relay.call("record", {self._names[end]: path for end, path in captures.items()})
-
-    async def _start_switches(self, progress: Progress) -> None:
-        await self._switches.open(device_ids(self.topology), self._names)
-        waiting, started = iter(self.topology.switches), 0
-
-        async def work() -> None:
-            nonlocal started
-            for name in waiting:
-                await self.start_switch(name)
-                started += 1
-                progress(started, len(self.topology.switches))
-
-        await asyncio.gather(*(work() for _ in range(STARTS_AT_ONCE)))
+    async def _await_link(self, host: str) -> None:
+        station, intf = self.stations[host], self.mininet[host].defaultIntf()
+        if getattr(intf, "sends", None) and station.interfaces.is_up(station.interface):
+            await station.interfaces.wait_until_running(station.interface)
+            await self.site.middles.interfaces.wait_until_running(intf.sends.source)

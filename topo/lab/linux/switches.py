@@ -7,32 +7,40 @@ import socket
 import tempfile
 import time
 from asyncio.subprocess import Process
-from collections.abc import Mapping
-from typing import Protocol
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import NamedTuple, Protocol
 
 from topo.errors import HitlessError
 from topo.inventory import CPU_PORT
 from topo.lab.backends import BMV2
 from topo.lab.bmv2 import inspect_build
-from topo.lab.cables import End
 from topo.lab.linux.channel import Child
 from topo.lab.linux.oversize import OversizeCounter
-from topo.lab.options import Options
 from topo.lab.processes import end, spawn
 
 START_TIMEOUT = 60.0
 PAUSE_TIMEOUT = 10.0
-FIRST_THRIFT_PORT = 9090
+
+
+class Launch(NamedTuple):
+    name: str
+    number: int  # its device id
+    address: str
+    thrift_port: int
+    ports: Mapping[int, str]
+    log: Path | None
 
 
 class Switches(Protocol):
-    async def open(self, device_ids: Mapping[str, int], interfaces: Mapping[End, str]) -> None: ...
-
-    async def start(self, name: str, address: str) -> None: ...
+    async def start(self, launch: Launch) -> None:
+        """Also for a switch that runs, and is to have other ports."""
 
     async def stop(self, name: str) -> None: ...
 
     async def set_paused(self, name: str, paused: bool) -> None: ...
+
+    def has_died(self, name: str) -> bool: ...
 
     def remarks(self) -> list[str]: ...
 
@@ -40,17 +48,11 @@ class Switches(Protocol):
 
 
 class EmbeddedSwitches:
-    def __init__(self, options: Options) -> None:
-        self._logs = options.logs
-        self._child: Child | None = None
+    def __init__(self) -> None:
+        self._child = asyncio.ensure_future(Child.start("topo.lab.linux.embedded", "the embedded switches"))
 
-    async def open(self, device_ids: Mapping[str, int], interfaces: Mapping[End, str]) -> None:
-        self._child = await Child.start("topo.lab.linux.embedded", "the embedded switches")
-        self._call = self._child.call
-        await self._call("attach", device_ids, interfaces, self._logs)
-
-    async def start(self, name: str, address: str) -> None:
-        await self._call("start", name, address)
+    async def start(self, launch: Launch) -> None:
+        await self._call("start", launch)
 
     async def stop(self, name: str) -> None:
         await self._call("stop", name)
@@ -58,47 +60,44 @@ class EmbeddedSwitches:
     async def set_paused(self, name: str, paused: bool) -> None:
         await self._call("set_paused", name, paused)
 
+    def has_died(self, name: str) -> bool:
+        return False
+
     def remarks(self) -> list[str]:
         return []
 
     async def close(self) -> None:
-        if self._child:
-            await self._child.close()
+        await (await self._child).close()
+
+    async def _call(self, method: str, *args: object) -> None:
+        await (await asyncio.shield(self._child)).call(method, *args)
 
 
 class Bmv2Switches:
-    def __init__(self, options: Options) -> None:
-        self._options = options
+    def __init__(self, trace: bool, warn: Callable[[str], None]) -> None:
+        self._build, self._trace, self._warn = inspect_build(), trace, warn
+        if trace and not self._build.logging:
+            raise HitlessError(f"this {BMV2} was built without logging macros, so it cannot trace packets")
         self._oversize = OversizeCounter()
-        self._ports: dict[str, list[str]] = {}
-        self._arguments: dict[str, list[str]] = {}
         self._processes: dict[str, Process] = {}
 
-    async def open(self, device_ids: Mapping[str, int], interfaces: Mapping[End, str]) -> None:
-        build = await asyncio.to_thread(inspect_build)
-        if self._options.trace and not build.logging:
-            raise HitlessError(f"this {BMV2} was built without logging macros, so it cannot trace packets")
+    async def start(self, launch: Launch) -> None:
+        name = launch.name
+        if name in self._processes:
+            self._warn(f"BMv2 takes its ports only as it starts, so {name} is restarted, and drops packets meanwhile")
+            await self.stop(name)
         # Left to itself, a build with the macros formats every line of the trace, and then throws it away.
-        logging = ["--log-console", "--log-level", "trace" if self._options.trace else "info"]
-        for name, number in device_ids.items():
-            arguments = self._arguments[name] = ["--no-p4", "--device-id", str(number), *logging]
-            if build.thrift:
-                arguments += ["--thrift-port", str(FIRST_THRIFT_PORT + number - 1)]
-        for (name, port), interface in interfaces.items():
-            self._arguments[name] += ["-i", f"{port}@{interface}"]
-            self._ports.setdefault(name, []).append(interface)
-
-    async def start(self, name: str, address: str) -> None:
-        if name in self._processes and self._processes[name].returncode is None:
-            return
-        argv = BMV2, *self._arguments[name], "--", "--grpc-server-addr", address, "--cpu-port", str(CPU_PORT)
+        argv = [BMV2, "--no-p4", "--device-id", str(launch.number), "--log-console"]
+        argv += ["--log-level", "trace" if self._trace else "info"]
+        argv += ["--thrift-port", str(launch.thrift_port)] if self._build.thrift else []
+        argv += [word for port, interface in launch.ports.items() for word in ("-i", f"{port}@{interface}")]
+        argv += ["--", "--grpc-server-addr", launch.address, "--cpu-port", str(CPU_PORT)]
         deadline = time.monotonic() + START_TIMEOUT
-        self._oversize.note_opened(self._ports.get(name, []))
-        log = self._options.logs.get(name)
-        with log.open("a+b") if log else tempfile.TemporaryFile("a+b") as output:
+        self._oversize.note_opened(launch.ports.values())
+        with launch.log.open("a+b") if launch.log else tempfile.TemporaryFile("a+b") as output:
             earlier = output.tell()
             process = self._processes[name] = await spawn(*argv, stdout=output, stderr=output)
-            while not _listens(address):
+            while not _listens(launch.address):
                 if process.returncode is not None or time.monotonic() > deadline:
                     await self.stop(name)
                     output.seek(earlier)
@@ -117,6 +116,9 @@ class Bmv2Switches:
             deadline = time.monotonic() + PAUSE_TIMEOUT
             while paused and _runs(process.pid) and time.monotonic() < deadline:
                 await asyncio.sleep(0.001)
+
+    def has_died(self, name: str) -> bool:
+        return name in self._processes and self._processes[name].returncode is not None
 
     def remarks(self) -> list[str]:
         return self._oversize.report()

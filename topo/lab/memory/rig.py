@@ -1,19 +1,25 @@
 """Joins embedded switches and simulated hosts."""
 
 import socket
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import grpc
 
+from topo.errors import InputError
 from topo.graph import Topology
-from topo.lab.cables import Cable, End, device_ids
+from topo.lab.cables import Cable, End, Lane, cables_of, device_ids, ports_of
 from topo.lab.memory.host import SimulatedHost
 from topo.lab.options import Options
+from topo.lab.outputs import create_capture
 from topo.lab.pcap import Recorder
-from topo.lab.rig import Progress, Rig
+from topo.lab.rig import Progress, Publish, Rig
 from topo.lab.softswitches import SoftSwitches
 from topo.lab.station import Receiver
+from topo.lab.survey import Survey, inventory_of
 from topo.lab.wire import Wire
 from topo.softswitch.switch import MakeServer
 
@@ -22,8 +28,18 @@ class MemoryRig(Rig):
     stations: dict[str, SimulatedHost]
 
     def __init__(self, topology: Topology, options: Options, make_server: MakeServer = grpc.aio.server) -> None:
-        super().__init__(topology)
-        self._recorders = {end: Recorder(path) for end, path in options.captures.items()}
+        super().__init__()
+        self.topology, self._options = topology, options
+        self.cables = cables_of(topology)
+        self.plugged = {cable.a.node: cable for cable in self.cables if cable.a.port is None}  # where each host is now
+        self._shapes = {cable: cable.shape for cable in self.cables}
+        self._publish: Publish | None = None
+        self._recorders = {
+            End(name, port): Recorder(create_capture(options.pcap, name, number, port, set()))
+            for number, (name, ports) in enumerate(ports_of(topology).items(), 1)
+            for port in ports
+            if options.pcap
+        }
         self.wires: dict[End, Wire] = {}  # by the end that sends
         outputs: dict[End, Receiver] = {}
         self._switches = SoftSwitches(device_ids(topology), outputs, make_server)
@@ -33,7 +49,8 @@ class MemoryRig(Rig):
         self.stations = {host.name: SimulatedHost(host, options.mtu) for host in topology.hosts}
         for cable in self.cables:
             for near, far in ((cable.a, cable.b), (cable.b, cable.a)):
-                wire = self.wires[near] = Wire(cable, self._input(far), options.largest_frame)
+                lane = Lane(cable.shape, seed=str(near))  # so that a simulation runs alike every time
+                wire = self.wires[near] = Wire(lane, self._input(far), options.largest_frame)
                 outputs[near] = self._recorded(near, wire.send)
         for host, cable in self.plugged.items():
             self._plug(host, cable)
@@ -74,16 +91,53 @@ class MemoryRig(Rig):
     async def set_paused(self, name: str, paused: bool) -> None:
         await self._switches.set_paused(name, paused)
 
-    async def _set_cable(self, cable: Cable, up: bool) -> None:
-        self.wires[cable.a].up = self.wires[cable.b].up = up
+    async def follow(self, publish: Publish) -> None:
+        self._publish = publish
+        inventory = inventory_of(self.topology, self._addresses, self._options.ipv6)
+        working = len(self.switches), sum(link.loss != 100 for link in inventory.links)
+        await publish(Survey(self.topology, inventory, working))
 
-    async def _set_sending(self, end: End, up: bool) -> None:
-        self.wires[end].up = up
+    async def set_link(self, a: str, b: str, up: bool) -> None:
+        for cable in self._between(a, b):
+            self.wires[cable.a].up = self.wires[cable.b].up = up
 
-    async def _exchange(self, first: str, second: str) -> None:
-        self._plug(first, self.plugged[second])
-        self._plug(second, self.plugged[first])
-        await self.forget_neighbours([first, second])
+    async def set_direction(self, a: str, b: str, up: bool) -> None:
+        for cable in self._between(a, b):
+            self.wires[cable.a if cable.a.node == a else cable.b].up = up
+
+    async def change_link(self, a: str, b: str, settings: Mapping[str, Any]) -> None:
+        cables, old = self._between(a, b), self.topology
+        ends = [{cable.a.node, cable.b.node} for cable in cables]
+        links, parallel = (
+            [replace(link, **settings) if {link.a, link.b} in ends else link for link in listed]
+            for listed in (old.links, old.parallel)
+        )
+        hosts = [replace(host, **settings) if {host.name, host.switch} in ends else host for host in old.hosts]
+        self.topology = replace(old, links=links, parallel=parallel, hosts=hosts)
+        if self._publish:  # before the link gets slower, or the switches would take it for dead
+            await self.follow(self._publish)
+        for cable in cables:
+            self._shapes[cable] = replace(self._shapes[cable], **settings)
+            for end in (cable.a, cable.b):
+                self.wires[end].lane.reshape(self._shapes[cable])
+
+    async def swap_hosts(self, first: str, second: str) -> None:
+        if first != second:
+            self.plugged[first], self.plugged[second] = self.plugged[second], self.plugged[first]
+            for host in (first, second):
+                self._plug(host, self.plugged[host])
+            await self.forget_neighbours([first, second])
+
+    def _between(self, a: str, b: str) -> list[Cable]:
+        for host, switch in ((a, b), (b, a)):
+            if host in self.plugged and self.plugged[host].b.node == switch:
+                return [self.plugged[host]]
+        if cables := [each for each in self.cables if each.a.port is not None and {each.a.node, each.b.node} == {a, b}]:
+            return cables
+        raise InputError(f"there is no link between {a} and {b}")
+
+    def _longest_delay_ms(self) -> float:
+        return max((shape.longest_ms for shape in self._shapes.values()), default=0.0)
 
     def _plug(self, host: str, cable: Cable) -> None:
         self.stations[host].transmit = self.wires[cable.a].send

@@ -1,0 +1,50 @@
+"""`hitless exec`: a command on a host of a running lab."""
+
+import os
+from typing import Annotated
+
+import typer
+
+from controller.cli.client import DEFAULT_API, split_address
+from topo.errors import HitlessError
+
+
+def exec_(
+    host: Annotated[str, typer.Argument(help="Of a lab that runs.")],
+    command: Annotated[list[str], typer.Argument(help="A program and its arguments, or one line for the shell.")],
+    api: Annotated[
+        str | None, typer.Option(envvar="HITLESS_API", metavar="HOST:PORT", help="Chooses among several labs.")
+    ] = None,
+) -> None:
+    """Run a command on a host of a lab, and exit with its status.
+
+    Needs root. Hosts' names become their addresses.
+
+    \b
+    Examples:
+      sudo hitless exec h1 ping -c 3 h2
+      sudo hitless exec h1 'ip address | grep inet'
+      sudo hitless exec h1 bash
+    """
+    import json
+
+    from topo.lab import access
+
+    if os.geteuid() != 0:
+        raise HitlessError("entering a host needs root: run this with sudo")
+    running = access.running_labs()
+    labs = {split_address(address): lab for address, lab in running.items()}
+    lab = next(iter(labs.values())) if len(labs) == 1 and not api else labs.get(split_address(api or DEFAULT_API))
+    if lab is None:
+        others = f"choose one of {', '.join(running)} with --api" if running else "start one with `hitless lab`"
+        raise HitlessError(f"no lab with Linux hosts runs at {api or DEFAULT_API}; {others}")
+    inventory = lab.folder / "inventory.json"
+    hosts = json.loads(inventory.read_bytes())["hosts"] if inventory.exists() else {}
+    argv = access.on_host(lab.pid, host, command, {name: entry["ip"] for name, entry in hosts.items()})
+    try:
+        os.execvp(argv[0], argv)
+    except OSError as error:
+        raise HitlessError(f"cannot run {argv[0]}, which comes with util-linux: {error.strerror}") from None
+
+
+COMMANDS = [exec_]

@@ -1,0 +1,113 @@
+"""Has Mininet build a network that a file only describes: a `Topology`, or a Mininet `Topo`."""
+
+import asyncio
+import re
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from topo.graph import Host, Topology
+from topo.lab.cables import End, cables_of
+from topo.lab.linux.host import INTERFACE, LinuxHost
+from topo.lab.linux.namespaces import batch, inside, set_ipv6
+from topo.lab.linux.nodes import Controller, Link, Switch
+from topo.lab.linux.site import Site
+from topo.wiring import free_macs, ipv6_addresses
+
+# isort: split
+from mininet import node as nodes
+from mininet.net import Mininet
+
+COMMAND_TIMEOUT = 30.0
+
+
+class QuietHost(nodes.Host):  # type: ignore[misc]
+    """It has IPv6 only if the lab has, and so sends nothing unasked."""
+
+    def __init__(self, name: str, **params: Any) -> None:
+        super().__init__(name, **params)
+        if self.inNamespace:
+            with inside(self.pid):
+                set_ipv6("default", Site.current().options.ipv6)
+
+
+def from_topo(made: Any) -> Any:
+    """As `mn --custom` would, but hosts that are given no MAC have the same one each time."""
+    links = made.links(withInfo=True)
+    given = {info[f"node{n}"]: info[f"addr{n}"] for *_, info in links for n in (1, 2) if info.get(f"addr{n}")}
+    macs = free_macs({*given.values(), *(made.nodeInfo(name).get("mac") for name in made.hosts())})
+    for name in made.hosts():
+        if name not in given and not made.nodeInfo(name).get("mac"):
+            made.nodeInfo(name)["mac"] = next(macs)
+    return Mininet(made, switch=Switch, host=QuietHost, controller=Controller, link=Link)
+
+
+def from_topology(topology: Topology) -> Any:
+    """A host's interface is eth0, as in p4lang's tutorials, whose files have commands that name it."""
+    net = Mininet(switch=Switch, host=QuietHost, controller=None, link=Link)
+    switches = {name: net.addSwitch(name, described=switch) for name, switch in topology.switches.items()}
+    for host in topology.hosts:
+        route = host.gateway and f"via {host.gateway}"
+        net.addHost(host.name, ip=f"{host.ip}/{host.prefix}", mac=host.mac, defaultRoute=route)
+
+    def end_of(side: int, end: End) -> dict[str, Any]:
+        if end.port is None:  # it stays down until it has its addresses
+            return {
+                f"intfName{side}": INTERFACE,
+                f"addr{side}": net[end.node].params["mac"],
+                f"params{side}": {"up": None},
+            }
+        plain = re.fullmatch(r"[A-Za-z]\w{0,7}", end.node, re.ASCII)
+        name = f"{end.node}-eth{end.port}" if plain else f"sw{switches[end.node].number}_p{end.port}"
+        return {f"intfName{side}": name, f"port{side}": end.port}
+
+    for cable in cables_of(topology):
+        shape = cable.shape
+        times = {
+            key: f"{ms}ms" for key, ms in (("delay", shape.delay_ms), ("jitter", shape.jitter_ms)) if ms is not None
+        }
+        settings = {"bw": shape.mbps, "loss": shape.loss, "max_queue_size": shape.queue, **times}
+        net.addLink(cable.a.node, cable.b.node, **end_of(1, cable.a), **end_of(2, cable.b), **settings)
+    site = Site.current()
+    site.wait(_configure_all(net, topology.hosts, site))
+    net.built = True  # Mininet would configure one host after the other
+    return net
+
+
+def last_status(node: Any) -> int:
+    """The exit status of the command that the node's shell has just run."""
+    words = node.cmd("echo status $?").split()
+    return int(words[words.index("status") + 1]) if "status" in words else 1
+
+
+async def _configure_all(net: Any, hosts: Iterable[Host], site: Site) -> None:
+    ipv6 = ipv6_addresses(hosts := list(hosts)) if site.options.ipv6 else {}
+    await asyncio.gather(*(_configure(net[host.name], host, ipv6.get(host.name), site) for host in hosts))
+
+
+async def _configure(node: Any, host: Host, ipv6: str | None, site: Site) -> None:
+    station = LinuxHost(host, node.pid, ipv6)
+    with station.interfaces.socket:
+        await station.bring_up()
+    interface = node.defaultIntf()
+    interface.ip, interface.prefixLen, node.params["ipv6_address"] = host.ip, host.prefix, ipv6
+    for command in host.commands:
+        if fault := await asyncio.to_thread(_run_command, node, command):
+            site.warn(f"`{command}` failed on {host.name}: {fault}")
+    if host.gateway:  # unless a command has set it
+        await batch("ip", [f"route add default via {host.gateway} dev {INTERFACE} onlink"], node.pid, check=False)
+
+
+def _run_command(node: Any, command: str) -> str | None:
+    """Returns what went wrong, if anything."""
+    node.sendCmd("; ".join(command.strip().splitlines()))
+    output, deadline = "", time.monotonic() + COMMAND_TIMEOUT
+    while node.waiting and time.monotonic() < deadline:
+        output += node.monitor(timeoutms=100)
+    if node.waiting:
+        node.sendInt()
+        node.waitOutput()
+        return f"it was stopped after {COMMAND_TIMEOUT:.0f} s; end it with & to leave it running"
+    status = last_status(node)
+    # Lab files often add a route that the host's address has already brought.
+    return None if status == 0 or "File exists" in output else output.strip() or f"it exited with {status}"

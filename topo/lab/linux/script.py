@@ -1,0 +1,99 @@
+"""Runs the user's Python file in the lab's process."""
+
+import atexit
+import sys
+import threading
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from topo.errors import HitlessError, InputError
+from topo.formats import mininet_topo
+from topo.lab.linux import described, standins
+from topo.lab.linux.prompt import Prompt, Session
+from topo.lab.options import Script
+from topo.wiring import wire
+
+# isort: split
+from mininet.node import Node
+
+
+def load_topo(script: Script) -> Any:
+    """Builds the `Topo` that the file offers, and returns the Mininet."""
+    standins.install(Prompt, lambda net: None, lambda net: None)
+    return _build(mininet_topo.load_topo(script.path, script.choice), script)
+
+
+def run_as_main(script: Script, session: Session) -> int:
+    """The prompt comes at the script's `CLI(net)`; failing that, before its first `net.stop()` or at its end."""
+    running: list[Any] = []
+    made: list[Any] = []
+
+    def on_made(net: Any) -> None:
+        running.append(net)
+        made.append(net)
+
+    def on_stop(net: Any) -> None:
+        if not session.prompted and isinstance(sys.exception(), SystemExit | None):
+            Prompt(net)
+        if net in running:
+            running.remove(net)
+
+    standins.install(Prompt, on_made, on_stop)
+    module = ModuleType("__main__")
+    try:
+        status = _execute(script, module)
+    except Exception as error:
+        kind = InputError if isinstance(error, InputError) or not made else HitlessError
+        raise kind(mininet_topo.describe_fault(error, script.path)) from None
+    if not made and not Node.inToNode and not (script.args and status) and mininet_topo.offers_topo(vars(module)):
+        if status:
+            session.rig.site.warn(f"{script.path} ended with {status} before it made a network, so its Topo is taken")
+        if script.args:
+            raise InputError(f"{script.path} only defines a Topo; give its arguments as in {script.path},NAME,n=4")
+        _build(mininet_topo.choose_topo(vars(module), script.path, ""), script)
+        status = 0
+    elif not (made or Node.inToNode or status):
+        raise InputError(f"{script.path} makes no Mininet network, and defines no Topo")
+    if running and not (status or session.prompted):
+        if not any(getattr(switch, "on", True) for switch in running[-1].switches):
+            with mininet_topo.faults_of(script.path):
+                running[-1].start()
+        Prompt(running[-1])
+    session.prompted = True
+    for net in running:  # so that the user's classes can undo what they have done
+        for host in net.hosts:
+            if host.shell and not host.waiting and type(host) is not described.QuietHost:
+                host.terminate()
+    return status
+
+
+def _build(topo: Any, script: Script) -> Any:
+    with mininet_topo.faults_of(script.path):
+        if topo.hosts():
+            return described.from_topo(topo)
+    return described.from_topology(wire(mininet_topo.from_topo(topo, script.path), script.hosts))
+
+
+def _execute(script: Script, module: ModuleType) -> int:
+    """As `python FILE ARGS` would. Returns the exit status."""
+    path = Path(script.path)
+    module.__file__, sys.modules["__main__"] = str(path.absolute()), module
+    sys.argv = [script.path, *script.args]
+    sys.path.insert(0, str(path.resolve().parent))
+    before = set(threading.enumerate())
+    try:
+        exec(compile(path.read_bytes(), script.path, "exec", dont_inherit=True), vars(module))
+        code = None
+    except SystemExit as leaving:
+        code = leaving.code
+    for thread in set(threading.enumerate()) - before:
+        if not thread.daemon and "concurrent.futures" not in getattr(
+            getattr(thread, "_target", None), "__module__", ""
+        ):
+            thread.join()
+    atexit._run_exitfuncs()
+    if not isinstance(code, int | None):
+        print(code, file=sys.stderr)
+        return 1
+    return code or 0

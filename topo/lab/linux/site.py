@@ -1,0 +1,253 @@
+"""Makes the switch processes and the cables be what Mininet's objects say, and tells the controller of them."""
+
+import asyncio
+import logging
+import threading
+from collections.abc import Awaitable, Callable
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+from topo.errors import HitlessError, unknown
+from topo.lab.backends import Backend, best_backend, why_unavailable
+from topo.lab.linux.channel import Child
+from topo.lab.linux.host import INTERFACE
+from topo.lab.linux.interfaces import Interfaces
+from topo.lab.linux.links import Middles
+from topo.lab.linux.namespaces import batch, hold_namespace, inside, set_ipv6
+from topo.lab.linux.survey import far_end, take_survey
+from topo.lab.linux.switches import Bmv2Switches, EmbeddedSwitches, Launch, Switches
+from topo.lab.options import Options
+from topo.lab.outputs import create_capture, create_log
+from topo.lab.processes import free_port
+from topo.lab.rig import Progress, Publish
+
+if TYPE_CHECKING:
+    from topo.lab.linux.nodes import Switch
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+GRPC_PORTS_AFTER = 20000  # below the ports that the kernel hands out
+THRIFT_PORTS_AFTER = 9089
+STARTS_AT_ONCE = 8
+
+
+def pid_of(node: Any) -> int:
+    """A process in the node's network namespace."""
+    return int(node.pid) if node.inNamespace else hold_namespace(new=False)
+
+
+class Site:
+    """There is one in a process. Its coroutines run on `loop`, and Mininet's thread waits for them."""
+
+    _current: ClassVar["Site | None"] = None
+
+    def __init__(
+        self,
+        loop: asyncio.AbstractEventLoop,
+        options: Options,
+        backend: Backend | None = None,
+        address: str | None = None,
+        warn: Callable[[str], object] = log.warning,
+    ) -> None:
+        """A lab gives its `backend`, and an `address` whose ports are all its own."""
+        Site._current = self
+        self.loop, self.options = loop, options
+        self.switches: dict[str, Switch] = {}
+        self.unsettled = False  # a switch has been told to start, and has not yet
+        self.progress: Progress | None = None  # for the first switches to start
+        self._backend, self._address, self._warn = backend, address, warn
+        self._drivers: dict[Backend, Switches] = {}
+        self._opened: dict[Switch, dict[int, Any]] = {}  # the ports of each switch that runs
+        self._ready: set[Any] = set()  # the ports that have been set up
+        self._files: set[Path] = set()
+        self._warned: set[str] = set()
+        self._relay: Child | None = None
+        self._publish: Publish | None = None
+        self._published: object = None
+        self._interfaces = Interfaces()
+        self._lock = asyncio.Lock()
+
+    @classmethod
+    def current(cls) -> "Site":
+        """The lab's, or else one in the namespaces of the user's own script."""
+        if cls._current is None:
+            if reason := why_unavailable("embedded"):
+                raise HitlessError(reason)
+            loop = asyncio.new_event_loop()
+            threading.Thread(target=loop.run_forever, name="hitless", daemon=True).start()
+            return cls(loop, Options())
+        return cls._current
+
+    @property
+    def in_lab(self) -> bool:
+        return self._address is not None
+
+    @cached_property
+    def middles(self) -> Middles:
+        return Middles(self._started_relay, self.options.port_mtu)
+
+    # For Mininet's thread
+
+    def wait(self, work: Awaitable[T]) -> T:
+        """Ctrl-C cancels the work."""
+
+        async def run() -> T:
+            return await work
+
+        future = asyncio.run_coroutine_threadsafe(run(), self.loop)
+        try:
+            return future.result()
+        finally:
+            future.cancel()
+
+    def warn(self, text: str) -> None:
+        if text not in self._warned:
+            self._warned.add(text)
+            self.loop.call_soon_threadsafe(self._warn, text)
+
+    def choose_backend(self, kind: str) -> Backend:
+        kinds: dict[str, Backend] = {"auto": self._backend or best_backend(), "bmv2": "bmv2", "embedded": "embedded"}
+        if kind not in kinds:
+            raise unknown("kind of switch", kind, kinds)
+        if kinds[kind] not in (self._backend, *self._drivers) and (reason := why_unavailable(kinds[kind])):
+            raise HitlessError(reason)
+        return kinds[kind]
+
+    def add_switch(self, switch: "Switch") -> tuple[int, str]:
+        """Returns its device id and its address."""
+        if switch.name in self.switches:
+            raise HitlessError(f"there is a switch named {switch.name} already; stop its network first")
+        number = next(reversed(self.switches.values())).number + 1 if self.switches else 1
+        self.switches[switch.name] = switch
+        return number, f"{self._address or '127.0.0.1'}:{self._port(GRPC_PORTS_AFTER + number)}"
+
+    def turn_off_offloads(self, intf: Any) -> None:
+        with inside(pid_of(intf.node)):
+            interfaces = Interfaces()
+        with interfaces.socket:
+            interfaces.turn_off_offloads(intf.name)
+
+    def forget_port(self, intf: Any) -> None:
+        """It is about to vanish, which its switch outlives."""
+        self._ready.discard(intf)
+        if intf.node in self._opened:
+            self._opened[intf.node].pop(intf.node.ports[intf], None)
+
+    # For the loop
+
+    async def follow(self, publish: Publish | None) -> None:
+        """Has `publish` told of the network now, and whenever it changes."""
+        self._publish, self._published = publish, None
+        await self.settle()
+
+    async def settle(self) -> None:
+        async with self._lock:
+            self.unsettled = False
+            wanted = {switch: switch.data_ports() for switch in self.switches.values() if switch.on}
+            if due := {switch: ports for switch, ports in wanted.items() if self._opened.get(switch) != ports}:
+                await self._set_up([intf for ports in due.values() for intf in ports.values()])
+                await self._apply_links()
+                await self._start(due)
+            await self._tell()  # before a link gets slower, or the switches would take it for dead
+            await self._apply_links()
+
+    async def start_switch(self, switch: "Switch") -> None:
+        """It starts at the next `settle`."""
+        if switch in self._opened and self.driver(switch).has_died(switch.name):
+            await self.stop_switch(switch)
+        switch.on = self.unsettled = True
+
+    async def stop_switch(self, switch: "Switch") -> None:
+        async with self._lock:
+            switch.on = False
+            if self._opened.pop(switch, None) is not None:
+                await self.driver(switch).stop(switch.name)
+
+    async def remove_switch(self, switch: "Switch") -> None:
+        await self.stop_switch(switch)
+        if self.switches.get(switch.name) is switch:
+            del self.switches[switch.name]
+            if not self.switches:
+                await self.settle()
+
+    def driver(self, switch: "Switch") -> Switches:
+        if switch.backend not in self._drivers:
+            bmv2 = switch.backend == "bmv2"
+            self._drivers[switch.backend] = Bmv2Switches(self.options.trace, self.warn) if bmv2 else EmbeddedSwitches()
+        return self._drivers[switch.backend]
+
+    async def remarks(self) -> list[str]:
+        """What the user should know after a command at the prompt."""
+        return [remark for driver in self._drivers.values() for remark in driver.remarks()]
+
+    async def close(self) -> None:
+        await asyncio.gather(*(part.close() for part in (*self._drivers.values(), self._relay) if part))
+
+    async def _apply_links(self) -> None:
+        if "middles" in vars(self):
+            await self.middles.apply()
+
+    async def _tell(self) -> None:
+        if self._publish:
+            survey = take_survey([switch for switch in self.switches.values() if switch.on is not None])
+            if survey.inventory != self._published:
+                await self._publish(survey)
+                self._published = survey.inventory
+
+    async def _set_up(self, ports: list[Any]) -> None:
+        """Makes the ports that are new fit for a P4 switch, whichever class of link has made them."""
+        ports = [port for port in ports if port not in self._ready]
+        aliases = []
+        for port in ports:
+            if not (mtu := self._interfaces.mtu(port.name)):
+                raise HitlessError(f"{port.node} has the port {port.name}, but there is no such interface here")
+            if mtu < self.options.port_mtu and port.link:  # a real card may not take more
+                self._interfaces.set_mtu(port.name, self.options.port_mtu)
+            set_ipv6(port.name, False)
+            peer = far_end(port)
+            for intf in (port, peer):
+                if intf and not hasattr(intf, "sends"):
+                    self.turn_off_offloads(intf)
+            if peer and peer.node.inNamespace and peer is peer.node.defaultIntf():
+                alias = INTERFACE if peer.name != INTERFACE else f"{peer.node.name}-{INTERFACE}"
+                command = f"link property add dev {peer.name} altname {alias}"
+                aliases.append(batch("ip", [command], peer.node.pid, check=False))  # the name may be in use
+        await asyncio.gather(batch("ip", [f"link set dev {port.name} arp off up" for port in ports]), *aliases)
+        for port in ports:
+            if sends := getattr(port, "sends", None):
+                await self._interfaces.wait_until_running(port.name)
+                await self.middles.interfaces.wait_until_running(sends.source)
+        if self.options.pcap and ports:
+            files = {port.name: self._capture(self.options.pcap, port) for port in ports}
+            await (await self._started_relay()).call("record", files)
+        self._ready.update(ports)
+
+    async def _start(self, due: "dict[Switch, dict[int, Any]]") -> None:
+        waiting, started = iter(due.items()), 0
+        progress, self.progress = self.progress, None
+
+        async def work() -> None:
+            nonlocal started
+            for switch, ports in waiting:
+                names = {number: intf.name for number, intf in ports.items()}
+                thrift = self._port(THRIFT_PORTS_AFTER + switch.number)
+                path = self.options.logs and create_log(self.options.logs, switch.name, switch.number, self._files)
+                await self.driver(switch).start(Launch(switch.name, switch.number, switch.address, thrift, names, path))
+                self._opened[switch] = ports
+                started += 1
+                if progress:
+                    progress(started, len(due))
+
+        await asyncio.gather(*(work() for _ in range(STARTS_AT_ONCE)))
+
+    def _capture(self, folder: Path, port: Any) -> Path:
+        return create_capture(folder, port.node.name, port.node.number, port.node.ports[port], self._files)
+
+    def _port(self, own: int) -> int:
+        return own if self.in_lab else free_port()
+
+    async def _started_relay(self) -> Child:
+        self._relay = self._relay or await Child.start("topo.lab.linux.relay", "the lab's links")
+        return self._relay
