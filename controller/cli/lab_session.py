@@ -25,7 +25,7 @@ from topo.lab.options import Script
 from topo.lab.processes import free_port
 from topo.lab.survey import Survey
 
-OPENFLOW_COMMANDS = ("ovs-vsctl", "ovs-ofctl", "ovs-dpctl", "ovs-appctl", "dpctl")
+OPENFLOW_COMMANDS = ("ovs-vsctl", "ovs-ofctl", "ovs-dpctl", "ovs-appctl", "dpctl", "ofdatapath", "ofprotocol")
 
 
 async def run_lab(

@@ -173,3 +173,31 @@ def test_an_absurd_capacity_is_refused_in_sndlib_too(save):
 def test_a_default_capacity_fills_only_the_gaps(save):
     topology = load_topology(save("a,b,mbps\nx,y,5\ny,z\n"), "1G")
     assert ([link.mbps for link in topology.links], topology.notes) == ([5, 1000], [])
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("t.csv", "a,b,Loss (%),jitter_ms,queue\ns1,s2,1.5,2,50\n"),
+        ("t.csv", "a;b;loss;Jitter (us);max_queue_size\ns1;s2;1,5 %;2000;50\n"),
+        ("t.json", '{"links": [{"a": "s1", "b": "s2", "loss": 1.5, "jitter_ms": 2, "queue": 50}]}'),
+        ("t.dot", 'graph { s1 -- s2 [loss="1.5%", jitter="2ms", queue=50] }'),
+        (
+            "p4app.json",
+            '{"topology": {"switches": {"s1": {}, "s2": {}}, "default": {"loss": 1.5},'
+            ' "links": [["s1", "s2", {"jitter": 2, "queue_length": 50}]]}}',
+        ),
+    ],
+)
+def test_loss_jitter_and_queue(save, name, text):
+    topology = load_topology(save(text, name))
+    assert [(link.loss, link.jitter_ms, link.queue) for link in topology.links] == [(1.5, 2, 50)]
+    assert not [note for note in topology.notes if "ignored" in note]
+
+
+def test_ports_tell_a_further_cable_from_the_way_back(save):
+    rows = "s1,2,s2,2,5", "s1,3,s2,3,7", "s2,3,s1,3,6", "s2,2,s1,2,5", "s1,3,s2,4,1"
+    topology = load_topology(save("\n".join(["a,a_port,b,b_port,mbps", *rows]), "t.csv"))
+    assert (topology.links, topology.parallel) == ([Link("s1", "s2", 5, None, 2, 2)], [Link("s2", "s1", 6, None, 3, 3)])
+    assert sum("s1 port 3 to s2 port 3 is a further cable" in note for note in topology.notes) == 1
+    assert any("on a port that is in use" in note for note in topology.notes)

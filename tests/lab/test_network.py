@@ -16,6 +16,7 @@ from topo.errors import HitlessError, InputError
 from topo.graph import Host, Link, Switch, Topology
 from topo.lab import Stream, open_network, why_unavailable
 from topo.lab.packets import ETHERTYPE_ARP
+from topo.lab.survey import inventory_of
 from topo.wiring import wire
 
 
@@ -34,6 +35,8 @@ def test_hosts_exchange_pings_frames_and_streams(backend, tmp_path):
     async def run():
         async with forwarding(topology, backend, pcap=tmp_path, progress=lambda *count: started.append(count)) as net:
             assert started == [(1, 3), (2, 3), (3, 3)]
+            addresses = {name: device.address for name, device in net.inventory.switches.items()}
+            assert net.inventory == inventory_of(topology, addresses)
             assert [device.ports for device in net.inventory.switches.values()] == [(1, 2), (1, 2, 3), (1, 2)]
             assert ipaddress.ip_address(net.inventory.switches["s1"].address.split(":")[0]).is_loopback
 
@@ -74,7 +77,7 @@ def test_hosts_exchange_pings_frames_and_streams(backend, tmp_path):
     assert any(frame[:6] == bytes.fromhex("020000000001") for frame in recorded)  # what the switch sent, too
 
 
-async def test_a_slow_link_queues_a_burst_in_order(backend):
+async def test_a_slow_link_queues_a_burst_in_order_and_can_be_changed(backend):
     async with forwarding(line({"mbps": 8}), backend) as net, net.capture("h2") as frames:
         burst = [frame_to(2, 499) + bytes([number]) for number in range(200)]
         start = asyncio.get_running_loop().time()
@@ -83,6 +86,24 @@ async def test_a_slow_link_queues_a_burst_in_order(backend):
             await until(lambda end=end: len(frames) >= end, interval=0.001)
         assert asyncio.get_running_loop().time() - start >= 4 * 0.021  # 200,000 bits each time, less the bucket
         assert frames == burst
+
+        # Each change takes another way through the kernel or the relay, and none loses or reorders a frame.
+        for settings in (
+            {"bw": 0},
+            {"bw": 4, "queue": 99},
+            {"delay": "3ms", "jitter": "3ms"},
+            {"delay": 0, "jitter": 0},
+        ):
+            frames.clear()
+            await net.send("h1", *burst[:25])
+            await asyncio.gather(net.change_link("s1", "s2", **settings), net.send("h1", *burst[25:50]))
+            await until(lambda: len(frames) >= 50)
+            assert frames == burst[:50]
+        assert net.inventory.links == [replace(net.topology.links[0], mbps=4, delay_ms=0, jitter_ms=0, queue=99)]
+        await net.change_link("h1", "s1", loss=100)  # a cable that began plain
+        assert await net.ping("h1", "h2", timeout=0.05) is None
+        await net.change_link("h1", "s1", loss=0)
+        assert await net.ping("h1", "h2", timeout=10)
 
 
 async def test_faults_take_effect_and_can_be_undone(backend):

@@ -60,3 +60,18 @@ def test_a_lane_spaces_frames_by_bandwidth_and_drops_when_full():
     assert admitted == [True] * (250 + 1) + [False]  # the first does not wait
     assert [due for due, _ in lane.flight][:2] == pytest.approx([0.005, 0.006])
     assert lane.admit(bytes(1000), now=0.0015)
+
+
+def test_a_lane_loses_its_share_and_keeps_order_under_jitter():
+    lane = Lane(Shape(delay_ms=5, jitter_ms=2, loss=10), seed="test")
+    sent = [number / 1000 for number in range(5000) if lane.admit(bytes(60), now=number / 1000)]
+    arrivals = [due for due, _ in lane.flight]
+    delays = [due - start for due, start in zip(arrivals, sent, strict=True)]
+    assert 4400 < len(sent) < 4600 and arrivals == sorted(arrivals)
+    assert 0.003 <= min(delays) < 0.0035 and 0.0065 < max(delays) <= 0.007
+
+
+@pytest.mark.parametrize(("shape", "room"), [(Shape(mbps=8, queue=5), 1 + 5), (Shape(delay_ms=9, queue=5), 5)])
+def test_a_lane_has_the_queue_that_it_is_given(shape, room):
+    lane = Lane(shape)
+    assert sum(lane.admit(bytes(1000), now=0) for _ in range(20)) == room

@@ -84,8 +84,21 @@ def test_a_failed_link_loses_packets_until_its_flow_is_repaired(lab):
     assert lab.pingall() == []
 
 
+def test_the_controller_is_told_a_links_new_rate_and_delay(lab):
+    def link():
+        return next(link for link in lab.links() if (link["a"], link["b"]) == ("s3", "s4"))
+
+    lab.set_link("s4", "s3", bw=2, delay="30ms")
+    assert link()["mbps"] == 2 and link()["delay_ms"] >= 29
+    lab.set_link("s3", "s4", bw=None, delay=None)
+    assert link()["mbps"] is None
+
+
 def test_mistakes_are_named(lab):
     for mistake, said in [
+        (lambda: lab.set_link("s1", "s2", los=1), "did you mean 'loss'"),
+        (lambda: lab.set_link("s1", "s3", loss=1), "no link between s1 and s3"),
+        (lambda: lab.run("h1", "ls"), "hosts in memory run no commands"),
         (lambda: lab.send("h9", IP()), "no host named 'h9'"),
         (lambda: lab.send(IP()), "a host's name"),
         (lambda: lab.send("h1", "text"), "scapy packets or bytes"),

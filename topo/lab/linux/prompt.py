@@ -10,11 +10,9 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, TextIO
-from unittest.mock import patch
 
 from topo.errors import HitlessError, InputError, unknown
 from topo.formats.linkfields import mininet_settings
-from topo.lab.linux import iperf
 from topo.lab.linux.described import last_status  # which must be imported ahead of Mininet
 from topo.lab.rig import PING_TIMEOUT, Shell
 
@@ -26,7 +24,6 @@ if TYPE_CHECKING:
     from topo.lab.linux.rig import LinuxRig
 
 INTERRUPTED = 130
-IPERF_SECONDS = 5
 LINK_USAGE = "usage: link A B down|up, or link A B loss=10 delay=20ms jitter=2ms bw=5 queue=50"
 
 
@@ -66,7 +63,6 @@ class Prompt(CLI):  # type: ignore[misc]
         self._rig, self._shell, self._wait = session.rig, session.shell, session.rig.site.wait
         super().__init__(mininet, script="-", **options)  # with a script it returns at once, by way of do_source
         with ExitStack() as stack:
-            stack.enter_context(patch.object(mininet, "iperf", self._iperf))  # for `py net.iperf()` as well
             stack.callback(lg.handlers[0].setStream, lg.handlers[0].stream)
             lg.handlers[0].setStream(sys.stdout)
             if lg.level > OUTPUT:
@@ -263,16 +259,6 @@ class Prompt(CLI):  # type: ignore[misc]
 
     async def _run_shell(self, line: str) -> int:
         return await self._shell(line)
-
-    def _iperf(self, hosts: Any = None, l4Type: str = "TCP", udpBw: str = "10M", seconds: float = IPERF_SECONDS) -> str:
-        client, server = hosts or (self.mn.hosts[0], self.mn.hosts[-1])
-        for node in (client, server):
-            if node.name not in self._rig.stations:
-                raise unknown("host", node.name, self._rig.stations)
-        output(f"*** Iperf: testing {l4Type} bandwidth between {client} and {server}\n")
-        rate = iperf.measure(client, server, udpBw if l4Type == "UDP" else None, seconds)
-        output(f"*** Results: {rate}\n")
-        return rate
 
     def _with_addresses(self, command: str) -> str:
         """Hosts' names become their addresses: those of IPv6 if the command asks for that."""

@@ -12,6 +12,7 @@ from topo.lab.linux import described, gate, script
 from topo.lab.linux.bulk import BulkTransfer
 from topo.lab.linux.host import LinuxHost
 from topo.lab.linux.interfaces import Interfaces, close_ports
+from topo.lab.linux.iperf import iperf
 from topo.lab.linux.namespaces import batch, set_ipv6, set_sysctl
 from topo.lab.linux.nodes import Link, Switch
 from topo.lab.linux.prompt import Prompt, Session
@@ -49,6 +50,7 @@ class LinuxRig(Rig):
         await gate.open_inner_end(self._address)
         await Interfaces().wait_until_running(gate.INNER)
         Mininet.inited = True  # or it would change the machine's kernel settings for good
+        Mininet.iperf = iperf
         self.site.progress = progress
         if isinstance(self._source, Topology):
             build = partial(described.from_topology, self._source)

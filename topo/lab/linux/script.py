@@ -3,6 +3,7 @@
 import atexit
 import sys
 import threading
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -11,11 +12,12 @@ from topo.errors import HitlessError, InputError
 from topo.formats import mininet_topo
 from topo.lab.linux import described, standins
 from topo.lab.linux.prompt import Prompt, Session
+from topo.lab.linux.site import Site
 from topo.lab.options import Script
 from topo.wiring import wire
 
 # isort: split
-from mininet.node import Node
+from mininet.node import Host, Node
 
 
 def load_topo(script: Script) -> Any:
@@ -40,32 +42,40 @@ def run_as_main(script: Script, session: Session) -> int:
             running.remove(net)
 
     standins.install(Prompt, on_made, on_stop)
+    try:
+        status = _run(script, made)
+        if running and not (status or session.prompted):
+            if not any(getattr(switch, "on", True) for switch in running[-1].switches):
+                with mininet_topo.faults_of(script.path):
+                    running[-1].start()
+            Prompt(running[-1])
+        return status
+    finally:
+        for host in (host for net in running for host in getattr(net, "hosts", ())):
+            if host.shell and type(host) not in (Host, described.QuietHost):  # its class may have something to undo
+                with suppress(Exception):
+                    host.terminate()
+
+
+def _run(script: Script, made: list[Any]) -> int:
+    """A file that makes no network has its `Topo` built."""
     module = ModuleType("__main__")
     try:
         status = _execute(script, module)
     except Exception as error:
         kind = InputError if isinstance(error, InputError) or not made else HitlessError
         raise kind(mininet_topo.describe_fault(error, script.path)) from None
-    if not made and not Node.inToNode and not (script.args and status) and mininet_topo.offers_topo(vars(module)):
-        if status:
-            session.rig.site.warn(f"{script.path} ended with {status} before it made a network, so its Topo is taken")
-        if script.args:
-            raise InputError(f"{script.path} only defines a Topo; give its arguments as in {script.path},NAME,n=4")
-        _build(mininet_topo.choose_topo(vars(module), script.path, ""), script)
-        status = 0
-    elif not (made or Node.inToNode or status):
+    has_topo = mininet_topo.offers_topo(vars(module))
+    if made or Node.inToNode or (status and (script.args or not has_topo)):
+        return status
+    if not has_topo:
         raise InputError(f"{script.path} makes no Mininet network, and defines no Topo")
-    if running and not (status or session.prompted):
-        if not any(getattr(switch, "on", True) for switch in running[-1].switches):
-            with mininet_topo.faults_of(script.path):
-                running[-1].start()
-        Prompt(running[-1])
-    session.prompted = True
-    for net in running:  # so that the user's classes can undo what they have done
-        for host in net.hosts:
-            if host.shell and not host.waiting and type(host) is not described.QuietHost:
-                host.terminate()
-    return status
+    if script.args:
+        raise InputError(f"{script.path} only defines a Topo; give its arguments as in {script.path},NAME,n=4")
+    if status:
+        Site.current().warn(f"{script.path} ended with {status} before it made a network, so its Topo is taken")
+    _build(mininet_topo.choose_topo(vars(module), script.path, ""), script)
+    return 0
 
 
 def _build(topo: Any, script: Script) -> Any:
@@ -88,9 +98,7 @@ def _execute(script: Script, module: ModuleType) -> int:
     except SystemExit as leaving:
         code = leaving.code
     for thread in set(threading.enumerate()) - before:
-        if not thread.daemon and "concurrent.futures" not in getattr(
-            getattr(thread, "_target", None), "__module__", ""
-        ):
+        if not (thread.daemon or thread.name.startswith("ThreadPoolExecutor")):  # a pool's threads never end
             thread.join()
     atexit._run_exitfuncs()
     if not isinstance(code, int | None):

@@ -1,11 +1,12 @@
 """Puts Hitless's classes in place of Mininet's own, for the script that a lab runs."""
 
+import io
 import os
 import shutil
+import subprocess
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from unittest.mock import mock_open, patch
 
 from topo.errors import HitlessError
 from topo.lab.linux.nodes import Controller, Intf, Link, Switch
@@ -13,6 +14,8 @@ from topo.lab.linux.site import Site
 
 # isort: split
 from mininet import clean, cli, link, net, node, nodelib
+
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 class OpenFlowController(Controller):
@@ -36,22 +39,29 @@ class UnlimitedHost(node.Host):  # type: ignore[misc]
     setCPUs = setCPUFrac
 
 
-class NAT(nodelib.NAT):  # type: ignore[misc]
-    """Mininet's own also edits the machine's /etc/network/interfaces, and restarts its network manager."""
+def _delete_cgroups(host: Any) -> bool:
+    """Mininet's `cgdelete` removes only the first of the three. The host's programs move to the parent."""
+    groups = [_CGROUPS / controller / host.name for controller in ("cpu", "cpuacct", "cpuset")]
+    for group in groups:
+        subprocess.run(["cgdelete", "-r", f"{group.parent.name}:/{group.name}"], capture_output=True)
+    return not any(group.exists() for group in groups)
 
-    def __init__(self, name: str, **params: Any) -> None:
+
+def _keep_nat_inside() -> None:
+    """Mininet's NAT would also edit the machine's /etc/network/interfaces, and restart its network manager."""
+    initialise, cmd = nodelib.NAT.__init__, nodelib.NAT.cmd
+
+    def made(self: Any, name: str, *args: Any, **params: Any) -> None:
         if not shutil.which("iptables"):
             raise HitlessError(f"the NAT {name} needs iptables: install it with `apt install iptables`")
-        super().__init__(name, **params)
+        initialise(self, name, *args, **params)
         if not self.inNamespace:
-            Site.current().warn(f"{name} leads nowhere: a lab has no way out. Run the script with hitless.mininet")
+            Site.current().warn(f"{name} leads nowhere, since a lab has no way out; a script with hitless.mininet has")
 
-    def config(self, **params: Any) -> Any:
-        with patch.object(nodelib, "open", mock_open(), create=True):
-            return super().config(**params)
+    def run(self: Any, *args: Any, **options: Any) -> Any:
+        return "" if args == ("service network-manager restart",) else cmd(self, *args, **options)
 
-    def cmd(self, *args: Any, **options: Any) -> Any:
-        return "" if args == ("service network-manager restart",) else super().cmd(*args, **options)
+    nodelib.NAT.__init__, nodelib.NAT.cmd, nodelib.open = made, run, lambda *_: io.StringIO()
 
 
 def install(prompt: type, on_made: Callable[[Any], None], on_stop: Callable[[Any], None]) -> None:
@@ -82,8 +92,10 @@ def install(prompt: type, on_made: Callable[[Any], None], on_stop: Callable[[Any
     link.Link = link.TCLink = link.TCULink = link.OVSLink = node.Link = net.Link = Link
     link.TCIntf = node.TCIntf = Intf
     cli.CLI = net.CLI = prompt
-    nodelib.NAT = net.NAT = NAT
-    if not (shutil.which("cgcreate") and os.access(Path("/sys/fs/cgroup/cpuacct"), os.W_OK)):
+    _keep_nat_inside()
+    if shutil.which("cgcreate") and os.access(_CGROUPS / "cpuacct", os.W_OK):
+        node.CPULimitedHost.cgroupDel = _delete_cgroups
+    else:
         node.CPULimitedHost = UnlimitedHost
     # Mininet's clean-up deletes the machine's /tmp/*.log and bridges. A new lab has nothing to clean.
     clean.cleanup = clean.Cleanup.cleanup = lambda *_: None

@@ -1,0 +1,257 @@
+"""Users' own Mininet scripts: under `hitless lab`, and under plain Python with `hitless.mininet`."""
+
+import json
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import pytest
+
+import hitless
+from tests.conftest import available
+from topo.lab import best_backend, why_unavailable
+from topo.lab.processes import free_port
+
+pytestmark = pytest.mark.skipif(bool(why_unavailable("embedded")), reason=str(why_unavailable("embedded")))
+
+CAMPUS = """
+import sys
+from mininet.cli import CLI
+from mininet.link import TCLink
+from mininet.net import Mininet
+from mininet.node import Node, OVSKernelSwitch, RemoteController
+from mininet.topo import Topo
+
+class Router(Node):
+    def config(self, **params):
+        super().config(**params)
+        self.cmd("sysctl net.ipv4.ip_forward=1")
+
+class Campus(Topo):
+    def build(self, hosts=1):
+        s1, s2, s3 = (self.addSwitch(f"s{n}") for n in (1, 2, 3))
+        self.addLink(s1, s2, bw=20, delay="1ms", enable_ecn=True)
+        self.addLink(s1, s2, bw=30)
+        self.addNode("r1", cls=Router, ip="10.1.0.1/24")
+        self.addLink("r1", s2)
+        self.addLink("r1", s3, params1={"ip": "10.2.0.1/24"})
+        self.addLink(self.addHost("far", ip="10.2.0.9/24", defaultRoute="via 10.2.0.1"), s3)
+        for n in range(1, hosts + 1):
+            self.addLink(self.addHost(f"h{n}", ip=f"10.1.0.1{n}/24", defaultRoute="via 10.1.0.1"), s1)
+
+class Mine(CLI):
+    def do_greet(self, line):
+        print("hello,", line)
+
+if __name__ == "__main__":
+    net = Mininet(Campus(int(sys.argv[2])), switch=OVSKernelSwitch, controller=RemoteController, link=TCLink)
+    net.start()
+    print("lost before the prompt:", net.pingAll())
+    Mine(net)
+    net.stop()
+    sys.exit(7)
+"""
+GROWING = """
+from hitless.mininet import Controller, Link, Switch
+import functools, sys, hitless
+from mininet.net import Mininet
+
+net = Mininet(switch=functools.partial(Switch, backend=sys.argv[1]), controller=Controller, link=Link)
+controller = net.addController()
+h1, s1 = net.addHost("h1"), net.addSwitch("s1")
+net.addLink(h1, s1)
+net.start()
+h2, late = net.addHost("h2"), net.addSwitch("late")
+net.addLink(late, s1, bw=5), net.addLink(h2, late)
+late.start([controller])
+h2.configDefault()
+assert net.pingAll() == 0
+assert hitless.connect(controller.api).path("h1", "h2") == ["s1", "late"]
+net.configLinkStatus("late", "s1", "down")
+assert net.ping([h1, h2], timeout=0.1) == 100
+net.stop()
+"""
+RANDOM_TOPO = """
+import json, random, sys
+from mininet.link import TCIntf, TCLink
+from mininet.node import Node, Switch
+from mininet.topo import Topo
+
+class Router(Node):
+    def config(self, **params):
+        super().config(**params)
+        self.cmd("sysctl net.ipv4.ip_forward=1; ip route add blackhole 192.0.2.0/24")
+
+class Drawn(Topo):
+    def build(self, seed):
+        rng = random.Random(seed)
+        switches = [self.addSwitch(f"s{n}") for n in range(1, rng.randint(2, 3))]
+        hosts = [self.addHost(f"h{n}", **rng.choice([
+            {}, {"ip": f"10.{n}.0.2/24", "defaultRoute": f"via 10.{n}.0.1"}, {"cls": Router}, {"mac": f"02:00:00:00:07:0{n}"}
+        ])) for n in range(1, rng.randint(3, 6))]
+        pairs = [(host, rng.choice(switches)) for host in hosts]
+        for n, (a, b) in enumerate(pairs + [rng.sample(hosts + switches, 2) for _ in range(rng.randint(2, 5))]):
+            settings = {"bw": rng.randint(1, 900), "delay": f"{rng.randint(1, 9)}ms", "jitter": "200us"}
+            settings |= {"loss": rng.randint(1, 30), "max_queue_size": rng.randint(5, 99)}
+            options = dict(rng.sample(sorted(settings.items()), rng.randint(0, 5)))
+            if a in hosts and n >= len(pairs):
+                options |= rng.choice([{}, {"params1": {"ip": f"172.16.{n}.1/24"}}, {"intfName1": f"up{n}"}])
+            self.addLink(a, b, **options)
+
+def settings(intf):
+    if hasattr(intf, "sends"):
+        shape = intf.sends.shape
+        return [shape.mbps, shape.delay_ms, shape.jitter_ms, shape.loss, shape.queue]
+    given = [intf.params.get(key) for key in ("bw", "delay", "jitter", "loss", "max_queue_size")]
+    return [{"ms": 1, "us": 0.001}[x[-2:]] * int(x[:-2]) if isinstance(x, str) else x for x in given]
+
+def seen(host):
+    def ask(what):
+        return json.loads(host.pexec(f"ip -j {what}")[0])
+    interfaces = {
+        each["ifname"]: [each["mtu"], each["flags"], [a for a in each["addr_info"] if a["family"] == "inet"]]
+        for each in ask("address")
+    }
+    mac = "mac" in host.params and ask(f"link show {host.defaultIntf()}")[0]["address"]
+    return [type(host).__name__, interfaces, ask("route"), mac, host.cmd("sysctl net.ipv4.ip_forward")]
+
+from mininet.net import Mininet
+TCIntf.tc = lambda *_: ""  # plain Mininet needs netem; what it would be told is compared instead
+for seed in range(int(sys.argv[1])):
+    net = Mininet(Drawn(seed), link=TCLink, controller=None, **({"switch": Switch} if sys.argv[2:] else {}))
+    if not sys.argv[2:]:
+        net.start()
+    links = [[[i.node.name, i.name, i.node.ports[i], settings(i)] for i in (k.intf1, k.intf2)] for k in net.links]
+    print(json.dumps([{h.name: seen(h) for h in net.hosts}, [s.intfNames() for s in net.switches], links]))
+    net.stop()
+"""
+
+
+def lab(folder, text, *arguments, commands=""):
+    (folder / "topo.py").write_text(text)
+    command = [sys.executable, "-P", "-m", "hitless", "lab", "topo.py", *arguments]
+    env = {**os.environ, "HITLESS_API": f"127.0.0.1:{free_port()}"}
+    done = subprocess.run(command, input=textwrap.dedent(commands), cwd=folder, env=env, capture_output=True, text=True)
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def python(folder, text, *arguments):
+    """In namespaces of its own, so that the machine's interfaces are left alone."""
+    (folder / "mine.py").write_text(text)
+    alone = ["unshare", "--net", "--pid", "--fork", "--mount-proc", "--kill-child", "sh", "-c"]
+    start = (
+        'mount -t sysfs sysfs /sys; ip link set lo up; "$@" && ! ip -o link | grep -vw lo >&2'  # and nothing is left
+    )
+    harmless = "import hitless.mininet, mininet.net; mininet.net.Mininet.inited = True; exec(open('mine.py').read())"
+    command = [*alone, start, "sh", sys.executable, "-c", harmless, *arguments]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.fixture(params=["embedded", "bmv2"])
+def kind(request, full):
+    if request.param != best_backend() and not full:
+        pytest.skip("needs --full")
+    return available(request.param)
+
+
+@pytest.fixture
+def long(full):
+    if not full:
+        pytest.skip("needs --full")
+
+
+def test_an_unchanged_script_gets_its_network_its_arguments_and_its_prompt(kind, tmp_path):
+    port = free_port()
+    (tmp_path / "page").write_text("served by far")
+    fetch = f"import socket; print(socket.create_connection(('127.0.0.1', {port})).makefile().read())"
+    serve = "import os, socket; s = socket.create_server(('', 80)); os.fork() or s.accept()[0].send(open('page', 'rb').read())"
+    commands = f"""
+        greet you
+        h2 ping -c1 -W10 far
+        h1 ip -o link show h1-eth0 && ifconfig eth0
+        link s1 s2 bw=7
+        py net.linksBetween(s1, s2)[0].intf1.config(delay="40ms", bw=6)
+        links
+        sh hitless show links --json > links.json
+        sh hitless exec h1 'ping -c1 -W10 r1 > ping.txt'; hitless exec far sh -c 'exit 5'; echo status $?
+        far {sys.executable} -c "{serve}"
+        sh {sys.executable} -c "{fetch}"
+        px s1.cmd("ovs-ofctl add-flow s1 actions=drop")
+        py s1.dpctl("dump-flows")
+        link s1 s2 loss=101
+    """
+    options = "--switch", kind, "--forward", f"{port}:far:80", "--", "--hosts", "2"
+    done = lab(tmp_path, CAMPUS, *options, commands=commands)
+    assert done.returncode == 7, done.stderr
+    for expected in ("lost before the prompt: 0", "hello, you", "ttl=63", "status 5", "served by far"):
+        assert expected in done.stdout
+    assert "(up) there: bw=6 delay=40ms; back: bw=7 delay=1ms" in done.stdout
+    assert float((tmp_path / "ping.txt").read_text().split("time=")[1].split()[0]) >= 41
+    assert [link["mbps"] for link in json.loads((tmp_path / "links.json").read_text()) if link["state"] == "up"] == [6]
+    named = ["3 switches, 2 links, 4 hosts", "OpenFlow controller c0", "enable_ecn", "is a further cable"]
+    for expected in (*named, "refused `ovs-ofctl`", "s1.dpctl needs OpenFlow", "'101' is not a percentage"):
+        assert done.stderr.count(expected) == 1, expected
+    assert "exited with" not in done.stderr
+
+
+def test_the_classes_work_under_plain_python_and_the_network_can_grow(kind, tmp_path):
+    python(tmp_path, GROWING, kind)
+
+
+def test_random_topos_are_what_plain_mininet_builds(long, tmp_path):
+    seeds = "40"
+    ours = lab(tmp_path, RANDOM_TOPO, "--no-controller", "--", seeds)
+    assert ours.returncode == 0, ours.stderr
+    built = [json.loads(line) for line in ours.stdout.splitlines()]
+    assert built == [json.loads(line) for line in python(tmp_path, RANDOM_TOPO, seeds, "plain").splitlines()]
+    assert len(built) == int(seeds)
+
+
+def test_a_lab_in_python_has_the_files_router_and_runs_commands(long, tmp_path):
+    (tmp_path / "campus.py").write_text(CAMPUS)
+    with hitless.Lab(f"{tmp_path}/campus.py,Campus,hosts=2") as network:
+        assert "ttl=63" in network.run("h2", "ping -c1 -W10 far").stdout
+        done = network.run("h1", ["sh", "-c", "pwd; echo no >&2; sleep 100 & exit 3"])
+        assert (done.returncode, done.stdout, done.stderr) == (3, f"{Path.cwd()}\n", "no\n")
+        with pytest.raises(hitless.HitlessError, match="stopped after"):
+            network.run("h1", "sleep 100", timeout=0.1)
+        network.set_link("far", "s3", loss=100)
+        assert network.ping("r1", "far", timeout=0.1) is None
+        network.set_link("far", "s3", loss=0)
+        assert network.pingall() == []
+
+
+ONE_SWITCH = """from mininet.net import Mininet
+from mininet.topo import SingleSwitchTopo, Topo
+net = Mininet(SingleSwitchTopo(2))
+"""
+NO_HOSTS = "from mininet.topo import Topo\nclass T(Topo):\n def build(self): self.addSwitch('a')\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "status", "said"),
+    [
+        (ONE_SWITCH + "net.start(); print('first'); net.stop(); print('last')", 0, "first\nprompt\nlast\n"),
+        (ONE_SWITCH + "print('never started')", 0, "never started\nprompt\n"),
+        (ONE_SWITCH + "try: net.start(); 1 / 0\nfinally: net.stop()", 1, "topo.py, line 4: ZeroDivisionError"),
+        (ONE_SWITCH + "net.addLink('h1', 's1', port2=255)", 2, "line 4: s1 cannot use port 255"),
+        (NO_HOSTS, 0, "1 switch, 0 links, 1 host"),
+        (NO_HOSTS + "if __name__ == '__main__': raise SystemExit('usage')", 0, "so its Topo is taken"),
+        ("print('hello'", 2, "SyntaxError"),
+        ("x = 1", 2, "makes no Mininet network"),
+    ],
+)
+def test_how_a_script_may_end(long, tmp_path, text, status, said):
+    done = lab(tmp_path, text, "--no-controller", commands="sh echo prompt")
+    assert done.returncode == status and said in done.stdout + done.stderr
+    assert ("prompt" in done.stdout) == (status == 0)
+
+
+def test_a_switch_that_is_started_alone_runs_before_the_next_command(long, tmp_path):
+    script = "net.addSwitch('idle'); net['s1'].start([]); print('lost', net.pingAll())"
+    assert "lost 0" in lab(tmp_path, ONE_SWITCH + script).stdout
