@@ -138,7 +138,8 @@ class Lab(Client):
         if (pid := self._net.pid) is None:
             raise HitlessError("hosts in memory run no commands: use the backend bmv2 or embedded")
         line = command if isinstance(command, str) else shlex.join(command)
-        argv = access.on_host(pid, host, [line], {name: each.ip for name, each in self._hosts.items()})
+        words = [line] if isinstance(command, str) or len(command) < 2 else command
+        argv = access.on_host(pid, host, words, {name: each.ip for name, each in self._hosts.items()})
         # Files, since a program that is left running with & would hold a pipe open.
         with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
             process = subprocess.Popen(argv, stdin=subprocess.DEVNULL, stdout=out, stderr=err, start_new_session=True)

@@ -13,6 +13,7 @@ from controller.apps.loading import app_options
 from controller.cli.launch import Child
 from controller.entries.deployment import Deployment, prepare
 from topo.domains import partition
+from topo.errors import HitlessError
 from topo.formats.inventory import write_inventory
 from topo.graph import Switch, second_cable
 from topo.inventory import Inventory
@@ -79,23 +80,28 @@ class Controllers:
     async def follow(self, survey: Survey) -> None:
         """Returns when the controllers are ready for this network."""
         inventory = self._with_domains(survey)
-        for warning in sorted({second_cable(link) for link in survey.topology.parallel} - self._warned):
-            self._warned.add(warning)
-            log.warning("%s", warning)
+        for link in survey.topology.parallel:
+            self._warn(second_cable(link))
         if not inventory.switches:  # the network has ended, and the next has nothing to do with it
             await self.stop()
+            self._served = inventory
             for file in self.inventory.parent.glob("inventory.state.db*"):
                 file.unlink()
             return
         write_inventory(inventory, self.inventory)
         if self._options is None:
-            return
-        if not self.children or _places(inventory) - _places(self._served):
+            if self._served.switches:
+                self._warn(f"the lab has changed; a controller of your own must read {self.inventory} anew")
+            self._served = inventory
+        elif not self.children or _places(inventory) - _places(self._served):
             await self._start(survey, inventory, self._options)
         elif self.deployment and self.deployment.pipeline:
             document = json.loads(self.inventory.read_text(encoding="utf-8"))
             for child in self.children.values():
-                await asyncio.to_thread(child.api.post, "/v1/inventory", document)
+                try:
+                    await asyncio.to_thread(child.api.post, "/v1/inventory", document)
+                except HitlessError as error:  # the user may have ended it on purpose
+                    self._warn(f"the controller could not be told that the lab has changed: {error}")
 
     async def stop(self) -> None:
         children, self.children = self.children, {}
@@ -115,6 +121,11 @@ class Controllers:
         progress = (lambda text: None) if self._served.switches else self._progress
         self._served = inventory
         await asyncio.gather(*(child.ready(progress, survey.working) for child in self.children.values()))
+
+    def _warn(self, text: str) -> None:
+        if text not in self._warned:
+            self._warned.add(text)
+            log.warning("%s", text)
 
     def _with_domains(self, survey: Survey) -> Inventory:
         """A network is split when it first appears. Switches that come later join the first domain."""

@@ -41,7 +41,7 @@ def build_app() -> typer.Typer:
         for command in module.COMMANDS:
             # What follows the host's name in `exec` belongs to the user's command.
             settings = {"allow_interspersed_args": module is not exec}
-            app.command(command.__name__.rstrip("_").replace("_", "-"), context_settings=settings)(command)
+            app.command(context_settings=settings)(command)
     return app
 
 

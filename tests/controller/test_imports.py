@@ -60,5 +60,5 @@ def test_no_modules_import_each_other_in_a_circle():
         for module, imports in imported.items()
         for name in imports
     )
-    assert graph.has_edge("topo.lab.linux.prompt", "topo.lab.linux.rig")
+    assert graph.has_edge("topo.lab.network", "topo.lab.linux.launch")
     assert next(networkx.simple_cycles(graph), None) is None

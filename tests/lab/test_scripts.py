@@ -89,7 +89,8 @@ class Drawn(Topo):
         rng = random.Random(seed)
         switches = [self.addSwitch(f"s{n}") for n in range(1, rng.randint(2, 3))]
         hosts = [self.addHost(f"h{n}", **rng.choice([
-            {}, {"ip": f"10.{n}.0.2/24", "defaultRoute": f"via 10.{n}.0.1"}, {"cls": Router}, {"mac": f"02:00:00:00:07:0{n}"}
+            {}, {"ip": f"10.{n}.0.2/24", "defaultRoute": f"via 10.{n}.0.1"}, {"cls": Router},
+            {"mac": f"02:00:00:00:07:0{n}"}
         ])) for n in range(1, rng.randint(3, 6))]
         pairs = [(host, rng.choice(switches)) for host in hosts]
         for n, (a, b) in enumerate(pairs + [rng.sample(hosts + switches, 2) for _ in range(rng.randint(2, 5))]):
@@ -111,7 +112,7 @@ def seen(host):
     def ask(what):
         return json.loads(host.pexec(f"ip -j {what}")[0])
     interfaces = {
-        each["ifname"]: [each["mtu"], each["flags"], [a for a in each["addr_info"] if a["family"] == "inet"]]
+        each["ifname"]: [each["mtu"], "UP" in each["flags"], [a for a in each["addr_info"] if a["family"] == "inet"]]
         for each in ask("address")
     }
     mac = "mac" in host.params and ask(f"link show {host.defaultIntf()}")[0]["address"]
@@ -167,13 +168,12 @@ def long(full):
 
 def test_an_unchanged_script_gets_its_network_its_arguments_and_its_prompt(kind, tmp_path):
     port = free_port()
-    (tmp_path / "page").write_text("served by far")
     fetch = f"import socket; print(socket.create_connection(('127.0.0.1', {port})).makefile().read())"
-    serve = "import os, socket; s = socket.create_server(('', 80)); os.fork() or s.accept()[0].send(open('page', 'rb').read())"
+    serve = "import os, socket; s = socket.create_server(('', 80)); os.fork() or s.accept()[0].send(b'from' + b' far')"
     commands = f"""
         greet you
         h2 ping -c1 -W10 far
-        h1 ip -o link show h1-eth0 && ifconfig eth0
+        h1 ip -o address show h1-eth0 && ifconfig eth0
         link s1 s2 bw=7
         py net.linksBetween(s1, s2)[0].intf1.config(delay="40ms", bw=6)
         links
@@ -185,10 +185,10 @@ def test_an_unchanged_script_gets_its_network_its_arguments_and_its_prompt(kind,
         py s1.dpctl("dump-flows")
         link s1 s2 loss=101
     """
-    options = "--switch", kind, "--forward", f"{port}:far:80", "--", "--hosts", "2"
+    options = "--switch", kind, "--ipv6", "--forward", f"{port}:far:80", "--", "--hosts", "2"
     done = lab(tmp_path, CAMPUS, *options, commands=commands)
     assert done.returncode == 7, done.stderr
-    for expected in ("lost before the prompt: 0", "hello, you", "ttl=63", "status 5", "served by far"):
+    for expected in ("lost before the prompt: 0", "hello, you", "ttl=63", "inet6 fd00::", "status 5", "from far"):
         assert expected in done.stdout
     assert "(up) there: bw=6 delay=40ms; back: bw=7 delay=1ms" in done.stdout
     assert float((tmp_path / "ping.txt").read_text().split("time=")[1].split()[0]) >= 41

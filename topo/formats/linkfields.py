@@ -73,7 +73,7 @@ class LinkReader:
         return link
 
     def from_cells(self, a: str, b: str, cells: Mapping[str, Cell], where: str) -> Link:
-        mbps = loss = queue = None
+        mbps = None
         if cell := self._figure(cells.get("mbps"), where):
             unit = self._unit(cell, cells, values.rate_unit)
             if not unit and not self.own and cell.key.lower() != "bw" and _is_bare(cell.value):
@@ -84,21 +84,32 @@ class LinkReader:
                 mbps = values.capacity(mbps, at)
             elif not self.own:
                 mbps = None
-        delay, jitter = (self._time(cells.get(field), cells, where) for field in ("delay_ms", "jitter_ms"))
-        if cell := self._figure(cells.get("loss"), where):
-            loss = _percent(cell.value, f"{where}, {cell.key}")
-        if cell := self._figure(cells.get("queue"), where):
-            if cell.unit:
-                self.builder.note(f"ignored the {cell.key} of links, which is not in frames")
-            else:
-                queue = values.integer(cell.value, f"{where}, {cell.key}", 0, MAX_QUEUE) or None
+        delay = self._time(cells.get("delay_ms"), cells, where)
+        faults = {field: self._fault(field, cells, where) for field in ("loss", "jitter_ms", "queue") if field in cells}
         for cell in filter(None, (cells.get("unit"), cells.get("delay_unit"))):
             if not (
                 values.is_blank(cell.value) or values.rate_unit(str(cell.value)) or values.time_unit(str(cell.value))
             ):
                 self.builder.note(f"ignored the unknown unit {values.show(cell.value)}")
         ports = self._port(a, cells.get("a_port"), where), self._port(b, cells.get("b_port"), where)
-        return Link(a, b, mbps, delay, *ports, loss, jitter, queue)
+        return Link(a, b, mbps, delay, *ports, **faults)
+
+    def _fault(self, field: str, cells: Mapping[str, Cell], where: str) -> Any:
+        """Other tools may mean something else by these words, such as a fibre's loss or a queue in bytes."""
+        try:
+            if field == "jitter_ms":
+                return self._time(cells[field], cells, where)
+            if not (cell := self._figure(cells[field], where)):
+                return None
+            at = f"{where}, {cell.key}"
+            if cell.unit not in ("", "percent", "packets", "frames"):
+                raise InputError(f"{at}: {cell.unit!r} is not a unit for a link's {field}")
+            return _percent(cell.value, at) if field == "loss" else values.integer(cell.value, at, 0, MAX_QUEUE) or None
+        except InputError as error:
+            if self.own:
+                raise
+            self.builder.note_once(field, f"ignored the {cells[field].key} of some links: {error}")
+            return None
 
     def _time(self, given: Cell | None, cells: Mapping[str, Cell], where: str) -> float | None:
         if not (cell := self._figure(given, where)):

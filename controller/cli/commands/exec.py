@@ -9,7 +9,7 @@ from controller.cli.client import DEFAULT_API, split_address
 from topo.errors import HitlessError
 
 
-def exec_(
+def exec(
     host: Annotated[str, typer.Argument(help="Of a lab that runs.")],
     command: Annotated[list[str], typer.Argument(help="A program and its arguments, or one line for the shell.")],
     api: Annotated[
@@ -47,4 +47,4 @@ def exec_(
         raise HitlessError(f"cannot run {argv[0]}, which comes with util-linux: {error.strerror}") from None
 
 
-COMMANDS = [exec_]
+COMMANDS = [exec]

@@ -1,9 +1,9 @@
-"""Has Mininet build a network that a file only describes: a `Topology`, or a Mininet `Topo`."""
+"""Has Mininet build and start a network that a file only describes: a `Topology`, or a Mininet `Topo`."""
 
 import asyncio
 import re
 import time
-from collections.abc import Iterable
+from collections.abc import Awaitable, Iterable
 from typing import Any
 
 from topo.graph import Host, Topology
@@ -39,7 +39,9 @@ def from_topo(made: Any) -> Any:
     for name in made.hosts():
         if name not in given and not made.nodeInfo(name).get("mac"):
             made.nodeInfo(name)["mac"] = next(macs)
-    return Mininet(made, switch=Switch, host=QuietHost, controller=Controller, link=Link)
+    net = Mininet(made, switch=Switch, host=QuietHost, controller=Controller, link=Link)
+    net.start()
+    return net
 
 
 def from_topology(topology: Topology) -> Any:
@@ -68,9 +70,11 @@ def from_topology(topology: Topology) -> Any:
         }
         settings = {"bw": shape.mbps, "loss": shape.loss, "max_queue_size": shape.queue, **times}
         net.addLink(cable.a.node, cable.b.node, **end_of(1, cable.a), **end_of(2, cable.b), **settings)
-    site = Site.current()
-    site.wait(_configure_all(net, topology.hosts, site))
+    site, ipv6 = Site.current(), ipv6_addresses(topology.hosts) if Site.current().options.ipv6 else {}
+    site.wait(_together(_bring_up(net[host.name], host, ipv6.get(host.name)) for host in topology.hosts))
     net.built = True  # Mininet would configure one host after the other
+    net.start()
+    site.wait(_together(_run_commands(net[host.name], host) for host in topology.hosts))
     return net
 
 
@@ -80,20 +84,22 @@ def last_status(node: Any) -> int:
     return int(words[words.index("status") + 1]) if "status" in words else 1
 
 
-async def _configure_all(net: Any, hosts: Iterable[Host], site: Site) -> None:
-    ipv6 = ipv6_addresses(hosts := list(hosts)) if site.options.ipv6 else {}
-    await asyncio.gather(*(_configure(net[host.name], host, ipv6.get(host.name), site) for host in hosts))
+async def _together(works: Iterable[Awaitable[None]]) -> None:
+    await asyncio.gather(*works)
 
 
-async def _configure(node: Any, host: Host, ipv6: str | None, site: Site) -> None:
+async def _bring_up(node: Any, host: Host, ipv6: str | None) -> None:
     station = LinuxHost(host, node.pid, ipv6)
     with station.interfaces.socket:
         await station.bring_up()
     interface = node.defaultIntf()
     interface.ip, interface.prefixLen, node.params["ipv6_address"] = host.ip, host.prefix, ipv6
+
+
+async def _run_commands(node: Any, host: Host) -> None:
     for command in host.commands:
         if fault := await asyncio.to_thread(_run_command, node, command):
-            site.warn(f"`{command}` failed on {host.name}: {fault}")
+            Site.current().warn(f"`{command}` failed on {host.name}: {fault}")
     if host.gateway:  # unless a command has set it
         await batch("ip", [f"route add default via {host.gateway} dev {INTERFACE} onlink"], node.pid, check=False)
 

@@ -5,23 +5,21 @@ import re
 import signal
 import sys
 import termios
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, TextIO
+from typing import Any, ClassVar, TextIO
 
 from topo.errors import HitlessError, InputError, unknown
 from topo.formats.linkfields import mininet_settings
 from topo.lab.linux.described import last_status  # which must be imported ahead of Mininet
-from topo.lab.rig import PING_TIMEOUT, Shell
+from topo.lab.linux.site import Site
+from topo.lab.rig import PING_TIMEOUT, Rig, Shell
 
 # isort: split
 from mininet.cli import CLI
 from mininet.log import OUTPUT, lg, output
-
-if TYPE_CHECKING:
-    from topo.lab.linux.rig import LinuxRig
 
 INTERRUPTED = 130
 LINK_USAGE = "usage: link A B down|up, or link A B loss=10 delay=20ms jitter=2ms bw=5 queue=50"
@@ -31,7 +29,8 @@ LINK_USAGE = "usage: link A B down|up, or link A B loss=10 delay=20ms jitter=2ms
 class Session:
     """What the prompts of one lab share. A script may open several."""
 
-    rig: "LinuxRig"
+    rig: Rig
+    adopt: Callable[[Any], Awaitable[None]]  # has the rig work on this Mininet, as it is now
     shell: Shell
     commands: str | None  # for the first prompt, in place of standard input
     prompted: bool = False
@@ -60,7 +59,7 @@ class Prompt(CLI):  # type: ignore[misc]
     def __init__(self, mininet: Any, stdin: TextIO | None = None, script: str | None = None, **options: Any) -> None:
         session = self.session
         self.failed = self._interactive = False
-        self._rig, self._shell, self._wait = session.rig, session.shell, session.rig.site.wait
+        self._rig, self._shell, self._wait = session.rig, session.shell, Site.current().wait
         super().__init__(mininet, script="-", **options)  # with a script it returns at once, by way of do_source
         with ExitStack() as stack:
             stack.callback(lg.handlers[0].setStream, lg.handlers[0].stream)
@@ -120,7 +119,7 @@ class Prompt(CLI):  # type: ignore[misc]
         if first not in ("sh", "py", "px", "time", "noecho") and first not in self.mn:
             line = re.sub(r"(^|\s)#.*", "", line)
         try:
-            self._wait(self._rig.adopt(self.mn))  # an earlier command may have changed an address
+            self._wait(self.session.adopt(self.mn))  # an earlier command may have changed an address
             return bool(super().onecmd(line))
         except Exception as error:  # `py` can raise anything, and the lab must outlive a slip
             self.failed = True
@@ -128,7 +127,7 @@ class Prompt(CLI):  # type: ignore[misc]
             sys.stderr.write(f"*** {error if isinstance(error, HitlessError) else repr(error)}\n")
             return False
         finally:
-            for remark in self._wait(self._rig.site.remarks()):
+            for remark in self._wait(Site.current().remarks()):
                 output(f"*** {remark}\n")
 
     def default(self, line: str) -> None:
@@ -264,7 +263,10 @@ class Prompt(CLI):  # type: ignore[misc]
         """Hosts' names become their addresses: those of IPv6 if the command asks for that."""
         words = command.split(" ")
         ipv6 = "-6" in words or words[0] in ("ping6", "traceroute6", "tracepath6")
-        addresses = {name: host.ipv6 if ipv6 and host.ipv6 else host.ip for name, host in self._rig.stations.items()}
+        addresses = {
+            name: (ipv6 and self.mn[name].params.get("ipv6_address")) or host.ip
+            for name, host in self._rig.stations.items()
+        }
         return " ".join(addresses.get(word, word) for word in words)
 
     def _split_node(self, line: str) -> tuple[str | None, str]:

@@ -14,7 +14,7 @@ from topo.lab.linux.host import LinuxHost
 from topo.lab.linux.interfaces import Interfaces, close_ports
 from topo.lab.linux.iperf import iperf
 from topo.lab.linux.namespaces import batch, set_ipv6, set_sysctl
-from topo.lab.linux.nodes import Link, Switch
+from topo.lab.linux.nodes import Link
 from topo.lab.linux.prompt import Prompt, Session
 from topo.lab.linux.site import Site, pid_of
 from topo.lab.linux.survey import far_end
@@ -58,9 +58,7 @@ class LinuxRig(Rig):
             build = partial(script.load_topo, self._source)
         else:
             return
-        net = await self._in_main_thread(build)
-        await self._in_main_thread(net.start)
-        await self.adopt(net)
+        await self.adopt(await self._in_main_thread(build))
         for name in self.stations:
             await self._await_link(name)
 
@@ -115,7 +113,7 @@ class LinuxRig(Rig):
 
     async def prompt(self, shell: Shell, commands: str | None, env: Mapping[str, str]) -> int:
         os.environ.update(env)
-        session, source = Session(self, shell, commands), self._source
+        session, source = Session(self, self.adopt, shell, commands), self._source
         if isinstance(source, Script) and source.as_main:
             work = partial(script.run_as_main, source, session)
             return int(await self._in_main_thread(partial(session.run, work)))
@@ -162,7 +160,7 @@ class LinuxRig(Rig):
                 await self.stations[host].bring_up(*commands)
                 await self._await_link(host)
 
-    def switch(self, name: str) -> Switch:
+    def switch(self, name: str) -> Any:
         if name not in self.site.switches:
             raise unknown("switch", name, self.site.switches)
         return self.site.switches[name]

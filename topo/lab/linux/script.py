@@ -45,7 +45,7 @@ def run_as_main(script: Script, session: Session) -> int:
     try:
         status = _run(script, made)
         if running and not (status or session.prompted):
-            if not any(getattr(switch, "on", True) for switch in running[-1].switches):
+            if running[-1].switches and all(getattr(switch, "on", True) is None for switch in running[-1].switches):
                 with mininet_topo.faults_of(script.path):
                     running[-1].start()
             Prompt(running[-1])

@@ -6,9 +6,10 @@ import threading
 from collections.abc import Awaitable, Callable
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 from topo.errors import HitlessError, unknown
+from topo.formats.labfile import natural
 from topo.lab.backends import Backend, best_backend, why_unavailable
 from topo.lab.linux.channel import Child
 from topo.lab.linux.host import INTERFACE
@@ -21,11 +22,10 @@ from topo.lab.options import Options
 from topo.lab.outputs import create_capture, create_log
 from topo.lab.processes import free_port
 from topo.lab.rig import Progress, Publish
-
-if TYPE_CHECKING:
-    from topo.lab.linux.nodes import Switch
+from topo.wiring import ipv6_addresses
 
 T = TypeVar("T")
+Switch: TypeAlias = Any  # that of nodes.py, which is built on this module
 log = logging.getLogger(__name__)
 
 GRPC_PORTS_AFTER = 20000  # below the ports that the kernel hands out
@@ -61,6 +61,7 @@ class Site:
         self._drivers: dict[Backend, Switches] = {}
         self._opened: dict[Switch, dict[int, Any]] = {}  # the ports of each switch that runs
         self._ready: set[Any] = set()  # the ports that have been set up
+        self._hosts: list[Any] = []
         self._files: set[Path] = set()
         self._warned: set[str] = set()
         self._relay: Child | None = None
@@ -115,7 +116,7 @@ class Site:
             raise HitlessError(reason)
         return kinds[kind]
 
-    def add_switch(self, switch: "Switch") -> tuple[int, str]:
+    def add_switch(self, switch: Switch) -> tuple[int, str]:
         """Returns its device id and its address."""
         if switch.name in self.switches:
             raise HitlessError(f"there is a switch named {switch.name} already; stop its network first")
@@ -153,26 +154,27 @@ class Site:
             await self._tell()  # before a link gets slower, or the switches would take it for dead
             await self._apply_links()
 
-    async def start_switch(self, switch: "Switch") -> None:
+    async def start_switch(self, switch: Switch) -> None:
         """It starts at the next `settle`."""
         if switch in self._opened and self.driver(switch).has_died(switch.name):
             await self.stop_switch(switch)
         switch.on = self.unsettled = True
 
-    async def stop_switch(self, switch: "Switch") -> None:
+    async def stop_switch(self, switch: Switch) -> None:
         async with self._lock:
             switch.on = False
             if self._opened.pop(switch, None) is not None:
                 await self.driver(switch).stop(switch.name)
 
-    async def remove_switch(self, switch: "Switch") -> None:
+    async def remove_switch(self, switch: Switch) -> None:
         await self.stop_switch(switch)
-        if self.switches.get(switch.name) is switch:
+        if switch.name in self.switches and self.switches[switch.name] is switch:
             del self.switches[switch.name]
             if not self.switches:
+                self._hosts.clear()
                 await self.settle()
 
-    def driver(self, switch: "Switch") -> Switches:
+    def driver(self, switch: Switch) -> Switches:
         if switch.backend not in self._drivers:
             bmv2 = switch.backend == "bmv2"
             self._drivers[switch.backend] = Bmv2Switches(self.options.trace, self.warn) if bmv2 else EmbeddedSwitches()
@@ -193,28 +195,27 @@ class Site:
         if self._publish:
             survey = take_survey([switch for switch in self.switches.values() if switch.on is not None])
             if survey.inventory != self._published:
-                await self._publish(survey)
                 self._published = survey.inventory
+                await self._publish(survey)
 
     async def _set_up(self, ports: list[Any]) -> None:
         """Makes the ports that are new fit for a P4 switch, whichever class of link has made them."""
         ports = [port for port in ports if port not in self._ready]
-        aliases = []
         for port in ports:
             if not (mtu := self._interfaces.mtu(port.name)):
                 raise HitlessError(f"{port.node} has the port {port.name}, but there is no such interface here")
             if mtu < self.options.port_mtu and port.link:  # a real card may not take more
                 self._interfaces.set_mtu(port.name, self.options.port_mtu)
             set_ipv6(port.name, False)
-            peer = far_end(port)
-            for intf in (port, peer):
+            for intf in (port, far_end(port)):
                 if intf and not hasattr(intf, "sends"):
                     self.turn_off_offloads(intf)
-            if peer and peer.node.inNamespace and peer is peer.node.defaultIntf():
-                alias = INTERFACE if peer.name != INTERFACE else f"{peer.node.name}-{INTERFACE}"
-                command = f"link property add dev {peer.name} altname {alias}"
-                aliases.append(batch("ip", [command], peer.node.pid, check=False))  # the name may be in use
-        await asyncio.gather(batch("ip", [f"link set dev {port.name} arp off up" for port in ports]), *aliases)
+        peers = [peer for peer in map(far_end, ports) if peer and peer.node.inNamespace]
+        hosts = sorted((peer.node for peer in peers if peer is peer.node.defaultIntf()), key=lambda n: natural(n.name))
+        up = batch("ip", [f"link set dev {port.name} arp off up" for port in ports])
+        ipv6 = ipv6_addresses([*self._hosts, *hosts]) if self.options.ipv6 else {}
+        self._hosts += hosts
+        await asyncio.gather(up, *(self._set_up_host(host, ipv6.get(host.name)) for host in hosts))
         for port in ports:
             if sends := getattr(port, "sends", None):
                 await self._interfaces.wait_until_running(port.name)
@@ -224,7 +225,16 @@ class Site:
             await (await self._started_relay()).call("record", files)
         self._ready.update(ports)
 
-    async def _start(self, due: "dict[Switch, dict[int, Any]]") -> None:
+    async def _set_up_host(self, host: Any, ipv6: str | None) -> None:
+        """Its first interface answers to both eth0 and h1-eth0, unless the other name is in use."""
+        name = host.defaultIntf().name
+        commands = [f"link property add dev {name} altname {INTERFACE if name != INTERFACE else f'{host}-{name}'}"]
+        if ipv6 and not host.params.get("ipv6_address"):
+            host.params["ipv6_address"] = ipv6
+            commands.append(f"address add {ipv6}/64 dev {name} nodad")
+        await batch("ip", commands, host.pid, check=False)
+
+    async def _start(self, due: dict[Switch, dict[int, Any]]) -> None:
         waiting, started = iter(due.items()), 0
         progress, self.progress = self.progress, None
 
