@@ -4,6 +4,7 @@ import asyncio
 import re
 import time
 from collections.abc import Awaitable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from topo.graph import Host, Topology
@@ -19,6 +20,7 @@ from mininet import node as nodes
 from mininet.net import Mininet
 
 COMMAND_TIMEOUT = 30.0
+SHELLS_AT_ONCE = 4
 
 
 class QuietHost(nodes.Host):  # type: ignore[misc]
@@ -48,9 +50,9 @@ def from_topology(topology: Topology) -> Any:
     """A host's interface is eth0, as in p4lang's tutorials, whose files have commands that name it."""
     net = Mininet(switch=Switch, host=QuietHost, controller=None, link=Link)
     switches = {name: net.addSwitch(name, described=switch) for name, switch in topology.switches.items()}
-    for host in topology.hosts:
-        route = host.gateway and f"via {host.gateway}"
-        net.addHost(host.name, ip=f"{host.ip}/{host.prefix}", mac=host.mac, defaultRoute=route)
+    with ThreadPoolExecutor(SHELLS_AT_ONCE) as pool:
+        for node in pool.map(_make_host, topology.hosts):
+            net.addHost(node.name, cls=lambda *_, node=node, **__: node)
 
     def end_of(side: int, end: End) -> dict[str, Any]:
         if end.port is None:  # it stays down until it has its addresses
@@ -63,14 +65,16 @@ def from_topology(topology: Topology) -> Any:
         name = f"{end.node}-eth{end.port}" if plain else f"sw{switches[end.node].number}_p{end.port}"
         return {f"intfName{side}": name, f"port{side}": end.port}
 
-    for cable in cables_of(topology):
-        shape = cable.shape
-        times = {
-            key: f"{ms}ms" for key, ms in (("delay", shape.delay_ms), ("jitter", shape.jitter_ms)) if ms is not None
-        }
-        settings = {"bw": shape.mbps, "loss": shape.loss, "max_queue_size": shape.queue, **times}
-        net.addLink(cable.a.node, cable.b.node, **end_of(1, cable.a), **end_of(2, cable.b), **settings)
-    site, ipv6 = Site.current(), ipv6_addresses(topology.hosts) if Site.current().options.ipv6 else {}
+    site = Site.current()
+    with site.middles.together():
+        for cable in cables_of(topology):
+            shape = cable.shape
+            times = {
+                key: f"{ms}ms" for key, ms in (("delay", shape.delay_ms), ("jitter", shape.jitter_ms)) if ms is not None
+            }
+            settings = {"bw": shape.mbps, "loss": shape.loss, "max_queue_size": shape.queue, **times}
+            net.addLink(cable.a.node, cable.b.node, **end_of(1, cable.a), **end_of(2, cable.b), **settings)
+    ipv6 = ipv6_addresses(topology.hosts) if site.options.ipv6 else {}
     site.wait(_together(_bring_up(net[host.name], host, ipv6.get(host.name)) for host in topology.hosts))
     net.built = True  # Mininet would configure one host after the other
     net.start()
@@ -82,6 +86,11 @@ def last_status(node: Any) -> int:
     """The exit status of the command that the node's shell has just run."""
     words = node.cmd("echo status $?").split()
     return int(words[words.index("status") + 1]) if "status" in words else 1
+
+
+def _make_host(host: Host) -> QuietHost:
+    route = host.gateway and f"via {host.gateway}"
+    return QuietHost(host.name, ip=f"{host.ip}/{host.prefix}", mac=host.mac, defaultRoute=route)
 
 
 async def _together(works: Iterable[Awaitable[None]]) -> None:

@@ -8,7 +8,8 @@ would block BMv2's only transmit thread.
 
 import itertools
 import os
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -57,6 +58,8 @@ class Middles:
         self._relay, self._largest_frame = relay, largest_frame
         self._numbers = itertools.count()
         self._cpus = itertools.cycle(os.sched_getaffinity(0))
+        self._unmade: list[tuple[int, Plug]] = []
+        self._together = False
         self._joined: set[Direction] = set()
         self._pid = hold_namespace(new=True)  # all cables vanish with it
         with inside(self._pid):
@@ -69,20 +72,37 @@ class Middles:
     def lay(self, plugs: Sequence[Plug]) -> list[Direction]:
         """Makes a cable with both ends down, and returns the direction in which each end sends."""
         numbers = [next(self._numbers) for _ in plugs]
-        wires = [f"wire{number}" for number in numbers]
-        commands = [
-            f"link add name {wire} index {_FIRST_INDEX + number} {_WIRE} arp off up type veth peer name {plug.name} "
-            f"mtu {plug.mtu} {_QUEUES} netns {plug.pid} {f'address {plug.mac}' if plug.mac else ''}"
-            for wire, number, plug in zip(wires, numbers, plugs, strict=True)
-        ]
-        directions = [Direction(wires[0], wires[1]), Direction(wires[1], wires[0])]
-        try:
-            run_batch("ip", commands, self._pid)
-        except HitlessError as error:
-            self.remove(directions)
-            cause = str(error).partition(" failed: ")[2]
-            raise HitlessError(f"cannot make the interfaces {plugs[0].name} and {plugs[1].name}: {cause}") from None
+        directions = [Direction(f"wire{near}", f"wire{far}") for near, far in (numbers, numbers[::-1])]
+        self._unmade += zip(numbers, plugs, strict=True)
+        if not self._together:
+            try:
+                self._make()
+            except HitlessError as error:
+                self.remove(directions)
+                cause = str(error).partition(" failed: ")[2]
+                raise HitlessError(f"cannot make the interfaces {plugs[0].name} and {plugs[1].name}: {cause}") from None
         return directions
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """The cables that are laid in this block are made at its end, which is several times as quick."""
+        self._together = True
+        try:
+            yield
+        finally:
+            self._together = False
+        self._make()
+
+    def _make(self) -> None:
+        unmade, self._unmade = self._unmade, []
+        commands = [
+            f"link add name wire{number} index {_FIRST_INDEX + number} {_WIRE} arp off up type veth peer "
+            f"name {plug.name} mtu {plug.mtu} {_QUEUES} netns {plug.pid} {f'address {plug.mac}' if plug.mac else ''}"
+            for number, plug in unmade
+        ]
+        run_batch("ip", commands, self._pid)
+        for _, plug in unmade:
+            turn_off_offloads(plug.pid, plug.name)
 
     def remove(self, directions: Sequence[Direction]) -> None:
         for direction in directions:
@@ -153,6 +173,13 @@ class Middles:
         finally:
             run_batch("tc", [f"qdisc del dev lo {undo}"], self._pid, check=False)
         return True
+
+
+def turn_off_offloads(pid: int, interface: str) -> None:
+    with inside(pid):
+        interfaces = Interfaces()
+    with interfaces.socket:
+        interfaces.turn_off_offloads(interface)
 
 
 def in_sysfs(pid: int, interface: str) -> Path:

@@ -78,7 +78,8 @@ def set_ipv6(interface: str, on: bool) -> None:
 
 def run_batch(tool: str, commands: Iterable[str], pid: int | None = None, *, check: bool = True) -> str:
     """Runs many commands in one `ip` or `tc`, in the namespace of `pid`. Without `check`, failures are passed over."""
-    script = "".join(f"{command}\n" for command in commands)
+    if not (script := "".join(f"{command}\n" for command in commands)):
+        return ""
     with inside(pid) if pid else nullcontext():
         argv = [tool, "-batch", "-"] if check else [tool, "-force", "-batch", "-"]
         done = subprocess.run(argv, input=script, capture_output=True, text=True, start_new_session=True)

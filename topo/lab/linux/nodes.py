@@ -231,7 +231,6 @@ class Link(links.Link):  # type: ignore[misc]
             raise
         for intf, direction in zip(self.ends(), self.directions, strict=True):
             intf.sends = direction
-            self.site.turn_off_offloads(intf)
         self.directions[0].receiver = lambda: in_sysfs(pid_of(self.intf2.node), self.intf2.name)
         self.directions[1].receiver = lambda: in_sysfs(pid_of(self.intf1.node), self.intf1.name)
         self.update()

@@ -14,8 +14,8 @@ from topo.lab.backends import Backend, best_backend, why_unavailable
 from topo.lab.linux.channel import Child
 from topo.lab.linux.host import INTERFACE
 from topo.lab.linux.interfaces import Interfaces
-from topo.lab.linux.links import Middles
-from topo.lab.linux.namespaces import batch, hold_namespace, inside, set_ipv6
+from topo.lab.linux.links import Middles, turn_off_offloads
+from topo.lab.linux.namespaces import batch, hold_namespace, set_ipv6
 from topo.lab.linux.survey import far_end, take_survey
 from topo.lab.linux.switches import Bmv2Switches, EmbeddedSwitches, Launch, Switches
 from topo.lab.options import Options
@@ -124,12 +124,6 @@ class Site:
         self.switches[switch.name] = switch
         return number, f"{self._address or '127.0.0.1'}:{self._port(GRPC_PORTS_AFTER + number)}"
 
-    def turn_off_offloads(self, intf: Any) -> None:
-        with inside(pid_of(intf.node)):
-            interfaces = Interfaces()
-        with interfaces.socket:
-            interfaces.turn_off_offloads(intf.name)
-
     def forget_port(self, intf: Any) -> None:
         """It is about to vanish, which its switch outlives."""
         self._ready.discard(intf)
@@ -209,7 +203,7 @@ class Site:
             set_ipv6(port.name, False)
             for intf in (port, far_end(port)):
                 if intf and not hasattr(intf, "sends"):
-                    self.turn_off_offloads(intf)
+                    turn_off_offloads(pid_of(intf.node), intf.name)
         peers = [peer for peer in map(far_end, ports) if peer and peer.node.inNamespace]
         hosts = sorted((peer.node for peer in peers if peer is peer.node.defaultIntf()), key=lambda n: natural(n.name))
         up = batch("ip", [f"link set dev {port.name} arp off up" for port in ports])
