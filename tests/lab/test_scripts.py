@@ -173,7 +173,7 @@ def test_an_unchanged_script_gets_its_network_its_arguments_and_its_prompt(kind,
     commands = f"""
         greet you
         h2 ping -c1 -W10 far
-        h1 ip -o address show h1-eth0 && ifconfig eth0
+        h1 ip -o address show h1-eth0 && ip link show eth0 && ifconfig eth0 && sysctl net.ipv4.conf.eth0.forwarding
         link s1 s2 bw=7
         py net.linksBetween(s1, s2)[0].intf1.config(delay="40ms", bw=6)
         links
@@ -188,7 +188,15 @@ def test_an_unchanged_script_gets_its_network_its_arguments_and_its_prompt(kind,
     options = "--switch", kind, "--ipv6", "--forward", f"{port}:far:80", "--", "--hosts", "2"
     done = lab(tmp_path, CAMPUS, *options, commands=commands)
     assert done.returncode == 7, done.stderr
-    for expected in ("lost before the prompt: 0", "hello, you", "ttl=63", "inet6 fd00::", "status 5", "from far"):
+    for expected in (
+        "lost before the prompt: 0",
+        "hello, you",
+        "ttl=63",
+        "inet6 fd00::",
+        "10.1.0.11  netmask",
+        "status 5",
+        "from far",
+    ):
         assert expected in done.stdout
     assert "(up) there: bw=6 delay=40ms; back: bw=7 delay=1ms" in done.stdout
     assert float((tmp_path / "ping.txt").read_text().split("time=")[1].split()[0]) >= 41

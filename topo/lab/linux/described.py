@@ -11,7 +11,7 @@ from topo.graph import Host, Topology
 from topo.lab.cables import End, cables_of
 from topo.lab.linux.host import INTERFACE, LinuxHost
 from topo.lab.linux.namespaces import batch, inside, set_ipv6
-from topo.lab.linux.nodes import Controller, Link, Switch
+from topo.lab.linux.nodes import Link, Switch
 from topo.lab.linux.site import Site
 from topo.wiring import free_macs, ipv6_addresses
 
@@ -41,7 +41,7 @@ def from_topo(made: Any) -> Any:
     for name in made.hosts():
         if name not in given and not made.nodeInfo(name).get("mac"):
             made.nodeInfo(name)["mac"] = next(macs)
-    net = Mininet(made, switch=Switch, host=QuietHost, controller=Controller, link=Link)
+    net = Mininet(made, switch=Switch, host=QuietHost, controller=None, link=Link)
     net.start()
     return net
 

@@ -37,6 +37,11 @@ _DELETE_ARP, _GET_ARP, _COMPLETE, _PERMANENT = 0x8953, 0x8954, 2, 4  # SIOCDARP,
 _ARP_REQUEST = struct.Struct("H2x4s8x16xi16x16s")  # of struct arpreq: the family, address, flags and interface
 
 
+def other_name(host: str, interface: str) -> str:
+    """A host's first interface answers to both eth0 and h1-eth0."""
+    return f"{host}-{INTERFACE}" if interface == INTERFACE else INTERFACE
+
+
 class LinuxHost(Station):
     def __init__(self, host: Host, pid: int, ipv6: str | None, interface: str = INTERFACE) -> None:
         """`pid` is the host's shell, which holds its namespace."""

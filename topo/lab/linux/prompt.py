@@ -14,6 +14,7 @@ from typing import Any, ClassVar, TextIO
 from topo.errors import HitlessError, InputError, unknown
 from topo.formats.linkfields import mininet_settings
 from topo.lab.linux.described import last_status  # which must be imported ahead of Mininet
+from topo.lab.linux.host import other_name
 from topo.lab.linux.site import Site
 from topo.lab.rig import PING_TIMEOUT, Rig, Shell
 
@@ -138,7 +139,7 @@ class Prompt(CLI):  # type: ignore[misc]
         if not command:
             raise InputError(f"usage: {name} COMMAND")
         node = self.mn[name]
-        node.sendCmd(self._with_addresses(command))
+        node.sendCmd(_with_real_interface(self._with_addresses(command), node))
         if self._interactive:
             settings = termios.tcgetattr(0)
             self.waitForNode(node)
@@ -279,3 +280,14 @@ class Prompt(CLI):  # type: ignore[misc]
     def _check(self, line: str, status: int) -> None:
         if status and not self._interactive:
             raise HitlessError(f"`{line}` exited with {status}")
+
+
+def _with_real_interface(command: str, node: Any) -> str:
+    """ifconfig, sysctl and /sys know a host's first interface only by its real name, and not by its other one."""
+    if not (node.inNamespace and node.intfs):
+        return command
+    real = node.defaultIntf().name
+    if (other := other_name(node.name, real)) in node.nameToIntf:
+        return command
+    place = rf"(\bifconfig\s+|\b(?:conf|neigh|class/net)[./]){re.escape(other)}(?![\w-])"
+    return re.sub(place, lambda found: f"{found[1]}{real}", command)

@@ -12,7 +12,7 @@ from topo.errors import HitlessError, unknown
 from topo.formats.labfile import natural
 from topo.lab.backends import Backend, best_backend, why_unavailable
 from topo.lab.linux.channel import Child
-from topo.lab.linux.host import INTERFACE
+from topo.lab.linux.host import other_name
 from topo.lab.linux.interfaces import Interfaces
 from topo.lab.linux.links import Middles, turn_off_offloads
 from topo.lab.linux.namespaces import batch, hold_namespace, set_ipv6
@@ -220,13 +220,12 @@ class Site:
         self._ready.update(ports)
 
     async def _set_up_host(self, host: Any, ipv6: str | None) -> None:
-        """Its first interface answers to both eth0 and h1-eth0, unless the other name is in use."""
         name = host.defaultIntf().name
-        commands = [f"link property add dev {name} altname {INTERFACE if name != INTERFACE else f'{host}-{name}'}"]
+        commands = [f"link property add dev {name} altname {other_name(host.name, name)}"]
         if ipv6 and not host.params.get("ipv6_address"):
             host.params["ipv6_address"] = ipv6
             commands.append(f"address add {ipv6}/64 dev {name} nodad")
-        await batch("ip", commands, host.pid, check=False)
+        await batch("ip", commands, host.pid, check=False)  # the other name may be in use
 
     async def _start(self, due: dict[Switch, dict[int, Any]]) -> None:
         waiting, started = iter(due.items()), 0
