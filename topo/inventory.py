@@ -40,6 +40,7 @@ class NamedHost:
     mbps: float | None = None  # of its link
     gateway: str | None = None  # the controller answers pings to it, unless a host has that address
     ipv6: str | None = None
+    queue: int | None = None  # of its link, in frames
 
 
 @dataclass(slots=True)

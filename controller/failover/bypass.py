@@ -34,10 +34,9 @@ class Timing(NamedTuple):
     retry: int  # after which a query counts as lost
 
     @classmethod
-    def of(cls, state: NetworkState, link: Link, path: Path, patience: float, delayed: bool) -> Self:
-        """A link is `delayed` if the inventory lists a delay for it."""
+    def of(cls, state: NetworkState, link: Link, path: Path, patience: float) -> Self:
         transit = DELAY_MARGIN * link.delay_ms / 1000 + FRAME_MBITS / state.bottleneck((link.a, link.b))
-        transit += STALL_PATIENCES * patience if delayed else 0
+        transit += STALL_PATIENCES * patience if state.listed_ms.get((link.a, link.b)) else 0
         retry = patience + 2 * DELAY_MARGIN * state.delay(path)
         return cls(*(round(seconds * 1e6) for seconds in (patience, transit, retry)))
 

@@ -58,7 +58,6 @@ class Protection:
         self._tasks = tasks
         self._patience = patience
         self._multicast = multicast
-        self._delayed = {frozenset((link.a, link.b)) for link in state.inventory.links if link.delay_ms}
         self._watched: set[Port] = set()  # the first ends of the links that have a task
         self._rewired = clock.News()  # told to those when the network has changed, and its repair has had a start
         self._choosing, self._writing = asyncio.Lock(), asyncio.Semaphore(AT_ONCE)
@@ -229,7 +228,7 @@ class Protection:
         usable = old.path if old and old.ends == link.ends and self._usable(old) else None
         if (path := place_bypass(self._paths, link, usable)) is None:
             return None
-        times = Timing.of(state, link, path, self._patience, frozenset((link.a, link.b)) in self._delayed)
+        times = Timing.of(state, link, path, self._patience)
         if old and path == usable:
             return replace(old, timing=times)
         if not state.ready((*path, link.a)):

@@ -26,10 +26,17 @@ CATCH_UP = 0.1  # a release outruns its flow by at least this share of the link,
 Hop = tuple[str, str]
 
 
+def _queue(state: NetworkState, hop: Hop, mbps: float) -> int:
+    """In frames. One that the inventory does not list is taken to be as long as a lab's."""
+    return state.queues.get(hop) or queue_frames(mbps)
+
+
 def longest_transit(state: NetworkState, path: Path) -> float:
-    """Seconds, if every queue on the way is full. Queues are taken to be as long as a lab's."""
+    """Seconds, if every queue on the way is full."""
     path = state.travelled(path)
-    return state.delay(path) + sum(queue_frames(mbps) * FRAME_MBITS / mbps for _, mbps in state.capacities(path))
+    return state.delay(path) + sum(
+        _queue(state, hop, mbps) * FRAME_MBITS / mbps for hop, mbps in state.capacities(path)
+    )
 
 
 def control_seconds(state: NetworkState, flush: Flush) -> float:
@@ -205,7 +212,7 @@ class HoldPool:
         if not (links := reservation.ahead.get(flush.path[-1])):
             return Pace(markers=min(1 + int(usage.pps / MARKER_PPS), MOST_MARKERS))
         load, sharing = self._recent_load(), {hop: self._sharing[hop] or 1 for hop, _ in links}
-        frames = min(queue_frames(mbps) / sharing[hop] for hop, mbps in links)
+        frames = min(_queue(self._state, hop, mbps) / sharing[hop] for hop, mbps in links)
         spare = min(max(mbps - load.get(hop, 0.0), CATCH_UP * mbps) / sharing[hop] for hop, mbps in links)
         burst = math.ceil(LATER_BURSTS * frames)
         packet_mbits = usage.mbps / usage.pps if usage.pps else FRAME_MBITS

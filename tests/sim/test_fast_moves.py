@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from dataclasses import replace
 
 import pytest
 
@@ -56,3 +57,14 @@ async def test_a_fast_flow_is_released_by_several_markers_unless_a_link_ahead_se
             job = await move(controller, "h1", "h2", [*FAST, "e"])
         assert sum(isinstance(each, MarkerReport) for each in sent) == markers
         assert (job.state, tallies[0].harmed) == ("done", 0) and job.held >= pps * 0.04
+
+
+@virtual
+async def test_a_release_fits_a_queue_that_is_shorter_than_usual():
+    topology = network([("a-b", None, 100), "b-d", "a-c", "c-d", ("d-e", 10, None)], "ae")
+    topology.links[-1] = replace(topology.links[-1], queue=8)
+    async with simulated(topology) as (net, controller):
+        await move(controller, "h1", "h2", [*SLOW, "e"])
+        async with flowing(net, [("h1", "h2", 300, (1400, 1400))], settle=1.2) as tallies:
+            job = await move(controller, "h1", "h2", [*FAST, "e"])
+        assert (job.state, tallies[0].harmed) == ("done", 0) and job.held >= 30

@@ -8,13 +8,13 @@ from itertools import pairwise
 from topo.errors import InputError
 from topo.formats import labfile, values
 from topo.formats.builder import Builder
-from topo.formats.linkfields import LinkReader, cells_of
+from topo.formats.linkfields import MAX_QUEUE, LinkReader, cells_of
 from topo.graph import Host, Link, Switch
 from topo.inventory import NamedHost
 
 FORMAT = 1
 SWITCH_KEYS = ("address", "device_id", "ports", "domain", "table_size", "lat", "lon")
-_HOST_KEYS = ("name", "ip", "switch", "port", "mbps", "gateway", "ipv6")
+_HOST_KEYS = ("queue", "name", "ip", "switch", "port", "mbps", "gateway", "ipv6")
 TOP_KEYS = ("format", "switches", "links", "hosts", "tls")
 
 
@@ -109,7 +109,8 @@ def read_hosts(document: dict[str, object], builder: Builder) -> list[tuple[Name
         switch = values.name(entry["switch"], f"{where}, switch") if "switch" in entry else None
         mbps = values.capacity(entry.get("mbps"), f"{where}, mbps")
         gateway, ipv6 = _address(entry, "gateway", IPv4Interface, where), _address(entry, "ipv6", IPv6Interface, where)
-        hosts.append((NamedHost(name, ip, switch, _port(entry, "port", where), mbps, gateway, ipv6), prefix))
+        queue = values.integer(entry["queue"], f"{where}, queue", 1, MAX_QUEUE) if entry.get("queue") else None
+        hosts.append((NamedHost(name, ip, switch, _port(entry, "port", where), mbps, gateway, ipv6, queue), prefix))
     return hosts
 
 

@@ -170,7 +170,7 @@ def _take_units(table: Table, found: dict[str, Column]) -> None:
     cells = [cell.strip("()[]") for cell in table.rows[0].cells] if table.rows else []
     units = {position: cell for position, cell in enumerate(cells) if not values.is_blank(cell)}
     if units and all(values.rate_unit(unit) or values.time_unit(unit) for unit in units.values()):
-        named = {column.position for name, column in found.items() if name not in ("mbps", "delay_ms")}
+        named = {column.position for name, column in found.items() if name not in ("mbps", "delay_ms", "jitter_ms")}
         if named.isdisjoint(units):
             found |= {name: Column(position, units.get(position, unit)) for name, (position, unit) in found.items()}
             del table.rows[0]
