@@ -57,12 +57,30 @@ def non_tcp_index(flow: FlowKey) -> int:
 
 def of_flow(wiring: Wiring, hosts: HostDirectory, flow: Flow, has_forks: bool) -> Entries:
     """What lets its packets in comes last, so that few of them enter a path that is not finished."""
-    key, src, dst, step = flow.key, flow.src, flow.dst, flow.step or _NO_STEP
+    key, src, dst = flow.key, flow.src, flow.dst
     entries: Entries = {(dst.switch, ("deliveries", (dst.ip,))): ("deliver", (dst.port, dst.mac))}
     if hosts.labels:
         entries[dst.switch, ("origins", key[:1])] = "restore", (src.mac,)
     for node, to in reversed(flow.rules.items()):
         entries[node[0], route_key(key, node[1])] = _route(wiring, node, to)
+    if hosts.labels:
+        entries[src.switch, ("src_macs", (src.mac,))] = "from_host", ((hosts.station(src.mac) or src).ip,)
+        entries[src.switch, ("dst_macs", (dst.mac,))] = "to_host", ((hosts.station(dst.mac) or dst).ip,)
+    if flow.admitted or flow.match:
+        entries[src.switch, source_key(flow)] = _source(flow.limit_mbps)
+    if flow.match and hosts.labels:
+        entries |= {(src.switch, each): _split(flow, flow.admitted) for each in class_keys(flow)}
+    if flow.step:
+        entries |= of_step(wiring, flow, flow.step, has_forks)
+    return (
+        {place: want for place, want in entries.items() if place[0] not in flow.withheld} if flow.withheld else entries
+    )
+
+
+def of_step(wiring: Wiring, flow: Flow, step: Step, has_forks: bool) -> Entries:
+    """Those of the flow's entries that its step adds or changes."""
+    key, first = flow.key, flow.src.switch
+    entries: Entries = {}
     forks = {flush.rule: flush.fork for flush in step.flushes} if has_forks else {}
     for node, changed in step.rules.items():
         place = node[0], route_key(key, node[1])
@@ -72,22 +90,16 @@ def of_flow(wiring: Wiring, hosts: HostDirectory, flow: Flow, has_forks: bool) -
         if flush.hold:
             values = flush.cell, flush.secret, min(int(flush.timeout * 1e6), 2**32 - 1)
             entries[flush.path[-1], hold_key(wiring, flush)] = "hold", values + flush.pace.bucket * has_forks
-    if hosts.labels:
-        entries[src.switch, ("src_macs", (src.mac,))] = "from_host", ((hosts.station(src.mac) or src).ip,)
-        entries[src.switch, ("dst_macs", (dst.mac,))] = "to_host", ((hosts.station(dst.mac) or dst).ip,)
-    if flow.admitted or flow.match:
-        old = _source(flow.limit_mbps)
-        entries[src.switch, source_key(flow)] = _in_step(step, old, _source(step.limit[0])) if step.limit else old
-    if flow.match and hosts.labels:
-        split: dict[bool, Action | None] = {True: ("split", (flow.number,)), False: None}
-        want = _in_step(step, split[flow.admitted], split[flow.admitted if step.admit is None else step.admit])
-        entries |= {(src.switch, each): want for each in class_keys(flow)}
-    return (
-        {place: want for place, want in entries.items() if place[0] not in flow.withheld} if flow.withheld else entries
-    )
+    if step.limit and (flow.admitted or flow.match):
+        entries[first, source_key(flow)] = _in_step(step, _source(flow.limit_mbps), _source(step.limit[0]))
+    if step.admit is not None:
+        want = _in_step(step, _split(flow, flow.admitted), _split(flow, step.admit))
+        entries |= {(first, each): want for each in class_keys(flow)}
+    return entries
 
 
-_NO_STEP = Step({})
+def _split(flow: Flow, admitted: bool) -> Action | None:
+    return ("split", (flow.number,)) if admitted else None
 
 
 def _in_step(step: Step, old: Action | None, new: Action | None) -> Want:

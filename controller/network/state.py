@@ -216,11 +216,14 @@ class NetworkState(HostDirectory, Wiring):
         return self._save_flow(flow.key, flow)
 
     def set_step(self, key: FlowKey, step: Step | None) -> Keys:
-        """Likewise."""
+        """Likewise. A flow that has a step gets only later phases of that, or none."""
         flow = self.flows[key] = replace(self.flows[key], step=step, fresh_until=0.0)
         if not (step and step.phase == "turned"):
             self.store.put(("flow", key_text(key)), flow.record())
-        return self._declare(key, flow)
+        if step is None or flow.withheld:
+            return self._declare(key, flow)
+        self.stepping.add(key)
+        return self.wanted.amend(key, rules.of_step(self, flow, step, self.forks))
 
     def _save_flow(self, key: FlowKey, flow: Flow | None) -> Keys:
         self.store.put(("flow", key_text(key)), flow.record() if flow else None)

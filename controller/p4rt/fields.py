@@ -24,11 +24,17 @@ _EXAMPLES = {
 class Parameter:
     def __init__(self, info: p4i.Action.Param) -> None:
         self.name, self.id, self.bits = info.name, info.id, info.bitwidth
-        self.encode = p4schema.P4ActionParam(info).encode_param
+        self._encode = p4schema.P4ActionParam(info).encode_param
+
+    def to_bytes(self, number: int) -> bytes:
+        """As finsy would, but in a fraction of its time: no two forks or holds have the same parameters."""
+        if number < 0 or number.bit_length() > self.bits:
+            return bytes(self._encode(number).value)  # which says what is wrong
+        return number.to_bytes(max(1, (number.bit_length() + 7) // 8))
 
     def parse(self, value: Any) -> int:
         try:
-            return int.from_bytes(self.encode(_unwrapped(value)).value)
+            return int.from_bytes(self._encode(_unwrapped(value)).value)
         except (ValueError, TypeError, AssertionError):
             raise InputError(f"{show(value)} is not a value of {self.bits} bits") from None
 

@@ -59,6 +59,9 @@ class Reconciler:
     def landed(self, keys: Collection[Key]) -> asyncio.Future[None]:
         """Is done when the switch has what is wanted under these keys. Any that it had refused are tried again."""
         future: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        if self._sending.keys().isdisjoint(keys) and not self._changes(keys):
+            future.set_result(None)  # so it need not wait for the request that is in flight
+            return future
         self._waiters.append((keys, future))
         self._dirty.update(dict.fromkeys(keys))
         self._woken.set()

@@ -215,7 +215,8 @@ def _action_piece(table: Table, action: Action, has_rates: bool) -> bytes:
     else:
         call = entry.action.action
     call.action_id = info.id
-    call.params.extend(p.encode(value) for p, value in zip(info.parameters.values(), values, strict=False))
+    for parameter, value in zip(info.parameters.values(), values, strict=False):
+        call.params.add(param_id=parameter.id, value=parameter.to_bytes(value))
     if (rates := values[len(info.parameters) :]) or has_rates:
         _set_rates(entry.meter_config, rates or UNMETERED)
     return entry.SerializeToString()

@@ -55,20 +55,31 @@ class Wanted:
 
     def declare(self, owner: Hashable, entries: Entries) -> Keys:
         """These replace all that the owner has declared before. Gives the keys that differ."""
-        old, changed = self._owned.pop(owner, {}), defaultdict(list)
-        if entries:
-            self._owned[owner] = entries
+        old, gone = self._owned.pop(owner, {}), []
         for place in reversed(old):  # an entry goes before those that it leads to
             if place not in entries:
                 self.at[place[0]].remove(place[1], old[place])
-                changed[place[0]].append(place[1])
-        for place, want in entries.items():
+                gone.append(place)
+        if entries:
+            self._owned[owner] = entries
+        return by_switch([*gone, *self._replace(old, entries)])
+
+    def amend(self, owner: Hashable, entries: Entries) -> Keys:
+        """Likewise, but the owner's other entries stay."""
+        owned = self._owned.setdefault(owner, {})
+        changed = by_switch(self._replace(owned, entries))
+        owned |= entries
+        return changed
+
+    def _replace(self, old: Entries, new: Entries) -> list[tuple[str, Key]]:
+        changed = []
+        for place, want in new.items():
             if place in old:
                 if old[place] == want:
                     continue
                 self.at[place[0]].remove(place[1], old[place])
             self.at[place[0]].add(place[1], want)
-            changed[place[0]].append(place[1])
+            changed.append(place)
         return changed
 
     def of(self, owner: Hashable) -> Entries:

@@ -117,12 +117,15 @@ class Rollout:
                     if not await self._may_begin(key, part):
                         break
                     keys = state.move_flow(state.flows[key].after(part.step))
-                    if not (part.only_adds and parts and parts[0].turns and not self._waits(key, parts[0])):
+                    awaited = self._prepared.after is None or (key, part.number) in self._ended
+                    if not (
+                        part.only_adds and parts and parts[0].turns and not (awaited and self._waits(key, parts[0]))
+                    ):
                         self._end(key, part, Result(errors=await self._turns.land(keys, self._awaited(key))))
                         continue
                     preparation, part = part, parts.popleft()  # its rules go in the same requests as the next holds
-                last_can_wait = len(parts) == 1 and not parts[0].turns and (key, parts[0].number) not in self._ended
-                await self._carry_out(key, preparation, part, last_can_wait)
+                rest_can_wait = not any(each.turns or (key, each.number) in self._ended for each in parts)
+                await self._carry_out(key, preparation, part, rest_can_wait)
         except Exception as error:
             self._fail(error)
 

@@ -14,7 +14,7 @@ from topo.inventory import NamedHost
 
 FORMAT = 1
 SWITCH_KEYS = ("address", "device_id", "ports", "domain", "table_size", "lat", "lon")
-_HOST_KEYS = ("queue", "name", "ip", "switch", "port", "mbps", "gateway", "ipv6")
+_HOST_KEYS = ("name", "ip", "switch", "port", "mbps", "gateway", "ipv6", "queue")
 TOP_KEYS = ("format", "switches", "links", "hosts", "tls")
 
 
@@ -51,7 +51,16 @@ def read(document: dict[str, object], builder: Builder) -> None:
         else:
             builder.known(host.switch, f"{source}, host {host.name}")
             builder.hosts.append(
-                Host(host.name, host.switch, host.ip, prefix, port=host.port, gateway=host.gateway, mbps=host.mbps)
+                Host(
+                    host.name,
+                    host.switch,
+                    host.ip,
+                    prefix,
+                    port=host.port,
+                    gateway=host.gateway,
+                    mbps=host.mbps,
+                    queue=host.queue,
+                )
             )
 
 
