@@ -38,7 +38,8 @@ def _checking(method: Callable[..., T], title: str) -> Callable[..., T]:
             raise WrongArgument(f"{title}: {error}") from None
         for name, given in bound.items():
             parameter = signature.parameters[name]
-            for value in given if parameter.kind is parameter.VAR_POSITIONAL else [given]:
+            several = given.values() if parameter.kind is parameter.VAR_KEYWORD else given
+            for value in several if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD) else [given]:
                 if not _fits(value, parameter.annotation):
                     raise WrongArgument(f"{title}: `{name}` cannot be {show(value)}")
         return method(*arguments, **keywords)

@@ -52,7 +52,7 @@ async def test_setup_cannot_move_a_flow():
 
 
 def test_in_drawn_scenarios_nothing_else_writes_or_turns_packets(monkeypatch):
-    writers, turners, write, declare = set(), set(), Connection.write, Wanted.declare
+    writers, turners, write = set(), set(), Connection.write
 
     def watched_write(connection, batch):
         writers.add(callers()[0])
@@ -61,15 +61,16 @@ def test_in_drawn_scenarios_nothing_else_writes_or_turns_packets(monkeypatch):
     def steering(entries):
         return {place: want for place, want in entries.items() if place[1][0] in ("routes", "classes")}
 
-    def watched_declare(wanted, owner, entries):
+    def watched(change, wanted, owner, entries):
         """A flow's first entries and its removal turn no packet, and a controller that starts only loads."""
         before, after, stack = steering(wanted.of(owner)), steering(entries), callers()
         if before and after and before != after and "controller/core.py" not in stack:
             turners.add(next(path for path in stack if not path.startswith("controller/network/state")))
-        return declare(wanted, owner, entries)
+        return change(wanted, owner, entries)
 
     monkeypatch.setattr(Connection, "write", watched_write)
-    monkeypatch.setattr(Wanted, "declare", watched_declare)
+    for change in Wanted.declare, Wanted.amend:
+        monkeypatch.setattr(Wanted, change.__name__, lambda *arguments, change=change: watched(change, *arguments))
     for seed in range(8):
         run_seed(seed, Narrowing(controllers=1))
     assert (writers, turners) == (RECONCILER, ENGINE)

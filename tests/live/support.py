@@ -141,7 +141,7 @@ async def declare(controller, switch, entries, owner="a test"):
 async def throttle(controller, flow, mbps):
     """In the switch alone, since the engine would lift a throttle that the flow itself had."""
     state, entry = controller.state, rules.source_key(flow)
-    action = rules.of_flow(state, state, replace(flow, limit_mbps=mbps))[flow.src.switch, entry]
+    action = rules.of_flow(state, state, replace(flow, limit_mbps=mbps), state.forks)[flow.src.switch, entry]
     await declare(controller, flow.src.switch, {entry: action})
 
 

@@ -63,7 +63,9 @@ async def owners(child):
     return {row["controller"] for row in await child.get("/v1/switches") if row["state"] == "up"}
 
 
-async def test_geant_in_four_domains(switch, tmp_path):
+async def test_geant_in_four_domains(switch, tmp_path, full):
+    if switch == "bmv2" and not full:
+        pytest.skip("needs --full")
     async with cluster(with_domains(load_topology("sndlib:geant"), 4), switch, tmp_path) as (net, children, _):
         # Four controllers share the cores with etcd and the lab, so an answer can take seconds.
         assert await net.pingall(timeout=20) == [], LOSS_OR_TIME

@@ -101,7 +101,10 @@ async def test_a_large_packet_waits_for_one_that_can_fetch_it(switch):
         sent = [packet(net, "h1", n, size) for n, size in enumerate([1514, 100, 1065, 1066])]
         await send(net, "h1", sent[:1])
         await asyncio.sleep(1)
-        await send(net, "h1", sent[1:])
+        for each in sent[1:]:
+            assert bodies(captured) == [], LOSS_OR_TIME
+            await send(net, "h1", [each])
+            await asyncio.sleep(0.05)  # for its token to have been tried
         await until(lambda: bodies(captured) and bodies(captured)[-1] == sent[-1])
         assert bodies(captured) == sent, LOSS_OR_TIME
 

@@ -13,10 +13,11 @@ import pytest
 from controller.api import reports
 from controller.core import Controller
 from controller.network import frames, rules
+from controller.network.rules import LINKS_GROUP
 from controller.p4rt.diagnosis import examine_all
 from controller.p4rt.pipeline import FOR_MULTICAST, Pipeline
 from controller.p4rt.session import Session
-from controller.p4rt.switch import GROUPS, WriteError
+from controller.p4rt.switch import GROUPS, WriteError, copy_to
 from controller.settings import Settings
 from tests.live.certificates import make_certificates
 from tests.live.support import connect, count, declare, lab, tables, until
@@ -108,6 +109,7 @@ async def test_another_primary_and_its_pipeline(kind, caplog):
         await until(lambda: check(inventory), lambda said: "has no pipeline yet" in said)
         async with Controller(inventory, Settings(audit_interval=0.2)) as controller:
             await until(lambda: controller.ready)
+            await declare(controller, "s1", {(GROUPS, (LINKS_GROUP,)): copy_to(1)})  # so that beats go to port 1
             async with Controller(inventory) as second:
                 await problem(second, "another P4Runtime client is its primary")
             assert "under a controller" in await check(inventory) and controller.ready

@@ -86,20 +86,22 @@ async def test_steps_and_failures_show_as_they_happen():
 
         # Steps land in milliseconds, so each is let through by hand.
         turns, gate = lab.controller.turns, asyncio.Semaphore(0)
-        land = turns.land
 
-        async def gated(batches, *arguments):
-            await gate.acquire()
-            return await land(batches, *arguments)
+        def gated(function):
+            async def wait_and_call(*arguments):
+                await gate.acquire()
+                return await function(*arguments)
 
-        turns.land = gated
+            return wait_and_call
+
+        turns.land, turns.turn = gated(turns.land), gated(turns.turn)
         await page.request.post(f"{lab.url}/v1/move", data={"src": "h1", "dst": "h2", "via": ["s4", "s3"]})
         await expect(page.locator(".step.landing")).to_have_text("1")
         await expect(page.locator(".switch.written title")).to_have_text(["s3: up", "s4: up"])
         gate.release()
         await expect(page.locator(".step.landing")).to_have_text("2")
         await expect(page.locator(".step.landed")).to_have_text("1")
-        turns.land = land
+        del turns.land, turns.turn
         gate.release()
         await expect(page.locator("#update .summary")).to_contain_text("1 flow moved")
 

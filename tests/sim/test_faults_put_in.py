@@ -26,13 +26,14 @@ FAN = f"{CALM} --world fan --without narrow"
 FAULTS = []
 
 
-def found_as(complaint, narrowing=""):
+def found_as(complaint, narrowing="", first=0):
+    """The search begins at the seed `first`, which saves time where few seeds find the fault."""
     return lambda mutation: FAULTS.append(
-        pytest.param(mutation, complaint, shlex.split(narrowing), id=mutation.__name__)
+        pytest.param(mutation, complaint, shlex.split(narrowing), first, id=mutation.__name__)
     )
 
 
-@found_as("drained", f"{FAN} --feature outages --feature waypoints --feature drains --without classes")
+@found_as("drained", f"{FAN} --feature outages --feature waypoints --feature drains --without classes", first=104)
 def a_drain_overlooks_a_bypass_in_use(patch):
     crossing = NetworkState.crossing
 
@@ -46,6 +47,7 @@ def a_drain_overlooks_a_bypass_in_use(patch):
     "congestion",
     f"{CALM} --world fan --feature classes --feature narrow --without drains --without outages --without waypoints"
     " --verb move --verb release",
+    first=19,
 )
 def traffic_passes_between_classes_unverified(patch):
     patch(classes, "worst_cases", lambda flow, others: [{flow.key: flow.path}])
@@ -54,6 +56,7 @@ def traffic_passes_between_classes_unverified(patch):
 @found_as(
     "skipped-waypoint",
     f"{FAN} --feature classes --feature waypoints --feature outages --without drains --verb move --ignore wish",
+    first=16,
 )
 def a_class_forgets_the_waypoints_of_its_pair(patch):
     patch(Commands, "_wish", lambda _, job, flow, path, keep, waypoints: Wish(path, keep, waypoints if keep else ()))
@@ -115,14 +118,16 @@ def switches_do_not_fence_a_deposed_controller(patch):
     patch(Controller, "take", lambda controller, name, rank=1: take(controller, name, 10**9 - rank))
 
 
-@found_as("congestion", "--controllers 1 --world detour --fault crash")
+@found_as("congestion", "--controllers 1 --world detour --fault crash", first=13)
 def recovery_plans_with_rates_of_zero(patch):
     load = Intent.load
     patch(Intent, "load", lambda record: replace(load(record), rates=dict.fromkeys(load(record).targets, 0.0)))
 
 
 @found_as(
-    "mixed-path", "--controllers 1 --world ladder --verb apply --verb move --without outages --fault 'failed answer'"
+    "mixed-path",
+    "--controllers 1 --world ladder --verb apply --verb move --without outages --fault 'failed answer'",
+    first=37,
 )
 def rollback_drops_per_packet(patch):
     rollback = Intent.rollback
@@ -140,11 +145,11 @@ def a_hold_opens_early(patch):
     patch(Markers, "turn", turn_badly)
 
 
-@pytest.mark.parametrize(("mutation", "complaint", "narrowing"), FAULTS)
-def test_the_fault_is_found(mutation, complaint, narrowing, monkeypatch, capsys):
+@pytest.mark.parametrize(("mutation", "complaint", "narrowing", "first"), FAULTS)
+def test_the_fault_is_found(mutation, complaint, narrowing, first, monkeypatch, capsys):
     """Which seed finds it changes with the controller, so this looks for one, and sees that it passes unpatched."""
     mutation(monkeypatch.setattr)
-    for seed in range(150):
+    for seed in range(first, first + 150):
         arguments = ["--seeds", str(seed), *narrowing]
         if main(arguments) and f"seed {seed}: {complaint}: " in (said := capsys.readouterr().out):
             break

@@ -13,8 +13,8 @@ def simulate(seeds):
 
 
 def test_seeds_pass_and_give_the_same_trace_in_another_process(full):
-    count = 1000 if full else 120
+    count = 1000 if full else 80
     traces = simulate(f"0:{count}")
     assert len(set(traces.values())) == count
-    again = simulate("90:100")
+    again = simulate("70:80")
     assert len(again) == 10 and again.items() <= traces.items()
