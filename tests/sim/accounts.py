@@ -42,7 +42,9 @@ def _unnamed(episode, order):
     used = {place for path in paths for place in places.links(path) | {(switch,) for switch in path}}
     for fault in episode.faults:
         place = (fault.target,) if fault.kind == "restart" else places.link(*fault.target)
-        known = fault.start <= episode.called_down.get(place, order.answered) < order.answered - ENDING_SECONDS
+        known = episode.called_down.get(place, order.answered) < order.answered - ENDING_SECONDS
+        if known and len(place) == 2:  # a link is also listed as down while one of its switches is
+            known = all(episode.called_down.get((end,), order.answered) > episode.called_down[place] for end in place)
         if fault.kind != "new flow" and place in used and known and fault.write > 0:
             name, message = places.name(place), report["message"]
             phrases = [name] if len(place) == 2 else [f"{name} restarted", f"{name} stopped answering"]

@@ -233,8 +233,11 @@ def _drains(episode):
 
 def _was_cut(episode, packet, place):
     """Whether its flow was cut off on a path across the place, which it can leave only once it has another."""
-    rows = () if isinstance(packet.stream, Cast) else (episode.listed_before, episode.listed_after)
-    return any(
+    if isinstance(packet.stream, Cast):
+        return False
+    rows = episode.listed_before, episode.listed_after
+    named = episode.admits("flows that are cut off") and episode.admits(f"{packet.stream.src}>{packet.stream.dst}")
+    return named or any(
         (row := each.row_of(packet.stream)).state == "cut" and place in places.crossed(row.path) for each in rows
     )
 
