@@ -2,7 +2,7 @@
 
 A *beat* is a frame that a switch copies to all its links. It comes back to the controller only if some link has been
 silent since the last one. So at rest this costs one packet-out a switch and no packet-in: see
-p4src/include/liveness.p4.
+p4src/include/links.p4.
 """
 
 import asyncio
