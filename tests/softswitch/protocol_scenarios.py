@@ -155,7 +155,6 @@ def _bad_others(program):
         ),
         session(7, (1, 1), class_of_service=1),
         p4r.PacketReplicationEngineEntry(),
-        p4r.RegisterEntry(register_id=program.id("registers", "sums")),
         p4r.ValueSetEntry(),
         p4r.ActionProfileMember(),
         p4r.ActionProfileGroup(action_profile_id=3),

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
+from topo.p4runtime import EGRESS_QUEUE
 from topo.softswitch.packet import (
     CLONE,
     COUNTED_LENGTH,
@@ -24,12 +25,12 @@ from topo.softswitch.packet import (
     Packet,
 )
 from topo.softswitch.program import State
+from topo.softswitch.queues import Queues, SlowPort
 
 log = logging.getLogger(__name__)
 
 INPUT_QUEUE = 1024
 INTERFACE_BUFFER = 1024  # stands for the kernel's buffer, in which frames wait while BMv2's input queue is full
-EGRESS_QUEUE = 64
 MAX_GROWTH = 512
 PASSES_PER_TURN = 64  # then the event loop's other work gets a turn, however long a packet circles
 
@@ -48,7 +49,8 @@ class Outlets(Protocol):
 class Datapath:
     """Runs one program on one switch."""
 
-    def __init__(self, name: str, state: State, outlets: Outlets, started: float) -> None:
+    def __init__(self, name: str, state: State, outlets: Outlets, started: float, queues: Queues | None = None) -> None:
+        self._queues = queues or Queues(1, dict)
         self._name = name
         self._state = state
         self._program = state.program
@@ -60,7 +62,8 @@ class Datapath:
         self._arrived: deque[tuple[int, bytes, int]] = deque()
         self._returned: deque[tuple[Packet, bytes]] = deque()  # resubmitted and recirculated
         self._leaving: deque[tuple[int, Packet]] = deque()
-        self._depths: dict[int, int] = {}
+        self._depths: dict[tuple[int, int], int] = {}  # by port and priority
+        self._slow_ports: dict[int, SlowPort] = {}
         self._scheduled = False
         self._warned = False
         self._halted = False
@@ -152,7 +155,8 @@ class Datapath:
 
     def _egress(self, port: int, packet: Packet) -> None:
         program, slots, state = self._program, self._slots, self._state
-        packet[slots.deq_qdepth] = self._depths[port] = self._depths[port] - 1
+        queue = port, packet[slots.priority]
+        packet[slots.deq_qdepth] = self._depths[queue] = self._depths[queue] - 1
         packet[slots.egress_global_timestamp] = now = self._now()
         packet[slots.deq_timedelta] = now - packet[slots.enq_timestamp] & 0xFFFFFFFF
         packet[slots.egress_port] = port
@@ -215,11 +219,23 @@ class Datapath:
             self._enqueue(port, packet.copy())
 
     def _enqueue(self, port: int, packet: Packet) -> None:
-        slots = self._slots
-        depth = self._depths.get(port, 0)
-        # A port has one queue, so a packet that asks for another is dropped.
-        if depth < EGRESS_QUEUE and not packet[slots.priority]:
-            self._depths[port] = depth + 1
-            packet[slots.enq_qdepth] = depth
-            packet[slots.enq_timestamp] = self._now() & 0xFFFFFFFF
+        slots, queues = self._slots, self._queues
+        queue = port, (priority := packet[slots.priority])
+        depth = self._depths.get(queue, 0)
+        room = queues.depths.of(port, priority, EGRESS_QUEUE) if queues.depths else EGRESS_QUEUE
+        if depth >= room or priority >= queues.priorities:
+            return
+        self._depths[queue] = depth + 1
+        packet[slots.enq_qdepth] = depth
+        packet[slots.enq_timestamp] = self._now() & 0xFFFFFFFF
+        if port in self._slow_ports:
+            self._slow_ports[port].add(priority, packet)
+        elif (queues.rates and queues.rates.of(port, priority, 0)) or port in queues.line_rates():
+            self._slow_ports[port] = SlowPort(port, queues, self._release)
+            self._slow_ports[port].add(priority, packet)
+        else:
             self._leaving.append((port, packet))
+
+    def _release(self, port: int, packet: Packet) -> None:
+        self._leaving.append((port, packet))
+        self._schedule()

@@ -22,7 +22,7 @@ class Meter:
 
     __slots__ = ("_committed", "_filled_at", "_peak", "cburst", "cir", "pburst", "pir")
 
-    def __init__(self, cir: int, cburst: int, pir: int, pburst: int) -> None:
+    def __init__(self, cir: float, cburst: int, pir: float, pburst: int) -> None:
         self.cir, self.cburst, self.pir, self.pburst = cir, cburst, pir, pburst
         self._committed, self._peak = float(cburst), float(pburst)
         self._filled_at = clock.seconds()

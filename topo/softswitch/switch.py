@@ -15,6 +15,7 @@ from topo.softswitch import clock
 from topo.softswitch.datapath import Datapath
 from topo.softswitch.p4runtime.device import Device
 from topo.softswitch.p4runtime.service import Service
+from topo.softswitch.queues import Queues
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +41,7 @@ class SoftSwitch:
 
     `transmit(port, frame)` is called on the event loop for each frame that leaves, except by the CPU port.
     `before_write`, if set, is awaited before each Write; if it raises, the Write fails with UNAVAILABLE.
+    A port that is in `line_rates` sends no more than so many Mbit/s, so that its queues fill.
     A simulation passes its own `make_server`, which needs no socket.
     """
 
@@ -49,7 +51,10 @@ class SoftSwitch:
         transmit: Callable[[int, bytes], None],
         cpu_port: int | None = CPU_PORT,
         make_server: MakeServer = grpc.aio.server,
+        priority_queues: int = 1,
     ) -> None:
+        self.priority_queues = priority_queues
+        self.line_rates: dict[int, float] = {}
         self.make_server = make_server
         self.device_id = device_id
         self.transmit = transmit
@@ -100,6 +105,7 @@ class _Run:
         self.datapath: Datapath | None = None
         self._switch = switch
         self.device: Device | None = None
+        self.queues = Queues(switch.priority_queues, lambda: switch.line_rates)
         self._started = clock.seconds()
         self._unpaused = asyncio.Event()
         self._unpaused.set()
@@ -163,7 +169,7 @@ class _Run:
         if self.datapath is not None:
             self.datapath.halt()
         self.device = device
-        self.datapath = Datapath(f"switch {self.device_id}", device.state, self, self._started)
+        self.datapath = Datapath(f"switch {self.device_id}", device.state, self, self._started, self.queues)
 
     async def inject(self, frame: bytes) -> None:
         while self.datapath is not None and self.datapath.input_full:

@@ -27,8 +27,8 @@ def encode_counter(counter: Counter) -> p4r.CounterData:
     return p4r.CounterData(packet_count=counter.packets, byte_count=counter.octets)
 
 
-def decode_meter(kind: int, config: p4r.MeterConfig | None) -> Meter | None:
-    """None stands for a meter that is not set, and marks everything green."""
+def decode_meter(kind: int, config: p4r.MeterConfig | None, seconds: int = 1) -> Meter | None:
+    """The rates are for so many seconds. None stands for a meter that is not set, and marks everything green."""
     if kind != p4r.Update.MODIFY:
         raise invalid("a meter can only be modified")
     if config is None:
@@ -44,18 +44,20 @@ def decode_meter(kind: int, config: p4r.MeterConfig | None) -> Meter | None:
     meter = Meter(config.cir % 2**64, config.cburst % 2**32, config.pir % 2**64, config.pburst % 2**32)
     if meter.cir > meter.pir:
         raise failed("a meter's committed rate cannot exceed its peak rate")
+    if seconds != 1:
+        meter.cir, meter.pir = meter.cir / seconds, meter.pir / seconds
     return meter
 
 
 def encode_meter(meter: Meter | None) -> p4r.MeterConfig | None:
     if meter is None:
         return None
-    cir, pir = (-1 if rate >> 63 else _as_stored(rate) for rate in (meter.cir, meter.pir))
+    cir, pir = (-1 if rate >= 2**63 else _as_stored(rate) for rate in (meter.cir, meter.pir))
     cburst, pburst = (-1 if burst == _LARGEST_BURST else burst for burst in (meter.cburst, meter.pburst))
     return p4r.MeterConfig(cir=cir, cburst=cburst, pir=pir, pburst=pburst)
 
 
-def _as_stored(rate: int) -> int:
+def _as_stored(rate: float) -> int:
     """BMv2 keeps a rate as a float per microsecond, so some read back one lower than they were written."""
     return min(int(rate / 1e6 * 1e6), 2**63 - 1)
 
@@ -70,9 +72,9 @@ class Arrays:
         counter = decode_counter(kind, entry.data, unit)
         self._state.counters[array.place][_index(entry, array.size)] = counter
 
-    def write_meter(self, kind: int, entry: p4r.MeterEntry) -> None:
+    def write_meter(self, kind: int, entry: p4r.MeterEntry, seconds: int = 1) -> None:
         array, _ = _written(self._pipeline.meters, entry.meter_id, entry)
-        meter = decode_meter(kind, entry.config if entry.HasField("config") else None)
+        meter = decode_meter(kind, entry.config if entry.HasField("config") else None, seconds)
         cells, index = self._state.meters[array.place], _index(entry, array.size)
         if meter is None:
             cells.pop(index, None)

@@ -1,24 +1,31 @@
 """One switch's state for one pipeline, as P4Runtime entities."""
 
+import json
 from collections.abc import Iterable
 from itertools import chain
 
 from finsy.proto import p4r
+from google.protobuf.message import DecodeError
 
+from topo.p4runtime import EXTERN_TYPE, FINE_METER, FINE_SECONDS, QUEUE_DEPTH, QUEUE_RATE
 from topo.softswitch.p4runtime.arrays import Arrays
 from topo.softswitch.p4runtime.entries import Entries
 from topo.softswitch.p4runtime.notifications import Digests, IdleSweep, Send
 from topo.softswitch.p4runtime.pipeline import Pipeline
 from topo.softswitch.p4runtime.profiles import Profile
+from topo.softswitch.p4runtime.registers import Registers
 from topo.softswitch.p4runtime.replication import Replication
 from topo.softswitch.p4runtime.status import Refusal, failed, invalid, unimplemented
 from topo.softswitch.program import State
+from topo.softswitch.queues import Queues
 
 _KINDS = (p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE)
 
 
 class Device:
-    def __init__(self, pipeline: Pipeline, cookie: int | None, send: Send, previous: "Device | None") -> None:
+    def __init__(
+        self, pipeline: Pipeline, cookie: int | None, send: Send, previous: "Device | None", queues: Queues
+    ) -> None:
         self.pipeline = pipeline
         self.cookie = cookie
         self.state = State(pipeline.program)
@@ -26,6 +33,8 @@ class Device:
         self._profiles = {profile_id: Profile(info) for profile_id, info in pipeline.profiles.items()}
         self._entries = Entries(pipeline, self.state, self._profiles)
         self._arrays = Arrays(pipeline, self.state)
+        self._registers = Registers(pipeline, self.state)
+        self._queues = queues
         self._replication = Replication(self.state, previous.state if previous else None)
         self._sweep = IdleSweep(pipeline, self.state, send)
 
@@ -66,8 +75,28 @@ class Device:
             case "action_profile_group":
                 group = entity.action_profile_group
                 self._profile(group.action_profile_id).write_group(kind, group)
+            case "register_entry":
+                self._registers.write(kind, entity.register_entry)
+            case "extern_entry" if entity.extern_entry.extern_type_id == EXTERN_TYPE:
+                try:
+                    self._write_extern(entity.extern_entry.extern_id, entity.extern_entry.entry.value)
+                except (ValueError, TypeError, DecodeError) as error:
+                    raise invalid(f"the extern entry is malformed: {error}") from None
             case other:
                 raise _refuse(other)
+
+    def _write_extern(self, extern_id: int, value: bytes) -> None:
+        if extern_id in (QUEUE_RATE, QUEUE_DEPTH):
+            setting, *scope = map(int, json.loads(value))
+            if scope[1:] and scope[1] >= self._queues.priorities:
+                raise invalid(f"a port has no queue of priority {scope[1]}")
+            (self._queues.rates if extern_id == QUEUE_RATE else self._queues.depths).change(tuple(scope), setting)
+        elif extern_id != FINE_METER:
+            raise invalid(f"no extern has id {extern_id}")
+        elif (entity := p4r.Entity.FromString(value)).HasField("meter_entry"):
+            self._arrays.write_meter(p4r.Update.MODIFY, entity.meter_entry, FINE_SECONDS)
+        else:
+            self._entries.write_meter(p4r.Update.MODIFY, entity.direct_meter_entry, FINE_SECONDS)
 
     def read(self, entity: p4r.Entity) -> Iterable[p4r.Entity]:
         match entity.WhichOneof("entity"):
@@ -93,6 +122,8 @@ class Device:
                 group = entity.action_profile_group
                 profiles = self._profiles_to_read(group.action_profile_id)
                 return chain.from_iterable(each.read_groups(group.group_id) for each in profiles)
+            case "register_entry":
+                return self._registers.read(entity.register_entry)
             case other:
                 raise _refuse(other)
 

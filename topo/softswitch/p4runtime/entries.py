@@ -97,9 +97,9 @@ class Entries:
         counter = decode_counter(kind, message.data, _counter_unit(info))
         self._owner(message.table_entry).counter = counter
 
-    def write_meter(self, kind: int, message: p4r.DirectMeterEntry) -> None:
+    def write_meter(self, kind: int, message: p4r.DirectMeterEntry, seconds: int = 1) -> None:
         _check_meter(self._table(message.table_entry.table_id)[0])
-        meter = decode_meter(kind, message.config if message.HasField("config") else None)
+        meter = decode_meter(kind, message.config if message.HasField("config") else None, seconds)
         self._owner(message.table_entry).meter = meter
 
     def read_counters(self, wanted: p4r.DirectCounterEntry) -> Iterator[p4r.Entity]:

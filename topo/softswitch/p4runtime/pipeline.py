@@ -1,11 +1,13 @@
 """A pushed pipeline: the P4Info joined to the translated program. Switches given the same one share it."""
 
 import functools
+import json
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from finsy.proto import p4i, p4r
 
+from topo.p4runtime import bmv2_json
 from topo.softswitch.p4runtime.bytestrings import decode, encode
 from topo.softswitch.p4runtime.status import failed, invalid, unimplemented
 from topo.softswitch.program import Array, Program
@@ -41,6 +43,12 @@ class Action(NamedTuple):
 class Indirect(NamedTuple):
     array: Array
     unit: int
+
+
+class RegisterInfo(NamedTuple):
+    array: Array
+    width: int
+    signed: bool
 
 
 @dataclass(frozen=True)
@@ -119,6 +127,18 @@ class Pipeline:
         self.packet_in = ControllerHeader(info, "packet_in")
         self.packet_out = ControllerHeader(info, "packet_out")
 
+    @functools.cached_property
+    def registers(self) -> dict[int, RegisterInfo]:
+        arrays = json.loads(bmv2_json(self.device_config)).get("register_arrays", ())
+        widths = {array["name"]: int(array["bitwidth"]) for array in arrays}
+        return {
+            each.preamble.id: RegisterInfo(
+                self.program.registers[name], widths[name], each.type_spec.bitstring.HasField("int")
+            )
+            for each in self.info.registers
+            if (name := each.preamble.name) in widths
+        }
+
     def table(self, table_id: int) -> TableInfo:
         if table_id in self._removed:
             raise failed(f"p4c removed {self._removed[table_id]}, because the program never applies it")
@@ -172,7 +192,7 @@ def load(config: p4r.ForwardingPipelineConfig) -> Pipeline:
 @functools.lru_cache(maxsize=8)
 def _load(info: bytes, device_config: bytes) -> Pipeline:
     try:
-        program = translate(device_config)
+        program = translate(bmv2_json(device_config))
     except Unsupported as error:
         raise unimplemented(f"the embedded switch does not support {error}; run this program on BMv2") from error
     except Malformed as error:

@@ -13,6 +13,9 @@ from topo.softswitch.p4runtime.device import Device
 from topo.softswitch.p4runtime.election import Client, Election
 from topo.softswitch.p4runtime.pipeline import load
 from topo.softswitch.p4runtime.status import Refusal, batch_status, failed, invalid, unimplemented
+from topo.softswitch.queues import Queues
+
+ENTITIES_A_RESPONSE = 20_000  # clients take messages of up to 4 MB
 
 Context = grpc.aio.ServicerContext[Any, Any]
 _Set, _Get = p4r.SetForwardingPipelineConfigRequest, p4r.GetForwardingPipelineConfigRequest
@@ -22,6 +25,7 @@ class Target(Protocol):
     """The switch behind the service."""
 
     device_id: int
+    queues: Queues
 
     @property
     def before_write(self) -> Callable[[p4r.WriteRequest], Awaitable[None]] | None: ...
@@ -107,7 +111,7 @@ class Service:
             load(config)
         elif action != _Set.COMMIT:
             cookie = config.cookie.cookie if config.HasField("cookie") else None
-            device = Device(load(config), cookie, self.send, self._device)
+            device = Device(load(config), cookie, self.send, self._device, self._target.queues)
             self.close()
             self._device, self._committed = device, False
         if action in (_Set.VERIFY_AND_COMMIT, _Set.COMMIT):
@@ -151,10 +155,9 @@ class Service:
 
     async def _read(self, request: p4r.ReadRequest, context: Context) -> None:
         device = self._configured(request.device_id)
-        response = p4r.ReadResponse()
-        for entity in request.entities:
-            response.entities.extend(device.read(entity))
-        await context.write(response)
+        found = [each for entity in request.entities for each in device.read(entity)]
+        for start in range(0, len(found) or 1, ENTITIES_A_RESPONSE):
+            await context.write(p4r.ReadResponse(entities=found[start : start + ENTITIES_A_RESPONSE]))
 
     async def _stream(self, _requests: object, context: Context) -> None:
         client, election = Client(), None
