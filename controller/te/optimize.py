@@ -36,6 +36,7 @@ METHODS = {
     "dsrsu": Method(dsrsu.choose, keeps_limits=True, deadline=dsrsu.DEADLINE),
     "grsu": Method(grsu.choose, keeps_limits=True, deadline=dsrsu.DEADLINE),
     "emcf": Method(emcf.choose),
+    "emcf-anew": Method(emcf.choose_anew),
     "tlr": Method(tlr.choose, needs_domains=True),
     "dfa": Method(dfa.choose, needs_domains=True),
 }

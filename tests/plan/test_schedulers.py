@@ -43,11 +43,11 @@ def test_every_scheduler_keeps_its_promises(name, tables):
         plan, verdict = make_plan(update, name)
         # Full tables can deadlock, which no limit cures.
         assert {failure.kind for failure in verdict.failures} <= {*SCHEDULERS[name].ignores, "overflow"}, seed
-        if name in ("auto", "fcfu", "dsrsu", "optimal", "two-phase"):
+        if name in ("auto", "fcfu", "dsrsu", "optimal", "two-phase", "wu", "timing"):
             assert "in-order" in plan.guarantees, seed
-        if name in ("dsrsu", "two-phase"):
+        if name in ("dsrsu", "two-phase", "timing"):
             assert "per-packet" in plan.guarantees, seed
-        if name in ("in-place", "cscu", "reverse"):
+        if name in ("in-place", "cscu", "reverse", "mahajan"):
             assert tags(plan) <= {0}
 
 
@@ -69,8 +69,23 @@ def test_a_plan_that_cannot_be_per_packet_is_unsafe_when_that_is_asked():
     assert {failure.kind for failure in make_plan(CSCU_FIGURE_4, "cscu", per_packet=True)[1].failures} == {"mixed-path"}
 
 
-def test_cscu_gives_the_papers_rounds():
-    plan, _ = make_plan(CSCU_FIGURE_4, "cscu")
+def test_wu_gives_contested_room_to_the_segment_that_others_wait_for():
+    # Only one of `large` and `awaited` fits on a-b until `leaving` has gone, and `last` needs what `awaited` leaves.
+    flows = [("large", "acb", "ab", 5), ("awaited", "adb", "ab", 4), ("leaving", "ab", "aeb", 1)]
+    flows += [("leaving too", "ab", "aeb", 4), ("last", "afb", "adb", 8)]
+    update = Update(tuple(flow(*each) for each in flows), links("ab ac cb ad db ae eb af fb"))
+    assert {name: make_plan(update, name)[0].rounds for name in ("wu", "fcfu")} == {"wu": 2, "fcfu": 3}
+
+
+def test_mahajan_is_quicker_than_cscu_where_its_search_waits_needlessly():
+    updates = [plan_cases.path_change(12, 1.0, seed) for seed in range(20)]
+    steps = {name: sum(len(make_plan(update, name)[0].steps) for update in updates) for name in ("mahajan", "cscu")}
+    assert steps["mahajan"] < steps["cscu"]
+
+
+@pytest.mark.parametrize("name", ["cscu", "mahajan"])
+def test_cscu_and_its_optimum_give_the_papers_rounds(name):
+    plan, _ = make_plan(CSCU_FIGURE_4, name)
     switches = [{write.switch for write in step} for step in plan.steps]
     assert switches == [{"N11"}, {"N1", "N2", "N4", "N6"}, {"N3", "N7"}, {"N9"}, {"N5"}]
     assert plan.rounds == 3

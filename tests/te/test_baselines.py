@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import networkx as nx
 import pytest
 
@@ -38,12 +40,21 @@ def test_dsrsu_has_a_deadline_of_two_seconds_by_default():
     assert (result.moved, result.expected_seconds) == (181, 1.991)  # 181 modifies of 11 ms at each end
 
 
-def test_emcf_moves_only_the_largest_fifth():
+@pytest.mark.parametrize("method", ["emcf", "emcf-anew"])
+def test_emcf_moves_only_the_largest_fifth(method):
     update = random_update(2, flows=100)
-    result = reroute(update, "emcf")
+    result = reroute(update, method)
     elephants = sorted(update.flows, key=lambda flow: -flow.mbps)[:20]
     assert new_paths(result.update).keys() <= {flow.name for flow in elephants}
     assert result.peak_after < 0.9 * result.peak_before
+
+
+def test_the_published_emcf_has_no_regard_for_where_the_large_flows_are():
+    update = random_update(2, flows=100)
+    elsewhere = replace(update, flows=tuple(replace(f, old=f.new) for f in reroute(update, "emcf").update.flows))
+    assert [flow.old for flow in elsewhere.flows] != [flow.old for flow in update.flows]
+    first, second = ([flow.new for flow in reroute(each, "emcf-anew").update.flows] for each in (update, elsewhere))
+    assert first == second
 
 
 def test_a_method_that_keeps_no_deadline_says_so(caplog):

@@ -5,7 +5,19 @@ from functools import partial
 from typing import NamedTuple
 
 from controller.plan.model import Steps, Update
-from controller.plan.schedulers import auto, cscu, dsrsu, fcfu, in_place, oneshot, optimal, reverse, two_phase
+from controller.plan.schedulers import (
+    auto,
+    cscu,
+    dsrsu,
+    fcfu,
+    in_place,
+    mahajan,
+    oneshot,
+    optimal,
+    reverse,
+    two_phase,
+    wu,
+)
 
 
 class Scheduler(NamedTuple):
@@ -27,4 +39,8 @@ SCHEDULERS = {
     "oneshot": Scheduler(oneshot.schedule, ignores=("loop", "blackhole", *CAPACITY, *WAYPOINTS)),
     "reverse": Scheduler(reverse.schedule, ignores=CAPACITY + WAYPOINTS),
     "two-phase": Scheduler(two_phase.schedule, ignores=CAPACITY),
+    "wu": Scheduler(wu.schedule),
+    "mahajan": Scheduler(mahajan.schedule, ignores=CAPACITY + WAYPOINTS),
+    # Qi and others insert the new path's rules beside the old ones, turn the first switch and delete: the same writes.
+    "timing": Scheduler(two_phase.schedule, ignores=CAPACITY),
 }

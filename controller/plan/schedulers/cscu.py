@@ -9,10 +9,11 @@ Hops = dict[str, str]
 
 
 def schedule(update: Update) -> Steps:
-    return side_by_side(_schedule_flow(flow) for flow in update.flows)
+    return side_by_side(schedule_flow(flow) for flow in update.flows)
 
 
-def _schedule_flow(flow: Flow) -> Steps:
+def schedule_flow(flow: Flow, always_detect: bool = False) -> Steps:
+    """CSCU detects loops only for its first round, and finds the others by a cheaper search."""
     old, new = dict(pairwise(flow.old)), dict(pairwise(flow.new))
     added = [switch for switch in new if switch not in old]
     deleted = [switch for switch in old if switch not in new]
@@ -21,7 +22,8 @@ def _schedule_flow(flow: Flow) -> Steps:
     current = new | old
     rounds: list[list[str]] = []
     while pending:
-        ready = _without_pending_ancestors(pending, current) if rounds else _closing_no_loop(pending, current, new)
+        detect = always_detect or not rounds
+        ready = _closing_no_loop(pending, current, new) if detect else _without_pending_ancestors(pending, current)
         rounds.append(ready)
         current |= {switch: new[switch] for switch in ready}
         pending = [switch for switch in pending if current[switch] != new[switch]]
