@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from topo.softswitch.meters import Counter, Meter
 from topo.softswitch.packet import Packet
+from topo.softswitch.steps import Pass, log_pass
 from topo.softswitch.tables import Table, TableSpec
 
 
@@ -59,10 +60,11 @@ class Program:
 class State:
     """Arrays are dictionaries of the cells in use, so an idle switch costs little whatever the program declares."""
 
-    __slots__ = ("clone_sessions", "counters", "groups", "meters", "program", "registers", "tables")
+    __slots__ = ("clone_sessions", "counters", "groups", "meters", "on_pass", "program", "registers", "tables")
 
     def __init__(self, program: Program) -> None:
         self.program = program
+        self.on_pass: Callable[[Pass], None] = log_pass  # only a traced program calls it
         self.tables = [Table(spec) for spec in program.tables.values()]
         self.counters: list[defaultdict[int, Counter]] = [defaultdict(Counter) for _ in program.counters]
         self.meters: list[dict[int, Meter]] = [{} for _ in program.meters]

@@ -3,12 +3,14 @@
 import json
 from typing import Any
 
+from topo.softswitch import steps
 from topo.softswitch.program import Program
 from topo.softswitch.translate import support
 from topo.softswitch.translate.controls import Controls
 from topo.softswitch.translate.expressions import Expressions
 from topo.softswitch.translate.layout import Layout
 from topo.softswitch.translate.primitives import Primitives
+from topo.softswitch.translate.recorder import Recorder
 from topo.softswitch.translate.source import Json, Source, Unsupported
 from topo.softswitch.translate.wire import Parser, write_checksum_verification, write_deparser
 
@@ -21,11 +23,12 @@ class Malformed(Exception):
     """The text is not a BMv2 JSON for v1model."""
 
 
-def translate(text: bytes) -> Program:
+def translate(text: bytes, traced: bool = False) -> Program:
+    """A program that is `traced` tells each switch's `on_pass` of every step."""
     try:
         config = json.loads(text)
         _refuse_unsupported(config)
-        return _translate(config)
+        return _translate(config, traced or steps.log.level == steps.EVERY_STEP)
     except (RecursionError, MemoryError, SyntaxError) as error:
         raise Unsupported(f"code nested more deeply than Python allows ({error})") from error
     except (ValueError, LookupError, TypeError, AttributeError) as error:
@@ -41,8 +44,9 @@ def _refuse_unsupported(config: Json) -> None:
         raise Unsupported(f"extern {extern['name']}")
 
 
-def _translate(config: Json) -> Program:
-    source, layout = Source(), Layout(config)
+def _translate(config: Json, traced: bool) -> Program:
+    source, layout = Source(traced), Layout(config)
+    recorder = Recorder(config, layout) if traced else None
     expressions = Expressions(config, layout, source)
     primitives = Primitives(config, expressions, source)
     controls = Controls(config, expressions, primitives, source)
@@ -59,9 +63,9 @@ def _translate(config: Json) -> Program:
     for list_id, learn_list in learn_lists.items():
         _write_learn_list(list_id, learn_list["elements"], expressions, source)
 
-    code: dict[str, Any] = support.NAMES | source.constants
+    code: dict[str, Any] = support.NAMES | source.constants | {"note": recorder and recorder.note}
     exec(compile(str(source), "<translated P4>", "exec"), code)
-    return Program(
+    program = Program(
         blank=layout.blank,
         metadata=layout.metadata,
         standard=layout.standard,
@@ -77,6 +81,7 @@ def _translate(config: Json) -> Program:
         meters=primitives.meters,
         registers=primitives.registers,
     )
+    return recorder.around(program) if recorder else program
 
 
 def _write_field_list(list_id: int, elements: Json, expressions: Expressions, source: Source) -> None:

@@ -61,7 +61,10 @@ class Controls:
         node = self._nodes[name]
         if name in self.tables:
             self._write_table(node, self.tables[name])
-        elif "expression" not in node:
+        elif "expression" in node:
+            self._source.note("condition", node, self._expressions.value(node["expression"]))
+        else:
+            self._source.note("statements", node)
             action, arguments = _call(node["default_entry"])
             if arguments:
                 self._source.line(f"r = {arguments}")
@@ -77,7 +80,8 @@ class Controls:
             term = bits if part.mask == part.ones else f"({bits} & {part.mask:#x})"
             terms.append(f"{term} << {shift}" if shift else term)
             shift += part.width
-        line(f"entry = s.tables[{spec.index}].lookup({' | '.join(terms) or 0})")
+        whole_key = " | ".join(terms) or "0"
+        line(f"entry = s.tables[{spec.index}].lookup({whole_key})")
         with block("if entry is None"):
             line(f"action, r = s.tables[{spec.index}].default.call")
         with block("else"):
@@ -94,8 +98,9 @@ class Controls:
             if meter := table.get("direct_meters"):
                 target = self._expressions.layout.field(self._primitives.meter_declarations[meter]["result_target"])
                 line(target.assign(f"(entry.meter.colour({self._primitives.meter_cost(meter)}) if entry.meter else 0)"))
-            if "action_profile" in table:  # an empty group ends the control, as on BMv2
-                line(f"if action == {NO_CALL.action}: return")
+        self._source.note("table", table, whole_key, "entry", "action", "r")
+        if "action_profile" in table:  # an empty group ends the control, as on BMv2
+            line(f"if action == {NO_CALL.action} and entry is not None: return")
         actions = [*spec.actions.values(), *([NO_CALL.action] if "action_profile" in table else [])]
         for action in self._source.branches((f"action == {action}", action) for action in actions):
             if action != NO_CALL.action:

@@ -8,6 +8,8 @@ from topo.softswitch.translate.expressions import Expressions
 from topo.softswitch.translate.layout import Header
 from topo.softswitch.translate.source import Json, Source, Unsupported, number, ones
 
+_INDEXED = ("count", "execute_meter", "register_read", "register_write")  # these leave their index in `i`
+
 
 def _arrays(declared: Json) -> dict[str, Array]:
     indirect = [array for array in declared if not array.get("is_direct")]
@@ -44,6 +46,7 @@ class Primitives:
             condition = ""
             if call["op"] == "_jump_if_zero":
                 condition = self._value(call["parameters"][0])
+                self._source.note("jump", call, condition)
             elif call["op"] != "_jump":
                 self.write(call)
             for target in self._source.branches((condition, target) for target in following):
@@ -60,6 +63,7 @@ class Primitives:
         if method is None:
             raise Unsupported(f"primitive {call['op']}")
         method(*call["parameters"])
+        self._source.note("primitive", call, *(["i"] if call["op"] in _INDEXED else []))
 
     def meter_cost(self, name: str) -> str:
         return f"p[{packet.COUNTED_LENGTH}]" if self.meter_declarations[name]["type"] == "bytes" else "1"

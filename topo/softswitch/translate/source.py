@@ -19,7 +19,8 @@ class Unsupported(Exception):
 
 
 class Source:
-    def __init__(self) -> None:
+    def __init__(self, traced: bool) -> None:
+        self._traced = traced
         self._lines: list[str] = []
         self._depth = 0
         self.constants: dict[str, object] = {}
@@ -39,6 +40,11 @@ class Source:
         name = f"c{len(self.constants)}"
         self.constants[name] = value
         return name
+
+    def note(self, kind: str, node: Json, *values: str) -> None:
+        """Has traced code tell its `Recorder` of a step. Other code gets no line for it, and so pays nothing."""
+        if self._traced:
+            self.line(f"note({', '.join([self.constant((kind, node)), 'p', *values])})")
 
     @contextmanager
     def block(self, head: str) -> Iterator[None]:

@@ -44,6 +44,7 @@ class Parser:
 
     def _write_state(self, name: str, goto: Callable[[str | None], None]) -> None:
         state, cases = self._states[name], self._cases(name)
+        self._source.note("state", state)
         for operation in state["parser_ops"]:
             self._write_operation(operation["op"], operation["parameters"])
         if len(cases) > 1:

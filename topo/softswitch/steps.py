@@ -1,0 +1,68 @@
+"""What a traced program did with a packet. `translate.recorder` writes these down."""
+
+import logging
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+log = logging.getLogger(__name__)
+
+EVERY_STEP = 5  # programs that are loaded while `log` has this level write each step of each packet to it
+
+Kind = Literal["parser", "checksum", "if", "table", "set", "call"]
+
+
+class Cause(NamedTuple):
+    """Something that a value came from, other than the packet and the tables."""
+
+    kind: Literal["register", "meter", "selector", "random", "time", "queue"]
+    name: str = ""
+    cell: int = 0
+
+
+@dataclass(slots=True)
+class Step:
+    kind: Kind
+    text: str
+    file: str | None = None
+    line: int | None = None
+    table: "Step | None" = None  # whose action this is a part of
+    doubts: frozenset[Cause] = frozenset()  # on which this step made the packet's way or its bytes depend
+    routes: bool = False  # it changed egress_spec or mcast_grp
+    failed: bool = False  # a table missed, the parser stopped, or a checksum is wrong
+    name: str = ""  # of the table, the counter or the register
+    cell: int | None = None  # of the counter or the register
+    key: str = ""  # of the table's entry, or of the packet if it missed
+    action: str = ""  # of the table; or the primitive
+    arguments: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def source(self) -> str | None:
+        return f"{self.file}:{self.line}" if self.file else None
+
+
+@dataclass(slots=True)
+class Pass:
+    """One packet's way through ingress, with the parser, or through egress, with the deparser."""
+
+    egress: bool
+    port: int
+    title: str
+    steps: list[Step] = field(default_factory=list)
+    fate: Literal["port", "group", "dropped", "again"] = "port"
+    target: int = 0  # the port or the multicast group
+    session: int | None = None  # to which it was cloned
+    frame: bytes | None = None  # as it left the switch
+
+    @property
+    def ending(self) -> str:
+        return {
+            "port": f"sent to port {self.target}",
+            "group": f"copied to multicast group {self.target}",
+            "dropped": "dropped",
+            "again": "recirculated" if self.egress else "resubmitted",
+        }[self.fate] + (f", and cloned to session {self.session}" if self.session is not None else "")
+
+
+def log_pass(done: Pass) -> None:
+    lines = [f"{'    ' if step.table else '  '}{step.text}" for step in done.steps]
+    log.log(EVERY_STEP, "%s", "\n".join([done.title, *lines, f"  {done.ending}"]))
