@@ -8,5 +8,5 @@ from controller.p4rt.program import Program
 
 for source in map(Path, sys.argv[1:]):
     build = compile_p4(source, source.parent / "build")
-    build.write_bytes(Program(build).program)  # a third of the size, and with no path of this machine
+    build.write_bytes(Program(build).with_sources)  # half the size, and with no path of this machine
     seal(build)

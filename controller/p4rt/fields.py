@@ -1,19 +1,18 @@
 """The values of key fields and action parameters: as users write them, as numbers, and as protobuf. finsy encodes."""
 
-import re
 from typing import Any
 
 from finsy import p4schema, p4values
 from finsy.proto import p4i, p4r
 
 from topo.errors import InputError
+from topo.fieldtext import format_value
 from topo.formats.values import show
 
 # What one key field matches. exact: (value, 0); lpm: (value, prefix length); ternary: (value, mask);
 # range: (lowest, highest); optional: (value, 1).
 Pair = tuple[int, int]
 
-_ADDRESS_NAME = re.compile(r"addr|(?<![a-z])(?:ip|ipv4|ipv6|mac|src|dst|[sd]mac|[sd]ip)(?![a-z])", re.IGNORECASE)
 _EXAMPLES = {
     "lpm": "a prefix of {} bits, such as 10.0.0.0/8 or 0x80/1",
     "ternary": "a value of {} bits, with or without a mask, such as 0x10&&&0xf0",
@@ -39,7 +38,7 @@ class Parameter:
             raise InputError(f"{show(value)} is not a value of {self.bits} bits") from None
 
     def format(self, value: int) -> int | str:
-        return _format(value, self.name, self.bits)
+        return format_value(value, self.name, self.bits)
 
 
 class KeyField:
@@ -70,11 +69,11 @@ class KeyField:
         raise InputError(f"{show(value)} is not {_EXAMPLES.get(self.kind, 'a value of {} bits').format(self.bits)}")
 
     def format(self, pair: Pair) -> int | str:
-        first = _format(pair[0], self.name, self.bits)
+        first = format_value(pair[0], self.name, self.bits)
         if self.kind == "lpm":
             return f"{first}/{pair[1]}"
         if self.kind == "range":
-            return first if pair[0] == pair[1] else f"{first}->{_format(pair[1], self.name, self.bits)}"
+            return first if pair[0] == pair[1] else f"{first}->{format_value(pair[1], self.name, self.bits)}"
         if self.kind != "ternary" or pair[1] == 2**self.bits - 1:
             return first
         if isinstance(first, int):
@@ -103,11 +102,3 @@ class KeyField:
 def _unwrapped(value: Any) -> Any:
     """The tutorials' files may put a single value in a list."""
     return value[0] if isinstance(value, list) and len(value) == 1 else value
-
-
-def _format(value: int, name: str, bits: int) -> int | str:
-    """A P4Info does not say what is an address, so its width and its name must."""
-    words = re.sub("(?<=[a-z])(?=[A-Z])", "_", name.rpartition(".")[2])
-    if bits in (32, 48, 128) and _ADDRESS_NAME.search(words):
-        return p4values.format_exact(value, bits, p4values.DecodeFormat.ADDRESS)
-    return value if bits <= 48 else hex(value)  # readers of JSON round larger numbers

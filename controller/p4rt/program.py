@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ class Program:
     def __init__(self, path: Path) -> None:
         """`path` is P4 source, p4c's JSON, or a folder with one such JSON. The P4Info lies beside the JSON."""
         self.path = _find_program(path)
-        program = _read_program(self.path)
+        self._text, program = _read_program(self.path)
         self.p4info = read_p4info(self.path)
         digest = hashlib.sha256(_compact(program) + self.p4info.SerializeToString(deterministic=True)).digest()
         self.cookie = int.from_bytes(digest[:8])
@@ -32,6 +33,14 @@ class Program:
             passes.rewrite(program)
         _shrink_keyless_tables(program)
         self.program = _compact(program)
+
+    @functools.cached_property
+    def with_sources(self) -> bytes:
+        """The same program with its lines of P4, for traces. It names no folder of this machine."""
+        program = json.loads(self._text, object_hook=_short_source)
+        if passes.is_due(program):
+            passes.rewrite(program)
+        return _compact(program)
 
     @functools.cached_property
     def schema(self) -> Schema:
@@ -62,19 +71,29 @@ def _find_program(path: Path) -> Path:
     return build_of(path) if path.suffix == ".p4" else path
 
 
-def _read_program(path: Path) -> dict[str, Any]:
-    """Without its source positions, which are much of what every switch would have to read."""
+def _read_program(path: Path) -> tuple[bytes, dict[str, Any]]:
+    """The text, and the program without its source positions, which are much of what every switch would read."""
     try:
-        program = json.loads(
-            path.read_bytes(), object_hook=lambda item: {k: v for k, v in item.items() if k != "source_info"}
-        )
+        text = path.read_bytes()
+        program = json.loads(text, object_hook=lambda item: {k: v for k, v in item.items() if k != "source_info"})
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, RecursionError):
         program = None
     if not isinstance(program, dict) or "pipelines" not in program:
         raise InputError(f"{path} is not the JSON that p4c makes for BMv2")
-    return program
+    return text, program
+
+
+def _short_source(item: dict[str, Any]) -> dict[str, Any]:
+    """Only a condition needs its text. A file keeps its name, and its place in a p4src/."""
+    if where := item.get("source_info"):
+        parts = os.path.normpath(where.get("filename", "")).split(os.sep)
+        start = max((index for index, part in enumerate(parts) if part == "p4src"), default=-1)
+        item["source_info"] = {"filename": "/".join(parts[start:]), "line": where.get("line")}
+        if "true_next" in item or item.get("op") == "_jump_if_zero":
+            item["source_info"]["source_fragment"] = where.get("source_fragment", "")
+    return item
 
 
 def _shrink_keyless_tables(program: dict[str, Any]) -> None:
