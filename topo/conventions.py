@@ -1,17 +1,28 @@
 """What the tool that a lab file was written for would set up, besides the file's nodes and links."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from ipaddress import IPv4Interface
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from topo.errors import InputError
+
+if TYPE_CHECKING:
+    from topo.graph import Host
 
 MOST_QUEUES = 8  # v1model's `priority` has three bits
+TUTORIALS, P4UTILS = "p4lang/tutorials", "p4-utils"
 
 
 @dataclass(frozen=True, slots=True)
 class SwitchSetup:
-    device_id: int
-    grpc_port: int
-    thrift_port: int
+    """What is None is left to the lab."""
+
+    device_id: int | None = None
+    grpc_port: int | None = None
+    thrift_port: int | None = None
     cpu_port: int | None = None  # for packet-ins and packet-outs
     cpu_link: int | None = None  # a data port that leads to an interface on which a controller listens
     priority_queues: int | None = None
@@ -26,10 +37,10 @@ class Interface(NamedTuple):
 
 
 class Task(NamedTuple):
-    """A command that starts by itself once the switches have their entries."""
+    """A line for the shell that starts by itself, once the switches have their entries."""
 
     command: str
-    node: str | None = None  # None is the machine
+    node: str | None = None  # None for a script that runs beside the switches
     start: float = 0.0  # seconds
     duration: float = 0.0  # 0 has no end
 
@@ -46,3 +57,31 @@ class Conventions:
     static_arp: bool = False  # each host has an entry for every other host of its subnet
     tasks: list[Task] = field(default_factory=list)
     graph: dict[str, Any] | None = None  # the topology.json that p4-utils writes for controllers
+
+    @property
+    def ports(self) -> list[int]:
+        """The TCP ports at which controllers expect the switches."""
+        return [port for each in self.switches.values() for port in (each.grpc_port, each.thrift_port) if port]
+
+    def arp_entries(self, hosts: Sequence["Host"]) -> dict[str, dict[str, str]]:
+        """For each host, the MACs that it knows from the start, by their addresses."""
+        subnets = {host.name: IPv4Interface((host.ip, host.prefix)).network for host in hosts}
+        members: defaultdict[object, dict[str, str]] = defaultdict(dict)
+        for host in hosts if self.static_arp else ():
+            members[subnets[host.name]][host.ip] = str(host.mac)
+        entries = {}
+        for host in hosts:
+            entries[host.name] = {ip: mac for ip, mac in members[subnets[host.name]].items() if ip != host.ip}
+            if host.gateway and host.name in self.gateway_macs:
+                entries[host.name][host.gateway] = self.gateway_macs[host.name]
+        return entries
+
+
+def cpu_interfaces(switch: str) -> tuple[str, str]:
+    """The ends of a `cpu_link`: the switch's and the controller's."""
+    return f"{switch}-cpu-eth0", f"{switch}-cpu-eth1"
+
+
+def check_queues(count: int | None) -> None:
+    if count is not None and not 1 <= count <= MOST_QUEUES:
+        raise InputError(f"a port can have 1 to {MOST_QUEUES} priority queues, not {count}")

@@ -13,8 +13,9 @@ from controller.apps.loading import app_options
 from controller.cli.launch import Child
 from controller.entries.deployment import Deployment, prepare
 from topo.domains import partition
-from topo.errors import HitlessError
+from topo.errors import HitlessError, InputError
 from topo.formats.inventory import write_inventory
+from topo.formats.values import show
 from topo.graph import Switch, second_cable
 from topo.inventory import Inventory
 from topo.lab.processes import free_port
@@ -37,7 +38,10 @@ def run_options(
         deployment.refuse({"app": app})
         return deployment
 
-    words = shlex.split(options) if isinstance(options, str) else options
+    try:
+        words = shlex.split(options) if isinstance(options, str) else options
+    except ValueError as error:
+        raise InputError(f"cannot split the options {show(options)}: {str(error).lower()}") from None
     return [*words, *app_options(None if app is None else Path(app))], remembering(deploy)
 
 

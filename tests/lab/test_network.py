@@ -36,7 +36,8 @@ def test_hosts_exchange_pings_frames_and_streams(backend, tmp_path):
         async with forwarding(topology, backend, pcap=tmp_path, progress=lambda *count: started.append(count)) as net:
             assert started == [(1, 3), (2, 3), (3, 3)]
             addresses = {name: device.address for name, device in net.inventory.switches.items()}
-            assert net.inventory == inventory_of(topology, addresses)
+            plain = {name: replace(device, thrift=None) for name, device in net.inventory.switches.items()}
+            assert replace(net.inventory, switches=plain) == inventory_of(topology, addresses)
             assert [device.ports for device in net.inventory.switches.values()] == [(1, 2), (1, 2, 3), (1, 2)]
             assert ipaddress.ip_address(net.inventory.switches["s1"].address.split(":")[0]).is_loopback
 

@@ -13,7 +13,7 @@ from topo.graph import Host, Link, Switch
 from topo.inventory import NamedHost
 
 FORMAT = 1
-SWITCH_KEYS = ("address", "device_id", "ports", "domain", "table_size", "lat", "lon", "thrift")
+SWITCH_KEYS = ("address", "device_id", "ports", "domain", "table_size", "lat", "lon", "thrift", "priority_queues")
 _HOST_KEYS = ("name", "ip", "switch", "port", "mbps", "gateway", "ipv6", "queue")
 TOP_KEYS = ("format", "switches", "links", "hosts", "tls")
 

@@ -243,6 +243,8 @@ async def open_network(
     logs: Path | None = None,
     trace: bool = False,
     capacity: float | None = None,
+    priority_queues: int | None = None,
+    foreign: bool = False,
     control_delay: ControlDelay | None = None,
     controller_at: str | None = None,
     progress: Callable[[int, int], None] | None = None,
@@ -256,7 +258,9 @@ async def open_network(
     """
     if reason := why_unavailable(backend):
         raise HitlessError(reason)
-    options = Options(mtu, ipv6, trace, pcap and pcap.absolute(), logs and logs.absolute(), capacity)
+    options = Options(
+        mtu, ipv6, trace, pcap and pcap.absolute(), logs and logs.absolute(), capacity, priority_queues, foreign
+    )
     if trace and backend != "bmv2":
         raise HitlessError("only BMv2 can trace packets; the embedded switch cannot")
     topology = source if isinstance(source, Topology) else Topology(Path(source.path).stem, {}, [])

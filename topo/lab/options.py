@@ -1,10 +1,12 @@
 """What a lab is built with, besides its topology."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
+from topo.conventions import Conventions, SwitchSetup, check_queues
 from topo.errors import InputError
+from topo.inventory import CPU_PORT
 from topo.lab.cables import ETHERNET_HEADER
 
 DEFAULT_MTU = 1500
@@ -31,10 +33,20 @@ class Options:
     pcap: Path | None = None  # this and the next are folders
     logs: Path | None = None
     capacity: float | None = None  # of a script's links between switches that have none
+    priority_queues: int | None = None  # of each port, whatever a lab file says
+    foreign: bool = False  # the switches' program is not built on Hitless's
+    conventions: Conventions | None = None  # those of the lab file that this lab follows
 
     def __post_init__(self) -> None:
+        check_queues(self.priority_queues)
         if not SMALLEST_MTU <= self.mtu <= LARGEST_MTU:
             raise InputError(f"a lab's MTU must be from {SMALLEST_MTU} to {LARGEST_MTU} bytes, not {self.mtu}")
+
+    def setup(self, switch: str) -> SwitchSetup:
+        """It always has a CPU port and a number of queues."""
+        given = (self.conventions and self.conventions.switches.get(switch)) or SwitchSetup()
+        queues = self.priority_queues or given.priority_queues or 1
+        return replace(given, cpu_port=given.cpu_port or CPU_PORT, priority_queues=queues)
 
     @property
     def port_mtu(self) -> int:

@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from topo.conventions import SwitchSetup
 from topo.graph import Host, Switch, Topology
 from topo.inventory import Device, Inventory, NamedHost
 from topo.lab.cables import device_ids, ports_of
+from topo.lab.options import Options
 from topo.wiring import ipv6_addresses
 
 
@@ -17,16 +19,22 @@ class Survey(NamedTuple):
     working: tuple[int, int]  # how many of its switches run, and how many of its links can carry frames
 
 
-def inventory_of(topology: Topology, addresses: Mapping[str, str], ipv6: bool = False) -> Inventory:
-    ports, numbers = ports_of(topology), device_ids(topology)
-    devices = {name: device_of(s, addresses[name], numbers[name], ports[name]) for name, s in topology.switches.items()}
-    by_name = ipv6_addresses(topology.hosts) if ipv6 else {}
+def inventory_of(topology: Topology, addresses: Mapping[str, str], options: Options | None = None) -> Inventory:
+    ports, numbers, options = ports_of(topology), device_ids(topology), options or Options()
+    devices = {
+        name: device_of(switch, addresses[name], numbers[name], ports[name], options.setup(name))
+        for name, switch in topology.switches.items()
+    }
+    by_name = ipv6_addresses(topology.hosts) if options.ipv6 else {}
     hosts = [named_host(host, by_name.get(host.name)) for host in topology.hosts]
     return Inventory(devices, [*topology.links, *topology.parallel], hosts)
 
 
-def device_of(switch: Switch, address: str, number: int, ports: tuple[int, ...]) -> Device:
-    return Device(switch.name, address, number, ports, switch.domain, switch.table_size, switch.lat, switch.lon)
+def device_of(
+    switch: Switch, address: str, number: int, ports: tuple[int, ...], setup: SwitchSetup, thrift: str | None = None
+) -> Device:
+    described = switch.domain, switch.table_size, switch.lat, switch.lon
+    return Device(switch.name, address, number, ports, *described, thrift, setup.priority_queues)
 
 
 def named_host(host: Host, ipv6: str | None) -> NamedHost:

@@ -38,6 +38,9 @@ def lab(
     trace: Annotated[bool, typer.Option("--trace", help="Have BMv2 log each step of each packet.")] = False,
     ipv6: Annotated[bool, typer.Option("--ipv6", help="Also give host N the address fd00::N/64.")] = False,
     mtu: Annotated[int, typer.Option(metavar="BYTES", help="The hosts' MTU.")] = 1500,
+    priority_queues: Annotated[
+        int | None, typer.Option(metavar="N", help="Give each switch port so many, from 1 to 8.")
+    ] = None,
     control_delay: Annotated[
         str | None, typer.Option(metavar="TIME", help="Each way between controller and switches, such as 10ms.")
     ] = None,
@@ -68,6 +71,7 @@ def lab(
     from controller.cli.labs import choose_backend, run_interruptibly
     from controller.entries.deployment import Deployment, prepare
     from controller.settings import Settings
+    from topo.conventions import check_queues
     from topo.domains import with_domains
     from topo.formats import load_topology, python_file, values
     from topo.graph import Switch, Topology
@@ -87,6 +91,7 @@ def lab(
     options = ["--setup", setup, "--failover", failover, *app_options(app)]
     if no_controller and (entries or app):
         raise InputError("with --no-controller nothing is loaded; give --entries and --app to `hitless run`")
+    check_queues(priority_queues)
     forwards = [Forward.parse(text) for text in forward or ()]
     delay, placement = values.delay(control_delay, "--control-delay"), cast(Literal["all", "ends"], hosts)
 
@@ -111,7 +116,7 @@ def lab(
         deploy(source.switches)
     backend = choose_backend(switch, 0, memory_will_do=False)
     open_lab = partial(open_network, ipv6=ipv6, mtu=mtu, pcap=pcap, trace=trace, capacity=mbps)
-    open_lab = partial(open_lab, control_delay=delay, controller_at=controller_at)
+    open_lab = partial(open_lab, control_delay=delay, controller_at=controller_at, priority_queues=priority_queues)
     controller = None if no_controller else options
     session = lab_session.run_lab(source, backend, controller, deploy, domains, script, logs, forwards, open_lab)
     raise typer.Exit(run_interruptibly(session))

@@ -30,10 +30,10 @@ class _SwitchLog(logging.Handler):
 class Server:
     def __init__(self) -> None:
         self._ports: dict[str, dict[int, FramePort]] = defaultdict(dict)
-        self._device_ids: dict[str, int] = {}
         self._outputs: dict[End, Receiver] = {}
-        self._switches = SoftSwitches(self._device_ids, self._outputs)
+        self._switches = SoftSwitches(self._outputs)
         self.stop, self.set_paused = self._switches.stop, self._switches.set_paused
+        self.set_rates = self._switches.set_rates
 
     async def start(self, launch: Launch) -> None:
         """A switch that runs already is only given these ports."""
@@ -47,8 +47,7 @@ class Server:
             ports[number] = FramePort(launch.ports[number])
             ports[number].listen(partial(self._switches.receive, name, number))
             self._outputs[End(name, number)] = ports[number].send
-        self._device_ids[name] = launch.number
-        await self._switches.start(name, launch.address)
+        await self._switches.start(name, launch.address, launch.device_id, launch.setup)
         logging.getLogger("topo").info("%s serves P4Runtime at %s", name, launch.address)
 
     async def serve(self) -> None:

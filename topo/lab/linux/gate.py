@@ -13,6 +13,7 @@ from topo.errors import HitlessError
 from topo.lab.linux.namespaces import batch, set_ipv6, set_sysctl
 
 INNER = "control"
+LOOPBACK = "127.0.0.1"
 _SETTINGS = "address 02:00:7f:00:00:01 mtu 65000"  # one MAC for both ends, which then need no ARP
 
 

@@ -146,7 +146,7 @@ class Middles:
         commands = [] if direction in self._joined else [f"qdisc add dev {source} ingress"]
         self._joined.add(direction)
         if direction.queued:
-            commands += netem(target, shape) if self._has_netem else _token_bucket(target, shape, self._largest_frame)
+            commands += netem(target, shape) if self._has_netem else token_bucket(target, shape, self._largest_frame)
         if direction.relayed:
             return [*commands, _join(source, f"{source}r", "redirect")]
         # A token bucket leaves a frame on its sender's socket, and only a copy is free of that. Otherwise frames are
@@ -201,8 +201,8 @@ def netem(wire: str, shape: Shape) -> list[str]:
     ]
 
 
-def _token_bucket(wire: str, shape: Shape, largest_frame: int) -> list[str]:
-    """Bandwidth without delay, for a kernel that lacks netem."""
+def token_bucket(wire: str, shape: Shape, largest_frame: int) -> list[str]:
+    """Bandwidth without delay. Unlike netem, it is in every kernel and leaves frames on their sender's socket."""
     burst = max(2 * largest_frame, int(_bits(shape) / 8 * BUCKET_SECONDS))
     return [
         f"qdisc replace dev {wire} root handle 1: tbf rate {_bits(shape)}bit burst {burst} limit {burst}",

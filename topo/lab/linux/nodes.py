@@ -10,7 +10,7 @@ from topo import graph
 from topo.errors import HitlessError, InputError
 from topo.formats.linkfields import mininet_settings
 from topo.inventory import CPU_PORT
-from topo.lab.cables import Shape
+from topo.lab.cables import Shape, queue_frames
 from topo.lab.linux.links import Direction, Plug, in_sysfs
 from topo.lab.linux.site import Site, pid_of
 from topo.lab.linux.survey import far_end
@@ -74,7 +74,7 @@ class Switch(_ShellOnDemand, nodes.Switch):  # type: ignore[misc]
         self.described = described or graph.Switch(name)
         self.on: bool | None = None  # until it is first started
         self.detached: set[Any] = set()
-        self.number, self.address = self.site.add_switch(self)
+        self.number, self.launch = self.site.add_switch(self)
         self.dpid = self.defaultDpid(dpid or (None if re.search(r"\d", name) else f"{self.number:x}"))
         self.opts, self.listenPort = "", None
         self.controlIntf = links.Intf("lo", self, port=0, up=None)
@@ -274,7 +274,10 @@ class Link(links.Link):  # type: ignore[misc]
 
     def update(self) -> None:
         for intf in self.ends():
-            intf.sends.shape, intf.sends.up = getattr(intf, "shape", Shape()), not (self.cut or self.ports_down)
+            shape = getattr(intf, "shape", Shape())
+            if self.site.options.foreign and shape.mbps:  # such programs are written for Mininet's long queues
+                shape = replace(shape, queue=shape.queue or queue_frames(None))
+            intf.sends.shape, intf.sends.up = shape, not (self.cut or self.ports_down)
             self.site.middles.changed[intf.sends] = None
         if all(map(_is_live, self.ends())):
             self.site.wait(self.site.settle())

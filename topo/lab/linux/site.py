@@ -11,10 +11,12 @@ from typing import Any, ClassVar, TypeAlias, TypeVar
 from topo.errors import HitlessError, unknown
 from topo.formats.labfile import natural
 from topo.lab.backends import Backend, best_backend, why_unavailable
+from topo.lab.cables import Shape
 from topo.lab.linux.channel import Child
+from topo.lab.linux.gate import LOOPBACK
 from topo.lab.linux.host import other_name
 from topo.lab.linux.interfaces import Interfaces
-from topo.lab.linux.links import Middles, turn_off_offloads
+from topo.lab.linux.links import UNREACHABLE_MBPS, Middles, turn_off_offloads
 from topo.lab.linux.namespaces import batch, hold_namespace, set_ipv6
 from topo.lab.linux.survey import far_end, take_survey
 from topo.lab.linux.switches import Bmv2Switches, EmbeddedSwitches, Launch, Switches
@@ -51,15 +53,18 @@ class Site:
         address: str | None = None,
         warn: Callable[[str], object] = log.warning,
     ) -> None:
-        """A lab gives its `backend`, and an `address` whose ports are all its own."""
+        """A lab gives its `backend`, and the `address` at which its switches are reached."""
         Site._current = self
         self.loop, self.options = loop, options
         self.switches: dict[str, Switch] = {}
         self.unsettled = False  # a switch has been told to start, and has not yet
         self.progress: Progress | None = None  # for the first switches to start
-        self._backend, self._address, self._warn = backend, address, warn
+        self.address = address or LOOPBACK
+        self.isolated = self.address != LOOPBACK  # the network namespace, and so every port, is the lab's own
+        self._backend, self._warn = backend, warn
         self._drivers: dict[Backend, Switches] = {}
         self._opened: dict[Switch, dict[int, Any]] = {}  # the ports of each switch that runs
+        self._rates: dict[Switch, dict[int, Shape] | None] = {}  # that each has been given; None after a restart
         self._ready: set[Any] = set()  # the ports that have been set up
         self._hosts: list[Any] = []
         self._files: set[Path] = set()
@@ -83,7 +88,7 @@ class Site:
 
     @property
     def in_lab(self) -> bool:
-        return self._address is not None
+        return self._backend is not None
 
     @cached_property
     def middles(self) -> Middles:
@@ -116,13 +121,19 @@ class Site:
             raise HitlessError(reason)
         return kinds[kind]
 
-    def add_switch(self, switch: Switch) -> tuple[int, str]:
-        """Returns its device id and its address."""
+    def add_switch(self, switch: Switch) -> tuple[int, Launch]:
+        """Returns its number, and how it is to be started."""
         if switch.name in self.switches:
             raise HitlessError(f"there is a switch named {switch.name} already; stop its network first")
         number = next(reversed(self.switches.values())).number + 1 if self.switches else 1
         self.switches[switch.name] = switch
-        return number, f"{self._address or '127.0.0.1'}:{self._port(GRPC_PORTS_AFTER + number)}"
+        setup = self.options.setup(switch.name)
+        host = "0.0.0.0" if self.isolated and setup.grpc_port else self.address  # the lab's own loopback too
+        address = f"{host}:{setup.grpc_port or self._port(GRPC_PORTS_AFTER + number)}"
+        taken = self.options.conventions.ports if self.options.conventions else []
+        thrift_port = setup.thrift_port or self._port(max([THRIFT_PORTS_AFTER, *taken]) + number)
+        device_id = number if setup.device_id is None else setup.device_id
+        return number, Launch(switch.name, device_id, address, thrift_port, setup, {}, None)
 
     def forget_port(self, intf: Any) -> None:
         """It is about to vanish, which its switch outlives."""
@@ -147,6 +158,8 @@ class Site:
                 await self._start(due)
             await self._tell()  # before a link gets slower, or the switches would take it for dead
             await self._apply_links()
+            if self.options.foreign:
+                await self._set_rates()
 
     async def start_switch(self, switch: Switch) -> None:
         """It starts at the next `settle`."""
@@ -158,6 +171,7 @@ class Site:
         async with self._lock:
             switch.on = False
             if self._opened.pop(switch, None) is not None:
+                self._rates[switch] = None
                 await self.driver(switch).stop(switch.name)
 
     async def remove_switch(self, switch: Switch) -> None:
@@ -171,7 +185,8 @@ class Site:
     def driver(self, switch: Switch) -> Switches:
         if switch.backend not in self._drivers:
             bmv2 = switch.backend == "bmv2"
-            self._drivers[switch.backend] = Bmv2Switches(self.options.trace, self.warn) if bmv2 else EmbeddedSwitches()
+            driver = Bmv2Switches(self.options, self.isolated, self.warn) if bmv2 else EmbeddedSwitches()
+            self._drivers[switch.backend] = driver
         return self._drivers[switch.backend]
 
     async def remarks(self) -> list[str]:
@@ -184,6 +199,15 @@ class Site:
     async def _apply_links(self) -> None:
         if "middles" in vars(self):
             await self.middles.apply()
+
+    async def _set_rates(self) -> None:
+        """Hitless's own program is spared this, since a BMv2 with one full port sends on no other."""
+        for switch, ports in self._opened.items():
+            sending = {number: port.sends.shape for number, port in ports.items() if getattr(port, "sends", None)}
+            slow = {number: shape for number, shape in sending.items() if 0 < (shape.mbps or 0) < UNREACHABLE_MBPS}
+            if self._rates.get(switch, {}) != slow:
+                self._rates[switch] = slow
+                await self.driver(switch).set_rates(switch.launch, slow)
 
     async def _tell(self) -> None:
         if self._publish:
@@ -235,9 +259,9 @@ class Site:
             nonlocal started
             for switch, ports in waiting:
                 names = {number: intf.name for number, intf in ports.items()}
-                thrift = self._port(THRIFT_PORTS_AFTER + switch.number)
                 path = self.options.logs and create_log(self.options.logs, switch.name, switch.number, self._files)
-                await self.driver(switch).start(Launch(switch.name, switch.number, switch.address, thrift, names, path))
+                switch.launch = switch.launch._replace(ports=names, log=path)
+                await self.driver(switch).start(switch.launch)
                 self._opened[switch] = ports
                 started += 1
                 if progress:
@@ -249,7 +273,7 @@ class Site:
         return create_capture(folder, port.node.name, port.node.number, port.node.ports[port], self._files)
 
     def _port(self, own: int) -> int:
-        return own if self.in_lab else free_port()
+        return own if self.isolated else free_port()
 
     async def _started_relay(self) -> Child:
         self._relay = self._relay or await Child.start("topo.lab.linux.relay", "the lab's links")

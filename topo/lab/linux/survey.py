@@ -10,7 +10,7 @@ from typing import Any
 from topo.errors import InputError
 from topo.formats.linkfields import mininet_settings
 from topo.graph import Host, Link, Topology
-from topo.inventory import Inventory
+from topo.inventory import Device, Inventory
 from topo.lab.cables import Shape
 from topo.lab.survey import Survey, device_of, named_host
 
@@ -50,9 +50,16 @@ def take_survey(switches: Sequence[Any]) -> Survey:
                 named.append(named_host(host, peer.node.params.get("ipv6_address") if first else None))
     # A gateway that is a router of the lab needs nobody to stand in for it.
     named = [replace(host, gateway=None) if host.gateway in addresses else host for host in named]
-    devices = {each.name: device_of(each.described, each.address, each.number, tuple(ports[each])) for each in switches}
+    devices = {switch.name: _device(switch, tuple(ports[switch])) for switch in switches}
     inventory = Inventory(devices, [*topology.links, *topology.parallel], named)
     return Survey(topology, inventory, (sum(switch.on for switch in switches), working))
+
+
+def _device(switch: Any, ports: tuple[int, ...]) -> Device:
+    launch, host = switch.launch, switch.site.address
+    thrift = f"{host}:{launch.thrift_port}" if switch.site.driver(switch).thrift else None
+    address = f"{host}:{launch.address.rpartition(':')[2]}"
+    return device_of(switch.described, address, launch.device_id, ports, launch.setup, thrift)
 
 
 def _settings(*ends: Any) -> dict[str, Any]:

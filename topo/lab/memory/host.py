@@ -18,7 +18,7 @@ _STATIC_ARP = re.compile(r"\barp\b.* -s +(\d{1,3}(?:\.\d{1,3}){3}) +((?:[0-9a-f]
 
 
 class SimulatedHost(Station):
-    def __init__(self, host: Host, mtu: int = DEFAULT_MTU) -> None:
+    def __init__(self, host: Host, mtu: int = DEFAULT_MTU, static_arp: dict[str, str] | None = None) -> None:
         super().__init__(host)
         self._largest_frame = ETHERNET_HEADER + VLAN_TAG + mtu
         self.transmit: Receiver = lambda frame: None  # until it is plugged in
@@ -31,7 +31,7 @@ class SimulatedHost(Station):
         self._ports: dict[int, Receiver | None] = {}
         self._idents = itertools.count(1)
         # Commands need a real host, but their static ARP entries decide what it sends.
-        for ip, mac in _STATIC_ARP.findall("\n".join(host.commands)):
+        for ip, mac in [*(static_arp or {}).items(), *_STATIC_ARP.findall("\n".join(host.commands))]:
             self._neighbours.static[inet_aton(ip)] = packets.mac_bytes(mac)
 
     async def ping(self, ip: str, timeout: float) -> float | None:

@@ -42,11 +42,13 @@ class MemoryRig(Rig):
         }
         self.wires: dict[End, Wire] = {}  # by the end that sends
         outputs: dict[End, Receiver] = {}
-        self._switches = SoftSwitches(device_ids(topology), outputs, make_server)
+        self._switches = SoftSwitches(outputs, make_server)
+        self._device_ids = device_ids(topology)
         self.switches = self._switches.running
         self._addresses = dict.fromkeys(topology.switches, "127.0.0.1:0")
         self._placeholders: dict[str, socket.socket] = {}  # keep the ports of stopped switches from other labs
-        self.stations = {host.name: SimulatedHost(host, options.mtu) for host in topology.hosts}
+        known = options.conventions.arp_entries(topology.hosts) if options.conventions else {}
+        self.stations = {host.name: SimulatedHost(host, options.mtu, known.get(host.name)) for host in topology.hosts}
         for cable in self.cables:
             for near, far in ((cable.a, cable.b), (cable.b, cable.a)):
                 lane = Lane(cable.shape, seed=str(near))  # so that a simulation runs alike every time
@@ -75,7 +77,10 @@ class MemoryRig(Rig):
     async def start_switch(self, name: str) -> None:
         if placeholder := self._placeholders.pop(name, None):
             placeholder.close()
-        self._addresses[name] = await self._switches.start(name, self._addresses[name])
+        self._addresses[name] = await self._switches.start(
+            name, self._addresses[name], self._device_ids[name], self._options.setup(name)
+        )
+        await self._set_rates(name)
 
     async def stop_switch(self, name: str) -> None:
         await self._switches.stop(name)
@@ -93,7 +98,7 @@ class MemoryRig(Rig):
 
     async def follow(self, publish: Publish) -> None:
         self._publish = publish
-        inventory = inventory_of(self.topology, self._addresses, self._options.ipv6)
+        inventory = inventory_of(self.topology, self._addresses, self._options)
         working = len(self.switches), sum(link.loss != 100 for link in inventory.links)
         await publish(Survey(self.topology, inventory, working))
 
@@ -120,6 +125,13 @@ class MemoryRig(Rig):
             self._shapes[cable] = replace(self._shapes[cable], **settings)
             for end in (cable.a, cable.b):
                 self.wires[end].lane.reshape(self._shapes[cable])
+                await self._set_rates(end.node)
+
+    async def _set_rates(self, switch: str) -> None:
+        if self._options.foreign:
+            ends = [(end, shape.mbps) for cable, shape in self._shapes.items() for end in (cable.a, cable.b)]
+            rates = {end.port: mbps for end, mbps in ends if end.node == switch and end.port and mbps}
+            await self._switches.set_rates(switch, rates)
 
     async def swap_hosts(self, first: str, second: str) -> None:
         if first != second:
