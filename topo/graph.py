@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from topo.conventions import Conventions
+
 
 @dataclass(frozen=True, slots=True)
 class Switch:
@@ -74,6 +76,7 @@ class Topology:
     spare_hosts: list[str] = field(default_factory=list)  # a switch for each host that an update's flows need besides
     symmetric: bool = False  # known to look the same from every switch, as a torus does
     parallel: list[Link] = field(default_factory=list)  # further cables between switches that `links` has joined
+    conventions: Conventions | None = None  # of a file of p4lang/tutorials or p4-utils
 
 
 def settings_of(link: Link | Host) -> dict[str, Any]:

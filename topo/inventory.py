@@ -27,6 +27,8 @@ class Device:
     table_size: int | None = None
     lat: float | None = None
     lon: float | None = None
+    thrift: str | None = None  # BMv2's Thrift server, as HOST:PORT
+    priority_queues: int | None = None  # of each port, if that is known
 
 
 @dataclass(frozen=True, slots=True)

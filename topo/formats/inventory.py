@@ -104,10 +104,8 @@ def _from_native(document: dict[str, object], builder: Builder, folder: Path) ->
 def _device(switch: Switch, entry: dict[str, object], default_id: int, used: set[int], where: str) -> Device:
     if "address" not in entry:
         raise InputError(f'{where}: "address" is missing; give its gRPC address, such as "127.0.0.1:50051"')
-    address = str(entry["address"]).strip()
-    match = _ADDRESS.fullmatch(address)
-    if not match or (match[1] and not 0 < int(match[1]) < 2**16):
-        raise InputError(f"{where}: {values.show(address)} is not a host and a port, such as 127.0.0.1:50051")
+    address = _address(entry["address"], where, 50051)
+    thrift = None if entry.get("thrift") is None else _address(entry["thrift"], f"{where}, thrift", 9090)
     device_id = values.integer(entry.get("device_id", default_id), f"{where}, device_id", 0, 2**64 - 1)
     if "ports" in entry:
         listed = values.sequence(entry["ports"], f"{where}, ports")
@@ -116,7 +114,17 @@ def _device(switch: Switch, entry: dict[str, object], default_id: int, used: set
             raise InputError(f'{where}: a link or a host uses port {min(missing)}, which is not among its "ports"')
     else:
         ports = tuple(sorted(used.union(DEFAULT_PORTS)))
-    return Device(switch.name, address, device_id, ports, switch.domain, switch.table_size, switch.lat, switch.lon)
+    given = entry.get("priority_queues")
+    queues = None if given is None else values.integer(given, f"{where}, priority_queues", 1, 2**16)
+    described = switch.domain, switch.table_size, switch.lat, switch.lon
+    return Device(switch.name, address, device_id, ports, *described, thrift, queues)
+
+
+def _address(value: object, where: str, usual_port: int) -> str:
+    match = _ADDRESS.fullmatch(address := str(value).strip())
+    if not match or (match[1] and not 0 < int(match[1]) < 2**16):
+        raise InputError(f"{where}: {values.show(address)} is not a host and a port, such as 127.0.0.1:{usual_port}")
+    return address
 
 
 def _tls(value: object, builder: Builder, folder: Path) -> Tls:
