@@ -28,11 +28,15 @@ class Gauges(Collector):
         mbps = GaugeMetricFamily("hitless_link_mbps", "What flows offer to a link", labels=["from", "to"])
         used = stats.link_mbps()
         for a, neighbours in state.neighbours.items():
-            for b in neighbours:
-                mbps.add_metric([a, b], used.get((a, b), 0.0))
+            for b in neighbours:  # several cables between them count together
+                mbps.add_metric([a, b], sum(used.get(state.hop(link, a), 0.0) for link in state.cables(a, b)))
                 if a < b:
-                    up.add_metric([a, b], state.working(a, b))
-        yield from (up, mbps)
+                    up.add_metric([a, b], any(map(state.works, state.cables(a, b))))
+        ends = ["a", "a_port", "b", "b_port"]
+        loss = GaugeMetricFamily("hitless_link_loss_ratio", "The share of its probes that a link has lost", labels=ends)
+        for link in state.all_links():
+            loss.add_metric([str(getattr(link, name)) for name in ends], link.loss / 100)
+        yield from (up, mbps, loss)
 
         drops = CounterMetricFamily("hitless_switch_drops", "Frames that a switch dropped", labels=["switch", "reason"])
         for switch, counts in stats.drops.items():

@@ -2,11 +2,12 @@
 
 from collections import Counter
 from functools import partial
-from itertools import pairwise
+from itertools import takewhile
 from typing import Any
 
 from controller import clock
 from controller.core import Controller
+from controller.network.cables import along, hops_of, switches_of
 from controller.network.frames import ip_text, mac_text
 from controller.network.model import Flow, Host
 from controller.network.state import NetworkState
@@ -43,29 +44,37 @@ def _drops(controller: Controller, switch: str) -> dict[str, int]:
 
 def reached(state: NetworkState, path: Path) -> Path:
     """The switches that a path's packets really get to: round any bypass, and no further than a break."""
-    way = state.travelled(path)
-    return way[: next((n for n, hop in enumerate(pairwise(way), 1) if not state.working(*hop)), len(way))]
+    return switches_of(_reached(state, path))
+
+
+def _reached(state: NetworkState, path: Path) -> Path:
+    way = path[:1]
+    for hop in takewhile(lambda hop: state.working(*hop), hops_of(state.travelled(path))):
+        way += along(hop)[1:]
+    return way
 
 
 def links(controller: Controller) -> Rows:
     state, rows = controller.state, []
-    used = controller.stats.link_mbps(partial(reached, state))
+    used = controller.stats.link_mbps(partial(_reached, state))
     order = {name: index for index, name in enumerate(state.inventory.switches)}
-    for link in sorted(state.all_links(), key=lambda link: sorted((order[link.a], order[link.b]))):
+    for link in sorted(state.all_links(), key=lambda link: (*sorted((order[link.a], order[link.b])), link.a_port)):
         (a, a_port), (b, b_port) = sorted(link.ends, key=lambda end: order[end[0]])
-        capacity, carries = state.capacity.get((link.a, link.b)), state.neighbours[a].get(b) == link
-        there, back = (used.get(hop, 0.0) if carries else 0.0 for hop in ((a, b), (b, a)))
+        hops, bypass = (state.hop(link, a), state.hop(link, b)), controller.failover.bypass_of((a, a_port))
+        capacity, (there, back) = state.capacity.get(tuple(sorted(hops[0]))), (used.get(hop, 0.0) for hop in hops)
         rows.append(
             {
                 **{"a": a, "a_port": a_port, "b": b, "b_port": b_port},
-                "state": "spare" if not carries else "up" if state.working(a, b) else "down",
-                "drained": (link.a, link.b) in state.drains,
+                "state": "up" if state.works(link) else "down",
+                "drained": state.is_drained(link),
                 "delay_ms": link.delay_ms,
+                "loss": link.loss,
                 "mbps": capacity,
                 "a_to_b_mbps": there,
                 "b_to_a_mbps": back,
                 "utilisation": max(there, back) / capacity if capacity else None,
-                "bypass": controller.failover.bypass_of((a, a_port)),
+                "bypass": bypass and switches_of(bypass),
+                "bypass_cables": state.exits(bypass or ()),
                 "failovers": state.failovers(link),
             }
         )
@@ -100,14 +109,15 @@ def flows(controller: Controller) -> Rows:
                 "src": state.label(flow.src.ip),
                 "dst": state.label(flow.dst.ip),
                 "match": str(flow.match) if flow.match else None,
-                "path": flow.path,
+                "path": switches_of(flow.path),
+                "cables": state.exits(flow.path),
                 "state": _flow_state(controller, flow),
                 "mbps": usage.mbps,
                 "tcp_mbps": usage.tcp_mbps,
                 "packets": usage.packets,
                 "bytes": usage.octets,
                 "kept": wish.kept,
-                "home": wish.path if wish.kept or wish.path != flow.path else None,
+                "home": switches_of(wish.path) if wish.kept or wish.path != flow.path else None,
                 "waypoints": wish.waypoints,
                 "limit_mbps": flow.limit_mbps,
             }

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 from itertools import pairwise
 from typing import Literal, NamedTuple, Self
 
+from controller.network.cables import Cable, along, hops_of
 from controller.network.model import Link, Port
 from controller.network.state import NetworkState
 from controller.network.usage import FRAME_MBITS
@@ -35,8 +36,9 @@ class Timing(NamedTuple):
 
     @classmethod
     def of(cls, state: NetworkState, link: Link, path: Path, patience: float) -> Self:
-        transit = DELAY_MARGIN * link.delay_ms / 1000 + FRAME_MBITS / state.bottleneck((link.a, link.b))
-        transit += STALL_PATIENCES * patience if state.listed_ms.get((link.a, link.b)) else 0
+        transit = DELAY_MARGIN * link.delay_ms / 1000 + FRAME_MBITS / state.bottleneck(along(state.hop(link, link.a)))
+        transit += STALL_PATIENCES * patience if state.listed_ms(link) else 0
+        transit += (listed.jitter_ms or 0) / 1000 if (listed := state.listed(link)) else 0
         retry = patience + 2 * DELAY_MARGIN * state.delay(path)
         return cls(*(round(seconds * 1e6) for seconds in (patience, transit, retry)))
 
@@ -65,6 +67,11 @@ class Bypass:
     def path(self) -> Path:
         return (self.ends[0][0], *(there[0] for _, there in self.hops))
 
+    def cabled(self, state: NetworkState) -> Path:
+        """Its path, with the cables that it takes."""
+        names = (name for here, there in self.hops for name in (str(Cable(here, there)), there[0]))
+        return state.canonical((self.ends[0][0], *names))
+
     @property
     def exits(self) -> tuple[Port, Port]:
         """Where it leaves the switch at each end."""
@@ -92,5 +99,4 @@ class Bypass:
 
 
 def hops_along(state: NetworkState, path: Path) -> tuple[tuple[Port, Port], ...]:
-    links = ((a, state.neighbours[a][b]) for a, b in pairwise(path))
-    return tuple(link.ends if link.a == a else link.ends[::-1] for a, link in links)
+    return tuple(link.cable(a)[:] for a, b in hops_of(path) if (link := state.link(a, b)))

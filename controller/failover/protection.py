@@ -22,7 +22,8 @@ from controller.network.cluster import Cluster
 from controller.network.discovery import Discovery
 from controller.network.model import Flow, Link, Port
 from controller.network.probes import Prober
-from controller.network.state import NetworkState, failures_name
+from controller.network.state import LOSSY, NetworkState, failures_name
+from controller.network.wiring import copies_for
 from controller.p4rt.wanted import Entries, by_switch
 from controller.setup.paths import Paths
 from controller.tasks import Tasks
@@ -81,7 +82,7 @@ class Protection:
             if seen[0] != state.version:
                 self._rewired.tell()
             seen = news()
-            links = [state.neighbours[a].get(b) for a, b in state.flows_on] + [*map(state.links.get, seen[2])]
+            links = [state.link(*hop) for hop in state.flows_on] + [*map(state.links.get, seen[2])]
             ends = {link.ends[0] for link in links if link} | {each.ends[0] for each in self._catalogue.all.values()}
             for end in sorted(ends - self._watched):
                 if state.switches[end[0]].local:
@@ -223,15 +224,15 @@ class Protection:
         async with self._choosing:  # one link for each turn of the loop, so that a large network does not hold it up
             await asyncio.sleep(0)
         state, link = self._state, self._state.links.get(end)
-        if not (self._patience and link and link.up and state.working(link.a, link.b)):
+        if not (self._patience and link and state.works(link) and state.loss(link) <= LOSSY):
             return None
-        usable = old.path if old and old.ends == link.ends and self._usable(old) else None
-        if (path := place_bypass(self._paths, link, usable)) is None:
+        usable = old.cabled(state) if old and old.ends == link.ends and self._usable(old) else None
+        if (path := place_bypass(state, self._paths, link, usable)) is None:
             return None
         times = Timing.of(state, link, path, self._patience)
         if old and path == usable:
             return replace(old, timing=times)
-        if not state.ready((*path, link.a)):
+        if not state.ready(path):
             return None
         hops = hops_along(state, path)
         taken = set().union(*(self._catalogue.labels_at(here) for here, _ in hops))
@@ -248,24 +249,23 @@ class Protection:
         return LABELS[domains.index(self._cluster.domains[link.a]) :: len(domains)] if domains else LABELS
 
     def _failures(self, bypass: Bypass) -> object:
-        return self._state.record(failures_name((bypass.path[0], bypass.path[-1])))
+        link = self._state.links.get(bypass.ends[0])
+        return link and self._state.record(failures_name(self._state.failure_place(link)))
 
     def _is_up(self, end: Port) -> bool:
         link = self._state.links.get(end)
         return link is not None and link.up
 
     def _intact(self, bypass: Bypass) -> bool:
-        links = self._state.links
-        cabled = all(here in links and there in links[here].ends and links[here].up for here, there in bypass.hops)
-        return cabled and self._state.intact(bypass.path)
+        return self._state.intact(bypass.cabled(self._state))
 
     def _usable(self, bypass: Bypass) -> bool:
-        return self._intact(bypass) and not self._state.drain_on(bypass.path)
+        return self._intact(bypass) and not self._state.drain_on(bypass.cabled(self._state))
 
     def _flows_on(self, link: Link) -> Iterator[Flow]:
         """Those too that a step may have turned onto it."""
         state = self._state
-        hops = {(link.a, link.b), (link.b, link.a)} if state.neighbours[link.a].get(link.b) == link else set()
+        hops = {state.hop(link, link.a), state.hop(link, link.b)}
         for flow in map(state.flows.__getitem__, state.flows_at[link.a] & state.flows_at[link.b]):
             if not hops.isdisjoint([*pairwise(flow.path), *pairwise(flow.after(flow.step).path if flow.step else ())]):
                 yield flow
@@ -274,7 +274,9 @@ class Protection:
         """Sends a probe from each end of the link: over that, or round it."""
         starts, label = (bypass.exits, bypass.label) if round_it else (bypass.ends, 0)
         seconds = timing.BYPASS_CHECK + bypass.timing.retry / 1e6
-        arrivals = await asyncio.gather(*(self._prober.probe(start, seconds, label) for start in starts))
+        state = self._state
+        tries = state.copies(bypass.cabled(state)) if round_it else copies_for(state.loss_at(bypass.ends[0]))
+        arrivals = await asyncio.gather(*(self._prober.insist(start, seconds, tries, label) for start in starts))
         return tuple(arrival and arrival.at for arrival in arrivals) == bypass.ends[::-1]
 
     async def _landed(self, entries: Entries) -> bool:

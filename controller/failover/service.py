@@ -8,7 +8,7 @@ from controller import timing
 from controller.failover.bypass import SESSION_IDS, Bypass
 from controller.failover.catalogue import Catalogue
 from controller.metrics import Metrics
-from controller.network import frames
+from controller.network import cables, frames
 from controller.network.discovery import Discovery
 from controller.network.liveness import Liveness
 from controller.network.model import Place, Port
@@ -44,15 +44,17 @@ class Failover:
 
     def bypass_of(self, end: Port) -> Path | None:
         """The way round the link at this port, from its switch, if the link has one."""
-        bypass = self.catalogue.armed.get(end)
-        return bypass.path[:: 1 if end == bypass.ends[0] else -1] if bypass else None
+        if (bypass := self.catalogue.armed.get(end)) is None:
+            return None
+        return bypass.cabled(self._state) if end == bypass.ends[0] else cables.reverse(bypass.cabled(self._state))
 
     async def cleared(self, place: Place) -> list[str]:
         """Waits until no link can turn onto a bypass that crosses this drain. Says which still can."""
 
         def crossing() -> list[Bypass]:
-            live = (bypass for bypass in self.catalogue.through(place[0]) if bypass.phase in ("armed", "leaving"))
-            return [bypass for bypass in live if self._state.drain_on(bypass.path, [place])]
+            near = self.catalogue.through(self._state.switch_at(place))
+            live = (bypass for bypass in near if bypass.phase in ("armed", "leaving"))
+            return [bypass for bypass in live if self._state.drain_on(bypass.cabled(self._state), [place])]
 
         await self._state.news.until(lambda: not crossing(), timing.CLEAR)
         return [f"the bypass of link {bypass.path[0]}-{bypass.path[-1]} still crosses it" for bypass in crossing()]
@@ -65,9 +67,10 @@ class Failover:
             self._liveness.on_silence(at[0], 1 << at[1])  # only a suspicion, which probes must confirm
             return
         if not state.has_detour(link):
-            log.warning("%s has turned the traffic of link %s onto %s", at[0], link, "-".join(self.bypass_of(at) or ()))
+            way = cables.text(self.bypass_of(at) or ()).replace(",", "-")
+            log.warning("%s has turned the traffic of link %s onto %s", at[0], link, way)
             self._metrics.failovers.labels(link.a, link.b).inc()
-            state.begin_detour(link, bypass.path)
+            state.begin_detour(link, bypass.cabled(state))
             far_end = link.ends[1] if at == link.ends[0] else link.ends[0]
             self._tasks.spawn(self._nudge(bypass, far_end))
         if link.up:

@@ -5,11 +5,12 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from controller.network.model import Link
 from controller.network.state import NetworkState
+from controller.setup.paths import UNKNOWN_MBPS
 from controller.setup.searches import Graph, Searches
 
 STAMP_BYTES = 3
-UNKNOWN_MBPS = 1000.0
 
 
 class Uplink(NamedTuple):
@@ -30,18 +31,21 @@ class Tree:
         self.ports: dict[str, set[int]] = defaultdict(set)
         drained = {place[0] for place in state.drains if len(place) == 1}
 
-        def cost(a: str, b: str) -> float:
+        def cost(link: Link) -> float:
             """Wide links are cheap, as in the spanning tree protocol."""
-            return 1 / (state.capacity.get((min(a, b), max(a, b))) or UNKNOWN_MBPS)
+            return 1 / (((listed := state.listed(link)) and listed.mbps) or UNKNOWN_MBPS)
 
-        searches = Searches({a: {b: cost(a, b) for b in graph[a]} for a in sorted(graph)}, drained)  # ties go by name
+        cables = {a: {b: min(state.open_cables(a, b), key=cost) for b in graph[a]} for a in sorted(graph)}
+        costs = {a: {b: cost(link) for b, link in own.items()} for a, own in cables.items()}
+        searches = Searches(costs, drained)  # ties go by name
         for root in sorted(graph, key=lambda name: (name in drained, -len(state.inventory.switches[name].ports), name)):
             if root in self._roots:
                 continue
             for switch, parent in searches.parents(root).items() if graph[root] else [(root, root)]:
                 if self._roots.setdefault(switch, root) != root:  # a drained switch between two parts
                     continue
-                if (up := state.port(switch, parent)) and (down := state.port(parent, switch)):
+                if switch != parent:
+                    (_, up), (_, down) = cables[switch][parent].cable(switch)
                     self._uplinks[switch] = Uplink(up, parent, down)
                     self.ports[switch].add(up)
                     self.ports[parent].add(down)

@@ -1,8 +1,8 @@
 """How a path says which of several cables between two switches it takes. Nothing here needs the state.
 
-The path ("s1", "s2") takes the first cable. The path ("s1", "s1:3>s2:4", "s2") takes a further one, from port 3 of s1 to
-port 4 of s2. To a planner such a name is one more switch, so a change of cable is planned and verified like any other
-change of path. No entry is written for it: it passes every packet on as it came.
+The path ("s1", "s2") takes the first cable. The path ("s1", "s1:3>s2:4", "s2") takes a further one, from port 3 of s1
+to port 4 of s2. To a planner such a name is one more switch, so a change of cable is planned and verified like any
+other change of path. No entry is written for it: it passes every packet on as it came.
 """
 
 import functools

@@ -7,11 +7,15 @@ from collections import defaultdict, deque
 from collections.abc import Collection, Iterator
 
 from controller import clock, timing
+from controller.network.cables import along
+from controller.network.loss import LossMeter
 from controller.network.model import Link, Port
 from controller.network.probes import Prober
 from controller.network.state import NetworkState
+from controller.network.wiring import copies_for
 from controller.p4rt.errors import NO_CPU_PORT
 from controller.tasks import Tasks
+from topo import graph
 from topo.inventory import Inventory
 
 log = logging.getLogger(__name__)
@@ -28,6 +32,7 @@ class Discovery:
         self._state = state
         self._prober = prober
         self._tasks = tasks
+        self.loss = LossMeter(state, prober, tasks)
         self._exploring: set[Port] = set()
         self._unmeasured: dict[Port, None] = {}
         self._new: dict[Port, bool] = {}  # links whose delay is not yet known, and whether it was measured once
@@ -68,18 +73,20 @@ class Discovery:
         state = self._state
         for name in inventory.switches:
             state.find_switch(name)
-        rates, delays = state.capacity, state.listed_ms
+        before = {link: state.listed(link) or graph.Link(link.a, link.b) for link in state.all_links()}
         state.inventory.links, state.inventory.hosts = inventory.links, inventory.hosts
         state.list_links()
         state.name_hosts(inventory)
-        for link in state.all_links():
-            pair = link.a, link.b
-            if pair in state.listed_ms and (delay := state.listed_ms[pair]) != delays.get(pair):
+        for link, old in before.items():
+            new = state.listed(link) or graph.Link(link.a, link.b, delay_ms=old.delay_ms)
+            if (new.delay_ms or 0.0) != (old.delay_ms or 0.0):
                 for end in link.ends:
                     self._crossings.pop(end, None)
                 if state.switches[link.a].local:
-                    state.save_link(link._replace(delay_ms=delay))
-            if state.capacity.get(pair) != rates.get(pair):
+                    state.save_link(link._replace(delay_ms=new.delay_ms or 0.0))
+            if new.loss != old.loss:
+                self.loss.doubt(link, afresh=True)
+            if (new.mbps, new.loss, new.jitter_ms) != (old.mbps, old.loss, old.jitter_ms):
                 state.changed(link.a)
 
     def fail(self, link: Link) -> None:
@@ -89,7 +96,7 @@ class Discovery:
         self._failures[link.ends[0]] = count, clock.now()
         flapping = f"; it flaps, so it stays out for {self._hold_down(count):.0f} s" if count > 2 else ""
         log.warning("link %s is down%s", link, flapping)
-        self._state.count_failure((link.a, link.b))
+        self._state.count_failure(self._state.failure_place(link))
         self._state.save_link(link._replace(up=False))
 
     @staticmethod
@@ -108,8 +115,11 @@ class Discovery:
             self._missing = [
                 (link.a, link.a_port)
                 for link in state.inventory.links
-                if link.a_port and link.b not in state.neighbours[link.a] and state.switches[link.b].state == "up"
+                if link.a_port and state.switches[link.b].state == "up"
+                if len(state.cables(link.a, link.b)) < state.listed_cables[min(link.a, link.b), max(link.a, link.b)]
             ]
+            for link in filter(state.loss, state.all_links()):
+                self.loss.doubt(link)
         for end in self._missing:
             self._explore_soon(end)
         for link in state.random.sample(self._down, min(len(self._down), RETRIES_A_SWEEP)):
@@ -149,13 +159,13 @@ class Discovery:
         state = self._state
         if state.switches[end[0]].state != "up":
             return
-        there = await self._prober.probe(end, timing.PROBE)
+        there = await self._prober.insist(end, timing.PROBE, tries := copies_for(state.loss_at(end)))
         if there is None or there.at[0] == end[0] or self._has_host(there.at):
             return
         link = Link.between(end, there.at)
         if self._is_up(link):
             return
-        back = await self._prober.probe(there.at, timing.PROBE)
+        back = await self._prober.insist(there.at, timing.PROBE, tries)
         if back is None or back.at != end or self._is_up(link):
             return
         known = None
@@ -164,7 +174,7 @@ class Discovery:
                 known = old
             else:
                 state.save_link(old, keep=False)
-        link = link._replace(delay_ms=known.delay_ms if known else 0.0)
+        link = known._replace(up=True) if known else link._replace(further=state.is_further(link))
         # Both ends must know the port for a link before anything is routed over it.
         if not all(port in state.link_ports[switch] for switch, port in link.ends):
             state.save_link(link._replace(up=False))
@@ -215,7 +225,7 @@ class Discovery:
 
     def _surprises(self, end: Port) -> bool:
         link = self._state.links.get(end)
-        return link is not None and self._state.nominal_ms(link) != self._state.listed_ms.get((link.a, link.b), 0.0)
+        return link is not None and self._state.nominal_ms(link) != self._state.listed_ms(link)
 
     async def _measure(self, link: Link) -> None:
         """A probe's time less half an echo of each end. Noise only ever adds, so the least of each counts.
@@ -225,7 +235,7 @@ class Discovery:
         state, prober = self._state, self._prober
         ways = [self._crossings[end] for end in link.ends]
         echoes = {switch: state.echoes[switch] for switch, _ in link.ends}
-        listed = state.listed_ms.get((link.a, link.b), math.inf)
+        listed = state.listed_ms(link, math.inf)
         to_echo = [switch for switch in echoes if switch not in self._echoed or link.ends[0] not in self._new]
         to_cross = True
         for turn in range(SAMPLES):
@@ -234,7 +244,9 @@ class Discovery:
                     return
                 self._echoed.add(switch)
             if to_cross:
-                if (arrival := await prober.probe(link.ends[turn % 2], timing.PROBE)) is None:
+                tries = state.copies(along(state.hop(link, link.a)))
+                if (arrival := await prober.insist(link.ends[turn % 2], timing.PROBE, tries)) is None:
+                    self.loss.doubt(link)
                     return
                 ways[turn % 2].append(arrival.seconds)
             crossings, least = [*ways[0], *ways[1]], [min(way) for way in ways if way]

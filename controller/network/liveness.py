@@ -15,12 +15,14 @@ from controller.network.discovery import Discovery
 from controller.network.model import Link, Port
 from controller.network.probes import Prober
 from controller.network.state import NetworkState
+from controller.network.wiring import copies_for
 from controller.tasks import Tasks
 
 FULL_RATE_SWITCHES = 100  # beyond this the interval grows with the square of the size,
 SLOWEST_RATE = 100  # until there are only so many beats a second, which is the most where links are guarded
 LONGEST_WAIT = 60.0  # for one probe; the examination ends it sooner
 EXAMINATIONS = 12  # silent links that are probed at one time
+ANY_LOSS = 0.3  # before a link is called dead, it is probed as if it were known to lose so much
 WITNESSES = 3  # other links that are probed too, to tell a dead link from a busy machine
 
 
@@ -63,12 +65,13 @@ class Liveness:
         if self._version != state.version:
             self._frames, self._version = {}, state.version
         if switch not in self._frames:
+            links = ((port, state.links.get((switch, port))) for port in state.link_ports[switch])
             expected = [
-                state.port(switch, other)
-                for other, link in state.neighbours[switch].items()
-                if link.up and state.switches[other].state == "up"
+                port
+                for port, link in links
+                if link and link.up and state.switches[link.cable(switch).far[0]].state == "up"
             ]
-            self._frames[switch] = frames.heartbeat(sum(1 << port for port in expected if port))
+            self._frames[switch] = frames.heartbeat(sum(1 << port for port in expected))
         return self._frames[switch]
 
     def on_silence(self, switch: str, ports: int) -> None:
@@ -89,7 +92,7 @@ class Liveness:
 
     async def _await_witness(self, suspect: Link) -> None:
         """Returns once a probe has crossed a link like this one. Whatever holds up all links holds that up too."""
-        others = [link for link in self._state.all_links() if link != suspect and self._state.working(link.a, link.b)]
+        others = [link for link in self._state.all_links() if link != suspect and self._state.works(link)]
         alike = heapq.nsmallest(WITNESSES, others, key=lambda link: abs(link.delay_ms - suspect.delay_ms))
         if probes := [self._tasks.spawn(self._prober.probe(link.ends[0], timing.HANG)) for link in alike]:
             await asyncio.wait(probes, return_when=asyncio.FIRST_COMPLETED)
@@ -100,9 +103,9 @@ class Liveness:
         far = link.ends[0] if link.ends[1] == near else link.ends[1]
         probes: list[asyncio.Task[object]] = []
 
-        async def crossed(seconds: float) -> bool:
+        async def crossed(seconds: float, copies: int = 1) -> bool:
             for _ in range(math.ceil(seconds / timing.SILENT_PROBE)):
-                probes.append(self._tasks.spawn(self._prober.probe(far, LONGEST_WAIT)))
+                probes.extend(self._tasks.spawn(self._prober.probe(far, LONGEST_WAIT)) for _ in range(copies))
                 await asyncio.wait(probes, timeout=timing.SILENT_PROBE, return_when=asyncio.FIRST_COMPLETED)
                 if any(probe.done() for probe in probes):
                     return True
@@ -111,11 +114,15 @@ class Liveness:
         trial = timing.SILENT_TRIAL + link.delay_ms / 1000 + (state.round_trip(link.a) + state.round_trip(link.b)) / 2
         try:
             if await crossed(trial):
+                if not probes[0].done():  # it has lost a beat and a probe; a beat alone may only have been late
+                    self._discovery.loss.doubt(link)
                 return
             # On a busy machine the probes may only be waiting, in either switch or here. An echo waits behind them.
             # If the far switch gives none, it hangs, and must be gone round too.
             await asyncio.gather(self._prober.echo(far[0], timing.HANG), self._await_witness(link))
-            if await crossed(trial) or await self._prober.echo(near[0], timing.HANG) is None:
+            copies = copies_for(max(ANY_LOSS, state.loss(link)))
+            if await crossed(trial, copies) or await self._prober.echo(near[0], timing.HANG) is None:
+                self._discovery.loss.doubt(link)
                 return
             if await state.switches[far[0]].attended() and state.switches[far[0]].state == "up":
                 current = state.links.get(near)

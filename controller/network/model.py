@@ -4,6 +4,8 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 from controller import clock, timing
+from controller.network.cables import Cable, cable_of, passing_on
+from controller.network.cables import Port as Port
 from controller.network.match import Match, parse_match
 from controller.network.step import FlowKey as FlowKey
 from controller.network.step import Step, applied
@@ -11,8 +13,7 @@ from controller.plan.model import Path, Rules
 from controller.plan.walks import resting_rules, walk
 from controller.store.base import Record
 
-Port = tuple[str, int]
-Place = tuple[str, ...]  # a switch, or the two ends of a link in order
+Place = tuple[str, ...]  # a switch; two switches in order, for all cables between them; or the `ends` of one cable
 
 
 # A label's two numbers are hosts' IPv4 addresses, or come from these ranges, in which no host has one.
@@ -55,6 +56,8 @@ class Link(NamedTuple):
     b_port: int
     delay_ms: float = 0.0
     up: bool = True
+    further: bool = False  # its switches had a cable already, so paths must name this one
+    loss: float = 0.0  # the percentage of recent probes that it lost
 
     @classmethod
     def between(cls, one: Port, other: Port, delay_ms: float = 0.0) -> Self:
@@ -64,8 +67,16 @@ class Link(NamedTuple):
     def ends(self) -> tuple[Port, Port]:
         return (self.a, self.a_port), (self.b, self.b_port)
 
+    def cable(self, start: str) -> Cable:
+        """As it leads away from one of its switches."""
+        return Cable(*self.ends[:: 1 if start == self.a else -1])
+
+    @property
+    def place(self) -> Place:
+        return Cable(*self.ends).ends
+
     def __str__(self) -> str:
-        return f"{self.a}-{self.b}"
+        return "-".join(self.place if self.further else (self.a, self.b))
 
 
 class Wish(NamedTuple):
@@ -114,6 +125,8 @@ class Flow:
 
     def after(self, step: Step) -> "Flow":
         rules, limit = applied(self.rules, step.rules), step.limit[0] if step.limit else self.limit_mbps
+        rules = {node: to for node, to in rules.items() if not cable_of(node[0])}
+        rules |= passing_on(rules.values())
         path = tuple(switch for switch, _ in walk(rules, (self.src.switch, 0), self.dst.switch))
         admitted = self.admitted if step.admit is None else step.admit
         return Flow(self.src, self.dst, path, rules, limit, self.match, self.number, admitted, born=self.born)

@@ -3,7 +3,7 @@
 import asyncio
 from typing import NamedTuple
 
-from controller import clock
+from controller import clock, timing
 from controller.network import frames
 from controller.network.model import Port
 from controller.network.state import NetworkState
@@ -20,6 +20,21 @@ class Prober:
         self.origin = origin
         self._state = state
         self._pending: dict[bytes, asyncio.Future[tuple[Port, float]]] = {}
+
+    async def insist(self, start: Port, timeout: float, tries: int, bypass: int = 0) -> Arrival | None:
+        """For a way that may lose probes: sends up to so many, soon after each other, and gives the first to arrive."""
+        if tries == 1:
+            return await self.probe(start, timeout, bypass)
+        probes: list[asyncio.Future[Arrival | None]] = []
+        try:
+            while len(probes) < tries and not any(probe.done() for probe in probes):
+                probes.append(asyncio.ensure_future(self.probe(start, timeout, bypass)))
+                pause = timing.SILENT_PROBE if len(probes) < tries else None
+                await asyncio.wait(probes, timeout=pause, return_when=asyncio.FIRST_COMPLETED)
+            return next(filter(None, (probe.result() for probe in probes if probe.done())), None)
+        finally:
+            for probe in probes:
+                probe.cancel()
 
     async def probe(self, start: Port, timeout: float, bypass: int = 0) -> Arrival | None:
         """With the label of a `bypass`, it takes that, and seems to arrive over the link that is gone round."""

@@ -7,9 +7,10 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from ipaddress import IPv6Address
-from itertools import pairwise
+from itertools import chain
 
 from controller.network import rules
+from controller.network.cables import along, cable_of, hops_of, reverse, switches_of
 from controller.network.directory import HostDirectory
 from controller.network.model import Flow, FlowKey, Host, Link, Place, Port, Wish
 from controller.network.step import Step
@@ -19,6 +20,7 @@ from controller.plan.model import Path
 from controller.store.base import Name, Record, Store
 from topo.inventory import Inventory
 
+LOSSY = 0.15  # a switch could not tell a link that loses more of its frames from a dead one
 GOAL = ("update", "goal")  # the stored intent of the running update
 
 
@@ -42,7 +44,7 @@ class NetworkState(HostDirectory, Wiring):
         self.flows: dict[FlowKey, Flow] = {}
         self.flows_at: dict[str, set[FlowKey]] = defaultdict(set)
         self.entering: Counter[Port] = Counter()  # flows, by the port that they come from
-        self.flows_on: Counter[tuple[str, str]] = Counter()  # by each direction of each link
+        self.flows_on: Counter[tuple[str, str]] = Counter()  # by hop
         self.routes_at: Counter[str] = Counter()  # entries in each switch's `routes`
         self.stepping: set[FlowKey] = set()  # the flows that are in a step of an update
         self.wishes: dict[FlowKey, Wish] = {}  # a flow that has never left the path of its setup needs none
@@ -71,14 +73,15 @@ class NetworkState(HostDirectory, Wiring):
         return int((self.record(("failovers", _key_of(link))) or {}).get("count", 0))
 
     def travelled(self, path: Path) -> Path:
-        """The switches that this path's packets pass, with those of the bypasses that have been taken."""
+        """The path that this path's packets take, with the bypasses that have been taken."""
         if not self.records["detour"]:
             return path
         way = list(path[:1])
-        for a, b in pairwise(path):
-            link = self.neighbours[a].get(b)
-            detour = self.record(("detour", _key_of(link))) if link else None
-            way += detour["path"][:: 1 if a < b else -1][1:] if detour else [b]
+        for hop in hops_of(path):
+            if (link := self.link(*hop)) and (detour := self.record(("detour", _key_of(link)))):
+                way += (detour["path"] if hop[0] == link.a else reverse(detour["path"]))[1:]
+            else:
+                way += along(hop)[1:]
         return tuple(way)
 
     def has_ends(self, key: FlowKey, path: Path) -> bool:
@@ -92,13 +95,14 @@ class NetworkState(HostDirectory, Wiring):
             key: path
             for key, path in targets.items()
             if self.has_ends(key, path) and (flow := self.flows[key])
-            if self.switches.keys() >= set(path)  # a stored path may name a switch that has left the inventory
+            if self.switches.keys() >= set(switches_of(path))  # a stored path may name one that has left the inventory
             if self.ready(path) and not self.drain_on(path, drains) and (flow.settled or self.ready(flow.path))
         }
 
     def crossing(self, place: Place) -> list[FlowKey]:
         """The flows whose paths cross this switch or link, or whose packets do so on a bypass."""
-        near = self.flows_at[place[0]].union(*(self.flows_at[json.loads(end)[0]] for end in self.records["detour"]))
+        bypassed = (self.flows_at[json.loads(end)[0]] for end in self.records["detour"])
+        near = self.flows_at[self.switch_at(place)].union(*bypassed)
         paths = ((key, self.flows[key].path) for key in sorted(near))
         return [
             key for key, path in paths if any(self.drain_on(each, [place]) for each in (path, self.travelled(path)))
@@ -106,9 +110,27 @@ class NetworkState(HostDirectory, Wiring):
 
     def drain_on(self, path: Path, drains: Collection[Place] | None = None) -> Place | None:
         """A drain, of today's or of `drains`, that this path offends. A path may start or end at a drained switch."""
-        if drains := self.drains if drains is None else drains:
-            return next((place for place in places_of(path, path[1:-1]) if place in drains), None)
-        return None
+        if not (drains := self.drains if drains is None else drains):
+            return None
+        switches = switches_of(path)
+        cables = (link.place for hop in hops_of(path) if (link := self.link(*hop)))
+        return next((place for place in chain(places_of(switches, switches[1:-1]), cables) if place in drains), None)
+
+    def is_drained(self, link: Link, drains: Collection[Place] | None = None) -> bool:
+        drains = self.drains if drains is None else drains
+        return bool(drains) and ((link.a, link.b) in drains or link.place in drains)
+
+    def open_cables(self, a: str, b: str, drains: Collection[Place] | None = None) -> list[Link]:
+        """Those between two switches that work and are not drained, lowest port first."""
+        return sorted(link for link in self.cables(a, b) if self.works(link) and not self.is_drained(link, drains))
+
+    def switch_at(self, place: Place) -> str:
+        """The place itself, or the switch at its first end."""
+        return place[0] if place[0] in self.neighbours else place[0].rpartition(":")[0]
+
+    def failure_place(self, link: Link) -> Place:
+        """Under which its failures are counted."""
+        return places_of(along(self.hop(link, link.a)), ())[0]
 
     def record(self, name: Name) -> Record | None:
         return self.records[name[0]].get(name[1])
@@ -149,7 +171,7 @@ class NetworkState(HostDirectory, Wiring):
         return self.hosts.get(flow.src.ip) == flow.src and self.hosts.get(flow.dst.ip) == flow.dst
 
     def carries_flows(self, link: Link) -> bool:
-        return bool(self.flows_on[link.a, link.b] or self.flows_on[link.b, link.a])
+        return bool(self.flows_on[self.hop(link, link.a)] or self.flows_on[self.hop(link, link.b)])
 
     def bypassing(self) -> bool:
         """Whether some flow is on a bypass, and so waits for a repair."""
@@ -272,7 +294,7 @@ class NetworkState(HostDirectory, Wiring):
             self.drains.pop(place := tuple(json.loads(key)), None)
             if record is not None:
                 self.drains[place] = record
-            self.changed(place[0])
+            self.changed(self.switch_at(place))
         elif record is None:
             self.records[kind].pop(key, None)
         else:
@@ -284,7 +306,7 @@ class NetworkState(HostDirectory, Wiring):
             listener(key, record)
 
     def _set_link(self, end: Port, link: Link | None) -> None:
-        """Noise in a measured delay is no change, since every change has all paths and trees worked out anew."""
+        """Noise in what is measured is no change, since every change has all paths and trees worked out anew."""
         old = self.links.get(end)
         hops = sorted({(each.a, each.b) for each in (old, link) if each})
         cables = [(self.port(a, b), self.port(b, a)) for a, b in hops]
@@ -292,9 +314,11 @@ class NetworkState(HostDirectory, Wiring):
         for (a, b), cable in zip(hops, cables, strict=True):
             for switch in a, b:
                 self.wanted.declare(("links", switch), rules.of_links(self, switch))
-            if cable != (self.port(a, b), self.port(b, a)):
+            if cable != (self.port(a, b), self.port(b, a)) or not (old and link and old.ends == link.ends):
                 self._declare_anew(self.flows_at[a])
-        before, after = (each and each._replace(delay_ms=self.nominal_ms(each)) for each in (old, link))
+        before, after = (
+            each and each._replace(delay_ms=self.nominal_ms(each), loss=self.loss(each) > LOSSY) for each in (old, link)
+        )
         if before != after:
             for switch in sorted({each.a for each in (old, link) if each}):
                 self.changed(switch)
@@ -332,7 +356,7 @@ class NetworkState(HostDirectory, Wiring):
                 continue
             for switch, _ in each.rules.keys() - other.rules.keys() if other else each.rules:
                 self.routes_at[switch] += change
-            for hop in () if same_path else pairwise(each.path):
+            for hop in () if same_path else hops_of(each.path):
                 self.flows_on[hop] += change
                 if self.flows_on[hop] == max(change, 0):  # the link's first flow, or its last
                     self.news.tell()
@@ -352,7 +376,8 @@ class NetworkState(HostDirectory, Wiring):
 
 def places_of(path: Path, switches: Iterable[str]) -> list[Place]:
     """These switches, and the path's links."""
-    return [*((switch,) for switch in switches), *((a, b) if a < b else (b, a) for a, b in pairwise(path))]
+    links = (cable.ends if (cable := cable_of(b)) else (a, b) if a < b else (b, a) for a, b in hops_of(path))
+    return [*((switch,) for switch in switches), *links]
 
 
 def key_text(key: FlowKey) -> str:
@@ -378,4 +403,4 @@ def _key_of(link: Link) -> str:
 
 
 def _switches_of(flow: Flow | None) -> set[str]:
-    return {switch for switch, _ in flow.rules}.union(flow.path, [flow.dst.switch]) if flow else set()
+    return set(switches_of({at for at, _ in flow.rules}.union(flow.path, [flow.dst.switch]))) if flow else set()

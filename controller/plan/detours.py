@@ -22,7 +22,10 @@ class Detours:
         """Along the links, and against them."""
         along: Neighbours = defaultdict(list)
         against: Neighbours = defaultdict(list)
+        one_way = self.resources.update.one_way
         for link in self.resources.update.links or ():
+            if link.a in one_way or link.b in one_way:
+                continue
             for a, b in (link.a, link.b), (link.b, link.a):
                 along[a].append((b, self.resources.links.get((a, b))))
                 against[b].append((a, self.resources.links.get((a, b))))

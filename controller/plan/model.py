@@ -41,6 +41,7 @@ class Update:
     flows: tuple[Flow, ...]
     links: tuple[Link, ...] | None = None
     table_sizes: Mapping[str, int] = field(default_factory=dict)
+    one_way: frozenset[str] = field(default=frozenset(), repr=False)  # switches that only the given paths may pass
 
 
 @dataclass(frozen=True, slots=True)

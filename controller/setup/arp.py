@@ -137,14 +137,17 @@ class HopByHopArp(ZeroHopArp):
             ports = [target.port]
         else:
             tree = self._tree(target)
-            ports = [state.port(here, tree[here]) or 0] if here in tree else []
+            ports = [self._port(here, tree[here])] if here in tree else []
         for port in ports:
             state.switches[here].send(port, frame)
         return None
 
     def _branches(self, root: Host, here: str) -> list[int]:
         tree = self._tree(root)
-        return [self._state.port(here, there) or 0 for there in self._paths.graph[here] if tree.get(there) == here]
+        return [self._port(here, there) for there in self._paths.graph[here] if tree.get(there) == here]
+
+    def _port(self, here: str, there: str) -> int:
+        return next((link.cable(here).near[1] for link in self._state.open_cables(here, there)), 0)
 
     def _tree(self, root: Host) -> Mapping[str, str]:
         return self._paths.tree(root.switch)

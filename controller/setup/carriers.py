@@ -9,6 +9,7 @@ from typing import NamedTuple
 from controller import clock, timing
 from controller.metrics import Metrics
 from controller.network import frames
+from controller.network.cables import switches_of
 from controller.network.cluster import Cluster, Message
 from controller.network.model import Flow, FlowKey, Host, Port
 from controller.network.state import NetworkState
@@ -187,14 +188,14 @@ class HopByHop(Carrier):
         path = self._paths.for_new_flow(src.switch, dst.switch, reverse.path if reverse else None)
         if self._installer.policy:
             path = self._installer.policy.answer(src, dst)
-        flow = self._installer.through_waypoints(Flow.along(src, dst, path)) if path else None
+        flow = self._installer.routed(Flow.along(src, dst, path)) if path else None
         if flow is None or not self._installer.may_start(src, dst):
             return False
         needed = ("deliveries", (dst.ip,)), *([("origins", (src.ip,))] if state.labels else [])
         # The last switch does not ask if it has all that it needs for other flows.
         served = len(flow.path) > 1 and all(key in state.wanted.at[dst.switch].entries for key in needed)
         self._asks[flow.key] = clock.News()
-        withheld = frozenset(flow.path[:-1] if served else flow.path)
+        withheld = frozenset(switches_of(flow.path[:-1] if served else flow.path))
         self._installer.start_one(replace(flow, withheld=withheld), functools.partial(self._follow, flow.key))
         self._installer.running[flow.key].add_done_callback(lambda _: self._asks.pop(flow.key))
         return True

@@ -7,9 +7,11 @@ from dataclasses import replace
 
 from controller import clock, timing
 from controller.metrics import Metrics
+from controller.network.cables import switches_of
 from controller.network.model import Flow, FlowKey, Host
 from controller.network.state import NetworkState
 from controller.p4rt.switch import WriteError
+from controller.plan.model import Path
 from controller.plan.validate import misses
 from controller.setup.paths import Paths
 from controller.setup.policy import Policy
@@ -92,7 +94,7 @@ class Installer:
             flows = self._choose(src, dst)
             if self.policy:
                 flows = await self.policy.route(flows)
-            flows = [found for flow in flows if (found := self.through_waypoints(flow))]
+            flows = [found for flow in flows if (found := self.routed(flow))]
             if not flows:
                 break
             errors = await self.add(flows)
@@ -123,12 +125,12 @@ class Installer:
         back = [Flow.along(dst, src, path[::-1])] if not reverse and state.can_send(dst) else []
         return [Flow.along(src, dst, path), *back]
 
-    def through_waypoints(self, flow: Flow) -> Flow | None:
-        """A kept flow is set up anew when one of its hosts has moved, or has come back."""
-        if not misses(flow.path, waypoints := self._state.waypoints(flow.key)):
-            return flow
-        path = self._paths.through(flow.src.switch, waypoints, flow.dst.switch)
-        return Flow.along(flow.src, flow.dst, path) if path else None
+    def routed(self, flow: Flow) -> Flow | None:
+        """Gives a new flow its cables. A kept one, which is set up anew if a host has moved, gets its waypoints too."""
+        path: Path | None = flow.path
+        if misses(flow.path, waypoints := self._state.waypoints(flow.key)):
+            path = self._paths.through(flow.src.switch, waypoints, flow.dst.switch)
+        return Flow.along(flow.src, flow.dst, self._paths.cabled(path)) if path else None
 
     async def add(self, flows: list[Flow]) -> list[WriteError]:
         """Records new flows and waits for their entries, on all switches in parallel. If that fails, they are removed.
@@ -139,9 +141,8 @@ class Installer:
         for admitted in (False, True) if state.hooks and flows else (True,):
             for flow in flows:
                 state.set_up_flow(flow if admitted else replace(flow, admitted=False))
-            errors = self._over_size({at for flow in flows for at in flow.path}) or await state.landed(
-                state.keys_of(keys)
-            )
+            switches = {at for flow in flows for at in switches_of(flow.path)}
+            errors = self._over_size(switches) or await state.landed(state.keys_of(keys))
             if errors:
                 await self.remove(keys)
                 return errors

@@ -1,11 +1,14 @@
 """Chooses paths by ZHPro's weight (equations 9 and 10): a link's delay, plus what its rules cost to install."""
 
 import logging
-from collections.abc import Collection, Hashable, Mapping
+import math
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Mapping
 from itertools import pairwise
 
 from controller import clock, timing
-from controller.network.model import Place
+from controller.network.cables import Hop, along, hops_of, switches_of
+from controller.network.model import Link, Place
 from controller.network.state import NetworkState
 from controller.p4rt.switch import WriteError
 from controller.plan.model import Path
@@ -18,10 +21,18 @@ log = logging.getLogger(__name__)
 
 ALPHA = 1.0  # for a millisecond of delay
 BETA = 1.0  # for a link none of whose rules exist: about the milliseconds that a write takes
+UNKNOWN_MBPS = 1000.0  # for a link that has no capacity, where it is compared with one that has
+
+
+def weight_of(state: NetworkState, link: Link) -> float:
+    return ALPHA * state.nominal_ms(link) + BETA
 
 
 class Paths:
-    """Where traffic may go: over working links that are not drained. All is cached until that changes."""
+    """Where traffic may go: over working links that are not drained. All is cached until that changes.
+
+    A search gives switches alone. Where two of them have several cables, `cabled` then chooses one.
+    """
 
     def __init__(
         self, state: NetworkState, domains: Mapping[str, str] | None = None, drains: Collection[Place] | None = None
@@ -50,15 +61,45 @@ class Paths:
         if self._version != state.version:
             self._version, self._searches, self._parts = state.version, None, {}
             self._closed = {place[0] for place in self.drains if len(place) == 1}
-            self._graph = {
-                a: {
-                    b: ALPHA * state.nominal_ms(link) + BETA
-                    for b, link in links.items()
-                    if (self._healed or state.working(a, b)) and (link.a, link.b) not in self.drains
-                }
-                for a, links in state.neighbours.items()
-            }
+            self._graph = {a: {} for a in state.neighbours}
+            for a, others in state.neighbours.items():
+                for b in others:
+                    for link in state.cables(a, b):
+                        if (self._healed or state.works(link)) and not state.is_drained(link, self.drains):
+                            self._graph[a][b] = min(weight_of(state, link), self._graph[a].get(b, math.inf))
         return self._graph
+
+    def is_open(self, switches: Path) -> bool:
+        graph = self.graph
+        return all(b in graph[a] for a, b in pairwise(switches)) and self._closed.isdisjoint(switches[1:-1])
+
+    def open_hops(self, a: str, b: str) -> list[Hop]:
+        """From a switch to its neighbour: one for each cable that traffic may take."""
+        return [self._state.hop(link, a) for link in self._state.open_cables(a, b, self.drains)]
+
+    def cabled(
+        self, path: Path, rank: Callable[[Hop], tuple[bool, ...]] = lambda hop: (), flows_on: Counter[Hop] | None = None
+    ) -> Path:
+        """Chooses a cable wherever the path names none: the lowest in `rank`, and then the one that has the fewest
+        flows for its capacity.
+        """
+        state, found = self._state, path[:1]
+        counts = state.flows_on if flows_on is None else flows_on
+
+        def order(hop: Hop) -> tuple[float, ...]:
+            return *rank(hop), (counts[hop] + 1) / (state.capacity.get((min(hop), max(hop))) or UNKNOWN_MBPS)
+
+        for hop in hops_of(path):
+            if len(cables := state.cables(*hop)) > 1 or any(link.further for link in cables):
+                hop = min(self.open_hops(*hop), key=order, default=hop)
+            found += along(hop)[1:]
+        return state.canonical(found)
+
+    def _fewest_flows(self, a: str, b: str) -> int:
+        state = self._state
+        if len(state.cables(a, b)) == 1:
+            return state.flows_on[a, b]
+        return min((state.flows_on[hop] for hop in self.open_hops(a, b)), default=0)
 
     def connected(self, a: str, b: str) -> bool:
         graph = self.graph
@@ -134,13 +175,13 @@ class Paths:
 
     def for_new_flow(self, src: str, dst: str, reverse: Path | None) -> Path | None:
         """`reverse` is the path of the opposite direction, if that is installed."""
-        full = self.full
+        full, reverse = self.full, reverse and switches_of(reverse)
         if src in full or dst in full:
             return None
-        path = self.shortest(src, dst) if reverse else self._routing().least_used(src, dst, self._state.flows_on)
+        path = self.shortest(src, dst) if reverse else self._routing().least_used(src, dst, self._fewest_flows)
         if path and self._domains and self._domains[src] != self._domains[dst] and not full:
             across = two_layer_path(self.graph, self._domains, src, dst)
-            if across and not self._state.drain_on(across) and not self._as_good(path, across):
+            if across and self.is_open(across) and not self._as_good(path, across):
                 return across
         if path is None or (set(full).isdisjoint(path[1:-1]) and reverse in (None, path[::-1])):
             return path

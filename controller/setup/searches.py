@@ -86,7 +86,7 @@ class Searches:
         path = cheapest(exits, self._weights, first, (last,))
         return tuple(self._names[at] for at in path) if path else None
 
-    def least_used(self, src: str, dst: str, flows_on: Mapping[tuple[str, str], int]) -> Path | None:
+    def least_used(self, src: str, dst: str, flows_on: Callable[[str, str], int]) -> Path | None:
         """Of the paths that are as good as the shortest, the one whose links carry the fewest flows."""
         names, weights, first, last = self._names, self._weights, self._number[src], self._number[dst]
         tree = self._tree(first)
@@ -102,7 +102,7 @@ class Searches:
                     extra = distance[before] + weights[arc] - distance[here]
                     nearer = distance[before] < distance[here] and (before == first or before not in self._closed)
                     if nearer and extra <= EQUAL:
-                        way = flows + flows_on.get((names[before], names[here]), 0), excess + extra, here
+                        way = flows + flows_on(names[before], names[here]), excess + extra, here
                         layer[before] = min(way, layer.get(before, way))
             layers.append(layer)
         path = [first]

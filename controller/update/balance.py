@@ -7,9 +7,11 @@ is given a weight that does not depend on what was measured, and moves are made 
 import math
 from collections import defaultdict
 from collections.abc import Container, Mapping
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
+from controller.network.cables import along, cable_of, reverse, text
 from controller.network.model import FlowKey
 from controller.plan.model import Flow, Path, Update
 from controller.update.elastic import tcp_shares
@@ -75,15 +77,18 @@ def balance(
     greedy = {key: WEIGHT * mbps for key, mbps in narrowest.items() if saturated and usage[key].tcp_mbps > BULK * mbps}
     weights = measured | {key: inelastic[key] + weight for key, weight in greedy.items()}
     flows = tuple(Flow(name, flow.path, flow.path, weights[flow.key]) for name, flow in snapshot.flows.items())
+    flows = tuple(replace(flow, old=_two_way(flow.old), new=_two_way(flow.new)) for flow in flows)
+    two_way = tuple(link for link in links if _two_way((link.a, link.b)) == (link.a, link.b))
+    times = {**times, **{end: 0.0 for link in two_way for end in (link.a, link.b) if cable_of(end)}}
     result = reroute(
-        Update(flows, links, snapshot.table_sizes),
+        Update(flows, two_way, snapshot.table_sizes),
         "auto",
         seconds,
         moves,
         {s: (t, t) for s, t in times.items()},
         fixed={name for name, flow in snapshot.flows.items() if flow.key in kept},
     )
-    after = {snapshot.flows[flow.name].key: flow.new for flow in result.update.flows}
+    after = {snapshot.flows[flow.name].key: _one_way(flow.new) for flow in result.update.flows}
 
     change = tcp_welfare(after) - tcp_welfare(before)
     relieved = peak(before, inelastic if greedy else measured) - peak(after, inelastic if greedy else measured) >= gain
@@ -91,4 +96,15 @@ def balance(
         after = before
     worst, arc = max(((share, arc) for arc, share in utilisation(after, inelastic).items()), default=(0.0, ("", "")))
     targets = {key: path for key, path in after.items() if path != before[key]}
-    return Balance(targets, peak(before, measured), peak(after, measured), " to ".join(arc) if worst > 1 else "")
+    overload = text(along(arc)).replace(",", " to ") if worst > 1 else ""
+    return Balance(targets, peak(before, measured), peak(after, measured), overload)
+
+
+def _two_way(path: Path) -> Path:
+    """The routing methods take every link both ways, so for them a cable has only the name from its first end."""
+    return tuple(reverse((name,))[0] if (cable := cable_of(name)) and cable.far < cable.near else name for name in path)
+
+
+def _one_way(path: Path) -> Path:
+    onward = (reverse((b,))[0] if (cable := cable_of(b)) and cable.near[0] != a else b for a, b in pairwise(path))
+    return (path[0], *onward)

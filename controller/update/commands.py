@@ -3,12 +3,15 @@
 from collections import defaultdict
 from collections.abc import Container, Sequence
 from dataclasses import replace
-from itertools import pairwise, product
+from itertools import pairwise, product, zip_longest
 
+from controller.network import cables
+from controller.network.cables import switches_of
 from controller.network.match import parse_match
-from controller.network.model import Flow, FlowKey, Host, Place, Wish
+from controller.network.model import Flow, FlowKey, Host, Link, Place, Wish
 from controller.network.state import NetworkState, wish_name
 from controller.network.stats import FlowStats
+from controller.network.usage import Usage
 from controller.plan import model
 from controller.plan.model import Path, Update
 from controller.plan.validate import check_waypoints, misses
@@ -19,6 +22,7 @@ from controller.setup.paths import Paths
 from controller.update import classes, drains
 from controller.update.engine import Engine
 from controller.update.intent import Edit, Intent, Options, wishing
+from controller.update.placement import place_on_cables
 from controller.update.planner import Refusal
 from controller.update.report import Job
 from topo.errors import HitlessError, InputError
@@ -67,7 +71,8 @@ class Commands:
                     " that visits no switch twice, and nothing that is down or drained"
                 )
             await self._installer.finished([Flow.along(a, b, path).key])
-            flow = self._flow(a, b, match, path)
+            key = self._flow(a, b, match, path).key
+            flow = self._flow(a, b, match, path := self._on_cables({key: path}, {})[key])
             self._check_open(flow, path)
             if not state.ready(path):
                 raise HitlessError(f"the new path of {name} crosses a link or switch that is down")
@@ -80,6 +85,14 @@ class Commands:
             return await self._split_off(job, flow, intent)
 
         return self._engine.submit("move", f"move {name}", source, options.dry_run)
+
+    def _on_cables(self, ways: dict[FlowKey, Path], rates: dict[FlowKey, float]) -> dict[FlowKey, Path]:
+        def usage(key: FlowKey) -> Usage:
+            if mbps := rates.get(key):
+                return Usage(mbps=mbps, inelastic_mbps=mbps, certain_mbps=mbps)
+            return self._stats.usage(key) if key in self._state.flows else Usage()
+
+        return place_on_cables(self._state, self._paths, usage, ways)
 
     def _wish(self, job: Job, flow: Flow, path: Path, keep: bool, waypoints: Path) -> Wish:
         """A class that is given no waypoints has those of its parent, as far as its new path passes them."""
@@ -103,12 +116,11 @@ class Commands:
             if not waypoints:
                 raise InputError("a move needs `via`, the new path, or `through`, switches that it must pass")
             return None
-        path = tuple(map(self._state.find_switch, via))
-        path = path if path[:1] == (first,) else (first, *path)
-        path = path if path[-1] == last else (*path, last)
-        self._check_path(path)
+        stops = [self._state.find_exit(name) for name in via]
+        stops = stops if stops and stops[0][0] == first else [(first, None), *stops]
+        path = self._path(stops if stops[-1][0] == last else [*stops, (last, None)])
         if fault := misses(path, waypoints):
-            raise InputError(f"the path {','.join(path)} {fault}")
+            raise InputError(f"the path {cables.text(path)} {fault}")
         return path
 
     def _flow(self, src: Host, dst: Host, match: str | None, path: Path) -> Flow:
@@ -141,7 +153,7 @@ class Commands:
             except Refusal:
                 start = flow.path if intent.options.per_packet else start
         if start == flow.path:
-            job.note(f"{label} is a new class, and is put on {','.join(start)}")
+            job.note(f"{label} is a new class, and is put on {cables.text(start)}")
             return direct
         if intent.options.dry_run:
             job.note(f"{label} is not split off yet, so its rate is not known")
@@ -189,31 +201,42 @@ class Commands:
         for host in sorted(filter(state.can_send, state.hosts.values())):
             at[host.switch].append(host)
         for flow in update.flows:
-            for path in (flow.old, flow.new):
-                self._check_path(tuple(map(state.find_switch, path)), f"flow {flow.name}: ")
-            live = self._live_flow(flow, at, flows)
+            old, new = (self._path(list(map(state.find_exit, p)), f"flow {flow.name}: ") for p in (flow.old, flow.new))
+            live = self._live_flow(flow := replace(flow, old=old, new=new), at, flows)
             flows[live.key] = flow, live
 
         async def source(job: Job) -> Intent:
+            await self._installer.finished(flows)
+            rates = {key: flow.mbps for key, (flow, _) in flows.items() if flow.mbps}
+            olds = self._on_cables({k: f.old for k, (f, _) in flows.items() if k not in state.flows}, rates)
+            news = self._on_cables({k: f.new for k, (f, _) in flows.items() if f.new != f.old}, rates)
             for key, (flow, live) in flows.items():
                 check_waypoints(flow)
-                if flow.new != flow.old:
-                    self._check_open(live, flow.new)
-                if key in state.flows and state.flows[key].path not in (flow.old, flow.new):
-                    now = ",".join(state.flows[key].path)
-                    raise HitlessError(f"flow {flow.name} is on {now}, not on the old path that the update gives")
+                if key in news:
+                    self._check_open(live, news[key])
+                if key in state.flows:
+                    olds[key] = now = state.flows[key].path
+                    if switches_of(now) not in (switches_of(flow.old), switches_of(flow.new)):
+                        raise HitlessError(
+                            f"flow {flow.name} is on {cables.text(now)}, not on the old path that the update gives"
+                        )
             return Intent(
-                {key: flow.new for key, (flow, _) in flows.items()},
+                {key: news.get(key, olds[key]) for key in flows},
                 options,
-                self._unkeep(job, {key: Wish(flow.new) for key, (flow, _) in flows.items() if flow.new != flow.old}),
+                self._unkeep(job, {key: Wish(path) for key, path in news.items()}),
                 waypoints={key: f.waypoints for key, (f, _) in flows.items() if f.waypoints or state.is_kept(key)},
-                rates={key: flow.mbps for key, (flow, _) in flows.items() if flow.mbps},
-                capacities={tuple(sorted((link.a, link.b))): link.mbps for link in update.links or () if link.mbps},
+                rates=rates,
+                capacities=self._capacities(update),
                 table_sizes=update.table_sizes,
-                new_flows=await self._absent(job, [live for _, live in flows.values()]),
+                new_flows=await self._absent(job, [Flow.along(f.src, f.dst, olds[k]) for k, (_, f) in flows.items()]),
             )
 
         return self._engine.submit("apply", f"apply an update of {len(flows)} flows", source, options.dry_run)
+
+    def _capacities(self, update: Update) -> dict[Place, float]:
+        """A file has one link for two switches. Where they have several cables, each keeps its own capacity."""
+        links = (link for link in update.links or () if len(self._state.cables(link.a, link.b)) < 2)
+        return {tuple(sorted((link.a, link.b))): link.mbps for link in links if link.mbps}
 
     def _live_flow(self, flow: model.Flow, at: dict[str, list[Host]], taken: Container[FlowKey]) -> Flow:
         """Of the pairs of hosts that it may mean, the first that is free; one on its old path before others."""
@@ -229,7 +252,7 @@ class Commands:
 
         def distance(candidate: Flow) -> int:
             live = state.flows.get(candidate.key)
-            return 1 if live is None else 0 if live.path == flow.old else 2
+            return 1 if live is None else 0 if switches_of(live.path) == switches_of(flow.old) else 2
 
         pairs = product(hosts(flow.src, flow.old[0]), hosts(flow.dst, flow.old[-1]))
         free = [each for a, b in pairs if a != b and (each := Flow.along(a, b, flow.old)).key not in taken]
@@ -239,6 +262,17 @@ class Commands:
                 " a pair has one path, so each flow needs a pair of its own"
             )
         return min(free, key=distance)
+
+    def _path(self, stops: list[tuple[str, Link | None]], prefix: str = "") -> Path:
+        """From each switch, and the cable by which the user wants it left, if any."""
+        self._check_path(tuple(switch for switch, _ in stops), prefix)
+        path: Path = ()
+        for (switch, link), onward in zip_longest(stops, [switch for switch, _ in stops[1:]]):
+            if link and (cable := link.cable(switch)).far[0] != onward:
+                rest = f"not to {onward}" if onward else f"but the path ends at {switch}"
+                raise InputError(f"{prefix}port {cable.near[1]} of {switch} leads to {cable.far[0]}, {rest}")
+            path += (switch, str(link.cable(switch))) if link else (switch,)
+        return path
 
     def _check_path(self, path: Path, prefix: str = "") -> None:
         if twice := next((switch for switch in path if path.count(switch) > 1), None):
@@ -260,7 +294,7 @@ class Commands:
         await self._installer.finished(flow.key for flow in flows)
         absent = tuple(flow for flow in flows if flow.key not in state.flows)
         for flow in absent:
-            label, path = state.flow_label(flow.key), ",".join(flow.path)
+            label, path = state.flow_label(flow.key), cables.text(flow.path)
             if not state.intact(flow.path) or state.drain_on(flow.path):
                 raise HitlessError(f"{label} cannot be put on {path}: a link or switch there is down or drained")
         if len(absent) == 1:
@@ -271,9 +305,18 @@ class Commands:
 
     def _place(self, names: Sequence[str]) -> Place:
         if not 1 <= len(names) <= 2:
-            raise InputError("name one switch, or the two ends of a link")
-        place = tuple(sorted(map(self._state.find_switch, names)))
-        if place not in self._state.drains:
+            raise InputError("name one switch, the two ends of a link, or the port of one cable, as in s1:3")
+        state = self._state
+        for place in state.drains:  # its cable may have been forgotten since
+            if len(place) == 2 and place[0] not in state.neighbours and set(place) >= set(names):
+                return place
+        stops = [state.find_exit(name) for name in names]
+        if link := next((link for _, link in stops if link), None):
+            if any(switch not in (link.a, link.b) or other not in (None, link) for switch, other in stops):
+                raise InputError(f"{' and '.join(names)} are not the ends of one cable; {'-'.join(link.place)} is one")
+            return link.place
+        place = tuple(sorted(switch for switch, _ in stops))
+        if place not in state.drains:
             self._check_path(place)
         return place
 

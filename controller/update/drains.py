@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Hashable
 from itertools import combinations
 
+from controller.network import cables
 from controller.network.model import FlowKey, Place
 from controller.network.state import NetworkState, drain_name
 from controller.network.stats import FlowStats
@@ -73,7 +74,7 @@ def _refuse_if_it_carries(state: NetworkState, key: FlowKey, place: Place) -> No
     if state.intact(way := state.travelled(path)) and state.drain_on(way, [place]):
         if way == path and (waypoints := state.waypoints(key)):
             raise HitlessError(_kept(state, key, waypoints, place))
-        how = "" if way == path else f" on a bypass, by {','.join(way)}"
+        how = "" if way == path else f" on a bypass, by {cables.text(way)}"
         raise HitlessError(f"{state.flow_label(key)} crosses {name(place)}{how}, and no other path was found for it")
 
 
@@ -87,11 +88,10 @@ def _kept(state: NetworkState, key: FlowKey, waypoints: Path, place: Place) -> s
 def _unsure_links(state: NetworkState, place: Place) -> set[Place]:
     """The links that may still be down when `place` works and a switch that is away has returned."""
     return {
-        (a, b)
-        for a, links in state.neighbours.items()
-        for b, link in links.items()
-        if a < b and not {a, b}.issuperset(place)
-        if not link.up or state.switches[a].state == state.switches[b].state == "down"
+        link.place
+        for link in state.all_links()
+        if place != link.place and not {link.a, link.b}.issuperset(place)
+        if not link.up or state.switches[link.a].state == state.switches[link.b].state == "down"
     }
 
 

@@ -5,21 +5,21 @@ and best on the one that it has. Nothing is remembered of how it came there, so 
 drains and failures come and go.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping
 from itertools import pairwise
 
+from controller.network.cables import Hop, along, hops_of, switches_of
 from controller.network.model import Flow, FlowKey, Link
 from controller.network.state import NetworkState
 from controller.network.usage import Usage
 from controller.plan.model import Path
 from controller.plan.validate import misses
-from controller.setup.paths import Paths
+from controller.setup.paths import Paths, weight_of
 from controller.setup.searches import Weight
 
 BETTER = 0.7  # a bypass that works is replaced only by one of less than this share of its weight
 
-Hop = tuple[str, str]
 Rates = Callable[[FlowKey], Usage]
 
 
@@ -45,13 +45,26 @@ def has_path(state: NetworkState, paths: Paths, flow: Flow) -> bool:
     return paths.connected(first, last) and (not waypoints or paths.through(first, waypoints, last) is not None)
 
 
-def place_bypass(paths: Paths, link: Link, usable: Path | None) -> Path | None:
-    """The way round a link. `usable` is the one that it has, if that works and is not drained."""
-    path = paths.round_link(link.a, link.b)
-    if path and usable:
-        new, old = (sum(paths.graph[a][b] for a, b in pairwise(each)) for each in (path, usable))
-        return path if new < old * BETTER else usable
-    return path
+def place_bypass(state: NetworkState, paths: Paths, link: Link, usable: Path | None) -> Path | None:
+    """The way round a link: a cable beside it, if there is one. `usable` is the way that it has, if that is open."""
+    if beside := [along(hop) for hop in paths.open_hops(link.a, link.b) if hop != state.hop(link, link.a)]:
+        return usable if usable in beside else beside[0]
+    if (path := paths.round_link(link.a, link.b)) is None:
+        return None
+    path = paths.cabled(path)
+    new, old = (
+        sum(weight_of(state, each) for hop in hops_of(way) if (each := state.link(*hop)))
+        for way in (path, usable or ())
+    )
+    return usable if usable and new >= old * BETTER else path
+
+
+def place_on_cables(
+    state: NetworkState, paths: Paths, usage: Rates, ways: Mapping[FlowKey, Path]
+) -> dict[FlowKey, Path]:
+    """The paths that a user has asked for, each with a cable wherever it names none."""
+    cabling = _Cabling(state, paths, usage, dict.fromkeys(ways, ()))
+    return {key: cabling.put(key, ways[key]) for key in cabling.in_turn(ways)}
 
 
 def _full(paths: Paths, flow: Flow) -> set[str]:
@@ -104,12 +117,47 @@ def _with_room(state: NetworkState, usage: Rates, homes: dict[FlowKey, Path]) ->
     return found
 
 
+class _Cabling:
+    """Puts flows on paths one after another. Of several cables, a flow takes one that has room, and best its own."""
+
+    def __init__(self, state: NetworkState, paths: Paths, usage: Rates, placed: Mapping[FlowKey, Path]) -> None:
+        """The flows are on the paths in `placed`, or else on their own."""
+        self._state, self._paths, self._usage = state, paths, usage
+        self.loads = [_Load(state, usage, placed, tcp) for tcp in (True, False)] if state.has_capacities else []
+        self._flows_on: Counter[Hop] = state.flows_on.copy()
+        for key, path in placed.items():
+            self._flows_on.subtract(hops_of(self._own(key)))
+            self._flows_on.update(hops_of(path))
+
+    def _own(self, key: FlowKey) -> Path:
+        return flow.path if (flow := self._state.flows.get(key)) else ()
+
+    def in_turn(self, keys: Collection[FlowKey]) -> list[FlowKey]:
+        """Inelastic traffic chooses first."""
+        usages = {key: self._usage(key) for key in keys}
+        return sorted(keys, key=lambda key: (-usages[key].inelastic_mbps, -usages[key].mbps, key))
+
+    def put(self, key: FlowKey, way: Path) -> Path:
+        own = set(hops_of(self._own(key)))
+
+        def rank(hop: Hop) -> tuple[bool, ...]:
+            full = [not load.fits(hop, load.mbps(key)) for load in reversed(self.loads)]
+            return *full[:1], hop not in own, *full[1:]
+
+        path = self._paths.cabled(way, rank, self._flows_on)
+        self._flows_on.update(hops_of(path))
+        for load in self.loads:
+            load.add(key, path)
+        return path
+
+
 def _detours(
     state: NetworkState, paths: Paths, usage: Rates, keys: list[FlowKey], others: Mapping[FlowKey, Path]
 ) -> dict[FlowKey, Path]:
-    """The shortest path with room, or else the shortest. Inelastic traffic chooses first."""
-    placed: dict[FlowKey, Path] = {**others, **dict.fromkeys(keys, ())}
-    loads = [_Load(state, usage, placed, tcp) for tcp in (True, False)] if keys and state.has_capacities else []
+    """The shortest path with room, or else the shortest."""
+    if not keys:
+        return {}
+    cabling = _Cabling(state, paths, usage, {**others, **dict.fromkeys(keys, ())})
 
     def detour(flow: Flow) -> Path | None:
         full = _full(paths, flow)
@@ -117,20 +165,22 @@ def _detours(
 
         def with_room(load: _Load | None) -> Weight:
             mbps = load.mbps(flow.key) if load else 0.0
-            return lambda a, b, weight: weight if b not in full and (load is None or load.fits((a, b), mbps)) else None
 
-        shortest = paths.through(*ends)
-        for weight in map(with_room, [*loads, None]) if shortest else ():
-            if shortest and all(weight(a, b, 1.0) for a, b in pairwise(shortest)):
-                return shortest
+            def fits(a: str, b: str) -> bool:
+                hops = [(a, b)] if load is None or len(state.cables(a, b)) == 1 else paths.open_hops(a, b)
+                return b not in full and (load is None or any(load.fits(hop, mbps) for hop in hops))
+
+            return lambda a, b, weight: weight if fits(a, b) else None
+
+        # A flow that has only lost a cable keeps its switches, if another cable there has room.
+        shortest, own = paths.through(*ends), switches_of(flow.path)
+        stays = flow.limit_mbps is None and own[-1] == ends[2] and not misses(own, ends[1]) and paths.is_open(own)
+        for weight in map(with_room, [*cabling.loads, None]) if shortest else ():
+            for way in filter(None, (own if stays else None, shortest)):
+                if all(weight(a, b, 1.0) for a, b in pairwise(way)):
+                    return way
             if path := paths.through(*ends, weight):
                 return path
         return None
 
-    targets, usages = {}, {key: usage(key) for key in keys}
-    for key in sorted(keys, key=lambda key: (-usages[key].inelastic_mbps, -usages[key].mbps, key)):
-        if path := detour(state.flows[key]):
-            targets[key] = path
-            for load in loads:
-                load.add(key, path)
-    return targets
+    return {key: cabling.put(key, way) for key in cabling.in_turn(keys) if (way := detour(state.flows[key]))}

@@ -8,15 +8,16 @@ verifier finds it so at the full measured rates.
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
+from controller.network.cables import along, cable_of, passing_on
 from controller.network.model import Flow, FlowKey, Place
 from controller.network.step import Changes, Step, applied, flushes
 from controller.network.usage import Usage
 from controller.plan import model
 from controller.plan.dependencies import find_dependencies
-from controller.plan.model import Dependencies, Limit, Path, Plan, Steps, Update, Write
+from controller.plan.model import Dependencies, Limit, Path, Plan, Rules, Steps, Update, Write
 from controller.plan.planner import collector_paused, make_steps
 from controller.plan.resume import resume
 from controller.plan.untag import untag
@@ -90,10 +91,13 @@ def prepare(intent: Intent, snapshot: Snapshot) -> Prepared:
         plan, after, _ = problem.plan_within_capacity()
     except HitlessError as error:
         (plan, after, _), congestion = problem.plan_with_congestion(), str(error)
+        for cable in filter(None, map(cable_of, chain(*snapshot.links))):
+            congestion = congestion.replace(f"{cable.near[0]}->{cable}", str(cable).replace(">", "->"))
         if not intent.options.allow_congestion:
-            raise HitlessError(f"{error}; --allow-congestion goes ahead all the same") from None
+            raise HitlessError(f"{congestion}; --allow-congestion goes ahead all the same") from None
+    planned, plan = plan.steps, replace(plan, steps=_for_switches(plan.steps, snapshot.flows))
     keys = {name: flow.key for name, flow in snapshot.flows.items()}
-    parts = _parts(plan.steps, snapshot.flows, use_markers=intent.options.scheduler != "oneshot")
+    parts = _parts(plan.steps, planned, snapshot.flows, use_markers=intent.options.scheduler != "oneshot")
     waits = {(keys[a], i): [(keys[b], j) for b, j in earlier] for (a, i), earlier in (after or {}).items()}
     slowed = problem.slowed()
     return Prepared(plan, intent.targets, parts, None if after is None else waits, snapshot, slowed, congestion)
@@ -128,12 +132,42 @@ def prepare_hand_over(
     )
 
 
-def _parts(steps: Steps, flows: Mapping[str, Flow], use_markers: bool) -> dict[FlowKey, list[Part]]:
+def _for_switches(steps: Steps, flows: Mapping[str, Flow]) -> Steps:
+    """A planner takes a cable for a switch, and gives it rules. The switch before it does what those say about tags."""
+    cabled = {w.flow for step in steps for w in step if isinstance(w, Write) and cable_of(w.switch)}
+    planned = {name: flows[name].rules for name in cabled}
+
+    def real(rules: Rules) -> Rules:
+        own = ((node, to) for node, to in rules.items() if not cable_of(node[0]))
+        return {node: (to[0], rules.get(to, to)[1]) if cable_of(to[0]) else to for node, to in own}
+
+    found = []
+    for step in steps if cabled else ():
+        writes, changes = [], defaultdict[str, Changes](dict)
+        for write in step:
+            if isinstance(write, Write) and write.flow in cabled:
+                changes[write.flow][write.switch, write.tag] = write.target
+            else:
+                writes.append(write)
+        for name, own in changes.items():
+            before, planned[name] = real(planned[name]), {k: to for k, to in (planned[name] | own).items() if to}
+            after = real(planned[name])
+            for (switch, tag), to in (dict.fromkeys(before) | after).items():
+                if to != before.get((switch, tag)):
+                    writes.append(Write(name, switch, to and to[0], tag, to[1] if to and to[1] != tag else None))
+        found.append(writes)
+    return found if cabled else steps
+
+
+def _parts(steps: Steps, planned: Steps, flows: Mapping[str, Flow], use_markers: bool) -> dict[FlowKey, list[Part]]:
+    """A flow has a part wherever one was `planned`, since others may wait for it, even if it was for a cable alone."""
     changes: dict[str, dict[int, Changes]] = {}
     limits: dict[tuple[str, int], tuple[float | None]] = {}
     for index, step in enumerate(steps):
+        for write in planned[index]:
+            changes.setdefault(write.flow, {}).setdefault(index, {})
         for write in step:
-            own = changes.setdefault(write.flow, {}).setdefault(index, {})
+            own = changes[write.flow][index]
             if isinstance(write, Limit):
                 limits[write.flow, index] = (write.mbps,)
             else:
@@ -142,7 +176,11 @@ def _parts(steps: Steps, flows: Mapping[str, Flow], use_markers: bool) -> dict[F
     for name, own_steps in changes.items():
         key, rules, ends = flows[name].key, flows[name].rules, (flows[name].src.switch, flows[name].dst.switch)
         for index, own in own_steps.items():
+            rules = rules | passing_on(own.values())
             limit, markers = limits.get((name, index)), flushes(key, ends, rules, own) if use_markers else ()
+            markers = tuple(
+                each._replace(path=each.path[:-2] + along((each.path[-2], each.path[-1]))) for each in markers
+            )
             only_adds = not limit and all(own.values()) and not any(map(rules.get, own))
             turns = bool(markers or limit or not use_markers)
             found[key].append(Part(index, Step(own, limit, flushes=markers), turns, only_adds))
@@ -247,7 +285,8 @@ class _Problem:
             new, asked = self._new[flow.key], self._snapshot.waypoints.get(flow.key)
             waypoints = passed_by_both(asked, flow.path, new) if asked else ()
             flows.append(model.Flow(name, flow.path, new, mbps, waypoints=waypoints))
-        return Update(tuple(flows), links, table_sizes)
+        cables = frozenset(end for link in links for end in (link.a, link.b) if cable_of(end))
+        return Update(tuple(flows), links, table_sizes, cables)
 
     def _plan(self, update: Update) -> _Verified:
         options, start, limits = self._intent.options, self._rules, self._limits

@@ -7,7 +7,8 @@ from dataclasses import replace
 from itertools import pairwise
 
 from controller import clock, timing
-from controller.network.model import Wish
+from controller.network.cables import along
+from controller.network.model import Place, Wish
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
 from controller.settings import Settings
@@ -15,16 +16,28 @@ from controller.tasks import Tasks
 from controller.update.balance import balance
 from controller.update.engine import Engine
 from controller.update.intent import Intent, Options, wishing
-from controller.update.planner import take_snapshot, usable_links
+from controller.update.planner import take_snapshot
 from controller.update.planning import Prepared, prepare
 from controller.update.report import History, Job
 from topo.errors import HitlessError
+from topo.graph import Link
 
 DEADLINE = 2.0
 SMALLEST_GAIN = 0.01  # of peak utilisation; less is noise in the counters
 UNASKED_GAIN = 0.05  # the same, for a rebalance that nobody asked for
 HOT_POLLS = 3  # in a row above the threshold, before anything moves unasked
 FULL = 0.95  # a link's utilisation from which it has a queue
+
+
+def _open_links(state: NetworkState) -> dict[Place, Link]:
+    """A further cable is two links each way, of which the first has its capacity and its delay."""
+    found: dict[Place, Link] = {}
+    for link in state.all_links():
+        if state.works(link) and not (state.is_drained(link) or state.drains.keys() & {(link.a,), (link.b,)}):
+            for path in (along(state.hop(link, start)) for start in (link.a, link.b)):
+                for (a, b), delay in zip(map(sorted, pairwise(path)), (link.delay_ms, 0.0), strict=False):
+                    found[a, b] = Link(a, b, state.capacity.get((a, b)), delay)
+    return found
 
 
 class Rebalancer:
@@ -76,7 +89,7 @@ class Rebalancer:
         state = self._state
         snapshot = take_snapshot(state, self._stats, Intent({}))
         flows = {name: flow for name, flow in snapshot.flows.items() if state.intact(flow.path)}
-        snapshot = replace(snapshot, flows=flows, links={(link.a, link.b): link for link in usable_links(state)})
+        snapshot = replace(snapshot, flows=flows, links=_open_links(state))
         kept = {flow.key for flow in flows.values() if state.is_kept(flow.key) or state.waypoints(flow.key)}
         times = {switch: self._write_seconds(switch) for switch in state.switches}
         found = await asyncio.to_thread(balance, snapshot, kept, max(0.0, seconds), moves, times, gain)

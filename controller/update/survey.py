@@ -6,6 +6,7 @@ from collections.abc import Container, Iterable
 from typing import NamedTuple
 
 from controller import clock, timing
+from controller.network.cables import switches_of
 from controller.network.model import Flow, FlowKey
 from controller.network.state import GOAL, NetworkState
 from controller.setup.paths import Paths
@@ -95,7 +96,7 @@ class Survey:
 
     def _can_move(self, flow: Flow) -> bool:
         state, key = self._state, flow.key
-        if any(state.switches[at].state == "connecting" for at in flow.path):
+        if any(state.switches[at].state == "connecting" for at in switches_of(flow.path)):
             return False
         if not state.switches[flow.src.switch].state == state.switches[flow.dst.switch].state == "up":
             return False

@@ -81,7 +81,7 @@ def no_flow_ever_returns(patch):
 
 @found_as("unprotected", f"{FAN} --feature outages --without drains")
 def no_bypass_is_armed(patch):
-    patch(protection, "place_bypass", lambda paths, link, usable: None)
+    patch(protection, "place_bypass", lambda state, paths, link, usable: None)
 
 
 @found_as("unprotected", f"{FAN} --feature outages --feature waypoints --without drains --ignore lost")

@@ -21,6 +21,17 @@ def _kept(row: Row) -> str:
     return f", kept{through}" if row["kept"] else ""
 
 
+def _with_ports(path: list[str], cables: list[str]) -> list[str]:
+    exits = {name.rpartition(":")[0]: name for name in cables}
+    return [exits.get(switch, switch) for switch in path]
+
+
+def _bypass(row: Row) -> str:
+    """The link's own switches are left out, unless a cable of theirs must be named."""
+    names = _with_ports(row["bypass"] or [], row.get("bypass_cables", []))
+    return ",".join(name for name in names if name not in (row["a"], row["b"]))
+
+
 def _ipv6(row: Row) -> str:
     return ", ".join(row["ipv6"])
 
@@ -44,8 +55,10 @@ TABLES: dict[str, dict[str, Callable[[Row], object] | None]] = {
         "a": lambda row: f"{row['a']}:{row['a_port']}",
         "b": lambda row: f"{row['b']}:{row['b_port']}",
         "state": _state,
-        **dict.fromkeys(["delay_ms", "mbps", "a_to_b_mbps", "b_to_a_mbps", "utilisation"]),
-        "bypass": lambda row: ",".join((row["bypass"] or ())[1:-1]),
+        "delay_ms": None,
+        "loss": lambda row: f"{row['loss']:g}%" if row.get("loss") else None,
+        **dict.fromkeys(["mbps", "a_to_b_mbps", "b_to_a_mbps", "utilisation"]),
+        "bypass": _bypass,
         "failovers": lambda row: row["failovers"] or None,
     },
     "hosts": {**dict.fromkeys(["name", "ip", "mac", "switch", "port"]), "ipv6": _ipv6, "problem": _conflict},
@@ -53,7 +66,7 @@ TABLES: dict[str, dict[str, Callable[[Row], object] | None]] = {
         **dict.fromkeys(["src", "dst", "match"]),
         "state": lambda row: row["state"] + _kept(row),
         **dict.fromkeys(["mbps", "packets"]),
-        "path": lambda row: ",".join(row["path"]),
+        "path": lambda row: ",".join(_with_ports(row["path"], row.get("cables", []))),
     },
     "updates": dict.fromkeys(["id", "what", "state", "flows", "rounds", "writes", "held", "seconds", "message"]),
 }
