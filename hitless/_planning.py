@@ -2,6 +2,7 @@
 
 import os
 
+from controller.apps.scheduler import resolve
 from controller.plan import planner
 from controller.plan import verify as verifier
 from controller.plan.files import update_from_json
@@ -11,6 +12,7 @@ from controller.plan.model import Plan as Plan
 from controller.plan.model import Steps
 from controller.plan.model import Update as Update
 from controller.plan.model import Write as Write
+from controller.plan.rounds import Rounds as Rounds
 from controller.plan.validate import validate
 from controller.plan.verdict import Failure as Failure
 from controller.plan.verdict import Verdict as Verdict
@@ -24,14 +26,12 @@ def read_update(path: str | os.PathLike[str]) -> Update:
     return update_from_json(read_json(os.fspath(path)))
 
 
-def plan(
-    update: Update, scheduler: str | planner.SchedulerFunction = "auto", *, per_packet: bool = False
-) -> tuple[Plan, Verdict]:
-    """Schedules and verifies. `scheduler` is a name, or your own function from an update to steps.
+def plan(update: Update, scheduler: planner.Scheduler = "auto", *, per_packet: bool = False) -> tuple[Plan, Verdict]:
+    """Schedules and verifies. `scheduler` is a name, `FILE.py[:FUNCTION]`, or a function from an update to steps.
 
     An unsafe plan is returned too, so look at `verdict.safe`. An impossible update raises HitlessError.
     """
-    return planner.make_plan(update, scheduler, per_packet)
+    return planner.make_plan(update, scheduler if callable(scheduler) else resolve(scheduler), per_packet)
 
 
 def verify(update: Update, steps: Plan | Steps, *, per_packet: bool = False) -> Verdict:

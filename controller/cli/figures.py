@@ -11,8 +11,8 @@ if TYPE_CHECKING:
 
 def check_name(path: Path | None) -> None:
     """Call it before the work, which can be long."""
-    if path and path.suffix.lower() not in (".svg", ".png"):
-        raise InputError(f"cannot draw to {path}: its name must end in .svg or .png")
+    if path and path.suffix.lower() not in (".svg", ".pdf", ".png"):
+        raise InputError(f"cannot draw to {path}: its name must end in .svg, .pdf or .png")
 
 
 def save(figure: "Figure", path: Path) -> None:

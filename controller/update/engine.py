@@ -21,7 +21,9 @@ from controller.network.model import FlowKey, Place
 from controller.network.state import GOAL, NetworkState, wish_name
 from controller.network.stats import FlowStats
 from controller.p4rt.switch import WriteError
-from controller.plan.model import Path
+from controller.plan.files import update_to_json
+from controller.plan.model import Path, Plan
+from controller.plan.planner import name_of, own_name, scheduler_names
 from controller.setup.install import Installer
 from controller.setup.paths import Paths
 from controller.store.base import Name, Record
@@ -29,12 +31,14 @@ from controller.tasks import Tasks
 from controller.update import classes, drains, upgrade
 from controller.update.holds import HoldPool
 from controller.update.intent import Intent, Options
+from controller.update.own_plans import Asked, Question, ask
 from controller.update.placement import place
 from controller.update.planner import Planner, Refusal
 from controller.update.planning import Prepared
 from controller.update.report import History, Job, Report
 from controller.update.rollout import Rollout, repeat_step
 from controller.update.survey import Survey
+from controller.update.timeline import Timeline
 from controller.update.turn import Turns
 from topo.errors import HitlessError
 
@@ -42,6 +46,7 @@ log = logging.getLogger(__name__)
 
 MAX_QUEUED = 64
 MAX_REPLANS = 10
+BY_AUTO = "it was interrupted, and auto planned the rest"
 
 Source = Callable[[Job], Awaitable[Intent]]  # asked when the job's turn comes
 
@@ -73,6 +78,7 @@ class Engine:
         self.survey = Survey(state, paths, installer.running)
         self._pool = HoldPool(state, stats)
         self.queued = 0
+        self._questions: dict[str, Question] = {}  # by the id of the job that asked
         self._rehearsal = asyncio.Lock()  # dry runs take turns, and so leave threads for planning repairs
 
     # Updates that users ask for
@@ -83,6 +89,21 @@ class Engine:
         job = self._history.new(kind, what)
         self.queued += 1
         self._tasks.spawn(self._serve(job, source, dry_run))
+        return job
+
+    def answer(self, asked: Job, plan: Plan, dry_run: bool) -> Job:
+        """Submits the plan that a caller's own scheduler has made for what a job with `own_plan` `asked`."""
+        if (question := self._questions.get(asked.id)) is None:
+            raise HitlessError(f"update {asked.id} waits for no plan here; order the change again with `own_plan`")
+
+        async def source(job: Job) -> Intent:
+            job.message, job.details = question.message, dict(question.details)
+            return question.answered(plan, dry_run)
+
+        job = self.submit(asked.kind, asked.what, source, dry_run)
+        job.scheduler = own_name(plan.scheduler)
+        if not dry_run:
+            del self._questions[asked.id]
         return job
 
     async def _serve(self, job: Job, source: Source, dry_run: bool) -> None:
@@ -109,9 +130,26 @@ class Engine:
         return Report(job, self._state, self._history, self._metrics, failures)
 
     async def _rehearse(self, report: Report, source: Source) -> None:
-        intent = await source(report.job)
+        job, intent = report.job, await source(report.job)
+        job.scheduler = name_of(intent.options.scheduler)
+        if intent.options.own_plan:
+            return await self._ask(job, intent)
         for stage in self.planner.stages(intent):
             await self._plan(report, intent, stage)
+        return None
+
+    async def _ask(self, job: Job, intent: Intent) -> None:
+        """Plans as far as a scheduler would be called, and puts the update that it would get into the job."""
+        question = Question(self._state, intent, job.message, job.details)
+        try:
+            for stage in self.planner.stages(intent):
+                await stage(intent.under(ask))
+        except Asked as asked:
+            question.update, job.details["update"] = asked.update, update_to_json(asked.update)
+        except Refusal:
+            if not intent.optional:
+                raise
+        self._questions = dict([*self._questions.items(), (job.id, question)][-MAX_QUEUED:])
 
     async def run(self, job: Job, source: Source) -> None:
         """The caller holds the store's lock, and has caught up."""
@@ -121,6 +159,7 @@ class Engine:
     async def _run(self, report: Report, source: Source) -> None:
         state, installer, job = self._state, self._installer, report.job
         intent = await source(job)
+        job.scheduler = name_of(intent.options.scheduler)
         prepared = await self._plan(report, intent, self.planner.stages(intent)[0])
         if any(flow.key in state.flows or flow.key in installer.running for flow in intent.new_flows):
             raise Refusal("a flow of this update was set up while it was being planned; try again")
@@ -237,6 +276,9 @@ class Engine:
                 followed, prepared = await self._roll_out(report, intent, prepared, moving), None
                 if followed:
                     break
+                if callable(intent.options.scheduler):  # whose plan was made for the network as it was
+                    intent = intent.under("auto")
+                    report.job.note(BY_AUTO)
             else:
                 raise HitlessError("links or switches keep failing")
         await self._repair()  # of flows that it had to leave, or that were set up under a new drain
@@ -249,7 +291,6 @@ class Engine:
                 raise
             report.job.note(f"flows stay where they are for now: {error}")
             prepared = await stage(replace(intent, targets={}))
-        report.job.scheduler = report.job.scheduler if intent.is_rollback else intent.options.scheduler
         if report.job.rounds and prepared.plan.rounds and (intent.split or intent.rejoin):
             report.void(["per-packet"])  # some packets take the path on which the class is handed over
         report.add_plan(intent, prepared)
@@ -309,11 +350,14 @@ class Engine:
             await state.news.until(
                 lambda: all(s.state != "connecting" for s in state.switches.values()), timing.RECOVERY
             )
-            results = await asyncio.gather(*(repeat_step(state, self._turns, key) for key in sorted(state.stepping)))
+            timeline = Timeline(after_a_crash=True)
+            steps = (repeat_step(state, self._turns, key, timeline) for key in sorted(state.stepping))
+            results = await asyncio.gather(*steps)
             if goal := state.record(GOAL):
                 report, intent = self._report(self._history.resume(goal["job"]), goal["failures"]), Intent.load(goal)
-                report.job.note("finished after its controller had stopped")
-                report.watch([*intent.origins.values(), *intent.targets.values()])
+                report.resume(intent, timeline)
+                if report.job.scheduler not in scheduler_names() and not intent.is_rollback:
+                    report.job.note(BY_AUTO)
                 for result in results:
                     report.add_result(result)
                 self._store(report, intent)

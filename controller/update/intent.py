@@ -2,28 +2,31 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 from controller.network.model import Flow, FlowKey, Place, Wish
 from controller.network.state import NetworkState, key_text, wish_name
 from controller.network.usage import Usage
 from controller.plan.model import Path
-from controller.plan.planner import scheduler_names
+from controller.plan.planner import Scheduler, scheduler_names
 from controller.store.base import Name, Record
 from topo.errors import unknown
 
 
 @dataclass(frozen=True)
 class Options:
-    scheduler: str = "auto"
+    scheduler: Scheduler = "auto"
     per_packet: bool = False
     dry_run: bool = False
     allow_congestion: bool = False
+    own_plan: bool = False  # change nothing, but say what the caller's own scheduler has to plan
 
     def __post_init__(self) -> None:
-        if self.scheduler not in scheduler_names():
+        if isinstance(self.scheduler, str) and self.scheduler not in scheduler_names():
             raise unknown("scheduler", self.scheduler, scheduler_names())
+        if self.own_plan:
+            object.__setattr__(self, "dry_run", True)
 
 
 class Edit(NamedTuple):
@@ -65,12 +68,14 @@ class Intent:
     measured: Mapping[FlowKey, Usage] = field(default_factory=dict)  # serves a controller that has no rates yet
     is_rollback: bool = False
 
+    def under(self, scheduler: Scheduler) -> Self:
+        return replace(self, options=replace(self.options, scheduler=scheduler))
+
     def rollback(self) -> Self:
         """The way back. It keeps every limit and guarantee, and takes the scheduler that minds them all."""
         return replace(
-            self,
+            self.under("auto"),
             targets=self.origins,
-            options=replace(self.options, scheduler="auto"),
             edits=tuple(Edit(name, after, before) for name, before, after in self.edits),
             avoid=(),
             split=self.rejoin,
@@ -86,7 +91,10 @@ class Intent:
             name: getattr(self, name) for name in ("edits", "avoid", "split", "rejoin", "overbooking", "optional")
         }
         record["waypoints"] = {key_text(key): stops for key, stops in self.waypoints.items()}
-        return record | asdict(self.options) | {"undoing": self.is_rollback}
+        record |= {name: getattr(self.options, name) for name in ("per_packet", "dry_run", "allow_congestion")}
+        # A user's own scheduler is out of reach of whoever takes this up after a crash.
+        scheduler = self.options.scheduler if isinstance(self.options.scheduler, str) else "auto"
+        return record | {"scheduler": scheduler, "undoing": self.is_rollback}
 
     @classmethod
     def load(cls, record: Record) -> Self:

@@ -11,7 +11,7 @@ from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
 from controller.network.usage import FRAME_MBITS, Usage
 from controller.setup.install import Installer
-from controller.update import classes, holds
+from controller.update import classes, holds, own_plans
 from controller.update.intent import Intent
 from controller.update.planning import NO_ROOM, Prepared, Snapshot, prepare, prepare_hand_over
 from topo.errors import HitlessError
@@ -50,7 +50,8 @@ class Planner:
             if not state.ready(path):
                 raise Refusal(f"the new path of {state.describe(flows[key])} crosses a link or switch that is down")
         intent = replace(intent, targets=targets)
-        return await self._checked(intent, partial(prepare, intent, take_snapshot(state, self._stats, intent)))
+        plan = prepare if isinstance(intent.options.scheduler, str) else own_plans.prepare_own
+        return await self._checked(intent, partial(plan, intent, take_snapshot(state, self._stats, intent)))
 
     async def hand_over(self, key: FlowKey, admit: bool, intent: Intent) -> Prepared:
         """Of a class's traffic: to the class if it is to be `admit`ted, and otherwise to the flows that it overlaps."""

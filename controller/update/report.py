@@ -25,6 +25,7 @@ from controller.update.holds import LARGEST_HELD_BYTES
 from controller.update.intent import Intent
 from controller.update.planner import Refusal
 from controller.update.planning import Prepared
+from controller.update.timeline import MOST_STORED, Timeline, size
 from controller.update.turn import Result
 from topo.errors import HitlessError
 
@@ -37,6 +38,7 @@ UNSTORED = "the state cannot be stored at present, so a restart may forget this 
 VOIDED_BY_FAILURE = ("blackhole-free", "congestion-free", "in-order", "per-packet")
 
 HISTORY = 100
+TIMELINES = 5 * MOST_STORED  # the size of all that are stored together
 
 JobState = Literal["queued", "running", "done", "planned", "refused", "failed"]
 
@@ -70,13 +72,14 @@ class Job:
 
 
 class History:
-    """The last updates of all controllers are stored. This one's also keep their plans, in memory."""
+    """The last updates of all controllers are stored. This one's also keep their plans and whole timelines, in memory."""
 
     def __init__(self, state: NetworkState, prefix: str) -> None:
         """The `prefix` of its ids tells this controller's jobs from those of others."""
         self._state = state
         self._prefix = prefix
         self._own: dict[str, tuple[Job, asyncio.Event]] = {}
+        self._timelines: dict[str, Timeline] = {}
         self._count = 0
 
     def new(self, kind: str, what: str) -> Job:
@@ -101,6 +104,7 @@ class History:
         self._own[job.id] = job, asyncio.Event()
         for old in [key for key, (other, _) in self._own.items() if other.over][:-HISTORY]:
             del self._own[old]
+            self._timelines.pop(old, None)
         return job
 
     def save(self, job: Job) -> None:
@@ -108,6 +112,38 @@ class History:
         state.save(("job", job.id), _summary(job))
         for record in self.all()[:-HISTORY]:
             state.save(("job", record["id"]), None)
+            if record["id"] in state.records["timeline"]:
+                state.save(("timeline", record["id"]), None)
+
+    def follow(self, job: Job, timeline: Timeline) -> None:
+        self._timelines[job.id] = timeline
+
+    def save_timeline(self, job: Job) -> None:
+        """Once, at its end. The oldest timelines make room for it."""
+        state, record = self._state, self._timelines[job.id].record(MOST_STORED)
+        state.save(("timeline", job.id), record | {"size": size(record["flows"])})
+        stored = state.records["timeline"]
+        excess = sum(each["size"] for each in stored.values()) - TIMELINES
+        for id in [each["id"] for each in self.all() if each["id"] in stored] if excess > 0 else ():
+            if excess > 0 and id != job.id:
+                excess -= stored[id]["size"]
+                state.save(("timeline", id), None)
+
+    def timeline(self, job: Job) -> Record:
+        """Raises HitlessError if there is none."""
+        if job.id in self._timelines:
+            record = self._timelines[job.id].record()
+        elif stored := self._state.record(("timeline", job.id)):
+            record = {name: value for name, value in stored.items() if name != "size"}
+        elif job.state == "queued":
+            raise HitlessError(f"update {job.id} has not begun")
+        elif job.id in self._own:
+            raise HitlessError(f"update {job.id} has no timeline, since it was a dry run or was refused")
+        elif job.over:
+            raise HitlessError(f"the timeline of update {job.id} is no longer kept")
+        else:
+            raise HitlessError(f"update {job.id} is not run by this controller; its timeline comes when it has ended")
+        return {"update": job.id, "what": job.what, "state": job.state, "message": job.message, **record}
 
     def all(self) -> list[Record]:
         stored = self._state.records["job"]
@@ -146,6 +182,15 @@ class Report:
         self._voided = set(GUARANTEES).difference(job.guarantees) if job.steps else set()
         self._places: set[Place] = set()  # that the traffic which it moves may cross
         self._were_up: set[str] = set()
+        self.timeline = Timeline()
+
+    def resume(self, intent: Intent, timeline: Timeline) -> None:
+        """Takes up an intent whose controller has stopped. The `timeline` has the steps that were repeated."""
+        self.timeline = timeline
+        self.job.note("finished after its controller had stopped")
+        self.watch([*intent.origins.values(), *intent.targets.values()])
+        for key, path in intent.targets.items() if not intent.is_rollback else ():
+            timeline.set_paths(key, self._state.flow_label(key), intent.origins.get(key, path), path)
 
     def watch(self, paths: Iterable[Path]) -> None:
         state = self._state
@@ -177,6 +222,10 @@ class Report:
             if flow.key in prepared.targets
         ]
         self.watch([*(path for _, flow, new in moves for path in (flow.path, new)), *prepared.hops])
+        for name, flow in snapshot.flows.items():
+            if parts := prepared.parts.get(flow.key):
+                new = prepared.targets.get(flow.key, flow.path) if parts[0].step.admit is None else flow.path
+                self.timeline.add_flow(flow.key, name, flow.path, new, intent.is_rollback)
         for name, flow, new in moves if snapshot.waypoints else ():
             stops = snapshot.waypoints.get(flow.key, ())
             if fault := misses(flow.path, stops):
@@ -248,8 +297,11 @@ class Report:
     async def see_through(self, work: Awaitable[None]) -> None:
         """The end of a stored intent is stored before it is shown, so that no restart can contradict it."""
         state, job, started = self._state, self.job, clock.now()
+        self._history.follow(job, self.timeline)
         ended, message = await self._outcome(work, "done")
         job.seconds = clock.now() - started
+        self.timeline.close()
+        self._history.save_timeline(job)
         self._history.save(replace(job, state=ended, message=message))
         if (state.record(GOAL) or {}).get("job") == job.id:
             state.save(GOAL, None)

@@ -19,6 +19,7 @@ from controller.update.holds import HoldPool, Reservation
 from controller.update.intent import Intent
 from controller.update.planning import Part, Prepared
 from controller.update.report import Report
+from controller.update.timeline import Cause, Timeline, Turn
 from controller.update.turn import Result, Turns, cells_used
 from topo.errors import HitlessError
 
@@ -49,6 +50,7 @@ class Rollout:
         parts = [part for own in prepared.parts.values() for part in own]
         self._left = Counter(part.number for part in parts)
         self._steps_landed = 0
+        self._first = report.job.step + 1  # the number that the user sees for this plan's first step
         self._barriers = [asyncio.Event() for _ in prepared.plan.steps]
         self._ended = {part: asyncio.Event() for earlier in (prepared.after or {}).values() for part in earlier}
         self._preparing = self._left.keys() - {part.number for part in parts if not part.only_adds}
@@ -82,16 +84,19 @@ class Rollout:
 
     # Who waits for whom
 
-    def _waits(self, key: FlowKey, part: Part) -> list[asyncio.Event]:
+    def _waits(self, key: FlowKey, part: Part) -> list[tuple[Cause, asyncio.Event]]:
+        events: list[tuple[Cause, asyncio.Event]]
         if self._prepared.after is not None:
-            events = [self._ended[earlier] for earlier in self._prepared.after.get((key, part.number), ())]
+            events = [(other[0], self._ended[other]) for other in self._prepared.after.get((key, part.number), ())]
         else:  # a step that only prepares rules holds up nothing but their own flows
             earlier = part.number - 1 - (part.number - 1 in self._preparing)
-            events = [self._barriers[earlier]] if earlier >= 0 else []
-        return [event for event in events if not event.is_set()]
+            events = [(f"step {self._first + earlier}", self._barriers[earlier])] if earlier >= 0 else []
+        return [(cause, event) for cause, event in events if not event.is_set()]
 
-    async def _may_begin(self, key: FlowKey, part: Part) -> bool:
-        for event in self._waits(key, part):
+    async def _may_begin(self, key: FlowKey, part: Part, waited_for: list[Cause]) -> bool:
+        if waits := self._waits(key, part):
+            waited_for += [cause for cause, _ in waits]
+        for _, event in waits:
             await event.wait()
         return self._goes_on(key)
 
@@ -109,12 +114,13 @@ class Rollout:
         return None
 
     async def _follow(self, key: FlowKey, parts: deque[Part]) -> None:
-        state = self._state
+        state, began = self._state, clock.now()
+        waited_for: list[Cause] = []
         try:
             while parts and self._goes_on(key):
                 part, preparation = parts.popleft(), None
                 if not part.turns:
-                    if not await self._may_begin(key, part):
+                    if not await self._may_begin(key, part, waited_for):
                         break
                     keys = state.move_flow(state.flows[key].after(part.step))
                     awaited = self._prepared.after is None or (key, part.number) in self._ended
@@ -125,7 +131,13 @@ class Rollout:
                         continue
                     preparation, part = part, parts.popleft()  # its rules go in the same requests as the next holds
                 rest_can_wait = not any(each.turns or (key, each.number) in self._ended for each in parts)
-                await self._carry_out(key, preparation, part, rest_can_wait)
+                flow, back = state.flows[key], self._intent.is_rollback
+                turn = Turn(
+                    self._first + part.number, flow, part.step, flow.after(part.step).path, back, waited_for, began
+                )
+                self._report.timeline.add_turn(turn)
+                await self._carry_out(key, preparation, part, rest_can_wait, turn)
+                waited_for, began = [], clock.now()
         except Exception as error:
             self._fail(error)
 
@@ -134,23 +146,31 @@ class Rollout:
 
     # A part that turns
 
-    async def _carry_out(self, key: FlowKey, preparation: Part | None, part: Part, may_wait: bool) -> None:
+    async def _carry_out(self, key: FlowKey, preparation: Part | None, part: Part, may_wait: bool, turn: Turn) -> None:
         state, pool, step, result = self._state, self._pool, part.step, None
-        reservation = pool.needs(step, state.flows[key].after(step).path, self._prepared.snapshot.usage[key])
+        reservation = pool.needs(step, turn.path, self._prepared.snapshot.usage[key])
         if staged := bool(self._waits(key, part)) and pool.take_spare(reservation):
             # The forks and holds of parts that must wait share requests now, and their turns need no further write.
             state.set_step(key, step := pool.staged(step, reservation))
-        await self._may_begin(key, part)
-        await pool.reserve(reservation, self._lull.open)
+            turn.staged = clock.now()
+        await self._may_begin(key, part, turn.waited_for)
+
+        def on_shortage() -> None:
+            turn.waited_for.append("room to hold its packets")
+            self._lull.open()
+
+        await pool.reserve(reservation, on_shortage)
         self._moving += 1
         try:
             if self._goes_on(key):
                 step = (step if staged else pool.staged(step, reservation))._replace(phase="due")
-                staged = True
-                result = await self._turn(key, step, reservation, preparation)
+                turn.ready = clock.now()
+                staged, turn.staged = True, turn.staged if staged else turn.ready
+                result = await self._turn(key, step, reservation, preparation, turn)
         finally:
             self._moving -= 1
             pool.emptied(reservation)
+        turn.end(result)
         if result:
             self._end(key, part, result)
             await self._await_lull(may_wait and not pool.in_demand)
@@ -166,7 +186,7 @@ class Rollout:
                 self._state.switches[switch].landed(own)
 
     async def _turn(
-        self, key: FlowKey, step: Step, reservation: Reservation, preparation: Part | None
+        self, key: FlowKey, step: Step, reservation: Reservation, preparation: Part | None, turn: Turn
     ) -> Result | None:
         """None if the flow was not turned."""
         state, flow, turns = self._state, self._state.flows[key], self._turns
@@ -179,6 +199,7 @@ class Rollout:
         await storing
         if not self._goes_on(key):
             return None
+        turn.turned = clock.now()
         return await turns.turn(flow, step, self._awaited(key), partial(self._pool.pace, reservation))
 
     async def _store(self) -> None:
@@ -201,12 +222,16 @@ class Rollout:
             self._moved -= 1
 
 
-async def repeat_step(state: NetworkState, turns: Turns, key: FlowKey) -> Result:
+async def repeat_step(state: NetworkState, turns: Turns, key: FlowKey, timeline: Timeline) -> Result:
     """Ends the step that a flow was in when a controller died. Only one that was due can have changed anything."""
     flow = state.flows[key]
     if flow.step is None or flow.step.phase == "staged":
         state.set_step(key, None)
         return Result()
-    result = await turns.turn_again(flow, flow.step)
+    turn = Turn(None, flow, flow.step, flow.after(flow.step).path, False, [], clock.now())
+    timeline.add_flow(key, state.describe(flow), flow.path, turn.path)
+    timeline.add_turn(turn)
+    turn.end(result := await turns.turn_again(flow, flow.step))
+    turn.fault = turn.fault or "repeated after the crash, and may have been turned before it"
     state.move_flow(flow.after(result.made(flow, flow.step)))
     return result

@@ -120,7 +120,7 @@ def test_bad_updates_are_refused_with_the_cause(run, update, code, complaint):
     [
         ("plan update.json --scheduler fcfo", "did you mean 'fcfu'"),
         ("plan update.json --compare --scheduler fcfu", "takes no --scheduler"),
-        ("plan update.json --plot plan.txt", ".svg or .png"),
+        ("plan update.json --plot plan.txt", ".svg, .pdf or .png"),
         ("plan update.json --plot nowhere/plan.svg", "cannot write"),
         ("verify - -", "only one"),
         ("verify update.json update.json", "has no 'steps'"),

@@ -1,5 +1,8 @@
 """The commands that move flows in a running network."""
 
+import sys
+from contextlib import redirect_stdout
+from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 import typer
@@ -12,7 +15,10 @@ from topo.errors import HitlessError, InputError
 PROGRESS_SECONDS = 0.3
 LISTED_MOVES = 20
 
-Scheduler = Annotated[str, typer.Option(metavar="NAME", help="As for `hitless plan`. oneshot runs unverified.")]
+Scheduler = Annotated[
+    str,
+    typer.Option(metavar="NAME", help="As for `hitless plan`, or your FILE.py[:FUNCTION]. oneshot runs unverified."),
+]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Plan and verify, but change nothing.")]
 AllowCongestion = Annotated[
     bool, typer.Option("--allow-congestion", help="Go ahead where the new paths are too narrow for the traffic.")
@@ -182,14 +188,24 @@ def rebalance(
     _carry_out(Api(api), "rebalance", order, _How(scheduler, per_packet, allow_congestion, dry_run), json)
 
 
-def _carry_out(api: Api, kind: str, order: dict[str, Any], how: _How, json: bool) -> None:
-    update = api.post(f"/v1/{kind}", order | how._asdict())
+def _ended(api: Api, update: dict[str, Any]) -> dict[str, Any]:
     shown = ""
     while (update := api.wait(update, PROGRESS_SECONDS))["state"] in ("queued", "running"):
         running = update["state"] == "running"
         progress = f"step {update['step'] + 1} of {update['steps']}" if running else "waiting and planning"
         if progress != shown:
             say(shown := progress)
+    return update
+
+
+def _carry_out(api: Api, kind: str, order: dict[str, Any], how: _How, json: bool) -> None:
+    if ".py" in how.scheduler:
+        from controller.apps.scheduler import submit  # which takes longer to load than most updates take
+
+        with redirect_stdout(sys.stderr):  # for what the user's scheduler prints
+            update = submit(api.post, partial(_ended, api), kind, order | how._asdict())
+    else:
+        update = _ended(api, api.post(f"/v1/{kind}", order | how._asdict()))
     if json:
         print_json(update)
     if update["state"] in ("refused", "failed"):
@@ -215,7 +231,9 @@ def _print_result(update: dict[str, Any]) -> None:
     if update["flows"]:
         print(f"guarantees ({update['scheduler']}): {', '.join(update['guarantees']) or 'none'}")
     if "peak_before" in details:
-        promise = f"promised {details['promised_seconds'] * 1000:.0f} ms of {details['deadline'] * 1000:.0f}"
+        promise = "the deadline was reckoned for auto, and is not promised"
+        if "promised_seconds" in details:
+            promise = f"promised {details['promised_seconds'] * 1000:.0f} ms of {details['deadline'] * 1000:.0f}"
         print(f"peak utilisation {details['peak_before']:.2f} -> {details['peak_after']:.2f}; {promise}")
     if update["message"]:
         say(f"note: {update['message']}")

@@ -46,7 +46,7 @@ def optimize(
     ] = 0.65,
     iterations: Annotated[int, typer.Option(min=0, metavar="N", help="dfa: how long to search.")] = 500,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="tlr, dfa: the same seed gives the same routes.")] = 0,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw before and after, as .svg or .png.")] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw it, as .svg, .pdf or .png.")] = None,
     json: JsonFlag = False,
 ) -> None:
     """Choose better routes for a load, offline.

@@ -1,6 +1,8 @@
 """`hitless plan` and `hitless verify`: updates on paper, without a switch."""
 
 import logging
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
@@ -20,12 +22,12 @@ def plan(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="auto by default; or fcfu, cscu, dsrsu, in-place, optimal, or a baseline that --compare lists.",
+            help="auto by default; fcfu, cscu, dsrsu or another that --compare lists; or your own, FILE.py[:FUNCTION].",
         ),
     ] = None,
     per_packet: PerPacketFlag = False,
     compare: Annotated[bool, typer.Option("--compare", help="Run every scheduler, and print a table.")] = False,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw it, as .svg or .png.")] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw it, as .svg, .pdf or .png.")] = None,
     json: JsonFlag = False,
 ) -> None:
     """Plan an update and verify the plan, offline.
@@ -34,8 +36,9 @@ def plan(
     Examples:
       hitless plan update.json
       hitless plan update.json --scheduler fcfu --json > plan.json
-      hitless plan update.json --compare --plot compare.svg
+      hitless plan update.json --compare --scheduler mine.py --plot compare.pdf
     """
+    from controller.apps.scheduler import resolve
     from controller.cli import plan_plot, plan_report
     from controller.cli.bars import progress_bar
     from controller.plan.compare import compare_schedulers
@@ -43,27 +46,30 @@ def plan(
     from controller.plan.planner import make_plan
     from controller.plan.schedulers import SCHEDULERS
 
-    if compare and scheduler is not None:
-        raise InputError("--compare runs every scheduler, so it takes no --scheduler")
+    if compare and scheduler in SCHEDULERS:
+        raise InputError("--compare runs every built-in scheduler, so --scheduler can only add your own")
     check_name(plot)
+    with redirect_stdout(sys.stderr):  # here and below, for what a user's scheduler prints
+        chosen = resolve("auto" if scheduler is None else scheduler)
     if compare:
-        with progress_bar("planning"):
-            entries = compare_schedulers(read_file(update_file, update_from_json), per_packet)
+        with redirect_stdout(sys.stderr), progress_bar("planning"):
+            own = [chosen] if callable(chosen) else []
+            entries = compare_schedulers(read_file(update_file, update_from_json), per_packet, own)
             if plot:
                 plan_plot.draw_comparison(entries, plot)
         plan_report.print_comparison(entries, json)
         return
 
-    with progress_bar("planning"):
+    with redirect_stdout(sys.stderr), progress_bar("planning"):
         update = read_file(update_file, update_from_json)
-        result, verdict = make_plan(update, "auto" if scheduler is None else scheduler, per_packet)
+        result, verdict = make_plan(update, chosen, per_packet)
         if plot:
             plan_plot.draw_plan(result, verdict, plot)
     plan_report.print_plan(result, verdict, json)
     # A baseline that does what it is known to do has not failed to plan, but the user must hear of it.
     kinds = list(dict.fromkeys(failure.kind for failure in verdict.failures))
     for failure in verdict.failures:
-        if failure.kind not in SCHEDULERS[result.scheduler].ignores:
+        if callable(chosen) or failure.kind not in SCHEDULERS[result.scheduler].ignores:
             raise HitlessError(f"{result.scheduler} found no safe plan: {failure}")
     if kinds:
         log.warning("this plan is unsafe: %s does not guard against %s", result.scheduler, ", ".join(kinds))

@@ -1,0 +1,136 @@
+"""What happened to each flow of an update, and when. Recording reads the clock and keeps references, and no more."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from controller import clock
+from controller.network.model import Flow, FlowKey
+from controller.network.step import Step
+from controller.plan.model import Path
+from controller.store.base import Record
+from controller.update.turn import Result
+
+FORMAT = 1
+TIMES = ("began", "ready", "staged", "turned", "released", "ended")
+MOST_STORED = 30_000  # in `size`, which is about a tenth of the bytes
+AFTER_A_CRASH = (
+    "its controller stopped meanwhile, and what had happened until then is not known; times count from the takeover"
+)
+
+Cause = FlowKey | str  # of a wait
+
+
+@dataclass(slots=True)
+class Turn:
+    """A flow's step that changes what happens to its packets. A time stays None if it did not get that far."""
+
+    step: int | None  # of the update, from 1
+    before: Flow
+    change: Step
+    path: Path  # afterwards
+    back: bool  # whether it belongs to a roll-back
+    waited_for: list[Cause]
+    began: float
+    ready: float | None = None  # it waits for nothing more
+    staged: float | None = None  # its forks and holds were sent
+    turned: float | None = None  # they had landed, and the marker or write that turns it was sent
+    released: float | None = None  # its old path was empty, and its holds had let everything go
+    ended: float | None = None
+    held: int = 0
+    fault: str | None = None
+
+    def end(self, result: Result | None) -> None:
+        """With no `result`, the flow was not turned."""
+        self.ended = clock.now()
+        if result is None:
+            self.path, self.fault = self.before.path, "not turned, since the plan was given up"
+            return
+        self.held = result.held
+        if result.unsure:
+            self.fault = f"{', '.join(sorted(result.unsure))} did not answer, and may have turned it"
+        elif result.failed:
+            self.fault = f"a write to {', '.join(sorted(result.failed))} failed"
+        elif result.unheard:
+            self.fault = "its marker or its hold was lost"
+        elif result.holds_given_up:
+            self.fault = "its hold gave up early"
+        elif self.change.flushes:
+            self.released = self.ended
+        if result.failed:
+            after = self.before.after(result.made(self.before, self.change))
+            unchanged = (after.path, after.admitted) == (self.before.path, self.before.admitted)
+            self.path, self.turned = after.path, None if unchanged and not result.unsure else self.turned
+
+    @property
+    def does(self) -> str:
+        if self.change.admit is not None:
+            return "split off" if self.change.admit else "rejoin"
+        moves = self.path != self.before.path or self.before.after(self.change).path != self.path
+        does = ["move"] if moves else ["change tag"] if self.change.flushes else []
+        if self.change.limit:
+            does.append("lift throttle" if self.change.limit[0] is None else "throttle")
+        return " and ".join(does) or "write"
+
+
+@dataclass(slots=True)
+class _Line:
+    name: str
+    old: Path
+    new: Path
+    turns: list[Turn] = field(default_factory=list)
+
+
+class Timeline:
+    def __init__(self, after_a_crash: bool = False) -> None:
+        self._start = clock.now()
+        self._end: float | None = None
+        self._after_a_crash = after_a_crash
+        self._lines: dict[FlowKey, _Line] = {}
+
+    def add_flow(self, key: FlowKey, name: str, old: Path, new: Path, back: bool = False) -> None:
+        """A flow keeps the old path of its first plan, and has the new path of its last that was not a way `back`."""
+        line = self._lines.setdefault(key, _Line(name, old, new))
+        line.new = line.new if back else new
+
+    def set_paths(self, key: FlowKey, name: str, old: Path, new: Path) -> None:
+        line = self._lines.setdefault(key, _Line(name, old, new))
+        line.old, line.new = old, new
+
+    def add_turn(self, turn: Turn) -> None:
+        self._lines[turn.before.key].turns.append(turn)
+
+    def close(self) -> None:
+        self._end = clock.now()
+
+    def record(self, most: float = float("inf")) -> Record:
+        """Its times are seconds since the update began. Flows beyond a `size` of `most` are left out."""
+        flows, total = [], 0
+        for line in self._lines.values():
+            turns = list(map(self._row, line.turns))
+            held = sum(turn.held for turn in line.turns)
+            flow = {"flow": line.name, "old": line.old, "new": line.new, "held": held, "turns": turns}
+            if (total := total + size([flow])) > most:
+                break
+            flows.append(flow)
+        notes = [AFTER_A_CRASH] if self._after_a_crash else []
+        if len(flows) < len(self._lines):
+            notes.append(f"only {len(flows):,} of its {len(self._lines):,} flows were stored")
+        seconds = self._since(clock.now() if self._end is None else self._end)
+        return {"format": FORMAT, "seconds": seconds, "complete": not notes, "notes": notes, "flows": flows}
+
+    def _row(self, turn: Turn) -> Record:
+        causes = [each if isinstance(each, str) else self._lines[each].name for each in dict.fromkeys(turn.waited_for)]
+        row = {"step": turn.step, "does": turn.does, "path": turn.path, "back": turn.back, "waited_for": causes}
+        return (
+            row | {name: self._since(getattr(turn, name)) for name in TIMES} | {"held": turn.held, "fault": turn.fault}
+        )
+
+    def _since(self, time: float | None) -> float | None:
+        return None if time is None else round(time - self._start, 6)
+
+
+def size(flows: Iterable[Record]) -> int:
+    return sum(
+        len(flow["old"]) + len(flow["new"]) + sum(20 + len(t["path"]) + len(t["waited_for"]) for t in flow["turns"])
+        for flow in flows
+    )
