@@ -105,9 +105,9 @@ class _Confined:
         for write in (write for step in steps for write in step):
             if (flow := moving.get(write.flow)) is None:
                 raise _Unusable(f"the plan of {name} changes {write.flow}, which this update does not move")
-            if dead and isinstance(write, Write) and (write.switch, write.next) not in pairwise(flow.old):
-                if {write.switch, write.next} in dead:
-                    raise _Unusable(f"the plan of {name} sends {write.flow} over {write}, a link that is down")
+            hop = {write.switch, write.next} if dead and isinstance(write, Write) else None
+            if hop in dead and hop not in map(set, pairwise(flow.old)):
+                raise _Unusable(f"the plan of {name} sends {write.flow} over {write}, a link that is down")
         return steps
 
 

@@ -72,7 +72,7 @@ class Job:
 
 
 class History:
-    """The last updates of all controllers are stored. This one's also keep their plans and whole timelines, in memory."""
+    """The last updates of all controllers are stored. This one's also keep their plans and timelines, in memory."""
 
     def __init__(self, state: NetworkState, prefix: str) -> None:
         """The `prefix` of its ids tells this controller's jobs from those of others."""

@@ -47,7 +47,7 @@ def plan(
     from controller.plan.schedulers import SCHEDULERS
 
     if compare and scheduler in SCHEDULERS:
-        raise InputError("--compare runs every built-in scheduler, so --scheduler can only add your own")
+        raise InputError("--compare runs every built-in scheduler, so it takes no --scheduler but your own")
     check_name(plot)
     with redirect_stdout(sys.stderr):  # here and below, for what a user's scheduler prints
         chosen = resolve("auto" if scheduler is None else scheduler)
