@@ -15,6 +15,7 @@ from fastapi.responses import JSONResponse
 from controller.api import reports
 from controller.api.roll_call import RollCall
 from controller.core import Controller
+from controller.network.cables import switches_of
 from controller.network.model import FlowKey
 from controller.network.state import NetworkState
 from controller.store.base import Record
@@ -73,7 +74,8 @@ async def _name_cause(controller: Controller, id: str) -> None:
         return
     paths = {tuple(move["old"]) for move in job.details.get("moves", ())}
     dead = {(switch,) for path in paths for switch in path if state.switches[switch].state == "down"}
-    hops = {tuple(sorted(hop)) for path in paths for hop in pairwise(path) if not state.working(*hop)}
+    hops = {tuple(sorted(hop)) for path in paths for hop in pairwise(path)}
+    hops = {hop for hop in hops if not all(map(state.works, state.cables(*hop)))}
     if places := dead | {hop for hop in hops if dead.isdisjoint(zip(hop))}:
         job.details["cause"] = shorten(", ".join("-".join(place) for place in sorted(places)), LONGEST_WORD)
         controller.history.save(job)
@@ -122,7 +124,7 @@ def _flows_on(state: NetworkState, place: tuple[str, ...]) -> list[FlowKey]:
     keys = state.flows_at.get(place[0], set())
     if len(place) == 1:
         return [key for key in keys if place[0] in state.flows[key].path]
-    return [key for key in keys if not {place, place[::-1]}.isdisjoint(pairwise(state.flows[key].path))]
+    return [key for key in keys if not {place, place[::-1]}.isdisjoint(pairwise(switches_of(state.flows[key].path)))]
 
 
 def _found(state: NetworkState, keys: list[FlowKey], find: str) -> list[FlowKey]:
@@ -162,7 +164,7 @@ def _flow(controller: Controller, key: FlowKey, silent: Container[int]) -> dict[
         "src": state.label(flow.src.ip),
         "dst": state.label(flow.dst.ip),
         "match": str(flow.match) if flow.match else None,
-        "path": flow.path,
+        "path": switches_of(flow.path),
         "reached": reports.reached(state, flow.path),
         "cut": not state.intact(state.travelled(flow.path)) or flow.src.ip in silent or flow.dst.ip in silent,
         "mbps": controller.stats.usage(key).mbps,

@@ -17,6 +17,7 @@ from itertools import chain
 
 from controller import timing
 from controller.metrics import Metrics
+from controller.network.cables import switches_of
 from controller.network.model import FlowKey, Place
 from controller.network.state import GOAL, NetworkState, wish_name
 from controller.network.stats import FlowStats
@@ -397,7 +398,7 @@ class Engine:
         """A repair first untags a flow, which cuts it at a switch that has only lost its connection. So it waits."""
         state = self._state
         tagged = [state.flows[key] for key in keys if any(tag for _, tag in state.flows[key].rules)]
-        away = sorted({at for flow in tagged for at in flow.path if state.switches[at].state == "down"})
+        away = sorted({at for flow in tagged for at in switches_of(flow.path) if state.switches[at].state == "down"})
         return any(await asyncio.gather(*map(state.returns, away))) if away else False
 
     async def _mend(self, report: Report, targets: dict[FlowKey, Path]) -> None:

@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NoReturn
 
+from controller.network.cables import cable_of
 from controller.network.model import FlowKey
 from controller.network.state import NetworkState
-from controller.plan.model import Plan, Steps, Update, Write
+from controller.plan.model import Limit, Plan, Steps, Update
 from controller.plan.planner import collect, name_of
 from controller.plan.verify import verify
 from controller.update.intent import Intent
@@ -83,7 +84,7 @@ class _Unusable(Exception):
 
 @dataclass
 class _Confined:
-    """Adds what the verifier cannot know: only moving flows are rolled back, and an idle flow fits on a dead link."""
+    """Adds what the verifier cannot know. Only moving flows are rolled back, and an idle flow fits on a dead link."""
 
     intent: Intent
     snapshot: Snapshot
@@ -105,8 +106,12 @@ class _Confined:
         for write in (write for step in steps for write in step):
             if (flow := moving.get(write.flow)) is None:
                 raise _Unusable(f"the plan of {name} changes {write.flow}, which this update does not move")
-            hop = {write.switch, write.next} if dead and isinstance(write, Write) else None
-            if hop in dead and hop not in map(set, pairwise(flow.old)):
+            if isinstance(write, Limit) or write.next is None:
+                continue
+            into, out_of = cable_of(write.next), cable_of(write.switch)
+            if (into and into.near[0] != write.switch) or (out_of and out_of.far[0] != write.next):
+                raise _Unusable(f"the plan of {name} sends {write.flow} over {write}, against the cable's direction")
+            if {write.switch, write.next} in dead and (write.switch, write.next) not in pairwise(flow.old):
                 raise _Unusable(f"the plan of {name} sends {write.flow} over {write}, a link that is down")
         return steps
 

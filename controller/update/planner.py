@@ -92,9 +92,9 @@ def usable_links(state: NetworkState, avoid: Place = ()) -> list[Link]:
     return [
         Link(link.a, link.b, state.capacity.get((link.a, link.b)), link.delay_ms)
         for link in state.all_links()
-        if state.neighbours[link.a].get(link.b) == link
-        and state.working(link.a, link.b)
-        and closed.isdisjoint([(link.a,), (link.b,), (link.a, link.b)])
+        if state.link(link.a, link.b) == link  # a further cable comes with the paths that name it
+        and state.works(link)
+        and closed.isdisjoint([(link.a,), (link.b,), (link.a, link.b), link.place])
     ]
 
 

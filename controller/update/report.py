@@ -14,6 +14,7 @@ from typing import Any, Literal
 
 from controller import clock
 from controller.metrics import Metrics
+from controller.network.cables import switches_of
 from controller.network.model import FlowKey, Place
 from controller.network.state import GOAL, NetworkState, places_of
 from controller.plan.files import plan_to_json
@@ -195,9 +196,9 @@ class Report:
     def watch(self, paths: Iterable[Path]) -> None:
         state = self._state
         for path in set(paths):
-            if state.switches.keys() >= set(path):
+            if state.switches.keys() >= set(switches_of(path)):
                 self._places.update(places_of(path, path), places_of(way := state.travelled(path), way))
-                self._were_up.update(at for at in way if state.switches[at].state != "down")
+                self._were_up.update(at for at in switches_of(way) if state.switches[at].state != "down")
 
     def void(self, guarantees: Iterable[str], why: str = "") -> None:
         self._voided.update(guarantees)
@@ -235,7 +236,12 @@ class Report:
         if snapshot.waypoints and "waypoints" not in plan.guarantees:
             self.void(["waypoints"])
         if not intent.is_rollback:
-            listed = [{"flow": name, "old": flow.path, "new": new} for name, flow, new in moves if new != flow.path]
+            listed = [
+                {"flow": name, "old": switches_of(flow.path), "new": switches_of(new)}
+                | {"old_cables": self._state.exits(flow.path), "new_cables": self._state.exits(new)}
+                for name, flow, new in moves
+                if new != flow.path
+            ]
             self._add_details(prepared, listed)
 
     def _add_details(self, prepared: Prepared, moves: list[Record]) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from controller import clock
+from controller.network.cables import switches_of, text
 from controller.network.model import Flow, FlowKey
 from controller.network.step import Step
 from controller.plan.model import Path
@@ -108,7 +109,8 @@ class Timeline:
         for line in self._lines.values():
             turns = list(map(self._row, line.turns))
             held = sum(turn.held for turn in line.turns)
-            flow = {"flow": line.name, "old": line.old, "new": line.new, "held": held, "turns": turns}
+            old, new = switches_of(line.old), switches_of(line.new)
+            flow = {"flow": line.name, "old": old, "new": new, "held": held, "turns": turns}
             if (total := total + size([flow])) > most:
                 break
             flows.append(flow)
@@ -120,7 +122,8 @@ class Timeline:
 
     def _row(self, turn: Turn) -> Record:
         causes = [each if isinstance(each, str) else self._lines[each].name for each in dict.fromkeys(turn.waited_for)]
-        row = {"step": turn.step, "does": turn.does, "path": turn.path, "back": turn.back, "waited_for": causes}
+        row: Record = {"step": turn.step, "does": turn.does, "path": switches_of(turn.path), "via": text(turn.path)}
+        row |= {"back": turn.back, "waited_for": causes}
         return (
             row | {name: self._since(getattr(turn, name)) for name in TIMES} | {"held": turn.held, "fault": turn.fault}
         )
@@ -131,6 +134,6 @@ class Timeline:
 
 def size(flows: Iterable[Record]) -> int:
     return sum(
-        len(flow["old"]) + len(flow["new"]) + sum(20 + len(t["path"]) + len(t["waited_for"]) for t in flow["turns"])
+        len(flow["old"]) + len(flow["new"]) + sum(20 + 2 * len(t["path"]) + len(t["waited_for"]) for t in flow["turns"])
         for flow in flows
     )

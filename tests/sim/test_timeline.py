@@ -130,7 +130,7 @@ async def test_a_class_is_split_off_moved_and_rejoined():
 
 @virtual
 async def test_the_store_keeps_only_so_much(monkeypatch):
-    monkeypatch.setattr(report, "TIMELINES", 70)
+    monkeypatch.setattr(report, "TIMELINES", 80)
     async with Lab(diamond(0)) as lab:
         jobs = [await move(lab.controller, "h1", "h2", path) for path in (SLOW, FAST) * 3]
         monkeypatch.setattr(report, "MOST_STORED", 1)

@@ -69,6 +69,7 @@ def move(
       hitless move h1 h3 --match tcp:5201 --via s2
       hitless move 10.0.0.1 10.0.0.3 --via s2 --scheduler oneshot
       hitless move h1 h3 --through s5 --keep
+      hitless move h1 h2 --via s1:3,s2    # out of port 3, where s1 and s2 have several cables
     """
     import csv
 
@@ -120,6 +121,7 @@ def drain(
     Examples:
       hitless drain s2
       hitless drain s2 s3 --dry-run
+      hitless drain s1:3    # one of several cables, by its port
     """
     _carry_out(Api(api), "drain", {"switches": switches}, _How(scheduler, per_packet, allow_congestion, dry_run), json)
 
@@ -214,11 +216,17 @@ def _carry_out(api: Api, kind: str, order: dict[str, Any], how: _How, json: bool
         _print_result(update)
 
 
+def _via(move: dict[str, Any], which: str) -> str:
+    """A path as `--via` takes it, with the port where a switch has several cables to the next."""
+    ports = {name.rpartition(":")[0]: name for name in move.get(f"{which}_cables", ())}
+    return ",".join(ports.get(switch, switch) for switch in move[which])
+
+
 def _print_result(update: dict[str, Any]) -> None:
     details = update["details"]
     moves = details.get("moves", [])
     for entry in moves[:LISTED_MOVES]:
-        print(f"{entry['flow']}: {','.join(entry['old'])} -> {','.join(entry['new'])}")
+        print(f"{entry['flow']}: {_via(entry, 'old')} -> {_via(entry, 'new')}")
     if len(moves) > LISTED_MOVES:
         print(f"and {len(moves) - LISTED_MOVES} more")
     counts = f"flows {update['flows']}, rounds {update['rounds']}"

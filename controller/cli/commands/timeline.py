@@ -57,7 +57,7 @@ def timeline(
 
 def _rows(flow: dict[str, Any], complete: bool) -> Iterator[list[object]]:
     for turn in flow["turns"]:
-        does = turn["does"].replace("move", f"move to {','.join(turn['path'])}" if turn["turned"] else "move")
+        does = turn["does"].replace("move", f"move to {turn['via']}" if turn["turned"] else "move")
         does = f"undo: {does}" if turn["back"] else does
         causes = turn["waited_for"]
         more = f" and {len(causes) - NAMED_CAUSES} more" if causes[NAMED_CAUSES:] else ""
