@@ -8,9 +8,10 @@ net = Mininet(topo, switch=Switch, controller=Controller, link=Link)
 import contextlib
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from controller.cli.lab_control import Controllers, File, run_options
+from controller.cli.lab_control import Controllers, File, is_foreign, run_options
 from controller.cli.lab_session import choose_api
 from topo.errors import HitlessError
 from topo.lab import access
@@ -50,6 +51,7 @@ class Controller(nodes.Controller):
         else:
             self.api = choose_api(listen=True)
             self._options, self._deploy = run_options(pipeline, entries, app, options)
+            self._site.options = replace(self._site.options, foreign=is_foreign(pipeline))
 
     def start(self) -> None:
         """It is ready when the last switch has started."""

@@ -29,6 +29,7 @@ class Device:
     lon: float | None = None
     thrift: str | None = None  # BMv2's Thrift server, as HOST:PORT
     priority_queues: int | None = None  # of each port, if that is known
+    cpu_port: int = CPU_PORT
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +44,8 @@ class NamedHost:
     gateway: str | None = None  # the controller answers pings to it, unless a host has that address
     ipv6: str | None = None
     queue: int | None = None  # of its link, in frames
+    mac: str | None = None  # this and the prefix are for `hitless trace` to make a packet with
+    prefix: int | None = None
 
 
 @dataclass(slots=True)

@@ -36,8 +36,8 @@ def wire(topology: Topology, hosts: Literal["all", "ends"] = "all") -> Topology:
         [replace(k, a_port=k.a_port or ports.take(k.a), b_port=k.b_port or ports.take(k.b)) for k in cables]
         for cables in (topology.links, topology.parallel)
     )
-    demands, notes = [*topology.demands], [*topology.notes]
-    return Topology(topology.name, dict(topology.switches), links, wired_hosts, demands, notes, parallel=parallel)
+    wired = Topology(topology.name, dict(topology.switches), links, wired_hosts, [*topology.demands], [*topology.notes])
+    return replace(wired, parallel=parallel, conventions=topology.conventions)
 
 
 def check_ports(topology: Topology) -> dict[str, set[int]]:

@@ -10,14 +10,17 @@ from dataclasses import replace
 from pathlib import Path
 
 from controller.apps.loading import app_options
+from controller.cli.lab_files import write_for_controllers
 from controller.cli.launch import Child
-from controller.entries.deployment import Deployment, prepare
+from controller.entries.deployment import BUILTIN, Deployment, prepare
+from controller.p4rt.pipeline import Pipeline, load_program
 from topo.domains import partition
 from topo.errors import HitlessError, InputError
 from topo.formats.inventory import write_inventory
 from topo.formats.values import show
-from topo.graph import Switch, second_cable
+from topo.graph import Switch, Topology, second_cable
 from topo.inventory import Inventory
+from topo.lab.options import Script
 from topo.lab.processes import free_port
 from topo.lab.survey import Survey
 
@@ -55,6 +58,28 @@ def remembering(deploy: Deploy) -> Deploy:
         return known[names]
 
     return remembered
+
+
+def prepare_lab(source: Topology | Script, deploy: Deploy, pipeline: File | None) -> bool:
+    """Refuses bad files before a switch starts, and writes those that the user's own controller reads.
+
+    True if the program is not built on Hitless's.
+    """
+    if isinstance(source, Script):  # its switches are not known yet
+        return is_foreign(pipeline)
+    deployment, conventions = deploy(source.switches), source.conventions
+    if conventions and deployment.pipeline is None:
+        write_for_controllers(conventions, deployment.programs)
+    named = pipeline or any(switch.program or switch.runtime_json for switch in source.switches.values())
+    if conventions and not named and (near := min(conventions.folder.glob("*.p4"), default=None)):
+        log.warning(
+            "%s names no program, so Hitless's own runs; to run yours, add --pipeline %s", source.name, near.name
+        )
+    return deployment.pipeline is None
+
+
+def is_foreign(pipeline: File | None) -> bool:
+    return pipeline is not None and Path(pipeline) != BUILTIN and not isinstance(load_program(Path(pipeline)), Pipeline)
 
 
 class Controllers:

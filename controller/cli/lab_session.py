@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import os
 import shlex
 import socket
@@ -18,6 +19,7 @@ from controller.cli.output import counted, say
 from controller.cli.progress import Progress
 from topo.errors import HitlessError, InputError
 from topo.graph import Topology
+from topo.inventory import Inventory
 from topo.lab import Backend, Network, access
 from topo.lab.etcd import private_etcd
 from topo.lab.folders import give_to_user, scratch_folder
@@ -25,6 +27,9 @@ from topo.lab.options import Script
 from topo.lab.processes import free_port
 from topo.lab.survey import Survey
 
+log = logging.getLogger(__name__)
+
+LISTED_SWITCHES = 8  # the inventory has all
 OPENFLOW_COMMANDS = ("ovs-vsctl", "ovs-ofctl", "ovs-dpctl", "ovs-appctl", "dpctl", "ofdatapath", "ofprotocol")
 
 
@@ -49,7 +54,6 @@ async def run_lab(
     async with contextlib.AsyncExitStack() as stack:
         folder, progress = stack.enter_context(scratch_folder(access.FOLDER_PREFIX)), Progress()
         give_to_user(folder)  # whose own `hitless run` keeps its state beside the inventory
-        logs = logs or folder / "switches"
         env = {"HITLESS_API": api, "PATH": os.pathsep.join([str(folder / "bin"), os.environ.get("PATH", os.defpath)])}
         refused = stack.enter_context(_own_commands(folder / "bin"))
         if domains:
@@ -63,7 +67,8 @@ async def run_lab(
             assert net.pid
             return access.shell_of(net.pid, host), next((h.ip for h in net.inventory.hosts if h.name == host), None)
 
-        net = await stack.enter_async_context(open_lab(source, backend, logs=logs, progress=progress.switches))
+        opening = open_lab(source, backend, logs=logs, spare_logs=folder / "switches", progress=progress.switches)
+        net = await stack.enter_async_context(opening)
         stack.push_async_callback(controllers.stop)
         assert net.pid and net.survey
         access.announce(folder, api, net.pid)
@@ -78,7 +83,9 @@ async def run_lab(
                 for forward in forwards:
                     find(forward.host)
                     say(f"127.0.0.1:{forward.port} leads to port {forward.host_port} of {forward.host}")
-                say(f"inventory: {controllers.inventory}\nswitches' logs: {logs}")
+                say(f"inventory: {controllers.inventory}\nswitches' logs: {net.options.logs}")
+                if net.options.conventions and net.options.conventions.ports:
+                    _list_switches(survey.inventory)
             await controllers.follow(survey)
             if first and controllers.deployment and controllers.deployment.pipeline is None:
                 say(controllers.deployment.remark)
@@ -88,6 +95,10 @@ async def run_lab(
 
         await follow(net.survey)
         net.on_change = follow
+        if options is not None:
+            await net.start_tasks(env)
+        elif net.options.conventions and net.options.conventions.tasks:
+            log.warning("ignored the file's tasks and scripts, since with --no-controller the switches have no program")
         status = await net.prompt(env, script)
     return status or int(bool(refused))
 
@@ -96,6 +107,12 @@ def _introduce(topology: Topology, backend: Backend) -> None:
     parts = {"switch": topology.switches, "link": [*topology.links, *topology.parallel], "host": topology.hosts}
     counts = ", ".join(counted(len(items), noun) for noun, items in parts.items())
     say(f"{topology.name}: {counts}; {describe(backend)}")
+
+
+def _list_switches(inventory: Inventory) -> None:
+    for device in list(inventory.switches.values())[:LISTED_SWITCHES]:
+        thrift = f"Thrift at {device.thrift}" if device.thrift else "no Thrift"
+        say(f"{device.name}: device {device.device_id}, P4Runtime at {device.address}, {thrift}")
 
 
 def choose_api(listen: bool) -> str:

@@ -5,6 +5,7 @@ import contextlib
 import hashlib
 import logging
 import os
+import re
 import shutil
 import subprocess
 import tempfile
@@ -16,6 +17,7 @@ log = logging.getLogger(__name__)
 
 P4C = "p4c-bm2-ss"
 KEPT_BUILDS = 32
+_P4_14 = re.compile(r"^\s*(header_type\s+\w+|parser\s+start|control\s+ingress)\s*\{", re.MULTILINE)
 
 
 def shipped(folder: str) -> Path:
@@ -62,13 +64,21 @@ def compile_p4(source: Path, folder: Path) -> Path:
     build = folder.absolute() / f"{source.stem}.json"
     result = _p4c(source, "-o", str(build), "--p4runtime-files", str(build.with_suffix(".p4info.txtpb")))
     if result.returncode:
-        raise InputError(f"p4c refuses {source}:\n{result.stderr.rstrip() or f'it ended with {result.returncode}'}")
+        said = result.stderr.rstrip() or f"it ended with {result.returncode}"
+        raise InputError(f"p4c refuses {source}:\n{said}{_hint(source)}")
     if result.stderr.strip():
         log.warning("p4c says of %s:\n%s", source, result.stderr.rstrip())
     if not build.is_file():
         raise InputError(f"p4c made no program of {source}; it needs a `main`, or #include <hitless/main.p4>")
     build.with_suffix(".sha256").write_text(f"{_digest(source)}  {source.name}\n")
     return build
+
+
+def _hint(source: Path) -> str:
+    if not _P4_14.search(_p4c(source, "-E").stdout):
+        return ""
+    build = f"{P4C} --std p4-14 --p4runtime-files {source.stem}.p4info.txtpb -o {source.stem}.json {source.name}"
+    return f"\nThis looks like P4-14, and Hitless compiles P4-16. Run `{build}`, and give --pipeline {source.stem}.json"
 
 
 def seal(build: Path) -> None:

@@ -38,8 +38,8 @@ def test_what_is_written_reads_back_after_a_move(save, tmp_path, caplog):
 def test_tutorials_numbering(save, caplog):
     inventory = read_inventory(save(samples.TUTORIALS))
     assert list(inventory.switches.values()) == [
-        Device("s2", "127.0.0.1:50051", 0, (3, 7)),
-        Device("s10", "127.0.0.1:50052", 1, (1, 4)),
+        Device("s2", "127.0.0.1:50051", 0, (3, 7), thrift="127.0.0.1:9090", priority_queues=1),
+        Device("s10", "127.0.0.1:50052", 1, (1, 4), thrift="127.0.0.1:9091", priority_queues=1),
     ]
     assert inventory.links == [Link("s2", "s10", 0.5, 5, 3, 4)]
     assert inventory.hosts[0] == NamedHost("h1", "10.0.1.1", "s2", 7, gateway="10.0.1.10")

@@ -85,7 +85,7 @@ def test_ipv6_addresses_follow_names_where_they_can(names, numbers):
 
 
 async def test_bad_options_are_named():
-    for options, message in [({"mtu": 68}, "from 1280 to 16000"), ({"trace": True}, "only BMv2")]:
+    for options, message in [({"mtu": 68}, "from 1280 to 16000"), ({"trace": True}, "keeps no logs")]:
         with pytest.raises(HitlessError, match=message):
             async with open_network(line({}), "memory", **options):
                 pass

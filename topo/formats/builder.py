@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from topo.conventions import Conventions
 from topo.errors import InputError, brief, unknown
 from topo.formats import values
 from topo.graph import Demand, Host, Link, Switch, Topology, second_cable
@@ -31,6 +32,7 @@ class Builder:
         self.spare_hosts: list[str] = []
         self.hosts: list[Host] = []
         self.demands: list[Demand] = []
+        self.conventions: Conventions | None = None
         self._arcs: dict[tuple[str, str], Link] = {}
         self._further: list[tuple[Link, bool]] = []  # links with ports, whose switches an earlier one has joined
         self.parallel: list[Link] = []  # those of them that `links` has found to be cables of their own
@@ -112,7 +114,7 @@ class Builder:
         if 0 < (unrated := sum(link.mbps is None for link in links)) < len(links):
             self.note(f"no capacity is known for {unrated} of {len(links)} links")
         topology = Topology(name, self.switches, links, self.hosts, self.demands, spare_hosts=self.spare_hosts)
-        topology.parallel = self._with_delays(self.parallel)
+        topology.parallel, topology.conventions = self._with_delays(self.parallel), self.conventions
         if (parts := len(components(neighbours(topology)))) > 1:
             self.note(f"the network is in {parts} parts with no link between them")
         topology.notes = list(self.notes)

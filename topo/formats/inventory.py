@@ -12,7 +12,7 @@ from topo.formats import labfile, native, p4utils, tutorials, values
 from topo.formats.builder import Builder
 from topo.formats.text import label, read_json
 from topo.graph import Host, Switch, Topology
-from topo.inventory import DEFAULT_PORTS, Device, Inventory, Tls
+from topo.inventory import CPU_PORT, DEFAULT_PORTS, Device, Inventory, Tls
 from topo.wiring import check_ports
 
 log = logging.getLogger(__name__)
@@ -116,8 +116,9 @@ def _device(switch: Switch, entry: dict[str, object], default_id: int, used: set
         ports = tuple(sorted(used.union(DEFAULT_PORTS)))
     given = entry.get("priority_queues")
     queues = None if given is None else values.integer(given, f"{where}, priority_queues", 1, 2**16)
+    cpu_port = values.integer(entry.get("cpu_port", CPU_PORT), f"{where}, cpu_port", 1, 2**32 - 1)
     described = switch.domain, switch.table_size, switch.lat, switch.lon
-    return Device(switch.name, address, device_id, ports, *described, thrift, queues)
+    return Device(switch.name, address, device_id, ports, *described, thrift, queues, cpu_port)
 
 
 def _address(value: object, where: str, usual_port: int) -> str:

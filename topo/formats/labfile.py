@@ -40,11 +40,13 @@ def natural(name: str) -> list[tuple[int, str]]:
     return [(int(part), "") if index % 2 else (0, part) for index, part in enumerate(re.split(r"([0-9]+)", name))]
 
 
-def add_switches(switches: Entries, builder: Builder) -> None:
-    """In the order in which Mininet starts them, which gives them their device ids and gRPC ports."""
+def add_switches(switches: Entries, builder: Builder) -> Path:
+    """In the order in which Mininet starts them. Returns the folder in which the file's paths start."""
     named = {
         name: {
-            key: _path(entry[key], f"{builder.source}, switch {name}, {key}") for key in SWITCH_FILES if entry.get(key)
+            key: path_of(entry[key], f"{builder.source}, switch {name}, {key}")
+            for key in SWITCH_FILES
+            if entry.get(key)
         }
         for name, entry in switches.items()
     }
@@ -55,9 +57,10 @@ def add_switches(switches: Entries, builder: Builder) -> None:
         )
         files = Switch(name, program=program, runtime_json=runtime_json, cli_input=cli_input, workdir=workdir)
         builder.add_switch(files if named[name] else Switch(name))
+    return workdir
 
 
-def _path(value: object, where: str) -> str:
+def path_of(value: object, where: str) -> str:
     if not isinstance(value, str) or "\0" in value:
         raise InputError(f"{where}: {values.show(value)} is not the name of a file")
     return value.strip()
@@ -173,7 +176,7 @@ class Lab:
                 builder.note(f"ignored the host {name}, which has no link")
                 continue
             ip, prefix = values.interface(entry.get("ip"), 8, where)  # Mininet's default prefix
-            mac = _mac(entry["mac"], where) if "mac" in entry else None
+            mac = values.mac(entry["mac"], where) if "mac" in entry else None
             for address in filter(None, (ip, mac)):
                 if owners.setdefault(address, name) != name:
                     raise InputError(f"{where}: {owners[address]} has the address {address} too")
@@ -183,13 +186,6 @@ class Lab:
             gateway = _gateway(routes[-1] if routes else entry.get("gw") or (via and via[1]), where)
             at = self.attached[name]
             builder.hosts.append(Host(name, at.switch, ip, prefix, mac, at.port, gateway, commands, **at.settings))
-
-
-def _mac(value: object, where: str) -> str:
-    mac = str(value).strip().lower().replace("-", ":")
-    if not re.fullmatch(r"[0-9a-f]{1,2}(:[0-9a-f]{1,2}){5}", mac):
-        raise InputError(f"{where}: {values.show(value)} is not a MAC address, such as 08:00:00:00:01:11")
-    return ":".join(part.zfill(2) for part in mac.split(":"))
 
 
 def _commands(value: object, where: str) -> tuple[str, ...]:

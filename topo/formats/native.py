@@ -13,8 +13,19 @@ from topo.graph import Host, Link, Switch
 from topo.inventory import NamedHost
 
 FORMAT = 1
-SWITCH_KEYS = ("address", "device_id", "ports", "domain", "table_size", "lat", "lon", "thrift", "priority_queues")
-_HOST_KEYS = ("name", "ip", "switch", "port", "mbps", "gateway", "ipv6", "queue")
+SWITCH_KEYS = (
+    "address",
+    "device_id",
+    "ports",
+    "domain",
+    "table_size",
+    "lat",
+    "lon",
+    "thrift",
+    "priority_queues",
+    "cpu_port",
+)
+_HOST_KEYS = ("name", "ip", "switch", "port", "mbps", "gateway", "ipv6", "queue", "mac", "prefix")
 TOP_KEYS = ("format", "switches", "links", "hosts", "tls")
 
 
@@ -119,7 +130,10 @@ def read_hosts(document: dict[str, object], builder: Builder) -> list[tuple[Name
         mbps = values.capacity(entry.get("mbps"), f"{where}, mbps")
         gateway, ipv6 = _address(entry, "gateway", IPv4Interface, where), _address(entry, "ipv6", IPv6Interface, where)
         queue = values.integer(entry["queue"], f"{where}, queue", 1, MAX_QUEUE) if entry.get("queue") else None
-        hosts.append((NamedHost(name, ip, switch, _port(entry, "port", where), mbps, gateway, ipv6, queue), prefix))
+        mac = values.mac(entry["mac"], where) if entry.get("mac") else None
+        given = None if entry.get("prefix") is None else values.integer(entry["prefix"], f"{where}, prefix", 0, 32)
+        host = NamedHost(name, ip, switch, _port(entry, "port", where), mbps, gateway, ipv6, queue, mac, given)
+        hosts.append((host, prefix if given is None else given))
     return hosts
 
 

@@ -1,18 +1,27 @@
 """The p4app.json of p4-utils, old and new, with the ports and the addresses that it would assign."""
 
 import re
+from dataclasses import replace
 from ipaddress import IPv4Address
 from itertools import count
+from typing import Any
 
+from topo.conventions import P4UTILS, Conventions, Interface
 from topo.errors import InputError, unknown
-from topo.formats import labfile, native, values
+from topo.formats import labfile, native, p4utils_setup, values
 from topo.formats.builder import Builder
 from topo.formats.labfile import Entries
 from topo.formats.linkfields import LinkReader, note_unread
 from topo.graph import Link
-from topo.wiring import HOST_NETWORK
+from topo.wiring import HOST_NETWORK, free_macs
 
 _STRATEGIES = ("l2", "mixed", "l3", "manual")
+_ARP_KEYS = ("auto_arp_tables", "auto_gw_arp")
+_CPU = "sw-cpu"  # what p4-utils links a switch's CPU port to, which decides the number of that port
+_MTU = 9500
+_OF_ONE_END = re.compile(r"(sw_ip|ip|addr|port|params|intfname)[12]$")
+
+_Cable = tuple[str, Link, dict[str, object]]  # with where it was read, and its options
 
 
 def recognises(document: dict[str, object]) -> bool:
@@ -27,38 +36,57 @@ def read(document: dict[str, object], builder: Builder) -> None:
     )
     if routers:
         builder.note("took the routers as switches")
-    if unused := [key for key in ("tasks_file", "exec_scripts") if document.get(key)]:
-        builder.note(f"ignored {' and '.join(unused)}")
+    p4utils_setup.note_ignored(document, hosts, switches, builder)
     for entry in switches.values():  # older files say "program"
         entry["program"] = (
             entry.get("p4_src") or entry.get("program") or document.get("p4_src", document.get("program"))
         )
     switches |= routers
-    labfile.add_switches(switches, builder)
+    folder = labfile.add_switches(switches, builder)
 
     # The older p4-utils numbers ports in the order of the file, and the newer sorts the links first.
     old = "topo_module" in document or "program" in document or any(key.startswith("default_") for key in topology)
+    defaults = {key.removeprefix("default_"): value for key, value in topology.items() if key.startswith("default_")}
+    defaults |= values.fields(topology.get("default"), f"{source}, default")
+    static_arp, gateway_arp = (bool(defaults.pop(key, topology.get(key, True))) for key in _ARP_KEYS)
     lab = labfile.Lab(hosts, builder)
-    links = _read_links(topology, lab, builder)
+    read_links = _read_links(topology, defaults, lab, builder)
+    to_cpu = {name: f"{source}, switch {name}, cpu_port" for name, entry in switches.items() if entry.get("cpu_port")}
+    links = [(where, link) for where, link, _ in read_links] + [
+        (at, Link(name, _CPU, b_port=1)) for name, at in to_cpu.items()
+    ]
     in_order = links if old else sorted(links, key=lambda item: [*map(labfile.natural, (item[1].a, item[1].b))])
     numbered = dict(labfile.numbered(in_order))
-    for where, _ in links:
+    for where, _, _ in read_links:
         lab.connect(numbered[where], where)
+    switches |= {name: {} for name in builder.switches if name not in switches}  # that only the links name
 
     strategy = str(topology.get("assignment_strategy", "mixed" if old else "manual")).strip().lower()
     if strategy not in _STRATEGIES:
         raise InputError(f"{source}: {unknown('assignment strategy', strategy, _STRATEGIES)}")
+    ids = _switch_ids(switches, old, source)
     if strategy != "manual":
-        _assign_addresses(strategy, hosts, lab.attached, _switch_ids(switches, old, source), source)
+        _assign_addresses(strategy, hosts, lab.attached, ids, source)
     elif old:
         _complete_addresses(hosts, builder)
     lab.fill_addresses(8)
     lab.add_hosts()
 
+    setups = p4utils_setup.read_setups(document, switches, ids, folder, builder)
+    setups |= {name: replace(setups[name], cpu_link=numbered[where].a_port) for name, where in to_cpu.items()}
+    conventions = builder.conventions = Conventions(P4UTILS, folder, setups, "_p4rt.txt", _MTU, static_arp=static_arp)
+    cables = [(where, numbered[where], options) for where, _, options in read_links]
+    edges = _lay(cables, strategy, ids, conventions, builder)
+    if gateway_arp:
+        macs = {str(edge.get(f"ip{side}")).partition("/")[0]: edge[f"addr{side}"] for edge in edges for side in "12"}
+        conventions.gateway_macs = {host.name: macs[host.gateway] for host in builder.hosts if host.gateway in macs}
+    conventions.tasks = p4utils_setup.read_tasks(document, folder, [*lab.attached, *switches], builder)
+    conventions.graph = p4utils_setup.graph_of(document, switches, setups, edges, builder)
 
-def _read_links(topology: dict[str, object], lab: labfile.Lab, builder: Builder) -> list[tuple[str, Link]]:
-    defaults = {key.removeprefix("default_"): value for key, value in topology.items() if key.startswith("default_")}
-    defaults |= values.fields(topology.get("default"), f"{builder.source}, default")
+
+def _read_links(
+    topology: dict[str, object], defaults: dict[str, object], lab: labfile.Lab, builder: Builder
+) -> list[_Cable]:
     note_unread(topology, "the topology", builder)
     reader = LinkReader(builder, hosts=lab.hosts, bare_delay="ms")
     links = []
@@ -70,8 +98,38 @@ def _read_links(topology: dict[str, object], lab: labfile.Lab, builder: Builder)
         options = defaults | values.fields(cells[2] if cells[2:] else None, where)
         a, b = (values.name(cell, where) for cell in cells[:2])
         lab.take_addresses(a, b, options, where)
-        links.append((where, reader.from_attributes(a, b, options, where)))
+        links.append((where, reader.from_attributes(a, b, options, where), options))
     return links
+
+
+def _lay(
+    cables: list[_Cable], strategy: str, ids: dict[str, int], conventions: Conventions, builder: Builder
+) -> list[dict[str, Any]]:
+    """Gives every interface its name and MAC, and returns the links as p4-utils describes them to controllers."""
+    macs = free_macs({host.mac for host in builder.hosts})
+    builder.hosts = [replace(host, mac=host.mac or next(macs)) for host in builder.hosts]
+    hosts, edges = {host.name: host for host in builder.hosts}, []
+    for where, link, options in cables:
+        host = hosts.get(link.a) or hosts.get(link.b)
+        if host and (host.switch, host.port) not in ((link.a, link.a_port), (link.b, link.b_port)):
+            continue  # its second link, which is not built
+        edge: dict[str, Any] = {"weight": 1} | {key: options[key] for key in options if not _OF_ONE_END.match(key)}
+        for side, node, port in ((1, link.a, link.a_port), (2, link.b, link.b_port)):
+            ip, mac = options.get(f"sw_ip{side}"), options.get(f"addr{side}")
+            if host and node == host.name:
+                port = values.integer(options.get(f"port{side}") or 0, f"{where}, port{side}", 0, 2**16)
+                ip, mac = f"{host.ip}/{host.prefix}", host.mac
+            elif host and strategy != "manual":
+                ip, mac = host.gateway and f"{host.gateway}/24", f"00:01:{IPv4Address(host.ip).packed.hex(':')}"
+            elif strategy in ("mixed", "l3"):
+                ip = f"20.{ids[link.a]}.{ids[link.b]}.{side}/24"
+            name = str(options.get(f"intfname{side}") or f"{node}-eth{port}")
+            interface = Interface(name, values.mac(mac, where) if mac else next(macs))
+            conventions.interfaces[node, None if node in hosts else port] = interface
+            end = {"node": node, "port": port, "intfName": name, "addr": interface.mac} | ({"ip": ip} if ip else {})
+            edge |= {f"{key}{side}": value for key, value in end.items()}
+        edges.append(edge | {"source": link.a, "target": link.b})
+    return edges
 
 
 def _switch_ids(switches: Entries, old: bool, source: str) -> dict[str, int]:

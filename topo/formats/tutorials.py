@@ -6,7 +6,9 @@ was a topo.txt.
 
 import re
 from dataclasses import replace
+from pathlib import Path
 
+from topo.conventions import MOST_QUEUES, TUTORIALS, Conventions, SwitchSetup
 from topo.errors import InputError
 from topo.formats import labfile, native, values
 from topo.formats.builder import MAX_SWITCHES, Builder
@@ -16,7 +18,8 @@ from topo.graph import Link, Switch
 from topo.inventory import CPU_PORT, Device, Inventory, NamedHost
 from topo.wiring import check_ports, wire
 
-_FIRST_GRPC_PORT = 50051
+_FIRST_GRPC_PORT, _FIRST_THRIFT_PORT = 50051, 9090
+_DROP_PORT = 511
 _SWITCH_PORT = re.compile(r"(.+)-[pP](\d+)")
 _COUNTS = re.compile(r"\s*switches[ \t]+(\d+)\s+hosts[ \t]+(\d+)\s", re.IGNORECASE)
 
@@ -39,7 +42,8 @@ def read(document: dict[str, object], builder: Builder) -> None:
     hosts = native.named_entries(document.get("hosts"), "ip", f"{source}, hosts")
     for entry in hosts.values():
         builder.note(*values.unknown_keys(entry, ("ip", "mac", "commands"), "a host"))
-    labfile.add_switches(_switches(document, source), builder)
+    switches = _switches(document, source)
+    folder = labfile.add_switches(switches, builder)
     reader = LinkReader(builder, hosts=hosts)
     links = []
     for number, item in enumerate(values.sequence(document.get("links"), source), 1):
@@ -60,6 +64,43 @@ def read(document: dict[str, object], builder: Builder) -> None:
     if old:
         _assign_addresses(lab)
     lab.add_hosts()
+    _set_up(switches, folder, builder)
+
+
+def _set_up(switches: labfile.Entries, folder: Path, builder: Builder) -> None:
+    """As `make run` would."""
+    setups, usual = {}, _default_program(folder)
+    for index, name in enumerate(sorted(builder.switches, key=labfile.natural)):
+        entry, where, switch = switches.get(name, {}), f"{builder.source}, switch {name}", builder.switches[name]
+        builder.note(*values.unknown_keys(entry, (*labfile.SWITCH_FILES, "cpu_port", "priority_queues"), "a switch"))
+        cpu_port = values.integer(entry.get("cpu_port") or 0, f"{where}, cpu_port", 0, _DROP_PORT - 1)
+        queues = values.integer(entry.get("priority_queues") or 1, f"{where}, priority_queues", 1, 2**16)
+        setups[name] = SwitchSetup(
+            index,
+            _FIRST_GRPC_PORT + index,
+            _FIRST_THRIFT_PORT + index,
+            cpu_port or None,
+            priority_queues=min(queues, MOST_QUEUES),
+            log=folder / "logs" / f"{name.replace('/', '_')}.log",
+            captures=folder / "pcaps",
+            builds=folder / "build",
+        )
+        if usual and not (switch.program or switch.runtime_json):
+            builder.switches[name] = replace(switch, program=usual, workdir=folder)
+    builder.conventions = Conventions(TUTORIALS, folder, setups, ".p4.p4info.txtpb")
+
+
+def _default_program(folder: Path) -> Path | None:
+    """What an exercise's Makefile starts the switches with: its DEFAULT_PROG, or the only source."""
+    try:
+        makefile = (folder / "Makefile").read_text(errors="replace")
+    except OSError:
+        return None
+    if not re.search(r"^include\s.*utils/Makefile", makefile, re.M) or re.search(r"^NO_P4\b", makefile, re.M):
+        return None
+    named = re.search(r"^DEFAULT_PROG\s*[:?]?=\s*([\w./-]+\.p4)", makefile, re.M)
+    sources = [folder / named[1]] if named else list(folder.glob("*.p4"))
+    return sources[0] if len(sources) == 1 else None
 
 
 def recognises_text(text: str) -> bool:
@@ -105,13 +146,22 @@ def read_inventory(document: dict[str, object], builder: Builder) -> Inventory:
     read(document, builder)
     topology = wire(builder.build(builder.source))
     ports = check_ports(topology)
-    entries = _switches(document, builder.source)
-    if without_cpu := [name for name in topology.switches if str(entries[name].get("cpu_port")) != str(CPU_PORT)]:
+    assert builder.conventions
+    setups = builder.conventions.switches
+    if without_cpu := [name for name, setup in setups.items() if setup.cpu_port != CPU_PORT]:
         listed = ", ".join(without_cpu[:8]) + (", ..." if len(without_cpu) > 8 else "")
         builder.note(f'add "cpu_port": {CPU_PORT} to {listed}; without it the tutorials start them with no packet-in')
     devices = {
-        name: Device(name, f"127.0.0.1:{_FIRST_GRPC_PORT + index}", index, tuple(sorted(ports[name])))
-        for index, name in enumerate(topology.switches)
+        name: Device(
+            name,
+            f"127.0.0.1:{setup.grpc_port}",
+            setup.device_id or 0,
+            tuple(sorted(ports[name])),
+            thrift=f"127.0.0.1:{setup.thrift_port}",
+            priority_queues=setup.priority_queues,
+            cpu_port=setup.cpu_port or CPU_PORT,
+        )
+        for name, setup in setups.items()
     }
     hosts = [NamedHost(host.name, host.ip, host.switch, host.port, gateway=host.gateway) for host in topology.hosts]
     links = [*topology.links, *topology.parallel]

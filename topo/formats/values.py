@@ -143,6 +143,13 @@ def interface(value: object, default_prefix: int, where: str) -> tuple[str, int]
     return str(parsed.ip), parsed.network.prefixlen
 
 
+def mac(value: object, where: str) -> str:
+    text = str(value).strip().lower().replace("-", ":")
+    if not re.fullmatch(r"[0-9a-f]{1,2}(:[0-9a-f]{1,2}){5}", text):
+        raise InputError(f"{where}: {show(value)} is not a MAC address, such as 08:00:00:00:01:11")
+    return ":".join(part.zfill(2) for part in text.split(":"))
+
+
 def mapping(value: object, where: str) -> dict[str, object]:
     if value is None:
         return {}

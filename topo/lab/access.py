@@ -7,7 +7,7 @@ import os
 import re
 import socket
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -74,16 +74,20 @@ def shell_of(lab_pid: int, host: str) -> int:
     return shells[host]
 
 
-def on_host(lab_pid: int, host: str, words: Sequence[str], addresses: Mapping[str, str]) -> list[str]:
+def on_host(
+    lab_pid: int, host: str, words: Sequence[str], addresses: Mapping[str, str], switches: Collection[str] = ()
+) -> list[str]:
     """A command line that runs `words` on the host, in the current folder. It ends with the lab at the latest.
 
-    A single word is a line for the shell. Hosts' names become their `addresses`, as at the prompt.
+    A single word is a line for the shell. Hosts' names become their `addresses`, as at the prompt. On one of the
+    `switches`, it runs beside their ports.
     """
     if len(words) == 1:
         words = ["bash", "-c", " ".join(addresses.get(word, word) for word in words[0].split(" "))]
     else:
         words = [addresses.get(word, word) for word in words]
-    enter = ["nsenter", "--target", str(shell_of(lab_pid, host)), "--net", "--mount", "--pid"]
+    spaces = f"/proc/{lab_pid if host in switches else shell_of(lab_pid, host)}/ns"
+    enter = ["nsenter", f"--net={spaces}/net", f"--mount={spaces}/mnt", f"--pid={spaces}/pid_for_children"]
     return [*enter, "sh", "-c", 'cd "$0" && exec "$@"', os.getcwd(), *words]
 
 

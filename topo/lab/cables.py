@@ -2,13 +2,17 @@
 
 import math
 import random
+import re
 from collections import deque
 from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
+from topo.conventions import Interface
 from topo.errors import InputError
 from topo.graph import Topology, settings_of
 
+HOST_INTERFACE = "eth0"
+INTERFACE_NAME = re.compile(r"\w[\w.-]{0,14}", re.ASCII)  # those that Linux allows
 ETHERNET_HEADER = 14
 VLAN_TAG = 4  # Linux allows for one beyond the MTU
 QUEUE_SECONDS = 0.25  # of 1,000-byte frames that wait for a link's bandwidth
@@ -78,6 +82,22 @@ def ports_of(topology: Topology) -> dict[str, tuple[int, ...]]:
             if end.port is not None:
                 ports[end.node].append(end.port)
     return {name: tuple(sorted(numbers)) for name, numbers in ports.items()}
+
+
+def interfaces_of(topology: Topology) -> dict[End, Interface]:
+    """A host's is eth0, as in p4lang's tutorials, whose files have commands that name it. A file may choose others."""
+    given, numbers = topology.conventions.interfaces if topology.conventions else {}, device_ids(topology)
+    interfaces = {End(host.name, None): Interface(HOST_INTERFACE, host.mac) for host in topology.hosts}
+    for switch, ports in ports_of(topology).items():
+        plain = re.fullmatch(r"[A-Za-z]\w{0,7}", switch, re.ASCII)
+        for port in ports:
+            interfaces[End(switch, port)] = Interface(
+                f"{switch}-eth{port}" if plain else f"sw{numbers[switch]}_p{port}"
+            )
+    for end in (end for end in interfaces if end in given):
+        name, mac = given[end]
+        interfaces[end] = Interface(name if INTERFACE_NAME.fullmatch(name) else interfaces[end].name, mac)
+    return interfaces
 
 
 def device_ids(topology: Topology) -> dict[str, int]:

@@ -16,6 +16,7 @@ from topo.inventory import Inventory
 from topo.lab.backends import Backend, why_unavailable
 from topo.lab.cables import ETHERNET_HEADER, ports_of
 from topo.lab.control_delay import ControlDelay, control_delays, delayed
+from topo.lab.following import followed
 from topo.lab.options import DEFAULT_MTU, Options, Script
 from topo.lab.processes import allow_open_files
 from topo.lab.rig import PING_TIMEOUT, Rig
@@ -143,6 +144,15 @@ class Network:
             await self._rig.finish(key)
 
     @asynccontextmanager
+    async def tap_link(self, a: str, b: str, recorder: Callable[[bytes, int], object]) -> AsyncIterator[None]:
+        """`recorder` gets the frames of both directions, each with its time in nanoseconds."""
+        key = await self._rig.start_link_capture(self._node(a), self._node(b), recorder)
+        try:
+            yield
+        finally:
+            await self._rig.finish(key)
+
+    @asynccontextmanager
     async def flood(self, host: str, frames: Sequence[bytes], rate: float) -> AsyncIterator[None]:
         """Sends the frames round and round, `rate` a second."""
         if not frames or not 0 < rate < math.inf:
@@ -196,6 +206,11 @@ class Network:
         """The two change places. They keep their addresses and their traffic, and lose their ARP caches."""
         await self._rig.swap_hosts(self._host(first), self._host(second))
 
+    async def start_tasks(self, env: Mapping[str, str]) -> None:
+        """Starts the tasks and scripts of the lab's file, with `env` added to their environment."""
+        if self.options.conventions and self.options.conventions.tasks:
+            await self._rig.start_tasks(dict(env))
+
     async def prompt(self, env: Mapping[str, str], script: Path | None = None) -> int:
         """Runs Mininet's prompt, or a script of its commands, and returns an exit status. Mininet only.
 
@@ -238,13 +253,15 @@ async def open_network(
     backend: Backend,
     *,
     ipv6: bool = False,
-    mtu: int = DEFAULT_MTU,
+    mtu: int | None = None,
     pcap: Path | None = None,
     logs: Path | None = None,
+    spare_logs: Path | None = None,
     trace: bool = False,
     capacity: float | None = None,
     priority_queues: int | None = None,
     foreign: bool = False,
+    controlled: bool = True,
     control_delay: ControlDelay | None = None,
     controller_at: str | None = None,
     progress: Callable[[int, int], None] | None = None,
@@ -255,15 +272,20 @@ async def open_network(
     port. `logs` is one for a log of every switch of a Mininet lab, to which `trace` adds each step of each packet.
     `control_delay` is in milliseconds each way, for every switch or by switch; `controller_at` adds to it the delay of
     the quickest path from that switch. `progress` is told how many of the switches have started.
+
+    `spare_logs` is the folder for logs if neither `logs` nor the lab's file names one. `foreign` says that the
+    program is not built on Hitless's, and `controlled` that a controller will be started for them.
     """
     if reason := why_unavailable(backend):
         raise HitlessError(reason)
-    options = Options(
-        mtu, ipv6, trace, pcap and pcap.absolute(), logs and logs.absolute(), capacity, priority_queues, foreign
-    )
-    if trace and backend != "bmv2":
-        raise HitlessError("only BMv2 can trace packets; the embedded switch cannot")
     topology = source if isinstance(source, Topology) else Topology(Path(source.path).stem, {}, [])
+    pcap, logs = pcap and pcap.absolute(), logs and logs.absolute()
+    if conventions := followed(topology, backend, controlled and not foreign, logs):
+        logs = logs or next((setup.log.parent for setup in conventions.switches.values() if setup.log), None)
+    mtu = ((conventions and conventions.mtu) or DEFAULT_MTU) if mtu is None else mtu
+    options = Options(mtu, ipv6, trace, pcap, logs or spare_logs, capacity, priority_queues, foreign, conventions)
+    if trace and backend == "memory":
+        raise HitlessError("a network in memory keeps no logs, so it cannot log each step")
     if topology is source:
         control_delays(topology, control_delay, controller_at)  # refuses bad ones before anything starts
     ports = ports_of(topology)

@@ -12,11 +12,18 @@ from topo.lab.folders import make_folder
 
 
 def create_capture(folder: Path, switch: str, number: int, port: int, made: set[Path]) -> Path:
-    return _create("captures", folder / f"{_stem(switch, number)}-eth{port}.pcap", pcap.FILE_HEADER, made)
+    return create_file("captures", folder / f"{_stem(switch, number)}-eth{port}.pcap", pcap.FILE_HEADER, made)
+
+
+def create_captures(folder: Path, interface: str, made: set[Path]) -> list[Path]:
+    """One of the frames that arrive and one of those that leave, named as BMv2 names them."""
+    return [
+        create_file("captures", folder / f"{interface}_{way}.pcap", pcap.FILE_HEADER, made) for way in ("in", "out")
+    ]
 
 
 def create_log(folder: Path, switch: str, number: int, made: set[Path]) -> Path:
-    return _create("logs", folder / f"{_stem(switch, number)}.log", b"", made)
+    return create_file("logs", folder / f"{_stem(switch, number)}.log", b"", made)
 
 
 def _stem(switch: str, number: int) -> str:
@@ -25,7 +32,7 @@ def _stem(switch: str, number: int) -> str:
     return stem if stem == switch else f"{stem}.{number}"
 
 
-def _create(what: str, path: Path, start: bytes, made: set[Path]) -> Path:
+def create_file(what: str, path: Path, start: bytes, made: set[Path]) -> Path:
     if path not in made:
         try:
             make_folder(path.parent)

@@ -61,11 +61,18 @@ class Rig(ABC):
     async def swap_hosts(self, first: str, second: str) -> None: ...
 
     @abstractmethod
+    async def start_link_capture(self, a: str, b: str, recorder: Callable[[bytes, int], object]) -> int:
+        """`recorder` gets the frames of both directions, each with its time in nanoseconds."""
+
+    @abstractmethod
     def _longest_delay_ms(self) -> float: ...
 
     async def close(self) -> None:
         for key in list(self._activities):
             await self.finish(key)
+
+    async def start_tasks(self, env: Mapping[str, str]) -> None:
+        raise HitlessError("hosts in memory run no commands: use a Mininet lab")
 
     async def tcp(self, src: str, dst: str, nbytes: int) -> bool:
         raise HitlessError("hosts in memory have no TCP: use a Mininet lab")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from topo.conventions import SwitchSetup
 from topo.graph import Host, Switch, Topology
-from topo.inventory import Device, Inventory, NamedHost
+from topo.inventory import CPU_PORT, Device, Inventory, NamedHost
 from topo.lab.cables import device_ids, ports_of
 from topo.lab.options import Options
 from topo.wiring import ipv6_addresses
@@ -34,8 +34,12 @@ def device_of(
     switch: Switch, address: str, number: int, ports: tuple[int, ...], setup: SwitchSetup, thrift: str | None = None
 ) -> Device:
     described = switch.domain, switch.table_size, switch.lat, switch.lon
-    return Device(switch.name, address, number, ports, *described, thrift, setup.priority_queues)
+    return Device(
+        switch.name, address, number, ports, *described, thrift, setup.priority_queues, setup.cpu_port or CPU_PORT
+    )
 
 
 def named_host(host: Host, ipv6: str | None) -> NamedHost:
-    return NamedHost(host.name, host.ip, host.switch, host.port, host.mbps, host.gateway, ipv6, host.queue)
+    return NamedHost(
+        host.name, host.ip, host.switch, host.port, host.mbps, host.gateway, ipv6, host.queue, host.mac, host.prefix
+    )

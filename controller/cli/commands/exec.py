@@ -10,7 +10,7 @@ from topo.errors import HitlessError
 
 
 def exec(
-    host: Annotated[str, typer.Argument(help="Of a lab that runs.")],
+    host: Annotated[str, typer.Argument(help="Of a lab that runs. On a switch, the command runs beside its ports.")],
     command: Annotated[list[str], typer.Argument(help="A program and its arguments, or one line for the shell.")],
     api: Annotated[
         str | None, typer.Option(envvar="HITLESS_API", metavar="HOST:PORT", help="Chooses among several labs.")
@@ -38,9 +38,10 @@ def exec(
     if lab is None:
         others = f"choose one of {', '.join(running)} with --api" if running else "start one with `hitless lab`"
         raise HitlessError(f"no lab with Linux hosts runs at {api or DEFAULT_API}; {others}")
-    inventory = lab.folder / "inventory.json"
-    hosts = json.loads(inventory.read_bytes())["hosts"] if inventory.exists() else {}
-    argv = access.on_host(lab.pid, host, command, {name: entry["ip"] for name, entry in hosts.items()})
+    path = lab.folder / "inventory.json"
+    inventory = json.loads(path.read_bytes()) if path.exists() else {}
+    addresses = {name: entry["ip"] for name, entry in inventory.get("hosts", {}).items()}
+    argv = access.on_host(lab.pid, host, command, addresses, inventory.get("switches", ()))
     try:
         os.execvp(argv[0], argv)
     except OSError as error:

@@ -35,9 +35,9 @@ def lab(
     script: Annotated[Path | None, typer.Option(metavar="FILE", help="Run these prompt commands, and exit.")] = None,
     pcap: Annotated[Path | None, typer.Option(metavar="DIR", help="Capture every switch port there.")] = None,
     logs: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep each switch's log there.")] = None,
-    trace: Annotated[bool, typer.Option("--trace", help="Have BMv2 log each step of each packet.")] = False,
+    trace: Annotated[bool, typer.Option("--trace", help="Log each step of each packet.")] = False,
     ipv6: Annotated[bool, typer.Option("--ipv6", help="Also give host N the address fd00::N/64.")] = False,
-    mtu: Annotated[int, typer.Option(metavar="BYTES", help="The hosts' MTU.")] = 1500,
+    mtu: Annotated[int | None, typer.Option(metavar="BYTES", help="The hosts' MTU; usually 1500.")] = None,
     priority_queues: Annotated[
         int | None, typer.Option(metavar="N", help="Give each switch port so many, from 1 to 8.")
     ] = None,
@@ -67,7 +67,7 @@ def lab(
     """
     from controller.apps.loading import app_options
     from controller.cli import lab_session
-    from controller.cli.lab_control import remembering
+    from controller.cli.lab_control import prepare_lab, remembering
     from controller.cli.labs import choose_backend, run_interruptibly
     from controller.entries.deployment import Deployment, prepare
     from controller.settings import Settings
@@ -112,11 +112,12 @@ def lab(
         mbps = values.capacity(capacity, "--capacity")
     else:
         source = wire(with_domains(load_topology(topology, capacity), domains), placement)
-        control_delays(source, delay, controller_at)  # this and the next refuse bad input before a switch starts
-        deploy(source.switches)
+        control_delays(source, delay, controller_at)  # refuses bad input before a switch starts
+    foreign = prepare_lab(source, deploy, pipeline)
     backend = choose_backend(switch, 0, memory_will_do=False)
     open_lab = partial(open_network, ipv6=ipv6, mtu=mtu, pcap=pcap, trace=trace, capacity=mbps)
     open_lab = partial(open_lab, control_delay=delay, controller_at=controller_at, priority_queues=priority_queues)
+    open_lab = partial(open_lab, foreign=foreign, controlled=not no_controller)
     controller = None if no_controller else options
     session = lab_session.run_lab(source, backend, controller, deploy, domains, script, logs, forwards, open_lab)
     raise typer.Exit(run_interruptibly(session))

@@ -110,12 +110,12 @@ class Child:
         self.process, self.call, self._channel = process, channel.call, channel
 
     @classmethod
-    async def start(cls, module: str, title: str, **options: Any) -> "Child":
+    async def start(cls, module: str, title: str, *arguments: str, **options: Any) -> "Child":
         ours, theirs = socket.socketpair()
         with theirs:
             # Importing hitless first keeps a user's topo.py, even on PYTHONPATH, from being taken for this package.
             program = f"import hitless, runpy; runpy.run_module('{module}', run_name='__main__')"
-            argv = sys.executable, "-P", "-c", program, str(theirs.fileno())
+            argv = sys.executable, "-P", "-c", program, str(theirs.fileno()), *arguments
             process = await spawn(*argv, pass_fds=[theirs.fileno()], **options)
         return cls(process, Channel(await asyncio.open_connection(sock=ours), None, title))
 

@@ -1,17 +1,17 @@
 """Has Mininet build and start a network that a file only describes: a `Topology`, or a Mininet `Topo`."""
 
 import asyncio
-import re
 import time
 from collections.abc import Awaitable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from topo.conventions import cpu_interfaces
 from topo.graph import Host, Topology
-from topo.lab.cables import End, cables_of
-from topo.lab.linux.host import INTERFACE, LinuxHost
+from topo.lab.cables import End, cables_of, interfaces_of
+from topo.lab.linux.host import LinuxHost
 from topo.lab.linux.namespaces import batch, inside, set_ipv6
-from topo.lab.linux.nodes import Link, Switch
+from topo.lab.linux.nodes import CpuNode, Link, Switch
 from topo.lab.linux.site import Site
 from topo.wiring import free_macs, ipv6_addresses
 
@@ -47,25 +47,20 @@ def from_topo(made: Any) -> Any:
 
 
 def from_topology(topology: Topology) -> Any:
-    """A host's interface is eth0, as in p4lang's tutorials, whose files have commands that name it."""
     net = Mininet(switch=Switch, host=QuietHost, controller=None, link=Link)
     switches = {name: net.addSwitch(name, described=switch) for name, switch in topology.switches.items()}
     with ThreadPoolExecutor(SHELLS_AT_ONCE) as pool:
         for node in pool.map(_make_host, topology.hosts):
             net.addHost(node.name, cls=lambda *_, node=node, **__: node)
 
-    def end_of(side: int, end: End) -> dict[str, Any]:
-        if end.port is None:  # it stays down until it has its addresses
-            return {
-                f"intfName{side}": INTERFACE,
-                f"addr{side}": net[end.node].params["mac"],
-                f"params{side}": {"up": None},
-            }
-        plain = re.fullmatch(r"[A-Za-z]\w{0,7}", end.node, re.ASCII)
-        name = f"{end.node}-eth{end.port}" if plain else f"sw{switches[end.node].number}_p{end.port}"
-        return {f"intfName{side}": name, f"port{side}": end.port}
+    site, interfaces = Site.current(), interfaces_of(topology)
+    conventions = site.options.conventions
 
-    site = Site.current()
+    def end_of(side: int, end: End) -> dict[str, Any]:
+        """A host's stays down until it has its addresses."""
+        own = {f"params{side}": {"up": None}} if end.port is None else {f"port{side}": end.port}
+        return {f"intfName{side}": interfaces[end].name, f"addr{side}": interfaces[end].mac, **own}
+
     with site.middles.together():
         for cable in cables_of(topology):
             shape = cable.shape
@@ -74,8 +69,14 @@ def from_topology(topology: Topology) -> Any:
             }
             settings = {"bw": shape.mbps, "loss": shape.loss, "max_queue_size": shape.queue, **times}
             net.addLink(cable.a.node, cable.b.node, **end_of(1, cable.a), **end_of(2, cable.b), **settings)
+        cpu = CpuNode()
+        for name, switch in switches.items():
+            if port := switch.launch.setup.cpu_link:
+                near, far = cpu_interfaces(name)
+                Link(switch, cpu, port1=port, intfName1=near, intfName2=far, params2={"up": None})
     ipv6 = ipv6_addresses(topology.hosts) if site.options.ipv6 else {}
-    site.wait(_together(_bring_up(net[host.name], host, ipv6.get(host.name)) for host in topology.hosts))
+    known = conventions.arp_entries(topology.hosts) if conventions else {}
+    site.wait(_together(_bring_up(net[h.name], h, ipv6.get(h.name), known.get(h.name, {})) for h in topology.hosts))
     net.built = True  # Mininet would configure one host after the other
     net.start()
     site.wait(_together(_run_commands(net[host.name], host) for host in topology.hosts))
@@ -97,11 +98,12 @@ async def _together(works: Iterable[Awaitable[None]]) -> None:
     await asyncio.gather(*works)
 
 
-async def _bring_up(node: Any, host: Host, ipv6: str | None) -> None:
-    station = LinuxHost(host, node.pid, ipv6)
-    with station.interfaces.socket:
-        await station.bring_up()
+async def _bring_up(node: Any, host: Host, ipv6: str | None, static_arp: dict[str, str]) -> None:
     interface = node.defaultIntf()
+    station = LinuxHost(host, node.pid, ipv6, interface.name)
+    entries = (f"neigh replace {ip} lladdr {mac} dev {interface} nud permanent" for ip, mac in static_arp.items())
+    with station.interfaces.socket:
+        await station.bring_up(*entries)
     interface.ip, interface.prefixLen, node.params["ipv6_address"] = host.ip, host.prefix, ipv6
 
 
@@ -110,7 +112,9 @@ async def _run_commands(node: Any, host: Host) -> None:
         if fault := await asyncio.to_thread(_run_command, node, command):
             Site.current().warn(f"`{command}` failed on {host.name}: {fault}")
     if host.gateway:  # unless a command has set it
-        await batch("ip", [f"route add default via {host.gateway} dev {INTERFACE} onlink"], node.pid, check=False)
+        await batch(
+            "ip", [f"route add default via {host.gateway} dev {node.defaultIntf()} onlink"], node.pid, check=False
+        )
 
 
 def _run_command(node: Any, command: str) -> str | None:

@@ -15,6 +15,7 @@ from topo.lab.linux.interfaces import FramePort, close_ports
 from topo.lab.linux.switches import Launch
 from topo.lab.softswitches import SoftSwitches
 from topo.lab.station import Receiver
+from topo.softswitch import steps
 
 # The log of the switch that is being run. Its tasks and callbacks inherit it from the call that made them.
 _log_file: ContextVar[Path | None] = ContextVar("log_file", default=None)
@@ -35,8 +36,9 @@ class Server:
         self.stop, self.set_paused = self._switches.stop, self._switches.set_paused
         self.set_rates = self._switches.set_rates
 
-    async def start(self, launch: Launch) -> None:
+    async def start(self, launch: Launch, trace: bool) -> None:
         """A switch that runs already is only given these ports."""
+        steps.log.setLevel(steps.EVERY_STEP if trace else logging.NOTSET)
         name, ports = launch.name, self._ports[launch.name]
         _log_file.set(launch.log)
         gone = [number for number, port in ports.items() if not port.is_on(launch.ports.get(number))]

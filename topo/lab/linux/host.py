@@ -13,7 +13,7 @@ from contextlib import suppress
 
 from topo.graph import Host
 from topo.lab import packets
-from topo.lab.cables import ETHERNET_HEADER
+from topo.lab.cables import ETHERNET_HEADER, HOST_INTERFACE
 from topo.lab.linux.interfaces import (
     BATCH,
     LARGEST_READ,
@@ -29,7 +29,6 @@ from topo.lab.options import HEADROOM
 from topo.lab.station import Receiver, Station
 from topo.wiring import link_local
 
-INTERFACE = "eth0"
 TCP_PATIENCE = 10.0  # seconds without progress
 
 _SO_NO_CHECK = 11  # UDP without a checksum
@@ -39,11 +38,11 @@ _ARP_REQUEST = struct.Struct("H2x4s8x16xi16x16s")  # of struct arpreq: the famil
 
 def other_name(host: str, interface: str) -> str:
     """A host's first interface answers to both eth0 and h1-eth0."""
-    return f"{host}-{INTERFACE}" if interface == INTERFACE else INTERFACE
+    return f"{host}-{HOST_INTERFACE}" if interface == HOST_INTERFACE else HOST_INTERFACE
 
 
 class LinuxHost(Station):
-    def __init__(self, host: Host, pid: int, ipv6: str | None, interface: str = INTERFACE) -> None:
+    def __init__(self, host: Host, pid: int, ipv6: str | None, interface: str = HOST_INTERFACE) -> None:
         """`pid` is the host's shell, which holds its namespace."""
         super().__init__(host)
         self.pid, self.interface = pid, interface

@@ -77,10 +77,10 @@ class FramePort:
         """Passes on the frames that arrive. `add_reader` is that of another loop than asyncio's."""
         self._watch(lambda frame, outgoing, _: outgoing or receiver(frame), add_reader)
 
-    def record(self, recorder: Callable[[bytes, int], object]) -> None:
+    def record(self, arriving: Callable[[bytes, int], object], leaving: Callable[[bytes, int], object]) -> None:
         """Passes on the frames of both directions, with their times."""
         self.socket.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
-        self._watch(lambda frame, _, ancillary: recorder(frame, arrival_time(ancillary)))
+        self._watch(lambda frame, out, ancillary: (leaving if out else arriving)(frame, arrival_time(ancillary)))
 
     def flush(self) -> None:
         """Passes on what is waiting, but gives up on a stream that never pauses."""

@@ -41,7 +41,7 @@ class Keeper:
         warn: Callable[[str], object],
     ) -> None:
         site = Site(asyncio.get_running_loop(), options, backend, address, warn)
-        self._channel.target = self._rig = LinuxRig(self._in_main_thread, site, source, address, neighbour_limit)
+        self._channel.target = self._rig = LinuxRig(self._in_main_thread, site, source, neighbour_limit)
 
     def run(self) -> None:
         threading.Thread(target=asyncio.run, args=[self._serve()], daemon=True).start()
@@ -75,7 +75,7 @@ def main() -> None:
     allow_open_files(16384)
     refusal = None
     try:
-        isolate(int(sys.argv[1]))
+        isolate(int(sys.argv[1]), own_network="--on-the-machine" not in sys.argv)
     except OSError as error:
         refusal = error.strerror
     Keeper(refusal).run()

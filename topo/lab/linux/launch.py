@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from pathlib import Path
 from typing import cast
@@ -10,7 +10,7 @@ from typing import cast
 from topo.errors import HitlessError
 from topo.graph import Topology
 from topo.lab.backends import Backend
-from topo.lab.linux import gate
+from topo.lab.linux import gate, machine
 from topo.lab.linux.channel import Child
 from topo.lab.options import Options, Script
 from topo.lab.rig import Rig
@@ -30,14 +30,17 @@ class _RemoteRig:
 @asynccontextmanager
 async def launch_rig(source: Topology | Script, backend: Backend, options: Options) -> AsyncIterator[tuple[Rig, int]]:
     """Gives the rig, and the process from which all of the lab descends."""
-    # The keeper shares our input and process group, because it runs the prompt.
-    keeper = await Child.start("topo.lab.linux.keeper", "the lab", stdin=None, start_new_session=False)
-    try:
+    async with AsyncExitStack() as stack:
+        on_the_machine = await stack.enter_async_context(machine.claimed(source, options))
+        arguments = ["--on-the-machine"] if on_the_machine else []
+        # The keeper shares our input and process group, because it runs the prompt.
+        keeper = await Child.start("topo.lab.linux.keeper", "the lab", *arguments, stdin=None, start_new_session=False)
+        stack.push_async_callback(keeper.close)
         if refusal := await keeper.call("refusal"):
             raise HitlessError(f"cannot make the lab's namespaces: {refusal}")
-        async with gate.outer_end(keeper.process.pid) as address:
-            neighbour_limit = int(_NEIGHBOUR_LIMIT.read_text()) if _NEIGHBOUR_LIMIT.exists() else 1024
-            await keeper.call("build", source, backend, options, address, neighbour_limit, log.warning)
-            yield cast(Rig, _RemoteRig(keeper)), keeper.process.pid
-    finally:
-        await keeper.close()
+        address = gate.LOOPBACK
+        if not on_the_machine:
+            address = await stack.enter_async_context(gate.outer_end(keeper.process.pid, gate.source_for(options)))
+        neighbour_limit = int(_NEIGHBOUR_LIMIT.read_text()) if _NEIGHBOUR_LIMIT.exists() else 1024
+        await keeper.call("build", source, backend, options, address, neighbour_limit, log.warning)
+        yield cast(Rig, _RemoteRig(keeper)), keeper.process.pid

@@ -21,22 +21,27 @@ _holders: "list[subprocess.Popen[bytes]]" = []  # each ends when its pipe is clo
 _libc = ctypes.CDLL(None, use_errno=True)  # os.unshare and os.setns need Python 3.12
 
 
-def isolate(private_fd: int) -> None:
+def isolate(private_fd: int, own_network: bool) -> None:
     """Returns in a grandchild, inside new namespaces. All that it starts is killed when it or its forebears end.
 
     Only the grandchild keeps `private_fd`. There must be no threads yet.
     """
-    _call("unshare", _NEW_MOUNTS | _NEW_NETWORK | _NEW_PIDS)
+    _call("unshare", _NEW_MOUNTS | _NEW_PIDS | (_NEW_NETWORK if own_network else 0))
     _call("mount", None, b"/", None, ctypes.c_ulong(_RECURSIVE_SLAVE), None)  # before any other mount
     _fork_and_wait(private_fd)
     _call("prctl", _SET_PARENT_DEATH_SIGNAL, ctypes.c_ulong(signal.SIGKILL))
     _call("mount", b"proc", b"/proc", b"proc", ctypes.c_ulong(0), None)
+    if own_network:
+        _mount_sysfs()
+    _fork_and_wait(private_fd)  # process 1 stays behind to reap orphans
+
+
+def _mount_sysfs() -> None:
     cgroups = os.open(_CGROUPS, os.O_PATH) if os.path.ismount(_CGROUPS) else None
     _call("mount", b"sysfs", b"/sys", b"sysfs", ctypes.c_ulong(0), None)
     if cgroups is not None:  # for Mininet's CPULimitedHost
         _libc.mount(f"/proc/self/fd/{cgroups}".encode(), _CGROUPS, None, ctypes.c_ulong(_RECURSIVE_BIND), None)
         os.close(cgroups)
-    _fork_and_wait(private_fd)  # process 1 stays behind to reap orphans
 
 
 @cache

@@ -10,7 +10,7 @@ from topo import graph
 from topo.errors import HitlessError, InputError
 from topo.formats.linkfields import mininet_settings
 from topo.inventory import CPU_PORT
-from topo.lab.cables import Shape, queue_frames
+from topo.lab.cables import INTERFACE_NAME, Shape, queue_frames
 from topo.lab.linux.links import Direction, Plug, in_sysfs
 from topo.lab.linux.site import Site, pid_of
 from topo.lab.linux.survey import far_end
@@ -153,6 +153,13 @@ class Controller(_ShellOnDemand, nodes.Controller):  # type: ignore[misc]
         return True
 
 
+class CpuNode(_ShellOnDemand):
+    """Has the far ends of the ports on which p4-utils' controllers listen, beside the switches' own."""
+
+    def __init__(self) -> None:
+        super().__init__("sw-cpu", inNamespace=False)
+
+
 class Intf(links.TCIntf):  # type: ignore[misc]
     """An end of a `Link`. It takes the options of Mininet's `TCIntf`, which shape the frames that it sends."""
 
@@ -237,7 +244,7 @@ class Link(links.Link):  # type: ignore[misc]
 
     def intfName(self, node: Any, n: int) -> str:
         """Mininet's name, where Linux allows that."""
-        if re.fullmatch(r"\w[\w.-]{0,14}", name := f"{node.name}-eth{n}", re.ASCII):
+        if INTERFACE_NAME.fullmatch(name := f"{node.name}-eth{n}"):
             return name
         short = f"sw{node.number}_p{n}" if isinstance(node, Switch) else f"eth{n}"
         self.site.warn(f"Linux allows no interface named {name}, so it is {short}")

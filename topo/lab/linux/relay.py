@@ -6,7 +6,7 @@ import os
 import select
 import socket
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -78,10 +78,11 @@ class Relay:
             self._by_source[source] = Lane(shape)
             self._lanes.add(self._by_source[source], near, far)
 
-    def record(self, files: Mapping[str, Path]) -> None:
-        for interface, path in files.items():
+    def record(self, files: Sequence[tuple[str, Path, Path]]) -> None:
+        """Each interface comes with a file for the frames that arrive, and one for those that leave."""
+        for interface, arriving, leaving in files:
             self._recording.append(FramePort(interface))
-            self._recording[-1].record(Recorder(path).write)
+            self._recording[-1].record(Recorder(arriving).write, Recorder(leaving).write)
 
     async def serve(self) -> None:
         channel = await answer_parent(self)

@@ -11,13 +11,14 @@ from topo.graph import Host, Topology
 from topo.lab.linux import described, gate, script
 from topo.lab.linux.bulk import BulkTransfer
 from topo.lab.linux.host import LinuxHost
-from topo.lab.linux.interfaces import Interfaces, close_ports
+from topo.lab.linux.interfaces import FramePort, Interfaces, close_ports
 from topo.lab.linux.iperf import iperf
-from topo.lab.linux.namespaces import batch, set_ipv6, set_sysctl
+from topo.lab.linux.namespaces import batch, inside, set_ipv6, set_sysctl
 from topo.lab.linux.nodes import Link
 from topo.lab.linux.prompt import Prompt, Session
 from topo.lab.linux.site import Site, pid_of
 from topo.lab.linux.survey import far_end
+from topo.lab.linux.tasks import Tasks
 from topo.lab.options import Script
 from topo.lab.rig import Progress, Publish, Rig, Shell
 from topo.lab.traffic import Transfer
@@ -32,23 +33,25 @@ class LinuxRig(Rig):
     stations: dict[str, LinuxHost]
 
     def __init__(
-        self, in_main_thread: InMainThread, site: Site, source: Topology | Script, address: str, neighbour_limit: int
+        self, in_main_thread: InMainThread, site: Site, source: Topology | Script, neighbour_limit: int
     ) -> None:
         super().__init__()
         self.site = site
         self.stations = {}
         self.mininet: Any = None
-        self._in_main_thread, self._source, self._address = in_main_thread, source, address
+        self._in_main_thread, self._source = in_main_thread, source
         self._neighbour_limit = neighbour_limit
         self._transfers: dict[int, list[BulkTransfer]] = {}
         self._rewiring = asyncio.Lock()
+        self._tasks = Tasks(self._shell_of, site.options.logs, site.warn)
 
     async def start(self, progress: Progress) -> None:
         """A script that runs as the main program builds its network later, in `prompt`."""
-        set_ipv6("all", False)
-        set_sysctl("ipv4/ip_forward", 0)
-        await gate.open_inner_end(self._address)
-        await Interfaces().wait_until_running(gate.INNER)
+        if self.site.isolated:
+            set_ipv6("all", False)
+            set_sysctl("ipv4/ip_forward", 0)
+            await gate.open_inner_end(self.site.address, gate.source_for(self.site.options))
+            await Interfaces().wait_until_running(gate.INNER)
         Mininet.inited = True  # or it would change the machine's kernel settings for good
         Mininet.iperf = iperf
         self.site.progress = progress
@@ -79,6 +82,13 @@ class LinuxRig(Rig):
 
     async def follow(self, publish: Publish) -> None:
         await self.site.follow(publish)
+
+    async def start_tasks(self, env: Mapping[str, str]) -> None:
+        if self.site.options.conventions:
+            await self._tasks.start(self.site.options.conventions, env)
+
+    def _shell_of(self, node: str) -> int | None:
+        return None if node in self.site.switches else int(self.mininet[node].pid)
 
     async def close(self) -> None:
         await super().close()
@@ -159,6 +169,21 @@ class LinuxRig(Rig):
                 await self.stations[host].follow_interface()
                 await self.stations[host].bring_up(*commands)
                 await self._await_link(host)
+
+    async def start_link_capture(self, a: str, b: str, recorder: Callable[[bytes, int], object]) -> int:
+        ends = [link.intf1 if link.intf1.node.name == a else link.intf2 for link in self._links(a, b)]
+        with inside(pid_of(self.mininet[a])):
+            ports = [FramePort(end.name) for end in ends]
+
+        def stop() -> None:
+            for port in ports:
+                port.flush()
+                asyncio.get_running_loop().remove_reader(port.socket)
+                port.socket.close()
+
+        for port in ports:
+            port.record(recorder, recorder)
+        return self._begin(stop)
 
     def switch(self, name: str) -> Any:
         if name not in self.site.switches:

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import threading
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, TypeAlias, TypeVar
@@ -17,11 +17,11 @@ from topo.lab.linux.gate import LOOPBACK
 from topo.lab.linux.host import other_name
 from topo.lab.linux.interfaces import Interfaces
 from topo.lab.linux.links import UNREACHABLE_MBPS, Middles, turn_off_offloads
-from topo.lab.linux.namespaces import batch, hold_namespace, set_ipv6
+from topo.lab.linux.namespaces import batch, hold_namespace, set_ipv6, set_sysctl
 from topo.lab.linux.survey import far_end, take_survey
 from topo.lab.linux.switches import Bmv2Switches, EmbeddedSwitches, Launch, Switches
 from topo.lab.options import Options
-from topo.lab.outputs import create_capture, create_log
+from topo.lab.outputs import create_capture, create_captures, create_file, create_log
 from topo.lab.processes import free_port
 from topo.lab.rig import Progress, Publish
 from topo.wiring import ipv6_addresses
@@ -38,6 +38,10 @@ STARTS_AT_ONCE = 8
 def pid_of(node: Any) -> int:
     """A process in the node's network namespace."""
     return int(node.pid) if node.inNamespace else hold_namespace(new=False)
+
+
+def _cpu_ends(ports: list[Any]) -> list[Any]:
+    return [far_end(port) for port in ports if port.node.ports[port] == port.node.launch.setup.cpu_link]
 
 
 class Site:
@@ -185,7 +189,9 @@ class Site:
     def driver(self, switch: Switch) -> Switches:
         if switch.backend not in self._drivers:
             bmv2 = switch.backend == "bmv2"
-            driver = Bmv2Switches(self.options, self.isolated, self.warn) if bmv2 else EmbeddedSwitches()
+            driver = (
+                Bmv2Switches(self.options, self.isolated, self.warn) if bmv2 else EmbeddedSwitches(self.options.trace)
+            )
             self._drivers[switch.backend] = driver
         return self._drivers[switch.backend]
 
@@ -224,13 +230,15 @@ class Site:
                 raise HitlessError(f"{port.node} has the port {port.name}, but there is no such interface here")
             if mtu < self.options.port_mtu and port.link:  # a real card may not take more
                 self._interfaces.set_mtu(port.name, self.options.port_mtu)
-            set_ipv6(port.name, False)
+            for intf in (port, *_cpu_ends([port])):
+                set_ipv6(intf.name, False)
+                set_sysctl(f"ipv4/conf/{intf.name}/rp_filter", 1)  # so that the machine neither takes nor routes frames
             for intf in (port, far_end(port)):
                 if intf and not hasattr(intf, "sends"):
                     turn_off_offloads(pid_of(intf.node), intf.name)
         peers = [peer for peer in map(far_end, ports) if peer and peer.node.inNamespace]
         hosts = sorted((peer.node for peer in peers if peer is peer.node.defaultIntf()), key=lambda n: natural(n.name))
-        up = batch("ip", [f"link set dev {port.name} arp off up" for port in ports])
+        up = batch("ip", [f"link set dev {port.name} arp off up" for port in (*ports, *_cpu_ends(ports))])
         ipv6 = ipv6_addresses([*self._hosts, *hosts]) if self.options.ipv6 else {}
         self._hosts += hosts
         await asyncio.gather(up, *(self._set_up_host(host, ipv6.get(host.name)) for host in hosts))
@@ -238,8 +246,7 @@ class Site:
             if sends := getattr(port, "sends", None):
                 await self._interfaces.wait_until_running(port.name)
                 await self.middles.interfaces.wait_until_running(sends.source)
-        if self.options.pcap and ports:
-            files = {port.name: self._capture(self.options.pcap, port) for port in ports}
+        if files := [(port.name, *pair) for port in ports for pair in self._captures(port)]:
             await (await self._started_relay()).call("record", files)
         self._ready.update(ports)
 
@@ -259,8 +266,7 @@ class Site:
             nonlocal started
             for switch, ports in waiting:
                 names = {number: intf.name for number, intf in ports.items()}
-                path = self.options.logs and create_log(self.options.logs, switch.name, switch.number, self._files)
-                switch.launch = switch.launch._replace(ports=names, log=path)
+                switch.launch = switch.launch._replace(ports=names, log=self._log(switch))
                 await self.driver(switch).start(switch.launch)
                 self._opened[switch] = ports
                 started += 1
@@ -269,8 +275,18 @@ class Site:
 
         await asyncio.gather(*(work() for _ in range(STARTS_AT_ONCE)))
 
-    def _capture(self, folder: Path, port: Any) -> Path:
-        return create_capture(folder, port.node.name, port.node.number, port.node.ports[port], self._files)
+    def _captures(self, port: Any) -> Iterator[list[Path]]:
+        """Each is a file for the frames that arrive, and one for those that leave."""
+        switch = port.node
+        if folder := self.options.pcap:
+            yield 2 * [create_capture(folder, switch.name, switch.number, switch.ports[port], self._files)]
+        if folder := switch.launch.setup.captures:
+            yield create_captures(folder, port.name, self._files)
+
+    def _log(self, switch: Switch) -> Path | None:
+        if path := switch.launch.setup.log:
+            return create_file("logs", path, b"", self._files)
+        return self.options.logs and create_log(self.options.logs, switch.name, switch.number, self._files)
 
     def _port(self, own: int) -> int:
         return own if self.isolated else free_port()

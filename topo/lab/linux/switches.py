@@ -61,11 +61,12 @@ class Switches(Protocol):
 class EmbeddedSwitches:
     thrift = False
 
-    def __init__(self) -> None:
+    def __init__(self, trace: bool) -> None:
+        self._trace = trace
         self._child = asyncio.ensure_future(Child.start("topo.lab.linux.embedded", "the embedded switches"))
 
     async def start(self, launch: Launch) -> None:
-        await self._call("start", launch)
+        await self._call("start", launch, self._trace)
 
     async def stop(self, name: str) -> None:
         await self._call("stop", name)
@@ -95,7 +96,8 @@ class Bmv2Switches:
         self._build, self._options, self._isolated, self._warn = inspect_build(), options, isolated, warn
         self.thrift = self._build.thrift
         if options.trace and not self._build.logging:
-            raise HitlessError(f"this {BMV2} was built without logging macros, so it cannot trace packets")
+            cure = "use --switch embedded, or `hitless trace`"
+            raise HitlessError(f"this {BMV2} was built without logging macros, so it cannot trace packets; {cure}")
         self._oversize = OversizeCounter()
         self._processes: dict[str, Process] = {}
 

@@ -1,7 +1,8 @@
 """Joins embedded switches and simulated hosts."""
 
 import socket
-from collections.abc import Mapping
+import time
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -139,6 +140,23 @@ class MemoryRig(Rig):
             for host in (first, second):
                 self._plug(host, self.plugged[host])
             await self.forget_neighbours([first, second])
+
+    async def start_link_capture(self, a: str, b: str, recorder: Callable[[bytes, int], object]) -> int:
+        wires = [self.wires[end] for cable in self._between(a, b) for end in (cable.a, cable.b)]
+        earlier = {wire: wire.watch for wire in wires}
+
+        def watch(other: Receiver | None, frame: bytes) -> None:
+            recorder(frame, time.time_ns())
+            if other:
+                other(frame)
+
+        def stop() -> None:
+            for wire, other in earlier.items():
+                wire.watch = other
+
+        for wire, other in earlier.items():
+            wire.watch = partial(watch, other)
+        return self._begin(stop)
 
     def _between(self, a: str, b: str) -> list[Cable]:
         for host, switch in ((a, b), (b, a)):

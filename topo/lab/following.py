@@ -1,0 +1,47 @@
+"""How much of a lab file's conventions a lab follows."""
+
+import logging
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from topo.conventions import TUTORIALS, Conventions, SwitchSetup
+from topo.graph import Topology
+from topo.inventory import CPU_PORT
+from topo.lab.backends import Backend
+
+log = logging.getLogger(__name__)
+
+
+def followed(topology: Topology, backend: Backend, hitless: bool, logs: Path | None) -> Conventions | None:
+    """Warns of what the file asks for and does not get. `hitless` says that Hitless controls the switches."""
+    if (given := topology.conventions) is None:
+        return None
+    kept, switches = replace(given), given.switches.values()
+
+    def drop(*fields: str) -> None:
+        nothing = {field: getattr(SwitchSetup(), field) for field in fields}
+        kept.switches = {name: replace(setup, **nothing) for name, setup in kept.switches.items()}
+
+    def ignore(reason: str, asked: dict[str, bool]) -> None:
+        if names := [name for name, is_asked in asked.items() if is_asked]:
+            log.warning("%s: ignored %s, since %s", topology.name, " and ".join(names), reason)
+
+    files = given.tool != TUTORIALS and any(setup.log or setup.captures for setup in switches)
+    if hitless:
+        other_cpu_port = any(setup.cpu_port not in (None, CPU_PORT) for setup in switches)
+        scripts = any(task.node is None for task in given.tasks)
+        ignore("Hitless controls these switches", {"cpu_port": other_cpu_port, "exec_scripts": scripts})
+        drop("device_id", "grpc_port", "thrift_port", "cpu_port", *(() if files else ("log", "captures")))
+        kept.mtu, kept.tasks = None, [task for task in given.tasks if task.node]
+    if backend == "memory":
+        asked = {"cpu_port": any(setup.cpu_link for setup in switches), "tasks and scripts": bool(kept.tasks)}
+        ignore("the lab is in memory", asked | {"captures and logs": files})
+        drop("device_id", "grpc_port", "thrift_port", "cpu_link", "log", "captures")
+        kept.tasks = []
+    elif not os.access(given.folder, os.W_OK):
+        ignore(f"{given.folder} is read-only", {"captures and logs": files})
+        drop("log", "captures")
+    elif logs:
+        kept.switches = {name: replace(s, log=s.log and logs / s.log.name) for name, s in kept.switches.items()}
+    return kept
