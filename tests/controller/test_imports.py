@@ -11,7 +11,8 @@ ROOT = Path(__file__).parents[2]
 
 # Each part of controller/ may import only those before it.
 LAYERS = ["VERSION", "plan", "te", "timing", "clock", "tasks", "metrics", "settings", "p4rt", "store", "network"]
-LAYERS += ["cluster", "setup", "multicast", "entries", "update", "failover", "dispatch", "core", "api", "apps", "cli"]
+LAYERS += ["cluster", "setup", "multicast", "entries", "update", "failover", "dispatch", "core"]
+LAYERS += ["trace", "api", "apps", "cli"]
 IO = {"asyncio", "grpc", "os", "pathlib", "socket", "sqlite3", "subprocess"}
 
 
