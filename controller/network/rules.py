@@ -3,6 +3,7 @@
 import zlib
 
 from controller import timing
+from controller.network.cables import cable_of
 from controller.network.directory import HostDirectory
 from controller.network.frames import BROADCAST_MAC, FABRIC_MAC
 from controller.network.model import Flow, FlowKey
@@ -62,7 +63,8 @@ def of_flow(wiring: Wiring, hosts: HostDirectory, flow: Flow, has_forks: bool) -
     if hosts.labels:
         entries[dst.switch, ("origins", key[:1])] = "restore", (src.mac,)
     for node, to in reversed(flow.rules.items()):
-        entries[node[0], route_key(key, node[1])] = _route(wiring, node, to)
+        if not cable_of(node[0]):
+            entries[node[0], route_key(key, node[1])] = _route(wiring, node, to)
     if hosts.labels:
         entries[src.switch, ("src_macs", (src.mac,))] = "from_host", ((hosts.station(src.mac) or src).ip,)
         entries[src.switch, ("dst_macs", (dst.mac,))] = "to_host", ((hosts.station(dst.mac) or dst).ip,)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple, Self
 
+from controller.network.cables import passing_on
 from controller.plan.model import Node, Path, Rules
 from controller.plan.walks import forks_keep_order, walk
 
@@ -89,7 +90,7 @@ def load_changes(items: list[tuple[Node, Node | None]]) -> Changes:
 
 
 def applied(rules: Rules, changes: Mapping[Node, Node | None]) -> Rules:
-    return {node: to for node, to in {**rules, **changes}.items() if to}
+    return {node: to for node, to in {**rules, **passing_on(changes.values()), **changes}.items() if to}
 
 
 def flushes(flow: FlowKey, ends: Path, before: Rules, changes: Changes) -> tuple[Flush, ...]:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 
 from controller import clock, timing
 from controller.network import frames, rules
+from controller.network.cables import switches_of
 from controller.network.frames import MarkerReport, Outcome
 from controller.network.state import NetworkState
 from controller.network.step import UNPACED, Flush, Pace
@@ -46,13 +47,14 @@ class Markers:
         if not (flush.fork and state.intact(state.travelled(path))):
             return None
         fork = flush.fork[1], state.port(path[0], path[1]) or 0, flush.tag
-        frame = self._marker(flush, flush.rule_tag, len(path) - 1, pace.first, pace, fork)
+        frame = self._marker(flush, flush.rule_tag, len(switches_of(path)) - 1, pace.first, pace, fork)
         return await self._repeat(flush, path, lambda: state.switches[path[0]].inject(frame), pace.markers)
 
     async def follow(self, flush: Flush, pace: Pace) -> MarkerReport | None:
         """Sends the marker down the old path of a flow that a write has turned. None if it is not reported back."""
         state, path = self._state, flush.path
-        frame, port = self._marker(flush, flush.tag, len(path) - 2, pace.first, pace), state.port(path[0], path[1]) or 0
+        frame = self._marker(flush, flush.tag, len(switches_of(path)) - 2, pace.first, pace)
+        port = state.port(path[0], path[1]) or 0
         report = await self._repeat(flush, path, lambda: state.switches[path[0]].send(port, frame), pace.markers)
         if report is None and state.intact(state.travelled(path)):
             log.warning("no end marker of %s came through %s", state.flow_label(flush.flow), "-".join(path))
@@ -96,7 +98,7 @@ class Markers:
         pause = patience = timing.MARKER_RETRY if state.travelled(path) == path else timing.BYPASS_MARKER_RETRY
         due = start + trip + 2 * delay + pause
         with self._listening(flush, trip + timing.MARKER_GIVE_UP + 4 * longest_transit(state, path)) as (inbox, alarm):
-            for _ in range(copies):
+            for _ in range(max(copies, state.copies(state.travelled(path)))):  # a lossy link may take some
                 send()
             while not alarm.rung:
                 # While other markers keep coming back, this one is probably queued among them.

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 from controller import clock, timing
 from controller.network import rules
+from controller.network.cables import cable_of
 from controller.network.frames import Outcome
 from controller.network.model import Flow
 from controller.network.state import NetworkState
@@ -67,7 +68,7 @@ class Turns:
         nodes = (
             node for node in reachable(start, last, flow.rules, applied(flow.rules, step.rules)) if node not in settled
         )
-        places = [(at, rules.route_key(flow.key, tag)) for at, tag in nodes]
+        places = [(at, rules.route_key(flow.key, tag)) for at, tag in nodes if not cable_of(at)]
         places += [(at, key) for at, keys in cells_used(state, step).items() for key in keys]
         if step.admit:
             places += [place for place in state.wanted.of(flow.key) if place[1][0] != "classes"]
