@@ -310,7 +310,7 @@ class Controller:
         )
         return {
             "switches": (up, len(inventory.switches)),
-            "links": (sum(state.working(link.a, link.b) for link in inventory.links), len(inventory.links)),
+            "links": (state.listed_up(), len(inventory.links)),
         }
 
     @property

@@ -3,7 +3,6 @@
 import functools
 import inspect
 import re
-import shlex
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 from types import UnionType
@@ -45,13 +44,6 @@ def _checking(method: Callable[..., T], title: str) -> Callable[..., T]:
         return method(*arguments, **keywords)
 
     return call
-
-
-def words(options: str) -> list[str]:
-    try:
-        return shlex.split(options)
-    except ValueError as error:
-        raise InputError(f"cannot split the options {show(options)}: {str(error).lower()}") from None
 
 
 def _fits(value: object, hint: Any) -> bool:

@@ -15,9 +15,9 @@ from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 from controller.apps.client import Client
-from controller.cli.lab_control import Controllers, File, run_options
+from controller.cli.lab_control import Controllers, File, prepare_lab, run_options
 from controller.cli.labs import choose_backend
-from hitless._arguments import checked, words
+from hitless._arguments import checked
 from hitless._loop import LOOP
 from hitless._packets import Addresses, Inbox, Pattern
 from topo.errors import HitlessError, InputError, unknown
@@ -73,13 +73,13 @@ class Lab(Client):
         app: File | None = None,
         backend: str = "auto",
         ipv6: bool = False,
-        mtu: int = 1500,
+        mtu: int | None = None,
+        priority_queues: int | None = None,
         options: Sequence[str] = (),
     ) -> None:
         source, chosen = _read(topology, backend)
-        arguments, deploy = run_options(pipeline, entries, app, words(options) if isinstance(options, str) else options)
-        if isinstance(source, Topology):
-            deploy(source.switches)  # refuses bad files before a switch starts
+        arguments, deploy = run_options(pipeline, entries, app, options)
+        foreign = prepare_lab(source, deploy, pipeline)
         self.backend: str = chosen
         self._open: Network | None = None
         self._last_log: str | None = None  # once it is closed, and the file is gone
@@ -88,7 +88,8 @@ class Lab(Client):
             folder = stack.enter_context(scratch_folder(access.FOLDER_PREFIX))
             parts = contextlib.AsyncExitStack()
             stack.callback(lambda: LOOP.run(parts.aclose()))
-            net = LOOP.run(parts.enter_async_context(open_network(source, chosen, ipv6=ipv6, mtu=mtu)))
+            opening = open_network(source, chosen, ipv6=ipv6, mtu=mtu, priority_queues=priority_queues, foreign=foreign)
+            net = LOOP.run(parts.enter_async_context(opening))
             controllers = Controllers(folder, arguments, deploy, warned=net.topology.notes)
             parts.push_async_callback(controllers.stop)
             assert net.survey
@@ -108,6 +109,7 @@ class Lab(Client):
                 self._await_hosts()
             for name, inbox in self._inboxes.items():
                 LOOP.run(parts.enter_async_context(net.tap(name, inbox.arrived.append)))
+            LOOP.run(net.start_tasks({"HITLESS_API": controllers.api}))
             self._open, self._stack = net, stack.pop_all()
         self.api: str = controllers.api
 
@@ -141,7 +143,8 @@ class Lab(Client):
             raise HitlessError("hosts in memory run no commands: use the backend bmv2 or embedded")
         line = command if isinstance(command, str) else shlex.join(command)
         words = [line] if isinstance(command, str) or len(command) < 2 else command
-        argv = access.on_host(pid, host, words, {name: each.ip for name, each in self._hosts.items()})
+        addresses = {name: each.ip for name, each in self._hosts.items()}
+        argv = access.on_host(pid, host, words, addresses, self._net.inventory.switches)
         # Files, since a program that is left running with & would hold a pipe open.
         with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
             process = subprocess.Popen(argv, stdin=subprocess.DEVNULL, stdout=out, stderr=err, start_new_session=True)

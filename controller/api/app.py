@@ -17,6 +17,7 @@ from controller.api.gauges import Gauges
 from controller.api.guard import Guard
 from controller.api.reports import Rows
 from controller.api.tables import add_tables
+from controller.api.updates import add_updates
 from controller.core import Controller
 from controller.entries.tables import Tables
 from controller.plan.files import update_from_json
@@ -33,10 +34,11 @@ class Change(Body):
     per_packet: bool = False
     dry_run: bool = Field(False, description="Plan and verify, but change nothing.")
     allow_congestion: bool = Field(False, description="Go ahead where the new paths are too narrow.")
+    own_plan: bool = Field(False, description="Change nothing, and give in `details.update` what is to be planned.")
 
     @property
     def options(self) -> Options:
-        return Options(self.scheduler, self.per_packet, self.dry_run, self.allow_congestion)
+        return Options(self.scheduler, self.per_packet, self.dry_run, self.allow_congestion, self.own_plan)
 
 
 class Release(Change):
@@ -76,6 +78,7 @@ def make_app(controller: Controller, events: Events, token: str | None) -> FastA
     app = _bare_app(token)
     _add_reports(app, controller, events)
     _add_changes(app, controller)
+    add_updates(app, controller)
     add_tables(app, controller.tables, controller.state.inventory)
     page.add_page(app)
     map_data.add_map_data(app, controller)

@@ -1,5 +1,6 @@
 """Collects the commands, and turns errors into messages and exit codes."""
 
+import importlib
 import io
 import logging
 import os
@@ -9,8 +10,9 @@ from typing import Annotated
 import typer
 
 from controller import VERSION
-from controller.cli.commands import change, check, demo, exec, lab, new, optimize, plan, run, show, table, topo
 from topo.errors import HitlessError, InputError
+
+MODULES = "demo new lab exec run check show change timeline table plan optimize topo"  # in the order of --help
 
 HELP = """A P4Runtime controller for BMv2: connects hosts at once, and moves traffic without harming a packet.
 
@@ -37,10 +39,10 @@ def _own_options(
 def build_app() -> typer.Typer:
     app = typer.Typer(help=HELP, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
     app.callback()(_own_options)
-    for module in (demo, new, lab, exec, run, check, show, change, table, plan, optimize, topo):  # as --help has them
-        for command in module.COMMANDS:
+    for name in MODULES.split():
+        for command in importlib.import_module(f"controller.cli.commands.{name}").COMMANDS:
             # What follows the host's name in `exec` belongs to the user's command.
-            settings = {"allow_interspersed_args": module is not exec}
+            settings = {"allow_interspersed_args": name != "exec"}
             app.command(context_settings=settings)(command)
     return app
 
