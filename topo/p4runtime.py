@@ -1,5 +1,7 @@
 """What the controller and the embedded switch both know of P4Runtime, beyond its specification."""
 
+from typing import Any
+
 from google.protobuf import empty_pb2, message, unknown_fields
 
 # What BMv2 takes through Thrift alone, the embedded switch takes as an ExternEntry of this type.
@@ -16,7 +18,7 @@ _DEVICE_DATA = 3
 def bmv2_json(device_config: bytes) -> bytes:
     """The controllers of p4lang/tutorials and p4-utils wrap it in a message of their own, P4DeviceConfig."""
     try:
-        fields = unknown_fields.UnknownFieldSet(empty_pb2.Empty.FromString(device_config))
+        fields: Any = unknown_fields.UnknownFieldSet(empty_pb2.Empty.FromString(device_config))
     except message.DecodeError:
         return device_config
     found = (field.data for field in fields if field.field_number == _DEVICE_DATA)

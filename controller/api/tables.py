@@ -1,12 +1,13 @@
-"""The routes for users' entries."""
+"""The routes for users' entries and registers."""
 
 import asyncio
 from typing import Annotated, Any
 
 from fastapi import FastAPI
-from pydantic import Field
+from pydantic import Field, StrictInt
 
 from controller.api.bodies import Body
+from controller.entries import registers
 from controller.entries.files import EntryFile
 from controller.entries.tables import Source, Tables
 from topo.inventory import Inventory
@@ -23,6 +24,18 @@ class Entries(Body):
         description="As in a file of entries, or such a file."
     )
     dry_run: bool = Field(False, description="Check, but change nothing.")
+
+
+class Reset(Body):
+    switches: list[str] | None = Field(None, fail_fast=True, description="By default, all.")
+    name: str
+    index: int | None = Field(None, description="By default, every cell.")
+    dry_run: bool = Field(False, description="Check, but change nothing.")
+
+
+class Cell(Reset):
+    index: int
+    value: StrictInt | str
 
 
 def add_tables(app: FastAPI, tables: Tables, inventory: Inventory) -> None:
@@ -44,3 +57,17 @@ def add_tables(app: FastAPI, tables: Tables, inventory: Inventory) -> None:
     @app.post("/v1/tables/delete")
     async def delete_entries(order: Entries) -> dict[str, Any]:
         return await tables.delete(order.switches, await source(order), order.dry_run)
+
+    @app.get("/v1/registers/{switch:path}")
+    async def show_register(switch: str, name: str, index: int | None = None) -> list[int]:
+        """The values of all of its cells, or of one."""
+        return await registers.show(tables, switch, name, index)
+
+    @app.post("/v1/registers/set")
+    async def set_register(order: Cell) -> dict[str, Any]:
+        return await registers.write(tables, order.switches, order.name, order.index, order.value, order.dry_run)
+
+    @app.post("/v1/registers/reset")
+    async def reset_register(order: Reset) -> dict[str, Any]:
+        """`name` may also be a counter's."""
+        return await registers.reset(tables, order.switches, order.name, order.index, order.dry_run)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from typing import Any, Protocol
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 from topo.errors import HitlessError
 
@@ -22,6 +22,10 @@ class Requests(Protocol):
 
 def _listed(switches: Switches) -> list[str]:
     return [switches] if isinstance(switches, str) else list(switches)
+
+
+def _cell(switch: str | None, name: str, index: int | None) -> Row:
+    return {"switches": None if switch is None else [switch], "name": name, "index": index}
 
 
 class Client:
@@ -81,6 +85,19 @@ class Client:
         """What the switch has in one table, counter or meter, or in all of the user's."""
         query = f"?name={quote(name, safe='')}" if name else ""
         return list(self._api.get(f"/v1/tables/{quote(switch, safe='')}{query}"))
+
+    def register_show(self, switch: str, name: str, index: int | None = None) -> list[int]:
+        """The values of all of its cells, or a list of the one at `index`."""
+        query = urlencode({"name": name} if index is None else {"name": name, "index": index})
+        return list(self._api.get(f"/v1/registers/{quote(switch, safe='')}?{query}"))
+
+    def register_set(self, switch: str | None, name: str, index: int, value: int) -> None:
+        """A `switch` of None stands for all. The value is not written again after a restart."""
+        self._api.post("/v1/registers/set", _cell(switch, name, index) | {"value": value})
+
+    def register_reset(self, switch: str | None, name: str, index: int | None = None) -> None:
+        """Sets a register or a counter to 0: all of it, or the cell at `index`."""
+        self._api.post("/v1/registers/reset", _cell(switch, name, index))
 
     def _flow(self, src: str, dst: str) -> Row | None:
         # Not through `hosts` and `flows`, which are names that an app may well give to its own data.

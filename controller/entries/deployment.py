@@ -10,14 +10,15 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from controller.entries.check import check, check_room
+from controller.entries.check import check, check_profiles, check_room, is_reserved
+from controller.entries.commands import Played
 from controller.entries.entry import describe
 from controller.entries.files import EntryFile
 from controller.entries.tables import numbered
 from controller.p4rt.compiler import P4C, can_compile
 from controller.p4rt.pipeline import Pipeline, load_program
 from controller.p4rt.program import Program, default_build
-from controller.p4rt.switch import Changes
+from controller.p4rt.switch import Action, Changes, Key
 from topo.errors import InputError, unknown
 from topo.graph import Switch
 
@@ -63,9 +64,11 @@ class Deployment:
         document = {
             switch: {
                 "program": str(program.path.absolute()),
-                "entries": [describe(*item, program.schema) for item in (self.entries or {}).get(switch, {}).items()],
+                "entries": [describe(key, action, program.schema) for key, action in given.items() if action],
+                "deleted": [describe(key, None, program.schema) for key, action in given.items() if not action],
             }
             for switch, program in self.programs.items()
+            for given in [(self.entries or {}).get(switch, {})]
         }
         (folder / "deployment.json").write_text(json.dumps(document))
         return ["--deployment", str(folder / "deployment.json")]
@@ -74,9 +77,12 @@ class Deployment:
     def read(cls, path: Path) -> "Deployment":
         document, load = json.loads(path.read_text()), cache(load_program)
         programs = {switch: load(Path(item["program"])) for switch, item in document.items()}
-        return cls(
-            programs, {name: check(numbered(item["entries"]), programs[name]) for name, item in document.items()}
-        )
+        entries: dict[str, Changes] = {
+            name: check(numbered(item["entries"]), programs[name])
+            | check(numbered(item.get("deleted", ())), programs[name], key_only=True)
+            for name, item in document.items()
+        }
+        return cls(programs, entries)
 
 
 def prepare(switches: Mapping[str, Switch], pipeline: Path | None = None, entries: Sequence[str] = ()) -> Deployment:
@@ -91,24 +97,25 @@ def prepare(switches: Mapping[str, Switch], pipeline: Path | None = None, entrie
         if (path := _named_program(switch, [read(file) for file in listed[name] if os.path.exists(file)]))
     }
     programs = _choose_programs(switches, named, pipeline)
-    files: dict[str, list[EntryFile]] = {name: [] for name in switches}
+    files: dict[str, list[Played]] = {name: [] for name in switches}
     skipped: dict[Path, None] = {}
     for name, program in programs.items():
         # A lab file of the tutorials also serves as a mere network, for Hitless's program.
         replaced = isinstance(program, Pipeline) and (name not in named or named[name].stem != program.path.stem)
-        theirs = {*program.schema.tables, *program.schema.meters} - getattr(program, "own_names", set())
+        named_in_files = (*program.schema.tables, *program.schema.meters, *program.schema.cells)
+        theirs = [each for each in named_in_files if not is_reserved((each, ()), program)] if listed[name] else []
         for path in listed[name]:
             if replaced and not (os.path.exists(path) and read(path).names_any(theirs)):
                 skipped[path] = None
             else:
-                files[name].append(read(path))
+                files[name].append(read(path).play(name, program, go_on=True))
     if skipped:
         others = f" and {len(skipped) - 1} more files" if len(skipped) > 1 else ""
         log.warning("ignored %s%s: missing, or naming no table of the program that runs", next(iter(skipped)), others)
     for option in entries:
         names, source = _split(option, switches)
         for name in names:
-            files[name].append(read(source))
+            files[name].append(read(source).play(name, programs[name]))
     return Deployment(programs, _check_all(programs, files) if any(files.values()) else None)
 
 
@@ -122,6 +129,7 @@ def _choose_programs(
 ) -> dict[str, Program]:
     """--pipeline stands in for the lab file's program of the same name or, if there is none, for all of them."""
     load = cache(load_program)
+    named = {name: _build_or_source(path, switches[name]) for name, path in named.items()}
     given = None if pipeline is None else load(default_build() if pipeline == BUILTIN else pipeline)
     if given and given.path.stem not in {path.stem for path in named.values()}:
         return dict.fromkeys(switches, given)
@@ -131,10 +139,7 @@ def _choose_programs(
             log.warning("%s, so Hitless's own program runs; to run yours, give it with --pipeline", problems[0])
         if problems or not named:
             return dict.fromkeys(switches, load(default_build()))
-    programs = {
-        name: given if given and path.stem == given.path.stem else load(_build_or_source(path, switches[name]))
-        for name, path in named.items()
-    }
+    programs = {name: given if given and path.stem == given.path.stem else load(path) for name, path in named.items()}
     usual = given or Counter(programs.values()).most_common(1)[0][0]
     programs = {name: programs.get(name, usual) for name in switches}
     distinct = list(dict.fromkeys(programs.values()))
@@ -152,6 +157,8 @@ def _why_unusable(path: Path) -> str | None:
 
 def _build_or_source(path: Path, switch: Switch) -> Path:
     """The tutorials name build/basic.json, which `make` makes of basic.p4. As there, a newer source counts."""
+    if path.suffix == ".p4":
+        return path
     source = (switch.workdir or path.parent) / f"{path.stem}.p4"
     if os.path.isfile(source) and not (os.path.exists(path) and path.stat().st_mtime >= source.stat().st_mtime):
         return source if can_compile(source) or not os.path.exists(path) else path
@@ -168,14 +175,19 @@ def _split(option: str, switches: Mapping[str, Switch]) -> tuple[list[str], str]
     return names.split(","), source
 
 
-def _check_all(programs: dict[str, Program], files: dict[str, list[EntryFile]]) -> dict[str, Changes]:
-    """A later file overrules an earlier one."""
+def _check_all(programs: dict[str, Program], files: dict[str, list[Played]]) -> dict[str, Changes]:
+    """A later file overrules an earlier one, and any file overrules the entries that the program lists."""
     entries: dict[str, Changes] = {}
     checked: dict[tuple[int, ...], Changes] = {}  # many switches may get the very same
     for name, program in programs.items():
-        given = [file.entries(name, program.schema) for file in files[name]]
-        if (same := (id(program), *(id(entry) for each in given for entry in each))) not in checked:
-            checked[same] = {key: action for each in given for key, action in check(each, program).items()}
-            check_room(name, checked[same], {}, program)
+        parts = (part for file in files[name] for part in (*file.entries, *file.wipes))
+        if (same := (id(program), *map(id, parts))) not in checked:
+            listed = program.schema.listed
+            left: dict[Key, Action | None] = dict(listed)
+            for file in files[name]:
+                left = {key: left[key] for key in left if not file.covers(key)} | check(file.entries, program)
+            check_room(name, left, {}, program)
+            check_profiles(name, {key: action for key, action in left.items() if action}, program)
+            checked[same] = {key: left.get(key) for key in (*left, *listed) if left.get(key) != listed.get(key)}
         entries[name] = checked[same]
     return entries

@@ -1,26 +1,45 @@
 """One entry as users write it, in the words of the tutorials' runtime JSON. Checks it, and describes it again."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
-from controller.p4rt.schema import RATES, ActionInfo, Schema, Table
-from controller.p4rt.switch import GROUPS, SESSIONS, Action, Key, replicas
+from controller.p4rt.schema import MAX_GROUP, MAX_PRIORITY, RATES, ActionInfo, Register, Schema, Table, whole
+from controller.p4rt.switch import (
+    GROUP,
+    GROUPS,
+    MEMBER,
+    QUEUE_DEPTHS,
+    QUEUE_RATES,
+    SESSIONS,
+    TO_GROUP,
+    TO_MEMBER,
+    Action,
+    Key,
+    replicas,
+)
 from topo.errors import InputError, unknown
 from topo.formats import values
 
 Entry = dict[str, Any]
 
-MAX_PRIORITY = 2**31 - 1
-MAX_GROUP = 2**15 - 1  # BMv2 keeps the ids above for itself
 MAX_PORT = 510
+MAX_QUEUES = 8  # of a port: a packet's priority has three bits
+MAX_ID = 2**32 - 1  # of an action profile's members and groups
+QUEUES = {"queue_rate": QUEUE_RATES, "queue_depth": QUEUE_DEPTHS}
 
 _IDS = {"multicast_group_id": GROUPS, "clone_session_id": SESSIONS}
+_POINTERS = {"member_id": TO_MEMBER, "group_id": TO_GROUP}
+_COUNTS = ("packets", "bytes")
 _KEYS = {  # by the key that tells an entry's kind
-    "table": ("match", "priority", "default_action", "action_name", "action_params", "meter", "packets", "bytes"),
+    "table": ("match", "priority", "default_action", "action_name", "action_params", *_POINTERS, "meter", *_COUNTS),
     "multicast_group_id": ("replicas",),
     "clone_session_id": ("replicas", "packet_length_bytes"),
     "meter": ("index", *RATES),
+    "action_profile": (*_POINTERS, "action_name", "action_params", "members"),
+    "register": ("index", "value"),
+    "counter": ("index", *_COUNTS),
+    **dict.fromkeys(QUEUES, ("port", "priority")),
 }
 
 
@@ -70,12 +89,26 @@ def parse(entry: object, schema: Schema, key_only: bool = False) -> tuple[Key, A
         with _field("table"):
             table = schema.tables[find("table", entry["table"], schema.tables)]
         key = _table_key(entry, table)
-        return key, None if key_only else _table_action(entry, table, default=not key[1])
+        return key, None if key_only else _table_action(entry, table, schema, default=not key[1])
     if kind == "meter":
         with _field("meter"):
             meter = find("meter", entry["meter"], schema.meters)
         key = meter, (_integer(entry, "index", 0, schema.meters[meter] - 1),)
         return key, None if key_only else ("rates", _rates(entry))
+    if kind == "action_profile":
+        return _member_or_group(entry, schema, key_only)
+    if kind == "register":
+        with _field(kind):
+            register = schema.registers[find(kind, entry[kind], schema.registers)]
+        key = register.name, (_integer(entry, "index", 0, register.size - 1),)
+        return key, None if key_only else ("value", (_cell(entry.get("value"), register),))
+    if kind == "counter":
+        with _field(kind):
+            counter = find(kind, entry[kind], schema.counters)
+        key = counter, (_integer(entry, "index", 0, schema.counters[counter] - 1),)
+        return key, None if key_only else ("value", tuple(_integer(entry, name, 0, 2**63 - 1) for name in _COUNTS))
+    if kind in QUEUES:
+        return _queues(entry, kind), None if key_only else ("value", (_integer(entry, kind, 0, 2**31 - 1),))
     if entry.get("packet_length_bytes"):
         raise FieldError("packet_length_bytes", "BMv2's clone sessions cannot truncate; call truncate() in egress")
     return (_IDS[kind], (_integer(entry, kind, 1, MAX_GROUP),)), None if key_only else _replicas(entry)
@@ -88,9 +121,17 @@ def describe(key: Key, action: Action | None, schema: Schema) -> Entry:
     if name in (GROUPS, SESSIONS):
         copies = [{"egress_port": p, "instance": n} for p, n in zip(numbers[::2], numbers[1::2], strict=True)]
         return {"multicast_group_id" if name == GROUPS else "clone_session_id": match[0], "replicas": copies}
+    if name in QUEUES.values():
+        kind = next(kind for kind in QUEUES if QUEUES[kind] == name)
+        return {kind: numbers[0] if numbers else None, **dict(zip(_KEYS[kind], match, strict=False))}
+    if name in schema.profiles:
+        if match[0] == GROUP:
+            return {"action_profile": name, "group_id": match[1], "members": list(numbers)}
+        call = _describe_call(schema.profiles[name].actions[action[0]], numbers) if action else {}
+        return {"action_profile": name, "member_id": match[1], **call}
     if name not in schema.tables:
-        kind = "meter" if name in schema.meters else "counter"
-        return {kind: name, "index": match[0], **dict(zip(RATES, numbers, strict=False))}
+        kind = "meter" if name in schema.meters else "register" if name in schema.registers else "counter"
+        return {kind: name, **dict(zip(_KEYS[kind], (match[0], *numbers), strict=False))}
     table = schema.tables[name]
     entry: Entry = {"table": name}
     if match:
@@ -99,18 +140,28 @@ def describe(key: Key, action: Action | None, schema: Schema) -> Entry:
         entry |= {"priority": match[0]} if table.has_priority else {}
     else:
         entry["default_action"] = True
-    if action and action[0] in table.actions:
-        parameters = table.actions[action[0]].parameters.values()
-        entry["action_name"] = action[0]
-        entry["action_params"] = {p.name: p.format(number) for p, number in zip(parameters, numbers, strict=False)}
-        if rates := numbers[len(parameters) :]:
+    if action and action[0]:
+        if action[0] in table.actions:
+            entry |= _describe_call(table.actions[action[0]], numbers)
+        entry |= {field: numbers[0] for field, pointer in _POINTERS.items() if pointer == action[0]}
+        if rates := table.rates(action):
             entry["meter"] = dict(zip(RATES, rates, strict=True))
     return entry
+
+
+def _describe_call(action: ActionInfo, numbers: tuple[int, ...]) -> Entry:
+    pairs = zip(action.parameters.values(), numbers, strict=False)
+    return {"action_name": action.name, "action_params": {p.name: p.format(number) for p, number in pairs}}
 
 
 def in_words(key: Key, schema: Schema) -> str:
     """For messages: `acl dst=10.0.0.3 priority 10`."""
     name, match = key
+    if name in QUEUES.values():
+        place = ", priority ".join(map(str, match))
+        return f"the {name.removesuffix('s')} of {f'port {place}' if match else 'all ports'}"
+    if name in schema.profiles:
+        return f"{'member' if match[0] == MEMBER else 'group'} {match[1]} of {name}"
     if name not in schema.tables:
         return f"{name.removesuffix('s') if name in (GROUPS, SESSIONS) else name} {match[0]}"
     table = shortest(name, schema.tables)
@@ -151,19 +202,70 @@ def _table_key(entry: Mapping[str, Any], table: Table) -> Key:
     return table.name, table.match(_integer(entry, "priority", 1, MAX_PRIORITY) if table.has_priority else 0, pairs)
 
 
-def _table_action(entry: Mapping[str, Any], table: Table, default: bool) -> Action:
-    with _field("action_name"):
-        action = table.actions[find(f"action of {table.name}", entry.get("action_name"), table.actions)]
-        if action.name in (table.never_default if default else table.default_only):
-            raise InputError(f"{action.name} {'cannot' if default else 'can only'} be the default action")
-    numbers = _parameters(entry, action)
+def _table_action(entry: Mapping[str, Any], table: Table, schema: Schema, default: bool) -> Action:
+    profile, numbers = schema.profiles.get(table.profile or ""), tuple[int, ...]()
+    if given := [field for field in (*_POINTERS, "action_name") if entry.get(field) is not None][1:]:
+        raise FieldError(given[0], "an entry has only one of member_id, group_id and action_name")
+    if pointer := next((field for field in _POINTERS if entry.get(field) is not None), None):
+        if not profile or (pointer == "group_id" and not profile.has_selector):
+            raise FieldError(pointer, f"{table.name} has no action {'selector' if profile else 'profile'}")
+        name, numbers = _POINTERS[pointer], (_integer(entry, pointer, 1, MAX_ID),)
+    elif profile and not profile.has_selector:
+        raise FieldError("member_id", f"an entry of {table.name} needs one, of a member of {profile.name}")
+    else:
+        with _field("action_name"):
+            name = find(f"action of {table.name}", entry.get("action_name"), table.actions)
+            if name in (table.never_default if default else table.default_only):
+                raise InputError(f"{name} {'cannot' if default else 'can only'} be the default action")
+        numbers = _parameters(entry, table.actions[name])
     if entry.get("meter") is None:
-        return action.name, numbers
+        return name, numbers
     if default or not table.meter:
         raise FieldError("meter", f"{'a default action' if default else table.name} has no direct meter")
     if not isinstance(entry["meter"], Mapping):
         raise FieldError("meter", f"expected an object with {', '.join(RATES)}")
-    return action.name, numbers + _rates(entry["meter"])
+    return name, numbers + _rates(entry["meter"])
+
+
+def _member_or_group(entry: Mapping[str, Any], schema: Schema, key_only: bool) -> tuple[Key, Action | None]:
+    with _field("action_profile"):
+        profile = schema.profiles[find("action profile", entry["action_profile"], schema.profiles)]
+    if "group_id" not in entry:
+        key = profile.name, (MEMBER, _integer(entry, "member_id", 1, MAX_ID))
+        if key_only:
+            return key, None
+        with _field("action_name"):
+            name = find(f"action of {profile.name}", entry.get("action_name"), profile.actions)
+        return key, (name, _parameters(entry, profile.actions[name]))
+    if not profile.has_selector:
+        raise FieldError("group_id", f"{profile.name} is not an action selector, so it has no groups")
+    key = profile.name, (GROUP, _integer(entry, "group_id", 1, MAX_ID))
+    if key_only:
+        return key, None
+    if not isinstance(entry.get("members"), list | tuple):
+        raise FieldError("members", "expected a list of member ids")
+    members = [_integer({"members": member}, "members", 1, MAX_ID) for member in entry["members"]]
+    if len(set(members)) < len(members):
+        raise FieldError("members", "one is listed twice")
+    return key, ("members", tuple(sorted(members)))
+
+
+def _cell(value: object, register: Register) -> int:
+    low = -(2 ** (register.bits - 1)) if register.signed else 0
+    with suppress(ValueError):
+        if isinstance(value, str):
+            value = int(value) if value.isdecimal() else int(value, 0)
+    if isinstance(value, bool) or not isinstance(value, int) or not low <= value < low + 2**register.bits:
+        kind = "a signed value" if register.signed else "a value"
+        raise FieldError("value", f"{values.show(value)} is not {kind} of {register.bits} bits")
+    return value
+
+
+def _queues(entry: Mapping[str, Any], kind: str) -> Key:
+    if entry.get("port") is None and entry.get("priority") is not None:
+        raise FieldError("priority", "it needs a port")
+    limits = {"port": MAX_PORT, "priority": MAX_QUEUES - 1}
+    return QUEUES[kind], tuple(_integer(entry, name, 0, limits[name]) for name in limits if entry.get(name) is not None)
 
 
 def _parameters(entry: Mapping[str, Any], action: ActionInfo) -> tuple[int, ...]:
@@ -190,10 +292,19 @@ def _by_full_name(entry: Mapping[str, Any], part: str, kind: str, known: Collect
 
 
 def _rates(given: Mapping[str, Any]) -> tuple[int, ...]:
-    cir, cburst, pir, pburst = (_integer(given, name, 0, 2**32 - 2 if "burst" in name else 2**53) for name in RATES)
+    cir, pir = _rate(given, "cir"), _rate(given, "pir")
+    cburst, pburst = _integer(given, "cburst", 0, 2**32 - 2), _integer(given, "pburst", 0, 2**32 - 2)
     if cir > pir:
         raise FieldError("cir", f"the committed rate, {cir}, is above the peak rate, {pir}")
     return cir, cburst, pir, pburst
+
+
+def _rate(given: Mapping[str, Any], name: str) -> int:
+    if isinstance(rate := given.get(name), float) and 0 < rate < 2**40:
+        if not whole(rate):
+            raise FieldError(name, f"{rate:g} a second is below the lowest rate, which is a millionth")
+        return whole(rate)
+    return _integer(given, name, 0, 2**53)
 
 
 def _replicas(entry: Mapping[str, Any]) -> Action:

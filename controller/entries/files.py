@@ -6,14 +6,22 @@ from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 
-from controller.entries.commands import read_commands
+from controller.entries.commands import Played, read_commands
 from controller.entries.entry import Given
-from controller.p4rt.schema import Schema
+from controller.p4rt.program import Program
 from topo.errors import InputError, unknown
 from topo.formats import values
 from topo.formats.text import check_rows, label, parse_json, read_text
 
-LISTS = ("table_entries", "multicast_group_entries", "clone_session_entries", "meter_entries")
+LISTS = (
+    "table_entries",
+    "multicast_group_entries",
+    "clone_session_entries",
+    "meter_entries",
+    "action_profile_entries",
+    "register_entries",
+    "queue_entries",
+)
 _OTHER_KEYS = ("target", "p4info", "bmv2_json", "switch")
 _BETWEEN_ITEMS = re.compile(r"[\s,]*")
 
@@ -25,7 +33,7 @@ class EntryFile:
         self.program: str | None = None  # the build that it says it is for
         self._text = text
         self._listed: list[tuple[Given, Collection[str] | None]] | None = None  # None for a file of commands
-        self._commands: dict[Schema, list[Given]] = {}
+        self._commands: dict[tuple[Program, bool], Played] = {}
         if text.lstrip().startswith(("{", "[")):
             self._read_json(switches)
         else:
@@ -37,12 +45,13 @@ class EntryFile:
         is_empty = path.is_file() and path.stat().st_size < 16 and not path.read_bytes().strip()
         return cls(label(str(source)), "" if is_empty else read_text(str(source)), switches)
 
-    def entries(self, switch: str, schema: Schema) -> list[Given]:
+    def play(self, switch: str, program: Program, go_on: bool = False) -> Played:
+        """With `go_on`, a bad command gets a warning and the next one is read, as in simple_switch_CLI."""
         if self._listed is not None:
-            return [given for given, switches in self._listed if switches is None or switch in switches]
-        if schema not in self._commands:
-            self._commands[schema] = read_commands(self._text, self.name, schema)
-        return self._commands[schema]
+            return Played([given for given, switches in self._listed if switches is None or switch in switches], [])
+        if (program, go_on) not in self._commands:
+            self._commands[program, go_on] = read_commands(self._text, self.name, program, go_on)
+        return self._commands[program, go_on]
 
     def names_any(self, tables: Collection[str]) -> bool:
         words = {word.rpartition(".")[2] for word in re.findall(r"[\w.]+", self._text)}

@@ -1,24 +1,29 @@
 """The users' entries that each switch should have. They are stored first and written then, so they outlive both the
 switch and the controller."""
 
+import contextlib
 import json
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from controller.entries.check import check, check_room, is_reserved
-from controller.entries.entry import Entry, Given, describe, find, in_words
+from controller.entries.check import check, check_profiles, check_queues, check_room, is_reserved
+from controller.entries.commands import Played
+from controller.entries.entry import MAX_QUEUES, QUEUES, Entry, Given, describe, find, in_words
 from controller.entries.files import EntryFile
 from controller.network.state import NetworkState
 from controller.p4rt import errors
+from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import Program
-from controller.p4rt.readback import read_rows
-from controller.p4rt.schema import UNMETERED, Table
+from controller.p4rt.readback import read_register, read_rows
+from controller.p4rt.schema import UNMETERED, Schema, Setting, Table
 from controller.p4rt.session import Connection, Dial, open_channel
-from controller.p4rt.switch import DIGESTS, GROUPS, SESSIONS, Action, Changes, Key
+from controller.p4rt.switch import ANY, DIGESTS, GROUPS, ORDERS, QUEUE_DEPTHS, SESSIONS, Action, Changes, Key
+from controller.p4rt.wanted import Entries
 from controller.store.base import Record
 from topo.errors import HitlessError, InputError
+from topo.p4runtime import EGRESS_QUEUE
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +41,8 @@ class Kept(NamedTuple):
 class Tables:
     def __init__(self, state: NetworkState, programs: Mapping[str, Program], dial: Dial = open_channel) -> None:
         self._state = state
-        self._programs = programs
+        self._programs = dict(programs)
+        self._listed: dict[str, Mapping[Key, Action]] = {name: each.schema.listed for name, each in programs.items()}
         self._dial = dial
         self._kept: dict[str, dict[Key, Kept]] = defaultdict(dict)
         self._used: dict[str, Counter[str]] = defaultdict(Counter)  # entries, by switch and table
@@ -47,19 +53,41 @@ class Tables:
         for switch, program in programs.items():
             digests = ((switch, (DIGESTS, (digest,))) for digest in program.schema.digests)
             state.wanted.declare((DIGESTS, switch), dict.fromkeys(digests, ("send", ())))
+            missing = _missing_queues(program.schema, state.inventory.switches[switch].priority_queues)
+            state.wanted.declare((QUEUE_DEPTHS, switch), {(switch, key): action for key, action in missing.items()})
+            for key in program.schema.listed:
+                self._declare(switch, key)
 
     # What a switch should have
 
     def _declare(self, switch: str, key: Key) -> None:
         """A table in which a key is declared is Hitless's to keep: read-back removes all else from it."""
-        kept = key in self._kept[switch]
-        self._state.wanted.declare((ENTRY, switch, key), {(switch, key): self._action(switch, key)} if kept else {})
+        if (key := written_as(key))[0] in QUEUES.values():
+            action = self._queues(switch, key[0])
+            declared = action is not None
+        else:
+            action, declared = self._action(switch, key), key in self._kept[switch] or key in self._listed[switch]
+        self._state.wanted.declare((ENTRY, switch, key), {(switch, key): action} if declared else {})
+
+    def _queues(self, switch: str, name: str) -> Action | None:
+        """All rates or all depths. Those that were deleted are put back first, and a narrower one follows a wider."""
+        kept = [(kept.action, place) for (each, place), kept in self._kept[switch].items() if each == name]
+        # Hitless's program has ports of its own, which must not be slowed.
+        ports = self._state.inventory.switches[switch].ports if isinstance(self._programs[switch], Pipeline) else (ANY,)
+        numbers: list[int] = []
+        for action, place in sorted(kept, key=lambda item: (item[0] is not None, len(item[1]), item[1])):
+            value = action[1][0] if action else EGRESS_QUEUE if name == QUEUE_DEPTHS else 0
+            for port in place[:1] or ports:
+                numbers += port, place[1] if place[1:] else ANY, value
+        return ("values", tuple(numbers)) if kept else None
 
     def _action(self, switch: str, key: Key) -> Action | None:
         """A meter or a default action cannot be deleted, only put back to how it began."""
         schema, kept = self._programs[switch].schema, self._kept[switch].get(key)
         if kept and kept.action:
             return kept.action
+        if kept is None and key in self._listed[switch]:
+            return self._listed[switch][key]
         if key[0] in schema.meters:
             return "rates", UNMETERED
         return None if key[1] else schema.initial_defaults.get(key[0])
@@ -73,43 +101,102 @@ class Tables:
 
     # Questions and orders
 
-    async def read(self, switch: str, name: str | None = None) -> list[Entry]:
-        """From the switch itself: one table, counter or meter, or all that are the user's."""
+    async def programs(self, switches: Collection[str] | None) -> dict[str, Program]:
+        """Those that these switches run, or all."""
+        return {
+            s: self._programs[s]
+            for s in (self._programs if switches is None else map(self._state.find_switch, switches))
+        }
+
+    def connect(self, switch: str) -> Connection:
+        """Any client may read, so this works for the switches of other controllers too."""
         inventory, program = self._state.inventory, self._programs[self._state.find_switch(switch)]
-        schema = program.schema
-        known = [*schema.tables, *schema.counters, *schema.meters]
-        if name is None:
-            names = [each for each in known if not is_reserved((each, ()), program)] + [GROUPS, SESSIONS]
-        elif (full := find("table, counter or meter", name, known + schema.registers)) in schema.registers:
-            raise InputError(f"{full} is a register, which BMv2 does not offer through P4Runtime")
-        else:
-            names = [full]
-        device = inventory.switches[switch]
-        try:  # any client may read, so this works for the switches of other controllers too
-            async with Connection(device, inventory.tls, program, 0, self._dial) as connection:
-                await connection.check_pipeline()
-                rows = await read_rows(connection, names)
+        return Connection(inventory.switches[switch], inventory.tls, program, 0, self._dial)
+
+    @contextlib.asynccontextmanager
+    async def connected(self, switch: str) -> AsyncIterator[Connection]:
+        """Its program is the one that the switch runs. A failure names the switch."""
+        connection = self.connect(switch)
+        try:
+            async with connection:
+                await self._check_program(switch, connection)
+                yield connection
+        except InputError:
+            raise
         except errors.SWITCH_FAULTS as error:
-            raise HitlessError(f"{switch}: {errors.explain(error, device)}") from None
+            raise HitlessError(f"{switch}: {errors.explain(error, connection.device)}") from None
+
+    async def _check_program(self, switch: str, connection: Connection) -> None:
+        await connection.check_pipeline()
+
+    async def _catch_up(self, switch: str, names: set[str]) -> set[str]:
+        """Learns what others have written under these names. Gives those in which some of that came by Thrift."""
+        return set()
+
+    async def read(self, switch: str, name: str | None = None) -> list[Entry]:
+        """From the switch itself: one table, counter, meter, action profile or register, or all that are the user's.
+
+        All leaves the registers out, as a switch may not offer them.
+        """
+        async with self.connected(switch) as connection:
+            program, schema = connection.program, connection.program.schema
+            known = [*schema.tables, *schema.profiles, *schema.counters, *schema.meters]
+            if name is None:
+                names = [each for each in known if not is_reserved((each, ()), program)] + [GROUPS, SESSIONS]
+            else:
+                registers = [each for each in schema.registers if not is_reserved((each, ()), program)]
+                names = [find("table, counter or meter", name, known + registers)]
+            if register := schema.registers.get(names[0]):
+                cells = enumerate(await read_register(connection, register))
+                return [{"register": register.name, "index": index, "value": value} for index, value in cells if value]
+            rows = await read_rows(connection, names)
         order = {each: index for index, each in enumerate(names)}
         rows.sort(key=lambda row: _rank(row[0], order[row[0][0]], schema.tables.get(row[0][0])))
         return [
-            describe(key, action, schema) | dict(zip(("packets", "bytes"), counts or (), strict=False))
+            describe(key, self._unrounded(switch, key, action), schema)
+            | dict(zip(("packets", "bytes"), counts or (), strict=False))
             for key, action, counts in rows
             if name or not is_reserved(key, program)
         ]
 
+    def _unrounded(self, switch: str, key: Key, found: Action) -> Action:
+        """P4Runtime reads a rate without its fraction."""
+        written = self._state.wanted.at[switch].entries.get(key)
+        is_same = isinstance(written, tuple) and (written[0], tuple(map(int, written[1]))) == found
+        return written if isinstance(written, tuple) and is_same else found
+
     async def add(self, switches: Sequence[str] | None, entries: Source, dry_run: bool = False) -> Report:
         """To these switches, or to all. An entry replaces one that has the same key."""
-        changes = self._checked(switches, entries, key_only=False)
-        for switch, batch in changes.items():
-            new = [key for key in batch if not self._has(switch, key)]
-            check_room(switch, new, self._used[switch], self._programs[switch])
-        return await self._change(changes, dry_run)
+        changes: dict[str, Changes] = {}
+        resets: dict[str, list[Setting]] = {}
+        for switch, played, given in await self._checked(switches, entries, key_only=False):
+            program, schema = self._programs[switch], self._programs[switch].schema
+            present = self._present(switch) if played.wipes or schema.profiles else {}
+            wiped = dict.fromkeys(key for key in present if key not in given and played.covers(key))
+            used = Counter(name for name, match in self._listed[switch] if (name, match) not in self._kept[switch])
+            used.update(self._used[switch])
+            used.subtract(name for name, match in wiped if match)
+            check_room(switch, [key for key in given if not self._has(switch, key)], used, program)
+            check_queues(self._state.inventory.switches[switch], given)
+            changes[switch] = {**wiped, **given}
+            counting = {*schema.cells, *schema.direct_counters}
+            resets[switch] = [Setting(name, (), ()) for (name, _), below in played.wipes if below and name in counting]
+        report = await self._change(changes, dry_run)
+        removed = sum(action is None for batch in changes.values() for action in batch.values())
+        report["entries"] -= removed
+        if names := [each.name for found in resets.values() for each in found]:
+            report["reset"] = list(dict.fromkeys(names))
+        if not dry_run:
+            # A cell is written anew even if it is wanted as before, since packets may have changed it.
+            for switch in changes.keys() - report["pending"]:
+                cells = self._programs[switch].schema.cells
+                resets[switch] += [Setting(*k, a[1]) for k, a in changes[switch].items() if a and k[0] in cells]
+            await self.order(resets)
+        return report | ({"removed": removed} if removed else {})
 
     async def delete(self, switches: Sequence[str] | None, entries: Source, dry_run: bool = False) -> Report:
         """Each entry must be on at least one of the switches."""
-        asked = self._checked(switches, entries, key_only=True)
+        asked = {switch: given for switch, _, given in await self._checked(switches, entries, key_only=True)}
         changes = {switch: {key: None for key in batch if self._has(switch, key)} for switch, batch in asked.items()}
         present = {key for batch in changes.values() for key in batch}
         for switch, batch in asked.items():
@@ -118,19 +205,56 @@ class Tables:
                 raise InputError(f"{in_words(key, self._programs[switch].schema)} was not added to {where}")
         return await self._change(changes, dry_run)
 
-    def _has(self, switch: str, key: Key) -> bool:
-        return key in self._kept[switch] and self._kept[switch][key].action is not None
+    async def order(self, settings: Mapping[str, Sequence[Setting]]) -> None:
+        """Has each switch's reconciler carry these out once, in their order. They are neither stored nor repeated."""
+        if not any(settings.values()):
+            return
+        owner = ORDERS, (tag := self._state.random.getrandbits(48))
+        orders: Entries = {
+            (switch, (ORDERS, (tag, number))): setting.order
+            for switch, own in settings.items()
+            for number, setting in enumerate(own)
+        }
+        try:
+            failures = await self._state.landed(self._state.wanted.declare(owner, orders))
+        finally:
+            self._state.wanted.declare(owner, {})
+        if failures:
+            raise HitlessError("; ".join(map(str, failures)))
 
-    def _checked(self, switches: Sequence[str] | None, entries: Source, key_only: bool) -> dict[str, Changes]:
-        changes: dict[str, Changes] = {}
-        for switch in self._programs if switches is None else map(self._state.find_switch, dict.fromkeys(switches)):
-            program = self._programs[switch]
-            given = entries.entries(switch, program.schema) if isinstance(entries, EntryFile) else numbered(entries)
-            changes[switch] = check(given, program, key_only)
-        return changes
+    def _has(self, switch: str, key: Key) -> bool:
+        kept = self._kept[switch].get(key)
+        return kept.action is not None if kept else key in self._listed[switch]
+
+    def _present(self, switch: str) -> dict[Key, Action]:
+        every = {**self._listed[switch], **{key: kept.action for key, kept in self._kept[switch].items()}}
+        return {key: action for key, action in every.items() if action}
+
+    async def _checked(
+        self, switches: Sequence[str] | None, entries: Source, key_only: bool
+    ) -> list[tuple[str, Played, Changes]]:
+        checked: list[tuple[str, Played, Changes]] = []
+        for switch, program in (await self.programs(switches)).items():
+            played = (
+                entries.play(switch, program) if isinstance(entries, EntryFile) else Played([*numbered(entries)], [])
+            )
+            given = check(played.entries, program, key_only)
+            by_thrift = await self._catch_up(
+                switch, {name for name, _ in (*given, *(each.key for each in played.wipes))}
+            )
+            for key in self._present(switch) if by_thrift else ():
+                if key[0] in by_thrift and key[1] and (key in given or played.covers(key)):
+                    what = f"{in_words(key, program.schema)} may have been written through Thrift"
+                    raise HitlessError(f"{switch}: {what}, so P4Runtime cannot change it; use simple_switch_CLI")
+            checked.append((switch, played, given))
+        return checked
 
     async def _change(self, changes: Mapping[str, Changes], dry_run: bool) -> Report:
         report: Report = {"entries": sum(map(len, changes.values())), "pending": []}
+        for switch, batch in changes.items():
+            if self._programs[switch].schema.profiles:
+                left = {**self._present(switch), **batch}
+                check_profiles(switch, {key: action for key, action in left.items() if action}, self._programs[switch])
         if dry_run:
             return report
         before = {switch: {key: self._kept[switch].get(key) for key in batch} for switch, batch in changes.items()}
@@ -151,10 +275,11 @@ class Tables:
             for switch in after:
                 undo(switch, frozenset(after[switch]))
             raise
-        for switch, batch in after.items():
-            for key in batch:
+        for switch, saved in after.items():
+            for key in saved:
                 self._declare(switch, key)
-        errors = {error.switch: error for error in await self._state.landed({s: list(after[s]) for s in after})}
+        written = {switch: list(dict.fromkeys(map(written_as, saved))) for switch, saved in after.items()}
+        errors = {error.switch: error for error in await self._state.landed(written)}
         refusals = []
         for switch in after:
             if (error := errors.get(switch)) is None:
@@ -162,8 +287,8 @@ class Tables:
             elif error.unsure or self._state.switches[switch].state != "up":
                 report["pending"].append(switch)
             else:
-                undo(switch, error.keys)
-                refusals.append(f"{error} ({len(error.keys)} of its {len(after[switch])} entries)")
+                undo(switch, refused := frozenset(key for key in after[switch] if written_as(key) in error.keys))
+                refusals.append(f"{error} ({len(refused)} of its {len(after[switch])} entries)")
         if refusals:
             raise HitlessError("; ".join(refusals))
         return report
@@ -180,9 +305,11 @@ class Tables:
             problem = next(iter(self._misfits.values()))[1]
             log.warning("%d stored entries do not fit this program, and wait for one: %s", len(self._misfits), problem)
         for switch, entries in (from_files or {}).items():
+            check_queues(self._state.inventory.switches[switch], entries)
             for key, kept in list(self._kept[switch].items()):
                 if kept.in_file and key not in entries:
-                    self._put(switch, key, Kept(kept.name, None if kept.action == kept.in_file else kept.action, None))
+                    left = Kept(kept.name, None if kept.action == kept.in_file else kept.action, None)
+                    self._put(switch, key, left if left.action or key not in self._listed[switch] else None)
             for key, action in entries.items():
                 if key not in self._kept[switch] or self._kept[switch][key].in_file != action:
                     self._put(switch, key, Kept(self._name(switch, key), action, action))
@@ -220,7 +347,7 @@ class Tables:
 
     def _forget_deleted(self, switch: str, written: Mapping[Key, Kept]) -> None:
         for key, kept in written.items():
-            if not (kept.action or kept.in_file) and self._kept[switch].get(key) == kept:
+            if not (kept.action or kept.in_file or key in self._listed[switch]) and self._kept[switch].get(key) == kept:
                 self._put(switch, key, None)
 
     def _put(self, switch: str, key: Key, kept: Kept | None) -> None:
@@ -250,6 +377,18 @@ def numbered(entries: Sequence[object]) -> Iterator[Given]:
         return Given(entry, lambda field: f"entry {number}" if len(entries) > 1 else "the entry")
 
     return (given(number, entry) for number, entry in enumerate(entries, 1))
+
+
+def written_as(key: Key) -> Key:
+    """The settings of queues overlap, so all of one kind are written together."""
+    return (key[0], ()) if key[0] in QUEUES.values() else key
+
+
+def _missing_queues(schema: Schema, count: int | None) -> dict[Key, Action]:
+    """A switch drops a packet whose priority has no queue, and says nothing. These entries have it counted."""
+    tables = [table for table in schema.tables.values() if table.name.endswith(".fabric_missing_queues")]
+    priorities = range(count, MAX_QUEUES) if count and schema.sets_priority else ()
+    return {(t.name, (priority,)): (next(iter(t.actions)), ()) for t in tables for priority in priorities}
 
 
 def _rank(key: Key, place: int, table: Table | None) -> tuple[int, ...]:

@@ -58,5 +58,7 @@ def wrong_device(device: Device) -> str:
     return f"{device.address} has no device {device.device_id}; make device_id equal the switch's --device-id"
 
 
+OWN_WORDS = Code.ABORTED  # the status of an update that failed outside P4Runtime, whose message says it all
+NO_THRIFT = 'this BMv2 was built without Thrift, or the inventory does not give its "thrift" address'
 NO_CPU_PORT = f"it sends no packet-ins; start it with `-- --cpu-port {CPU_PORT}`"
 ANOTHER_PRIMARY = "another P4Runtime client is its primary; stop that controller or shell"

@@ -1,5 +1,6 @@
 """The values of key fields and action parameters: as users write them, as numbers, and as protobuf. finsy encodes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from finsy import p4schema, p4values
@@ -67,6 +68,17 @@ class KeyField:
         except (ValueError, TypeError, KeyError, AssertionError):
             pass
         raise InputError(f"{show(value)} is not {_EXAMPLES.get(self.kind, 'a value of {} bits').format(self.bits)}")
+
+    def listed(self, given: Mapping[str, Any]) -> Pair:
+        """From an entry in p4c's JSON."""
+        if self.kind == "range":
+            return int(given["start"], 0), int(given["end"], 0)
+        value, ones = int(given["key"], 0), 2**self.bits - 1
+        if self.kind == "lpm":
+            length = min(given["prefix_length"], self.bits)
+            return value & ~(ones >> length), length
+        mask = int(given["mask"], 0) & ones if "mask" in given else ones
+        return value & mask, 0 if self.kind == "exact" else mask
 
     def format(self, pair: Pair) -> int | str:
         first = format_value(pair[0], self.name, self.bits)

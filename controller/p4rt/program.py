@@ -12,8 +12,9 @@ from google.protobuf import text_format
 
 from controller.p4rt import passes
 from controller.p4rt.compiler import build_of, shipped
-from controller.p4rt.schema import Schema
+from controller.p4rt.schema import LISTED, Schema
 from topo.errors import InputError
+from topo.p4runtime import bmv2_json
 
 
 def default_build() -> Path:
@@ -26,6 +27,7 @@ class Program:
         self.path = _find_program(path)
         self._text, program = _read_program(self.path)
         self.p4info = read_p4info(self.path)
+        _unload_listed_entries(program, self.p4info)
         digest = hashlib.sha256(_compact(program) + self.p4info.SerializeToString(deterministic=True)).digest()
         self.cookie = int.from_bytes(digest[:8])
         # What follows is the same for equal programs, so the cookie leaves it out.
@@ -38,6 +40,7 @@ class Program:
     def with_sources(self) -> bytes:
         """The same program with its lines of P4, for traces. It names no folder of this machine."""
         program = json.loads(self._text, object_hook=_short_source)
+        _unload_listed_entries(program, self.p4info)
         if passes.is_due(program):
             passes.rewrite(program)
         return _compact(program)
@@ -60,6 +63,23 @@ class Program:
         request.config.p4_device_config = self.program
         request.config.cookie.cookie = self.cookie
         return request.SerializeToString()
+
+
+class Pushed(Program):
+    """A program that someone else has given to a switch."""
+
+    def __init__(self, config: p4r.ForwardingPipelineConfig) -> None:
+        self.path, self.p4info, self.cookie = Path("pushed"), config.p4info, config.cookie.cookie
+        self.program = self.with_sources = bmv2_json(config.p4_device_config)
+
+
+def _unload_listed_entries(program: dict[str, Any], p4info: p4i.P4Info) -> None:
+    """BMv2 lets nobody change the entries in its JSON, even if they are not `const`. So the controller writes those."""
+    changeable = {table.preamble.name for table in p4info.tables if not table.is_const_table}
+    for pipeline in program["pipelines"]:
+        for table in pipeline.get("tables", ()):
+            if table.get("entries") and table["name"] in changeable:
+                table[LISTED] = table.pop("entries")
 
 
 def _find_program(path: Path) -> Path:

@@ -11,7 +11,7 @@ from typing import Protocol
 
 from controller import clock
 from controller.p4rt import old_bmv2
-from controller.p4rt.errors import Code, SwitchError
+from controller.p4rt.errors import OWN_WORDS, Code, SwitchError
 from controller.p4rt.session import Connection, Session
 from controller.p4rt.switch import GROUPS, SESSIONS, Action, Changes, Key, WriteError, fail
 from controller.p4rt.wanted import Either, Want, WantedAt
@@ -89,16 +89,19 @@ class Reconciler:
 
     async def start(self, session: Session) -> None:
         """Gives the switch its pipeline if it lacks that, and all its entries."""
+        # Packets change a register's cells, so one that was written before is not written again unless it was wiped.
+        cells = {key: action for key, action in self.installed.items() if key[0] in session.program.codec.cells}
         observer, self.installed = self._observer, {}
         assert observer
         if (cookie := await session.cookie()) != session.program.cookie:
             if cookie:
                 log.warning("%s runs a pipeline that does not match; replacing it and its entries", self._name)
             observer.on_wiped(self._name)
+            cells = {}
             await self.push(session, () if cookie is None else self._wanted.entries)
         session.open_credit()
         if cookie is not None or not all(map(observer.is_ours, self._wanted.entries)):  # else it is known to have none
-            self.installed = await self._read(session)
+            self.installed = cells | await self._read(session)
         if old_bmv2.needs_trial(self._changes(self._wanted.entries)):
             await self._apply(session, old_bmv2.TRIAL)
             await old_bmv2.refuse_if_too_old(session)
@@ -192,11 +195,12 @@ class Reconciler:
         (table, _), (code, message) = next(iter(failures.items()))
         full = code == Code.RESOURCE_EXHAUSTED
         cause = f"table {table} is full" if full else f"a write to {table} was refused: {code.name} {message}".strip()
-        return WriteError(self._name, cause, frozenset(failures), full)
+        return WriteError(self._name, message if code == OWN_WORDS else cause, frozenset(failures), full)
 
     async def _apply(self, connection: Connection, changes: Changes) -> Failures:
         updates = [(key, action, key in self.installed) for key, action in changes.items()]
-        updates.sort(key=lambda update: update[1] is not None)  # deletes come first, as they make room
+        rank = connection.program.codec.rank
+        updates.sort(key=lambda update: rank(update[0], update[1]))
         failures: Failures = {}
         for start in range(0, len(updates), BATCH_UPDATES):
             batch = updates[start : start + BATCH_UPDATES]

@@ -11,12 +11,14 @@ import grpc
 from finsy.proto import U128, p4r, p4r_grpc
 
 from controller import clock, timing
-from controller.p4rt import errors
+from controller.p4rt import errors, settings
 from controller.p4rt.credit import Credit
 from controller.p4rt.errors import Code, SwitchError
 from controller.p4rt.pipeline import Pipeline
-from controller.p4rt.program import Program
+from controller.p4rt.program import Program, Pushed
+from controller.p4rt.schema import Setting
 from controller.p4rt.switch import DIGESTS, GROUPS, SESSIONS, Action, Key
+from controller.p4rt.thrift import Thrift, over_thrift
 from topo.errors import InputError
 from topo.grpc_options import LEAN_GRPC
 from topo.inventory import Device, Tls
@@ -31,10 +33,12 @@ _OPTIONS = [
     ("grpc.use_local_subchannel_pool", 1),  # a new session must not inherit an old one's back-off
     ("grpc.max_reconnect_backoff_ms", 1000),
     ("grpc.enable_retries", 0),
+    ("grpc.max_receive_message_length", 256 << 20),  # a whole table or a whole program comes in one message
     ("grpc.max_metadata_size", 16 << 20),  # a failed batch has a status for every update
 ]
 
 
+Status = tuple[Code, str]
 Dial = Callable[[str, Tls | None], grpc.aio.Channel]
 
 
@@ -52,6 +56,8 @@ def open_channel(address: str, tls: Tls | None) -> grpc.aio.Channel:
 class Batch(NamedTuple):
     request: bytes
     updates: int
+    carried: Sequence[int]  # the numbers of those that are in the request
+    settings: Mapping[int, list[Setting]]  # by the update's number
 
 
 class FlowCounts(NamedTuple):
@@ -67,7 +73,7 @@ class Connection:
     def __init__(
         self, device: Device, tls: Tls | None, program: Program, election_id: int, dial: Dial = open_channel
     ) -> None:
-        self._device = device
+        self.device = device
         self.program = program
         self.on_app_packet: Callable[[int, bytes], None] | None = None
         self.on_digest: Callable[[str, Any], None] = lambda name, fields: None
@@ -97,7 +103,7 @@ class Connection:
     async def arbitrate(self) -> bool:
         """Opens the stream. True if that made this client the primary."""
         self._stream: Any = self._stub.StreamChannel()
-        update = p4r.MasterArbitrationUpdate(device_id=self._device.device_id, election_id=self._election_id)
+        update = p4r.MasterArbitrationUpdate(device_id=self.device.device_id, election_id=self._election_id)
         self._post(p4r.StreamMessageRequest(arbitration=update))
         async with self._in_time(timing.ANSWER * 3):
             return await self.next_role()
@@ -109,7 +115,7 @@ class Connection:
             async with clock.timeout(seconds):
                 yield
         except TimeoutError:
-            raise SwitchError(f"{self._device.address} does not answer in time") from None
+            raise SwitchError(f"{self.device.address} does not answer in time") from None
 
     async def next_role(
         self, on_packet: Callable[[int, bytes], None] | None = None, on_error: Callable[[str], None] | None = None
@@ -154,7 +160,7 @@ class Connection:
 
     async def cookie(self) -> int | None:
         """The cookie of the running pipeline; None if there is no pipeline."""
-        request = p4r.GetForwardingPipelineConfigRequest(device_id=self._device.device_id)
+        request = p4r.GetForwardingPipelineConfigRequest(device_id=self.device.device_id)
         request.response_type = request.COOKIE_ONLY
         try:
             async with self._in_time(timing.ANSWER * 3):
@@ -165,14 +171,24 @@ class Connection:
             raise
         return int(config.cookie.cookie) if config.HasField("cookie") else 0
 
+    async def running_program(self) -> Program:
+        """This connection's own, unless someone has pushed another."""
+        if (cookie := await self.cookie()) is None:
+            raise SwitchError("it has no pipeline")
+        if cookie and cookie == self.program.cookie:
+            return self.program
+        request = p4r.GetForwardingPipelineConfigRequest(device_id=self.device.device_id)
+        async with self._in_time(timing.BULK):
+            pushed = Pushed((await self._stub.GetForwardingPipelineConfig(request)).config)
+        same = all(getattr(pushed, part) == getattr(self.program, part) for part in ("cookie", "program", "p4info"))
+        return self.program if same else pushed
+
     async def check_pipeline(self) -> None:
         if await self.cookie() != self.program.cookie:
             raise SwitchError("someone replaced its pipeline with one that does not match")
 
     async def push_pipeline(self) -> None:
-        request = p4r.SetForwardingPipelineConfigRequest(
-            device_id=self._device.device_id, election_id=self._election_id
-        )
+        request = p4r.SetForwardingPipelineConfigRequest(device_id=self.device.device_id, election_id=self._election_id)
         # A call keeps its request until the collector runs, so it gets the pieces rather than a copy of the program.
         push: Any = self._channel.unary_unary("/p4.v1.P4Runtime/SetForwardingPipelineConfig", b"".join)
         try:
@@ -181,29 +197,74 @@ class Connection:
         except grpc.aio.AioRpcError as error:
             # BMv2 arbitrates for any device id, and objects only here.
             if "assign device" in (error.details() or ""):
-                raise SwitchError(errors.wrong_device(self._device)) from None
+                raise SwitchError(errors.wrong_device(self.device)) from None
             if error.code() in (Code.UNKNOWN, Code.INVALID_ARGUMENT, Code.INTERNAL, Code.UNIMPLEMENTED):
                 raise SwitchError(f"it refuses the pipeline {self.program.path.name}: {error.details()}") from None
             raise
 
     def batch(self, updates: Sequence[tuple[Key, Action | None, bool]]) -> Batch:
         """From (key, action, whether the key exists). Protobuf messages merge when their bytes are joined."""
-        encoded = [self.program.codec.encode(*update) for update in updates]
-        return Batch(self._write_header + b"".join(encoded), len(updates))
+        codec = self.program.codec
+        encoded = [codec.encode(*update) for update in updates]
+        beside = {
+            number: found
+            for number, (key, action, _) in enumerate(updates)
+            if key[0] in codec.with_settings and (found := codec.settings(key, action))
+        }
+        carried = [number for number, piece in enumerate(encoded) if piece]
+        return Batch(self._write_header + b"".join(encoded), len(updates), carried, beside)
 
-    async def write(self, batch: Batch) -> list[tuple[Code, str]] | None:
+    async def write(self, batch: Batch) -> list[Status] | None:
         """None if all of the batch landed, or else a status for each update."""
+        answers = await self._request(batch.request, len(batch.carried))
+        failed = {n: status for n, status in zip(batch.carried, answers, strict=False) if status[0] != Code.OK}
+        if due := {number: found for number, found in batch.settings.items() if number not in failed}:
+            failed |= await (self._set_by_thrift if self.device.thrift else self._set_by_p4runtime)(due)
+        return [failed.get(number, (Code.OK, "")) for number in range(batch.updates)] if failed else None
+
+    async def _request(self, request: bytes, updates: int) -> list[Status]:
+        """Nothing if all landed."""
         try:
-            async with self._in_time(timing.ANSWER):
-                await self._write(batch.request)
+            if updates:
+                async with self._in_time(timing.ANSWER):
+                    await self._write(request)
         except grpc.aio.AioRpcError as error:
-            if (statuses := errors.per_update(error, batch.updates)) is None:
+            if (statuses := errors.per_update(error, updates)) is None:
                 raise
             return statuses
-        return None
+        return []
+
+    async def _set_by_thrift(self, due: Mapping[int, list[Setting]]) -> dict[int, Status]:
+        left = dict(due)
+
+        def work(thrift: Thrift) -> None:
+            for number, found in due.items():
+                thrift.write(found)
+                del left[number]
+
+        try:
+            await over_thrift(self.device, self.program.codec, work)
+        except SwitchError as error:
+            return dict.fromkeys(left, (errors.OWN_WORDS, str(error)))
+        return {}
+
+    async def _set_by_p4runtime(self, due: Mapping[int, list[Setting]]) -> dict[int, Status]:
+        codec, owners, request = self.program.codec, list[int](), p4r.WriteRequest()
+        for number, setting in ((number, setting) for number, found in due.items() for setting in found):
+            queries = settings.queries(codec, setting)
+            found = [entity async for entity in self.read(queries)] if queries else []
+            for entity in settings.entities(codec, setting, found):
+                request.updates.add(type=p4r.Update.MODIFY, entity=entity)
+                owners.append(number)
+        answers = await self._request(self._write_header + request.SerializeToString(), len(owners))
+        return {
+            number: (errors.OWN_WORDS, errors.NO_THRIFT) if code == Code.UNIMPLEMENTED else (code, message)
+            for number, (code, message) in zip(owners, answers, strict=False)
+            if code != Code.OK
+        }
 
     async def read(self, entities: list[p4r.Entity]) -> AsyncIterator[p4r.Entity]:
-        request = p4r.ReadRequest(device_id=self._device.device_id, entities=entities)
+        request = p4r.ReadRequest(device_id=self.device.device_id, entities=entities)
         async with self._in_time(timing.BULK):
             responses = [response async for response in self._stub.Read(request)]
         for response in responses:
@@ -235,13 +296,14 @@ class Session(Connection):
     async def read_entries(self, users: Collection[Key] = (), written: Mapping[Key, Action] = {}) -> dict[Key, Action]:
         """Hitless's tables, all multicast groups and clone sessions, and the tables of these `users` keys.
 
-        Rates read back rounded, so they count as they were `written`, and so do digests.
+        Rates read back rounded, so they count as they were `written`, and so does what is never read.
         """
         codec = self.program.codec
-        unread = {*codec.meters, DIGESTS}
+        unread = {*codec.meters, *codec.only_settings, DIGESTS}
         asked = dict.fromkeys((name, False) for name in (*self.program.tables, GROUPS, SESSIONS))
         asked |= dict.fromkeys((name, not match) for name, match in users if name not in unread)
-        found = dict([codec.decode(entity) async for entity in self.read([codec.query(*each) for each in asked])])
+        queries = [query for each in asked for query in codec.queries(*each)]
+        found = dict([codec.decode(entity) async for entity in self.read(queries)])
         for key, action in written.items():
             has = found.get(key)
             if key[0] in unread or (

@@ -13,6 +13,9 @@ Action = tuple[str, tuple[int, ...]]  # an action and its parameters
 Changes = Mapping[Key, Action | None]  # None deletes
 ANY = -1  # in a key: an `optional` field that is not matched
 GROUPS, SESSIONS, DIGESTS = "multicast groups", "clone sessions", "digest streams"  # in a key, in place of a table
+QUEUE_RATES, QUEUE_DEPTHS, ORDERS = "queue rates", "queue depths", "one-off orders"  # likewise
+MEMBER, GROUP = 0, 1  # in the key of an action profile, before the id
+TO_MEMBER, TO_GROUP = "profile member", "profile group"  # the action of a table entry that points at one
 
 # "connecting" means that nothing is known yet, so traffic is left on the switch; it is moved off one that is "down".
 State = Literal["connecting", "up", "down"]

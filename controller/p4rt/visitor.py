@@ -25,20 +25,21 @@ class Visitor(Switch):
         self.state = "up"
         self._device = device
         self._tls = tls
-        self._program = program
+        self.program = program
         self._wanted = wanted
         self._turn = asyncio.Lock()
 
     async def load(self, keys: Collection[Key]) -> None:
         """Replaces the switch's program, and so all of its entries with those under these keys."""
-        await self._visit(keys, lambda connection, reconciler: reconciler.push(connection, keys))
+        await self._visit(keys, lambda connection, reconciler: reconciler.push(connection, keys), True)
 
     def landed(self, keys: Collection[Key]) -> asyncio.Future[None]:
         async def check(connection: Connection, reconciler: Reconciler) -> None:
             await connection.check_pipeline()
             reconciler.installed = {key: ("", ()) for key in keys if self._wanted.entries.get(key) is None}
 
-        return asyncio.ensure_future(self._visit(keys, check))
+        by_thrift = self._device.thrift and all(name in self.program.schema.only_settings for name, _ in keys)
+        return asyncio.ensure_future(self._visit(keys, check, as_primary=not by_thrift))
 
     def send(self, port: int, frame: bytes) -> None:
         raise HitlessError(f"{self.name} runs a program that is not built on Hitless's, so it takes no packet-outs")
@@ -46,12 +47,14 @@ class Visitor(Switch):
     def inject(self, frame: bytes) -> None:
         self.send(0, frame)
 
-    async def _visit(self, keys: Collection[Key], first: Callable[[Connection, Reconciler], Awaitable[None]]) -> None:
+    async def _visit(
+        self, keys: Collection[Key], first: Callable[[Connection, Reconciler], Awaitable[None]], as_primary: bool
+    ) -> None:
         async with self._turn:
             for attempt in range(1, ATTEMPTS + 1):
                 try:
-                    async with Connection(self._device, self._tls, self._program, LOWEST_ELECTION_ID) as connection:
-                        if not await connection.arbitrate():
+                    async with Connection(self._device, self._tls, self.program, LOWEST_ELECTION_ID) as connection:
+                        if as_primary and not await connection.arbitrate():
                             raise SwitchError(errors.ANOTHER_PRIMARY)
                         await first(connection, reconciler := Reconciler(self.name, self._wanted))
                         landed = reconciler.landed(keys)

@@ -1,4 +1,4 @@
-"""`hitless table`: the entries of the user's own tables, in a running network."""
+"""`hitless table` and `hitless register`: the user's own tables and registers, in a running network."""
 
 from itertools import groupby, takewhile
 from typing import Annotated, Any
@@ -7,13 +7,20 @@ from urllib.parse import quote, urlencode
 import typer
 
 from controller.cli.client import DEFAULT_API, Api, ApiOption
-from controller.cli.output import JsonFlag, print_json, print_table, say
+from controller.cli.output import JsonFlag, counted, print_json, print_table, say
 from topo.errors import InputError, unknown
 
 Entry = dict[str, Any]
 
 VERBS = ("show", "add", "delete")
-_KINDS = {"table": "", "counter": "counter ", "meter": "meter "}
+REGISTER_VERBS = {"show": "[INDEX]", "set": "INDEX VALUE", "reset": "[INDEX]"}
+_KINDS = {
+    "table": "",
+    "counter": "counter ",
+    "meter": "meter ",
+    "register": "register ",
+    "action_profile": "action profile ",
+}
 _REPLICATION = {"multicast_group_id": "multicast groups", "clone_session_id": "clone sessions"}
 
 
@@ -61,10 +68,55 @@ def table(
     if json:
         return print_json(report)
     done = f"would {verb}" if dry_run else {"add": "added", "delete": "deleted"}[verb]
-    print(f"{done} {report['entries']} {'entry' if report['entries'] == 1 else 'entries'}")
+    said = [f"{'would reset' if dry_run else 'reset'} {', '.join(report['reset'])}"] if "reset" in report else []
+    said += [f"{'would remove' if dry_run else 'removed'} {_entries(report['removed'])}"] if "removed" in report else []
+    print("; ".join([*said, f"{done} {_entries(report['entries'])}"] if report["entries"] or not said else said))
     if report["pending"]:
         say(f"stored for {', '.join(report['pending'])}, which cannot be reached at present")
     return None
+
+
+def register(
+    verb: Annotated[str, typer.Argument(metavar="|".join(REGISTER_VERBS), autocompletion=lambda: list(REGISTER_VERBS))],
+    switches: Annotated[str, typer.Argument(metavar="SWITCH", help="To set or reset, also s1,s2 or all.")],
+    name: Annotated[str, typer.Argument(metavar="NAME", help="To reset, also a counter's.")],
+    index: Annotated[int | None, typer.Argument(metavar="[INDEX]")] = None,
+    value: Annotated[str | None, typer.Argument(metavar="[VALUE]", help="Put -- before a negative one.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, but change nothing.")] = False,
+    api: ApiOption = DEFAULT_API,
+    json: JsonFlag = False,
+) -> None:
+    """Show, set or reset your own registers, or reset a counter.
+
+    `show` lists the cells that are not 0, and with --json the values of all.
+
+    \b
+    Examples:
+      hitless register show s1 by_protocol
+      hitless register set s1 by_protocol 17 0x10
+      hitless register reset all by_protocol
+    """
+    if verb not in REGISTER_VERBS:
+        raise unknown("register command", verb, REGISTER_VERBS)
+    if (value is None) == (verb == "set"):
+        raise InputError(f"expected register {verb} SWITCH NAME {REGISTER_VERBS[verb]}")
+    cell: Entry = {"name": name} if index is None else {"name": name, "index": index}
+    if verb == "show":
+        values = Api(api).get(f"/v1/registers/{quote(switches, safe='')}?{urlencode(cell)}")
+        if json:
+            return print_json(values)
+        rows = [(place, each) for place, each in enumerate(values, index or 0) if each or index is not None]
+        return print_table(("index", "value"), rows) if rows else print(f"all {len(values)} cells are 0")
+    order = cell | {"switches": None if switches == "all" else switches.split(","), "dry_run": dry_run}
+    report = Api(api).post(f"/v1/registers/{verb}", order if value is None else order | {"value": value})
+    if json:
+        return print_json(report)
+    what = name if index is None else f"{name}[{index}]"
+    return print(f"{'would ' * dry_run}{verb} {what} on {counted(len(report['switches']), 'switch')}")
+
+
+def _entries(count: int) -> str:
+    return f"{count} {'entry' if count == 1 else 'entries'}"
 
 
 def _file(source: str) -> dict[str, str]:
@@ -114,12 +166,15 @@ def _cells(row: Entry) -> Entry:
     def pairs(values: Entry) -> str:
         return " ".join(f"{name}={value}" for name, value in values.items())
 
+    part = next((f"{kind} {row[f'{kind}_id']}" for kind in ("member", "group") if f"{kind}_id" in row), "?")
+    action = f"{row.get('action_name', part).rpartition('.')[2]} {pairs(row.get('action_params', {}))}".strip()
+    if "action_profile" in row:
+        return {"id": part, "has": f"members {','.join(map(str, row['members']))}" if "members" in row else action}
     if "table" in row:
-        action = f"{row.get('action_name', '?').rpartition('.')[2]} {pairs(row.get('action_params', {}))}"
         return {
             "match": "(default)" if row.get("default_action") else pairs(row["match"]) or "(any)",
             "priority": row.get("priority"),
-            "action": action.strip(),
+            "action": action,
             "meter": pairs(row.get("meter", {})) or None,
             **{name: row.get(name) for name in ("packets", "bytes")},
         }
@@ -129,4 +184,4 @@ def _cells(row: Entry) -> Entry:
     return {name: value for name, value in row.items() if name not in _KINDS}
 
 
-COMMANDS = [table]
+COMMANDS = [table, register]
