@@ -112,9 +112,9 @@ class Runtime:
         if len(set(path)) < len(path):
             raise InputError(f"{','.join(path)} visits a switch twice")
         for a, b in pairwise(path):
-            if not state.working(a, b):
+            if not any(map(state.works, state.cables(a, b))):
                 raise HitlessError(f"no link is up between {a} and {b}")
-        if place := state.drain_on(path):
+        if place := state.drain_on(self._controller.paths.cabled(path)):
             raise HitlessError(f"{'-'.join(place)} is drained")
         return path
 
