@@ -1,10 +1,15 @@
 """A running controller as Python sees it. Every answer is the JSON of the HTTP API, as dicts and lists."""
 
+import os
 from collections.abc import Sequence
 from typing import Any, Protocol
 from urllib.parse import quote, urlencode
 
+from controller.apps.scheduler import submit
+from controller.plan.files import update_to_json
+from controller.plan.model import Update
 from topo.errors import HitlessError
+from topo.formats.text import read_json
 
 Row = dict[str, Any]
 Switches = str | Sequence[str]  # one name, or several
@@ -31,7 +36,7 @@ def _cell(switch: str | None, name: str, index: int | None) -> Row:
 class Client:
     """A change returns its update once that has ended, and raises HitlessError if it was refused or failed.
 
-    Its keywords are the options of the command of the same name, such as `scheduler` and `dry_run`.
+    Its keywords are the options of the command of the same name, such as `dry_run`. `scheduler` may be a function.
     """
 
     _api: Requests
@@ -50,6 +55,15 @@ class Client:
 
     def flows(self) -> list[Row]:
         return list(self._api.get("/v1/flows"))
+
+    def updates(self) -> list[Row]:
+        """The last hundred, the oldest first."""
+        return list(self._api.get("/v1/updates"))
+
+    def timeline(self, update: Row | str | int) -> Row:
+        """What happened to each flow of an update, which is given as a change returned it, or by its id."""
+        id = update.get("id") if isinstance(update, dict) else update
+        return dict(self._api.get(f"/v1/updates/{quote(str(id), safe='')}/timeline"))
 
     def path(self, src: str, dst: str) -> list[str] | None:
         """The switches that the flow from `src` to `dst` passes, or None if there is no such flow."""
@@ -70,6 +84,13 @@ class Client:
 
     def undrain(self, *switches: str, **options: object) -> Row:
         return self._change("undrain", switches=switches, **options)
+
+    def apply(self, update: Update | Row | str | os.PathLike[str], **options: object) -> Row:
+        """`update` is a `hitless.Update`, an update file, or the content of one."""
+        if isinstance(update, Update):
+            return self._change("apply", update=update_to_json(update), **options)
+        content = update if isinstance(update, dict) else read_json(os.fspath(update))
+        return self._change("apply", update=content, **options)
 
     def rebalance(self, **options: object) -> Row:
         return self._change("rebalance", **options)
@@ -107,9 +128,12 @@ class Client:
         return next((flow for flow in flows if (flow["src"], flow["dst"], flow.get("match")) == wanted), None)
 
     def _change(self, kind: str, **order: object) -> Row:
-        update: Row = self._api.post(f"/v1/{kind}", order)
-        while update["state"] in ("queued", "running"):
-            update = self._api.wait(update, 30)
+        def ended(update: Row) -> Row:
+            while update["state"] in ("queued", "running"):
+                update = self._api.wait(update, 30)
+            return update
+
+        update = submit(self._api.post, ended, kind, order)
         if update["state"] in ("refused", "failed"):
             raise HitlessError(update["message"])
         return update

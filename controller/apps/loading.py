@@ -5,11 +5,11 @@ import inspect
 import io
 import logging
 import sys
-import traceback
 from pathlib import Path
-from types import CodeType, ModuleType
+from types import ModuleType
 
 from controller.apps.app import App
+from controller.apps.source import compiled, last_line
 from topo.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -22,24 +22,13 @@ def app_options(path: Path | None) -> list[str]:
     """Those that give the app to a lab's `hitless run`. Its syntax is checked now, before any switch is started."""
     if path is None:
         return []
-    _compile(path)
+    compiled(path)
     return ["--app", str(path.absolute())]
-
-
-def _compile(path: Path) -> CodeType:
-    try:
-        return compile(path.read_bytes(), path.absolute(), "exec", dont_inherit=True)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except SyntaxError as error:
-        raise InputError(f"{path}{f', line {error.lineno}' if error.lineno else ''}: {error.msg}") from None
-    except ValueError:
-        raise InputError(f"{path} is not Python source") from None
 
 
 def load_app(path: Path) -> App:
     """Runs the file, and makes one object of its subclass of `hitless.App`."""
-    code = _compile(path)
+    code = compiled(path)
     module = sys.modules[MODULE] = ModuleType(MODULE)
     module.__file__ = code.co_filename
     sys.path.append(str(path.absolute().parent))  # last, so that its neighbours hide none of the controller's imports
@@ -52,12 +41,10 @@ def load_app(path: Path) -> App:
         _check_handlers(kind, path)
         return kind()
     except (Exception, SystemExit) as error:
-        lines = [
-            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == code.co_filename
-        ]
-        if isinstance(error, InputError) and not lines:
+        line = last_line(error, code.co_filename)
+        if isinstance(error, InputError) and not line:
             raise
-        raise InputError(f"{path}{f', line {lines[-1]}' if lines else ''}: {type(error).__name__}: {error}") from None
+        raise InputError(f"{path}{f', line {line}' if line else ''}: {type(error).__name__}: {error}") from None
 
 
 def _app_class(module: ModuleType, path: Path) -> type[App]:

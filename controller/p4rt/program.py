@@ -106,13 +106,12 @@ def _read_program(path: Path) -> tuple[bytes, dict[str, Any]]:
 
 
 def _short_source(item: dict[str, Any]) -> dict[str, Any]:
-    """Only a condition needs its text. A file keeps its name, and its place in a p4src/."""
+    """A file keeps its name, and its place in a p4src/."""
     if where := item.get("source_info"):
         parts = os.path.normpath(where.get("filename", "")).split(os.sep)
         start = max((index for index, part in enumerate(parts) if part == "p4src"), default=-1)
         item["source_info"] = {"filename": "/".join(parts[start:]), "line": where.get("line")}
-        if "true_next" in item or item.get("op") == "_jump_if_zero":
-            item["source_info"]["source_fragment"] = where.get("source_fragment", "")
+        item["source_info"]["source_fragment"] = where.get("source_fragment", "")
     return item
 
 
