@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 TOPOLOGY ?= ring:6
 
-.PHONY: demo test lint build prebuilt lab shell bench
+.PHONY: demo test lint build prebuilt lab shell bench papers
 
 demo: .venv/installed
 	@$(BIN)/hitless demo
@@ -40,6 +40,10 @@ bench: .venv/installed
 	for name in setup throughput updates tcp faults failover domains scale embedded_switch plans routes; do \
 		$(BIN)/python -m bench.$$name --quick || exit; \
 	done
+
+# PAPERS may name experiments and options: make papers PAPERS="fcfu --quick"
+papers: .venv/installed
+	$(BIN)/python -m bench.papers $(PAPERS)
 
 version = $(shell $(1) -c 'import sys; print("%d.%d" % sys.version_info[:2])' 2>/dev/null)
 FOUND = $(call version,$(PYTHON))

@@ -74,9 +74,9 @@ def main() -> None:
     parser = live_options(__doc__)
     parser.add_argument("pipelines", nargs="*", help="further builds to compare, as for --pipeline")
     args = parser.parse_args()
-    report = Report("common_path", args.switch)
+    report = Report("common_path", args.switch, args.seed)
     asyncio.run(measure(report, args.switch, args.pipelines, args.runs or (2 if args.quick else 10), 1.5))
-    report.finish(args.out)
+    report.finish(args.out, args.format)
 
 
 if __name__ == "__main__":

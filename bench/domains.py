@@ -68,11 +68,11 @@ def main() -> None:
     parser = live_options(__doc__)
     parser.add_argument("topology", nargs="?", default="torus:4x4")
     args = parser.parse_args()
-    report = Report("domains", args.switch)
+    report = Report("domains", args.switch, args.seed)
     topology = crowded(args.topology, 2 if args.quick else 4)
     for count, _ in itertools.product((0, 1, 2, 4), range(args.runs or (1 if args.quick else 3))):
         asyncio.run(measure(report, topology, count, args.switch))
-    report.finish(args.out)
+    report.finish(args.out, args.format)
 
 
 if __name__ == "__main__":

@@ -81,14 +81,14 @@ def main() -> None:
     arguments = options(__doc__).parse_args()
     switches = 200 if arguments.quick else 2000
     allow_open_files(1024 + 4 * switches)  # each has three sockets
-    report, pipeline = Report("embedded_switch", "embedded"), Pipeline()
+    report, pipeline = Report("embedded_switch", "embedded", arguments.seed), Pipeline()
 
     async def measure() -> None:
         await measure_forwarding(report, pipeline, 2 if arguments.quick else 5)
         await measure_start(report, pipeline, switches)
 
     asyncio.run(measure())
-    report.finish(arguments.out)
+    report.finish(arguments.out, arguments.format)
 
 
 if __name__ == "__main__":

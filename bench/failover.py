@@ -48,7 +48,7 @@ async def with_no_controller(
     report: Report, net: Network, spec: str, options: Sequence[str], runs: int, rate: float
 ) -> None:
     """A link that has failed over stays so, and each new controller is good for the flows that avoid those."""
-    ways = list(WAYS) * runs
+    ways, chance = list(WAYS) * runs, random.Random(report.seed)
     while ways:
         async with processes(net, options=options) as (child,):
             routes = await protected_flows(net, child, FLOWS)
@@ -60,7 +60,7 @@ async def with_no_controller(
                     used.add(hop)
                     set_link = net.set_link if way == "both ways" else net.set_direction
                     traffic = await net.start_traffic([Stream(src, dst, rate)])
-                    await asyncio.sleep(random.uniform(0.1, 0.15))
+                    await asyncio.sleep(chance.uniform(0.1, 0.15))
                     await set_link(*hop, up=False)
                     await asyncio.sleep(0.4)
                     add(report, spec, f"no controller, {way}", (await traffic.stop())[0])
@@ -71,6 +71,7 @@ async def through_repair(
     report: Report, net: Network, spec: str, options: Sequence[str], runs: int, rate: float
 ) -> None:
     """The traffic runs from before the failure until the flow is back on its path."""
+    chance = random.Random(report.seed)
     async with processes(net, options=options) as (child,):
 
         async def ended(kind: str, since: float) -> float:
@@ -83,7 +84,7 @@ async def through_repair(
             raise HitlessError(f"there was no {kind} within a minute")
 
         for way in WAYS * runs:
-            src, dst, path = random.choice(await protected_flows(net, child, 8))
+            src, dst, path = chance.choice(await protected_flows(net, child, 8))
             set_link = net.set_link if way == "both ways" else net.set_direction
             traffic = await net.start_traffic([Stream(src, dst, rate)])
             await asyncio.sleep(0.3)
@@ -111,12 +112,12 @@ def main() -> None:
     parser.add_argument("--failover", help="as for `hitless run`")
     parser.add_argument("--rate", type=float, default=1000, help="packets a second")
     args = parser.parse_args()
-    report, options = Report("failover", args.switch), ["--failover", args.failover] if args.failover else []
+    report, options = Report("failover", args.switch, args.seed), ["--failover", args.failover] if args.failover else []
     runs, repairs = (2, 1) if args.quick else (20, 4)
-    counts = runs if args.runs is None else args.runs, repairs if args.repairs is None else args.repairs
+    counts = args.runs or runs, repairs if args.repairs is None else args.repairs
     for spec in args.topologies or (["ring:8"] if args.quick else ["ring:8", "torus:10x10"]):
         asyncio.run(measure(report, spec, args.switch, options, counts, args.rate))
-    report.finish(args.out)
+    report.finish(args.out, args.format)
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ async def measure(report: Report, backend: Backend, patience: str, minutes: floa
     hosts = [Host("h1", "a", "10.0.0.1"), Host("h2", "d", "10.0.0.2")]
     topology = wire(Topology("kite", {name: Switch(name) for name in "abcd"}, LINKS, hosts))
     async with open_network(topology, backend) as net, processes(net, options=["--failover", patience]) as (child,):
-        watch, choose, moves = Stopwatch(), random.Random(0), 0
+        watch, choose, moves = Stopwatch(), random.Random(report.seed), 0
         while watch.seconds < minutes * 60:
             moves += await one_round(net, child, choose)
         report.add("moves", patience, "done", moves)
@@ -51,10 +51,10 @@ def main() -> None:
     parser.add_argument("patiences", nargs="*", default=["25ms"], help="values of --failover")
     parser.add_argument("--minutes", type=float, default=30, help="for each of them")
     args = parser.parse_args()
-    report = Report("false_alarms", args.switch)
+    report = Report("false_alarms", args.switch, args.seed)
     for patience in args.patiences:
         asyncio.run(measure(report, args.switch, patience, 0.25 if args.quick else args.minutes))
-    report.finish(args.out)
+    report.finish(args.out, args.format)
 
 
 if __name__ == "__main__":

@@ -99,13 +99,13 @@ async def suspended(report: Report, backend: Backend, seconds: float, with_peer:
 
 def main() -> None:
     args = live_options(__doc__).parse_args()
-    report = Report("faults", args.switch)
+    report = Report("faults", args.switch, args.seed)
     spec, runs = ("torus:4x4", 2) if args.quick else ("torus:10x10", 8)
     asyncio.run(link_failures(report, spec, args.switch, args.runs or runs))
     asyncio.run(arp_storm(report, args.switch, 6 if args.quick else 40))
     for with_peer in (False, True) if shutil.which("etcd") else (False,):
         asyncio.run(suspended(report, args.switch, 6 if args.quick else 60, with_peer))
-    report.finish(args.out)
+    report.finish(args.out, args.format)
 
 
 if __name__ == "__main__":

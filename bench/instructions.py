@@ -76,7 +76,7 @@ def main() -> None:
     args = parser.parse_args()
     if missing := [name for name in (BMV2, "valgrind") if not shutil.which(name)]:
         raise HitlessError(f"{missing[0]} is not on PATH")
-    report = Report("instructions", "bmv2")
+    report = Report("instructions", "bmv2", args.seed)
     for pipeline in args.pipelines:
         with tempfile.TemporaryDirectory() as name:
             wrapper = Path(name, BMV2)
@@ -84,7 +84,7 @@ def main() -> None:
             wrapper.chmod(0o755)
             with mock.patch.dict(os.environ, PATH=f"{name}{os.pathsep}{os.environ['PATH']}"):
                 asyncio.run(measure(report, pipeline, Path(name)))
-    report.finish(args.out)
+    report.finish(args.out, args.format)
 
 
 if __name__ == "__main__":

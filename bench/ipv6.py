@@ -40,11 +40,11 @@ def main() -> None:
     parser = live_options(__doc__)
     parser.add_argument("topologies", nargs="*", default=["linear:10"])
     args = parser.parse_args()
-    report = Report("ipv6", args.switch)
+    report = Report("ipv6", args.switch, args.seed)
     with tempfile.TemporaryDirectory() as folder:
         for spec in args.topologies:
             asyncio.run(measure(report, spec, args.switch, args.runs or (5 if args.quick else 25), Path(folder)))
-    report.finish(args.out)
+    report.finish(args.out, args.format)
 
 
 if __name__ == "__main__":

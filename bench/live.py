@@ -12,7 +12,7 @@ from urllib.request import ProxyHandler, build_opener
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from bench.report import options
+from bench.report import at_least, options
 from controller.cli.launch import Child, running
 from controller.network.frames import ip_number
 from topo.formats import load_topology
@@ -26,7 +26,7 @@ from topo.wiring import wire
 def live_options(description: str | None) -> argparse.ArgumentParser:
     parser = options(description)
     parser.add_argument("--switch", choices=BACKENDS, default=best_backend())
-    parser.add_argument("--runs", type=int, help="samples of each figure")
+    parser.add_argument("--runs", type=at_least(1), help="samples of each figure")
     return parser
 
 

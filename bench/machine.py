@@ -2,12 +2,26 @@
 
 import os
 import platform
+import re
 import time
 from pathlib import Path
 
 
 def machine() -> str:
     return f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def processor() -> str:
+    try:
+        model = re.search(r"^model name\s*: (.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+    except OSError:
+        model = None
+    return f"{model[1] if model else platform.processor() or 'unknown'}, {gigabytes():.0f} GB"
+
+
+def gigabytes() -> float:
+    """Of memory."""
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e9
 
 
 class Processors:

@@ -14,7 +14,7 @@ from topo.graph import Link
 Routes = dict[str, dict[str, list[str]]]
 
 
-class _Loads:
+class Loads:
     """Takes a flow only if both the old routing and the new one still fit."""
 
     def __init__(self, mbps: float) -> None:
@@ -35,22 +35,28 @@ class _Loads:
 
 
 @cache
-def _backbone(switches: int) -> tuple["nx.Graph[str]", list[Routes]]:
-    """A few hubs and many small sites, as in an ISP, and its shortest paths under three sets of weights."""
-    rng = random.Random(switches)
-    graph = nx.relabel_nodes(nx.powerlaw_cluster_graph(switches, 3, 0.5, seed=switches), "s{}".format)
-    lengths = {flooder: rng.uniform(1, 10) for flooder in graph.edges}
+def provider(switches: int) -> "nx.Graph[str]":
+    """A few hubs and many small sites, as in an ISP."""
+    shape: nx.Graph[int] = nx.powerlaw_cluster_graph(switches, 3, 0.5, seed=switches)
+    return nx.relabel_nodes(shape, "s{}".format)
+
+
+@cache
+def three_routings(graph: "nx.Graph[str]") -> list[Routes]:
+    """The shortest paths under three sets of weights."""
+    rng = random.Random(len(graph))
+    lengths = {link: rng.uniform(1, 10) for link in graph.edges}
     routings = []
     for _ in range(3):
-        nx.set_edge_attributes(graph, {flooder: km * rng.uniform(1, 3) for flooder, km in lengths.items()}, "weight")
+        nx.set_edge_attributes(graph, {link: km * rng.uniform(1, 3) for link, km in lengths.items()}, "weight")
         routings.append(dict(nx.all_pairs_dijkstra_path(graph)))
-    return graph, routings
+    return routings
 
 
 def backbone(flows: int, switches: int, mbps: float = 100, seed: int = 0) -> Update:
     """Flows of 1 to 20 Mbps, all rerouted, on a network like AS1239, whose busiest links end up full."""
-    graph, routings = _backbone(switches)
-    rng, names, loads = random.Random(seed), list(graph), _Loads(mbps)
+    routings = three_routings(graph := provider(switches))
+    rng, names, loads = random.Random(seed), list(graph), Loads(mbps)
     for _ in range(200 * flows):
         src, dst = rng.sample(names, 2)
         old, new = (tuple(routes[src][dst]) for routes in rng.sample(routings, 2))
@@ -66,7 +72,7 @@ def contended(seed: int) -> Update:
     while True:
         shape = nx.connected_watts_strogatz_graph(rng.randint(6, 9), 4, 0.4, seed=rng)
         graph = nx.relabel_nodes(shape, "s{}".format)
-        loads = _Loads(10)
+        loads = Loads(10)
         for _ in range(40):
             src, dst = rng.sample(list(graph), 2)
             paths = [tuple(path) for path in islice(nx.shortest_simple_paths(graph, src, dst), 5)]

@@ -4,29 +4,37 @@ import gc
 import itertools
 import multiprocessing
 import time
+from collections.abc import Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import hitless
 from bench import plan_cases
 from bench.report import Report, options, run
+from controller.apps.scheduler import resolve
 from controller.plan.dependencies import find_dependencies
 from controller.plan.model import Plan, Update
-from controller.plan.planner import collector_paused, make_plan, make_steps
+from controller.plan.planner import Scheduler, collector_paused, make_plan, make_steps
 from controller.plan.verdict import Verdict
 from controller.plan.verify import verify
+from topo.errors import HitlessError
 
 SECONDS = "plan and verify, CPU s"
 
 
-def timed(update: Update, scheduler: str) -> tuple[Plan, Verdict, float]:
+def safe_plan(update: Update, scheduler: Scheduler) -> tuple[Plan, Verdict]:
+    plan, verdict = make_plan(update, scheduler)
+    if not verdict.safe:
+        raise HitlessError(f"the plan of {plan.scheduler} is not safe: {verdict.failures[0]}")
+    return plan, verdict
+
+
+def timed(update: Update, scheduler: Scheduler) -> tuple[Plan, Verdict, float]:
     gc.collect()
     started = time.process_time()
-    plan, verdict = make_plan(update, scheduler)
-    seconds = time.process_time() - started
-    if not verdict.safe:
-        raise SystemExit(f"{scheduler} made an unsafe plan: {verdict.failures[0]}")
-    return plan, verdict, seconds
+    with collector_paused():  # for a user's scheduler as for ours
+        plan, verdict = safe_plan(update, scheduler)
+    return plan, verdict, time.process_time() - started
 
 
 def with_dependencies(update: Update) -> float:
@@ -36,21 +44,24 @@ def with_dependencies(update: Update) -> float:
     with collector_paused():
         _, steps = make_steps(update, "auto", per_packet=False)
         if not (verdict := verify(update, steps, after=find_dependencies(update, steps))).safe:
-            raise SystemExit(f"auto's dependencies are not safe: {verdict.failures[0]}")
+            raise HitlessError(f"auto's dependencies are not safe: {verdict.failures[0]}")
     return time.process_time() - started
 
 
-def large_updates(report: Report, cases: dict[str, Update], runs: int) -> None:
+def large_updates(report: Report, cases: dict[str, Update], schedulers: Mapping[str, Scheduler], runs: int) -> None:
     make_plan(plan_cases.contended(0), "dsrsu")  # loads what the schedulers import
     for case, update in cases.items():
         for _ in range(runs):
-            for scheduler in "auto", "fcfu", "dsrsu":
-                plan, verdict, seconds = timed(update, scheduler)
-                report.add("rounds", case, scheduler, verdict.rounds)
-                report.add("steps", case, scheduler, len(plan.steps))
-                report.add("throttled, Mbps", case, scheduler, verdict.throttled_mbps)
-                report.add(SECONDS, case, scheduler, seconds)
-            report.add(SECONDS, case, "auto, with dependencies", with_dependencies(update))
+            for name, scheduler in schedulers.items():
+                try:
+                    plan, verdict, seconds = timed(update, scheduler)
+                except HitlessError as error:
+                    report.add_failure(case, name, str(error))
+                    continue
+                figures = {"rounds": verdict.rounds, "steps": len(plan.steps)}
+                report.add_run(case, name, figures | {"throttled, Mbps": verdict.throttled_mbps, SECONDS: seconds})
+            if "auto" in schedulers:
+                report.add(SECONDS, case, "auto, with dependencies", with_dependencies(update))
 
 
 def peak_megabytes(update: Update, scheduler: str) -> float:
@@ -77,45 +88,42 @@ def scaling(report: Report, case: str, update: Update, runs: int) -> None:
             report.add(metric, case, scheduler, timed(larger, scheduler)[2] / timed(update, scheduler)[2])
 
 
-def against_optimal(report: Report, count: int) -> None:
+def against_optimal(report: Report, schedulers: Mapping[str, Scheduler], count: int) -> None:
     """Rounds compare only where nobody throttles, so cases in which `optimal` must are left out."""
-    seeds = itertools.count()
+    seeds = itertools.count(report.seed)
     while count:
-        update = plan_cases.contended(next(seeds))
-        verdicts = {scheduler: timed(update, scheduler)[1] for scheduler in ("optimal", "auto", "fcfu", "dsrsu")}
+        update = plan_cases.contended(seed := next(seeds))
+        verdicts = {"optimal": safe_plan(update, "optimal")[1]}
+        for name, scheduler in schedulers.items():
+            try:
+                verdicts[name] = safe_plan(update, scheduler)[1]
+            except HitlessError as error:
+                report.add_failure("all", name, str(error), seed)
         comparable = not verdicts["optimal"].throttled_mbps
         count -= comparable
-        for scheduler, verdict in verdicts.items():
-            report.add("small cases, throttled Mbps", "all", scheduler, verdict.throttled_mbps)
+        for name, verdict in verdicts.items():
+            report.add("small cases, throttled Mbps", "all", name, verdict.throttled_mbps, seed)
             if comparable:
-                report.add("small cases, rounds", "no deadlock", scheduler, verdict.rounds)
-
-
-def path_changes(report: Report, count: int, switches: int = 20) -> None:
-    for overlap, seed in itertools.product((0.5, 0.75, 1.0), range(count)):
-        update = plan_cases.path_change(switches, overlap, seed)
-        for scheduler in "auto", "in-place", "cscu", "reverse", "two-phase":
-            plan, _ = make_plan(update, scheduler)
-            report.add("path changes, rounds", f"{overlap:.0%} overlap", scheduler, plan.rounds)
-            report.add("path changes, steps", f"{overlap:.0%} overlap", scheduler, len(plan.steps))
+                report.add("small cases, rounds", "no deadlock", name, verdict.rounds, seed)
 
 
 def main() -> None:
     parser = options(__doc__)
     parser.add_argument("updates", nargs="*", type=Path, metavar="UPDATE", help="update files; generated by default")
+    parser.add_argument("--schedulers", nargs="+", default=["auto", "fcfu", "dsrsu"], help="names or FILE.py")
     args = parser.parse_args()
+    schedulers = {name: resolve(name) for name in args.schedulers}
     cases = {path.stem: hitless.read_update(path) for path in args.updates}
     sizes, switches = ((2000,), 100) if args.quick else ((4000, 6000, 8000), 315)
-    cases = cases or {f"generated-{flows}": plan_cases.backbone(flows, switches) for flows in sizes}
+    cases = cases or {f"generated-{flows}": plan_cases.backbone(flows, switches, seed=args.seed) for flows in sizes}
     largest = max(cases, key=lambda case: len(cases[case].flows))
 
-    report = Report("plans")
-    against_optimal(report, 20 if args.quick else 100)
-    path_changes(report, 30 if args.quick else 300)
-    large_updates(report, cases, runs=3)
+    report = Report("plans", seed=args.seed)
+    against_optimal(report, schedulers, 20 if args.quick else 100)
+    large_updates(report, cases, schedulers, runs=3)
     memory(report, largest, cases[largest])
     scaling(report, largest, cases[largest], runs=1 if args.quick else 3)
-    report.finish(args.out)
+    report.finish(args.out, args.format)
 
 
 if __name__ == "__main__":

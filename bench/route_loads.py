@@ -9,6 +9,8 @@ from topo.errors import InputError
 from topo.formats import load_topology, load_traffic
 from topo.graph import Demand, Link, Switch, Topology
 
+SMALL, LARGE = (20, 74), (100, 397)  # switches and links of the DSRSU paper's two networks
+
 
 def random_network(switches: int, links: int, seed: int) -> Topology:
     """A ring, so that it is connected, with random chords; every link has 100 Mbit/s and the same delay."""

@@ -1,9 +1,5 @@
 """Route selection, offline: how low each method brings the peak, at what cost, and what domains add."""
 
-import os
-
-os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before numpy loads: idle threads would spin, and count as dfa's CPU time
-
 import multiprocessing
 import resource
 import statistics
@@ -11,16 +7,16 @@ from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from bench.report import Report, options, run
-from bench.route_loads import elephants_and_mice, published, random_network
+from bench.papers import command as papers
+from bench.report import Report, at_least, options, run
+from bench.route_loads import LARGE, elephants_and_mice, published, random_network
 from controller.te.optimize import optimize
 from controller.te.problem import Settings
 from controller.te.relaxation import lower_bound
 from controller.te.report import under_one_controller
 from topo.domains import partition
 
-PARTS = ("optimum", "scale", "sweeps", "domains")
-SMALL, LARGE = (20, 74), (100, 397)  # switches and links of the DSRSU paper's two networks
+PARTS = ("optimum", "scale", "domains", "sweeps")
 
 
 def optimum(report: Report, network: str, matrices: Sequence[str | None], runs: int) -> None:
@@ -52,79 +48,57 @@ def _at_scale(method: str, seed: int) -> dict[str, float]:
 def scale(report: Report, methods: Sequence[str], runs: int) -> None:
     """100 switches, 40,000 flows, a deadline of 2 s. Each run has a new process, so that its memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        for seed in range(runs):
+        for seed in report.seeds(runs):
             for method in methods:
-                for metric, value in pool.submit(_at_scale, method, seed).result().items():
-                    report.add(metric, "40,000 flows", method, value)
-
-
-def sweeps(report: Report, size: tuple[int, int], flows: int, quick: bool, runs: int) -> None:
-    """The DSRSU paper's figures 9 to 14. More flows are more traffic: `flows` of them start at a peak of 0.9."""
-    for seed in range(runs):
-        network = random_network(*size, seed)
-        update = elephants_and_mice(network, flows, seed)
-        unhurried = {method: optimize(update, method).after.peak() for method in ("shortest", "emcf")}
-        for deadline in (0.25, 1, 2) if quick else (0.25, 0.5, 1, 2, 4):
-            hurried = {method: optimize(update, method, deadline).after.peak() for method in ("grsu", "dsrsu", "auto")}
-            for method, peak in (unhurried | hurried).items():
-                report.add("peak by deadline", f"{deadline:g} s", method, peak)
-        for share in (0.25, 0.5) if quick else (0.25, 0.5, 0.75, 1):
-            count = round(share * flows)
-            fewer = elephants_and_mice(network, count, seed, 0.9 * share)
-            for method in ("shortest", "emcf", "grsu", "dsrsu", "auto"):
-                after = optimize(fewer, method, None if method in unhurried else 2.0).after
-                report.add("peak by flows", count, method, after.peak())
-                report.add("update seconds by flows", count, method, after.expected_seconds())
-        # λ binds only where a flow is large beside the room on its paths, so this load has few flows.
-        coarse = elephants_and_mice(network, flows // 20, seed)
-        for factor in (0.05, 0.2, 0.4, 0.65, 0.8, 1):
-            for method in ("grsu", "dsrsu"):
-                peak = optimize(coarse, method, settings=Settings(load_factor=factor)).after.peak()
-                report.add("peak by λ", factor, method, peak)
+                report.add_run("40,000 flows", method, pool.submit(_at_scale, method, seed).result(), seed)
 
 
 def domains(report: Report, network: str, count: int, methods: Sequence[str], runs: int) -> None:
     topology, update = published(network, None, 0.5)
     domain_of, case = partition(topology, count), f"{network.removeprefix('sndlib:')}/{count}"
-    for seed in range(runs):
+    for seed in report.seeds(runs):
         outcomes = {name: optimize(update, name, domain_of=domain_of, settings=Settings(seed=seed)) for name in methods}
         routings = {name: outcome.after for name, outcome in outcomes.items()}
         for name, outcome in outcomes.items():
-            report.add("Φ by domains", case, name, outcome.after.cost())
-            report.add("CPU seconds by domains", case, name, outcome.cpu_seconds)
+            report.add("Φ by domains", case, name, outcome.after.cost(), seed)
+            report.add("CPU seconds by domains", case, name, outcome.cpu_seconds, seed)
         if "dfa" in outcomes:
-            report.add("dfa over auto", case, "CPU time", outcomes["dfa"].cpu_seconds / outcomes["auto"].cpu_seconds)
-            report.add("dfa over auto", case, "Φ", routings["dfa"].cost() / routings["auto"].cost())
+            report.add(
+                "dfa over auto", case, "CPU time", outcomes["dfa"].cpu_seconds / outcomes["auto"].cpu_seconds, seed
+            )
+            report.add("dfa over auto", case, "Φ", routings["dfa"].cost() / routings["auto"].cost(), seed)
         routings["one controller"] = under_one_controller(routings["auto"])
         for name, routing in routings.items():
             assert routing.problem.control
-            report.add("peak by domains", case, name, routing.peak())
-            report.add("mean controller Mbit/s", case, name, statistics.mean(routing.controller_load().tolist()))
-            report.add("busiest controller Mbit/s", case, name, max(routing.controller_load().tolist()))
-            report.add("control Mbit/s", case, name, sum(routing.problem.control.traffic(routing.paths).values()))
+            report.add("peak by domains", case, name, routing.peak(), seed)
+            report.add("mean controller Mbit/s", case, name, statistics.mean(routing.controller_load().tolist()), seed)
+            report.add("busiest controller Mbit/s", case, name, max(routing.controller_load().tolist()), seed)
+            report.add("control Mbit/s", case, name, sum(routing.problem.control.traffic(routing.paths).values()), seed)
 
 
 def main() -> None:
     parser = options(__doc__)
     parser.add_argument("--network", default="sndlib:abilene", help="the topology of the part 'optimum'")
     parser.add_argument("--traffic", nargs="+", default=[None], help="its matrices; default: the network's own")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="the parts to run")
-    parser.add_argument("--runs", type=int, help="repeats of each figure; default 3, or 1 with --quick")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS[:3], help="the parts to run")
+    parser.add_argument("--runs", type=at_least(1), help="repeats of each figure; default 3, or 1 with --quick")
     arguments = parser.parse_args()
     quick, runs = arguments.quick, arguments.runs or (1 if arguments.quick else 3)
-    report = Report("routes")
+    report = Report("routes", seed=arguments.seed)
     if "optimum" in arguments.only:
         optimum(report, arguments.network, arguments.traffic, runs)
     if "scale" in arguments.only:
         scale(report, ("dsrsu", "auto") if quick else ("emcf", "grsu", "dsrsu", "auto"), runs)
-    if "sweeps" in arguments.only:
-        sweeps(report, *((SMALL, 4000) if quick else (LARGE, 40_000)), quick, runs)
+    if "sweeps" in arguments.only:  # they are the DSRSU paper's figures
+        shared = f"--seed={arguments.seed}", f"--runs={runs}", f"--out={arguments.out}", f"--format={arguments.format}"
+        papers.main(["dsrsu", *shared, *["--quick"] * quick])
     if "domains" in arguments.only:
         domains(report, "sndlib:abilene", 2, ("tlr", "dfa", "auto"), runs)
         for count in (2, 4, 6) if quick else range(2, 7):
             searched = ("dfa",) if count == 4 and not quick else ()  # it takes minutes
             domains(report, "sndlib:geant", count, ("tlr", *searched, "auto"), runs)
-    report.finish(arguments.out)
+    if report.samples:
+        report.finish(arguments.out, arguments.format)
 
 
 if __name__ == "__main__":

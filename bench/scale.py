@@ -32,11 +32,11 @@ def main() -> None:
     parser = options(__doc__)
     parser.add_argument("topologies", nargs="*", help="names or files, smallest first")
     args = parser.parse_args()
-    report = Report("scale", "memory")
+    report = Report("scale", "memory", args.seed)
     default = ["linear:200"] if args.quick else ["linear:20", "linear:100", "torus:16x16", "tree:9", "linear:2000"]
     for spec in args.topologies or default:
         asyncio.run(measure(report, spec, 1 if args.quick else 5))
-    report.finish(args.out)
+    report.finish(args.out, args.format)
 
 
 if __name__ == "__main__":

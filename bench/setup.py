@@ -81,7 +81,7 @@ def main() -> None:
     parser.add_argument("--fresh", action="store_true", help="time `ping` itself, in a new lab for each sample")
     args = parser.parse_args()
     logging.getLogger("controller.core").setLevel(logging.ERROR)  # it meets the bare rules
-    report = Report("setup", args.switch)
+    report = Report("setup", args.switch, args.seed)
     runs = args.runs or (3 if args.quick else 5)
     for spec in args.topologies or (QUICK if args.quick else FULL):
         if args.fresh:
@@ -91,7 +91,7 @@ def main() -> None:
             continue
         for hosts in args.hosts or (["ends"] if args.quick else ["ends", "all"]):
             asyncio.run(measure(report, spec, hosts, args.switch, args.modes, runs, args.controller_at))
-    report.finish(args.out)
+    report.finish(args.out, args.format)
 
 
 if __name__ == "__main__":

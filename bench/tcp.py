@@ -108,12 +108,16 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=[*CASES, "fattree"], default=[*CASES, "fattree"])
     parser.add_argument("--algorithms", nargs="+", default=["cubic"], help="of congestion control")
     args = parser.parse_args()
-    report, runs, seconds = Report("tcp", args.switch), args.runs or (1 if args.quick else 5), 2 if args.quick else 6
+    report, runs, seconds = (
+        Report("tcp", args.switch, args.seed),
+        args.runs or (1 if args.quick else 5),
+        2 if args.quick else 6,
+    )
     for case, algorithm in itertools.product([case for case in args.cases if case in CASES], args.algorithms):
         asyncio.run(moving(report, args.switch, case, algorithm, runs, seconds))
     if "fattree" in args.cases:
         asyncio.run(between_pods(report, args.switch, runs, seconds // 2))
-    report.finish(args.out)
+    report.finish(args.out, args.format)
 
 
 if __name__ == "__main__":

@@ -57,11 +57,11 @@ def main() -> None:
     parser = live_options(__doc__)
     parser.add_argument("topologies", nargs="*", default=["torus:4x4"])
     args = parser.parse_args()
-    report = Report("throughput", args.switch)
+    report = Report("throughput", args.switch, args.seed)
     for spec in args.topologies:
         runs = args.runs or (3 if args.quick else 5)
         asyncio.run(measure(report, spec, 2 if args.quick else 5, args.switch, runs))
-    report.finish(args.out)
+    report.finish(args.out, args.format)
 
 
 if __name__ == "__main__":

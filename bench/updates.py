@@ -1,20 +1,21 @@
-"""FCFU's experiment: 16 switches with link delays, and up to 240 pairs of hosts sending, all rerouted at once.
+"""Races schedulers on 16 switches with link delays, where up to 240 pairs of hosts send and are all rerouted at once.
 
 Each link is declared to the planner as 10% larger than the old or the new routing needs, so flows must take turns. The
-lab does not shape it, so every loss is the update's doing. Schedulers that ignore capacity are told none, or
-their plans would be refused. Also: one fast flow moved to a path 50 ms shorter.
+lab does not shape it, so every loss is the update's doing. Those of our schedulers that ignore capacity are told none,
+or their plans would be refused. Also: one fast flow moved to a path 50 ms shorter.
 """
 
 import asyncio
 import itertools
 import random
 import statistics
+import sys
 import time
 from collections import defaultdict
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import networkx as nx
@@ -23,27 +24,38 @@ from bench.in_process import in_process
 from bench.live import Stopwatch, live_options
 from bench.machine import Processors
 from bench.report import Report, run
+from controller.apps.scheduler import resolve
 from controller.cli import trials
 from controller.core import Controller
 from controller.network.model import Flow as LiveFlow
+from controller.network.rules import DROP_REASONS
 from controller.network.step import Step
+from controller.p4rt.client import Client
 from controller.plan.dependencies import find_dependencies
 from controller.plan.files import plan_from_json
 from controller.plan.model import Flow, Plan, Update, Write
-from controller.plan.planner import scheduler_names
+from controller.plan.planner import Scheduler, scheduler_names
 from controller.plan.schedulers import SCHEDULERS
 from controller.update.intent import Options
 from controller.update.report import Job
 from controller.update.turn import Result
+from topo.errors import HitlessError
 from topo.formats import load_topology
 from topo.graph import Host, Link, Switch, Topology
-from topo.lab import Backend, Network, Stream
+from topo.lab import Backend, Network, Stream, Tally
 from topo.wiring import wire
 
 MEAN_FRAME_MBITS = (42 + (32 + 1472) / 2) * 8e-6
 SLOW, SLOWER_MS = "s6", 200
+DURATION, MEDIAN_FLOW = "duration (ms)", "median flow on its new path (ms)"
 
 JobMaker = Callable[[], Awaitable[Job]]
+
+
+class Outcome(NamedTuple):
+    figures: dict[str, float]
+    job: Job | None
+    moved: dict[str, float]  # by flow, the seconds until its packets arrived by its new path
 
 
 def torus() -> Topology:
@@ -74,47 +86,55 @@ def reroute_all(topology: Topology, count: int, total_pps: float, headroom: floa
     return Update(tuple(flows), tuple(links))
 
 
-async def under_traffic(
-    report: Report, net: Network, streams: list[Stream], case: str, series: str, job: JobMaker | None
-) -> Job | None:
-    """The job, if it was carried out."""
+async def throttled_so_far(controller: Controller) -> int:
+    """The packets that throttles have dropped, by the switches' own counters."""
+    switches = [switch for switch in controller.state.switches.values() if isinstance(switch, Client)]
+    counts = await asyncio.gather(*(switch.read_drops() for switch in switches))
+    if None in counts:
+        raise HitlessError("a switch did not tell how many packets it has dropped")
+    return sum(own.get(DROP_REASONS.index("throttled"), 0) for own in counts if own)
+
+
+async def under_traffic(net: Network, controller: Controller, streams: list[Stream], job: JobMaker | None) -> Outcome:
+    """Raises HitlessError unless the job is carried out. `lost` leaves out what a throttle dropped."""
+    throttled = await throttled_so_far(controller)
     traffic, watch = await net.start_traffic(streams), Stopwatch()
-    await asyncio.sleep(0.7)
-    processors, cpu = Processors(), time.process_time()
-    done = await (job() if job else asyncio.sleep(0.5))
-    busy, cpu = processors.busy, time.process_time() - cpu
-    await asyncio.sleep(0.3)
-    seconds, tallies = watch.seconds, await traffic.stop()
+    try:
+        await asyncio.sleep(0.7)
+        processors, cpu = Processors(), time.process_time()
+        done = await (job() if job else asyncio.sleep(0.5))
+        busy, cpu = processors.busy, time.process_time() - cpu
+        await asyncio.sleep(0.3)
+    finally:
+        seconds, tallies = watch.seconds, await traffic.stop()
     if done and done.state != "done":
-        print(f"{case}, {series}: {done.state}: {done.message}")
-        return None
+        raise HitlessError(f"{done.state}: {done.message}")
+    throttled, total = await throttled_so_far(controller) - throttled, sum(tallies, Tally())
+    figures: dict[str, float] = {}
     if done:
-        figures = {"duration (ms)": done.seconds * 1000, "rounds": done.rounds, "steps": done.steps, "held": done.held}
-        for metric, value in (figures | {"controller's CPU (ms)": cpu * 1000}).items():
-            report.add(metric, case, series, value)
-    report.add("processors busy (%)", case, series, 100 * busy)
-    report.add("packets a second", case, series, sum(tally.sent for tally in tallies) / seconds)
-    report.add("lost", case, series, sum(tally.lost for tally in tallies))
-    report.add("reordered", case, series, sum(tally.reordered for tally in tallies))
-    report.add("doubled or changed", case, series, sum(tally.doubled + tally.changed for tally in tallies))
-    return done
+        figures = {DURATION: done.seconds * 1000, "rounds": done.rounds, "steps": done.steps, "held": done.held}
+        figures["controller's CPU (ms)"] = cpu * 1000
+    figures |= {"processors busy (%)": 100 * busy, "packets a second": total.sent / seconds, "sent": total.sent}
+    figures |= {"lost": total.lost - throttled, "throttled": throttled, "reordered": total.reordered}
+    return Outcome(figures | {"doubled or changed": total.doubled + total.changed}, done, {})
 
 
 async def reroute(
-    report: Report, net: Network, controller: Controller, update: Update, case: str, scheduler: str, idle: bool = False
-) -> tuple[Job | None, dict[str, float]]:
-    """From the update's old paths. Gives the job, and the seconds until each flow's packets arrived by its new path."""
+    net: Network, controller: Controller, update: Update, scheduler: Scheduler | None, idle: bool = False
+) -> Outcome:
+    """From the update's old paths. With no scheduler, the flows stay there."""
     at_rest = Update(tuple(replace(flow, new=flow.old) for flow in update.flows))
     for _ in range(3):  # a host's late ARP check may set its flow up first, on another path
         await trials.start_afresh(net, controller)
-        if (await trials.ended(controller, controller.commands.apply(at_rest, Options()))).state == "done":
+        placing = await trials.ended(controller, controller.commands.apply(at_rest, Options()))
+        if placing.state == "done":
             break
     else:
-        raise RuntimeError(f"{case}: the flows could not be put on their old paths")
+        raise HitlessError(f"the flows could not be put on their old paths: {placing.message}")
     for flow in update.flows:  # fills the ARP caches, which would otherwise hold packets back
         await net.ping(flow.src or "", flow.dst or "", timeout=0.001)
     await asyncio.sleep(0.3 + 3 * max(map(controller.state.round_trip, controller.state.switches)))
-    blind = scheduler in SCHEDULERS and "congestion" in SCHEDULERS[scheduler].ignores
+    blind = isinstance(scheduler, str) and "congestion" in SCHEDULERS[scheduler].ignores
     order = replace(update, links=None) if blind else update
     ended: list[tuple[float, LiveFlow, Step]] = []
     turn = controller.turns.turn
@@ -125,19 +145,32 @@ async def reroute(
             ended.append((watch.seconds, flow, step))
             return result
 
+        assert scheduler
         with mock.patch.object(controller.turns, "turn", timed_turn):
             watch = Stopwatch()
             return await trials.ended(controller, controller.commands.apply(order, Options(scheduler)))
 
-    job = await under_traffic(
-        report, net, [] if idle else streams_of(update), case, scheduler, None if scheduler == "at rest" else apply
-    )
-    moved, targets = dict[str, float](), {flow.name: flow.new for flow in update.flows}
+    outcome = await under_traffic(net, controller, [] if idle else streams_of(update), apply if scheduler else None)
+    targets = {flow.name: flow.new for flow in update.flows}
     for seconds, live, step in ended:
         name = controller.state.flow_label(live.key)
         if live.after(step).path == targets[name]:
-            moved.setdefault(name, seconds)
-    return job, moved
+            outcome.moved.setdefault(name, seconds)
+    if outcome.moved:
+        outcome.figures[MEDIAN_FLOW] = 1000 * statistics.median(outcome.moved.values())
+    return outcome
+
+
+async def reported(report: Report, case: str, series: str, seed: int, trial: Awaitable[Outcome]) -> Outcome | None:
+    """A trial that fails does not end the benchmark."""
+    try:
+        outcome = await trial
+    except HitlessError as error:
+        report.add_failure(case, series, str(error), seed)
+        return None
+    report.add_run(case, series, outcome.figures, seed)
+    print(f"{case}, seed {seed}: {series}", file=sys.stderr)
+    return outcome
 
 
 def streams_of(update: Update) -> list[Stream]:
@@ -148,47 +181,50 @@ async def many_flows(
     report: Report,
     backend: Backend,
     loads: list[tuple[int, float]],
-    schedulers: list[str],
+    schedulers: Mapping[str, Scheduler],
     headroom: float,
     runs: int,
     control_delay: float = 0,
     idle: bool = False,
+    drains: bool = True,
 ) -> None:
     """Each load is a number of flows, and their packets a second in all. If `idle`, only the plan has those."""
     topology = torus()
     async with in_process(topology, backend, control_delay=control_delay) as (net, controller):
-        for (count, pps), seed in itertools.product(loads, range(runs)):
-            update = reroute_all(topology, count, pps, headroom, seed)
+        for (count, pps), seed in itertools.product(loads, report.seeds(runs)):
+            update, first = reroute_all(topology, count, pps, headroom, seed), seed == report.seed
             case, results = f"{count} flows, {pps:g}/s, {control_delay:g} ms to a switch", {}
-            for scheduler in schedulers if seed else ["at rest", *schedulers]:
-                job, moved = await reroute(report, net, controller, update, case, scheduler, idle)
-                if job:
-                    results[scheduler] = job.seconds, statistics.median(moved.values())
-                    report.add("median flow on its new path (ms)", case, scheduler, 1000 * results[scheduler][1])
-            if (ours := results.get("auto")) and (theirs := results.get("fcfu")):
-                report.add("over fcfu's duration, case by case", case, "auto's duration", ours[0] / theirs[0])
-                report.add("over fcfu's duration, case by case", case, "auto's median flow", ours[1] / theirs[0])
-            for name in () if seed or idle else ("drain", "undrain"):
+            for name in ["at rest"] * first + list(schedulers):
+                trial = reroute(net, controller, update, schedulers.get(name), idle)
+                if outcome := await reported(report, case, name, seed, trial):
+                    results[name] = outcome.figures
+            for name, figures in results.items() if "fcfu" in results else ():
+                if name not in ("at rest", "fcfu"):
+                    ratio = figures[DURATION] / results["fcfu"][DURATION]
+                    report.add("over fcfu's duration, case by case", case, name, ratio, seed)
+            for name in ("drain", "undrain") if first and drains and not idle else ():
                 command = _later(controller, getattr(controller.commands, name), ["s6"], Options())
-                await under_traffic(report, net, streams_of(update), case, name, command)
+                await reported(report, case, name, seed, under_traffic(net, controller, streams_of(update), command))
 
 
 async def one_slow_switch(report: Report, backend: Backend, headroom: float, runs: int, control_delay: float) -> None:
     """The flows that do not depend on a switch, when that is as near as the rest and when it is 200 ms further."""
-    topology, seconds = torus(), defaultdict[int, list[float]](list)
+    topology, near = torus(), dict[int, float]()
     for further in 0, SLOWER_MS:
         delays = dict.fromkeys(topology.switches, control_delay) | {SLOW: control_delay + further}
         async with in_process(topology, backend, control_delay=delays) as (net, controller):
-            for seed in range(runs):
+            for seed in report.seeds(runs):
                 update, case = reroute_all(topology, 240, 600, headroom, seed), f"{SLOW} {further} ms further"
-                job, moved = await reroute(report, net, controller, update, case, "auto")
-                if job:
-                    free = independent(update, plan_from_json(job.details["plan"]), SLOW)
-                    seconds[seed].append(statistics.mean(moved[name] for name in free))
-                    report.add("independent flows", case, "auto", len(free))
-                    report.add("their mean time (ms)", case, "auto", seconds[seed][-1] * 1000)
-    for near, far in (pair for pair in seconds.values() if len(pair) == 2):
-        report.add("their mean time, over that with no slow switch", "case by case", "auto", far / near)
+                outcome = await reported(report, case, "auto", seed, reroute(net, controller, update, "auto"))
+                if outcome and outcome.job:
+                    free = independent(update, plan_from_json(outcome.job.details["plan"]), SLOW)
+                    seconds = statistics.mean(outcome.moved[name] for name in free)
+                    figures = {"independent flows": len(free), "their mean time (ms)": seconds * 1000}
+                    if not further:
+                        near[seed] = seconds
+                    elif seed in near:
+                        figures["their mean time, over that with no slow switch"] = seconds / near[seed]
+                    report.add_run(case, "auto", figures, seed)
 
 
 def independent(update: Update, plan: Plan, switch: str) -> set[str]:
@@ -201,7 +237,10 @@ def independent(update: Update, plan: Plan, switch: str) -> set[str]:
     )
 
 
-async def one_fast_flow(report: Report, backend: Backend, runs: int, rate: float | None = None) -> None:
+async def one_fast_flow(
+    report: Report, backend: Backend, schedulers: list[tuple[str, Scheduler | None]], rate: float | None = None
+) -> None:
+    """One run for each of the `schedulers`. With None, the flow stays at rest."""
     links = [Link("a", "b", delay_ms=25), Link("b", "d", delay_ms=25), Link("a", "c"), Link("c", "d")]
     hosts = [Host("h1", "a", "10.0.0.1"), Host("h2", "d", "10.0.0.2")]
     topology = wire(Topology("diamond", {name: Switch(name) for name in "abcd"}, links, hosts))
@@ -209,11 +248,11 @@ async def one_fast_flow(report: Report, backend: Backend, runs: int, rate: float
     async with in_process(topology, backend) as (net, controller):
         await net.ping("h1", "h2")
         case, streams = f"one flow at {rate:g}/s", [Stream("h1", "h2", rate)]
-        for scheduler in ["at rest", "auto"] * runs + ["oneshot"] * 3:
+        for name, scheduler in schedulers:
             await trials.ended(controller, controller.commands.move("h1", "h2", ["b"], Options()))
             move = controller.commands.move
-            job = None if scheduler == "at rest" else _later(controller, move, "h1", "h2", ["c"], Options(scheduler))
-            await under_traffic(report, net, streams, case, scheduler, job)
+            job = _later(controller, move, "h1", "h2", ["c"], Options(scheduler)) if scheduler else None
+            await reported(report, case, name, report.seed, under_traffic(net, controller, streams, job))
 
 
 def _later(controller: Controller, order: Callable[..., Job], *arguments: object) -> JobMaker:
@@ -223,7 +262,7 @@ def _later(controller: Controller, order: Callable[..., Job], *arguments: object
 def main() -> None:
     parser = live_options(__doc__)
     parser.add_argument("--flows", type=int, nargs="+", help="how many; 1 is the one fast flow")
-    parser.add_argument("--schedulers", nargs="+", choices=scheduler_names())
+    parser.add_argument("--schedulers", nargs="+", metavar="NAME", help="ours, or your own as FILE.py[:FUNCTION]")
     parser.add_argument("--rates", type=float, nargs="+", help="packets a second in all; 600 for many flows")
     parser.add_argument("--headroom", type=float, default=1.1, help="a link's capacity over what it must carry")
     parser.add_argument("--control-delay", type=float, default=0, help="ms each way between controller and switches")
@@ -233,20 +272,25 @@ def main() -> None:
     counts = args.flows or ([1, 240] if args.quick else [1, 150, 200, 240])
     if not all(1 <= count <= 240 for count in counts):
         parser.error("--flows must be from 1 to 240, the pairs of 16 hosts")
-    schedulers = args.schedulers or (["auto", "fcfu", "oneshot"] if args.quick else scheduler_names())
+    if args.slow_switch and args.schedulers:
+        parser.error("--slow-switch measures only auto, and takes no --schedulers")
+    names = args.schedulers or (["auto", "fcfu", "oneshot"] if args.quick else scheduler_names())
+    schedulers = {name: resolve(name) for name in names}
     loads = [(count, pps) for count in counts if count != 1 for pps in args.rates or [600]]
-    report = Report("updates", args.switch)
+    report = Report("updates", args.switch, args.seed)
     if args.slow_switch:
         asyncio.run(one_slow_switch(report, args.switch, args.headroom, args.runs or 10, args.control_delay))
-        return report.finish(args.out)
+        return report.finish(args.out, args.format)
     for rate in (args.rates or [None]) if 1 in counts else ():
-        asyncio.run(one_fast_flow(report, args.switch, args.runs or (3 if args.quick else 20), rate))
+        chosen = list(schedulers.items()) if args.schedulers else [("auto", "auto")]
+        turns = [("at rest", None), *chosen] * (args.runs or (3 if args.quick else 20))
+        turns += [] if args.schedulers else [("oneshot", "oneshot")] * 3
+        asyncio.run(one_fast_flow(report, args.switch, turns, rate))
     if loads:
         runs = args.runs or (1 if args.quick else 3)
-        asyncio.run(
-            many_flows(report, args.switch, loads, schedulers, args.headroom, runs, args.control_delay, args.idle)
-        )
-    return report.finish(args.out)
+        choices = args.headroom, runs, args.control_delay, args.idle, not args.schedulers
+        asyncio.run(many_flows(report, args.switch, loads, schedulers, *choices))
+    return report.finish(args.out, args.format)
 
 
 if __name__ == "__main__":

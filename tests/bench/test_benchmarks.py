@@ -1,14 +1,19 @@
 """Benchmarks at toy sizes, so that they keep up with the code that they measure. Nothing here judges a time."""
 
-import gc
 import json
+import statistics
 import sys
 
 import pytest
 
-from bench import embedded_switch, ipv6, plans, routes, setup, tcp, throughput, updates
+from bench import charts, embedded_switch, ipv6, plans, routes, rows, setup, tcp, throughput, updates
+from bench.in_process import in_process
+from bench.machine import machine
 from bench.report import Report, run
+from controller import VERSION
 from controller.p4rt.pipeline import Pipeline
+from controller.plan.model import Limit
+from controller.plan.schedulers import two_phase
 from controller.settings import MODES
 from tests.conftest import available
 from tests.overload import LOSS_OR_TIME
@@ -16,10 +21,7 @@ from tests.overload import LOSS_OR_TIME
 
 @pytest.fixture
 def report():
-    interval, thresholds = sys.getswitchinterval(), gc.get_threshold()
-    yield Report("toy")
-    sys.setswitchinterval(interval)  # benchmarks tune the process as `hitless run` does
-    gc.set_threshold(*thresholds)
+    return Report("toy")
 
 
 def series(report, metric):
@@ -30,23 +32,47 @@ def figures(report, metric):
     return [values for (own, _, _), values in report.samples.items() if own == metric]
 
 
-def test_a_report_has_medians_spreads_the_machine_and_a_plot(report, tmp_path, capsys):
+def test_a_report_has_medians_spreads_the_machine_and_a_figure(report, tmp_path, capsys):
     for value in 1, 2, 9:
         report.add("ms", "small", "ours", value)
-    report.finish(tmp_path)
+    report.finish(tmp_path, "pdf")
     document = json.loads((tmp_path / "toy.json").read_text())
     assert document["figures"] == [
         {"metric": "ms", "case": "small", "series": "ours", "median": 2, "min": 1, "max": 9, "mean": 4, "runs": 3}
     ]
     assert document["machine"] in capsys.readouterr().out
-    assert (tmp_path / "toy.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "toy-ms.pdf").read_bytes().startswith(b"%PDF")
 
 
-def test_a_missing_file_is_named_without_a_traceback(monkeypatch, caplog):
+def test_each_run_has_one_row_with_its_seed_and_the_versions(report, tmp_path, monkeypatch):
+    monkeypatch.setattr(charts, "draw", lambda chart, path: None)
+    report.add_run("small", "ours", {"ms": 1, "lost": 0})
+    report.add_run("small", "ours", {"ms": 2, "lost": 5})
+    report.add_run("small", "ours", {"ms": 3, "lost": 6}, seed=4)
+    report.add_failure("small", "theirs", "refused")
+    report.finish(tmp_path)
+    written = rows.read(tmp_path / "toy.csv")
+    assert [[row[name] for name in ("series", "seed", "run", "ms", "lost", "failure")] for row in written] == [
+        ["ours", 0, 1, 1, 0, ""],
+        ["ours", 0, 2, 2, 5, ""],
+        ["ours", 4, 1, 3, 6, ""],
+        ["theirs", 0, 1, "", "", "refused"],
+    ]
+    assert {(row["hitless"], row["machine"]) for row in written} == {(VERSION, machine())}
+
+
+@pytest.mark.parametrize(("count", "student"), [(2, 12.706), (5, 2.776), (12, 2.201), (31, 2.042), (301, 1.968)])
+def test_confidence_intervals_are_students(count, student):
+    values = range(count)
+    assert charts.interval(values) == pytest.approx(student * statistics.stdev(values) / count**0.5, rel=1e-3)
+
+
+def test_a_missing_file_is_named_without_a_traceback(monkeypatch, caplog, capsys, tmp_path):
     caplog.set_level("WARNING", "controller.core")  # so that the level is put back afterwards
-    monkeypatch.setattr(sys, "argv", ["setup", "absent.graphml", "--switch", "memory"])
-    with pytest.raises(SystemExit, match=r"absent\.graphml"):
+    monkeypatch.setattr(sys, "argv", ["setup", "absent.graphml", "--switch", "memory", "--out", str(tmp_path)])
+    with pytest.raises(SystemExit, match="2"):
         run(setup.main)
+    assert "absent.graphml" in capsys.readouterr().err
 
 
 async def test_setup_measures_every_mode_beside_the_limits(report):
@@ -72,10 +98,22 @@ async def test_throughput_has_its_baseline(report):
 
 
 async def test_rerouting_every_flow_at_once_harms_nothing(report):
-    await updates.many_flows(report, "memory", [(40, 300)], ["auto"], 1.1, 1)
+    await updates.many_flows(report, "memory", [(40, 300)], {"auto": "auto"}, 1.1, 1)
     assert series(report, "rounds") == {"auto", "drain", "undrain"}
     assert figures(report, "reordered") == figures(report, "doubled or changed") == [[0]] * 4
     assert figures(report, "lost") == [[0]] * 4, LOSS_OR_TIME
+
+
+async def test_what_a_users_scheduler_throttles_is_not_counted_as_lost(report):
+    def pausing(update):
+        limits = [[Limit(flow.name, mbps) for flow in update.flows if flow.old != flow.new] for mbps in (0, None)]
+        return [limits[0], *two_phase.schedule(update), limits[1]]
+
+    async with in_process(updates.torus(), "memory") as (net, controller):
+        update = updates.reroute_all(net.topology, 2, 300, 2, seed=0)
+        counts = (await updates.reroute(net, controller, update, pausing)).figures
+    assert counts["throttled"] > 0
+    assert counts["lost"] == 0, LOSS_OR_TIME
 
 
 async def test_embedded_switches_start_and_forward(report):
@@ -86,9 +124,7 @@ async def test_embedded_switches_start_and_forward(report):
 
 
 def test_offline_benchmarks_have_their_baselines(report):
-    plans.against_optimal(report, 2)
-    plans.path_changes(report, 2)
+    plans.against_optimal(report, {"auto": "auto"}, 2)
     routes.domains(report, "sndlib:abilene", 2, ("tlr", "auto"), 1)
     assert {"optimal", "auto"} <= series(report, "small cases, rounds")
-    assert {"cscu", "auto"} <= series(report, "path changes, rounds")
     assert series(report, "peak by domains") == {"tlr", "auto", "one controller"}
