@@ -194,7 +194,11 @@ def _ended(api: Api, update: dict[str, Any]) -> dict[str, Any]:
     shown = ""
     while (update := api.wait(update, PROGRESS_SECONDS))["state"] in ("queued", "running"):
         running = update["state"] == "running"
-        progress = f"step {update['step'] + 1} of {update['steps']}" if running else "waiting and planning"
+        progress = (
+            f"step {min(update['step'] + 1, update['steps'])} of {update['steps']}"
+            if running
+            else "waiting and planning"
+        )
         if progress != shown:
             say(shown := progress)
     return update
