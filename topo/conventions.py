@@ -1,16 +1,10 @@
 """What the tool that a lab file was written for would set up, besides the file's nodes and links."""
 
-from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from ipaddress import IPv4Interface
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from topo.errors import InputError
-
-if TYPE_CHECKING:
-    from topo.graph import Host
 
 MOST_QUEUES = 8  # v1model's `priority` has three bits
 TUTORIALS, P4UTILS = "p4lang/tutorials", "p4-utils"
@@ -55,6 +49,7 @@ class Conventions:
     interfaces: dict[tuple[str, int | None], Interface] = field(default_factory=dict)  # by node and port; None: host
     gateway_macs: dict[str, str] = field(default_factory=dict)  # by host, for a static ARP entry
     static_arp: bool = False  # each host has an entry for every other host of its subnet
+    thrift_only: frozenset[str] = frozenset()  # the switches that would have no P4Runtime
     tasks: list[Task] = field(default_factory=list)
     graph: dict[str, Any] | None = None  # the topology.json that p4-utils writes for controllers
 
@@ -62,19 +57,6 @@ class Conventions:
     def ports(self) -> list[int]:
         """The TCP ports at which controllers expect the switches."""
         return [port for each in self.switches.values() for port in (each.grpc_port, each.thrift_port) if port]
-
-    def arp_entries(self, hosts: Sequence["Host"]) -> dict[str, dict[str, str]]:
-        """For each host, the MACs that it knows from the start, by their addresses."""
-        subnets = {host.name: IPv4Interface((host.ip, host.prefix)).network for host in hosts}
-        members: defaultdict[object, dict[str, str]] = defaultdict(dict)
-        for host in hosts if self.static_arp else ():
-            members[subnets[host.name]][host.ip] = str(host.mac)
-        entries = {}
-        for host in hosts:
-            entries[host.name] = {ip: mac for ip, mac in members[subnets[host.name]].items() if ip != host.ip}
-            if host.gateway and host.name in self.gateway_macs:
-                entries[host.name][host.gateway] = self.gateway_macs[host.name]
-        return entries
 
 
 def cpu_interfaces(switch: str) -> tuple[str, str]:

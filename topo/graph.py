@@ -82,9 +82,3 @@ class Topology:
 def settings_of(link: Link | Host) -> dict[str, Any]:
     """How a link treats frames, by the names of the fields."""
     return {name: getattr(link, name) for name in ("mbps", "delay_ms", "loss", "jitter_ms", "queue")}
-
-
-def second_cable(link: Link) -> str:
-    """The warning for one of `Topology.parallel`."""
-    ends = sorted(f"{end} port {port}" if port else end for end, port in ((link.a, link.a_port), (link.b, link.b_port)))
-    return f"{' to '.join(ends)} is a further cable between two switches; Hitless uses only one of them at a time"

@@ -18,7 +18,7 @@ from topo.domains import partition
 from topo.errors import HitlessError, InputError
 from topo.formats.inventory import write_inventory
 from topo.formats.values import show
-from topo.graph import Switch, Topology, second_cable
+from topo.graph import Switch, Topology
 from topo.inventory import Inventory
 from topo.lab.options import Script
 from topo.lab.processes import free_port
@@ -70,6 +70,12 @@ def prepare_lab(source: Topology | Script, deploy: Deploy, pipeline: File | None
     deployment, conventions = deploy(source.switches), source.conventions
     if conventions and deployment.pipeline is None:
         write_for_controllers(conventions, deployment.programs)
+        if any(each.p4info.digests for name, each in deployment.programs.items() if name in conventions.thrift_only):
+            log.warning(
+                "%s: these switches send digests only by P4Runtime, so a controller that waits for them on "
+                "simple_switch's nanomsg socket gets none",
+                source.name,
+            )
     named = pipeline or any(switch.program or switch.runtime_json for switch in source.switches.values())
     if conventions and not named and (near := min(conventions.folder.glob("*.p4"), default=None)):
         log.warning(
@@ -109,8 +115,6 @@ class Controllers:
     async def follow(self, survey: Survey) -> None:
         """Returns when the controllers are ready for this network."""
         inventory = self._with_domains(survey)
-        for link in survey.topology.parallel:
-            self._warn(second_cable(link))
         if not inventory.switches:  # the network has ended, and the next has nothing to do with it
             await self.stop()
             self._served = inventory

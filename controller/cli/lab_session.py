@@ -21,6 +21,7 @@ from topo.errors import HitlessError, InputError
 from topo.graph import Topology
 from topo.inventory import Inventory
 from topo.lab import Backend, Network, access
+from topo.lab.bmv2 import inspect_build
 from topo.lab.etcd import private_etcd
 from topo.lab.folders import give_to_user, scratch_folder
 from topo.lab.options import Script
@@ -83,7 +84,7 @@ async def run_lab(
                 for forward in forwards:
                     find(forward.host)
                     say(f"127.0.0.1:{forward.port} leads to port {forward.host_port} of {forward.host}")
-                say(f"inventory: {controllers.inventory}\nswitches' logs: {net.options.logs}")
+                say(f"inventory: {controllers.inventory}\nswitches' logs: {net.options.logs}{_what_logs_lack(net)}")
                 if net.options.conventions and net.options.conventions.ports:
                     _list_switches(survey.inventory)
             await controllers.follow(survey)
@@ -107,6 +108,16 @@ def _introduce(topology: Topology, backend: Backend) -> None:
     parts = {"switch": topology.switches, "link": [*topology.links, *topology.parallel], "host": topology.hosts}
     counts = ", ".join(counted(len(items), noun) for noun, items in parts.items())
     say(f"{topology.name}: {counts}; {describe(backend)}")
+
+
+def _what_logs_lack(net: Network) -> str:
+    """Of those that a lab file asks for, which under its own tool have each step of each packet."""
+    conventions = net.options.conventions
+    if net.options.trace or not (conventions and any(setup.log for setup in conventions.switches.values())):
+        return ""
+    if net.backend == "bmv2" and not inspect_build().logging:
+        return ", without packets' steps, since this BMv2 has no logging macros"
+    return "" if net.backend == "bmv2" and net.options.foreign else "; --trace adds packets' steps"
 
 
 def _list_switches(inventory: Inventory) -> None:

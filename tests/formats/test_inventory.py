@@ -46,11 +46,11 @@ def test_tutorials_numbering(save, caplog):
     assert 'add "cpu_port": 255 to s2;' in caplog.text
 
 
-def test_a_second_cable_is_named(save, caplog):
+def test_a_second_cable_is_kept(save, caplog):
     second = '"b_port": 40}, {"a": "Bonn", "a_port": 3, "b": "Köln", "b_port": 1, "mbps": 1}'
     inventory = read_inventory(save(samples.INVENTORY.replace('"b_port": 40}', second)))
     assert inventory.links == [Link("Köln", "Bonn", 10, None, 2, 40), Link("Bonn", "Köln", 1, None, 3, 1)]
-    assert "Bonn port 3 to Köln port 1 is a further cable" in caplog.text
+    assert not caplog.text
 
 
 def test_unknown_keys_warn(save, caplog):

@@ -199,5 +199,4 @@ def test_ports_tell_a_further_cable_from_the_way_back(save):
     rows = "s1,2,s2,2,5", "s1,3,s2,3,7", "s2,3,s1,3,6", "s2,2,s1,2,5", "s1,3,s2,4,1"
     topology = load_topology(save("\n".join(["a,a_port,b,b_port,mbps", *rows]), "t.csv"))
     assert (topology.links, topology.parallel) == ([Link("s1", "s2", 5, None, 2, 2)], [Link("s2", "s1", 6, None, 3, 3)])
-    assert sum("s1 port 3 to s2 port 3 is a further cable" in note for note in topology.notes) == 1
     assert any("on a port that is in use" in note for note in topology.notes)

@@ -42,7 +42,7 @@ async def forwarding(topology, backend, **options):
         yield net
 
 
-async def program(net, hosts=None):
+async def program(net, hosts=None, depths=False):
     """Gives every switch a pipeline that knows the way to each host."""
     graph = networkx.Graph()
     graph.add_nodes_from(net.topology.switches)
@@ -53,7 +53,9 @@ async def program(net, hosts=None):
         for name, path in networkx.shortest_path(graph, target=host.switch).items():
             port = graph.edges[path[:2]]["ports"][name] if len(path) > 1 else host.port
             ports[name][int(host.ip.split(".")[3])] = port
-    await asyncio.gather(*(_push(device, _pipeline(ports[name])) for name, device in net.inventory.switches.items()))
+    await asyncio.gather(
+        *(_push(device, pipeline_for(ports[name], depths)) for name, device in net.inventory.switches.items())
+    )
 
 
 async def _push(device, pipeline):
@@ -70,8 +72,11 @@ async def _push(device, pipeline):
         await stream.read()  # the end of the stream, after which the election id is free again
 
 
-def _pipeline(ports):
-    """BMv2 JSON whose routing table is one large number: byte N of it is the port towards host N."""
+def pipeline_for(ports, depths=False):
+    """BMv2 JSON whose routing table is one large number: byte N of it is the port towards host N.
+
+    With `depths`, the 42nd byte of a frame becomes the depth of the queue that it found.
+    """
     packed = sum(port << 8 * number for number, port in ports.items())
 
     def field(name):
@@ -101,6 +106,13 @@ def _pipeline(ports):
         parts = {"tables": tables, "action_profiles": [], "conditionals": conditionals}
         return {"name": name, "id": index, "init_table": first, **parts}
 
+    found = {"type": "field", "value": ["standard_metadata", "enq_qdepth"]}
+    note_depth = {
+        **action(2, "arp"),
+        "name": "depth",
+        "primitives": [{"op": "assign", "parameters": [field("arp"), found]}],
+    }
+    queueing = ("enq_timestamp", "enq_qdepth", "deq_timedelta", "deq_qdepth")
     layouts = {"standard_metadata": STANDARD_METADATA, "frame": FRAME}
     is_arp = {"name": "is_arp", "id": 0, "expression": op("==", field("type"), number(0x806))}
     extract = {"op": "extract", "parameters": [{"type": "regular", "value": "frame"}]}
@@ -121,7 +133,8 @@ def _pipeline(ports):
         "errors": [[name, code] for code, name in enumerate(errors)],
         "parsers": [{"name": "parser", "id": 0, "init_state": "start", "parse_states": [state]}],
         "deparsers": [{"name": "deparser", "id": 0, "order": ["frame"]}],
-        "actions": [action(0, "ip"), action(1, "arp")],
+        "actions": [action(0, "ip"), action(1, "arp"), note_depth],
+        "field_aliases": [[f"queueing_metadata.{key}", ["standard_metadata", key]] for key in queueing],
         "pipelines": [
             control(
                 0,
@@ -130,7 +143,7 @@ def _pipeline(ports):
                 [table(0, "ip"), table(1, "arp")],
                 [{**is_arp, "true_next": "arp", "false_next": "ip"}],
             ),
-            control(1, "egress", None, [], []),
+            control(1, "egress", "depth", [table(2, "depth")], []) if depths else control(1, "egress", None, [], []),
         ],
         **{key: [] for key in unused.split()},
     }

@@ -201,7 +201,7 @@ def test_an_unchanged_script_gets_its_network_its_arguments_and_its_prompt(kind,
     assert "(up) there: bw=6 delay=40ms; back: bw=7 delay=1ms" in done.stdout
     assert float((tmp_path / "ping.txt").read_text().split("time=")[1].split()[0]) >= 41
     assert [link["mbps"] for link in json.loads((tmp_path / "links.json").read_text()) if link["state"] == "up"] == [6]
-    named = ["3 switches, 2 links, 4 hosts", "OpenFlow controller c0", "enable_ecn", "is a further cable"]
+    named = ["3 switches, 2 links, 4 hosts", "OpenFlow controller c0", "enable_ecn"]
     for expected in (*named, "refused `ovs-ofctl`", "s1.dpctl needs OpenFlow", "'101' is not a percentage"):
         assert done.stderr.count(expected) == 1, expected
     assert "exited with" not in done.stderr

@@ -11,7 +11,7 @@ from typing import Any
 from topo.conventions import Conventions
 from topo.errors import InputError, brief, unknown
 from topo.formats import values
-from topo.graph import Demand, Host, Link, Switch, Topology, second_cable
+from topo.graph import Demand, Host, Link, Switch, Topology
 from topo.hops import components, neighbours
 
 MAX_SWITCHES = 50_000
@@ -143,7 +143,6 @@ class Builder:
                 if any(end in at_port for end in ends):
                     self.note(f"ignored a second link between {link.a} and {link.b}, on a port that is in use")
                     continue
-                self.note(second_cable(link))
             at_port |= dict.fromkeys(ends, len(cables))
             cables.append(link)
         if unequal:

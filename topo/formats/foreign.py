@@ -1,6 +1,8 @@
 """Files that Hitless knows by sight and does not read as a topology, so that it can refuse them by name."""
 
 import re
+from contextlib import suppress
+from pathlib import Path
 
 from topo.errors import InputError
 
@@ -36,3 +38,14 @@ def refuse(text: str, source: str) -> None:
     for sign, name, advice in _KINDS:
         if re.search(sign, top, re.MULTILINE):
             raise InputError(f"{source} is {name}, which Hitless does not read as a topology; {advice}")
+
+
+def refuse_p4utils_script(path: str) -> None:
+    """Before it runs, since it would begin by ending other labs' processes."""
+    with suppress(OSError):
+        if re.search(
+            rb"^\s*(from|import)\s+p4utils\.mininetlib\b.*\bnetwork_API\b", Path(path).read_bytes(), re.MULTILINE
+        ):
+            near = sorted(file.name for file in Path(path).parent.glob("*[Aa]pp*.json"))
+            advice = f"give {' or '.join(near[:4])} instead" if near else "describe the network in a p4app.json instead"
+            raise InputError(f"{path} uses p4-utils' NetworkAPI, which Hitless does not run; {advice}")

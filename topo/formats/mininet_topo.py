@@ -14,6 +14,7 @@ import topo.mininet_compat  # noqa: F401
 from topo.errors import HitlessError, InputError, unknown
 from topo.formats import labfile, values
 from topo.formats.builder import MAX_SWITCHES, Builder
+from topo.formats.foreign import refuse_p4utils_script
 from topo.formats.linkfields import TC_TIME_UNIT, LinkReader
 from topo.graph import Switch, Topology
 from topo.wiring import HOST_NETWORK, check_ports
@@ -61,6 +62,7 @@ def load_topo(path: str, choice: str) -> Any:
     """Runs the file, as `mn --custom` does, and returns its `Topo`."""
     if not Path(path).is_file():
         raise InputError(f"cannot read {path}: there is no such file")
+    refuse_p4utils_script(path)
     with _guarded(path), patch.object(sys, "path", [*sys.path, str(Path(path).absolute().parent)]):
         try:
             names = runpy.run_path(path, run_name="mininet_custom")

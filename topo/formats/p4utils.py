@@ -80,7 +80,8 @@ def read(document: dict[str, object], builder: Builder) -> None:
     if gateway_arp:
         macs = {str(edge.get(f"ip{side}")).partition("/")[0]: edge[f"addr{side}"] for edge in edges for side in "12"}
         conventions.gateway_macs = {host.name: macs[host.gateway] for host in builder.hosts if host.gateway in macs}
-    conventions.tasks = p4utils_setup.read_tasks(document, folder, [*lab.attached, *switches], builder)
+    conventions.thrift_only = frozenset(s for s in switches if not p4utils_setup.has_p4runtime(document, switches[s]))
+    conventions.tasks = p4utils_setup.read_tasks(document, folder, {*lab.attached, *switches}, builder)
     conventions.graph = p4utils_setup.graph_of(document, switches, setups, edges, builder)
 
 
@@ -98,7 +99,8 @@ def _read_links(
         options = defaults | values.fields(cells[2] if cells[2:] else None, where)
         a, b = (values.name(cell, where) for cell in cells[:2])
         lab.take_addresses(a, b, options, where)
-        links.append((where, reader.from_attributes(a, b, options, where), options))
+        settings = {key: value for key, value in options.items() if key != "weight"}  # which is for controllers
+        links.append((where, reader.from_attributes(a, b, settings, where), options))
     return links
 
 

@@ -3,18 +3,17 @@
 import json
 import re
 import shlex
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from topo.conventions import MOST_QUEUES, SwitchSetup, Task, cpu_interfaces
-from topo.errors import InputError
+from topo.errors import InputError, unknown
 from topo.formats import values
 from topo.formats.builder import Builder
 from topo.formats.labfile import Entries, path_of
-from topo.formats.text import read_text
 
 _FIRST_PORTS = {"thrift_port": 9090, "grpc_port": 9559}
 _USUAL_OPTIONS = re.compile(r"--target bmv2|--arch v1model|--std p4-16")
@@ -59,7 +58,7 @@ def read_setups(
     for name, device_id in ids.items():
         entry, where = switches[name], f"{builder.source}, switch {name}"
         queues = values.integer(entry.get("priority_queues_num") or 1, f"{where}, priority_queues_num", 1, 2**16)
-        setup = SwitchSetup(device_id, *(ports[name, key] for key in ("grpc_port", "thrift_port")))
+        setup = SwitchSetup(device_id, ports[name, "grpc_port"], ports[name, "thrift_port"])
         if entry.get("pcap_dump", document.get("pcap_dump")):
             setup = replace(setup, captures=folder / path_of(entry.get("pcap_dir") or "pcap", f"{where}, pcap_dir"))
         if entry.get("log_enabled", document.get("enable_log")):
@@ -95,7 +94,7 @@ def _ports(document: dict[str, object], switches: Entries, source: str) -> dict[
     return ports
 
 
-def read_tasks(document: dict[str, object], folder: Path, nodes: Sequence[str], builder: Builder) -> list[Task]:
+def read_tasks(document: dict[str, object], folder: Path, nodes: Collection[str], builder: Builder) -> list[Task]:
     where = f"{builder.source}, exec_scripts"
     commands = [values.fields(item, where).get("cmd") for item in values.sequence(document.get("exec_scripts"), where)]
     if not all(isinstance(command, str) and "\0" not in command for command in commands):
@@ -104,26 +103,27 @@ def read_tasks(document: dict[str, object], folder: Path, nodes: Sequence[str], 
     if name := document.get("tasks_file"):
         path = folder / path_of(name, f"{builder.source}, tasks_file")
         if path.is_file():
-            tasks += _tasks_in(path, set(nodes))
+            lines = path.read_text(encoding="utf-8-sig", errors="replace").splitlines()
+            tasks += [
+                read_task(line, nodes, f"{path}, line {number}")
+                for number, line in enumerate(lines, 1)
+                if line.strip() and not line.lstrip().startswith(("#", "//"))
+            ]
         else:
             builder.note(f"ignored the tasks_file {path}, which does not exist")
     return tasks
 
 
-def _tasks_in(path: Path, nodes: set[str]) -> Iterator[Task]:
-    for number, line in enumerate(read_text(str(path)).splitlines() if path.stat().st_size else (), 1):
-        if not line.strip() or line.lstrip().startswith(("#", "//")):
-            continue
-        where = f"{path}, line {number}"
-        words = [quoted or plain for quoted, plain in re.findall(r'"([^"]*)"|([^\s"]+)', line)]
-        if len(words) < 4:
-            raise InputError(f'{where}: expected a node, a start, a duration and a command, as in h1 5 10 "ping h2"')
-        if words[0] not in nodes:
-            raise InputError(f"{where}: there is no host or switch named {values.show(words[0])}")
-        start, duration = (values.number(word, where) for word in words[1:3])
-        if start is None or duration is None or min(start, duration) < 0:
-            raise InputError(f"{where}: the start and the duration must be seconds, from 0")
-        yield Task(_command(words[3], words[4:], where), words[0], start, duration)
+def read_task(line: str, nodes: Collection[str], where: str) -> Task:
+    words = [quoted or plain for quoted, plain in re.findall(r'"([^"]*)"|([^\s"]+)', line)]
+    if len(words) < 4 or "\0" in line:
+        raise InputError(f'{where}: expected a node, a start, a duration and a command, as in h1 5 10 "iperf -s"')
+    if words[0] not in nodes:
+        raise InputError(f"{where}: {unknown('host or switch', words[0], nodes)}")
+    start, duration = (values.number(word, where) for word in words[1:3])
+    if start is None or duration is None or min(start, duration) < 0:
+        raise InputError(f"{where}: the start and the duration must be seconds, from 0")
+    return Task(_command(words[3], words[4:], where), words[0], start, duration)
 
 
 def _command(first: str, rest: list[str], where: str) -> str:

@@ -4,11 +4,12 @@ import math
 import random
 import re
 from collections import deque
+from collections.abc import Collection
 from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
 from topo.conventions import Interface
-from topo.errors import InputError
+from topo.errors import InputError, unknown
 from topo.graph import Topology, settings_of
 
 HOST_INTERFACE = "eth0"
@@ -62,6 +63,24 @@ class Cable:
     a: End
     b: End
     shape: Shape
+
+
+def end_named(text: str, nodes: Collection[str]) -> End:
+    """`s1` stands for all of a node's cables, and `s1:3` for the one at that port."""
+    node, _, port = text.rpartition(":")
+    if text not in nodes and node in nodes and re.fullmatch(r"[0-9]{1,5}", port):
+        return End(node, int(port))
+    if text not in nodes:
+        raise unknown("node", text, nodes)
+    return End(text, None)
+
+
+def joins(cable: tuple[End, End], a: End, b: End) -> bool:
+    """`a` and `b` are as `end_named` gives them."""
+    return any(
+        all(end.node == named.node and named.port in (None, end.port) for end, named in zip(cable, way, strict=True))
+        for way in ((a, b), (b, a))
+    )
 
 
 def cables_of(topology: Topology) -> list[Cable]:

@@ -2,11 +2,15 @@
 
 import logging
 import os
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
+from ipaddress import IPv4Interface
+from itertools import permutations
 from pathlib import Path
 
 from topo.conventions import TUTORIALS, Conventions, SwitchSetup
-from topo.graph import Topology
+from topo.graph import Host, Topology
 from topo.inventory import CPU_PORT
 from topo.lab.backends import Backend
 
@@ -45,3 +49,19 @@ def followed(topology: Topology, backend: Backend, hitless: bool, logs: Path | N
     elif logs:
         kept.switches = {name: replace(s, log=s.log and logs / s.log.name) for name, s in kept.switches.items()}
     return kept
+
+
+def arp_entries(conventions: Conventions | None, hosts: Sequence[Host]) -> dict[str, dict[str, str]]:
+    """For each host, the MACs that it knows from the start, by their addresses."""
+    entries: dict[str, dict[str, str]] = {host.name: {} for host in hosts}
+    if conventions is None:
+        return entries
+    subnets: defaultdict[object, list[Host]] = defaultdict(list)
+    for host in hosts:
+        subnets[IPv4Interface((host.ip, host.prefix)).network].append(host)
+        if host.gateway and host.name in conventions.gateway_macs:
+            entries[host.name][host.gateway] = conventions.gateway_macs[host.name]
+    for members in subnets.values() if conventions.static_arp else ():
+        for host, other in permutations(members, 2):
+            entries[host.name][other.ip] = str(other.mac)
+    return entries

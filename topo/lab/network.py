@@ -209,7 +209,7 @@ class Network:
     async def start_tasks(self, env: Mapping[str, str]) -> None:
         """Starts the tasks and scripts of the lab's file, with `env` added to their environment."""
         if self.options.conventions and self.options.conventions.tasks:
-            await self._rig.start_tasks(dict(env))
+            await self._rig.start_tasks(self.options.conventions.tasks, dict(env))
 
     async def prompt(self, env: Mapping[str, str], script: Path | None = None) -> int:
         """Runs Mininet's prompt, or a script of its commands, and returns an exit status. Mininet only.
@@ -239,7 +239,10 @@ class Network:
         return name
 
     def _node(self, name: str) -> str:
-        return name if name in self._hosts else self._switch(name)
+        """A host, a switch, or a switch's port such as s1:3."""
+        if name not in self._hosts and name.rpartition(":")[0] not in self.topology.switches:
+            self._switch(name)
+        return name
 
     def _switch(self, name: str) -> str:
         if name not in self.topology.switches:

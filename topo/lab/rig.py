@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any
 
+from topo.conventions import Task
 from topo.errors import HitlessError
 from topo.lab.pacer import Pacer
 from topo.lab.station import Receiver, Station
@@ -71,7 +72,7 @@ class Rig(ABC):
         for key in list(self._activities):
             await self.finish(key)
 
-    async def start_tasks(self, env: Mapping[str, str]) -> None:
+    async def start_tasks(self, tasks: Sequence[Task], env: Mapping[str, str]) -> None:
         raise HitlessError("hosts in memory run no commands: use a Mininet lab")
 
     async def tcp(self, src: str, dst: str, nbytes: int) -> bool:

@@ -74,6 +74,7 @@ def lab(
     from topo.conventions import check_queues
     from topo.domains import with_domains
     from topo.formats import load_topology, python_file, values
+    from topo.formats.foreign import refuse_p4utils_script
     from topo.graph import Switch, Topology
     from topo.lab import open_network
     from topo.lab.access import Forward
@@ -108,6 +109,7 @@ def lab(
     if file:
         if not os.path.isfile(file[0]):
             raise InputError(f"cannot read {file[0]}: there is no such file")
+        refuse_p4utils_script(file[0])
         source = Script(*file, as_main=not file[1], args=tuple(args or ()), hosts=placement)
         mbps = values.capacity(capacity, "--capacity")
     else:

@@ -9,6 +9,7 @@ from typing import Any
 from topo.conventions import cpu_interfaces
 from topo.graph import Host, Topology
 from topo.lab.cables import End, cables_of, interfaces_of
+from topo.lab.following import arp_entries
 from topo.lab.linux.host import LinuxHost
 from topo.lab.linux.namespaces import batch, inside, set_ipv6
 from topo.lab.linux.nodes import CpuNode, Link, Switch
@@ -54,7 +55,6 @@ def from_topology(topology: Topology) -> Any:
             net.addHost(node.name, cls=lambda *_, node=node, **__: node)
 
     site, interfaces = Site.current(), interfaces_of(topology)
-    conventions = site.options.conventions
 
     def end_of(side: int, end: End) -> dict[str, Any]:
         """A host's stays down until it has its addresses."""
@@ -75,8 +75,8 @@ def from_topology(topology: Topology) -> Any:
                 near, far = cpu_interfaces(name)
                 Link(switch, cpu, port1=port, intfName1=near, intfName2=far, params2={"up": None})
     ipv6 = ipv6_addresses(topology.hosts) if site.options.ipv6 else {}
-    known = conventions.arp_entries(topology.hosts) if conventions else {}
-    site.wait(_together(_bring_up(net[h.name], h, ipv6.get(h.name), known.get(h.name, {})) for h in topology.hosts))
+    known = arp_entries(site.options.conventions, topology.hosts)
+    site.wait(_together(_bring_up(net[h.name], h, ipv6.get(h.name), known[h.name]) for h in topology.hosts))
     net.built = True  # Mininet would configure one host after the other
     net.start()
     site.wait(_together(_run_commands(net[host.name], host) for host in topology.hosts))

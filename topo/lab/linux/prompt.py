@@ -13,6 +13,7 @@ from typing import Any, ClassVar, TextIO
 
 from topo.errors import HitlessError, InputError, unknown
 from topo.formats.linkfields import mininet_settings
+from topo.formats.p4utils_setup import read_task
 from topo.lab.linux.described import last_status  # which must be imported ahead of Mininet
 from topo.lab.linux.host import other_name
 from topo.lab.linux.site import Site
@@ -218,11 +219,11 @@ class Prompt(CLI):  # type: ignore[misc]
         self.failed |= any(received < sent for _, _, (sent, received, *_) in self.mn.pingPairFull())
 
     def do_link(self, line: str) -> None:
-        """Take a link down, bring it back, or change some of its settings.
+        """Take a link down, bring it back, or change some of its settings. s1:3 names one cable by its port.
         Usage: link A B down|up
                link A B loss=10 delay=20ms jitter=2ms bw=5 queue=50"""
-        a, rest = self._split_node(line)
-        b, rest = self._split_node(rest)
+        a, rest = self._split_end(line)
+        b, rest = self._split_end(rest)
         if a is None or b is None:
             if len(words := line.split()) >= 3:
                 raise unknown("node", words[0] if a is None else words[1], self.mn)
@@ -253,6 +254,11 @@ class Prompt(CLI):  # type: ignore[misc]
             raise InputError("usage: switch NAME stop|start")
         self._wait((self._rig.stop_switch if verb == "stop" else self._rig.start_switch)(name))
 
+    def do_task(self, line: str) -> None:
+        """Run a command in the background, as a line of p4-utils' tasks_file does. A duration of 0 has no end.
+        Usage: task NODE START DURATION "COMMAND" """
+        self._wait(self._rig.start_tasks([read_task(line, self.mn, "task")], {}))
+
     def do_dpctl(self, line: str) -> None:
         """Not available: these switches do not speak OpenFlow."""
         raise InputError("dpctl needs OpenFlow; try `sh hitless show flows`")
@@ -276,6 +282,14 @@ class Prompt(CLI):  # type: ignore[misc]
             (name for name in self.mn if f"{line} ".startswith((f"{name} ", f"{name}\t"))), key=len, default=None
         )
         return name, line[len(name or "") :].strip()
+
+    def _split_end(self, line: str) -> tuple[str | None, str]:
+        """The same, where the node may have a port."""
+        ported = re.match(r"(.+?):[0-9]+(?=\s|$)", line)
+        name, rest = self._split_node(line)
+        return (
+            (ported[0], line[ported.end() :].strip()) if not name and ported and ported[1] in self.mn else (name, rest)
+        )
 
     def _check(self, line: str, status: int) -> None:
         if status and not self._interactive:

@@ -6,8 +6,10 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from topo.conventions import Task
 from topo.errors import InputError, unknown
 from topo.graph import Host, Topology
+from topo.lab.cables import End, end_named, joins
 from topo.lab.linux import described, gate, script
 from topo.lab.linux.bulk import BulkTransfer
 from topo.lab.linux.host import LinuxHost
@@ -17,7 +19,6 @@ from topo.lab.linux.namespaces import batch, inside, set_ipv6, set_sysctl
 from topo.lab.linux.nodes import Link
 from topo.lab.linux.prompt import Prompt, Session
 from topo.lab.linux.site import Site, pid_of
-from topo.lab.linux.survey import far_end
 from topo.lab.linux.tasks import Tasks
 from topo.lab.options import Script
 from topo.lab.rig import Progress, Publish, Rig, Shell
@@ -43,7 +44,7 @@ class LinuxRig(Rig):
         self._neighbour_limit = neighbour_limit
         self._transfers: dict[int, list[BulkTransfer]] = {}
         self._rewiring = asyncio.Lock()
-        self._tasks = Tasks(self._shell_of, site.options.logs, site.warn)
+        self._tasks = Tasks(self._shell_of, site.options, site.warn)
 
     async def start(self, progress: Progress) -> None:
         """A script that runs as the main program builds its network later, in `prompt`."""
@@ -83,9 +84,8 @@ class LinuxRig(Rig):
     async def follow(self, publish: Publish) -> None:
         await self.site.follow(publish)
 
-    async def start_tasks(self, env: Mapping[str, str]) -> None:
-        if self.site.options.conventions:
-            await self._tasks.start(self.site.options.conventions, env)
+    async def start_tasks(self, tasks: Sequence[Task], env: Mapping[str, str]) -> None:
+        await self._tasks.start(tasks, env)
 
     def _shell_of(self, node: str) -> int | None:
         return None if node in self.site.switches else int(self.mininet[node].pid)
@@ -171,8 +171,9 @@ class LinuxRig(Rig):
                 await self._await_link(host)
 
     async def start_link_capture(self, a: str, b: str, recorder: Callable[[bytes, int], object]) -> int:
-        ends = [link.intf1 if link.intf1.node.name == a else link.intf2 for link in self._links(a, b)]
-        with inside(pid_of(self.mininet[a])):
+        node = self.mininet[end_named(a, self.mininet).node]
+        ends = [link.intf1 if link.intf1.node is node else link.intf2 for link in self._links(a, b)]
+        with inside(pid_of(node)):
             ports = [FramePort(end.name) for end in ends]
 
         def stop() -> None:
@@ -191,11 +192,13 @@ class LinuxRig(Rig):
         return self.site.switches[name]
 
     def _links(self, a: str, b: str) -> list[Link]:
-        for name in (a, b):
-            if name not in self.mininet:
-                raise unknown("node", name, self.mininet)
-        ends = [intf for intf in self.mininet[a].intfList() if isinstance(intf.link, Link)]
-        if not (links := [intf.link for intf in ends if far_end(intf).node.name == b]):
+        def ends(link: Any) -> tuple[End, End]:
+            one, other = (End(intf.node.name, intf.node.ports[intf]) for intf in link.ends())
+            return one, other
+
+        near, far = end_named(a, self.mininet), end_named(b, self.mininet)
+        own = [intf.link for intf in self.mininet[near.node].intfList() if isinstance(intf.link, Link)]
+        if not (links := [link for link in own if joins(ends(link), near, far)]):
             raise InputError(f"there is no link between {a} and {b}")
         return links
 

@@ -4,12 +4,13 @@ import asyncio
 import os
 import signal
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from topo.conventions import Conventions, Task
+from topo.conventions import Task
 from topo.errors import HitlessError
+from topo.lab.options import Options
 from topo.lab.outputs import create_file
 from topo.lab.processes import spawn
 
@@ -18,33 +19,34 @@ STOP_GRACE = 1.0
 
 
 class Tasks:
-    def __init__(self, pid_of: Callable[[str], int | None], logs: Path | None, warn: Callable[[str], None]) -> None:
+    def __init__(self, pid_of: Callable[[str], int | None], options: Options, warn: Callable[[str], None]) -> None:
         """`pid_of` gives the shell of a host, and None for a switch."""
-        self._pid_of, self._logs, self._warn = pid_of, logs, warn
+        self._pid_of, self._logs, self._warn = pid_of, options.logs, warn
+        self._folder = options.conventions.folder if options.conventions else Path.cwd()
         self._running: list[asyncio.Task[None]] = []
 
-    async def start(self, conventions: Conventions, env: Mapping[str, str]) -> None:
+    async def start(self, tasks: Sequence[Task], env: Mapping[str, str]) -> None:
         scripts = []
-        for number, task in enumerate(conventions.tasks, 1):
-            self._running.append(asyncio.create_task(self._run(task, number, conventions.folder, env)))
+        for number, task in enumerate(tasks, len(self._running) + 1):
+            self._running.append(asyncio.create_task(self._run(task, number, env)))
             if task.node is None and not task.command.endswith("&"):
                 scripts.append(self._running[-1])
         if scripts:
             await asyncio.wait(scripts, timeout=SCRIPT_PATIENCE)
 
-    async def _run(self, task: Task, number: int, folder: Path, env: Mapping[str, str]) -> None:
+    async def _run(self, task: Task, number: int, env: Mapping[str, str]) -> None:
         await asyncio.sleep(task.start)
         try:
-            fault = await self._fault_of(task, number, folder, env)
+            fault = await self._fault_of(task, number, env)
         except (HitlessError, OSError) as error:
             fault = str(error)
         if fault:
             self._warn(f"`{task.command}` failed{f' on {task.node}' if task.node else ''}: {fault}")
 
-    async def _fault_of(self, task: Task, number: int, folder: Path, env: Mapping[str, str]) -> str | None:
+    async def _fault_of(self, task: Task, number: int, env: Mapping[str, str]) -> str | None:
         pid = self._pid_of(task.node) if task.node else None
         enter = ["nsenter", "--target", str(pid), "--net", "--mount"] if pid else []
-        argv = [*enter, "sh", "-c", f'cd "$0" || exit\n{task.command.removesuffix("&")}', str(folder)]
+        argv = [*enter, "sh", "-c", f'cd "$0" || exit\n{task.command.removesuffix("&")}', str(self._folder)]
         path = self._logs and create_file("logs", self._logs / f"task{number}.log", b"", set())
         with path.open("a+b") if path else tempfile.TemporaryFile() as output:
             process = await spawn(*argv, stdout=output, stderr=output, env={**os.environ, **env})

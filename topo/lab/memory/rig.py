@@ -12,7 +12,8 @@ import grpc
 
 from topo.errors import InputError
 from topo.graph import Topology
-from topo.lab.cables import Cable, End, Lane, cables_of, device_ids, ports_of
+from topo.lab.cables import Cable, End, Lane, cables_of, device_ids, end_named, joins, ports_of
+from topo.lab.following import arp_entries
 from topo.lab.memory.host import SimulatedHost
 from topo.lab.options import Options
 from topo.lab.outputs import create_capture
@@ -48,8 +49,8 @@ class MemoryRig(Rig):
         self.switches = self._switches.running
         self._addresses = dict.fromkeys(topology.switches, "127.0.0.1:0")
         self._placeholders: dict[str, socket.socket] = {}  # keep the ports of stopped switches from other labs
-        known = options.conventions.arp_entries(topology.hosts) if options.conventions else {}
-        self.stations = {host.name: SimulatedHost(host, options.mtu, known.get(host.name)) for host in topology.hosts}
+        known = arp_entries(options.conventions, topology.hosts)
+        self.stations = {host.name: SimulatedHost(host, options.mtu, known[host.name]) for host in topology.hosts}
         for cable in self.cables:
             for near, far in ((cable.a, cable.b), (cable.b, cable.a)):
                 lane = Lane(cable.shape, seed=str(near))  # so that a simulation runs alike every time
@@ -113,12 +114,12 @@ class MemoryRig(Rig):
 
     async def change_link(self, a: str, b: str, settings: Mapping[str, Any]) -> None:
         cables, old = self._between(a, b), self.topology
-        ends = [{cable.a.node, cable.b.node} for cable in cables]
+        ends = {cable.b for cable in cables}
         links, parallel = (
-            [replace(link, **settings) if {link.a, link.b} in ends else link for link in listed]
+            [replace(link, **settings) if (link.b, link.b_port) in ends else link for link in listed]
             for listed in (old.links, old.parallel)
         )
-        hosts = [replace(host, **settings) if {host.name, host.switch} in ends else host for host in old.hosts]
+        hosts = [replace(host, **settings) if (host.switch, host.port) in ends else host for host in old.hosts]
         self.topology = replace(old, links=links, parallel=parallel, hosts=hosts)
         if self._publish:  # before the link gets slower, or the switches would take it for dead
             await self.follow(self._publish)
@@ -159,10 +160,9 @@ class MemoryRig(Rig):
         return self._begin(stop)
 
     def _between(self, a: str, b: str) -> list[Cable]:
-        for host, switch in ((a, b), (b, a)):
-            if host in self.plugged and self.plugged[host].b.node == switch:
-                return [self.plugged[host]]
-        if cables := [each for each in self.cables if each.a.port is not None and {each.a.node, each.b.node} == {a, b}]:
+        named = [end_named(name, [*self.stations, *self.topology.switches]) for name in (a, b)]
+        at = {cable: End(host, None) for host, cable in self.plugged.items()}  # hosts may have changed places
+        if cables := [cable for cable in self.cables if joins((at.get(cable, cable.a), cable.b), *named)]:
             return cables
         raise InputError(f"there is no link between {a} and {b}")
 
