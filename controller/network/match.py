@@ -1,5 +1,6 @@
 """Classes of traffic between two hosts, as `--match` names them."""
 
+from itertools import product
 from typing import NamedTuple
 
 from controller.p4rt.switch import ANY
@@ -28,32 +29,53 @@ class Fields(NamedTuple):
     def covers(self, other: "Fields") -> bool:
         return all(mine in (ANY, theirs) for mine, theirs in zip(self[1:], other[1:], strict=True))
 
+    def both(self, other: "Fields") -> "Fields":
+        """What two overlapping entries share. It ranks above this one, and below the next kind of class."""
+        values = (theirs if mine == ANY else mine for mine, theirs in zip(self[1:], other[1:], strict=True))
+        return Fields(self.priority + other.priority // 10, *values)
+
 
 class Match(NamedTuple):
     kind: str
     number: int | None = None
+    shared: "Match | None" = None  # narrows it to what this less specific class also matches: see update/classes.py
 
     def __str__(self) -> str:
-        return self.kind if self.number is None else f"{self.kind}:{self.number}"
+        own = self.kind if self.number is None else f"{self.kind}:{self.number}"
+        return f"{own}+{self.shared}" if self.shared else own
+
+    @classmethod
+    def load(cls, text: str) -> "Match":
+        own, _, shared = text.partition("+")
+        return parse_match(own)._replace(shared=parse_match(shared) if shared else None)
+
+    @property
+    def whole(self) -> "Match":
+        return Match(self.kind, self.number)
 
     @property
     def alternatives(self) -> list[Fields]:
         """A frame is of this class if it has one of these. The most specific come first here."""
+        if self.shared:
+            pairs = product(self.whole.alternatives, self.shared.alternatives)
+            return [
+                mine.both(theirs) for mine, theirs in pairs if mine.priority > theirs.priority and mine.overlaps(theirs)
+            ]
         if self.kind in PROTOCOLS and self.number is not None:
             protocol = PROTOCOLS[self.kind]
             return [
-                Fields(6, protocol=protocol, dst_port=self.number),
-                Fields(5, protocol=protocol, src_port=self.number),
+                Fields(60, protocol=protocol, dst_port=self.number),
+                Fields(50, protocol=protocol, src_port=self.number),
             ]
         if self.kind == "dscp" and self.number is not None:
-            return [Fields(4, ip_version=version, dscp=self.number) for version in (4, 6)]
+            return [Fields(40, ip_version=version, dscp=self.number) for version in (4, 6)]
         if self.kind in PROTOCOLS:
-            return [Fields(3, protocol=PROTOCOLS[self.kind])]
+            return [Fields(30, protocol=PROTOCOLS[self.kind])]
         if self.kind == "icmp":
-            return [Fields(3, ip_version=version, protocol=protocol) for version, protocol in ICMP.items()]
+            return [Fields(30, ip_version=version, protocol=protocol) for version, protocol in ICMP.items()]
         if self.kind == "vlan" and self.number is not None:
-            return [Fields(2, vlan=self.number)]
-        return [Fields(1, ip_version=6)]
+            return [Fields(20, vlan=self.number)]
+        return [Fields(10, ip_version=6)]
 
 
 def parse_match(text: str) -> Match:

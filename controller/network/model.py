@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 from controller import clock, timing
 from controller.network.cables import Cable, cable_of, passing_on
 from controller.network.cables import Port as Port
-from controller.network.match import Match, parse_match
+from controller.network.match import Match
 from controller.network.step import FlowKey as FlowKey
 from controller.network.step import Step, applied
 from controller.plan.model import Path, Rules
@@ -135,7 +135,7 @@ class Flow:
     def load(cls, record: Record) -> Self:
         flow = cls.along(Host.load(record["src"]), Host.load(record["dst"]), tuple(record["path"]))
         if "match" in record:
-            flow = replace(flow, match=parse_match(record["match"]), number=record["number"])
+            flow = replace(flow, match=Match.load(record["match"]), number=record["number"])
         if "admitted" in record:
             flow = replace(flow, admitted=record["admitted"])
         if "rules" in record:

@@ -40,7 +40,6 @@ class Flush(NamedTuple):
     path: Path
     tag: int = 0  # on the first link
     hold: Node | None = None  # at the end of the path, hold what comes from this switch with this tag
-    sent: bool = True  # if not, the hold is opened once the step's other markers have arrived
 
     # These are filled in when the step is staged.
     secret: int = 0  # which the marker and its hold share

@@ -23,7 +23,6 @@ from controller.update import classes, drains
 from controller.update.engine import Engine
 from controller.update.intent import Edit, Intent, Options, wishing
 from controller.update.placement import place_on_cables
-from controller.update.planner import Refusal
 from controller.update.report import Job
 from topo.errors import HitlessError, InputError
 
@@ -82,7 +81,7 @@ class Commands:
             intent = Intent(dict.fromkeys(keys, path), options, edits, waypoints=stops)
             if flow.admitted:
                 return replace(intent, new_flows=await self._absent(job, [flow]))
-            return await self._split_off(job, flow, intent)
+            return self._split_off(job, flow, intent)
 
         return self._engine.submit("move", f"move {name}", source, options.dry_run)
 
@@ -130,34 +129,20 @@ class Commands:
 
     def _with_further_addresses(self, flow: Flow) -> list[FlowKey]:
         """What is routed to further addresses of the destination goes along with the pair's flow."""
-        others = [] if flow.match else self._state.flows_between(flow.src, flow.dst)
+        if flow.match:  # as do the overlaps that a failed update has left of a class
+            return [flow.key, *(each.key for each in classes.overlaps(self._state, flow) if flow.admitted)]
+        others = self._state.flows_between(flow.src, flow.dst)
         return sorted({flow.key, *(other.key for other in others if not other.match)})
 
-    async def _split_off(self, job: Job, flow: Flow, intent: Intent) -> Intent:
-        """A class has no counter until it is a flow. So it is split off on the path that its traffic has, and measured,
-        before its move is planned. If that traffic has several paths, it goes straight to the new one where all fits.
-        """
+    def _split_off(self, job: Job, flow: Flow, intent: Intent) -> Intent:
+        """A new class starts on the path that its traffic has, where it is measured before its move is planned."""
         state, label = self._state, self._state.describe(flow)
         if flow.key in state.flows:
             raise HitlessError(f"{label} is still being removed; try again when {flow.src.switch} answers")
-        direct, paths = (
-            replace(intent, split=flow.key, new_flows=(flow,)),
-            {o.path for o in classes.partners(state, flow)},
-        )
-        start = wider.path if (wider := classes.parent(state, flow)) else flow.path
-        if len(paths) > 1 and start != flow.path:
-            strict = replace(direct, options=replace(intent.options, allow_congestion=False))
-            try:
-                await self._engine.planner.hand_over(flow.key, True, strict)
-                start = flow.path
-            except Refusal:
-                start = flow.path if intent.options.per_packet else start
+        start = (classes.parent(state, flow) or next(iter(classes.partners(state, flow)), flow)).path
         if start == flow.path:
             job.note(f"{label} is a new class, and is put on {cables.text(start)}")
-            return direct
-        if intent.options.dry_run:
-            job.note(f"{label} is not split off yet, so its rate is not known")
-        return replace(direct, new_flows=(replace(flow, path=start, rules=resting_rules(start)),))
+        return replace(intent, split=flow.key, new_flows=(replace(flow, path=start, rules=resting_rules(start)),))
 
     def release(self, src: str, dst: str, options: Options, match: str | None = None) -> Job:
         """A pair's flow stays where it is, and is like any other again. A class goes back into its parent."""
@@ -169,6 +154,8 @@ class Commands:
             flow = self._flow(a, b, match, (a.switch,))
             if flow.match and flow.admitted:
                 return self._rejoin(flow, options)
+            if flow.match and (left := classes.overlaps(state, flow)):
+                return self._rejoin(self._flow(a, b, match, left[0].path), options)
             if not (kept := [key for key in self._with_further_addresses(flow) if state.is_kept(key)]):
                 raise HitlessError(f"{name} is not {'split off' if flow.match else 'kept'}")
             homes = {key: (state.wish(key).path, state.flows[key].path) for key in kept if key in state.flows}
@@ -179,14 +166,12 @@ class Commands:
         return self._engine.submit("release", f"release {name}", source, options.dry_run)
 
     def _rejoin(self, flow: Flow, options: Options) -> Intent:
-        """If the flows that get its traffic have one path, the class is first moved there like any other."""
-        state, others = self._state, classes.partners(self._state, flow)
-        wider = classes.parent(state, flow)
-        pair = () if wider else (Flow.along(flow.src, flow.dst, flow.path),)  # if the pair's flow has expired
-        targets = {flow.key: wider.path} if wider and all(other.path == wider.path for other in others) else {}
-        stops = {flow.key: state.waypoints(wider.key)} if wider else {}
-        edits = wishing(state, {flow.key: Wish(targets.get(flow.key, flow.path))})
-        return Intent(targets, options, edits, new_flows=pair, waypoints=stops, rejoin=flow.key)
+        state, wider = self._state, classes.parent(self._state, flow)
+        new = [] if flow.key in state.flows else [flow]  # an update that failed has left only its overlaps
+        new += [] if wider or new else [Flow.along(flow.src, flow.dst, flow.path)]  # the pair's flow has expired
+        path, stops = (wider.path, {flow.key: state.waypoints(wider.key)}) if wider else (flow.path, {})
+        edits = wishing(state, {flow.key: Wish(path)})
+        return Intent({flow.key: path}, options, edits, new_flows=tuple(new), waypoints=stops, rejoin=flow.key)
 
     def _unkeep(self, job: Job, wishes: dict[FlowKey, Wish]) -> tuple[Edit, ...]:
         """A user's latest word on where a flow goes stands."""

@@ -11,14 +11,14 @@ A failure is repaired at once, also beside an update that is running.
 import asyncio
 import json
 import logging
-from collections.abc import Awaitable, Callable, Container
+from collections.abc import Awaitable, Callable, Container, Sequence
 from dataclasses import replace
 from itertools import chain
 
 from controller import timing
 from controller.metrics import Metrics
 from controller.network.cables import switches_of
-from controller.network.model import FlowKey, Place
+from controller.network.model import Flow, FlowKey, Place
 from controller.network.state import GOAL, NetworkState, wish_name
 from controller.network.stats import FlowStats
 from controller.p4rt.switch import WriteError
@@ -131,26 +131,37 @@ class Engine:
         return Report(job, self._state, self._history, self._metrics, failures)
 
     async def _rehearse(self, report: Report, source: Source) -> None:
-        job, intent = report.job, await source(report.job)
+        job, intent = report.job, self._with_overlaps(await source(report.job))
         job.scheduler = name_of(intent.options.scheduler)
         if intent.options.own_plan:
             return await self._ask(job, intent)
-        for stage in self.planner.stages(intent):
-            await self._plan(report, intent, stage)
+        if any(flow.match and flow.path != intent.targets.get(flow.key) for flow in intent.new_flows):
+            job.note("a class is measured only once it is split off, so its rate is not known")
+        await self._plan(report, intent)
         return None
 
     async def _ask(self, job: Job, intent: Intent) -> None:
         """Plans as far as a scheduler would be called, and puts the update that it would get into the job."""
         question = Question(self._state, intent, job.message, job.details)
         try:
-            for stage in self.planner.stages(intent):
-                await stage(intent.under(ask))
+            await self.planner.plan(replace(intent, options=replace(intent.options, dry_run=True)).under(ask))
         except Asked as asked:
             question.update, job.details["update"] = asked.update, update_to_json(asked.update)
         except Refusal:
             if not intent.optional:
                 raise
         self._questions = dict([*self._questions.items(), (job.id, question)][-MAX_QUEUED:])
+
+    def _with_overlaps(self, intent: Intent) -> Intent:
+        hand_over = self.planner.hand_over(intent)
+        return replace(intent, new_flows=(*intent.new_flows, *hand_over.lacking())) if hand_over else intent
+
+    async def _add(self, flows: Sequence[Flow]) -> None:
+        if errors := await self._installer.add(list(flows)):
+            raise errors[0]
+        for flow in flows:
+            if flow.match and flow.match.shared:
+                self._edit(wish_name(flow.key), classes.wish_of(self._state, flow)._asdict())
 
     async def run(self, job: Job, source: Source) -> None:
         """The caller holds the store's lock, and has caught up."""
@@ -159,17 +170,17 @@ class Engine:
 
     async def _run(self, report: Report, source: Source) -> None:
         state, installer, job = self._state, self._installer, report.job
-        intent = await source(job)
+        intent = self._with_overlaps(await source(job))
         job.scheduler = name_of(intent.options.scheduler)
-        prepared = await self._plan(report, intent, self.planner.stages(intent)[0])
+        prepared = await self._plan(report, intent)
         if any(flow.key in state.flows or flow.key in installer.running for flow in intent.new_flows):
             raise Refusal("a flow of this update was set up while it was being planned; try again")
         if stuck := next((key for key in prepared.parts if key in state.flows and not state.flows[key].settled), None):
             raise Refusal(f"{state.flow_label(stuck)} waits for a switch to answer, and cannot move until then")
-        if errors := await installer.add(list(intent.new_flows)):
-            raise errors[0]
+        await self._add(intent.new_flows)
         limited = any(link.mbps for link in prepared.snapshot.links.values())
-        moving = {key: path for key, path in intent.targets.items() if key in prepared.targets or key == intent.split}
+        keys = {*prepared.targets, intent.split, intent.rejoin}
+        moving = {key: path for key, path in intent.targets.items() if key in keys}
         intent = replace(
             intent,
             targets=moving,
@@ -238,13 +249,17 @@ class Engine:
     async def _roll_back(self, report: Report, intent: Intent) -> str:
         """Says how far it got."""
         self._store(report, intent)
+        pieces: list[Flow] = []
         try:
             await self._execute(report, intent, None)
         except HitlessError as error:
             log.warning("%s cannot be wholly undone: %s", report.job.what, error)
+            pieces = self._pieces(intent)
             await self._repair()
-        if (flow := self._state.flows.get(intent.rejoin or (0, 0))) and flow.admitted:
+        if intent.rejoin and any(piece.admitted for piece in pieces):
             return "the class stays split off until it is released"
+        if any(piece.admitted for piece in pieces[:-1]):
+            return "the class stays split off, in several flows, until it is released"
         if intent.split and not ((flow := self._state.flows.get(intent.split)) and flow.admitted):
             return "the class has been rejoined all the same"
         if report.job.flows and not (intent.targets or intent.split):  # format 1 did not store their origins
@@ -261,37 +276,43 @@ class Engine:
     # Plans
 
     async def _execute(self, report: Report, intent: Intent, prepared: Prepared | None) -> None:
-        """`prepared` is the plan of its first stage. After each failure in the network, that is repaired, and the rest
-        planned anew.
-        """
-        state, moving = self._state, {*intent.targets, *filter(None, (intent.split, intent.rejoin))}
-        for stage in self.planner.stages(intent):
-            for _ in range(MAX_REPLANS):
-                if prepared is None:
-                    await self._repair(moving)
-                    paths = [*intent.targets.values(), *(state.flows[key].path for key in moving & state.flows.keys())]
-                    switches = sorted(state.switches.keys() & chain(*paths))
-                    await asyncio.gather(*(state.returns(at) for at in switches if not state.responsive(at)))
-                    prepared = await self._plan(report, replace(intent, targets=state.feasible(intent.targets)), stage)
-                    self._history.save(report.job)
-                followed, prepared = await self._roll_out(report, intent, prepared, moving), None
-                if followed:
-                    break
-                if callable(intent.options.scheduler):  # whose plan was made for the network as it was
-                    intent = intent.under("auto")
-                    report.job.note(BY_AUTO)
-            else:
+        """`prepared` is its first plan. Each failure in the network is repaired, and the rest planned anew."""
+        state, replans, more = self._state, 0, True
+        while more:
+            if prepared is None:
+                await self._repair(moving := self._moving(intent))
+                paths = [*intent.targets.values(), *(state.flows[key].path for key in moving & state.flows.keys())]
+                switches = sorted(state.switches.keys() & chain(*paths))
+                await asyncio.gather(*(state.returns(at) for at in switches if not state.responsive(at)))
+                await self._add(self._with_overlaps(intent).new_flows)
+                prepared = await self._plan(report, replace(intent, targets=state.feasible(intent.targets)))
+                self._history.save(report.job)
+            followed = await self._roll_out(report, intent, prepared, self._moving(intent))
+            replans += bool(prepared.targets or not followed)
+            more, prepared = not followed or bool(prepared.parts and (intent.split or intent.rejoin)), None
+            if not followed and callable(intent.options.scheduler):  # whose plan was made for the network as it was
+                intent = intent.under("auto")
+                report.job.note(BY_AUTO)
+            if more and replans == MAX_REPLANS:
                 raise HitlessError("links or switches keep failing")
         await self._repair()  # of flows that it had to leave, or that were set up under a new drain
 
-    async def _plan(self, report: Report, intent: Intent, stage: Callable[[Intent], Awaitable[Prepared]]) -> Prepared:
+    def _pieces(self, intent: Intent) -> list[Flow]:
+        """The class that it splits off or releases, after that class's overlaps."""
+        flow = self._state.flows.get(intent.split or intent.rejoin or (0, 0))
+        return [*classes.overlaps(self._state, flow), flow] if flow else []
+
+    def _moving(self, intent: Intent) -> set[FlowKey]:
+        return {*intent.targets, *(piece.key for piece in self._pieces(intent))}
+
+    async def _plan(self, report: Report, intent: Intent) -> Prepared:
         try:
-            prepared = await stage(intent)
+            prepared = await self.planner.plan(intent)
         except Refusal as error:
             if not intent.optional:
                 raise
             report.job.note(f"flows stay where they are for now: {error}")
-            prepared = await stage(replace(intent, targets={}))
+            prepared = await self.planner.plan(replace(intent, targets={}))
         if report.job.rounds and prepared.plan.rounds and (intent.split or intent.rejoin):
             report.void(["per-packet"])  # some packets take the path on which the class is handed over
         report.add_plan(intent, prepared)
@@ -404,7 +425,7 @@ class Engine:
     async def _mend(self, report: Report, targets: dict[FlowKey, Path]) -> None:
         """A repair follows from the state, so it is not rolled back. It would rather congest a link than cut a flow."""
         intent = Intent(targets, Options(allow_congestion=True), best_effort=True)
-        prepared = await self._plan(report, intent, self.planner.moves)
+        prepared = await self._plan(report, intent)
         self._history.enter(report.job, "running", report.job.message)
         if not await self._roll_out(report, intent, prepared, targets):
             raise HitlessError("a link or switch of its new paths failed")

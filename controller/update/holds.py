@@ -48,7 +48,7 @@ def control_seconds(state: NetworkState, flush: Flush) -> float:
 
 def has_fork(state: NetworkState, flush: Flush) -> bool:
     """Whether its marker turns the flow. A turn that holds nothing back can do no harm by halves, and needs none."""
-    return bool(state.forks and flush.hold and flush.sent)
+    return bool(state.forks and flush.hold)
 
 
 def hold_timeout(state: NetworkState, flush: Flush) -> float:

@@ -1,23 +1,21 @@
-"""Gets a verified plan for each stage of an intent, from a snapshot of the network as it is now."""
+"""Gets a verified plan for an intent, from a snapshot of the network as it is now."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import chain, pairwise
 
-from controller.network.model import FlowKey, Place
+from controller.network.model import Flow, Place
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
 from controller.network.usage import FRAME_MBITS, Usage
 from controller.setup.install import Installer
 from controller.update import classes, holds, own_plans
-from controller.update.intent import Intent
-from controller.update.planning import NO_ROOM, Prepared, Snapshot, prepare, prepare_hand_over
+from controller.update.intent import Intent, Options
+from controller.update.planning import NO_ROOM, Part, Prepared, Snapshot, prepare
 from topo.errors import HitlessError
 from topo.graph import Link
-
-Stage = Callable[[Intent], Awaitable[Prepared]]
 
 
 class Refusal(HitlessError):
@@ -30,10 +28,17 @@ class Planner:
         self._stats = stats
         self._installer = installer
 
-    def stages(self, intent: Intent) -> list[Stage]:
-        """Each is planned when the one before has been carried out. One that is done already gets an empty plan."""
-        split = [partial(self.hand_over, intent.split, True)] if intent.split else []
-        return [*split, self.moves, *([partial(self.hand_over, intent.rejoin, False)] if intent.rejoin else [])]
+    async def plan(self, intent: Intent) -> Prepared:
+        """A class that is split off or released takes several plans, of which this is the next. The last is empty."""
+        try:
+            hand_over = self.hand_over(intent)
+            if hand_over is None:
+                return await self.moves(intent)
+            flow = hand_over.pieces[-1]
+            await self._installer.finished([(flow.src.ip, flow.dst.ip)])
+            return await self._next_of(self.hand_over(intent) or hand_over, intent)
+        except HitlessError as error:
+            raise Refusal(str(error)) from None
 
     async def moves(self, intent: Intent) -> Prepared:
         state = self._state
@@ -53,29 +58,37 @@ class Planner:
         plan = prepare if isinstance(intent.options.scheduler, str) else own_plans.prepare_own
         return await self._checked(intent, partial(plan, intent, take_snapshot(state, self._stats, intent)))
 
-    async def hand_over(self, key: FlowKey, admit: bool, intent: Intent) -> Prepared:
-        """Of a class's traffic: to the class if it is to be `admit`ted, and otherwise to the flows that it overlaps."""
-        state, flows = self._state, {flow.key: flow for flow in intent.new_flows} | self._state.flows
-        if key not in flows or flows[key].admitted == admit:
-            return await self.moves(replace(intent, targets={}))
-        await self._installer.finished([(flows[key].src.ip, flows[key].dst.ip)])
-        await self._stats.refresh([key, (flows[key].src.ip, flows[key].dst.ip)])
-        others = classes.partners(state, flow := flows[key], intent.new_flows)
-        for each in flow, *others:
-            takes = (each is flow) == admit
-            if not (state.is_current(each) and each.settled and (state.ready(each.path) or not takes)):
+    def hand_over(self, intent: Intent) -> classes.HandOver | None:
+        key = intent.split or intent.rejoin
+        flow = key and (self._state.flows.get(key) or next((f for f in intent.new_flows if f.key == key), None))
+        return classes.HandOver(self._state, flow, bool(intent.split), intent.new_flows) if flow else None
+
+    async def _next_of(self, hand_over: classes.HandOver, intent: Intent) -> Prepared:
+        state, flow = self._state, hand_over.pieces[-1]
+        for each in (flow, *hand_over.partners) if flow.admitted != bool(intent.split) else ():
+            if not (state.is_current(each) and (each is flow or (each.settled and state.ready(each.path)))):
                 raise Refusal(f"{state.describe(each)} has a host, link or switch that is away")
+        target = intent.targets.get(flow.key, flow.path)
+        work = hand_over.moves(target) if intent.options.dry_run else hand_over.next(target)
+        if isinstance(work, Flow):
+            return await self._relabel(work, intent)
+        if not intent.options.dry_run and work != hand_over.moves(target, lambda piece: piece.admitted):
+            intent = intent.under("auto")  # these only make up for a repair, and are not what the user asked for
+        heirs = hand_over.heirs() if intent.rejoin and not intent.is_rollback else {}
+        stops = {key: state.waypoints(heir.key) for key, heir in heirs.items()}
+        if intent.split and flow.key in intent.waypoints:
+            stops = dict.fromkeys(work, intent.waypoints[flow.key])
         # Traffic that is only given back may load its old path as it did before.
         options = replace(intent.options, allow_congestion=intent.options.allow_congestion or intent.is_rollback)
-        involved = {each.key: each.path for each in (flow, *others)}
-        intent = replace(intent, targets=involved, options=options, rates={key: 0.0} if admit else {})
-        step, snapshot = classes.hand_over(state, flow, others), take_snapshot(state, self._stats, intent)
-        try:
-            cases = classes.worst_cases(flow, others)
-            return await self._checked(intent, partial(prepare_hand_over, intent, snapshot, key, step, cases))
-        except Refusal as error:
-            names = ", ".join(state.describe(other) for other in others if other.path != flow.path)
-            raise Refusal(f"{flow.match} may share all of its traffic with {names}, and then {error}") from None
+        return await self.moves(replace(intent, targets=work, options=options, waypoints={**intent.waypoints, **stops}))
+
+    async def _relabel(self, flow: Flow, intent: Intent) -> Prepared:
+        """No packet changes its path, so this is the plan that moves nothing, with one step more."""
+        intent = replace(intent, options=Options(allow_congestion=True), targets={})
+        snapshot = take_snapshot(self._state, self._stats, replace(intent, targets={flow.key: flow.path}, waypoints={}))
+        idle = await self._checked(intent, partial(prepare, intent, replace(snapshot, waypoints={})))
+        part = Part(0, classes.relabel(flow), turns=True, only_adds=False)
+        return replace(idle, plan=replace(idle.plan, steps=[[]]), parts={flow.key: [part]}, after=None)
 
     async def _checked(self, intent: Intent, plan: Callable[[], Prepared]) -> Prepared:
         try:

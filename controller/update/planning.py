@@ -21,7 +21,7 @@ from controller.plan.model import Dependencies, Limit, Path, Plan, Rules, Steps,
 from controller.plan.planner import collector_paused, make_steps
 from controller.plan.resume import resume
 from controller.plan.untag import untag
-from controller.plan.validate import misses, validate
+from controller.plan.validate import validate
 from controller.plan.verdict import Verdict
 from controller.plan.verify import verify
 from controller.plan.waypoints import passed_by_both
@@ -101,35 +101,6 @@ def prepare(intent: Intent, snapshot: Snapshot) -> Prepared:
     waits = {(keys[a], i): [(keys[b], j) for b, j in earlier] for (a, i), earlier in (after or {}).items()}
     slowed = problem.slowed()
     return Prepared(plan, intent.targets, parts, None if after is None else waits, snapshot, slowed, congestion)
-
-
-def prepare_hand_over(
-    intent: Intent, snapshot: Snapshot, key: FlowKey, step: Step, cases: list[dict[FlowKey, Path]]
-) -> Prepared:
-    """A class's label does for its packets what a tag does in a two-phase update: it takes each of them along the whole
-    of one path or of another. So the `step` has the guarantees that such an update has in each of the worst `cases`.
-    """
-    intent, tableless = (
-        replace(intent, options=replace(intent.options, scheduler="two-phase")),
-        replace(snapshot, table_sizes={}),
-    )
-    plans = [prepare(replace(intent, targets=targets), tableless) for targets in cases]
-    guarantees = tuple(name for name in plans[0].plan.guarantees if all(name in each.plan.guarantees for each in plans))
-    if any(misses(path, stops) for path in intent.targets.values() for stops in snapshot.waypoints.values()):
-        guarantees = tuple(name for name in guarantees if name != "waypoints")
-    worst = max(plans, key=lambda each: bool(each.congestion))
-    # A hold parks what its flow had before, too.
-    usages = [snapshot.usage[each] for each in intent.targets]
-    rates = ("pps", "mbps", "inelastic_mbps", "certain_mbps")
-    pps, mbps, inelastic, certain = (sum(getattr(usage, name) for usage in usages) for name in rates)
-    together = Usage(pps=pps, mbps=mbps, inelastic_mbps=inelastic, certain_mbps=certain)
-    return replace(
-        worst,
-        plan=Plan("two-phase", [[]], worst.plan.rounds and 1, guarantees),
-        parts={key: [Part(0, step, turns=True, only_adds=False)]},
-        after=None,
-        snapshot=replace(snapshot, usage={**snapshot.usage, key: together}),
-    )
 
 
 def _for_switches(steps: Steps, flows: Mapping[str, Flow]) -> Steps:

@@ -82,7 +82,7 @@ class Turns:
         wanted = self._state.wanted.of(flow.key)
         forks = {_rule_of(flush) for flush in step.flushes if isinstance(wanted.get(_rule_of(flush)), Either)}
         writes = by_switch((at, key) for at, keys in changed.items() for key in keys if (at, key) not in forks)
-        sent = [each if _rule_of(each) in forks else each._replace(fork=None) for each in step.flushes if each.sent]
+        sent = [each if _rule_of(each) in forks else each._replace(fork=None) for each in step.flushes]
 
         async def write_and_release(keys: Keys, flushes: list[Flush]) -> None:
             await self._insist(keys, awaited, result)
@@ -94,7 +94,6 @@ class Turns:
             await asyncio.gather(*(write_and_release({at: keys}, own[at]) for at, keys in writes.items()))
         else:
             await write_and_release(writes, sent)
-        await self._release([flush for flush in step.flushes if not flush.sent], pace, awaited, result)
         if result.unsure and step.flushes and not step.limit and step.admit is None:
             result.unsure &= {flush.path[0] for flush in step.flushes}
         return result
@@ -159,7 +158,7 @@ class Turns:
                 if report is None:
                     await self._write_instead(flush, awaited, result)
             if report or flush.path[0] not in result.failed:
-                report = report or (await markers.follow(flush, own_pace) if flush.sent else None)
+                report = report or await markers.follow(flush, own_pace)
                 report = await markers.empty(flush, own_pace, report)
             elif flush.path[0] in result.unsure:
                 report = await markers.open(flush)

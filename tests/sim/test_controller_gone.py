@@ -6,7 +6,9 @@ import itertools
 import pytest
 
 from controller.update.intent import Options
-from tests.live.support import FAST, SLOW, flowing, move, move_class, network, path_of
+from tests.live import numbered
+from tests.live.numbered import unharmed
+from tests.live.support import FAST, SLOW, flowing, move, move_class, network, path_of, release
 from tests.sim.lab import Lab, until, virtual
 from tests.sim.worlds import HOOKED
 
@@ -54,21 +56,39 @@ async def test_the_flows_own_packets_carry_on_a_paced_release_without_overflowin
     assert len(tallies) > 3 and not any(tally.harmed for tally in tallies)
 
 
+@pytest.mark.parametrize("verb", ["move", "release"])
 @virtual
-async def test_traffic_between_overlapping_classes_pauses_until_its_hold_opens_by_itself_and_keeps_its_order():
-    """A write passes it on, and the controller dies before the marker that should follow."""
-    async with Lab(diamond(), failover=None) as lab:
-        machine, controller = lab.machines[""], lab.controller
-        await move(controller, "h1", "h2", OLD)
-        await move_class(controller, "dscp:0", OLD)
-        await move_class(controller, "udp", NEW)
+async def test_nor_is_a_class_harmed_whose_traffic_is_shared_with_flows_on_three_paths(verb, full, monkeypatch):
+    """The traffic stops while the controller is away, so a packet that was left parked counts as lost."""
+    both = numbered.KINDS["voice"].copy()
+    both.payload.dport = 7000
+    monkeypatch.setitem(numbered.KINDS, "voice udp 7000", both)
+    middle = ("a", "m", "d", "e")
+    links = [("a-b", None, 50), "b-d", "a-c", "c-d", ("a-m", None, 25), "m-d", "d-e"]
+    async with Lab(network(links, "ae"), control_delay=20, failover=None, heartbeat_interval=5) as lab:
+        machine, own = lab.machines[""], NEW if verb == "move" else OLD
+        await move(lab.controller, "h1", "h2", OLD if verb == "move" else NEW)
+        await move_class(lab.controller, "dscp:46", middle)
+        await move_class(lab.controller, "vlan:10", OLD if verb == "move" else NEW)
 
-        async def die(*_):
-            machine.crash()
-            await asyncio.sleep(0)
+        async def attempt(turns):
+            controller, process = lab.controller, machine.process
+            await (release(controller, "udp:7000") if verb == "move" else move_class(controller, "udp:7000", own))
+            async with unharmed(lab.net, "h1", "h2", ["udp 7000", "vlan udp 7000", "voice udp 7000"], 150, 0.1):
+                process.after_turns(turns, machine.crash)
+                if verb == "move":
+                    job = process.call(controller.commands.move, "h1", "h2", own, Options(), False, (), "udp:7000")
+                else:
+                    job = process.call(controller.commands.release, "h1", "h2", Options(), "udp:7000")
+                assert await until(lambda: job.over or process.frozen, 10)
+            assert await until(lambda: process.frozen, 60)
+            machine.start()
+            assert await until(lambda: lab.ready and not lab.controller.engine.interrupted, 30)
+            await asyncio.sleep(0.5)
+            assert not any(flow.match and flow.match.shared for flow in lab.controller.state.flows.values())
+            return job
 
-        controller.turns.markers.follow = die
-        async with flowing(lab.net, [("h1", "h2", 50)], settle=1.2) as tallies:
-            machine.process.call(controller.commands.release, "h1", "h2", Options(), "dscp:0")
-            await asyncio.sleep(1)
-    assert tallies[0].harmed == 0 and 1 < tallies[0].longest_gap < 1.5
+        tries = 0
+        while not (job := await attempt(tries * (3 if full else 97))).over:
+            tries += 1
+    assert tries > 4 and job.state == "done" and job.held and "in-order" in job.guarantees
