@@ -25,6 +25,7 @@ FULL_FRAME = 1514
 DROP_REASONS = (
     *("not_carried", "malformed", "forged", "throttled", "punt_limit", "by_your_p4"),
     *("storm_limit", "no_members", "off_tree", "no_credit", "no_bypass", "no_port", "stranded"),
+    "no_queue_for_priority",
 )
 
 

@@ -99,9 +99,10 @@ enum bit<8> Outcome { PASSED = 0, RELEASED = 1, GAVE_UP = 2, ASTRAY = 3, PAUSED 
 // Why a frame was dropped; docs/traffic.md explains each.
 enum bit<4> Reason {
     NOT_CARRIED = 0, MALFORMED = 1, FORGED = 2, THROTTLED = 3, PUNT_LIMIT = 4, BY_HOOK = 5,
-    STORM_LIMIT = 6, NO_MEMBERS = 7, OFF_TREE = 8, NO_CREDIT = 9, NO_BYPASS = 10, NO_PORT = 11, STRANDED = 12
+    STORM_LIMIT = 6, NO_MEMBERS = 7, OFF_TREE = 8, NO_CREDIT = 9, NO_BYPASS = 10, NO_PORT = 11, STRANDED = 12,
+    NO_QUEUE = 13
 }
-const bit<32> DROP_REASONS = 13;
+const bit<32> DROP_REASONS = 14;
 
 // Headers to and from the controller
 

@@ -57,9 +57,23 @@ parser HookedParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
     }
 }
 
-// Ends a frame if an ingress hook has said where it goes.
+// Ends a frame if an ingress hook has said where it goes, or has given it a priority for which a port has no queue.
+// BMv2 would drop that one uncounted.
 control FabricSteering(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    action fabric_no_queue() {}
+
+    table fabric_missing_queues {
+        key = { std.priority: exact; }
+        actions = { fabric_no_queue; }
+        size = 8;
+    }
+
     apply {
+        if (std.priority != 0 && std.egress_spec != DROP_PORT) {
+            if (fabric_missing_queues.apply().hit) {
+                FabricDrop.apply(std, Reason.NO_QUEUE);
+            }
+        }
         if (std.egress_spec != 0 || std.mcast_grp != 0) {
             meta.group.setInvalid();
             meta.steered = true;
