@@ -121,6 +121,15 @@ async def test_hosts_in_memory_have_the_static_arp_entries(folder):
         assert [frame[12:14].hex() for frame in frames] == ["0800"]
 
 
+async def test_pingall_keeps_mininets_order_under_a_foreign_program():
+    async with open_network(line({}, {}), "memory", foreign=True) as net:
+        await program(net)
+        async with net.capture("h3") as frames:
+            assert await net.pingall(30) == []
+        # The last byte of each IP packet's source, and its ICMP type.
+        assert [(frame[29], frame[34]) for frame in frames if frame[13] == 0] == [(1, 8), (2, 8), (1, 0), (2, 0)]
+
+
 async def test_a_slow_link_fills_the_queue_of_a_foreign_program(backend):
     async with open_network(line({}), backend, foreign=True) as net:
         await net.change_link("s2", "h2", bw=4)

@@ -94,6 +94,8 @@ class Network:
 
     async def pingall(self, timeout: float = PING_TIMEOUT) -> list[tuple[str, str]]:
         """Pings once from every host to every other, and returns the pairs that failed."""
+        if self.options.foreign:
+            return [pair for src in self._hosts for pair in await self._rig.ping_in_turn(src, timeout)]
         return await self._rig.pingall(timeout)
 
     async def forget_neighbours(self, *hosts: str) -> None:

@@ -105,6 +105,11 @@ class Rig(ABC):
         order = {name: index for index, name in enumerate(names)}
         return sorted(failed, key=lambda pair: (order[pair[0]], order[pair[1]]))
 
+    async def ping_in_turn(self, src: str, timeout: float) -> list[tuple[str, str]]:
+        """Its part of a pingall in Mininet's order, on which the result depends if a program learns from packets."""
+        others = [dst for dst in self.stations if dst != src]
+        return [(src, dst) for dst in others if await self._ping_one_of_many(src, dst, timeout) is None]
+
     async def _ping_one_of_many(self, src: str, dst: str, timeout: float) -> float | None:
         return await self.ping(src, dst, timeout)
 

@@ -197,9 +197,11 @@ class Prompt(CLI):  # type: ignore[misc]
         if line and not re.fullmatch(r"\d+(\.\d*)?", line):
             raise InputError("usage: pingall [SECONDS]")
         output("*** Ping: testing ping reachability\n")
-        failed = set(self._wait(self._rig.pingall(float(line or PING_TIMEOUT))))
-        hosts = list(self._rig.stations)
+        hosts, timeout, in_turn = list(self._rig.stations), float(line or PING_TIMEOUT), Site.current().options.foreign
+        failed = set(() if in_turn else self._wait(self._rig.pingall(timeout)))
         for src in hosts:
+            if in_turn:
+                failed.update(self._wait(self._rig.ping_in_turn(src, timeout)))
             output(f"{src} -> {' '.join('X' if (src, dst) in failed else dst for dst in hosts if dst != src)}\n")
         total = len(hosts) * (len(hosts) - 1)
         dropped = -(-100 * len(failed) // max(total, 1))  # rounded up, so that 0% means none
