@@ -104,6 +104,7 @@ def flows(controller: Controller) -> Rows:
     state, rows = controller.state, []
     for key, flow in sorted(state.flows.items(), key=lambda item: (item[1].src, item[1].dst, item[0])):
         usage, wish = controller.stats.usage(key), state.wish(key)
+        away = wish.path != flow.path and switches_of(wish.path) != switches_of(flow.path)
         rows.append(
             {
                 "src": state.label(flow.src.ip),
@@ -117,7 +118,7 @@ def flows(controller: Controller) -> Rows:
                 "packets": usage.packets,
                 "bytes": usage.octets,
                 "kept": wish.kept,
-                "home": switches_of(wish.path) if wish.kept or wish.path != flow.path else None,
+                "home": switches_of(wish.path) if wish.kept or away else None,
                 "waypoints": wish.waypoints,
                 "limit_mbps": flow.limit_mbps,
             }

@@ -71,7 +71,7 @@ class Paths:
 
     def is_open(self, switches: Path) -> bool:
         graph = self.graph
-        return all(b in graph[a] for a, b in pairwise(switches)) and self._closed.isdisjoint(switches[1:-1])
+        return all(b in graph.get(a, ()) for a, b in pairwise(switches)) and self._closed.isdisjoint(switches[1:-1])
 
     def open_hops(self, a: str, b: str) -> list[Hop]:
         """From a switch to its neighbour: one for each cable that traffic may take."""

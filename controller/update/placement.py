@@ -25,12 +25,21 @@ Rates = Callable[[FlowKey], Usage]
 
 def place(state: NetworkState, paths: Paths, usage: Rates, keys: Collection[FlowKey]) -> dict[FlowKey, Path]:
     """New paths for those of these flows that should move and can, under the drains of `paths`."""
-    homes = state.feasible({key: state.wish(key).path for key in keys}, paths.drains)
+    homes = state.feasible({key: home_of(state, paths, key) for key in keys}, paths.drains)
     homes = {key: home for key, home in homes.items() if _full(paths, state.flows[key]).isdisjoint(home)}
     homeward = _with_room(state, usage, homes)
     displaced = [key for key in keys if key not in homeward and must_leave(state, paths, state.flows[key])]
     targets = homeward | _detours(state, paths, usage, displaced, homeward)
     return {key: path for key, path in targets.items() if path != state.flows[key].path or not state.flows[key].settled}
+
+
+def home_of(state: NetworkState, paths: Paths, key: FlowKey) -> Path:
+    """A flow that is away returns to the switches of its home even if it must take other cables between them."""
+    home = state.wish(key).path
+    switches, own = switches_of(home), set(hops_of(home))
+    if key not in state.flows or switches == switches_of(state.flows[key].path) or not paths.is_open(switches):
+        return home
+    return paths.cabled(switches, lambda hop: (hop not in own,))
 
 
 def must_leave(state: NetworkState, paths: Paths, flow: Flow) -> bool:

@@ -10,7 +10,7 @@ from controller.network.cables import switches_of
 from controller.network.model import Flow, FlowKey
 from controller.network.state import GOAL, NetworkState
 from controller.setup.paths import Paths
-from controller.update.placement import has_path, must_leave
+from controller.update.placement import has_path, home_of, must_leave
 
 log = logging.getLogger(__name__)
 
@@ -108,7 +108,7 @@ class Survey:
         return False
 
     def _home_is_steady(self, key: FlowKey) -> bool:
-        if not self._state.feasible({key: (home := self._state.wish(key).path)}):
+        if not self._state.feasible({key: (home := home_of(self._state, self._paths, key))}):
             return False
         if (steady := self._state.working_since(home) + timing.STEADY) > clock.now():
             self.due = min(self.due, steady)

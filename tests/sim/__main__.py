@@ -42,8 +42,9 @@ def parse(arguments):
     parser.add_argument("--control-delay", type=int, metavar="MS", help="each way, to one switch or to all")
     repeated = partial(parser.add_argument, action="append", default=[])
     repeated("--fault", choices=faults.WEIGHTS | faults.SHARED_WEIGHTS, help="give every command this fault")
-    repeated("--feature", choices=worlds.FEATURES, help="give every world this feature")
-    repeated("--without", choices=worlds.FEATURES, help="give no world this feature")
+    features = worlds.FEATURES | worlds.WIRING
+    repeated("--feature", choices=features, help="give every world this feature")
+    repeated("--without", choices=features, help="give no world this feature")
     repeated("--verb", choices=commands.VERBS, help="draw only these commands, where one of them makes sense")
     repeated("--ignore", metavar="WORD", help="go on past the complaints that start with this word")
     args = parser.parse_args(arguments)

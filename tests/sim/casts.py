@@ -25,7 +25,7 @@ def complaints(episode):
             yield f"misdelivered: {packet}"
         elif any(hop.frame != packet.hops[0].frame for hop in copies):
             yield f"changed: {packet}"
-        elif whole and packet.missed and episode.tree_since <= packet.sent < end:
+        elif whole and packet.missed and not packet.dropped and episode.tree_since <= packet.sent < end:
             yield f"lost: {packet} did not reach {packet.missed}"
 
 

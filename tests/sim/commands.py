@@ -139,4 +139,4 @@ class _User:
         paths = [row.path for row in self.listing.flows.values() if len(row.path) > 1]
         path = self.random.choice(paths + self._bypasses_in_use() * 3 * len(paths))
         ends = [(path[0],)] * (self.random.random() < 0.2)
-        return Command("drain", place=self.random.choice(sorted(places.crossed(path)) + ends))
+        return Command("drain", place=self.world.frail(self.random.choice(sorted(places.crossed(path)) + ends)))

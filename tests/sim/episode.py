@@ -36,6 +36,7 @@ class Row(NamedTuple):
     home: tuple | None
     waypoints: tuple
     kept: bool
+    cables: tuple
 
 
 @dataclass
@@ -49,8 +50,8 @@ class Listing:
     failovers: int
 
     @classmethod
-    def of(cls, flows, switches, links):
-        """Takes the rows of /v1/flows, /v1/switches and /v1/links."""
+    def of(cls, flows, switches, links, cables):
+        """Takes the rows of /v1/flows, /v1/switches and /v1/links, and the places of the world's cables."""
         rows = {
             (row["src"], row["dst"], row["match"]): Row(
                 tuple(row["path"]),
@@ -58,10 +59,14 @@ class Listing:
                 row["home"] and tuple(row["home"]),
                 tuple(row["waypoints"]),
                 row["kept"],
+                tuple(row["cables"]),
             )
             for row in flows
         }
-        by_place = {(row["name"],): row for row in switches} | {places.link(row["a"], row["b"]): row for row in links}
+        by_place = {(row["name"],): row for row in switches}
+        for row in links:
+            ports = places.link("{a}:{a_port}".format(**row), "{b}:{b_port}".format(**row))
+            by_place[ports if ports in cables else places.link(row["a"], row["b"])] = row
         return cls(
             rows,
             {place for place, row in by_place.items() if row["drained"]},

@@ -46,7 +46,7 @@ class Fault:
 
     def swallows(self, hop):
         """Whether this failure of a link loses a frame that sets out on this hop."""
-        ends = (hop.near, hop.far) if self.kind == "one way" else places.link(hop.near, hop.far)
+        ends = hop.ends if self.kind == "one way" else places.link(*hop.ends)
         return self.target == ends and self.start <= hop.time <= self.end
 
     def __str__(self):
@@ -63,7 +63,7 @@ def draw(random, world, machines, paths, kinds=None):
         path = random.choice([*paths, random.choice(list(world.graph.edges))])
         at, target = random.randrange(len(path) - 1), None
         if kind in LINKS:
-            target = tuple(sorted(path[at : at + 2]))
+            target = world.frail(tuple(sorted(path[at : at + 2])))
         elif kind in ("restart", "hang"):
             target = random.choice(path)
         elif kind in ("crash", "stop", "freeze", "cut off"):
@@ -139,10 +139,12 @@ class Saboteur:
         log.info("ends: %s", fault)
         fault.end = now()
 
+    def _wires(self, ends):
+        """From the first of these ends, and from the second."""
+        return self._traffic.wires[ends], self._traffic.wires[ends[::-1]]
+
     def _stall(self, ends, stalled):
-        rig = self._lab.rig
-        cable = next(cable for cable in rig.cables if {cable.a.node, cable.b.node} == set(ends))
-        for wire in (rig.wires[cable.a], rig.wires[cable.b]):
+        for wire in self._wires(ends):
             if stalled:
                 self._stalled[wire] = wire.deliver, (frames := [])
                 wire.deliver = frames.append
@@ -154,10 +156,9 @@ class Saboteur:
     async def _set(self, fault, broken):
         lab, net, target = self._lab, self._lab.net, fault.target
         match fault.kind:
-            case "link":
-                await net.set_link(*target, up=not broken)
-            case "one way":
-                await net.set_direction(*target, up=not broken)
+            case "link" | "one way":
+                for wire in self._wires(target)[: 2 if fault.kind == "link" else 1]:
+                    wire.up = not broken
             case "stall":
                 self._stall(target, broken)
             case "restart":

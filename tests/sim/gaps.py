@@ -11,6 +11,7 @@ PATIENCE_SECONDS = 0.025
 ARMING_SECONDS = 1.2  # until a link that carries a flow has its bypass
 QUIET_SECONDS = 2.5 * PATIENCE_SECONDS  # between the asks on a quiet link
 PACKETS = 3
+LOSSY = 0.15
 # From p4src/include/guard.p4. A switch waits three times for as long as its link may take over a frame.
 FRAME_MEGABITS, FRAME_TIMES = 1514 * 8e-6, 3
 # From docs/faults.md.
@@ -37,6 +38,8 @@ def arming_seconds(world):
 
 
 def _ways_round(episode, link):
+    if beside := [pair for pair, ports in episode.world.doubled.items() if ports == link]:
+        return beside
     ways = episode.world.paths_between(*link)
     return [way for way in ways if not places.crossed(way) & episode.closed]
 
@@ -44,13 +47,16 @@ def _ways_round(episode, link):
 def _failover(episode, fault, lost):
     """The gap is a time and then some packets of each stream, since a switch looks at its clock only when it sends."""
     world, link = episode.world, places.link(*fault.target)
-    carried = any(link in places.links(row.path) for row in episode.listed_before.flows.values())
+    carried = any(link in world.links(row) for row in episode.listed_before.flows.values())
     calm = fault.start >= episode.rested + arming_seconds(world) and not any(each.place for each in episode.commands)
     if "earlier build" in world.features or not (carried and calm and (ways := _ways_round(episode, link))):
         return
     listed = episode.listed_before.bypasses.get(link, ())
     ways = [way for way in ways if listed in (way, way[::-1])] or ways
-    trip = 2 * max(sum(world.delay(*hop) for hop in pairwise(way)) for way in ways)
+    cables = [[{hop, world.frail(places.link(*hop))} for hop in pairwise(way)] for way in ways]
+    if world.loss(*link) > LOSSY or any(world.loss(*ends) for way in cables for hop in way for ends in hop):
+        return  # the link has no bypass, or its switch must wait for queries that were lost
+    trip = 2 * max(sum(max(world.delay(*ends) for ends in hop) for hop in way) for way in cables)
     gap = QUIET_SECONDS + 1.4 * PATIENCE_SECONDS + 4 * trip
     if delay := world.delay(*link):
         gap += 3 * PATIENCE_SECONDS + 5 * delay
@@ -84,7 +90,9 @@ def _bypasses_kept(episode):
     before, after = episode.listed_before, episode.listed_after
     for link in episode.dead & before.bypasses.keys() - after.bypasses.keys():
         stayed = (key for key, row in before.flows.items() if key in after.flows and after.flows[key].path == row.path)
-        needed = any(link in places.links(before.flows[key].path) for key in stayed)
+        needed = any(
+            link in episode.world.links(before.flows[key]) & episode.world.links(after.flows[key]) for key in stayed
+        )
         if needed and not places.crossed(before.bypasses[link]) & episode.closed:
             yield f"unprotected: {places.name(link)} has lost its bypass, though that works and flows need it"
 

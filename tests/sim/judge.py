@@ -31,8 +31,12 @@ def leftovers(rig, flows, tables):
     """How the tables differ from one plain rule a hop for `flows`, which are rows of /v1/flows."""
     ports = {(link.a, link.b): link.a_port for link in rig.topology.links}
     ports |= {(link.b, link.a): link.b_port for link in rig.topology.links}
+
+    def port(flow, a, b):
+        return next((int(name.partition(":")[2]) for name in flow["cables"] if name.startswith(f"{a}:")), ports[a, b])
+
     for name, found in tables.items():
-        routes = Counter(ports[hop] for flow in flows for hop in pairwise(flow["path"]) if hop[0] == name)
+        routes = Counter(port(flow, *hop) for flow in flows for hop in pairwise(flow["path"]) if hop[0] == name)
         admitted = Counter(rig.plugged[flow["src"]].b.port for flow in flows if flow["path"][0] == name)
         if any(flow["state"] != "installed" for flow in flows):  # these are tidied when they have a working path
             found = found._replace(routes=found.routes & routes, limits={})
@@ -60,7 +64,7 @@ def _stays(episode, packet):
 
 
 def _arrival(episode, hop):
-    return hop.time + episode.world.delay(hop.near, hop.far)
+    return hop.time + episode.world.delay(*hop.ends)
 
 
 def _dead_link(episode, packet, hop):
@@ -81,7 +85,7 @@ def _stranded(episode, packet):
 def _given_up(episode, packet):
     """Whether it was on a link that had only just come back, while its switch took to the bypass all the same."""
     return episode.failovers and any(
-        set(fault.target) == {hop.near, hop.far} and fault.end <= hop.time <= fault.end + LONGEST_DELAY
+        set(fault.target) == set(hop.ends) and fault.end <= hop.time <= fault.end + LONGEST_DELAY
         for fault in episode.during(*LINKS)
         for hop in packet.hops
     )
@@ -204,14 +208,14 @@ def _damage(episode):
 
 def _losses(episode):
     for packet in episode.packets:
-        if not packet.arrivals and not (_throttled(episode, packet) or _excused(episode, packet)):
+        if not packet.arrivals and not (packet.dropped or _throttled(episode, packet) or _excused(episode, packet)):
             yield f"lost: {packet}"
 
 
 def _first_packets(episode):
     """A new flow's first packets arrive if nothing fails and there is a path. A stream's own may meet its throttle."""
     pairs = {frozenset((stream.src, stream.dst)) for stream in episode.world.streams}
-    for fault in episode.during("new flow") if episode.only() else ():
+    for fault in episode.during("new flow") if episode.only() and "lossy" not in episode.world.features else ():
         if not (fault.answered or frozenset(fault.target) in pairs) and episode.world.ways(
             *fault.target, episode.closed
         ):
@@ -238,14 +242,14 @@ def _was_cut(episode, packet, place):
     rows = episode.listed_before, episode.listed_after
     named = episode.admits("flows that are cut off") and episode.admits(f"{packet.stream.src}>{packet.stream.dst}")
     return named or any(
-        (row := each.row_of(packet.stream)).state == "cut" and place in places.crossed(row.path) for each in rows
+        (row := each.row_of(packet.stream)).state == "cut" and place in episode.world.crossed(row) for each in rows
     )
 
 
 def _crosses(episode, packet, place):
     hops = [hop for hop in packet.hops if hop.near in episode.holds and hop.far in episode.holds]
     if len(place) == 2:
-        return any(places.link(hop.near, hop.far) == place for hop in hops)
+        return any(places.link(*hop.ends) == place for hop in hops)
     own = [packet.stream.src] if isinstance(packet.stream, Cast) else [packet.stream.src, packet.stream.dst]
     return place[0] not in map(episode.world.switch_of, own) and any(hop.near == place[0] for hop in hops)
 
@@ -323,15 +327,15 @@ def _congestion(episode):
     spans, last = defaultdict(list), {}
     for packet in _promised(episode, "congestion-free"):
         if not _throttled(episode, packet):
-            crossed = {(hop.near, hop.far): hop.time for hop in packet.hops if not fabric.on_bypass(hop.frame)}
+            crossed = {hop.ends: hop.time for hop in packet.hops if not fabric.on_bypass(hop.frame)}
             for link, time in last.get(packet.stream, {}).items():
                 if link in crossed and not _silenced(episode, packet.stream, time, packet.sent):
                     spans[link].append((time, crossed[link], packet.stream))
             last[packet.stream] = crossed
     error, rates = 1.001 if episode.stated else MEASURING_ERROR, _rates(episode)
-    for cable in episode.world.topology.links:
-        for link in [(cable.a, cable.b), (cable.b, cable.a)] if cable.mbps else []:
-            at_first = sum(s.mbps for s in rates if link in pairwise(episode.listed_before.row_of(s).path))
+    for place, cable in episode.world.cables.items():
+        for link in [place, place[::-1]] if cable.mbps else []:
+            at_first = sum(s.mbps for s in rates if link in episode.world.taken(episode.listed_before.row_of(s)))
             for time, _, _ in spans[link]:
                 streams = {stream for start, end, stream in spans[link] if start <= time < end}
                 load = sum(min(rates[s], episode.limits[s.src].at(time) or rates[s]) for s in streams)

@@ -66,7 +66,7 @@ class Lab:
     """`topology` may be a spec, such as "ring:4". If it has domains, each gets a controller, with `settings`."""
 
     def __init__(self, topology, shaped=True, control_delay=None, program=None, **settings):
-        """Unless it is `shaped`, only the controller knows of capacities, and links carry any rate.
+        """Unless it is `shaped`, only the controller knows of capacities and loss, and links carry every frame.
 
         `control_delay` is as for `open_network`, and `program` is the path of a build with hooks.
         """
@@ -75,8 +75,11 @@ class Lab:
         self.settings, self.pipeline = settings, pipeline(program)
         self.control_delays = control_delays(self.topology, control_delay, None)
         self.control = ControlNetwork(self.random)
-        links = [link if shaped else replace(link, mbps=None) for link in self.topology.links]
-        self.rig = _Rig(replace(self.topology, links=links), Options(), self.control.make_server)
+        links, parallel = (
+            [link if shaped else replace(link, mbps=None, loss=None) for link in cables]
+            for cables in (self.topology.links, self.topology.parallel)
+        )
+        self.rig = _Rig(replace(self.topology, links=links, parallel=parallel), Options(), self.control.make_server)
         domains = sorted({switch.domain for switch in self.topology.switches.values() if switch.domain})
         self.store = Etcd(self.random) if domains else Disk(self.random)
         self.peers = Wires(self.random)

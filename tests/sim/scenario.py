@@ -41,7 +41,7 @@ class Scenario(logging.Handler):
         self.world, self._ignored = world, ignored
         self.lab = Lab(world.topology, shaped=False, control_delay=world.control_delay or None, program=world.program)
         self.trace = hashlib.sha256()  # of every frame and every write, with its time
-        self.traffic = Traffic(self.lab, self.lab.random, self.trace.update)
+        self.traffic = Traffic(self.lab, world, self.lab.random, self.trace.update)
         self.paths, self.listing, self.wishes = {}, None, {}  # as they were at the last rest
         self._tree_since = math.inf
         self._failures = []  # of links, in all episodes
@@ -219,7 +219,7 @@ class Scenario(logging.Handler):
 
     def _list(self, controller, flows=True):
         rows = reports.flows(controller) if flows else ()
-        return Listing.of(rows, reports.switches(controller), reports.links(controller))
+        return Listing.of(rows, reports.switches(controller), reports.links(controller), self.world.cables)
 
     async def _rest(self, seconds):
         """Waits for rest, and sees that packets take the listed paths. It looks again if they change meanwhile."""

@@ -30,8 +30,10 @@ def run_seed(seed, narrowing):
     choices = random.Random(seed)
 
     async def main():
-        features = worlds.draw_features(choices, narrowing.feature, narrowing.without)
+        wiring = random.Random(f"wiring {seed}")
+        features = worlds.draw_features(choices, wiring, narrowing.feature, narrowing.without)
         world = worlds.draw(choices, features, narrowing.world, narrowing.controllers)
+        worlds.rewire(wiring, world)
         delays = random.Random(f"delay {seed}")
         world.control_delay = worlds.draw_control_delay(delays, world, narrowing.control_delay)
         async with Scenario(world, narrowing.ignore) as scenario:
@@ -73,7 +75,7 @@ def _link_to_fail(random, scenario, dead):
     for key, wish in scenario.wishes.items():
         used = sorted(places.links(scenario.listing.flows[key].path)) * 2 + sorted(places.links(wish.home))
         links += used * 2 + [link for link in used if set(link) & set(wish.waypoints)] * 6
-    return random.choice([link for link in links if link not in dead])
+    return random.choice([link for link in map(scenario.world.frail, links) if link not in dead])
 
 
 async def _clear_up(random, scenario):

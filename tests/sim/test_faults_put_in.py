@@ -21,7 +21,7 @@ from controller.update.survey import Survey
 from tests.sim.__main__ import main
 
 CALM = "--without faults --controllers 1 --control-delay 0 --without multicast --without hooks"
-CALM += " --without 'earlier build'"
+CALM += " --without 'earlier build' --without cables --without lossy"
 FAN = f"{CALM} --world fan --without narrow"
 FAULTS = []
 

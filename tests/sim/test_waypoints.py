@@ -17,6 +17,7 @@ from tests.live.support import move, network, path_of
 from tests.sim.lab import Lab, until, virtual
 from tests.sim.rpc import Fate
 from tests.sim.traffic import Stream, Traffic
+from tests.sim.worlds import World
 from topo.errors import InputError
 
 STREAM = Stream("h1", "h2", 0.05)
@@ -35,7 +36,7 @@ def tangled(rng):
 @contextlib.asynccontextmanager
 async def watched(lab):
     """The list is filled with the packets that were sent during the block."""
-    traffic, packets = Traffic(lab, lab.random, lambda _: None), []
+    traffic, packets = Traffic(lab, World("", lab.topology, [], {}), lab.random, lambda _: None), []
 
     async def send():
         while True:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
-from tests.sim import frames
+from tests.sim import frames, places
 from tests.sim.lab import until
 from tests.sim.loop import later, now
 
@@ -57,6 +57,7 @@ class Hop(NamedTuple):
     near: str
     far: str
     frame: bytes
+    ends: tuple  # `near` and `far`; or their ports, on a cable that goes by those
 
 
 @dataclass(eq=False)
@@ -64,6 +65,8 @@ class Packet:
     stream: Stream
     number: int
     hops: list = field(default_factory=list)  # the first is from its host
+    spared: bool = False  # by lossy links, since it is sent to find a path
+    dropped: bool = False  # by one of those
 
     @property
     def sent(self):
@@ -89,9 +92,9 @@ class Packet:
 
 
 class Traffic:
-    def __init__(self, lab, random, trace):
+    def __init__(self, lab, world, random, trace):
         """`trace` is given every frame on every wire."""
-        self._wires = lab.rig.wires
+        self.wires = {}  # by their ends
         self._stations = lab.rig.stations
         self._random = random
         self._trace = trace
@@ -103,7 +106,12 @@ class Traffic:
         self._last = {}  # by stream: when it last sent
         for cable in lab.rig.cables:
             for near, far in ((cable.a, cable.b), (cable.b, cable.a)):
-                lab.rig.wires[near].watch = partial(self._see, near.node, far.node)
+                ports = f"{near.node}:{near.port}", f"{far.node}:{far.port}"
+                ends = ports if places.link(*ports) in world.cables else (near.node, far.node)
+                wire = self.wires[ends] = lab.rig.wires[near]
+                wire.watch = partial(self._see, near.node, far.node, ends)
+                if loss := world.loss(*ends):
+                    wire.lane.admit = partial(self._lose, loss, wire.lane.admit)
 
     def start(self, streams):
         for stream in streams:
@@ -128,8 +136,8 @@ class Traffic:
                 self._timers[stream] = later(self._random.uniform(0, self.fast_gap[0]), self._tick, stream)
         self._fast_until = max(self._fast_until, now() + seconds)
 
-    def send(self, stream, size=0):
-        packet = Packet(stream, len(self.packets))
+    def send(self, stream, size=0, spared=False):
+        packet = Packet(stream, len(self.packets), spared=spared)
         self.packets.append(packet)
         src, mark = self._stations[stream.src], MAGIC + packet.number.to_bytes(4)
         if isinstance(stream, Cast):
@@ -140,7 +148,7 @@ class Traffic:
 
     async def paths(self, streams, seconds):
         """The path that a packet of each stream takes now; None if it does not arrive in time."""
-        probes = [self.send(stream) for stream in streams]
+        probes = [self.send(stream, spared=True) for stream in streams]
         for _ in range(math.ceil(seconds / 0.02)):
             await asyncio.sleep(0.02)
             if all(probe.arrivals for probe in probes):
@@ -149,7 +157,7 @@ class Traffic:
 
     async def reaches_all(self, casts, seconds):
         """Whether a frame of each cast now gets to all its receivers."""
-        probes = [self.send(cast) for cast in casts]
+        probes = [self.send(cast, spared=True) for cast in casts]
         return await until(lambda: not any(probe.missed for probe in probes), seconds)
 
     def _tick(self, stream):
@@ -162,14 +170,24 @@ class Traffic:
         self._last[stream] = now()
         self._timers[stream] = later(gap, self._tick, stream)
 
-    def _see(self, near, far, frame):
+    def _packet_in(self, frame):
+        at = frame.find(MAGIC)
+        return self.packets[int.from_bytes(frame[at + len(MAGIC) :][:4])] if at >= 0 else None
+
+    def _lose(self, loss, admit, frame, time):
+        packet = self._packet_in(frame)
+        if self._random.random() >= loss or (packet and packet.spared):
+            return admit(frame, time)
+        if packet:
+            packet.dropped = True
+        return False
+
+    def _see(self, near, far, ends, frame):
         time = now()
         self._trace(f"{time!r} {near} {far}".encode() + frame)
-        if (at := frame.find(MAGIC)) >= 0:
-            number = int.from_bytes(frame[at + len(MAGIC) :][:4])
-            packet = self.packets[number]
-            packet.hops.append(Hop(time, near, far, frame))
+        if packet := self._packet_in(frame):
+            packet.hops.append(Hop(time, near, far, frame, ends))
             if len(packet.hops) > STORM_HOPS and not self.storm:
                 self.storm = packet
-                for wire in self._wires.values():
+                for wire in self.wires.values():
                     wire.up = False

@@ -141,11 +141,11 @@ def misplaced(episode):
     for key, row in listing.flows.items():
         waypoints, was = episode.wishes_after[key].waypoints, episode.listed_before.flows.get(key)
         ways = episode.world.ways(*key[:2], episode.dead | listing.drains, waypoints)
-        broken = places.links(row.path) & episode.dead
+        broken = episode.world.links(row) & episode.dead
         # A command that fails may leave a flow where it asked for, if no path through the old waypoints works.
         asked = any(key in c.paths or (c.stream and c.stream.flow == key) for c in episode.commands)
         was = None if asked and episode.admits("stay on other paths") else was
-        if (offended := places.crossed(row.path) & listing.drains) and (ways or row.state != "cut"):
+        if (offended := episode.world.crossed(row) & listing.drains) and (ways or row.state != "cut"):
             yield f"drained: {_label(key)} crosses {offended}, which is listed as drained"
         elif not places.passes(row.path, waypoints) and (ways or (was and places.passes(was.path, waypoints))):
             yield f"skipped-waypoint: {_label(key)} is on {row.path}, and must pass {waypoints}"

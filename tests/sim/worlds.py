@@ -16,6 +16,7 @@ from tests.live.support import released_pipeline
 from tests.sim import frames, places
 from tests.sim.traffic import Cast, Stream
 from topo.graph import Host, Link, Switch, Topology
+from topo.wiring import wire
 
 CAPACITY = 0.14  # Mb/s. It is so low because a packet costs the same to simulate whatever its size.
 HEAVY, LIGHT = 0.8 * CAPACITY, 0.45 * CAPACITY
@@ -35,6 +36,10 @@ FEATURES = {
     "hooks": 0.04,
     "earlier build": 0.06,  # which has no forks
 }
+WIRING = {
+    "cables": 0.3,
+    "lossy": 0.15,
+}  # these are drawn apart, so that a seed has the same switches and streams without
 
 
 @cache
@@ -52,6 +57,9 @@ class World:
     control_delay: dict = field(default_factory=dict)  # in ms each way, by switch
     casts: list = field(default_factory=list)
     features: frozenset = frozenset()
+    # Of two cables between the same switches, one may fail or be drained. It goes by its ports, as ("a:3", "b:2"), and
+    # the other by the switches. This has the former for the latter.
+    doubled: dict = field(default_factory=dict)
     _paths: dict = field(default_factory=dict, repr=False)
 
     @property
@@ -82,16 +90,38 @@ class World:
         return next(each.switch for each in self.topology.hosts if each.name == host)
 
     @cached_property
-    def _links(self):
-        return {places.link(link.a, link.b): link for link in self.topology.links}
+    def cables(self):
+        """By place."""
+        cables = ((places.link(k.a, k.b), _ports(k), k) for k in (*self.topology.links, *self.topology.parallel))
+        return {ports if self.doubled.get(link) == ports else link: cable for link, ports, cable in cables}
+
+    def frail(self, place):
+        """What fails or is drained, if that is to happen to this place."""
+        return self.doubled.get(place, place)
+
+    def taken(self, row):
+        """The ends of each cable that a listed flow takes, in its direction."""
+        for a, b in itertools.pairwise(row.path):
+            ends = self.doubled.get(places.link(a, b), (a, b))[:: 1 if a < b else -1]
+            yield ends if ends[0] in row.cables else (a, b)
+
+    def links(self, row):
+        return {places.link(*ends) for ends in self.taken(row)}
+
+    def crossed(self, row):
+        return places.crossed(row.path) | self.links(row)
+
+    def loss(self, a, b):
+        cable = self.cables.get(places.link(a, b))
+        return (cable.loss or 0) / 100 if cable else 0
 
     def delay(self, a, b):
         """In seconds. A host's link has none."""
-        link = self._links.get(places.link(a, b))
+        link = self.cables.get(places.link(a, b))
         return (link.delay_ms or 0) / 1000 if link else 0
 
     def capacity(self, a, b):
-        return self._links[places.link(a, b)].mbps or math.inf
+        return self.cables[places.link(a, b)].mbps or math.inf
 
     def paths_between(self, *ends):
         if ends not in self._paths:
@@ -112,8 +142,10 @@ class World:
 
     def __str__(self):
         links = " ".join(
-            f"{link.a}-{link.b}:{link.delay_ms or 0}ms" + (f":{link.mbps:g}Mb/s" if link.mbps else "")
-            for link in self.topology.links
+            f"{places.name(place)}:{link.delay_ms or 0}ms"
+            + (f":{link.mbps:g}Mb/s" if link.mbps else "")
+            + (f":{link.loss}%" if link.loss else "")
+            for place, link in self.cables.items()
         )
         ends = {s: f"from {self.switch_of(s.src)} to {self.switch_of(s.dst)}" for s in self.streams}
         streams = ", ".join([*(f"{s} ({s.kind}, {s.mbps:g} Mb/s) {ends[s]}" for s in ends), *map(str, self.casts)])
@@ -122,6 +154,10 @@ class World:
         )
         far = "".join(f"; {name} is {ms:g} ms away" for name, ms in self.control_delay.items())
         return f"{self.kind} of {links}; {streams}; {domains or 'no domains'}{far}; {sorted(self.features)}"
+
+
+def _ports(link):
+    return places.link(f"{link.a}:{link.a_port}", f"{link.b}:{link.b_port}")
 
 
 def add_class(world, kind):
@@ -191,8 +227,9 @@ def fan(random):
 KINDS = {"mesh": mesh, "swap": swap, "detour": detour, "ladder": ladder, "fan": fan}
 
 
-def draw_features(random, wanted=(), unwanted=()):
+def draw_features(random, wiring, wanted=(), unwanted=()):
     drawn = {feature for feature, share in FEATURES.items() if random.random() < share}
+    drawn |= {feature for feature, share in WIRING.items() if wiring.random() < share}
     return frozenset(drawn - set(unwanted) | set(wanted))
 
 
@@ -234,6 +271,21 @@ def draw(random, features, kind=None, controllers=None):
         for index, name in enumerate(random.sample(list(switches), len(switches))):
             switches[name] = replace(switches[name], domain=f"d{index % controllers + 1}")
     return world
+
+
+def rewire(random, world):
+    """Some links get a second cable, with a delay of its own, and one loses frames of every kind."""
+    topology, links = world.topology, world.topology.links
+    if "cables" in world.features:
+        twice = random.sample(links, random.randint(1, len(links)))
+        topology.parallel = [replace(link, delay_ms=random.choice(DELAYS_MS)) for link in twice]
+    if "lossy" in world.features:
+        at = random.randrange(len(links))
+        links[at] = replace(links[at], loss=random.choice([2, 10, 30]))
+    world.topology = topology = wire(topology)
+    firsts = {(link.a, link.b): link for link in topology.links}
+    for link in topology.parallel:
+        world.doubled[places.link(link.a, link.b)] = _ports(random.choice([link, firsts[link.a, link.b]]))
 
 
 def draw_control_delay(random, world, ms=None):
