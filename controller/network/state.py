@@ -40,6 +40,7 @@ class NetworkState(HostDirectory, Wiring):
         Wiring.__init__(self, inventory)
         self.hooks = hooks  # whether the program has a user's hooks
         self.forks = forks  # and whether a marker can turn a flow
+        self.prioritising: set[str] = set()  # the switches at which the user's P4 chooses among several queues
         self.random = random.SystemRandom() if seed is None else random.Random(seed)
         self.flows: dict[FlowKey, Flow] = {}
         self.flows_at: dict[str, set[FlowKey]] = defaultdict(set)

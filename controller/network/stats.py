@@ -187,6 +187,14 @@ class FlowStats:
         if told := self._told.pop(message["switch"], None):
             told.set()
 
+    async def refresh_drops(self) -> None:
+        """For a report. In a large network, and for a switch that is slow, the last read-back's counts must do."""
+        clients = [switch for switch in self._state.switches.values() if isinstance(switch, Client)]
+        if 0 < len(clients) <= 100:
+            await asyncio.wait(
+                [self._tasks.spawn(self.read_drops(each)) for each in clients], timeout=timing.ANSWER / 3
+            )
+
     async def read_drops(self, switch: Client) -> None:
         if (counts := await switch.read_drops()) is not None:
             self.drops[switch.name] = {reason: counts.get(index, 0) for index, reason in enumerate(rules.DROP_REASONS)}

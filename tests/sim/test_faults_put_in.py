@@ -50,7 +50,8 @@ def a_drain_overlooks_a_bypass_in_use(patch):
     first=19,
 )
 def traffic_passes_between_classes_unverified(patch):
-    patch(classes, "worst_cases", lambda flow, others: [{flow.key: flow.path}])
+    patch(classes.HandOver, "lacking", lambda _: [])
+    patch(classes.HandOver, "_on_one_path", lambda _, piece: piece)
 
 
 @found_as(

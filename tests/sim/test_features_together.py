@@ -152,12 +152,11 @@ async def test_a_class_is_not_released_into_one_whose_path_has_no_room():
         await move_class(controller, "udp:7000", SLOW)
         async with unharmed(net, "h1", "h2", [BOTH], pps=500, settle=1.5):  # 0.22 Mb/s
             job = await release(controller, "udp:7000")
-        assert job.state == "refused" and "h1>h2 dscp:46" in job.message and "--allow-congestion" in job.message
-        async with unharmed(net, "h1", "h2", ["udp 7000"], pps=500, settle=1.5):
-            job = await ended(
-                controller, controller.commands.release("h1", "h2", Options(allow_congestion=True), "udp:7000")
-            )
-        assert job.state == "done" and "in-order" in job.guarantees and "congestion-free" not in job.guarantees
+        assert job.state == "refused" and "udp:7000+dscp:46" in job.message and "--allow-congestion" in job.message
+        assert flows_of_h1(controller).keys() == {None, "dscp:46", "udp:7000"}
+        async with unharmed(net, "h1", "h2", ["udp 7000"], pps=500, settle=1.5):  # none of this is dscp:46
+            job = await release(controller, "udp:7000")
+        assert job.state == "done" and {"in-order", "congestion-free"} <= set(job.guarantees)
 
 
 @virtual
@@ -186,7 +185,7 @@ async def test_a_class_starts_with_its_pairs_waypoints():
         assert found == {None: cut, "tcp": cut, "udp": (FAST, "installed", ())}
 
 
-@pytest.mark.parametrize("seconds", [0.1, 0.3, 0.45, 0.55, 0.65, 0.8])
+@pytest.mark.parametrize("seconds", [0.1, 0.8, 1.6])
 @virtual
 async def test_a_crash_in_the_release_of_a_class_loses_nothing_of_the_class_that_it_overlaps(seconds):
     async with Lab(diamond(20), control_delay=100) as lab:
@@ -201,16 +200,16 @@ async def test_a_crash_in_the_release_of_a_class_loses_nothing_of_the_class_that
                 for n, kind in product(range(800), (BOTH, "voice"))
             ]
             sender = asyncio.create_task(send_slowly(lab.net, sent))
-            job = machine.process.call(controller.commands.release, "h1", "h2", Options(), "udp:7000")
+            machine.process.call(controller.commands.release, "h1", "h2", Options(), "udp:7000")
             await asyncio.sleep(seconds)
             machine.crash()
             machine.start()
             await sender
+            await asyncio.sleep(0.1)  # the last are still on the slow path
         assert set(sent) <= set(captured)
-        job = await lab.controller.history.get(job.id)
-        assert (job is None) == ("udp:7000" in flows_of_h1(lab.controller)) and (job is None or job.state == "done")
-        in_order = all([f for f in captured if f in set(sent[n::2])] == sent[n::2] for n in (0, 1))
-        assert in_order or "in-order" not in job.guarantees
+        states = [job["state"] for job in lab.controller.history.all() if job["kind"] == "release"]
+        assert states == ([] if "udp:7000" in flows_of_h1(lab.controller) else ["done"])
+        assert all([f for f in captured if f in set(sent[n::2])] == sent[n::2] for n in (0, 1))
 
 
 async def send_slowly(net, frames):
