@@ -64,6 +64,12 @@ def _fill(layer: Packet, **values: object) -> None:
             layer.setfieldval(name, value)
 
 
+def captured(frame: bytes, nanoseconds: int) -> Packet:
+    packet = Ether(frame)
+    packet.time = nanoseconds / 1e9
+    return packet
+
+
 def matches(packet: Packet, pattern: Pattern) -> bool:
     """A packet as a pattern asks for its layers, in that order, with the fields that were given."""
     if pattern is None:

@@ -25,8 +25,8 @@ def checksum(data: bytes) -> int:
     return -int.from_bytes(data + b"\0" * (len(data) % 2)) % 0xFFFF
 
 
-def ipv4(src: bytes, dst: bytes, protocol: int, ident: int, payload: bytes) -> bytes:
-    header = IPV4.pack(0x45, 0, IPV4.size + len(payload), ident, 0x4000, 64, protocol, 0, src, dst)
+def ipv4(src: bytes, dst: bytes, protocol: int, ident: int, payload: bytes, tos: int = 0) -> bytes:
+    header = IPV4.pack(0x45, tos, IPV4.size + len(payload), ident, 0x4000, 64, protocol, 0, src, dst)
     return header[:10] + checksum(header).to_bytes(2) + header[12:] + payload
 
 

@@ -19,7 +19,7 @@ class Cause(NamedTuple):
     cell: int = 0
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Step:
     kind: Kind
     text: str
@@ -37,10 +37,10 @@ class Step:
 
     @property
     def source(self) -> str | None:
-        return f"{self.file}:{self.line}" if self.file else None
+        return f"{self.file}:{self.line}" if self.line else self.file
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Pass:
     """One packet's way through ingress, with the parser, or through egress, with the deparser."""
 
@@ -50,6 +50,7 @@ class Pass:
     steps: list[Step] = field(default_factory=list)
     fate: Literal["port", "group", "dropped", "again"] = "port"
     target: int = 0  # the port or the multicast group
+    priority: int = 0  # of the queue that it asks for
     session: int | None = None  # to which it was cloned
     frame: bytes | None = None  # as it left the switch
 

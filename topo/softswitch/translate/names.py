@@ -62,14 +62,13 @@ class Names:
         for name, header in layout.headers.items():
             if header.is_metadata:
                 for slot, member in enumerate(header.members, int(header.slot)):
-                    if shown := _metadata_name(name, member.name):
+                    if shown := metadata_name(name, member.name):
                         self._fields[slot] = shown, member.width
             elif name.startswith("_"):
-                numbered = name.endswith(str(flattened))
-                self._headers[name[1:].removesuffix(str(flattened)) if numbered else _plain(name)] = header
-                flattened += 1
+                flattened += "[" not in name or name.endswith("[0]")
+                self._headers[_plain(name, str(flattened - 1))] = header
             elif not name.startswith("tmp"):
-                self._headers[_metadata_name("scalars", name) or name] = header
+                self._headers[metadata_name("scalars", name) or name] = header
 
     def valid_headers(self, packet: Packet) -> list[str]:
         return [name for name, header in self._headers.items() if packet[int(header.slot) + 1]]
@@ -103,7 +102,7 @@ def _change(name: str, width: int, old: int | bytes, new: int | bytes) -> str:
     return f"{name} = {show(new, name, width)}" + (f" (was {show(old, name, width)})" if old else "")
 
 
-def _metadata_name(header: str, field: str) -> str | None:
+def metadata_name(header: str, field: str) -> str | None:
     if header == "standard_metadata":
         return field
     if header not in ("scalars", LOCALS):
@@ -111,5 +110,7 @@ def _metadata_name(header: str, field: str) -> str | None:
     return f"meta.{_plain(field.partition('.')[2])}" if "." in field else None
 
 
-def _plain(name: str) -> str:
-    return re.sub(r"^_(.*?)\d+(?=$|\[)", r"\1", name)
+def _plain(name: str, place: str = r"\d+") -> str:
+    """Of a member that may have been flattened. Hitless's hooks have the user's own in a struct named `user`."""
+    found = re.fullmatch(rf"_(.*?){place}(\[.*)?", name) or re.fullmatch(r"_(.*?)\d+(\[.*)?", name)
+    return re.sub("^user_", "user.", found[1]) + (found[2] or "") if found else name

@@ -4,6 +4,7 @@ Traced code calls `note` after each step. A pass runs from start to end without 
 switches that share the program.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from topo.softswitch.program import Program, State
 from topo.softswitch.steps import Cause, Kind, Pass, Step
 from topo.softswitch.tables import Entry, Group
 from topo.softswitch.translate.layout import Layout
-from topo.softswitch.translate.names import Names, show, show_key, show_match
+from topo.softswitch.translate.names import Names, metadata_name, show, show_key, show_match
 from topo.softswitch.translate.source import Json, number
 
 Causes = frozenset[Cause]
@@ -27,6 +28,7 @@ _AT_START: Origins = {
     **{(_STANDARD, name): frozenset({Cause("queue")}) for name in ("enq_qdepth", "deq_qdepth")},
 }
 _ROUTING = [(_STANDARD, name) for name in ("egress_spec", "mcast_grp", "priority")]
+_DECLARATION = re.compile(r"\d|@|const |(true|false)\b")
 _INSTANCES = {1: "a clone", 2: "a clone", 4: "recirculated", 5: "a multicast copy", 6: "resubmitted"}
 
 # The primitives that write a field, each with the place of that among its parameters.
@@ -56,6 +58,7 @@ class Recorder:
         self._before: Packet = []  # as the last step left it; empty in the parser
         self._state: Json = None  # of the parser
         self._table: Step | None = None
+        self._block: Json = {}  # the table whose action is running, which may stand for a run of statements
         self._leaving = Pass(True, 0, "")
 
     def around(self, program: Program) -> Program:
@@ -117,6 +120,7 @@ class Recorder:
 
     def _end(self, done: Pass, p: Packet, s: State) -> None:
         done.session = p[slots.CLONE][0] if p[slots.CLONE] else None
+        done.priority = p[self._program.standard.priority]
         s.on_pass(done)
 
     # Steps
@@ -134,7 +138,7 @@ class Recorder:
         self._state = state
 
     def _on_statements(self, table: Json, p: Packet) -> None:
-        self._table = None
+        self._table, self._block = None, table
 
     def _on_condition(self, node: Json, p: Packet, holds: object) -> None:
         self._table = None
@@ -143,11 +147,16 @@ class Recorder:
     def _on_jump(self, node: Json, p: Packet, holds: object) -> None:
         fragment = " ".join(node.get("source_info", {}).get("source_fragment", "").split())
         doubts = self._causes(node.get("expression") or node["parameters"])
+        test = node.get("expression", {}).get("value", {})
+        flag = test["right"]["value"] if isinstance(test, dict) and test.get("op") == "d2b" else None
+        if fragment.isidentifier() and isinstance(flag, list) and "." in flag[1]:
+            # For a bare flag in metadata, p4c gives the place where the whole struct was passed to the control.
+            fragment, node = metadata_name(*flag) or "", {}
         if fragment or doubts:
             self._add("if", f"if ({fragment or '...'}): {'true' if holds else 'false'}", node, doubts=doubts)
 
     def _on_table(self, table: Json, p: Packet, key: int, entry: Entry | None, action: int, values: Json) -> None:
-        name, self._table = table["name"], None
+        name, self._table, self._block = table["name"], None, table
         spec = self._program.tables[name]
         declared = self._actions.get(action, {"name": "no action", "runtime_data": []})
         parameters = list(zip(declared["runtime_data"], values, strict=True))
@@ -185,8 +194,18 @@ class Recorder:
             routes = any(p[slot] != before[slot] for slot in (standard.egress_spec, standard.mcast_grp))
             kind: Kind = "call" if array or operation in _CALLS else "set"
             text = ", ".join(words) or "a field is given the value that it has"
-            self._add(kind, text, call, doubts=doubts, routes=routes, name=array, cell=cell, action=operation)
+            self._add(
+                kind, text, self._placed(call), doubts=doubts, routes=routes, name=array, cell=cell, action=operation
+            )
         self._before = p.copy()
+
+    def _placed(self, call: Json) -> Json:
+        """p4c puts `x = SOME_CONSTANT` at the declaration. Its true line is known only if it starts a run."""
+        if not _DECLARATION.match(call.get("source_info", {}).get("source_fragment", "")):
+            return call
+        calls = self._actions[self._block["action_ids"][0]]["primitives"] if self._block and not self._table else [None]
+        file = self._block.get("source_info", {}).get("filename")
+        return self._block if call is calls[0] else {"source_info": {"filename": file}}
 
     # Where values come from
 

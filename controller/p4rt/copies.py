@@ -1,0 +1,78 @@
+"""Reads a switch's program and entries into an embedded copy. It only reads, and so needs no role at the switch."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterable
+
+from finsy.proto import p4r
+
+from controller.p4rt.errors import SwitchError
+from controller.p4rt.pipeline import Pipeline
+from controller.p4rt.readback import read_rows
+from controller.p4rt.schema import Schema
+from controller.p4rt.session import Connection
+from controller.p4rt.switch import GROUPS, SESSIONS, Action, Key
+from topo.softswitch.copy import Copy, traced_pipeline
+from topo.softswitch.translate import Malformed, Unsupported
+
+MOST_PRIORITIES = 8
+
+
+async def read_copy(connection: Connection) -> tuple[Copy, int]:
+    """The copy, and how many entries it would not take. The connection is left with the switch's own program."""
+    program = await connection.running_program()
+    if isinstance(connection.program, Pipeline) and program is not connection.program:
+        raise SwitchError("it does not run this controller's program")
+    connection.program = program
+    try:
+        pipeline = await asyncio.to_thread(
+            lambda: traced_pipeline(program.p4info.SerializeToString(), program.with_sources)
+        )
+    except (Unsupported, Malformed, KeyError) as error:
+        raise SwitchError(f"a trace runs its program on the embedded switch, which does not support {error}") from None
+    copy, refused = Copy(pipeline, connection.device.priority_queues or MOST_PRIORITIES), 0
+    async for update in _updates(connection, copy):
+        refused += not copy.write(update)
+    return copy, refused
+
+
+async def _updates(connection: Connection, copy: Copy) -> AsyncIterator[p4r.Update]:
+    """Members come before the groups and the entries that name them. What is constant is in the copy already."""
+    schema, tables = connection.program.schema, copy.pipeline.tables.values()
+    names = [profile.name for profile in copy.pipeline.profiles.values() if profile.actions]
+    names += [table.name for table in tables if table.fields and table.spec.constant_entries is None]
+    names += [GROUPS, SESSIONS]
+    rows, by_thrift = [], set[str]()
+    if not isinstance(connection.program, Pipeline) or schema.profiles:
+        rows = await read_rows(connection, names, by_thrift)
+    by_rows = by_thrift | schema.profiles.keys()
+    for key, action in {key: action for key, action, _ in rows if key[0] in by_rows and key[1]}.items():
+        for update in _encoded(connection.program.schema, key, action):
+            yield update
+
+    queries = [schema.query(name) for name in names if name not in by_rows]
+    queries += [schema.query(t.name, default=True) for t in tables if not (t.has_const_default or t.profile_id)]
+    async for entity in connection.read(queries):
+        kind = p4r.Update.MODIFY if entity.table_entry.is_default_action else p4r.Update.INSERT
+        yield p4r.Update(type=kind, entity=entity)
+
+
+def _encoded(schema: Schema, key: Key, action: Action) -> Iterable[p4r.Update]:
+    return p4r.WriteRequest.FromString(schema.encode(key, action, False)).updates
+
+
+def add_entry(copy: Copy, pipeline: Pipeline, key: Key, action: Action) -> None:
+    """To the copy alone. An entry that it has already stays."""
+    for update in _encoded(pipeline.codec, key, action):
+        copy.write(update)
+
+
+def packet_in(copy: Copy, frame: bytes) -> tuple[list[int], bytes]:
+    """The metadata and the payload that a controller gets of a frame on the CPU port."""
+    packet = (copy.pipeline.packet_in.message(frame) or p4r.StreamMessageResponse()).packet
+    return [int.from_bytes(field.value) for field in packet.metadata], packet.payload
+
+
+def packet_out(copy: Copy, pipeline: Pipeline, how: int, port: int, frame: bytes) -> bytes:
+    fields = zip(pipeline.packet_out_ids, (how, port), strict=True)
+    metadata = [p4r.PacketMetadata(metadata_id=number, value=value.to_bytes()) for number, value in fields]
+    return copy.pipeline.packet_out.frame(p4r.PacketOut(metadata=metadata, payload=frame))

@@ -1,0 +1,117 @@
+"""Answers where a packet would go: chooses the packet, has it followed, and sums that up."""
+
+import contextlib
+from typing import Any
+
+from controller.network.frames import is_group, mac_text
+from controller.trace import packets
+from controller.trace.packets import Station
+from controller.trace.reasons import listed
+from controller.trace.surroundings import Surroundings
+from controller.trace.walk import Network, Out, Walk
+from topo.errors import InputError
+
+Trace = dict[str, Any]
+
+
+async def trace(
+    around: Surroundings, src: str, dst: str | None, match: str | None = None, frame: bytes | None = None
+) -> Trace:
+    """Of this frame, or else of a packet to `dst`. It reads the switches, and changes nothing."""
+    sender, receiver, notes = around.sender(src), around.station(dst) if dst else None, list[str]()
+    is_ping = frame is None and match is None
+    if frame is not None:
+        words = f"a frame of {len(frame)} bytes from {sender.name}"
+    elif receiver is None:
+        raise InputError("a trace needs a destination or a frame")
+    elif receiver.place and (receiver.place, receiver.mac) == (sender.place, sender.mac):
+        raise InputError(f"a trace needs two hosts, but both of its ends are {sender.name}")
+    else:
+        frame, words, notes = _packet(around, sender, receiver, match)
+        words += f" from {_with_address(sender)} to {_with_address(receiver)}"
+
+    async with contextlib.AsyncExitStack() as stack:
+        network = Network(around, stack)
+        await (walk := Walk(network, sender, frame)).run()
+        notes += walk.notes
+        if is_ping and receiver and receiver.place and _arrives(walk, receiver):
+            notes += await _rest_of_ping(network, sender, receiver)
+    return {
+        "packet": words,
+        "frame": frame.hex(),
+        "hops": walk.report(),
+        "delivered": list(dict.fromkeys(out.to for out in _delivered(walk))),
+        "notes": notes,
+        "summary": _summary(walk, receiver),
+    }
+
+
+async def _rest_of_ping(network: Network, sender: Station, receiver: Station) -> list[str]:
+    """A ping that arrives may yet fail, for want of ARP or of a way back."""
+    around, notes = network.surroundings, []
+    if around.needs_arp(sender, receiver):
+        await (asking := Walk(network, sender, _packet(around, sender, receiver, "arp")[0])).run()
+        if not _arrives(asking, receiver) and not _is_open(asking):
+            notes.append(f"ARP does not reach {receiver.name}, so the two hosts need static ARP entries.")
+    await (back := Walk(network, receiver, _packet(around, receiver, sender, None, reply=True)[0])).run()
+    if not _arrives(back, sender) and not _is_open(back):
+        notes.append(f"The reply would not reach {sender.name}. {_summary(back, sender)}")
+    return notes
+
+
+def _packet(
+    around: Surroundings, src: Station, dst: Station, match: str | None, reply: bool = False
+) -> tuple[bytes, str, list[str]]:
+    mac, notes = around.next_hop(src, dst), []
+    if src.mac is None:
+        notes.append(f"The MAC of {src.name} is not known, so the packet has {mac_text(0)}.")
+    if mac is None:
+        mac = around.unknown_mac
+        notes += [f"The MAC of {dst.name} is not known, so the packet has {mac_text(mac)}."] if is_group(mac) else []
+    return *packets.build(src, dst, mac, match, reply), notes
+
+
+def _with_address(station: Station) -> str:
+    return station.name if station.ip in (None, station.name) else f"{station.name} ({station.ip})"
+
+
+def _outs(walk: Walk) -> list[Out]:
+    return [out for hop in walk.hops for out in hop.out]
+
+
+def _delivered(walk: Walk) -> list[Out]:
+    return [out for out in _outs(walk) if out.fate == "delivered"]
+
+
+def _arrives(walk: Walk, host: Station) -> bool:
+    return any(out.to == host.name and not out.objection for out in _delivered(walk))
+
+
+def _is_open(walk: Walk) -> bool:
+    """Whether it ends at a controller, which may yet pass it on."""
+    return any(out.fate == "controller" and out.ending for out in _outs(walk))
+
+
+def _summary(walk: Walk, receiver: Station | None) -> str:
+    """One sentence. Of several ends it names the deliveries, and the one that most likely matters."""
+    delivered = _delivered(walk)
+    ends = sorted(
+        (out for out in _outs(walk) if out.ending), key=lambda out: (out.fate != "loop", out.port is not None)
+    )
+    endings = [str(out.ending) for out in ends]
+    if not delivered:
+        first = endings[0] if endings else f"Dropped at {walk.hops[-1].switch}: no port there is to get a copy"
+        return first + (f" (and {len(endings) - 1} more copies get nowhere)." if len(endings) > 1 else ".")
+    names = listed(str(out.to) for out in delivered)
+    wanted = receiver.name if receiver and receiver.place else None
+    meant = [out for out in delivered if out.to == wanted] or [out for out in delivered if not out.objection]
+    if wanted and all(out.to != wanted for out in delivered):
+        sentence = f"Delivered to {names}, and not to {wanted}" + (f": {why}" if (why := delivered[0].why) else "")
+    elif any(not out.objection for out in meant):
+        sentence = f"Delivered to {names}"
+    else:
+        out = (meant or delivered)[0]
+        sentence = f"Delivered to {names}, but {out.to} will discard it: {out.objection}"
+    if ends and (ends[0].fate == "loop" or ends[0].port is None or ends[0].to):
+        sentence += f"; a copy {'' if ends[0].fate == 'loop' else 'is '}{endings[0][0].lower()}{endings[0][1:]}"
+    return f"{sentence}."
