@@ -5,6 +5,7 @@ import heapq
 import math
 import re
 import time
+from collections import Counter
 from collections.abc import Container
 from itertools import pairwise
 from typing import Annotated, Any
@@ -41,7 +42,7 @@ def add_map_data(app: FastAPI, controller: Controller) -> None:
 
     @app.get("/map/state", include_in_schema=False)
     async def look(
-        at: Annotated[tuple[str, ...], Query(max_length=2)] = (), find: str = "", flow: str = ""
+        at: Annotated[tuple[str, ...], Query(max_length=2)] = (), find: str = "", flow: str = "", hosts: bool = False
     ) -> Response:
         """One look at the network. Of its flows, which may be very many, only those that the page shows."""
         state, started = controller.state, time.thread_time()
@@ -55,6 +56,7 @@ def add_map_data(app: FastAPI, controller: Controller) -> None:
             "switches": reports.switches(controller),
             "links": _links(controller),
             "hosts": [state.label(ip) for ip, host in sorted(state.hosts.items()) if (host.switch,) == at],
+            "attached": _attached(state) if hosts else [],
             "silent": [{"name": state.label(ip), "switch": place[0], "port": place[1]} for ip, place in silent.items()],
             "counts": {"hosts": len(state.hosts.keys() | silent), "flows": len(state.flows), "matching": len(keys)},
             "flows": [_flow(controller, key, silent) for key in busiest],
@@ -111,20 +113,38 @@ def _place(topology: Topology) -> list[tuple[str, float, float]]:
 
 
 def _links(controller: Controller) -> reports.Rows:
-    """One for each pair of switches. A listed link that no probe has crossed is shown too."""
-    state = controller.state
-    found = [row for row in reports.links(controller) if row["state"] != "spare"]
-    unseen = (link for link in state.inventory.links if link.b not in state.neighbours[link.a])
-    return found + [{"a": link.a, "b": link.b, "state": "not found", "mbps": link.mbps} for link in unseen]
+    """Each has its `place`, and a `lane` among the cables between its switches. A listed one that no probe
+    has crossed is shown too.
+    """
+    state, rows, lanes = controller.state, reports.links(controller), Counter[frozenset[str]]()
+    unseen = {(link.a, link.b): link for link in state.inventory.links if link.b not in state.neighbours[link.a]}
+    rows += [{"a": link.a, "b": link.b, "state": "not found", "mbps": link.mbps} for link in unseen.values()]
+    for row in rows:
+        row["lane"] = lanes[pair := frozenset((row["a"], row["b"]))]
+        lanes[pair] += 1
+    for row in rows:
+        row["lanes"], pair_place = lanes[frozenset((row["a"], row["b"]))], (row["a"], row["b"])
+        cable = tuple(f"{row[end]}:{row.get(f'{end}_port')}" for end in "ab")
+        row["place"] = cable if row["lanes"] > 1 else pair_place
+        if row.get("drained"):  # as the drain names it, which may be of all the cables, or of the only one
+            row["drain"] = pair_place if tuple(sorted(pair_place)) in state.drains else cable
+    return rows
+
+
+def _attached(state: NetworkState) -> reports.Rows:
+    hosts = (host for _, host in sorted(state.hosts.items()) if not host.alias)
+    return [{"name": state.label(host.ip), "switch": host.switch} for host in hosts]
 
 
 def _flows_on(state: NetworkState, place: tuple[str, ...]) -> list[FlowKey]:
     if not place:
         return list(state.flows)
-    keys = state.flows_at.get(place[0], set())
+    paths = ((key, state.flows[key].path) for key in state.flows_at.get(state.switch_at(place), ()))
     if len(place) == 1:
-        return [key for key in keys if place[0] in state.flows[key].path]
-    return [key for key in keys if not {place, place[::-1]}.isdisjoint(pairwise(switches_of(state.flows[key].path)))]
+        return [key for key, path in paths if place[0] in path]
+    if place[0] not in state.neighbours:
+        return [key for key, path in paths if not set(place).isdisjoint(state.exits(path))]
+    return [key for key, path in paths if not {place, place[::-1]}.isdisjoint(pairwise(switches_of(path)))]
 
 
 def _found(state: NetworkState, keys: list[FlowKey], find: str) -> list[FlowKey]:
@@ -165,6 +185,8 @@ def _flow(controller: Controller, key: FlowKey, silent: Container[int]) -> dict[
         "dst": state.label(flow.dst.ip),
         "match": str(flow.match) if flow.match else None,
         "path": switches_of(flow.path),
+        "cables": state.exits(flow.path),
+        "reached_cables": state.exits(state.travelled(flow.path)),
         "reached": reports.reached(state, flow.path),
         "cut": not state.intact(state.travelled(flow.path)) or flow.src.ip in silent or flow.dst.ip in silent,
         "mbps": controller.stats.usage(key).mbps,

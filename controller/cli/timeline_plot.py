@@ -11,7 +11,7 @@ NAMED_ROWS = 60
 PHASES = {
     "waiting": ("began", "ready", "#d9d9d9"),
     "staging": ("ready", "turned", "#6baed6"),
-    "emptying the old path": ("turned", "ended", "#08306b"),
+    "turning": ("turned", "ended", "#08306b"),
 }
 
 
@@ -24,6 +24,10 @@ def draw_timeline(timeline: dict[str, Any], path: Path) -> None:
     title = [f"update {timeline['update']}, {timeline['what']}: {timeline['state']}", *timeline["notes"]]
     figure.suptitle("\n".join(title), fontsize=10, wrap=True, parse_math=False)
     axes = figure.add_subplot(xlabel="ms since the update began", ylim=(max(len(flows), 1) - 0.5, -0.5))
+    if timeline["planned"]:
+        axes.axvspan(
+            0, 1000 * timeline["planned"], fill=False, hatch="/", color="silver", label="measuring and planning"
+        )
     turns = [(row, turn) for row, flow in enumerate(flows) for turn in flow["turns"]]
     for label, (first, last, colour) in PHASES.items():
         spans = [(row, t[first], t[last] or t["ended"] or end) for row, t in turns if t[first] is not None]

@@ -223,6 +223,7 @@ class Report:
             if flow.key in prepared.targets
         ]
         self.watch([*(path for _, flow, new in moves for path in (flow.path, new)), *prepared.hops])
+        self.timeline.add_plan()
         for name, flow in snapshot.flows.items():
             if parts := prepared.parts.get(flow.key):
                 new = prepared.targets.get(flow.key, flow.path) if parts[0].step.admit is None else flow.path

@@ -84,6 +84,7 @@ class _Line:
 class Timeline:
     def __init__(self, after_a_crash: bool = False) -> None:
         self._start = clock.now()
+        self._planned: float | None = None
         self._end: float | None = None
         self._after_a_crash = after_a_crash
         self._lines: dict[FlowKey, _Line] = {}
@@ -99,6 +100,9 @@ class Timeline:
 
     def add_turn(self, turn: Turn) -> None:
         self._lines[turn.before.key].turns.append(turn)
+
+    def add_plan(self) -> None:
+        self._planned = clock.now() if self._planned is None else self._planned
 
     def close(self) -> None:
         self._end = clock.now()
@@ -118,7 +122,8 @@ class Timeline:
         if len(flows) < len(self._lines):
             notes.append(f"only {len(flows):,} of its {len(self._lines):,} flows were stored")
         seconds = self._since(clock.now() if self._end is None else self._end)
-        return {"format": FORMAT, "seconds": seconds, "complete": not notes, "notes": notes, "flows": flows}
+        times = {"planned": None if self._after_a_crash else self._since(self._planned), "seconds": seconds}
+        return {"format": FORMAT, **times, "complete": not notes, "notes": notes, "flows": flows}
 
     def _row(self, turn: Turn) -> Record:
         causes = [each if isinstance(each, str) else self._lines[each].name for each in dict.fromkeys(turn.waited_for)]

@@ -40,6 +40,7 @@ async def test_a_flow_waits_for_the_one_whose_room_it_needs(scheduler, cause):
         found = await timeline(controller, job.id)
     [first], [second] = (flow["turns"] for flow in found["flows"])
     assert (first["waited_for"], second["waited_for"][-1]) == ([], cause)
+    assert 0 < found["planned"] <= first["began"]
     assert [first[name] for name in TIMES] == sorted(first[name] for name in TIMES)
     assert first["released"] - first["turned"] == pytest.approx(0.05, abs=0.01)  # the old path's delay
     assert first["held"] == job.held == pytest.approx(10, abs=1)

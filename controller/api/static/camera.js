@@ -14,6 +14,7 @@ export class Camera {
   #dragged = false;
   width = 0;
   height = 0;
+  border = 0; // pixels beyond the margin, for hosts
 
   constructor(element, onMove, onClick) {
     this.#element = element;
@@ -37,7 +38,7 @@ export class Camera {
 
   get scale() {
     const { width, height } = this.#box;
-    const room = (pixels, margin) => Math.max(pixels - 2 * margin, pixels / 2, 1);
+    const room = (pixels, margin) => Math.max(pixels - 2 * (margin + this.border), pixels / 2, 1);
     return this.#zoom * Math.min(room(this.width, MARGIN.x) / width, room(this.height, MARGIN.y) / height);
   }
 

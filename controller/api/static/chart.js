@@ -2,11 +2,15 @@
 
 import { Camera } from "./camera.js";
 import { assign, byId, classes, patch, svg } from "./dom.js";
-import { carried, condition, domainClasses, hops, load, placeKey, placeName } from "./words.js";
+import { curve, degrees, shift, widestGap } from "./geometry.js";
+import { drawHosts } from "./hosts.js";
+import { carried, condition, domainClasses, load, loss, placeKey, placeName } from "./words.js";
 
 const LABEL = { height: 14, letter: 6.8, longest: 24, mostSwitches: 80 };
 const MANY_LINKS = 400; // with more, the idle ones are drawn faintly
 const SETTLE_MS = 150;
+const LANE = 22; // pixels between two cables that join the same switches
+const HOST_BORDER = 40;
 const CROSS = "M-4 -4L4 4M-4 4L4 -4";
 const STUB = "M0 0H26M22 -4L30 4M22 4L30 -4"; // a host's cable, which ends in a cross
 const BARS = "M-2.5 -4V4M2.5 -4V4";
@@ -15,7 +19,8 @@ export class Chart {
   #places = new Map();
   #switches = new Map();
   #links = new Map();
-  #marks = { selected: [], old: [], fresh: [], route: [], reached: [], written: [] };
+  #pairs = new Map(); // by two switches: the links between them
+  #marks = { selected: [], old: [], fresh: [], route: [], reached: [], written: [], hosts: [], ends: [] };
   #silent = [];
   #domains = new Map();
   #targets = new WeakMap();
@@ -23,8 +28,12 @@ export class Chart {
   #drawn = null; // the camera's scale and origin at the last drawing
   #settling = 0;
 
-  constructor(onSelect) {
-    const onClick = (target) => onSelect(this.#targets.get(target.closest(".link, .switch, .label")) ?? []);
+  constructor(onSelect, onHost) {
+    const onClick = (target) => {
+      const host = target.closest(".host")?.dataset;
+      if (host) onHost(host.switch, host.host);
+      else onSelect(this.#targets.get(target.closest(".link, .switch, .label")) ?? []);
+    };
     this.camera = new Camera(byId("chart"), () => this.#moved(), onClick);
   }
 
@@ -38,15 +47,18 @@ export class Chart {
     this.#silent = silent;
     this.#domains = domainClasses(switches);
     this.#switches = this.#keep(this.#switches, switches, (item) => [item.name], makeSwitch);
-    this.#links = this.#keep(this.#links, links, (item) => [item.a, item.b], makeLink);
+    this.#links = this.#keep(this.#links, links, (item) => item.place, makeLink);
+    this.#pairs = new Map(links.map(({ a, b }) => [placeKey([a, b]), []]));
+    for (const item of links) this.#pairs.get(placeKey([item.a, item.b])).push(item);
     byId("links").classList.toggle("many", links.length > MANY_LINKS);
     this.#drawSoon();
   }
 
-  // The selected place, the paths before and after an update, a chosen flow's path and how far its packets get,
-  // and the switches of a step.
+  // The selected place; the legs before and after an update; those of a chosen path, and those that its packets
+  // get across; the switches of a step; the hosts to show; and the switches at which a traced packet is dropped.
   setMarks(marks) {
     this.#marks = marks;
+    this.camera.border = marks.hosts.length ? HOST_BORDER : 0;
     this.#drawSoon();
   }
 
@@ -58,7 +70,7 @@ export class Chart {
     const now = new Map();
     for (const item of items) {
       const place = placeOf(item);
-      const shapes = before.get(placeKey(place))?.shapes ?? make(place);
+      const shapes = before.get(placeKey(place))?.shapes ?? make(item);
       for (const shape of Object.values(shapes)) this.#targets.set(shape, place);
       now.set(placeKey(place), { item, shapes });
     }
@@ -91,30 +103,59 @@ export class Chart {
     const at = new Map([...this.#places].map(([name, place]) => [name, this.camera.project(place)]));
     const radius = Math.max(3, Math.min(9, this.camera.scale / Math.sqrt(at.size || 1) / 10));
     byId("paths").style.setProperty("--unit", Math.max(0.55, radius / 9));
+    const farEnds = new Map([...at.keys()].map((name) => [name, []]));
+    for (const { item } of this.#links.values()) {
+      const line = this.#curve(item, at);
+      farEnds.get(item.a).push(line.at(0.3));
+      farEnds.get(item.b).push(line.at(0.7));
+    }
+    const { points, boxes } = drawHosts(this.#hostsOnScreen(at), at, farEnds, radius);
     this.#drawLinks(at, radius);
-    this.#drawSwitches(at, radius);
-    this.#drawPaths(at);
-    this.#drawLabels(at, radius);
+    this.#drawSwitches(at, radius, farEnds, points);
+    this.#drawPaths(at, points);
+    this.#drawLabels(at, radius, farEnds, boxes);
+  }
+
+  #onScreen({ x, y }) {
+    return x > 0 && x < this.camera.width && y > 0 && y < this.camera.height;
+  }
+
+  #hostsOnScreen(at) {
+    const silent = new Set(this.#silent.map(({ name }) => name));
+    const distinct = new Map();
+    for (const host of this.#marks.hosts) if (!distinct.has(host.name)) distinct.set(host.name, host);
+    return [...distinct.values()]
+      .filter((host) => at.has(host.switch) && this.#onScreen(at.get(host.switch)))
+      .map((host) => ({ ...host, silent: silent.has(host.name) }));
+  }
+
+  // A link as it leads away from the switch `from`. Several cables between two switches bow apart.
+  #curve(item, at, from = item.a) {
+    const [a, b] = [at.get(item.a), at.get(item.b)];
+    const bow = (item.lane - (item.lanes - 1) / 2) * Math.min(LANE, curve(a, b).length / item.lanes / 2);
+    return from === item.a ? curve(a, b, bow) : curve(b, a, -bow);
   }
 
   #drawLinks(at, radius) {
     const selected = placeKey(this.#marks.selected);
     const busiest = Math.max(1e-3, ...[...this.#links.values()].map(({ item }) => carried(item)));
     for (const [key, { item, shapes }] of this.#links) {
-      const [a, b] = [at.get(item.a), at.get(item.b)];
+      const { d, at: along } = this.#curve(item, at);
       const down = item.state !== "up";
       const look = down ? "down" : item.drained ? "drained" : loadClass(item);
       const width = down || item.drained ? 2.2 : carried(item) ? 2.2 + 3.8 * (carried(item) / busiest) : 1.5;
       assign(shapes.group, { class: classes({ link: true, [look]: true, selected: key === selected }) });
-      assign(shapes.reach, { d: line(a, b), "stroke-width": Math.max(8, radius * 1.8) });
-      assign(shapes.wire, { d: line(a, b), "stroke-width": (width * Math.max(0.55, radius / 9)).toFixed(1) });
-      if (down || item.drained) assign(shapes.sign, { transform: shift(middle(a, b)), d: down ? CROSS : BARS });
+      assign(shapes.reach, { d, "stroke-width": Math.max(8, radius * 1.8) });
+      assign(shapes.wire, { d, "stroke-width": (width * Math.max(0.55, radius / 9)).toFixed(1) });
+      if (down || item.drained) assign(shapes.sign, { transform: shift(along(0.5)), d: down ? CROSS : BARS });
       else assign(shapes.sign, { d: "" });
-      patch(shapes.title, `${placeName([item.a, item.b])}: ${load(item)}${item.drained ? ", drained" : ""}`);
+      if (loss(item)) assign(shapes.loss, { transform: shift(along(item.drained ? 0.65 : 0.5)) });
+      patch(shapes.loss, loss(item));
+      patch(shapes.title, `${placeName(item.place)}: ${load(item)}${item.drained ? ", drained" : ""}`);
     }
   }
 
-  #drawSwitches(at, radius) {
+  #drawSwitches(at, radius, farEnds, drawnHosts) {
     const [selected, written] = [placeKey(this.#marks.selected), new Set(this.#marks.written)];
     for (const [key, { item, shapes }] of this.#switches) {
       const domain = this.#domains.get(item.domain) ?? "plain";
@@ -128,65 +169,62 @@ export class Chart {
       assign(shapes.body, { r: size });
       assign(shapes.sign, { d: sign });
       const silent = this.#silent.filter((host) => host.switch === item.name);
-      const stub = silent.length > 0 && { d: STUB, transform: `rotate(${this.#freeAngle(item.name, at)})` };
-      assign(shapes.stub, stub || { d: "" });
+      const unseen = silent.some(({ name }) => !drawnHosts.has(name));
+      const angle = unseen && widestGap(at.get(item.name), farEnds.get(item.name)).middle;
+      assign(shapes.stub, unseen ? { d: STUB, transform: `rotate(${angle})` } : { d: "" });
       const troubles = silent.map(({ name }) => `; ${name} does not answer`);
       patch(shapes.title, `${item.name}: ${condition(item)}${troubles.join("")}`);
     }
   }
 
-  // The middle of the widest gap between a switch's links, in degrees.
-  #freeAngle(name, at) {
-    const angles = [...this.#links.values()]
-      .filter(({ item }) => item.a === name || item.b === name)
-      .map(({ item }) => degrees(at.get(name), at.get(item.a === name ? item.b : item.a)))
-      .sort((a, b) => a - b);
-    const gaps = angles.map((angle, index) => (angles[index + 1] ?? angles[0] + 360) - angle);
-    const widest = gaps.indexOf(Math.max(...gaps));
-    return angles.length ? angles[widest] + gaps[widest] / 2 : 0;
-  }
-
-  #drawPaths(at) {
-    const { old, fresh, route, reached } = this.#marks;
-    const ends = (paths) => {
-      const distinct = new Map(paths.flatMap(hops).map((hop) => [placeKey(hop), hop]));
-      return [...distinct.values()].map((hop) => hop.map((name) => at.get(name))).filter(([a, b]) => a && b);
+  #drawPaths(at, hosts) {
+    const { old, fresh, route, reached, ends } = this.#marks;
+    const line = ({ from, to, exit }) => {
+      const links = this.#pairs.get(placeKey([from, to])) ?? [];
+      const link = links.length === 1 ? links[0] : links.find(({ place }) => place.includes(exit));
+      const [a, b] = [from, to].map((name) => at.get(name) ?? hosts.get(name));
+      return link ? this.#curve(link, at, from) : a && b && curve(a, b);
     };
-    const band = (name, paths) =>
+    const lines = (legs) =>
+      [...new Map(legs.map((leg) => [JSON.stringify(leg), leg])).values()].map(line).filter((found) => found);
+    const band = (name, legs) =>
       svg("path", {
         class: name,
-        d: ends(paths)
-          .map(([a, b]) => line(a, b))
+        d: lines(legs)
+          .map(({ d }) => d)
           .join(""),
       });
-    patch(byId("paths"), band("old", old), band("fresh", fresh), band("route", [route, reached]));
+    patch(byId("paths"), band("old", old), band("fresh", fresh), band("route", [...route, ...reached]));
     patch(
       byId("arrows"),
-      ends([reached])
-        .filter(([a, b]) => Math.hypot(a.x - b.x, a.y - b.y) > 40)
+      lines(reached)
+        .filter(({ length }) => length > 40)
         .map(arrow),
     );
+    const cross = (name) =>
+      svg(
+        "g",
+        { "data-at": name, transform: shift(at.get(name)) },
+        svg("circle", { r: 11 }),
+        svg("path", { d: CROSS }),
+      );
+    patch(byId("ends"), [...new Set(ends)].filter((name) => at.has(name)).map(cross));
   }
 
   // As many names as fit without hiding each other or a switch, those that matter now first.
-  #drawLabels(at, radius) {
+  #drawLabels(at, radius, farEnds, hostBoxes) {
     const { selected, route } = this.#marks;
-    const { width, height } = this.camera;
+    const onRoute = new Set(route.flatMap(({ from, to }) => [from, to]));
     const urgent = (item) => selected.includes(item.name) || item.state === "down" || item.drained;
-    const rank = ({ item }) => (urgent(item) ? 2 : Number(route.includes(item.name)));
-    const onScreen = ({ x, y }) => x > 0 && x < width && y > 0 && y < height;
+    const rank = ({ item }) => (urgent(item) ? 2 : Number(onRoute.has(item.name)));
+    const onScreen = (point) => this.#onScreen(point);
     const visible = [...at].filter(([, point]) => onScreen(point));
     const shown = new Map(visible.map(([name, point]) => [name, { ...point, w: radius, h: radius }]));
-    const [points, taken] = [[...shown.values()], [...shown.values()]];
+    const [points, taken] = [[...shown.values()], [...shown.values(), ...hostBoxes]];
     const hides = (a, b) => Math.abs(a.x - b.x) < a.w + b.w && Math.abs(a.y - b.y) < a.h + b.h;
     const inside = ({ x, y, w, h }) => onScreen({ x: x - w, y: y - h }) && onScreen({ x: x + w, y: y + h });
     const fits = (box) => inside(box) && !taken.some((other) => hides(box, other));
-    const crowded = taken.length > LABEL.mostSwitches;
-    const farEnds = new Map([...at.keys()].map((name) => [name, []]));
-    for (const { item } of this.#links.values()) {
-      farEnds.get(item.a).push(at.get(item.b));
-      farEnds.get(item.b).push(at.get(item.a));
-    }
+    const crowded = points.length > LABEL.mostSwitches;
     for (const entry of [...this.#switches.values()].sort((a, b) => rank(b) - rank(a))) {
       const { x, y } = at.get(entry.item.name);
       const point = shown.get(entry.item.name);
@@ -203,7 +241,7 @@ export class Chart {
   }
 }
 
-function makeSwitch([name]) {
+function makeSwitch({ name }) {
   const [title, sign] = [svg("title", {}), svg("path", { class: "sign" })];
   const [ring, body, area] = [svg("circle", { class: "ring" }), svg("circle", { class: "body" }), svg("circle", {})];
   const stub = svg("path", { class: "stub" });
@@ -217,12 +255,12 @@ function makeSwitch([name]) {
   return { group, title, ring, stub, body, sign, area, label };
 }
 
-function makeLink([a, b]) {
+function makeLink({ a, b, a_port: port = "" }) {
   const [reach, wire, sign] = ["reach", "wire", "sign"].map((name) => svg("path", { class: name }));
-  const title = svg("title", {});
-  const group = svg("g", { "data-a": a, "data-b": b }, title, reach, wire, sign);
+  const [title, loss] = [svg("title", {}), svg("text", { class: "loss" })];
+  const group = svg("g", { "data-a": a, "data-b": b, "data-port": port }, title, reach, wire, sign, loss);
   byId("links").append(group);
-  return { group, title, reach, wire, sign };
+  return { group, title, reach, wire, sign, loss };
 }
 
 // The places round a switch where its label may go, those that the fewest of its links cross first.
@@ -248,13 +286,8 @@ function loadClass(link) {
 }
 
 // Short of the middle, where a link has its sign.
-function arrow([a, b]) {
-  const transform = `${shift(middle(a, middle(a, b)))} rotate(${degrees(a, b)})`;
+function arrow({ at, length }) {
+  const share = length > 60 ? 0.25 : 0.42;
+  const transform = `${shift(at(share))} rotate(${degrees(at(share), at(share + 0.01))})`;
   return svg("path", { d: "M-6 -6L7 0L-6 6Z", transform });
 }
-
-const degrees = (a, b) => (Math.atan2(b.y - a.y, b.x - a.x) * 180) / Math.PI;
-const pixel = ({ x, y }) => `${x.toFixed(1)} ${y.toFixed(1)}`;
-const line = (a, b) => `M${pixel(a)}L${pixel(b)}`;
-const shift = (point) => `translate(${pixel(point)})`;
-const middle = (a, b) => ({ x: (a.x + b.x) / 2, y: (a.y + b.y) / 2 });

@@ -1,42 +1,26 @@
 // The text around the chart, drawn from the page's state. `act` has what a click can do.
 
 import { byId, html, patch } from "./dom.js";
-import { clock, condition, count, domainClasses, isOver, jobName, load, placeKey, placeName, rate } from "./words.js";
+import { draftPanel } from "./draft.js";
+import { axis, bar, story } from "./timeline.js";
+import { tracePanel } from "./trace.js";
+import { badge, button, closer, facts, list, note, route, row, title } from "./widgets.js";
+import { clock, condition, count, domainClasses, flowName, isOver, jobName, load, loss } from "./words.js";
+import { placeKey, placeName, rate, via } from "./words.js";
 
-const LISTED_MOVES = 100;
+export const LISTED_MOVES = 100;
 const LISTED_TROUBLES = 20;
-
-const button = (text, onclick, kind = "") => html("button", { class: kind, onclick }, text);
-const note = (text, kind = "note") => html("p", { class: kind }, text);
-const list = (rows) => rows.length > 0 && html("div", { class: "list" }, rows);
-const badge = (text, kind = text) => html("span", { class: `badge ${kind}` }, text);
-const title = (text, ...rest) => html("div", { class: "title" }, html("h2", {}, text), rest);
-const closer = (onclick) => html("button", { class: "close", "aria-label": "Close", onclick }, "×");
-// Isolated, so that a name written right to left does not turn a path round.
-const route = (path) => path.map((name, index) => [index > 0 && " → ", html("bdi", {}, name)]);
-
-function row(left, right, onclick, pressed = false, ...below) {
-  const cells = [html("span", {}, left), html("span", { class: "figure" }, right)];
-  return html("button", { class: "row", "aria-pressed": pressed, onclick }, cells, below);
-}
-
-function facts(pairs) {
-  const known = pairs.filter(([, value]) => value);
-  return html(
-    "dl",
-    {},
-    known.map(([name, value]) => [html("dt", {}, name), html("dd", {}, value)]),
-  );
-}
 
 export function drawPanels(state, act) {
   patch(byId("counts"), !state.trouble && counts(state.network));
   patch(byId("legend"), legend(state));
   patch(byId("place"), placePanel(state, act));
-  patch(byId("update"), state.job && updatePanel(state, act));
+  patch(byId("update"), state.draft ? draftPanel(state, act) : state.job && updatePanel(state, act));
+  patch(byId("trace"), tracePanel(state, act));
   patch(byId("flows-title"), state.place.length ? "Flows here" : "Flows");
   patch(byId("flows"), flowsPanel(state, act));
   patch(byId("chosen"), chosenPanel(state, act));
+  patch(byId("flow-actions"), flowActions(state, act));
   patch(byId("updates"), updatesPanel(state, act));
   patch(byId("events"), eventsPanel(state.events));
 }
@@ -61,12 +45,12 @@ function counts({ switches, links, silent, counts }) {
   ];
 }
 
-function legend({ network, job }) {
+function legend({ network, job, draft }) {
   const key = (kind, text) => html("span", {}, html("i", { class: kind }), text);
   const loads = { idle: "idle", used: "in use", busy: "60% full", full: "90% full", drained: "drained", down: "down" };
   return [
     Object.entries(loads).map(([kind, text]) => key(kind, text)),
-    job?.details.moves?.length > 0 && [key("band old", "old paths"), key("band fresh", "new paths")],
+    (draft || movesOf(job).length > 0) && [key("band old", "old paths"), key("band fresh", "new paths")],
     [...domainClasses(network.switches)].map(([name, kind]) => key(`dot ${kind}`, name)),
   ];
 }
@@ -79,22 +63,29 @@ function placePanel(state, act) {
   const item =
     place.length === 1
       ? network.switches.find(({ name }) => name === place[0])
-      : network.links.find(({ a, b }) => placeKey([a, b]) === placeKey(place));
+      : network.links.find((link) => placeKey(link.place) === placeKey(place));
   if (!item) return overview(network, act);
   const verb = item.drained ? "undrain" : "drain";
   return [
     title(placeName(place), badge(condition(item), item.drained ? "drained" : item.state), close),
     item.problem && note(item.problem, "bad"),
     place.length === 1 ? switchFacts(item, state, act) : linkFacts(item),
-    !preview && (!job || isOver(job)) && button(`Preview ${verb}`, () => act.preview(verb), "primary"),
+    !preview &&
+      !state.draft &&
+      (!job || isOver(job)) &&
+      button(`Preview ${verb}`, () => act.preview(verb, item.drain ?? place), "primary"),
   ];
 }
 
 function overview({ switches, links, silent }, act) {
-  const places = [...switches.map((item) => [item, [item.name]]), ...links.map((item) => [item, [item.a, item.b]])];
+  const places = [...switches.map((item) => [item, [item.name]]), ...links.map((item) => [item, item.place])];
+  const trouble = (item) => {
+    if (item.state === "up" && item.problem) return "has a problem";
+    return item.state !== "up" || item.drained ? condition(item) : loss(item);
+  };
   const troubled = places
-    .filter(([item]) => item.state !== "up" || item.drained || item.problem)
-    .map(([item, at]) => [placeName(at), item.state === "up" && item.problem ? "has a problem" : condition(item), at])
+    .filter(([item]) => trouble(item))
+    .map(([item, at]) => [placeName(at), trouble(item), at])
     .concat(silent.map((host) => [`${host.name} at ${host.switch}`, "does not answer", [host.switch]]));
   const rows = troubled.slice(0, LISTED_TROUBLES).map(([name, what, at]) => row(name, what, () => act.select(at)));
   return [
@@ -110,7 +101,8 @@ function switchFacts(item, state, act) {
     .filter(({ a, b }) => a === item.name || b === item.name)
     .map((link) => {
       const text = link.drained ? condition(link) : load(link);
-      return row(`Link to ${link.a === item.name ? link.b : link.a}`, text, () => act.select([link.a, link.b]));
+      const [far, port] = link.a === item.name ? [link.b, link.a_port] : [link.a, link.b_port];
+      return row(`Link to ${far}${link.lanes > 1 ? `, port ${port}` : ""}`, text, () => act.select(link.place));
     });
   const drops = Object.entries(item.drops).filter(([, packets]) => packets);
   const known = facts([
@@ -133,7 +125,8 @@ function linkFacts(link) {
     [route([link.b, link.a]), rate(link.b_to_a_mbps)],
     ["Capacity", link.mbps && rate(link.mbps)],
     ["Delay", `${link.delay_ms.toFixed(1)} ms`],
-    ["Bypass", link.bypass && route(link.bypass)],
+    ["Loss", loss(link).replace("loss", "of probes")],
+    ["Bypass", link.bypass && route(via({ path: link.bypass, cables: link.bypass_cables }))],
     ["Failovers", link.failovers && String(link.failovers)],
   ]);
 }
@@ -146,10 +139,17 @@ function updatePanel(state, act) {
   const newer = !preview && job.id && network.updates.some(({ id }) => id === job.id) && latest.id !== job.id;
   const failed = job.state === "refused" || job.state === "failed";
   const planned = job.state === "planned";
-  const moves = job.details.moves ?? [];
+  const [moves, { timeline }] = [movesOf(job), job];
+  const lines = new Map(timeline?.flows.map((line) => [line.flow, line]));
   const rows = moves.slice(0, LISTED_MOVES).map((move) => {
-    const paths = [html("small", { class: "was" }, route(move.old)), html("small", { class: "now" }, route(move.new))];
-    return row(move.flow, "", () => act.focus({ move: move.flow }), state.focus.move === move.flow, paths);
+    const [line, chosen] = [lines.get(move.flow), state.focus.move === move.flow];
+    const below = [
+      line && bar(line, timeline),
+      html("small", { class: "was" }, route(via(move.old))),
+      html("small", { class: "now" }, route(via(move.new))),
+      line && (chosen || isOver(job)) && story(line, timeline.complete, chosen),
+    ];
+    return row(move.flow, line?.held ? `${line.held} held` : "", () => act.focus({ move: move.flow }), chosen, below);
   });
   return [
     heading(planned ? "preview" : job.state),
@@ -165,11 +165,28 @@ function updatePanel(state, act) {
     preview &&
       planned &&
       html("p", {}, button(`Confirm ${preview.verb}`, act.confirm, "primary"), button("Cancel", act.dismiss)),
-    job.state === "outdated" && button("Preview again", () => act.preview(preview.verb), "primary"),
-    job.state !== "refused" && [steps(state, act), list(rows)],
+    job.state === "outdated" && button("Preview again", act.previewAgain, "primary"),
+    job.state !== "refused" && [steps(state, act), lines.size > 0 && axis(timeline), list(rows)],
     moves.length > rows.length && note(`and ${moves.length - rows.length} more flows`),
-    newer && html("p", {}, button(`Newer: ${jobName(latest)}`, () => act.open(latest))),
+    newer &&
+      html(
+        "p",
+        {},
+        button(`Newer: ${jobName(latest)}`, () => act.open(latest)),
+      ),
   ];
+}
+
+// Each has its `flow`, and the ways `old` and `new`. Only the controller that ran an update has its plan, and all
+// have its timeline, which also lists flows that it only throttled or handed over.
+export function movesOf(job) {
+  if (!job || job.state === "refused") return [];
+  const moves = new Map();
+  for (const move of [...(job.details.moves ?? []), ...(job.timeline?.flows ?? [])]) {
+    const ways = { old: { path: move.old, cables: move.old_cables }, new: { path: move.new, cables: move.new_cables } };
+    if (!moves.has(move.flow)) moves.set(move.flow, { flow: move.flow, ...ways });
+  }
+  return [...moves.values()];
 }
 
 function summary(job) {
@@ -216,16 +233,29 @@ function does(writes) {
 }
 
 function flowRow(item, chosen, act) {
-  const path = chosen && html("small", { class: "now" }, route(item.path));
-  const name = route([item.src, item.match ? `${item.dst} ${item.match}` : item.dst]);
+  const path = chosen && html("small", { class: "now" }, route(via(item)));
+  const name = route(flowName(item));
   return row(name, item.cut ? badge("cut", "down") : rate(item.mbps), () => act.choose(item), chosen, path);
 }
 
 // The chosen flow stays on the map when it is not in the list, so it can be put away from here.
 function chosenPanel(state, act) {
   const { flow, flows } = state.network;
-  const apart = !state.trouble && isCurrent(state) && flow?.id === state.flow && !flows.some(({ id }) => id === flow.id);
+  const apart =
+    !state.trouble && isCurrent(state) && flow?.id === state.flow && !flows.some(({ id }) => id === flow.id);
   return apart && [note("Chosen, and not in this list:"), list([flowRow(flow, true, act)])];
+}
+
+function flowActions({ network: { flow }, flow: id, trouble, draft }, act) {
+  if (trouble || draft || flow?.id !== id) return null;
+  const { src, dst, match, path } = flow;
+  const move = path.length > 1 && button("Move this flow", () => act.draft(flow), "primary");
+  return html(
+    "p",
+    {},
+    move,
+    button("Trace this flow", () => act.trace({ src, dst, match })),
+  );
 }
 
 function flowsPanel(state, act) {

@@ -46,7 +46,8 @@ def timeline(
         print_json(found)
         return
     held = counted(sum(flow["held"] for flow in found["flows"]), "packet")
-    counts = f"{counted(len(found['flows']), 'flow')}, {_ms(found['seconds'])} ms, {held} held"
+    planning = "" if found["planned"] is None else f" ({_ms(found['planned'])} to measure and plan)"
+    counts = f"{counted(len(found['flows']), 'flow')}, {_ms(found['seconds'])} ms{planning}, {held} held"
     print(f"update {found['update']}, {found['what']}: {found['state']}, {counts}")
     if rows := [row for flow in found["flows"] for row in _rows(flow, found["complete"])]:
         columns = len(HEADER) if any(row[-1] for row in rows) else -1
