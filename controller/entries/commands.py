@@ -339,7 +339,7 @@ class _Player:
         if table is None:
             self._put({"meter": meter, "index": number(index), **rates})
         else:
-            slot = (rows := self._rows[table.name]).slot(index)
+            slot = (rows := self._rows[table.name]).slot(index, any_version=True)
             self._put(self._entry(rows.slots[slot]) | {"meter": rates})
             self._rates[table.name][slot] = rates
 

@@ -53,7 +53,10 @@ class Tables:
         for switch, program in programs.items():
             digests = ((switch, (DIGESTS, (digest,))) for digest in program.schema.digests)
             state.wanted.declare((DIGESTS, switch), dict.fromkeys(digests, ("send", ())))
-            missing = _missing_queues(program.schema, state.inventory.switches[switch].priority_queues)
+            queues = state.inventory.switches[switch].priority_queues
+            if program.schema.sets_priority and queues != 1:
+                state.prioritising.add(switch)
+            missing = _missing_queues(program.schema, queues)
             state.wanted.declare((QUEUE_DEPTHS, switch), {(switch, key): action for key, action in missing.items()})
             for key in program.schema.listed:
                 self._declare(switch, key)

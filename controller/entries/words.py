@@ -34,12 +34,12 @@ class Handles(Generic[T]):
         self.slots[slot] = item
         return slot
 
-    def slot(self, word: str) -> int:
+    def slot(self, word: str, any_version: bool = False) -> int:
         handle = number(word)
         slot = handle % 2**_SLOT_BITS if self._versioned else handle
         if slot not in self.slots:
             raise InputError(f"there is no {self._kind} {handle}")
-        if handle != (right := self._versions.get(slot, 0) << _SLOT_BITS | slot):
+        if handle != (right := self._versions.get(slot, 0) << _SLOT_BITS | slot) and not any_version:
             raise InputError(f"there is no {self._kind} {handle}; the one in its place has the handle {right}")
         return slot
 

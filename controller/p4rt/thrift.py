@@ -167,8 +167,12 @@ def _field(field: KeyField, pair: Pair) -> Any:
 
 
 def _pair(field: KeyField, found: Any) -> Pair:
-    if found.exact or found.lpm:
-        return int.from_bytes((found.exact or found.lpm).value), found.lpm.length if found.lpm else 0
+    """BMv2 gives back the bits outside a prefix as they were written."""
+    if found.exact:
+        return int.from_bytes(found.exact.value), 0
+    if found.lpm:
+        ignored = max(0, 8 * len(found.lpm.value) - found.lpm.length)
+        return int.from_bytes(found.lpm.value) >> ignored << ignored, found.lpm.length
     both = found.ternary or found.range
     first, second = int.from_bytes(both.first), int.from_bytes(both.second) % 2**field.bits
     return (first, second) if found.range else (first & second, second)

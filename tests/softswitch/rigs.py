@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import resource
 import shutil
 import subprocess
@@ -9,11 +10,17 @@ import subprocess
 import grpc
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
+from topo.lab.bmv2 import inspect_build
 from topo.lab.processes import free_port
 from topo.softswitch import SoftSwitch
 
 DEVICE_ID = 7
 BMV2 = shutil.which("simple_switch_grpc")
+
+
+@functools.cache
+def has_thrift():
+    return inspect_build().thrift
 
 
 def channel(address):
@@ -22,9 +29,13 @@ def channel(address):
 
 
 class Embedded:
+    def __init__(self, priority_queues=1):
+        self.priority_queues = priority_queues
+
     async def __aenter__(self):
         self.frames = []
         self.switch = SoftSwitch(DEVICE_ID, lambda port, frame: self.frames.append((port, frame)))
+        self.switch.priority_queues = self.priority_queues
         self.address = await self.switch.start()
         return self
 
@@ -63,9 +74,16 @@ PortFrame = _port_frame_type()
 class Bmv2:
     """simple_switch_grpc with its ports on a gRPC stream, so it needs neither interfaces nor root."""
 
+    def __init__(self, priority_queues=1, program=None):
+        self.priority_queues, self._program = priority_queues, program
+
     async def __aenter__(self):
         self.address, ports_address = (f"127.0.0.1:{free_port()}" for _ in range(2))
-        command = [BMV2, "--no-p4", "--device-id", str(DEVICE_ID), "--", "--cpu-port", "255"]
+        self.thrift = f"127.0.0.1:{free_port()}" if has_thrift() else None
+        command = [BMV2, self._program or "--no-p4", "--device-id", str(DEVICE_ID)]
+        command += ["--thrift-port", self.thrift.split(":")[1]] if self.thrift else []
+        command += ["--", "--cpu-port", "255"]
+        command += ["--priority-queues", str(self.priority_queues)] if self.priority_queues > 1 else []
         command += ["--grpc-server-addr", self.address, "--dp-grpc-server-addr", ports_address]
         self._process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         resource.prlimit(self._process.pid, resource.RLIMIT_CORE, (0, 0))  # some scenarios make it abort
