@@ -130,6 +130,16 @@ async def test_pingall_keeps_mininets_order_under_a_foreign_program():
         assert [(frame[29], frame[34]) for frame in frames if frame[13] == 0] == [(1, 8), (2, 8), (1, 0), (2, 0)]
 
 
+async def test_a_frame_of_only_fourteen_bytes_crosses_a_link():
+    """Programs send such notes to their CPU ports."""
+    async with open_network(line({}), available("embedded")) as net:
+        frames = []
+        async with net.tap_link("s1", "h1", lambda frame, _: frames.append(frame)):
+            await net.send("h1", bytes(range(14)))
+            await until(lambda: frames)
+        assert frames == [bytes(range(14))]
+
+
 async def test_a_slow_link_fills_the_queue_of_a_foreign_program(backend):
     async with open_network(line({}), backend, foreign=True) as net:
         await net.change_link("s2", "h2", bw=4)

@@ -211,7 +211,7 @@ def token_bucket(wire: str, shape: Shape, largest_frame: int) -> list[str]:
 
 
 def _join(source: str, target: str, how: str) -> str:
-    match = "prio 1 handle 800::800 protocol all u32 match u32 0 0"
+    match = "prio 1 handle 800::800 protocol all u32 match u32 0 0 at -4"  # a frame may end with its Ethernet header
     return f"filter replace dev {source} ingress {match} action mirred egress {how} dev {target}"
 
 
