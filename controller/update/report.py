@@ -121,7 +121,7 @@ class History:
 
     def save_timeline(self, job: Job) -> None:
         """Once, at its end. The oldest timelines make room for it."""
-        state, record = self._state, self._timelines[job.id].record(MOST_STORED)
+        state, record = self._state, self._timelines[job.id].record(self._state, MOST_STORED)
         state.save(("timeline", job.id), record | {"size": size(record["flows"])})
         stored = state.records["timeline"]
         excess = sum(each["size"] for each in stored.values()) - TIMELINES
@@ -133,7 +133,7 @@ class History:
     def timeline(self, job: Job) -> Record:
         """Raises HitlessError if there is none."""
         if job.id in self._timelines:
-            record = self._timelines[job.id].record()
+            record = self._timelines[job.id].record(self._state)
         elif stored := self._state.record(("timeline", job.id)):
             record = {name: value for name, value in stored.items() if name != "size"}
         elif job.state == "queued":

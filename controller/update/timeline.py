@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cache
 
 from controller import clock
-from controller.network.cables import switches_of, text
+from controller.network.cables import switches_of
 from controller.network.model import Flow, FlowKey
+from controller.network.state import NetworkState
 from controller.network.step import Step
 from controller.plan.model import Path
 from controller.store.base import Record
@@ -107,14 +109,15 @@ class Timeline:
     def close(self) -> None:
         self._end = clock.now()
 
-    def record(self, most: float = float("inf")) -> Record:
+    def record(self, state: NetworkState, most: float = float("inf")) -> Record:
         """Its times are seconds since the update began. Flows beyond a `size` of `most` are left out."""
+        several = any(link.further for link in state.all_links())
+        shown = cache(lambda path: (switches_of(path), state.exits(path) if several else []))
         flows, total = [], 0
         for line in self._lines.values():
-            turns = list(map(self._row, line.turns))
-            held = sum(turn.held for turn in line.turns)
-            old, new = switches_of(line.old), switches_of(line.new)
-            flow = {"flow": line.name, "old": old, "new": new, "held": held, "turns": turns}
+            flow: Record = {"flow": line.name, "held": sum(turn.held for turn in line.turns)}
+            (flow["old"], flow["old_cables"]), (flow["new"], flow["new_cables"]) = shown(line.old), shown(line.new)
+            flow["turns"] = [self._row(turn, *shown(turn.path)) for turn in line.turns]
             if (total := total + size([flow])) > most:
                 break
             flows.append(flow)
@@ -125,20 +128,20 @@ class Timeline:
         times = {"planned": None if self._after_a_crash else self._since(self._planned), "seconds": seconds}
         return {"format": FORMAT, **times, "complete": not notes, "notes": notes, "flows": flows}
 
-    def _row(self, turn: Turn) -> Record:
+    def _row(self, turn: Turn, path: Path, cables: Iterable[str]) -> Record:
         causes = [each if isinstance(each, str) else self._lines[each].name for each in dict.fromkeys(turn.waited_for)]
-        row: Record = {"step": turn.step, "does": turn.does, "path": switches_of(turn.path), "via": text(turn.path)}
+        row: Record = {"step": turn.step, "does": turn.does, "path": path, "cables": cables}
         row |= {"back": turn.back, "waited_for": causes}
         return (
             row | {name: self._since(getattr(turn, name)) for name in TIMES} | {"held": turn.held, "fault": turn.fault}
         )
 
     def _since(self, time: float | None) -> float | None:
-        return None if time is None else round(time - self._start, 6)
+        return None if time is None else (time - self._start) * 1e6 // 1 / 1e6  # `round` takes longer
 
 
 def size(flows: Iterable[Record]) -> int:
     return sum(
-        len(flow["old"]) + len(flow["new"]) + sum(20 + 2 * len(t["path"]) + len(t["waited_for"]) for t in flow["turns"])
+        len(flow["old"]) + len(flow["new"]) + sum(24 + len(t["path"]) + len(t["waited_for"]) for t in flow["turns"])
         for flow in flows
     )

@@ -10,7 +10,7 @@ from controller.plan.files import update_from_json
 from controller.plan.model import Limit, Plan, Write
 from controller.plan.planner import make_plan
 from controller.update.intent import Options
-from tests.live.support import FAST, SLOW, diamond, flowing, move, network, path_of
+from tests.live.support import FAST, SLOW, diamond, flowing, move, move_class, network, path_of
 from tests.plan.test_own import example
 from tests.sim.lab import Lab, until, virtual
 from topo.errors import HitlessError
@@ -44,6 +44,26 @@ async def test_it_runs_once_with_the_verifiers_guarantees_and_harms_no_packet():
         assert path_of(controller, "h1", "h2") == FAST and not tallies[0].harmed
         with pytest.raises(HitlessError, match="waits for no plan"):
             await answer(controller, asked, plan)
+
+
+@virtual
+async def test_it_moves_a_class_that_overlaps_another_and_from_cable_to_cable():
+    async with Lab(network(["a-b", "b-d", "b-d", "a-c", "c-d"], "ad")) as lab:
+        controller, commands = lab.controller, lab.controller.commands
+        await move(controller, "h1", "h2", SLOW)
+        await move_class(controller, "dscp:46", FAST)
+        further = f"b:{next(link.a_port for link in controller.state.all_links() if link.further)}"
+        orders = [
+            lambda: commands.move("h1", "h2", [further], ASK, match="udp:7000"),
+            lambda: commands.release("h1", "h2", ASK, "udp:7000"),
+            lambda: commands.move("h1", "h2", [further], ASK),
+        ]
+        async with flowing(lab.net, [("h1", "h2", 100)]) as tallies:
+            for order in orders:
+                job = await answer(controller, *await ask(controller, order()))
+                assert (job.state, job.scheduler, job.message) == ("done", "mine", "") and job.rounds
+        assert controller.state.exits(path_of(controller, "h1", "h2")) == [further] and not tallies[0].harmed
+        assert controller.history.timeline(job)["flows"][0]["turns"][-1]["cables"] == [further]
 
 
 @pytest.mark.parametrize("name", ["mine", "oneshot"])

@@ -1,7 +1,7 @@
 // One flow's row of an update's timeline.
 
 import { html, svg } from "./dom.js";
-import { count, ms } from "./words.js";
+import { count, ms, via } from "./words.js";
 
 // From one time of a turn to the next.
 const PHASES = [
@@ -45,7 +45,7 @@ export function story({ turns }, complete, chosen) {
         chosen && turn.held > 0 && `${count(turn.held, "packet")} held`,
         turn.fault,
       ].filter((part) => part);
-      const does = turn.does.replace("move", turn.turned === null ? "move" : `move to ${turn.via}`);
+      const does = turn.does.replace("move", () => (turn.turned === null ? "move" : `move to ${via(turn)}`));
       const text = `${turn.back ? "undo: " : ""}${does}${parts.length ? ": " : ""}${parts.join("; ")}`;
       return html("small", { class: turn.fault ? "turn bad" : "turn" }, text);
     });

@@ -1,6 +1,7 @@
 """The commands that move flows in a running network."""
 
 import sys
+from collections.abc import Iterable
 from contextlib import redirect_stdout
 from functools import partial
 from typing import Annotated, Any, NamedTuple
@@ -220,17 +221,18 @@ def _carry_out(api: Api, kind: str, order: dict[str, Any], how: _How, json: bool
         _print_result(update)
 
 
-def _via(move: dict[str, Any], which: str) -> str:
+def path_text(path: list[str], cables: Iterable[str]) -> str:
     """A path as `--via` takes it, with the port where a switch has several cables to the next."""
-    ports = {name.rpartition(":")[0]: name for name in move.get(f"{which}_cables", ())}
-    return ",".join(ports.get(switch, switch) for switch in move[which])
+    ports = {name.rpartition(":")[0]: name for name in cables}
+    return ",".join(ports.get(switch, switch) for switch in path)
 
 
 def _print_result(update: dict[str, Any]) -> None:
     details = update["details"]
     moves = details.get("moves", [])
     for entry in moves[:LISTED_MOVES]:
-        print(f"{entry['flow']}: {_via(entry, 'old')} -> {_via(entry, 'new')}")
+        old, new = (path_text(entry[which], entry.get(f"{which}_cables", ())) for which in ("old", "new"))
+        print(f"{entry['flow']}: {old} -> {new}")
     if len(moves) > LISTED_MOVES:
         print(f"and {len(moves) - LISTED_MOVES} more")
     counts = f"flows {update['flows']}, rounds {update['rounds']}"

@@ -8,6 +8,7 @@ from urllib.parse import quote
 import typer
 
 from controller.cli.client import DEFAULT_API, Api, ApiOption
+from controller.cli.commands.change import path_text
 from controller.cli.figures import check_name
 from controller.cli.output import JsonFlag, counted, print_json, print_table, say
 from topo.errors import HitlessError
@@ -58,7 +59,8 @@ def timeline(
 
 def _rows(flow: dict[str, Any], complete: bool) -> Iterator[list[object]]:
     for turn in flow["turns"]:
-        does = turn["does"].replace("move", f"move to {turn['via']}" if turn["turned"] else "move")
+        move = "move" if turn["turned"] is None else f"move to {path_text(turn['path'], turn['cables'])}"
+        does = turn["does"].replace("move", move)
         does = f"undo: {does}" if turn["back"] else does
         causes = turn["waited_for"]
         more = f" and {len(causes) - NAMED_CAUSES} more" if causes[NAMED_CAUSES:] else ""
