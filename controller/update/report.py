@@ -228,6 +228,10 @@ class Report:
             if parts := prepared.parts.get(flow.key):
                 new = prepared.targets.get(flow.key, flow.path) if parts[0].step.admit is None else flow.path
                 self.timeline.add_flow(flow.key, name, flow.path, new, intent.is_rollback)
+        passed = (at for _, flow, new in moves if new != flow.path for at in (*flow.path, *new))
+        if self._state.prioritising and not self._state.prioritising.isdisjoint(passed):
+            why = "your P4 chooses among priority queues, in which a marker can overtake its flow's packets"
+            self.void(["in-order", "blackhole-free"], why)
         for name, flow, new in moves if snapshot.waypoints else ():
             stops = snapshot.waypoints.get(flow.key, ())
             if fault := misses(flow.path, stops):
