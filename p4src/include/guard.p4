@@ -20,7 +20,10 @@ register<micros_t>(PORTS) answered_at;
 register<micros_t>(PORTS) replied_at;
 register<bit<32>>(PORTS) turned;  // the epoch of the guard that has given the link up; a new guard starts afresh
 
-register<micros_t>(PORTS) asked_at;  // egress writes this one
+// Egress writes these.
+register<micros_t>(PORTS) asked_at;
+register<micros_t>(PORTS) fabric_queried_at;
+register<micros_t>(PORTS) fabric_report_due;
 register<micros_t>(PORTS) due;  // until then, the port's guard has nothing to do
 
 // Decides from a neighbour's replies whether the link at `port` is dead.
@@ -149,8 +152,6 @@ control Ask(in guard_h guard, in micros_t asked, in micros_t answered, inout mic
 // For a frame of some flow that is about to leave by a guarded port: asks, queries, or notes that the link is dead.
 control FabricLinkCheck(inout guard_h guard, in bool nudged, inout micros_t next_look) {
     Ask() ask;
-    register<micros_t>(PORTS) queried_at;
-    register<micros_t>(PORTS) report_due;
 
     apply {
         bit<32> port = (bit<32>) guard.port;
@@ -164,7 +165,7 @@ control FabricLinkCheck(inout guard_h guard, in bool nudged, inout micros_t next
         answered_at.read(answered, port);
         if (turned_in == guard.epoch) {
             // The turn is reported at once, and then now and then, for a controller that was away.
-            report_due.read(next_report, port);
+            fabric_report_due.read(next_report, port);
             guard.turned = true;
             guard.report = asked != 0 || now >= next_report;
             asked_at.write(port, 0);
@@ -176,27 +177,52 @@ control FabricLinkCheck(inout guard_h guard, in bool nudged, inout micros_t next
             micros_t queried;
             micros_t replied;
             micros_t eighth = guard.timeout >> 3;
-            queried_at.read(queried, port);
+            fabric_queried_at.read(queried, port);
             replied_at.read(replied, port);
             next_look = now + (eighth >> 2);
             if (nudged || now >= queried + (replied >= queried ? eighth : guard.retry)) {
                 micros_t last_heard;
                 heard_at.read(last_heard, port);
-                report_due.read(next_report, port);
+                fabric_report_due.read(next_report, port);
                 guard.report = now > asked + REPORT_US + 2 * guard.transit && now > last_heard + REPORT_US
                                     && now >= next_report;
-                queried_at.write(port, now);
+                fabric_queried_at.write(port, now);
                 clone_preserving_field_list(CloneType.E2E, QUERY_SESSIONS + port, KEEP_GUARD);
             }
         }
         if (guard.report) {
-            report_due.write(port, now + REPORT_US);
+            fabric_report_due.write(port, now + REPORT_US);
+        }
+    }
+}
+
+// BMv2's timestamps follow the wall clock. If that has been set back, the times that a port has noted lie in the future,
+// and its guard would wait until the clock had caught up. So each beat of the controller has them forgotten.
+control FabricClockCheck(in bit<32> port, in micros_t now) {
+    apply {
+        micros_t future = now + REPORT_US;  // ingress, in another thread, may be a little ahead
+        micros_t asked;
+        micros_t answered;
+        micros_t heard;
+        asked_at.read(asked, port);
+        answered_at.read(answered, port);
+        heard_at.read(heard, port);
+        if (asked > future || answered > future) {
+            asked_at.write(port, 0);
+            answered_at.write(port, 0);
+            fabric_queried_at.write(port, 0);
+            fabric_report_due.write(port, 0);
+            due.write(port, 0);
+        }
+        if (heard > future) {
+            heard_at.write(port, 0);
         }
     }
 }
 
 control Guard(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     FabricLinkCheck() check;
+    FabricClockCheck() clock_check;
 
     // `patience_us` is the timeout. `transit_us` is the longest that the link may be silent after a frame was sent into
     // it, and `retry_us` is when a query counts as lost.
@@ -222,8 +248,12 @@ control Guard(inout headers_t hdr, inout metadata_t meta, inout standard_metadat
             bool nudged = hdr.hello.isValid() && hdr.hello.kind == Signal.NUDGE;
             micros_t next_look;
             due.read(next_look, port);
-            if (hdr.ethernet.isValid() && hdr.ethernet.dst == FABRIC_MAC && !hdr.beat.isValid()) {
-                due.write(port, 0);  // the controller sends a probe when it has given the port a guard
+            if (hdr.ethernet.isValid() && hdr.ethernet.dst == FABRIC_MAC) {
+                if (hdr.beat.isValid()) {
+                    clock_check.apply(port, std.egress_global_timestamp);
+                } else {
+                    due.write(port, 0);  // the controller sends a probe when it has given the port a guard
+                }
             } else if (nudged || std.egress_global_timestamp >= next_look
                        && (prefix == LABEL_PREFIX || prefix == FABRIC_BROADCAST_PREFIX || prefix == GROUP_PREFIX
                            || hdr.ethernet.dst[47:16] == MARKER_PREFIX)) {  // only these may take a bypass

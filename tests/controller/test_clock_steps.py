@@ -13,17 +13,18 @@ def set_clocks(lab, seconds):
         switch._run.datapath._started -= seconds
 
 
-@pytest.mark.parametrize(("step", "most_lost_ms"), [(3600, 35), (-3600, 1000)])
+@pytest.mark.parametrize("step", [3600, -3600, -10_000])
 @virtual
-async def test_traffic_leaves_a_link_that_fails_after_the_switches_clocks_were_set(step, most_lost_ms):
-    """A switch whose clock was set back does not look at its links, so then the controller's heartbeat must."""
+async def test_traffic_leaves_a_link_that_fails_after_the_switches_clocks_were_set(step):
+    """The last step goes back to before they started. A switch notices a step back at the controller's next beat."""
     async with Lab("ring:4") as lab:
         set_clocks(lab, 7200)  # as if they had run for so long
         await connect(lab.net, lab.controller, ("h1", "h2"))
         await asyncio.sleep(1.5)
         async with flowing(lab.net, [("h1", "h2", 500)], 0.05) as tallies:
             set_clocks(lab, step)
-            await asyncio.sleep(0.1)
+            await asyncio.sleep(0.5)
+            lab.machines[""].crash()
             await lab.net.set_link("s1", "s2", up=False)
-            await asyncio.sleep(1.2)
-        assert 0 < 2 * tallies[0].lost <= most_lost_ms
+            await asyncio.sleep(0.3)
+        assert 0 < 2 * tallies[0].lost <= 35
