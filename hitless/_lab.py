@@ -19,7 +19,8 @@ from controller.cli.lab_control import Controllers, File, prepare_lab, run_optio
 from controller.cli.labs import choose_backend
 from hitless._arguments import checked
 from hitless._loop import LOOP
-from hitless._packets import Addresses, Inbox, Pattern
+from hitless._packets import Addresses, Inbox, Pattern, captured
+from hitless._tracing import Sent, Trace
 from topo.errors import HitlessError, InputError, unknown
 from topo.formats import load_topology, python_file
 from topo.formats.mininet_topo import from_topo, load_topo
@@ -82,6 +83,7 @@ class Lab(Client):
         foreign = prepare_lab(source, deploy, pipeline)
         self.backend: str = chosen
         self._open: Network | None = None
+        self._sent = Sent()
         self._last_log: str | None = None  # once it is closed, and the file is gone
         with contextlib.ExitStack() as stack:
             stack.enter_context(LOOP.running())
@@ -166,6 +168,7 @@ class Lab(Client):
         sender = self._host(host)
         frames = [frame for packet in packets for frame in self._addresses.frames(packet, sender)]
         LOOP.run(self._net.send(host, *frames))
+        self._sent.add(host, frames)
 
     def expect(self, host: str, pattern: Pattern = None, timeout: float = 5.0) -> Any:
         """Takes and returns the first packet at the host that matches. Raises AssertionError if none comes.
@@ -177,7 +180,8 @@ class Lab(Client):
         if (packet := inbox.take(pattern, timeout)) is None:
             others = "".join(f"\n  {other.summary()}" for other in list(inbox.unclaimed)[-LISTED_PACKETS:])
             came = f"the last of the {len(inbox.unclaimed)} that did not match:{others}" if others else "nothing came"
-            raise AssertionError(f"{host} did not get the expected packet in {timeout:g} s; {came}")
+            why = self._sent.explain(self._host(host), self._api)
+            raise AssertionError(f"{host} did not get the expected packet in {timeout:g} s; {came}{why}")
         return packet
 
     def expect_none(self, host: str, pattern: Pattern = None, timeout: float = 0.5) -> None:
@@ -189,6 +193,28 @@ class Lab(Client):
     def received(self, host: str, pattern: Pattern = None) -> list[Any]:
         """The packets at the host that match, without waiting. It forgets the others."""
         return self._inbox(host).take_all(pattern)
+
+    def trace(self, host: str, packet: Any, match: str | None = None) -> Trace:
+        """Where a packet from the host would go, and why. Nothing is sent. Print the result to read it.
+
+        `packet` is one as for `send`; or a destination, for a ping or a packet of the class `match`.
+        """
+        if isinstance(packet, str):
+            return Trace.ask(self._api, host, dst=packet, match=match)
+        frames = list(self._addresses.frames(packet, self._host(host)))
+        if len(frames) != 1:
+            raise InputError(f"a trace follows one packet, and this stands for {len(frames)}")
+        return Trace.ask(self._api, host, frame=frames[0], match=match)
+
+    @contextlib.contextmanager
+    def capture(self, a: str, b: str) -> Iterator[list[Any]]:
+        """A list that fills with the frames on a link, both ways, as scapy packets, during a `with` block."""
+        packets, tap = list[Any](), contextlib.AsyncExitStack()
+        LOOP.run(tap.enter_async_context(self._net.tap_link(a, b, lambda *seen: packets.append(captured(*seen)))))
+        try:
+            yield packets
+        finally:
+            LOOP.run(tap.aclose())
 
     def ping(self, src: str, dst: str, timeout: float = 2.0) -> float | None:
         """Seconds until the reply, or None if there is none."""

@@ -17,6 +17,7 @@ from controller.api.gauges import Gauges
 from controller.api.guard import Guard
 from controller.api.reports import Rows
 from controller.api.tables import add_tables
+from controller.api.trace import add_trace
 from controller.api.updates import add_updates
 from controller.core import Controller
 from controller.entries.tables import Tables
@@ -80,6 +81,7 @@ def make_app(controller: Controller, events: Events, token: str | None) -> FastA
     _add_changes(app, controller)
     add_updates(app, controller)
     add_tables(app, controller.tables, controller.state.inventory)
+    add_trace(app, controller.tables, controller.state.inventory, controller)
     page.add_page(app)
     map_data.add_map_data(app, controller)
     return app
@@ -89,6 +91,7 @@ def make_tables_app(tables: Tables, inventory: Inventory, remark: str, token: st
     """For switches whose program is not built on Hitless's. All other routes answer with `remark`."""
     app = _bare_app(token)
     add_tables(app, tables, inventory)
+    add_trace(app, tables, inventory)
 
     @app.get("/health")
     async def health() -> dict[str, Any]:
@@ -148,6 +151,7 @@ def _add_reports(app: FastAPI, controller: Controller, events: Events) -> None:
 
     @app.get("/v1/switches")
     async def switches() -> Rows:
+        await controller.stats.refresh_drops()
         return reports.switches(controller)
 
     @app.get("/v1/links")

@@ -12,7 +12,7 @@ import typer
 from controller import VERSION
 from topo.errors import HitlessError, InputError
 
-MODULES = "demo new lab exec run check show change timeline table plan optimize topo"  # in the order of --help
+MODULES = "demo new lab exec run check show trace change timeline table plan optimize topo"  # in the order of --help
 
 HELP = """A P4Runtime controller for BMv2: connects hosts at once, and moves traffic without harming a packet.
 

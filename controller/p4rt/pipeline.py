@@ -81,7 +81,10 @@ def load_program(path: Path) -> Program:
     """A Pipeline if it is built on Hitless's. One that merely lacks a part of that is refused."""
     program = Program(path)
     names = set(map(_last_name, program.p4info.tables))
-    return Pipeline(program.path) if len(names & {"sources", "routes", "deliveries", "holds"}) > 2 else program
+    if len(names & {"sources", "routes", "deliveries", "holds"}) > 2:
+        return Pipeline(program.path)
+    program.program = program.with_sources  # p4-utils' controllers read them from the switch, and BMv2 logs them
+    return program
 
 
 @functools.cache
