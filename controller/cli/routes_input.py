@@ -34,6 +34,8 @@ def starting_update(topology: Topology, spec: str, traffic: str | None, assumed_
 
     if not topology.links:
         raise InputError(f"{topology.name} has no links to route over")
+    if topology.parallel:
+        log.warning("routes take only the first cable between two switches; left out %d more", len(topology.parallel))
     sizes = table_sizes(topology)
     if traffic is None and topology.demands:
         flows = on_least_delay_paths(topology, topology.demands)

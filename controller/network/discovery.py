@@ -118,8 +118,9 @@ class Discovery:
                 if link.a_port and state.switches[link.b].state == "up"
                 if len(state.cables(link.a, link.b)) < state.listed_cables[min(link.a, link.b), max(link.a, link.b)]
             ]
-            for link in filter(state.loss, state.all_links()):
-                self.loss.doubt(link)
+            for link in state.all_links():
+                if link.loss or state.loss(link):
+                    self.loss.doubt(link)
         for end in self._missing:
             self._explore_soon(end)
         for link in state.random.sample(self._down, min(len(self._down), RETRIES_A_SWEEP)):

@@ -265,8 +265,8 @@ class Wiring:
 
 
 def _loss(link: Link | None, listed: graph.Link | None) -> float:
-    """A link that is listed as losing all frames is not lossy, but dead."""
-    return max(link.loss if link else 0.0, (listed.loss or 0.0) % 100 if listed else 0.0) / 100
+    """The inventory's figure comes first, since a full queue loses probes too. A link that loses all is simply dead."""
+    return ((listed.loss or 0.0) % 100 if listed else link.loss if link else 0.0) / 100
 
 
 def copies_for(loss: float) -> int:

@@ -24,7 +24,7 @@ from controller.update.engine import Engine
 from controller.update.intent import Edit, Intent, Options, wishing
 from controller.update.placement import place_on_cables
 from controller.update.report import Job
-from topo.errors import HitlessError, InputError
+from topo.errors import LONGEST_WORD, HitlessError, InputError, shorten
 
 
 class Commands:
@@ -211,17 +211,18 @@ class Commands:
                 self._unkeep(job, {key: Wish(path) for key, path in news.items()}),
                 waypoints={key: f.waypoints for key, (f, _) in flows.items() if f.waypoints or state.is_kept(key)},
                 rates=rates,
-                capacities=self._capacities(update),
+                capacities=self._capacities(job, update),
                 table_sizes=update.table_sizes,
                 new_flows=await self._absent(job, [Flow.along(f.src, f.dst, olds[k]) for k, (_, f) in flows.items()]),
             )
 
         return self._engine.submit("apply", f"apply an update of {len(flows)} flows", source, options.dry_run)
 
-    def _capacities(self, update: Update) -> dict[Place, float]:
-        """A file has one link for two switches. Where they have several cables, each keeps its own capacity."""
-        links = (link for link in update.links or () if len(self._state.cables(link.a, link.b)) < 2)
-        return {tuple(sorted((link.a, link.b))): link.mbps for link in links if link.mbps}
+    def _capacities(self, job: Job, update: Update) -> dict[Place, float]:
+        given = {(min(k.a, k.b), max(k.a, k.b)): k.mbps for k in update.links or () if k.mbps}
+        if several := ["-".join(ends) for ends in given if len(self._state.cables(*ends)) > 1]:
+            job.note(f"the cables of {shorten(', '.join(several), LONGEST_WORD)} keep the capacities that they have")
+        return {ends: mbps for ends, mbps in given.items() if len(self._state.cables(*ends)) < 2}
 
     def _live_flow(self, flow: model.Flow, at: dict[str, list[Host]], taken: Container[FlowKey]) -> Flow:
         """Of the pairs of hosts that it may mean, the first that is free; one on its old path before others."""
