@@ -1,6 +1,7 @@
 """What p4-utils makes of a p4app.json besides its network: ports, files, tasks, and a graph for controllers."""
 
 import json
+import os
 import re
 import shlex
 from collections.abc import Collection, Mapping
@@ -14,6 +15,7 @@ from topo.errors import InputError, unknown
 from topo.formats import values
 from topo.formats.builder import Builder
 from topo.formats.labfile import Entries, path_of
+from topo.formats.text import read_text
 
 _FIRST_PORTS = {"thrift_port": 9090, "grpc_port": 9559}
 _USUAL_OPTIONS = re.compile(r"--target bmv2|--arch v1model|--std p4-16")
@@ -102,8 +104,8 @@ def read_tasks(document: dict[str, object], folder: Path, nodes: Collection[str]
     tasks = [Task(str(command).strip()) for command in commands]
     if name := document.get("tasks_file"):
         path = folder / path_of(name, f"{builder.source}, tasks_file")
-        if path.is_file():
-            lines = path.read_text(encoding="utf-8-sig", errors="replace").splitlines()
+        if os.path.isfile(path):
+            lines = read_text(str(path)).splitlines() if path.read_bytes().strip() else []
             tasks += [
                 read_task(line, nodes, f"{path}, line {number}")
                 for number, line in enumerate(lines, 1)
