@@ -5,6 +5,8 @@ steps, and those are a second update, which is verified against the network as i
 """
 
 import json
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NoReturn
@@ -12,9 +14,11 @@ from typing import NoReturn
 from controller.network.cables import cable_of
 from controller.network.model import FlowKey
 from controller.network.state import NetworkState
-from controller.plan.model import Limit, Plan, Steps, Update
+from controller.network.step import Changes, applied
+from controller.plan.model import Flow, Limit, Plan, Steps, Update, Write
 from controller.plan.planner import collect, name_of
 from controller.plan.verify import verify
+from controller.plan.walks import resting_rules, walk
 from controller.update.intent import Intent
 from controller.update.planning import NO_ROOM, Prepared, Snapshot, prepare
 from topo.errors import HitlessError
@@ -84,7 +88,7 @@ class _Unusable(Exception):
 
 @dataclass
 class _Confined:
-    """Adds what the verifier cannot know. Only moving flows are rolled back, and an idle flow fits on a dead link."""
+    """Refuses what is safe on paper, but not in a running network. Only moving flows are rolled back, for example."""
 
     intent: Intent
     snapshot: Snapshot
@@ -113,7 +117,28 @@ class _Confined:
                 raise _Unusable(f"the plan of {name} sends {write.flow} over {write}, against the cable's direction")
             if {write.switch, write.next} in dead and (write.switch, write.next) not in pairwise(flow.old):
                 raise _Unusable(f"the plan of {name} sends {write.flow} over {write}, a link that is down")
+        if twice := _passed_twice(moving, steps):
+            raise _Unusable(
+                f"the plan of {name} takes {twice[0]} through {twice[1]} twice, where its order would be lost"
+            )
         return steps
+
+
+def _passed_twice(flows: Mapping[str, Flow], steps: Steps) -> tuple[str, str] | None:
+    """A flow, and a switch that it passes with two tags after some step."""
+    tagged = {write.flow for step in steps for write in step if isinstance(write, Write) and write.set_tag}
+    rules = {name: resting_rules(flows[name].old) for name in tagged}
+    for step in steps:
+        changes = defaultdict[str, Changes](dict)
+        for write in step:
+            if isinstance(write, Write) and write.flow in tagged:
+                changes[write.flow][write.switch, write.tag] = write.target
+        for name, own in changes.items():
+            rules[name], path = applied(rules[name], own), flows[name].old
+            [(switch, times)] = Counter(at for at, _ in walk(rules[name], (path[0], 0), path[-1])).most_common(1)
+            if times > 1:
+                return name, switch
+    return None
 
 
 def prepare_own(intent: Intent, snapshot: Snapshot) -> Prepared:

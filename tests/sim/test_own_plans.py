@@ -107,17 +107,23 @@ def by_way_of_e(update):
 
 
 @virtual
-async def test_it_may_use_neither_other_flows_nor_a_dead_link():
-    async with Lab(network(["a-b", "b-d", "a-c", "c-d", "a-e", "e-d", "e-f"], "adfa")) as lab:
+async def test_what_is_safe_only_on_paper_is_refused():
+    async with Lab(network(["a-b", "b-d", "a-c", "c-d", "a-e", "e-d", "e-d", "e-f"], "adfa")) as lab:
         controller, state = lab.controller, lab.controller.state
         await move(controller, "h1", "h2", SLOW)
         await move(controller, "h3", "h4", tuple("fea"))
         async with flowing(lab.net, [("h3", "h4", 50)], settle=2):
             await lab.net.set_link("e", "f", up=False)
             assert await until(lambda: not state.working("e", "f"), 5)
-            for write, words in (Limit("h3>h4", None), "does not move"), (Write("h1>h2", "e", "f"), "is down"):
+            cable = str(next(link for link in state.all_links() if link.further).cable("e"))
+            for words, step in {
+                "does not move": [Limit("h3>h4", None)],
+                "is down": [Write("h1>h2", "e", "f")],
+                "against the cable's direction": [Write("h1>h2", "d", cable)],
+                "through a twice": [Write("h1>h2", "b", "a", 0, 1), Write("h1>h2", "a", "c", 1, 0)],
+            }.items():
                 asked, plan = await ask(controller, controller.commands.move("h1", "h2", FAST, ASK))
-                job = await answer(controller, asked, replace(plan, steps=[[write], *plan.steps]))
+                job = await answer(controller, asked, replace(plan, steps=[step, *plan.steps]))
                 assert job.state == "refused" and words in job.message
 
 
