@@ -29,6 +29,8 @@ def update_from_json(obj: object) -> Update:
     for link in native.read_links(top, builder, closed_links=True):
         builder.add_link(link, directed=True)
     links = tuple(Link(link.a, link.b, link.mbps, link.delay_ms) for link in builder.links())
+    if builder.parallel:
+        builder.note(f"a plan takes only the first cable between two switches; left out {len(builder.parallel)} more")
     switches = [switch for switch, _ in native.read_switches(top, builder)]
     sizes = {switch.name: switch.table_size for switch in switches if switch.table_size is not None}
     named = (switch for flow in flows for path in (flow.old, flow.new) for switch in path)
