@@ -20,7 +20,7 @@ from unittest import mock
 
 import networkx as nx
 
-from bench.in_process import in_process
+from bench.in_process import in_process, recovered
 from bench.live import Stopwatch, live_options
 from bench.machine import Processors
 from bench.report import Report, run
@@ -97,7 +97,7 @@ async def throttled_so_far(controller: Controller) -> int:
 
 async def under_traffic(net: Network, controller: Controller, streams: list[Stream], job: JobMaker | None) -> Outcome:
     """Raises HitlessError unless the job is carried out. `lost` leaves out what a throttle dropped."""
-    throttled = await throttled_so_far(controller)
+    throttled, failures = await throttled_so_far(controller), dict(controller.state.records["failures"])
     traffic, watch = await net.start_traffic(streams), Stopwatch()
     try:
         await asyncio.sleep(0.7)
@@ -109,6 +109,8 @@ async def under_traffic(net: Network, controller: Controller, streams: list[Stre
         seconds, tallies = watch.seconds, await traffic.stop()
     if done and done.state != "done":
         raise HitlessError(f"{done.state}: {done.message}")
+    if controller.state.records["failures"] != failures:
+        raise HitlessError("a link or a switch seemed to fail meanwhile; is the machine overloaded?")
     throttled, total = await throttled_so_far(controller) - throttled, sum(tallies, Tally())
     figures: dict[str, float] = {}
     if done:
@@ -125,6 +127,7 @@ async def reroute(
     """From the update's old paths. With no scheduler, the flows stay there."""
     at_rest = Update(tuple(replace(flow, new=flow.old) for flow in update.flows))
     for _ in range(3):  # a host's late ARP check may set its flow up first, on another path
+        await recovered(net, controller)
         await trials.start_afresh(net, controller)
         placing = await trials.ended(controller, controller.commands.apply(at_rest, Options()))
         if placing.state == "done":

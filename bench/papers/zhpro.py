@@ -7,7 +7,7 @@ from collections import defaultdict
 from functools import partial
 
 from bench.charts import Chart
-from bench.in_process import in_process
+from bench.in_process import in_process, recovered
 from bench.machine import gigabytes
 from bench.papers.experiment import Claim, Experiment, Form, Record, Results, grid
 from bench.rows import Row
@@ -75,6 +75,7 @@ async def in_one_lab(name: str, switch: Backend, left: list[Row], record: Record
     async with in_process(topology, switch) as (net, controller):
         await trials.first_ping(net, controller, src, dst, "relay", True)  # so that each run follows a path's removal
         while left:
+            await recovered(net, controller)
             first = await trials.first_ping(net, controller, src, dst, left[0]["method"], True)
             await asyncio.sleep(0.05)
             if (later := await net.ping(src, dst, 30)) is None:

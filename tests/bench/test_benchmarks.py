@@ -7,16 +7,19 @@ import sys
 import pytest
 
 from bench import charts, embedded_switch, ipv6, plans, routes, rows, setup, tcp, throughput, updates
-from bench.in_process import in_process
+from bench.in_process import in_process, recovered
 from bench.machine import machine
 from bench.report import Report, run
 from controller import VERSION
+from controller.cli import trials
 from controller.p4rt.pipeline import Pipeline
-from controller.plan.model import Limit
+from controller.plan.model import Flow, Limit, Update
 from controller.plan.schedulers import two_phase
 from controller.settings import MODES
 from tests.conftest import available
 from tests.overload import LOSS_OR_TIME
+from topo.formats import load_topology
+from topo.wiring import wire
 
 
 @pytest.fixture
@@ -99,7 +102,7 @@ async def test_throughput_has_its_baseline(report):
 
 async def test_rerouting_every_flow_at_once_harms_nothing(report):
     await updates.many_flows(report, "memory", [(40, 300)], {"auto": "auto"}, 1.1, 1)
-    assert series(report, "rounds") == {"auto", "drain", "undrain"}
+    assert series(report, "rounds") == {"auto", "drain", "undrain"}, LOSS_OR_TIME
     assert figures(report, "reordered") == figures(report, "doubled or changed") == [[0]] * 4
     assert figures(report, "lost") == [[0]] * 4, LOSS_OR_TIME
 
@@ -109,11 +112,19 @@ async def test_what_a_users_scheduler_throttles_is_not_counted_as_lost(report):
         limits = [[Limit(flow.name, mbps) for flow in update.flows if flow.old != flow.new] for mbps in (0, None)]
         return [limits[0], *two_phase.schedule(update), limits[1]]
 
-    async with in_process(updates.torus(), "memory") as (net, controller):
-        update = updates.reroute_all(net.topology, 2, 300, 2, seed=0)
+    update = Update((Flow("h1>h3", ("s1", "s2", "s3"), ("s1", "s4", "s3"), 2, "h1", "h3"),))
+    async with in_process(wire(load_topology("ring:4")), "memory") as (net, controller):
         counts = (await updates.reroute(net, controller, update, pausing)).figures
     assert counts["throttled"] > 0
     assert counts["lost"] == 0, LOSS_OR_TIME
+
+
+async def test_a_host_that_the_controller_has_forgotten_is_made_known_again(report):
+    async with in_process(wire(load_topology("linear:2")), "memory") as (net, controller):
+        await trials.start_afresh(net, controller, "h1")
+        assert len(controller.state.hosts) == 1
+        await recovered(net, controller)
+        assert len(controller.state.hosts) == 2
 
 
 async def test_embedded_switches_start_and_forward(report):
