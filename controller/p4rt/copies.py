@@ -1,7 +1,7 @@
 """Reads a switch's program and entries into an embedded copy. It only reads, and so needs no role at the switch."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator
 
 from finsy.proto import p4r
 
@@ -30,12 +30,12 @@ async def read_copy(connection: Connection) -> tuple[Copy, int]:
     except (Unsupported, Malformed, KeyError) as error:
         raise SwitchError(f"a trace runs its program on the embedded switch, which does not support {error}") from None
     copy, refused = Copy(pipeline, connection.device.priority_queues or MOST_PRIORITIES), 0
-    async for update in _updates(connection, copy):
-        refused += not copy.write(update)
+    async for entity in _entities(connection, copy):
+        refused += not copy.add(entity)
     return copy, refused
 
 
-async def _updates(connection: Connection, copy: Copy) -> AsyncIterator[p4r.Update]:
+async def _entities(connection: Connection, copy: Copy) -> AsyncIterator[p4r.Entity]:
     """Members come before the groups and the entries that name them. What is constant is in the copy already."""
     schema, tables = connection.program.schema, copy.pipeline.tables.values()
     names = [profile.name for profile in copy.pipeline.profiles.values() if profile.actions]
@@ -46,24 +46,23 @@ async def _updates(connection: Connection, copy: Copy) -> AsyncIterator[p4r.Upda
         rows = await read_rows(connection, names, by_thrift)
     by_rows = by_thrift | schema.profiles.keys()
     for key, action in {key: action for key, action, _ in rows if key[0] in by_rows and key[1]}.items():
-        for update in _encoded(connection.program.schema, key, action):
-            yield update
+        for entity in _encoded(schema, key, action):
+            yield entity
 
     queries = [schema.query(name) for name in names if name not in by_rows]
     queries += [schema.query(t.name, default=True) for t in tables if not (t.has_const_default or t.profile_id)]
     async for entity in connection.read(queries):
-        kind = p4r.Update.MODIFY if entity.table_entry.is_default_action else p4r.Update.INSERT
-        yield p4r.Update(type=kind, entity=entity)
+        yield entity
 
 
-def _encoded(schema: Schema, key: Key, action: Action) -> Iterable[p4r.Update]:
-    return p4r.WriteRequest.FromString(schema.encode(key, action, False)).updates
+def _encoded(schema: Schema, key: Key, action: Action) -> list[p4r.Entity]:
+    return [update.entity for update in p4r.WriteRequest.FromString(schema.encode(key, action, False)).updates]
 
 
 def add_entry(copy: Copy, pipeline: Pipeline, key: Key, action: Action) -> None:
     """To the copy alone. An entry that it has already stays."""
-    for update in _encoded(pipeline.codec, key, action):
-        copy.write(update)
+    for entity in _encoded(pipeline.codec, key, action):
+        copy.add(entity)
 
 
 def packet_in(copy: Copy, frame: bytes) -> tuple[list[int], bytes]:
