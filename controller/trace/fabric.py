@@ -18,11 +18,9 @@ from controller.trace.surroundings import Surroundings, Trip
 from topo.errors import InputError
 from topo.inventory import CPU_PORT
 from topo.softswitch.copy import Copy
-from topo.softswitch.steps import Cause, Step
+from topo.softswitch.steps import Cause, Pass, Step
 
-NEVER = 1 << 47
-# With these, a guard sends no hello of its own, and a hold is open.
-ASSUMED = {"answered_at": NEVER, "report_due": NEVER, "fabric_outcome": Outcome.RELEASED}
+SIGNAL = frames.heartbeat(0)[6:14]  # the source MAC and the EtherType of all Hitless's own frames
 DECISIVE = ("turned", "forks")  # the only registers of ours that choose a packet's way
 NOT_FOLLOWED = "; the trace ends there"
 
@@ -88,11 +86,16 @@ class Fabric(Surroundings):
         file = PurePath(step.file)
         return file.name in _own_files() and (file.parts[0] == "p4src" or not self._pipeline.hooks)
 
+    def is_incidental(self, done: Pass) -> bool:
+        """Now and then a guard clones a frame into a hello, or a report that has a packet-in's header before it."""
+        return done.frame is not None and SIGNAL in done.frame[6:16] and done.cloned
+
     def assumed(self, step: Step, earlier: list[Step]) -> int | None:
         name = _last(step.name)
         if not self.is_own(step) or name in DECISIVE:
             return None
-        return _argument(earlier, "hold", "secret") if name == "owner" else ASSUMED.get(name, 0)
+        open_hold = {"owner": _argument(earlier, "hold", "secret"), "fabric_outcome": Outcome.RELEASED}
+        return open_hold.get(name, 0)
 
     def guessed(self, switch: str, step: Step, earlier: list[Step]) -> tuple[int, str | None] | None:
         if not self.is_own(step):

@@ -14,7 +14,7 @@ from controller.trace.packets import Station, group_mac
 from topo.errors import InputError, unknown
 from topo.inventory import Inventory, NamedHost
 from topo.softswitch.copy import Copy
-from topo.softswitch.steps import Cause, Step
+from topo.softswitch.steps import Cause, Pass, Step
 
 Fate = Literal["forwarded", "delivered", "controller", "dropped", "lost", "loop"]
 
@@ -86,6 +86,10 @@ class Surroundings:
 
     def is_own(self, step: Step) -> bool:
         """Whether this is one of Hitless's own stages, which a trace folds away."""
+        return False
+
+    def is_incidental(self, done: Pass) -> bool:
+        """Whether this copy has nothing more to do with the packet."""
         return False
 
     def assumed(self, step: Step, earlier: list[Step]) -> int | None:

@@ -109,14 +109,14 @@ class Walk:
             hop.out.append(Out("lost", cause, ending=f"The trace ends at {hop.switch}, which cannot be read: {cause}"))
             return
         visit = await switch.visit(hop.port, hop.frame)
-        hop.passes = visit.passes
+        hop.passes = [done for done in visit.passes if not self._around.is_incidental(done)]
         self._note_doubts(switch, visit)
         if visit.endless:
             del hop.passes[4:]
             text = f"still inside after {MOST_INGRESS_PASSES} passes"
             hop.out.append(Out("loop", text, ending=f"Loops in {hop.switch}: it is {text}"))
             return
-        for done in visit.passes:
+        for done in hop.passes:
             if done.frame is not None:
                 await self._leave(hop, switch, done, done.frame)
             else:

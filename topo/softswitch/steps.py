@@ -46,13 +46,22 @@ class Pass:
 
     egress: bool
     port: int
-    title: str
+    instance: str = ""  # how it came about, unless it simply arrived
     steps: list[Step] = field(default_factory=list)
     fate: Literal["port", "group", "dropped", "again"] = "port"
     target: int = 0  # the port or the multicast group
     priority: int = 0  # of the queue that it asks for
     session: int | None = None  # to which it was cloned
     frame: bytes | None = None  # as it left the switch
+
+    @property
+    def cloned(self) -> bool:
+        return self.instance == "a clone"
+
+    @property
+    def title(self) -> str:
+        way = f"{'egress to' if self.egress else 'ingress from'} port {self.port}"
+        return f"{way} ({self.instance})" if self.instance else way
 
     @property
     def ending(self) -> str:

@@ -59,7 +59,7 @@ class Recorder:
         self._state: Json = None  # of the parser
         self._table: Step | None = None
         self._block: Json = {}  # the table whose action is running, which may stand for a run of statements
-        self._leaving = Pass(True, 0, "")
+        self._leaving = Pass(True, 0)
 
     def around(self, program: Program) -> Program:
         """The program, telling each switch's `on_pass` what it has done."""
@@ -114,9 +114,7 @@ class Recorder:
     def _begin(self, p: Packet, egress: bool, port: int) -> Pass:
         self._origins = p[self._origins_slot] = dict(p[self._origins_slot] or _AT_START)
         self._before, self._table = p.copy(), None
-        instance = _INSTANCES.get(p[self._program.standard.instance_type])
-        title = f"{'egress to' if egress else 'ingress from'} port {port}" + (f" ({instance})" if instance else "")
-        return Pass(egress, port, title, self._steps)
+        return Pass(egress, port, _INSTANCES.get(p[self._program.standard.instance_type], ""), self._steps)
 
     def _end(self, done: Pass, p: Packet, s: State) -> None:
         done.session = p[slots.CLONE][0] if p[slots.CLONE] else None
