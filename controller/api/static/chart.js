@@ -130,9 +130,9 @@ export class Chart {
   }
 
   // A link as it leads away from the switch `from`. Several cables between two switches bow apart.
-  #curve(item, at, from = item.a) {
+  #curve(item, at, from = item.a, lane = LANE) {
     const [a, b] = [at.get(item.a), at.get(item.b)];
-    const bow = (item.lane - (item.lanes - 1) / 2) * Math.min(LANE, curve(a, b).length / item.lanes / 2);
+    const bow = (item.lane - (item.lanes - 1) / 2) * Math.min(lane, curve(a, b).length / item.lanes / 2);
     return from === item.a ? curve(a, b, bow) : curve(b, a, -bow);
   }
 
@@ -149,7 +149,8 @@ export class Chart {
       assign(shapes.wire, { d, "stroke-width": (width * Math.max(0.55, radius / 9)).toFixed(1) });
       if (down || item.drained) assign(shapes.sign, { transform: shift(along(0.5)), d: down ? CROSS : BARS });
       else assign(shapes.sign, { d: "" });
-      if (loss(item)) assign(shapes.loss, { transform: shift(along(item.drained ? 0.65 : 0.5)) });
+      // Beside one of several cables, on its outer side.
+      if (loss(item)) assign(shapes.loss, { transform: shift(this.#curve(item, at, item.a, 3.5 * LANE).at(0.6)) });
       patch(shapes.loss, loss(item));
       patch(shapes.title, `${placeName(item.place)}: ${load(item)}${item.drained ? ", drained" : ""}`);
     }

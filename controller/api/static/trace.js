@@ -28,7 +28,11 @@ export function tracePanel({ trace }, act) {
   const { found, outdated, error } = trace;
   const arrived = found?.delivered.length > 0;
   const verdict = found ? badge(arrived ? "delivered" : "not delivered", arrived ? "done" : "failed") : null;
-  const heading = title(found?.packet ?? `${trace.order.src} → ${trace.order.dst}`, verdict, closer(act.untrace));
+  const heading = title(
+    found?.packet ?? `trace from ${trace.order.src} to ${trace.order.dst}`,
+    verdict,
+    closer(act.untrace),
+  );
   const again = button("Trace again", () => act.trace(trace.order));
   if (outdated) return [heading, note("The network has changed since this trace was made."), html("p", {}, again)];
   if (!found) return [heading, error ? note(error, "bad") : note("Tracing…")];
