@@ -2,15 +2,19 @@
 
 import asyncio
 import math
+import random
 from dataclasses import replace
 
 import pytest
+from scapy.layers.inet import IP, UDP
+from scapy.layers.inet6 import IPv6
+from scapy.layers.l2 import Dot1Q
 
 from controller.api import reports
 from controller.network import rules
 from controller.network.match import parse_match
 from controller.network.state import GOAL
-from tests.live.numbered import KINDS, head, unharmed
+from tests.live.numbered import KINDS, V4, V6, head, unharmed
 from tests.live.support import FAST, SLOW, diamond, move, move_class, network, release
 from tests.sim.lab import Lab, simulated, until, virtual
 from tests.sim.rpc import Fate
@@ -204,3 +208,57 @@ async def test_a_class_keeps_its_path_if_its_traffic_may_have_been_turned_into_i
             assert (await move_class(controller, "udp:7000", FAST)).state == "failed"
             await asyncio.sleep(10)
         assert paths(controller) == {None: SLOW} | ({"udp:7000": SLOW} if unanswered > 1 else {})
+
+
+@pytest.mark.parametrize("seed", range(3))
+@virtual
+async def test_classes_that_come_and_go_in_any_order_harm_no_kind_of_frame(seed, monkeypatch):
+    draw, ways = random.Random(seed), [SLOW, FAST, ("a", "m", "d")]
+    ips = [
+        ip for tos in (0, 46 << 2) for ip in (IP(src=V4.src, dst=V4.dst, tos=tos), IPv6(src=V6.src, dst=V6.dst, tc=tos))
+    ]
+    untagged = [ip / UDP(sport=a, dport=b) for ip in ips for a, b in [(9, 9), (53, 7000), (7000, 53), (9, 7000)]]
+    frames = {repr(frame): frame for each in untagged for frame in (each, Dot1Q(vlan=10) / each)}
+    for kind, frame in frames.items():
+        monkeypatch.setitem(KINDS, kind, frame)
+    links = [("a-b", None, 60), "b-d", "a-c", "c-d", ("a-m", None, 30), "m-d"]
+    async with simulated(network(links, "ad")) as (net, controller):
+        await move(controller, "h1", "h2", SLOW)
+        matches = ["udp:7000", "udp:53", "dscp:46", "udp", "vlan:10", "ipv6"]
+        wished = {None: SLOW}
+        for match in [*draw.sample(matches, 6), *draw.sample(matches, 6)]:
+            async with unharmed(net, "h1", "h2", draw.sample(sorted(frames), 6), pps=100, settle=0.05):
+                if wished.pop(match, None):
+                    await rejoin(controller, match)
+                else:
+                    await steer(controller, match, wished.setdefault(match, draw.choice(ways)))
+            assert paths(controller) == wished
+
+
+@pytest.mark.parametrize("verb", ["move", "release"])
+@pytest.mark.parametrize("writes", [2, 4])
+@virtual
+async def test_a_release_clears_up_the_overlaps_that_a_failed_update_has_left(verb, writes):
+    async with Lab(diamond(20), failover=None) as lab:
+        controller, first, seen = lab.controller, lab.inventory.switches["a"].address, []
+        await move(controller, "h1", "h2", SLOW)
+        await steer(controller, "vlan:10", FAST)
+        if verb == "release":
+            await steer(controller, "udp:7000", SLOW)
+
+        def fail(address):
+            seen.extend([address] * (address == first and "udp:7000+vlan:10" in paths(controller)))
+            return Fate(lands=False, after=math.inf) if address == first and len(seen) > writes else Fate()
+
+        async with unharmed(lab.net, "h1", "h2", ["udp 7000", "vlan udp 7000"], pps=20):
+            lab.control.fate = fail
+            job = await (
+                move_class(controller, "udp:7000", FAST) if verb == "move" else release(controller, "udp:7000")
+            )
+            assert job.state == "failed" and "until it is released" in job.message
+            lab.control.fate = lambda address: Fate()
+            await asyncio.sleep(10)
+            assert "udp:7000+vlan:10" in paths(controller)
+            assert "release its first class" in (await release(controller, "vlan:10")).message
+            await rejoin(controller, "udp:7000")
+        assert paths(controller) == {None: SLOW, "vlan:10": FAST}
