@@ -19,6 +19,7 @@ from topo.graph import Host, Link, Switch, Topology
 from topo.wiring import wire
 
 LINK_MBPS = 100
+FULLEST = 0.98  # the paper does not say; with links filled to the brim, FCFU takes hundreds of rounds, not its 24 to 35
 PACKETS_A_FLOW = 2.4  # a second, on average: 600 for 250 flows, which two cores can carry while they update
 
 # The paper shows its 16 switches and 26 links of Internet2 only in a picture. These stand in for them.
@@ -50,16 +51,16 @@ def _rerouting(
     graph: "nx.Graph[str]", flows: int, seed: int, paths: Callable[[str, str], list[Path]], a_pair: float = math.inf
 ) -> Update:
     """Between switches that are not neighbours, at 1 to 20 Mb/s by the gravity model. All fit before and after."""
-    rng, names, loads = random.Random(seed), list(graph), Loads(LINK_MBPS)
+    rng, names, loads = random.Random(seed), list(graph), Loads(FULLEST * LINK_MBPS)
     mass, taken = {name: rng.expovariate(1) for name in names}, Counter[tuple[str, str]]()
     for _ in range(200 * flows):
         src, dst = rng.sample(names, 2)
         if not graph.has_edge(src, dst) and taken[src, dst] < a_pair:
             before, (old, new) = len(loads.flows), rng.sample(paths(src, dst), 2)
-            loads.offer(old, new, round(min(20, 1 + 2 * mass[src] * mass[dst]), 2))
+            loads.offer(old, new, round(min(20, 1 + mass[src] * mass[dst]), 2))
             taken[src, dst] += len(loads.flows) - before
         if len(loads.flows) == flows:
-            return loads.update(graph)
+            return Update(tuple(loads.flows), tuple(Link(a, b, LINK_MBPS) for a, b in graph.edges))
     raise InputError(f"only {len(loads.flows)} of {flows} flows fit on this network's links of {LINK_MBPS} Mb/s")
 
 
