@@ -51,23 +51,25 @@ def add_tables(app: FastAPI, tables: Tables, inventory: Inventory) -> None:
 
     @app.post("/v1/tables/add")
     async def add_entries(order: Entries) -> dict[str, Any]:
-        """`pending` lists the switches that are down, and will get the change when they return."""
+        """Adds entries. In the answer, `pending` lists the switches that are down, and get them when they return."""
         return await tables.add(order.switches, await source(order), order.dry_run)
 
     @app.post("/v1/tables/delete")
     async def delete_entries(order: Entries) -> dict[str, Any]:
+        """Deletes entries."""
         return await tables.delete(order.switches, await source(order), order.dry_run)
 
     @app.get("/v1/registers/{switch:path}")
     async def show_register(switch: str, name: str, index: int | None = None) -> list[int]:
-        """The values of all of its cells, or of one."""
+        """The values of all cells of a register, or of one."""
         return await registers.show(tables, switch, name, index)
 
     @app.post("/v1/registers/set")
     async def set_register(order: Cell) -> dict[str, Any]:
+        """Writes one cell of a register."""
         return await registers.write(tables, order.switches, order.name, order.index, order.value, order.dry_run)
 
     @app.post("/v1/registers/reset")
     async def reset_register(order: Reset) -> dict[str, Any]:
-        """`name` may also be a counter's."""
+        """Sets a register or a counter to 0."""
         return await registers.reset(tables, order.switches, order.name, order.index, order.dry_run)

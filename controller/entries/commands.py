@@ -305,15 +305,8 @@ class _Player:
         self._put(self._entry(self._part(profile.name, MEMBER, handle)) | self._call(profile, action, words))
 
     def _delete_part(self, kind: int, profile: Profile, handle: str) -> None:
-        """As on BMv2, a member leaves its groups."""
         key = self._part(profile.name, kind, handle)
-        after = {each: action for each, (action, _) in self._left.items() if each != key}
-        for each, (name, members) in after.items():
-            if kind == MEMBER and each[0] == profile.name and each[1][0] == GROUP:
-                after[each] = name, tuple(member for member in members if member != key[1][1])
-        check_profiles("without it", after, self._program)
-        for each in [each for each in after if after[each] != self._left[each][0]]:
-            self._put(describe(each, after[each], self._schema))
+        check_profiles("without it", {k: action for k, (action, _) in self._left.items() if k != key}, self._program)
         self._handles(profile.name, kind).remove(key[1][1] - 1)
         del self._left[key]
 

@@ -26,6 +26,7 @@ control MyIngress(inout headers_t hdr, inout metadata_t meta, inout standard_met
     counter(PORTS, CounterType.packets) arrivals;
     direct_counter(CounterType.packets) hits;
     meter(2, MeterType.packets) limit;
+    register<bit<16>>(3) first;  // Hitless has had a register of this name too
 
     action deny() { mark_to_drop(std); }
     action forward(bit<9> port) { std.egress_spec = port; }  // Hitless has an action of this name too
@@ -53,6 +54,8 @@ control MyIngress(inout headers_t hdr, inout metadata_t meta, inout standard_met
             hdr.user.trail.ingresses = hdr.user.trail.ingresses + 1;
             limit.execute_meter(0, meta.user.signed);
             meta.user.signed = 1;
+            first.write(0, hdr.user.udp.dst);
+            if (hdr.user.udp.dst == 46) { std.priority = 1; }
             whoami.apply();
             acl.apply();
         }

@@ -50,7 +50,6 @@ def draw(seed, count):
             "by_mask": (f"{masked} {mac} {wide}", priority),
             "by_range": (f"{one('1->9', '0->4095', '5->5', '9->1')} {one('0&&&0', '3&&&0xff')}", priority),
             "metered": (f"{prefix} {masked}", priority),
-            "by_group": (masked, priority),
         }.get(table, (small, ""))
 
     def call():
@@ -86,8 +85,10 @@ def draw(seed, count):
             f"act_prof_delete_group spread {one(1, 2)}": 0.5,
             f"act_prof_add_member_to_group spread {low + 1} {low % 3}": 4,
             f"act_prof_remove_member_from_group spread {one(1, 2)} {low % 3}": 1,
-            f"table_indirect_add {indirect} {(k := key(indirect))[0]} => {low} {k[1]}": 3,
-            "table_indirect_add_with_group by_group {} => {} {}".format((k := key("by_group"))[0], low % 3, k[1]): 3,
+            # The keys are new: BMv2 counts even a refused entry as a user of its member.
+            f"table_indirect_add by_member {rid} => {low}": 2,
+            f"table_indirect_add by_group {rid}&&&0xfff => {low} 1": 1,
+            f"table_indirect_add_with_group by_group {rid}&&&0xffff => {low % 3} {low}": 3,
             f"table_indirect_delete {indirect} {handle}": 2,
             one(f"meter_set_rates limits {low} {rates()}", f"meter_set_rates own_limit {low} {rates()}"): 4,
             f"meter_array_set_rates {one('limits', 'own_limit')} {rates()}": 1,

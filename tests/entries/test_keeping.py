@@ -7,14 +7,18 @@ import pytest
 from scapy.layers.inet import UDP
 
 from controller.core import Controller
+from controller.entries import registers
 from controller.entries.check import check
+from controller.entries.files import EntryFile
 from controller.entries.tables import numbered
 from controller.p4rt.pipeline import Pipeline
 from tests.entries.support import exchange, rule, signature
 from tests.live.clusters import two_domains
-from tests.live.support import tamper
+from tests.live.support import move, tamper
 from tests.sim.lab import Lab, until, virtual
 from topo.errors import HitlessError, InputError
+from topo.lab.options import Options
+from topo.lab.survey import inventory_of
 
 METER = {"meter": "limit", "index": 1, "cir": 1000, "cburst": 10, "pir": 1000, "pburst": 10}
 GROUP = {"multicast_group_id": 2, "replicas": [1, 2]}
@@ -138,3 +142,56 @@ async def test_nothing_is_written_unless_all_is_right_and_stored():
         await asyncio.sleep(2)
         await restart_controller(lab)
         assert (await denied(lab, "s1"), await denied(lab, "s2")) == ([], [1, 2, 3])
+
+
+@virtual
+async def test_only_a_register_write_from_a_file_comes_back_and_only_after_a_restart():
+    async with Lab(two_domains(), audit_interval=1) as lab:
+        tables = lab.machines["west"].controller.tables  # c is the other controller's
+        await tables.add(["c"], EntryFile("file", "register_write first 1 5", ["c"]))
+        await registers.write(tables, ["c"], "first", 1, 6)
+        await registers.write(tables, ["c"], "first", 2, 7)
+        await asyncio.sleep(5)
+        assert await registers.show_all(tables, "c") == {"MyIngress.first": [0, 6, 7]}
+        await restart_switch(lab, "c")
+        assert await registers.show(tables, "c", "first") == [0, 5, 0]
+        with pytest.raises(InputError, match="forks belongs to Hitless"):
+            await registers.reset(tables, ["c"], "forks")
+        await lab.net.stop_switch("c")
+        with pytest.raises(HitlessError, match=r"^c: "):
+            await registers.write(tables, ["c"], "first", 2, 8)
+        await restart_switch(lab, "c")
+        assert await registers.show(tables, "c", "first") == [0, 5, 0]
+
+
+@virtual
+async def test_queue_settings_are_restored_and_spare_hitlesss_own_ports():
+    def rates():
+        return {scope: rate for scope, rate in lab.net.switches["s1"]._run.queues.rates.items() if rate}
+
+    async with Lab("linear:2") as lab:
+        await lab.controller.tables.add(["s1"], [{"queue_rate": 500, "port": 2}, {"queue_rate": 900}])
+        await restart_controller(lab)
+        await restart_switch(lab, "s1")
+        assert rates() == {(1,): 900, (2,): 500}
+        await lab.controller.tables.delete(["s1"], [{"queue_rate": 500, "port": 2}])
+        assert rates() == {(1,): 900, (2,): 900}
+        await lab.controller.tables.delete(["s1"], [{"queue_rate": 900}])
+        assert rates() == {}
+        with pytest.raises(InputError, match="port 255 belongs to Hitless"):
+            await lab.controller.tables.add(["s1"], [{"queue_rate": 1, "port": 255}])
+
+
+@pytest.mark.parametrize("queues", [1, 2])
+@virtual
+async def test_a_priority_is_delivered_or_counted_and_several_queues_cost_a_move_its_order(queues, monkeypatch):
+    options = Options(priority_queues=queues)
+    monkeypatch.setattr("tests.sim.lab.Options", lambda: options)
+    monkeypatch.setattr("tests.sim.lab.inventory_of", functools.partial(inventory_of, options=options))
+    async with Lab("ring:4") as lab:
+        controller = lab.controller
+        assert len(await exchange(lab.net, "h1", "h2", UDP(dport=46))) == queues - 1
+        await controller.stats.refresh_drops()
+        assert controller.stats.drops["s1"]["no_queue_for_priority"] == 2 - queues
+        job = await move(controller, "h1", "h2", ["s1", "s4", "s3", "s2"])
+        assert job.state == "done" and ("in-order" in job.guarantees) == (queues == 1)
