@@ -190,8 +190,7 @@ class Report:
         self.timeline = timeline
         self.job.note("finished after its controller had stopped")
         self.watch([*intent.origins.values(), *intent.targets.values()])
-        for key, path in intent.targets.items() if not intent.is_rollback else ():
-            timeline.set_paths(key, self._state.flow_label(key), intent.origins.get(key, path), path)
+        timeline.resume(intent, self._state.flow_label)
 
     def watch(self, paths: Iterable[Path]) -> None:
         state = self._state

@@ -1,6 +1,6 @@
 """What happened to each flow of an update, and when. Recording reads the clock and keeps references, and no more."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -11,6 +11,7 @@ from controller.network.state import NetworkState
 from controller.network.step import Step
 from controller.plan.model import Path
 from controller.store.base import Record
+from controller.update.intent import Intent
 from controller.update.turn import Result
 
 FORMAT = 1
@@ -96,9 +97,13 @@ class Timeline:
         line = self._lines.setdefault(key, _Line(name, old, new))
         line.new = line.new if back else new
 
-    def set_paths(self, key: FlowKey, name: str, old: Path, new: Path) -> None:
-        line = self._lines.setdefault(key, _Line(name, old, new))
-        line.old, line.new = old, new
+    def resume(self, intent: Intent, name: Callable[[FlowKey], str]) -> None:
+        """After a crash. The turns so far are the steps that were repeated."""
+        for turn in (turn for line in self._lines.values() for turn in line.turns):
+            turn.back = intent.is_rollback
+        for key, path in intent.targets.items() if not intent.is_rollback else ():
+            line = self._lines.setdefault(key, _Line(name(key), path, path))
+            line.old, line.new = intent.origins.get(key, path), path
 
     def add_turn(self, turn: Turn) -> None:
         self._lines[turn.before.key].turns.append(turn)

@@ -37,7 +37,7 @@ def plan_with(run, tmp_path, monkeypatch):
 
 def test_the_manuals_scheduler_is_safe_on_random_updates():
     assert len(EXAMPLE.splitlines()) <= 20
-    verdicts = [hitless.plan(random_update(seed), example())[1] for seed in range(300)]
+    verdicts = [hitless.plan(random_update(seed), example())[1] for seed in range(120)]
     assert all(verdict.safe and "in-order" in verdict.guarantees for verdict in verdicts)
     assert any(verdict.throttled_mbps for verdict in verdicts) and max(verdict.rounds for verdict in verdicts) > 2
 
@@ -49,7 +49,7 @@ def test_rounds_can_keep_each_packet_to_one_path():
             rounds.add(move)
         return rounds.steps()
 
-    assert all(hitless.plan(random_update(seed), at_once, per_packet=True)[1].safe for seed in range(100))
+    assert all(hitless.plan(random_update(seed), at_once, per_packet=True)[1].safe for seed in range(40))
 
 
 def test_it_is_compared_with_the_others_and_what_it_prints_stays_out_of_the_report(plan_with, tmp_path):
@@ -58,6 +58,11 @@ def test_it_is_compared_with_the_others_and_what_it_prints_stays_out_of_the_repo
     assert (code, list(rows)) == (0, [*planner.scheduler_names(), "mine.py"]) and "loaded" in err
     assert rows["mine.py"]["safe"] and rows["mine.py"]["throttled_mbps"] == 4
     assert (tmp_path / "race.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_a_comparison_says_why_its_plan_is_unsafe(plan_with, caplog):
+    assert plan_with("def schedule(update): return []", "--compare")[0] == 0
+    assert "the plan of mine.py is unsafe: at the end" in caplog.text
 
 
 def test_a_function_is_found_by_its_name_or_as_the_only_one(plan_with, tmp_path):

@@ -6,6 +6,7 @@ import sys
 import pytest
 
 import hitless
+from controller.cli.client import Api
 from controller.cli.main import main
 from tests.plan.test_own import EXAMPLE, example
 
@@ -52,6 +53,13 @@ def test_one_that_raises_or_is_overtaken_changes_nothing(lab):
     with pytest.raises(hitless.HitlessError, match="is stale, since h1>h2 changed"):
         lab.drain("s1", "s2", scheduler=overtaken)
     assert lab.path("h1", "h2") == SHORT and not any(link["drained"] for link in lab.links())
+
+
+def test_the_controller_runs_no_file_that_a_request_names(lab, tmp_path):
+    (file := tmp_path / "mine.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')\n{EXAMPLE}")
+    with pytest.raises(hitless.HitlessError, match="no scheduler named"):
+        Api(lab.api).post("/v1/move", {"src": "h1", "dst": "h2", "via": LONG, "scheduler": str(file)})
+    assert not (tmp_path / "ran").exists()
 
 
 def test_the_commands_take_a_file_and_show_the_timeline(lab, tmp_path, monkeypatch, capsys):

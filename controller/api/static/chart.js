@@ -2,7 +2,7 @@
 
 import { Camera } from "./camera.js";
 import { assign, byId, classes, patch, svg } from "./dom.js";
-import { curve, degrees, shift, widestGap } from "./geometry.js";
+import { curve, degrees, distance, shift, widestGap } from "./geometry.js";
 import { drawHosts } from "./hosts.js";
 import { carried, condition, domainClasses, load, loss, placeKey, placeName } from "./words.js";
 
@@ -132,7 +132,7 @@ export class Chart {
   // A link as it leads away from the switch `from`. Several cables between two switches bow apart.
   #curve(item, at, from = item.a, lane = LANE) {
     const [a, b] = [at.get(item.a), at.get(item.b)];
-    const bow = (item.lane - (item.lanes - 1) / 2) * Math.min(lane, curve(a, b).length / item.lanes / 2);
+    const bow = (item.lane - (item.lanes - 1) / 2) * Math.min(lane, distance(a, b) / item.lanes / 2);
     return from === item.a ? curve(a, b, bow) : curve(b, a, -bow);
   }
 

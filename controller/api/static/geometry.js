@@ -16,7 +16,9 @@ export function curve(a, b, bow = 0) {
   const mix = (share, axis) =>
     (1 - share) ** 2 * a[axis] + 2 * share * (1 - share) * control[axis] + share ** 2 * b[axis];
   return {
-    d: bow ? `M${pixel(a)}Q${pixel(control)} ${pixel(b)}` : `M${pixel(a)}L${pixel(b)}`,
+    get d() {
+      return bow ? `M${pixel(a)}Q${pixel(control)} ${pixel(b)}` : `M${pixel(a)}L${pixel(b)}`;
+    },
     length: distance(a, b),
     at: (share) => ({ x: mix(share, "x"), y: mix(share, "y") }),
   };

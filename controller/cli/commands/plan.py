@@ -43,7 +43,7 @@ def plan(
     from controller.cli.bars import progress_bar
     from controller.plan.compare import compare_schedulers
     from controller.plan.files import update_from_json
-    from controller.plan.planner import make_plan
+    from controller.plan.planner import make_plan, name_of
     from controller.plan.schedulers import SCHEDULERS
 
     if compare and scheduler in SCHEDULERS:
@@ -58,6 +58,9 @@ def plan(
             if plot:
                 plan_plot.draw_comparison(entries, plot)
         plan_report.print_comparison(entries, json)
+        for entry in (entries[name_of(each)] for each in own):
+            if not isinstance(entry, str) and not entry.verdict.safe:
+                log.warning("the plan of %s is unsafe: %s", entry.plan.scheduler, entry.verdict.failures[0])
         return
 
     with redirect_stdout(sys.stderr), progress_bar("planning"):
