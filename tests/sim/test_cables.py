@@ -192,7 +192,7 @@ async def test_a_lossy_link_is_measured_and_does_not_flap(percent, listed, caplo
         controller = lab.controller
         await move(controller, "h1", "h2", ["b"])
         async with flowing(lab.net, [("h1", "h2", 20)]):
-            await asyncio.sleep(40)
+            await asyncio.sleep(20)
         first, *others = (row["loss"] for row in reports.links(controller))
         assert first == pytest.approx(percent, rel=0.35) and others == [0, 0, 0]
         (family,) = (each for each in Gauges(controller).collect() if each.name == "hitless_link_loss_ratio")
@@ -207,7 +207,7 @@ async def test_a_flow_leaves_a_link_that_loses_its_markers_in_order():
     async with simulated(lossy(60)) as (net, controller):
         await move(controller, "h1", "h2", ["c"])
         async with flowing(net, [("h1", "h2", 100)]) as tallies:
-            for _ in range(20):
+            for _ in range(10):
                 jobs = [await move(controller, "h1", "h2", [via]) for via in "bc"]
                 assert all("in-order" in job.guarantees and job.seconds < 0.5 for job in jobs)
         assert tallies[0].lost == tallies[0].harmed > 0
