@@ -1,6 +1,7 @@
 """The route for traces."""
 
 import asyncio
+from importlib import import_module
 from typing import Any
 
 from fastapi import FastAPI
@@ -29,16 +30,15 @@ def add_trace(app: FastAPI, tables: Tables, inventory: Inventory, controller: Co
     @app.post("/v1/trace")
     async def trace_packet(question: Question) -> dict[str, Any]:
         """Where such a packet would go, and why. Nothing is sent, and nothing changes."""
-        # These bring the whole embedded switch with them, which most controllers never need.
-        from controller.trace.fabric import Fabric
-        from controller.trace.surroundings import Surroundings
-        from controller.trace.tracer import trace
-
         if question.frame is not None and question.match is not None:
             raise InputError("give either a kind of packet or a frame, not both")
         frame = None if question.frame is None else _frame(question.frame)
-        around = Fabric(controller) if controller else Surroundings(inventory, tables.connect)
+        # It brings the embedded switch with it, which most controllers never need, and which takes a while to load.
+        await asyncio.to_thread(import_module, "controller.trace.tracer")
+        from controller.trace.tracer import surroundings, trace
+
         async with turn:
+            around = surroundings(tables, inventory, controller)
             return await trace(around, question.src, question.dst, question.match, frame)
 
 

@@ -26,10 +26,6 @@ _CAUSES = {
 }
 
 
-def at_line(step: Step) -> str:
-    return f" ({step.source})" if step.source else ""
-
-
 def doubt(switches: Iterable[str], cause: Cause) -> str:
     return f"At {listed(switches)}, the answer rests on {_CAUSES[cause.kind].format(cause)}."
 
@@ -63,7 +59,7 @@ def why_routed(done: Pass, is_own: IsOwn) -> str | None:
     if decisive:
         before = steps[: steps.index(decisive)]
         test = next((f" after {step.text}" for step in reversed(before) if step.kind == "if"), "")
-        return _joined(_troubles(before, tables=True), f"the program ran {decisive.text}{at_line(decisive)}{test}")
+        return _joined(_troubles(before, tables=True), f"the program ran {decisive.text}{decisive.at_line}{test}")
     return None
 
 
@@ -73,7 +69,7 @@ def why_unrouted(done: Pass, is_own: IsOwn) -> str:
 
 def _troubles(steps: list[Step], tables: bool) -> list[str]:
     failed = [step for step in steps if step.failed]
-    found = [f"the parser {step.text.partition('; ')[2]}{at_line(step)}" for step in failed if step.kind == "parser"]
+    found = [f"the parser {step.text.partition('; ')[2]}{step.at_line}" for step in failed if step.kind == "parser"]
     found += [step.text for step in failed if step.kind == "checksum"]
     return found + [_lookup(step) for step in failed if step.kind == "table" and tables][-1:]
 
@@ -83,7 +79,7 @@ def _joined(troubles: list[str], last: str) -> str:
 
 
 def _lookup(table: Step) -> str:
-    call, name = table.text.rpartition("-> ")[2], f"{table.name}{at_line(table)}"
+    call, name = table.text.rpartition("-> ")[2], f"{table.name}{table.at_line}"
     if table.failed:
         return f"the table {name} has no entry for {table.key}, so it ran {call}"
     return f"the entry {table.key} of the table {name} ran {call}" if table.key else f"the table {name} ran {call}"

@@ -3,15 +3,23 @@
 import contextlib
 from typing import Any
 
+from controller.core import Controller
+from controller.entries.tables import Tables
 from controller.network.frames import is_group, mac_text
 from controller.trace import packets
+from controller.trace.fabric import Fabric
 from controller.trace.packets import Station
 from controller.trace.reasons import listed
 from controller.trace.surroundings import Surroundings
 from controller.trace.walk import Network, Out, Walk
 from topo.errors import InputError
+from topo.inventory import Inventory
 
 Trace = dict[str, Any]
+
+
+def surroundings(tables: Tables, inventory: Inventory, controller: Controller | None) -> Surroundings:
+    return Fabric(controller) if controller else Surroundings(inventory, tables.connect)
 
 
 async def trace(

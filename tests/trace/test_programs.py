@@ -90,3 +90,12 @@ def test_a_named_constant_is_assigned_on_its_own_line(lab):
 def test_a_program_that_is_not_traced_has_no_code_for_it():
     text = (Path(__file__).parents[2] / "examples/mistakes/build/router.json").read_bytes()
     assert "note" not in translate(text).ingress.__code__.co_names
+
+
+async def test_an_embedded_lab_logs_each_step(tmp_path):
+    async with forwarding(line({}), available("embedded"), logs=tmp_path, trace=True) as net:
+        assert await net.ping("h1", "h2")
+    assert re.search(
+        r"ingress from port \d+: 98 bytes.*\n  parser.*\n(.*\n)*?.* hit .*\n +egress_spec = ",
+        (tmp_path / "s1.log").read_text(),
+    )

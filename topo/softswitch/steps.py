@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 log = logging.getLogger(__name__)
 
 EVERY_STEP = 5  # programs that are loaded while `log` has this level write each step of each packet to it
+LOGGED_BYTES = 38  # of a frame: as far as its ports
 
 Kind = Literal["parser", "checksum", "if", "table", "set", "call"]
 
@@ -39,6 +40,10 @@ class Step:
     def source(self) -> str | None:
         return f"{self.file}:{self.line}" if self.line else self.file
 
+    @property
+    def at_line(self) -> str:
+        return f" ({self.source})" if self.source else ""
+
 
 @dataclass(slots=True, eq=False)
 class Pass:
@@ -52,6 +57,7 @@ class Pass:
     target: int = 0  # the port or the multicast group
     priority: int = 0  # of the queue that it asks for
     session: int | None = None  # to which it was cloned
+    parsed: bytes = b""  # by ingress
     frame: bytes | None = None  # as it left the switch
 
     @property
@@ -74,5 +80,6 @@ class Pass:
 
 
 def log_pass(done: Pass) -> None:
-    lines = [f"{'    ' if step.table else '  '}{step.text}" for step in done.steps]
-    log.log(EVERY_STEP, "%s", "\n".join([done.title, *lines, f"  {done.ending}"]))
+    start = f": {len(done.parsed)} bytes, {done.parsed[:LOGGED_BYTES].hex(' ', -2)}" if done.parsed else ""
+    lines = [f"{'    ' if step.table else '  '}{step.text}{step.at_line}" for step in done.steps]
+    log.log(EVERY_STEP, "%s", "\n".join([done.title + start, *lines, f"  {done.ending}"]))

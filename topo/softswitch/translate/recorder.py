@@ -56,6 +56,7 @@ class Recorder:
         self._steps: list[Step] = []
         self._origins: Origins = {}
         self._before: Packet = []  # as the last step left it; empty in the parser
+        self._parsed = b""
         self._state: Json = None  # of the parser
         self._table: Step | None = None
         self._block: Json = {}  # the table whose action is running, which may stand for a run of statements
@@ -69,7 +70,7 @@ class Recorder:
     # Passes
 
     def _parse(self, p: Packet, s: State, frame: bytes) -> tuple[int, int]:
-        self._steps, self._before, self._table = [], [], None
+        self._steps, self._before, self._table, self._parsed = [], [], None, frame
         consumed, error = self._program.parse(p, s, frame)
         text = f"parser: {', '.join(self._names.valid_headers(p)) or 'no headers'}"
         if failed := self._errors.get(error) != "NoError":
@@ -82,6 +83,7 @@ class Recorder:
         if p[standard.checksum_error]:
             self._add("checksum", "verify_checksum found a wrong checksum", {}, failed=True)
         done = self._begin(p, egress=False, port=p[slots.PORT])
+        done.parsed = self._parsed
         self._program.ingress(p, s)
         if p[slots.RESUBMIT]:
             done.fate = "again"
