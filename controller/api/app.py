@@ -141,29 +141,37 @@ def _add_reports(app: FastAPI, controller: Controller, events: Events) -> None:
 
     @app.get("/health", responses={503: {"description": "Not all that the inventory lists is up."}})
     async def health(response: Response) -> dict[str, Any]:
+        """Status 200 if all that the inventory lists is up, and `faults` names no part of the controller that keeps
+        failing; otherwise 503. `store` is `ok`, `unavailable` or `full`, and does not change the status.
+        """
         report = reports.health(controller)
         response.status_code = 200 if report["ready"] else 503
         return report
 
     @app.get("/metrics", response_class=Response)
     async def metrics() -> Response:
+        """The metrics, for Prometheus."""
         return Response(generate_latest(controller.metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
     @app.get("/v1/switches")
     async def switches() -> Rows:
+        """What `hitless show switches --json` prints."""
         await controller.stats.refresh_drops()
         return reports.switches(controller)
 
     @app.get("/v1/links")
     async def links() -> Rows:
+        """What `hitless show links --json` prints."""
         return reports.links(controller)
 
     @app.get("/v1/hosts")
     async def hosts() -> Rows:
+        """What `hitless show hosts --json` prints."""
         return reports.hosts(controller)
 
     @app.get("/v1/flows")
     async def flows() -> Rows:
+        """What `hitless show flows --json` prints."""
         return reports.flows(controller)
 
     @app.get("/v1/events")
@@ -173,6 +181,7 @@ def _add_reports(app: FastAPI, controller: Controller, events: Events) -> None:
 
     @app.get("/v1/updates")
     async def updates() -> Rows:
+        """What `hitless show updates --json` prints."""
         return controller.history.all()
 
     @app.get("/v1/updates/{id}")
@@ -189,32 +198,40 @@ def _add_reports(app: FastAPI, controller: Controller, events: Events) -> None:
 def _add_changes(app: FastAPI, controller: Controller) -> None:
     @app.post("/v1/move", status_code=202)
     async def move(order: Move) -> Job:
+        """Moves a flow. It needs `via` or `through`, or both, and each is a list of switches."""
         return controller.commands.move(
             order.src, order.dst, order.via, order.options, order.keep, order.through, order.match
         )
 
     @app.post("/v1/release", status_code=202)
     async def release(order: Release) -> Job:
+        """Lets go of a kept flow, or rejoins a class."""
         return controller.commands.release(order.src, order.dst, order.options, order.match)
 
     @app.post("/v1/drain", status_code=202)
     async def drain(order: Drain) -> Job:
+        """Drains one switch, or the link between two."""
         return controller.commands.drain(order.switches, order.options)
 
     @app.post("/v1/undrain", status_code=202)
     async def undrain(order: Drain) -> Job:
+        """Ends a drain."""
         return controller.commands.undrain(order.switches, order.options)
 
     @app.post("/v1/apply", status_code=202)
     async def apply(order: Apply) -> Job:
+        """Carries out `update`, which is the content of an update file."""
         return controller.commands.apply(await asyncio.to_thread(update_from_json, order.update), order.options)
 
     @app.post("/v1/inventory")
     async def relist(inventory: dict[str, Any]) -> Rows:
-        """Takes links' rates and delays, and hosts' names, from the content of an inventory. Answers with the links."""
+        """Takes links' rates and delays, and hosts' names, from an inventory's content, and answers with the links.
+        New switches and ports need a restart.
+        """
         controller.discovery.relist(inventory_from_json(inventory))
         return reports.links(controller)
 
     @app.post("/v1/rebalance", status_code=202)
     async def rebalance(order: Rebalance) -> Job:
+        """Reroutes flows by their measured load. `deadline` is in seconds."""
         return controller.rebalancer.submit(order.options, order.deadline, order.max_moves)
