@@ -49,7 +49,7 @@ def test_each_experiment_fills_its_figures_and_has_its_place_in_the_manual(name,
     assert runner.charts().keys() == runner.experiment.charts(TINY, runner.results).keys() != set()
     assert Runner(EXPERIMENTS[name], TINY, tmp_path).results.rows[0].items() >= runner.results.rows[0].items()
     if page.table(runner):
-        assert f"<!-- {name} -->" in (ROOT / "docs/papers.md").read_text()
+        assert f"<!-- {name} -->" in (ROOT / "docs/reference/papers.md").read_text()
 
 
 def test_the_same_seed_gives_the_same_offline_rows_and_another_gives_others(tmp_path):
