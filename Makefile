@@ -16,7 +16,7 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Afterwards, record the embedded switch's traces anew: see docs/embedded-switch.md.
+# Afterwards, record the embedded switch's traces anew: see tests/softswitch/traces.py.
 # Paths stay relative, because p4c writes them into its output. The digests let a test see a stale build/.
 build: .venv/installed
 	p4c-bm2-ss --std p4-16 -o build/fabric.json --p4runtime-files build/fabric.p4info.txtpb p4src/fabric.p4

@@ -1,4 +1,4 @@
-"""Follows a frame and all its copies from switch to switch. docs/debugging.md describes the result."""
+"""Follows a frame and all its copies from switch to switch. docs/reference/python.md lists the result's keys."""
 
 import asyncio
 import contextlib

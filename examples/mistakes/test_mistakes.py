@@ -1,4 +1,4 @@
-"""h1 can ping h2 and nobody else. docs/debugging.md says why, and tests/trace runs its commands.
+"""h1 can ping h2 and nobody else. docs/how-to/find-a-dropped-packet.md says why.
 
 sudo hitless lab topo.json --pipeline router.p4 --entries entries.txt
 """

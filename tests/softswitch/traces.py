@@ -1,4 +1,13 @@
-"""What real BMv2 did in each scenario. To record again: python -m tests.softswitch.traces"""
+"""What real BMv2 did in each scenario: seeded packets and requests, for build/fabric.json and the programs in tour/.
+
+A trace belongs to one build and one scenario. After a change to either, record again, which needs no root:
+
+    python -m tests.softswitch.traces [fabric|tour|extras]
+
+After a change to tour/NAME.p4, first compile it in that folder:
+
+    p4c-bm2-ss NAME.p4 -o NAME.json --p4runtime-files NAME.p4info.txtpb
+"""
 
 import asyncio
 import gzip
