@@ -1,1 +1,1 @@
-"""Bypasses, which switches take by themselves when a link dies: see docs/failover.md."""
+"""Bypasses, which switches take by themselves when a link dies: see docs/explanation/failover.md."""

@@ -10,7 +10,7 @@ from controller.network.state import NetworkState
 from controller.setup.paths import UNKNOWN_MBPS
 from controller.setup.searches import Graph, Searches
 
-STAMP_BYTES = 3
+STAMP_BYTES = 3  # of a hash of the links; only if two trees in a row had the same could a frame loop
 
 
 class Uplink(NamedTuple):

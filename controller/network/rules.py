@@ -15,7 +15,7 @@ from controller.plan.model import Node
 from topo.inventory import CPU_PORT
 
 LINKS_GROUP = 1
-# The port of each clone session. Four are for the tokens that fetch a hold's parked packets (docs/delay-queue.md), and
+# The port of each clone session. Four are for the tokens that fetch a hold's parked packets (release.p4), and
 # one is for copies to the controller.
 SESSION_PORTS = {1: 248, 2: 249, 3: 250, 4: 251, 32000: CPU_PORT}
 SESSION_PORTS_WITHOUT_LABELS = {1: 504, 2: 505, 3: 506, 4: 507}

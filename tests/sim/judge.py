@@ -1,4 +1,4 @@
-"""Holds an episode to docs/faults.md, by its packets and the switches' tables. It uses no code of the controller's.
+"""Holds an episode to docs/reference/faults.md, by its packets and the tables. It uses no code of the controller's.
 
 Each check yields its complaints. A complaint starts with one word for its kind.
 """
@@ -53,7 +53,7 @@ def mislisted(paths, flows):
             yield f"report: {stream} is listed as {row}, and takes {path}"
 
 
-# What docs/faults.md does not promise
+# What docs/reference/faults.md does not promise
 
 
 def _stays(episode, packet):
