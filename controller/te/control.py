@@ -17,10 +17,10 @@ from controller.te.two_layer import Layers
 class ControlModel:
     """Rates in Mbit/s. The defaults are table 3 of the TLR paper, which gives no value for α."""
 
-    request: float = 0.128
-    rule: float = 0.256
-    poll: float = 0.256
-    sync: float = 0.256
+    request: float = 0.128  # to the controller, from a flow's first switch and its first in each further domain
+    rule: float = 0.256  # from the controller, to each switch of a flow
+    poll: float = 0.256  # to the controller, from every switch
+    sync: float = 0.256  # from every controller to every other
     capacity: float = 512.0  # of a controller
     alpha: float = 0.5  # the weight of the controllers in Φ
 

@@ -1,4 +1,7 @@
-"""From an update to a better one: the table of methods, and the way in for callers."""
+"""From an update to a better one: the table of methods, and the way in for callers.
+
+A method is a file in `methods/` with `choose(problem, settings) -> Routing`, and a line in `METHODS`.
+"""
 
 import logging
 import time

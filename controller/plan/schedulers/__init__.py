@@ -1,4 +1,8 @@
-"""The schedulers. Each is one file with `schedule(update) -> steps`, and one line in the table below."""
+"""The schedulers. Each is one file with `schedule(update) -> steps`, and one line in the table below.
+
+That line puts it into `--scheduler`, `--compare` and the property tests. A scheduler gets an update that has been
+validated, and its empty steps are dropped. `fcfu.py` is a short one to start from.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,12 @@
-"""CSCU (Yang, Zhang, Zhao and Zheng, 2021): classify the switches, then search for rounds that close no loop."""
+"""CSCU (Yang, Zhang, Zhao and Zheng, 2021): classify the switches, then search for rounds that close no loop.
+
+On the paper's figure 4 it gives the paper's three rounds.
+
+Departures from the paper:
+- It adds and deletes rules within round 1, which drops packets. Here they are added before it, and deleted at the end.
+- It waits for a switch's parents. Its proof and its example both need all ancestors, so those are waited for here.
+- It counts every batch of switches as a round. Here, as for every scheduler, only a step that moves traffic is one.
+"""
 
 from itertools import pairwise
 

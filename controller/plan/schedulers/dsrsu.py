@@ -1,6 +1,13 @@
 """DSRSU's update scheduling (Zhu and others, 2019): whole flows move by two-phase commit, in order of dependency.
 
 Its other half, choosing which flows to move, makes updates and not plans.
+
+Departures from the paper:
+- It moves the members of a cycle one after another, which takes a round for each. Here all that fit move together.
+- It has no answer if no member fits. Here the flow of least yield is throttled, so that the plan ends.
+- It breaks a last tie between sets of parents by their dependence on each other. Here the rate that they free decides,
+  since that is known before the graph is.
+- It ignores tables. Here a flow also waits for room in them, since two-phase commit doubles its rules.
 """
 
 from collections import defaultdict

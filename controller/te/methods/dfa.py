@@ -1,4 +1,9 @@
-"""DFA: a discrete firefly search over the routes that TLR finds. A firefly is a route number for each flow."""
+"""DFA: a discrete firefly search over the routes that TLR finds. A firefly is a route number for each flow.
+
+The swarm's size and the other parameters are the paper's. Departures from it:
+- One firefly of the first swarm is the best run of TLR, so that the search never ends above TLR. The rest are random.
+- Equation 29 is drawn for each flow apart, where the paper does not say.
+"""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,4 +1,9 @@
-"""DSRSU's algorithm 1: largest flow first, onto the widest of its paths that the switches have time for."""
+"""DSRSU's algorithm 1: largest flow first, onto the widest of its paths that the switches have time for.
+
+Departures from the paper:
+- As printed, the algorithm goes on to assign a flow again. Here it stops at the first path that it assigns.
+- It leaves the feasible paths open. Here they are a few short ones, and the present path, which costs no write.
+"""
 
 from controller.te.candidates import Candidates
 from controller.te.problem import Problem, Settings

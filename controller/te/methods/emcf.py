@@ -1,4 +1,7 @@
-"""EMCF, as the DSRSU paper describes it: multi-commodity flow for the elephants, however long the update takes."""
+"""EMCF, as the DSRSU paper describes it: multi-commodity flow for the elephants, however long the update takes.
+
+A flow has one path here, so one that the solution splits goes where its largest share went.
+"""
 
 from dataclasses import replace
 from math import ceil

@@ -1,4 +1,17 @@
-"""TLR: flow after flow, through the domains with the least loaded controllers and over the least loaded links."""
+"""TLR: flow after flow, through the domains with the least loaded controllers and over the least loaded links.
+
+It picks domains without regard to the links between them, as published, and so can raise the peak.
+
+Departures from the paper:
+- Each direction of a link has its own load and capacity, since links are full duplex.
+- Equations 7 and 14, as printed, give every controller the same load. Here a request counts at each entry to a domain,
+  and only for the controller that gets it.
+- Equations 15 and 21 make Φ infinite for an overloaded link or controller, which would rank all such routings alike.
+  Here an overload draws a warning.
+- Algorithm 2 prunes without saying how, and assumes connected domains. Here it compares up to 12 sequences, at most one
+  domain longer than the shortest, and each piece of a split domain counts as a domain.
+- Algorithm 3 weighs a link by its traffic. Here it is by utilisation, which is the same for the paper's equal links.
+"""
 
 import random
 from collections.abc import Iterator, Sequence
