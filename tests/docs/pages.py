@@ -3,6 +3,7 @@
     ```python file=topo.py    is saved under that name, in any language; with `append=` it is added to the file's end
     ```diff file=mine.p4      changes that file; the lines without a + must be found in it once
     ```console                has commands after `$ ` or `mininet> `, each followed by its output
+    ```console slow           is the same, but takes minutes, and so is run only under `--full`
     ```text                   is not run, and so must not hold commands
 
 A `$` command that is followed by a `mininet>` one opens a lab, which lasts until `mininet> exit` or the page's end.
@@ -45,11 +46,13 @@ class Step:
         return any(re.match(r"error:|FAILED|unsafe", line) for line in self.shown)
 
 
-def steps_of(text):
+def steps_of(text, full=False):
     steps = []
     for indent, language, info, body in BLOCK.findall(text):
         lines = [line.removeprefix(indent) for line in body.splitlines(keepends=True)]
         how, _, name = info.partition("=")
+        if how == "slow" and not full:
+            continue
         if language == "console":
             for line in "".join(lines).replace("\\\n", "").splitlines():
                 if typed := re.match(r"(\$|mininet>) (.*)", line):

@@ -15,8 +15,8 @@ ALL_PAGES = sorted(
 
 
 @pytest.mark.parametrize("page", TASKS, ids=lambda page: page.stem)
-def test_the_page_works_as_written(page, tmp_path):
-    steps = pages.steps_of(page.read_text())
+def test_the_page_works_as_written(page, tmp_path, full):
+    steps = pages.steps_of(page.read_text(), full)
     assert steps
     if pages.needs_root(steps):
         available("embedded")

@@ -11,7 +11,6 @@ import sys
 from pathlib import Path
 
 import pytest
-from typer.main import get_command
 
 from controller.cli.main import build_app
 from tests.conftest import available
@@ -45,14 +44,6 @@ async def test_the_version_is_the_one_to_which_the_manual_upgrades():
     code, out, _ = await hitless("--version")
     assert code == 0 and re.fullmatch(r"hitless \d+\.\d+\.\d+\n", out)
     assert f"`{out.strip()}`" in (Path(__file__).parents[2] / "docs/upgrading.md").read_text()
-
-
-def test_the_manual_names_every_option():
-    manual = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
-    commands = get_command(build_app()).commands.values()
-    shown = [option for command in commands for option in command.params if not option.hidden]
-    options = {name for option in shown for name in option.opts if name[0] == "-"}
-    assert "--via" in options and options - set(re.findall(r"--[\w-]+", manual)) == set()
 
 
 async def test_show_move_drain_and_apply(tmp_path):

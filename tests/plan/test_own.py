@@ -15,8 +15,8 @@ from controller.plan.rounds import Rounds
 from tests.plan.cases import SWAP, random_update
 from tests.plan.test_commands import run as run
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "planning.md").read_text()
-EXAMPLE = re.search(r"## Your own scheduler.*?```python\n(.*?)```", MANUAL, re.DOTALL)[1]
+MANUAL = (Path(__file__).parents[2] / "docs/how-to/compare-schedulers.md").read_text()
+EXAMPLE = re.search(r"```python file=mine.py\n(.*?)```", MANUAL, re.DOTALL)[1]
 
 
 def example():

@@ -1,6 +1,6 @@
 """The judge's own model of what users wish for each flow, and so of where each flow belongs.
 
-It follows docs/commands.md. Where that leaves the controller a choice, the model takes the one that is listed.
+It follows docs/reference/updates.md. Where that leaves the controller a choice, the model takes the listed one.
 """
 
 from collections import Counter
