@@ -32,28 +32,28 @@ async def one_round(net: Network, child: Child, choose: random.Random) -> int:
     return done
 
 
-async def measure(report: Report, backend: Backend, patience: str, minutes: float) -> None:
+async def measure(report: Report, backend: Backend, timeout: str, minutes: float) -> None:
     hosts = [Host("h1", "a", "10.0.0.1"), Host("h2", "d", "10.0.0.2")]
     topology = wire(Topology("kite", {name: Switch(name) for name in "abcd"}, LINKS, hosts))
-    async with open_network(topology, backend) as net, processes(net, options=["--failover", patience]) as (child,):
+    async with open_network(topology, backend) as net, processes(net, options=["--failover", timeout]) as (child,):
         watch, choose, moves = Stopwatch(), random.Random(report.seed), 0
         while watch.seconds < minutes * 60:
             moves += await one_round(net, child, choose)
-        report.add("moves", patience, "done", moves)
+        report.add("moves", timeout, "done", moves)
         for link in await child.get("/v1/links"):
-            report.add("has a bypass", patience, f"{link['a']}-{link['b']}", bool(link["bypass"]))
-            report.add("false alarms", patience, f"{link['a']}-{link['b']}", link["failovers"])
+            report.add("has a bypass", timeout, f"{link['a']}-{link['b']}", bool(link["bypass"]))
+            report.add("false alarms", timeout, f"{link['a']}-{link['b']}", link["failovers"])
         print(*(line for line in child.log.read_text().splitlines() if " link " in line), sep="\n")
 
 
 def main() -> None:
     parser = live_options(__doc__)
-    parser.add_argument("patiences", nargs="*", default=["25ms"], help="values of --failover")
+    parser.add_argument("timeouts", nargs="*", default=["25ms"], help="values of --failover")
     parser.add_argument("--minutes", type=float, default=30, help="for each of them")
     args = parser.parse_args()
     report = Report("false_alarms", args.switch, args.seed)
-    for patience in args.patiences:
-        asyncio.run(measure(report, args.switch, patience, 0.25 if args.quick else args.minutes))
+    for timeout in args.timeouts:
+        asyncio.run(measure(report, args.switch, timeout, 0.25 if args.quick else args.minutes))
     report.finish(args.out, args.format)
 
 

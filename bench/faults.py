@@ -24,7 +24,7 @@ async def link_failures(report: Report, spec: str, backend: Backend, runs: int) 
         for index in range(runs):
             for series in ("no failure", "link down"):
                 traffic = await net.start_traffic([Stream(src, dst, 200)])
-                await asyncio.sleep(0.3 + 0.037 * index)  # so that failures fall at different points between beats
+                await asyncio.sleep(0.3 + 0.037 * index)  # so that failures fall at different points between heartbeats
                 path = next(flow["path"] for flow in await child.get("/v1/flows") if flow["src"] == src)
                 hop = path[len(path) // 2 - 1 :][:2]
                 await net.set_link(hop[0], hop[1], up=series == "no failure")

@@ -124,8 +124,8 @@ class Controller:
         state, tasks, metrics, settings, cluster = self.state, self.tasks, self.metrics, self.settings, self.cluster
         self.prober = Prober(state, cluster.name)
         self.discovery = Discovery(state, self.prober, tasks)
-        guarded = bool(self.pipeline.failover and settings.failover)
-        liveness = Liveness(state, self.prober, self.discovery, tasks, settings.heartbeat_interval, guarded)
+        monitored = bool(self.pipeline.failover and settings.failover)
+        liveness = Liveness(state, self.prober, self.discovery, tasks, settings.heartbeat_interval, monitored)
         self.hosts = Hosts(state, self.prober, tasks, settings.host_age)
         self.stats = stats = FlowStats(state, cluster, tasks, settings.poll_interval)
 

@@ -17,7 +17,7 @@ RECONNECT = (0.1, 1.0)  # the first pause between attempts, and the longest
 RETURN = 0.7  # for a connection that has only just broken to be made again, which takes a few of those attempts
 CONNECT_TRIPS = 8  # from a new connection until its switch is up
 VISIT_RETRY = 0.05  # for a switch with a foreign program to notice that our last connection has ended
-CREDIT_QUIET = 0.5  # after a burst of packet-ins, until the switch's credit is filled up
+PACKET_IN_QUIET = 0.5  # after a burst of packet-ins, until the switch's whole window for them is freed
 READ_BACK_REST = 0.3  # between two read-backs of one switch, since every packet that misses its rule asks for one
 READ_BACK_SPACING = 0.1  # between two switches' read-backs in a network of over 100, which would else do little more
 
@@ -27,7 +27,7 @@ SWEEP = 0.25  # between two rounds of probes for new cables and for links that a
 HOLD_DOWN = (0.5, 60.0)  # a failed link stays out at first, and at most; each failure in a row doubles it
 FORGET_LINK = 600.0  # then a dead link's ports may serve hosts
 MEASURER = 0.005  # measurers mostly wait for a far switch, so each such part of its round trip allows one more
-BEAT_SLICE = 0.005  # heartbeats go out in groups so far apart, as all at once would delay each other
+HEARTBEAT_SLICE = 0.005  # heartbeats go out in groups so far apart, as all at once would delay each other
 SILENT_PROBE = 0.04  # between the probes of a silent link
 SILENT_TRIAL = 0.08  # for one of them to arrive, beyond the link's delay and the trips to its switches
 HANG = 1.5  # a switch that gives no echo for so long hangs
@@ -98,7 +98,7 @@ BYPASS_CHECK = 1.0  # for a probe to pass along a new bypass, beyond its delay
 BYPASS_RETRY = 2.0  # before a bypass or a dead link that failed that check is tried again
 BYPASS_LINGER = 1.0  # for the frames that are still on a bypass, and for multicast to find another tree
 STRANDED = 5.0  # on a bypass, until flows that have no other way may be turned back at the risk of reordering
-GUARD_REPORT = 0.25  # after its switch comes up, by when a guard that had turned unheard has said so again
+MONITOR_REPORT = 0.25  # after its switch comes up, by when a link monitor that had turned unheard has said so again
 
 # Multicast
 TREE_GATHER = 0.02  # changes come in bursts, and unicast's writes go first

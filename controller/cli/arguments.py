@@ -56,7 +56,7 @@ def seconds(text: str, option: str) -> float:
     return milliseconds / 1000
 
 
-def patience(text: str) -> float | None:
+def failover_timeout(text: str) -> float | None:
     """The value of --failover, in seconds. None is off."""
     if text == "off":
         return None

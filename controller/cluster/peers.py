@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 Handler = Callable[[str, int, Message], asyncio.Task[Message] | None]
 
 BACKLOG_BYTES = 8 << 20  # towards a peer that does not read; past this, frames are dropped and writes refused
-PATIENT_ATTEMPTS = 30  # to connect, before a warning; they outlast the lease of a peer that has died
+QUIET_ATTEMPTS = 30  # to connect, before a warning; they outlast the lease of a peer that has died
 _BROKEN = (OSError, EOFError, ValueError, LookupError, TypeError)
 
 
@@ -92,7 +92,7 @@ class Peer:
 
     async def run(self, transport: Transport, secret: str, about: Message) -> None:
         for attempt in itertools.count():
-            if attempt == PATIENT_ATTEMPTS:
+            if attempt == QUIET_ATTEMPTS:
                 log.warning("the controller at %s cannot be reached; it may need --peer", self._address)
             with contextlib.suppress(*_BROKEN, asyncio.LimitOverrunError):
                 reader, writer = await transport.connect(self._address)

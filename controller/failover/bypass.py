@@ -15,32 +15,32 @@ from controller.store.base import Record
 from topo.inventory import CPU_PORT
 
 LABELS = range(1, 256)
-ASK_SESSIONS, QUERY_SESSIONS, BYPASS_SESSIONS = 0x7000, 0x7100, 0x7200  # each plus the guarded port's number
-SESSION_IDS = range(ASK_SESSIONS, BYPASS_SESSIONS + 256)
+ECHO_SESSIONS, QUERY_SESSIONS, BYPASS_SESSIONS = 0x7000, 0x7100, 0x7200  # each plus the monitored port's number
+SESSION_IDS = range(ECHO_SESSIONS, BYPASS_SESSIONS + 256)
 
 DELAY_MARGIN = 1.1  # a link's delay is measured no more exactly
-STALL_PATIENCES = 1  # a lab delays frames in a process, which a busy machine may leave waiting
+STALL_TIMEOUTS = 1  # a lab delays frames in a process, which a busy machine may leave waiting
 
 
-# A bypass is `trying` while probes test its way, and `armed` while the guards at the link's ends may take it. It is
+# A bypass is `trying` while probes test its way, and `armed` while the monitors at the link's ends may take it. It is
 # `leaving` until they have let go of it, and then `retired` until the last frame has left it.
 Phase = Literal["trying", "armed", "leaving", "retired"]
 
 
 class Timing(NamedTuple):
-    """A guard's parameters, in microseconds."""
+    """A link monitor's parameters, in microseconds."""
 
-    patience: int  # how long a link may be silent before it counts as dead, not counting its `transit`
+    timeout: int  # how long a link may be silent before it counts as dead, not counting its `transit`
     transit: int  # the longest that the link may be silent after a frame was sent into it
     retry: int  # after which a query counts as lost
 
     @classmethod
-    def of(cls, state: NetworkState, link: Link, path: Path, patience: float) -> Self:
+    def of(cls, state: NetworkState, link: Link, path: Path, timeout: float) -> Self:
         transit = DELAY_MARGIN * link.delay_ms / 1000 + FRAME_MBITS / state.bottleneck(along(state.hop(link, link.a)))
-        transit += STALL_PATIENCES * patience if state.listed_ms(link) else 0
+        transit += STALL_TIMEOUTS * timeout if state.listed_ms(link) else 0
         transit += (listed.jitter_ms or 0) / 1000 if (listed := state.listed(link)) else 0
-        retry = patience + 2 * DELAY_MARGIN * state.delay(path)
-        return cls(*(round(seconds * 1e6) for seconds in (patience, transit, retry)))
+        retry = timeout + 2 * DELAY_MARGIN * state.delay(path)
+        return cls(*(round(seconds * 1e6) for seconds in (timeout, transit, retry)))
 
 
 @dataclass(frozen=True)
@@ -87,11 +87,11 @@ class Bypass:
             entries[switch, ("bypasses", (exit, self.label))] = "rejoin", (port, self.epoch)
         return entries
 
-    def guards(self) -> Entries:
+    def monitors(self) -> Entries:
         """The entries by which each end watches the link, and turns to this bypass."""
         entries: Entries = {}
         for (switch, port), (_, exit) in zip(self.ends, self.exits, strict=True):
-            entries[switch, (SESSIONS, (ASK_SESSIONS + port,))] = copy_to(port)
+            entries[switch, (SESSIONS, (ECHO_SESSIONS + port,))] = copy_to(port)
             entries[switch, (SESSIONS, (QUERY_SESSIONS + port,))] = copy_to(port, exit, CPU_PORT)
             entries[switch, (SESSIONS, (BYPASS_SESSIONS + port,))] = copy_to(exit)
             entries[switch, ("guards", (port,))] = "guard", (self.label, self.epoch, *self.timing)

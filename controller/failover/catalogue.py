@@ -61,6 +61,6 @@ class Catalogue:
                 self._at[switch][new.epoch] = new
             if new.phase == "armed":
                 self.armed |= dict.fromkeys(new.ends, new)
-                entries |= new.guards()
+                entries |= new.monitors()
         self._state.wanted.declare((KIND, key), entries)
         self._state.news.tell()

@@ -46,10 +46,10 @@ class Protection:
         discovery: Discovery,
         cluster: Cluster,
         tasks: Tasks,
-        patience: float | None,
+        failover_timeout: float | None,
         multicast: Multicast,
     ) -> None:
-        """`patience` is the guards', in seconds. With none, bypasses are removed."""
+        """`failover_timeout` is in seconds. With none, bypasses are removed."""
         self._state = state
         self._catalogue = catalogue
         self._paths = paths
@@ -57,7 +57,7 @@ class Protection:
         self._discovery = discovery
         self._cluster = cluster
         self._tasks = tasks
-        self._patience = patience
+        self._failover_timeout = failover_timeout
         self._multicast = multicast
         self._watched: set[Port] = set()  # the first ends of the links that have a task
         self._rewired = clock.News()  # told to those when the network has changed, and its repair has had a start
@@ -78,7 +78,7 @@ class Protection:
             if seen[0] == state.version:
                 await asyncio.sleep(timing.BYPASS_GATHER)
             await self._let_repairs_pass()
-            await state.news.until(lambda: not self._discovery.busy)  # a guard needs its link's delay
+            await state.news.until(lambda: not self._discovery.busy)  # a link monitor needs its link's delay
             if seen[0] != state.version:
                 self._rewired.tell()
             seen = news()
@@ -120,15 +120,15 @@ class Protection:
         return self._unprotected
 
     async def _trying(self, new: Bypass, old: Bypass | None) -> State:
-        """A peer or a successor that knew nothing of a guard would not believe its report, so it is stored first."""
+        """A link monitor is stored first: a peer or a successor that did not know it would not believe its report."""
         end, catalogue = new.ends[0], self._catalogue
         catalogue.save(new)
         async with self._writing:
             works = await self._landed(new.way()) and await self._probes_cross(new, round_it=True)
             wanted = self._is_up(end) and self._usable(new)  # a link that has failed meanwhile may be on the old bypass
             if works and wanted and await catalogue.save_first(replace(new, phase="armed")):
-                await (self._let_go(old) if old else self._landed(new.guards()))
-                # A switch seldom looks for a port's guard while it has none, but a probe makes it look.
+                await (self._let_go(old) if old else self._landed(new.monitors()))
+                # A switch seldom looks for a port's link monitor while it has none, but a probe makes it look.
                 self._tasks.spawn(self._probes_cross(new, round_it=False))
                 return self._armed
         self._discard(new)
@@ -148,11 +148,13 @@ class Protection:
             if any(switches[at].state == "connecting" for at in bypass.path):
                 await self._rewired.wait()
                 continue
-            await self._hear_guards(bypass)
+            await self._hear_monitors(bypass)
             new, link = await self._choose(end, bypass), state.links.get(end)
             if link and link.ends == bypass.ends and (not link.up or state.has_detour(link)):
                 return self._failed
-            if new is None or self._failures(bypass) != failures:  # a guard may have turned with no frame to report it
+            if (
+                new is None or self._failures(bypass) != failures
+            ):  # a link monitor may have turned with no frame to report it
                 await self._let_go(bypass)
             elif new.epoch != bypass.epoch:
                 return await self._trying(new, bypass)
@@ -190,9 +192,9 @@ class Protection:
         await state.news.until(lambda: state.version != version or state.carries_flows(link) != carried, seconds)
 
     async def _let_go(self, bypass: Bypass) -> None:
-        """The guards go, or are replaced. Only then may a link that had failed be taken back."""
+        """The link monitors go, or are replaced. Only then may a link that had failed be taken back."""
         self._catalogue.save(replace(bypass, phase="leaving"))
-        await self._landed(bypass.guards())
+        await self._landed(bypass.monitors())
         self._discard(bypass)
         if bypass.ends[0] not in self._catalogue.armed:
             self._state.end_detour(bypass.ends)
@@ -209,13 +211,13 @@ class Protection:
 
     # Questions
 
-    async def _hear_guards(self, bypass: Bypass) -> None:
-        """Waits until it is known whether a guard has turned while its switch had no connection. Such a guard must
-        not be replaced, since a new one starts on the link.
+    async def _hear_monitors(self, bypass: Bypass) -> None:
+        """Waits until it is known whether a link monitor has turned while its switch had no connection. Such a
+        monitor must not be replaced, since a new one starts on the link.
         """
         state, ends = self._state, [at for at, _ in bypass.ends]
         await asyncio.gather(*(state.returns(at) for at in ends if state.switches[at].state == "down"))
-        heard = max(state.switches[at].since + state.round_trip(at) for at in ends) + timing.GUARD_REPORT
+        heard = max(state.switches[at].since + state.round_trip(at) for at in ends) + timing.MONITOR_REPORT
         if heard > clock.now():
             await asyncio.sleep(heard - clock.now())
 
@@ -224,12 +226,12 @@ class Protection:
         async with self._choosing:  # one link for each turn of the loop, so that a large network does not hold it up
             await asyncio.sleep(0)
         state, link = self._state, self._state.links.get(end)
-        if not (self._patience and link and state.works(link) and state.loss(link) <= LOSSY):
+        if not (self._failover_timeout and link and state.works(link) and state.loss(link) <= LOSSY):
             return None
         usable = old.cabled(state) if old and old.ends == link.ends and self._usable(old) else None
         if (path := place_bypass(state, self._paths, link, usable)) is None:
             return None
-        times = Timing.of(state, link, path, self._patience)
+        times = Timing.of(state, link, path, self._failover_timeout)
         if old and path == usable:
             return replace(old, timing=times)
         if not state.ready(path):

@@ -19,7 +19,7 @@ from controller.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
-NUDGES = 16  # four to each round of a guard's query and its retry
+NUDGES = 16  # four to each round of a link monitor's query and its retry
 
 
 class Failover:
@@ -77,12 +77,12 @@ class Failover:
             self._discovery.fail(link)
 
     async def _nudge(self, bypass: Bypass, end: Port) -> None:
-        """A guard acts only on traffic, and its end may have none until a repair's markers need the bypass.
+        """A link monitor acts only on traffic, and its end may have none until a repair's markers need the bypass.
 
         So it is sent markers of no flow. If its direction of the link works, it goes on using that.
         """
         nudge = partial(self._state.switches[end[0]].send, end[1], frames.marker((0, 0), 0, 1, 0))
-        nudge()  # the first two come together, or the guard would take its link for a quiet one
+        nudge()  # the first two come together, or the link monitor would take its link for a quiet one
         for _ in range(NUDGES):
             nudge()
             await asyncio.sleep((bypass.timing.retry + bypass.timing.transit) / 4e6)

@@ -10,7 +10,7 @@ from controller.network.model import Port
 from controller.network.state import NetworkState
 from controller.tasks import Tasks
 
-ASKS = 3  # a member that answers none of so many queries is forgotten
+QUERIES = 3  # a member that answers none of so many queries is forgotten
 # How long hosts may take to answer each of them:
 FAMILIES = (ALL_IPV4, ALL_IPV6)
 
@@ -79,7 +79,7 @@ class Snooping:
     async def _check(self, at: Port, silent: list[Member], seconds: float, whole_family: bool) -> None:
         """Asks until each of these members has answered, and forgets those that never do."""
         start = clock.now()
-        for _ in range(ASKS):
+        for _ in range(QUERIES):
             for group, tags in sorted({(messages.family_of(g) if whole_family else g, tags) for _, g, tags in silent}):
                 self._state.switches[at[0]].send(at[1], messages.query(group, tags, seconds))
             await asyncio.sleep(seconds + timing.QUERY_SLACK)

@@ -15,7 +15,7 @@ _IPV4, _ARP, _IPV6, _SIGNAL = b"\x08\x00", b"\x08\x06", b"\x86\xdd", b"\x88\xb5"
 _BROADCAST, _FABRIC = BROADCAST_MAC.to_bytes(6), FABRIC_MAC.to_bytes(6)
 _LABEL, _BROADCAST_LABEL = b"\x0a\x48", b"\x0e\x48"
 _ICMP, _ICMPV6, _ECHO_REQUEST, _SOLICITATION, _ADVERTISEMENT = 1, 58, 8, 135, 136
-_PROBE, _BEAT, _MARKER, _TOKEN = b"\x01", b"\x02", b"\x03", b"\x04"
+_PROBE, _HEARTBEAT, _MARKER, _TOKEN = b"\x01", b"\x02", b"\x03", b"\x04"
 _TURNED, _UNANSWERED = b"\x09", b"\x0a"
 _ARP_FOR_IPV4 = b"\x00\x01\x08\x00\x06\x04"
 _ARP_BODY = struct.Struct("!H6sI6sI")
@@ -76,7 +76,7 @@ class Probe(NamedTuple):
 
 
 class Silence(NamedTuple):
-    ports: int  # a bit for each port that was not heard since the last beat
+    ports: int  # a bit for each port that was not heard since the last heartbeat
 
 
 class Alarm(NamedTuple):
@@ -123,7 +123,7 @@ def parse(frame: bytes) -> Data | Arp | Neighbour | Signal | None:
 def _parse_signal(kind: bytes, body: bytes) -> Signal | None:
     if kind == _PROBE and len(body) >= NONCE_BYTES:
         return Probe(body[:NONCE_BYTES], body[NONCE_BYTES:].rstrip(b"\0").decode(errors="replace"))
-    if kind == _BEAT and len(body) >= 32:
+    if kind == _HEARTBEAT and len(body) >= 32:
         return Silence(int.from_bytes(body[:32]))
     if kind in (_TURNED, _UNANSWERED) and len(body) >= 4:
         return Alarm(int.from_bytes(body[:4]), kind == _TURNED)
@@ -205,7 +205,7 @@ def on_bypass(frame: bytes, label: int) -> bytes:
 
 
 def heartbeat(ports: int) -> bytes:
-    return _from_fabric(FABRIC_MAC, _SIGNAL, _BEAT + ports.to_bytes(32))
+    return _from_fabric(FABRIC_MAC, _SIGNAL, _HEARTBEAT + ports.to_bytes(32))
 
 
 def marker(

@@ -19,7 +19,7 @@ MAX_HOSTS = 65536
 MAX_HOSTS_A_PORT = 256
 MAX_CONFLICTS = 256
 MAX_WAITING_CLAIMS = 8  # of one address
-ASKS = 3  # ARP requests that a host must leave unanswered before it counts as gone
+ARP_REQUESTS = 3  # that a host must leave unanswered before it counts as gone
 UNADDRESSED_AGES = 10  # a host with no address cannot be asked, and is kept for so many times the age
 
 
@@ -146,14 +146,14 @@ class Hosts:
             self._state.save_host(host.ip, None)
             log.info("host %s no longer answers, and is forgotten", self._state.label(host.ip))
 
-    async def _answers(self, host: Host, patience: float) -> bool:
+    async def _answers(self, host: Host, timeout: float) -> bool:
         state, asked = self._state, clock.now()
         try:
-            for ask in range(1, ASKS + 1):
+            for attempt in range(1, ARP_REQUESTS + 1):
                 self.ask(host.ip, host.place)
-                if ask == ASKS and state.responsive(host.switch):
+                if attempt == ARP_REQUESTS and state.responsive(host.switch):
                     await self._prober.echo(host.switch, timing.HANG)  # a far or stalled switch is not its fault
-                await asyncio.sleep(patience)
+                await asyncio.sleep(timeout)
                 if state.seen.get(host.ip, 0.0) > asked:
                     return True
             return False

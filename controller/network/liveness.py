@@ -1,7 +1,7 @@
 """Finds dead links.
 
-A *beat* is a frame that a switch copies to all its links. It comes back to the controller only if some link has been
-silent since the last one. So at rest this costs one packet-out a switch and no packet-in: see
+A heartbeat is a frame that a switch copies to all its links. It comes back to the controller only if some link has
+been silent since the last one. So at rest this costs one packet-out a switch and no packet-in: see
 p4src/include/links.p4.
 """
 
@@ -19,7 +19,7 @@ from controller.network.wiring import copies_for
 from controller.tasks import Tasks
 
 FULL_RATE_SWITCHES = 100  # beyond this the interval grows with the square of the size,
-SLOWEST_RATE = 100  # until there are only so many beats a second, which is the most where links are guarded
+SLOWEST_RATE = 100  # until there are only so many heartbeats a second, which is the most where links are monitored
 LONGEST_WAIT = 60.0  # for one probe; the examination ends it sooner
 EXAMINATIONS = 12  # silent links that are probed at one time
 ANY_LOSS = 0.3  # before a link is called dead, it is probed as if it were known to lose so much
@@ -28,9 +28,9 @@ WITNESSES = 3  # other links that are probed too, to tell a dead link from a bus
 
 class Liveness:
     def __init__(
-        self, state: NetworkState, prober: Prober, discovery: Discovery, tasks: Tasks, interval: float, guarded: bool
+        self, state: NetworkState, prober: Prober, discovery: Discovery, tasks: Tasks, interval: float, monitored: bool
     ) -> None:
-        """If links are `guarded`, switches watch those that carry traffic, and beats matter only for the rest."""
+        """If links are `monitored`, switches watch those that carry traffic, and heartbeats are for the rest."""
         self._state = state
         self._prober = prober
         self._discovery = discovery
@@ -38,7 +38,7 @@ class Liveness:
         size = len(state.inventory.switches)
         slowest = size / SLOWEST_RATE
         self._interval = max(
-            interval, slowest if guarded else min(interval * (size / FULL_RATE_SWITCHES) ** 2, slowest)
+            interval, slowest if monitored else min(interval * (size / FULL_RATE_SWITCHES) ** 2, slowest)
         )
         self._suspects: set[Port] = set()
         self._turns = asyncio.Semaphore(EXAMINATIONS)
@@ -48,11 +48,11 @@ class Liveness:
 
     async def _heartbeat(self) -> None:
         names = list(self._state.inventory.switches)
-        slices = max(1, min(len(names) // 2, round(self._interval / timing.BEAT_SLICE)))
+        slices = max(1, min(len(names) // 2, round(self._interval / timing.HEARTBEAT_SLICE)))
         due = clock.now()
         while True:
             for index in range(slices):
-                # After a stall the beats resume at their pace: a burst would find every link silent.
+                # After a stall the heartbeats resume at their pace: a burst would find every link silent.
                 due = max(due + self._interval / slices, clock.now() + self._interval / slices / 2)
                 await asyncio.sleep(due - clock.now())
                 for name in names[index::slices]:
@@ -114,7 +114,9 @@ class Liveness:
         trial = timing.SILENT_TRIAL + link.delay_ms / 1000 + (state.round_trip(link.a) + state.round_trip(link.b)) / 2
         try:
             if await crossed(trial):
-                if not probes[0].done():  # it has lost a beat and a probe; a beat alone may only have been late
+                if not probes[
+                    0
+                ].done():  # it has lost a heartbeat and a probe; a heartbeat alone may only have been late
                     self._discovery.loss.doubt(link)
                 return
             # On a busy machine the probes may only be waiting, in either switch or here. An echo waits behind them.

@@ -25,7 +25,7 @@ class LossMeter:
         tasks.repeat("measuring loss", self._sweep, timing.SWEEP)
 
     def doubt(self, link: Link, afresh: bool = False) -> None:
-        """The link is listed as lossy, or has lost a probe or a beat. `afresh` drops what was measured before."""
+        """The link is listed as lossy, or has lost a probe or a heartbeat. `afresh` drops what was measured before."""
         if self._state.switches[link.a].local and (afresh or link.ends[0] not in self._samples):
             self._samples[link.ends[0]] = deque(maxlen=SAMPLES)
 

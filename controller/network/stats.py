@@ -135,8 +135,8 @@ class FlowStats:
         if switches:
             known = all(switch in self._estimators or switch in self._from_peers for switch in switches)
             trips = sorted(map(self._state.round_trip, switches))
-            patience = trips[len(trips) // 2] + timing.COUNTERS if known else trips[-1] + timing.FIRST_COUNTERS
-            await asyncio.wait([self._read_soon(switch) for switch in sorted(switches)], timeout=patience)
+            timeout = trips[len(trips) // 2] + timing.COUNTERS if known else trips[-1] + timing.FIRST_COUNTERS
+            await asyncio.wait([self._read_soon(switch) for switch in sorted(switches)], timeout=timeout)
 
     def _read_soon(self, switch: str) -> asyncio.Task[object]:
         if switch not in self._reading or self._reading[switch].done():

@@ -34,7 +34,7 @@ UNPACED = Pace()
 
 
 class Flush(NamedTuple):
-    """An end marker's journey down an abandoned stretch. `path` starts at the switch whose rule changes."""
+    """An end marker's journey down an abandoned segment. `path` starts at the switch whose rule changes."""
 
     flow: FlowKey
     path: Path
@@ -112,7 +112,7 @@ def flushes(flow: FlowKey, ends: Path, before: Rules, changes: Changes) -> tuple
         path = (fork[0], *(switch for switch, _ in old))
         if in_order and fork in after:
             new = list(walk(after, after[fork], last, on_old))
-            # Where both stretches end on the same links, order is lost or kept at the start of those.
+            # Where both segments end on the same links, order is lost or kept at the start of those.
             while len(old) > 1 < len(new) and old[-2][0] == new[-2][0]:
                 del old[-1], new[-1]
             if len(old) > 1 or len(new) > 1:

@@ -99,7 +99,7 @@ class Reconciler:
             observer.on_wiped(self._name)
             cells = {}
             await self.push(session, () if cookie is None else self._wanted.entries)
-        session.open_credit()
+        session.open_window()
         if cookie is not None or not all(map(observer.is_ours, self._wanted.entries)):  # else it is known to have none
             self.installed = cells | await self._read(session)
         if old_bmv2.needs_trial(self._changes(self._wanted.entries)):

@@ -12,8 +12,8 @@ from finsy.proto import U128, p4r, p4r_grpc
 
 from controller import clock, timing
 from controller.p4rt import errors, settings
-from controller.p4rt.credit import Credit
 from controller.p4rt.errors import Code, SwitchError
+from controller.p4rt.packet_in_window import PacketInWindow
 from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import Program, Pushed
 from controller.p4rt.schema import Setting
@@ -23,8 +23,8 @@ from topo.errors import InputError
 from topo.grpc_options import LEAN_GRPC
 from topo.inventory import Device, Tls
 
-# What a packet-out asks for. CREDIT is explained in credit.py, and the others by the methods of `Switch`.
-SEND, INJECT, CREDIT, ENTER, FLOOD = 0, 1, 3, 4, 5
+# What a packet-out asks for. packet_in_window.py explains WINDOW_UPDATE, and the methods of `Switch` the others.
+SEND, INJECT, WINDOW_UPDATE, ENTER, FLOOD = 0, 1, 3, 4, 5
 OUTBOX_FRAMES = 4096
 
 _OPTIONS = [
@@ -86,7 +86,7 @@ class Connection:
         ).SerializeToString()
         self._outbox: deque[p4r.StreamMessageRequest] = deque()
         self._sender: asyncio.Task[None] | None = None
-        self._credit: Credit | None = None
+        self._window: PacketInWindow | None = None
         self.intercept: Callable[[int, bytes], None] | None = None  # takes the packet-ins while it is set
 
     async def __aenter__(self) -> Self:
@@ -94,8 +94,8 @@ class Connection:
 
     async def __aexit__(self, *_: object) -> None:
         self._outbox.clear()
-        if self._credit:
-            self._credit.close()
+        if self._window:
+            self._window.close()
         if self._sender:
             self._sender.cancel()
         await self._channel.close()
@@ -124,8 +124,8 @@ class Connection:
         message: Any
         while (message := await self._stream.read()) is not grpc.aio.EOF:
             if message.HasField("packet"):
-                if self._credit:
-                    self._credit.on_read(message.packet.payload)
+                if self._window:
+                    self._window.on_read(message.packet.payload)
                 fields = message.packet.metadata  # the port and, under a user's hooks, whether it is for their app
                 receive = (
                     self.on_app_packet if len(fields) > 1 and any(fields[1].value) else self.intercept or on_packet
@@ -279,14 +279,14 @@ class Session(Connection):
 
     program: Pipeline
 
-    def open_credit(self) -> None:
+    def open_window(self) -> None:
         """From now on the switch sends only so much ahead of what has been read, if its program can."""
         if self.program.failover:
-            self._credit = Credit(lambda grant: self.packet_out(CREDIT, 0, grant))
+            self._window = PacketInWindow(lambda grant: self.packet_out(WINDOW_UPDATE, 0, grant))
 
     def packet_out(self, how: int, port: int, frame: bytes) -> bool:
         """False if it is dropped, because the switch does not keep up."""
-        if len(self._outbox) >= OUTBOX_FRAMES and how != CREDIT:
+        if len(self._outbox) >= OUTBOX_FRAMES and how != WINDOW_UPDATE:
             return False
         request = p4r.StreamMessageRequest.FromString(_packet_out_header(self.program.packet_out_ids, how, port))
         request.packet.payload = frame

@@ -76,7 +76,7 @@ class Switch(ABC):
 
     @abstractmethod
     def inject(self, frame: bytes) -> None:
-        """Gives a marker or a beat to the switch's own pipeline."""
+        """Gives a marker or a heartbeat to the switch's own pipeline."""
 
     def enter(self, port: int, frame: bytes, flood: bool = False) -> None:
         """Under a user's hooks, gives a host's frame back to the switch that sent it up, as if from the host's port.

@@ -1,14 +1,14 @@
-"""Finds what each part of a plan really has to wait for, so that the rest need not wait for a whole step.
+"""Finds what each flow step, one flow's writes in one step, has to wait for, so that it need not wait for a whole step.
 
-As in Dionysus (Jin and others, 2014), a part needs only its own flow's earlier parts, and the parts that free the room
-which it takes. Room is handed out in the plan's order, so each part waits for the earliest that can pay for it.
+As in Dionysus (Jin and others, 2014), it needs only its own flow's earlier steps, and the flow steps that free the room
+which it takes. Room is handed out in the plan's order, so each waits for the earliest that can pay for it.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
 
-from controller.plan.model import Dependencies, Flow, Limit, Part, Rules, Steps, Update, Write
+from controller.plan.model import Dependencies, Flow, FlowStep, Limit, Rules, Steps, Update, Write
 from controller.plan.moves import SLACK
 
 Resource = tuple[str, str] | str  # one direction of a link, or a switch's table
@@ -68,12 +68,12 @@ def find_dependencies(
                 room[switch] -= 1
 
     takers: dict[Resource, list[tuple[int, float, str]]] = defaultdict(list)
-    givers: dict[Resource, list[tuple[Part, float]]] = defaultdict(list)
+    givers: dict[Resource, list[tuple[FlowStep, float]]] = defaultdict(list)
     for index, step in enumerate(steps):
-        parts: dict[str, list[Write | Limit]] = defaultdict(list)
+        flow_steps: dict[str, list[Write | Limit]] = defaultdict(list)
         for write in step:
-            parts[write.flow].append(write)
-        for name, writes in parts.items():
+            flow_steps[write.flow].append(write)
+        for name, writes in flow_steps.items():
             for resource, taken, given in flows[name].advance(writes):
                 if resource in room:
                     if taken:
@@ -81,7 +81,7 @@ def find_dependencies(
                     if given:
                         givers[resource].append(((name, index), given))
 
-    found: dict[Part, dict[Part, None]] = defaultdict(dict)
+    found: dict[FlowStep, dict[FlowStep, None]] = defaultdict(dict)
     for resource, wanting in takers.items():
         offers, giver, left = iter(givers[resource]), None, max(room[resource], 0) + SLACK
         for index, amount, name in sorted(wanting):  # within a step the small come first, so that most need not wait
@@ -93,4 +93,4 @@ def find_dependencies(
                     break
                 amount -= left
                 giver, left = offer
-    return {part: tuple(earlier) for part, earlier in found.items()}
+    return {flow_step: tuple(earlier) for flow_step, earlier in found.items()}

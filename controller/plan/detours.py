@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from controller.plan.model import Flow, Path
 from controller.plan.moves import Resources
-from controller.plan.stretches import tangled
+from controller.plan.segments import tangled
 from controller.plan.waypoints import inside
 
 Neighbours = dict[str, list[tuple[str, int | None]]]  # by switch: each neighbour, and the link's resource

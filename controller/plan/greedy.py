@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from controller.plan.detours import Detours
 from controller.plan.model import Path
 from controller.plan.moves import Ledger, Move, Resources, Schedule
-from controller.plan.stretches import stretches
+from controller.plan.segments import differing_segments
 from controller.plan.waiting import Lane, Waiting
 from topo.progress import job
 
@@ -22,14 +22,14 @@ def attempt(
     resources: Resources,
     moves: Sequence[Move],
     detours: Detours | None = None,
-    patience: float = math.inf,
+    direct_rounds: float = math.inf,
     seed: int = 0,
 ) -> Schedule:
-    """Takes `detours` in a deadlock, and freely once `patience` rounds have passed. A seed shakes up the order."""
+    """Takes `detours` in a deadlock, and freely once `direct_rounds` rounds have passed. A seed shakes up the order."""
     search = _Attempt(resources, moves, detours, seed)
     with job("scheduling", len(search.waiting)) as counted:
         while search.waiting:
-            counted.done += search.add_round(patience)
+            counted.done += search.add_round(direct_rounds)
     return search.ledger.schedule
 
 
@@ -43,13 +43,13 @@ class _Attempt:
         self.detours_taken: Counter[str] = Counter()
         self.moved = len(moves)  # since detours were last looked for
 
-    def add_round(self, patience: float) -> int:
+    def add_round(self, direct_rounds: float) -> int:
         """Returns how many moves it has."""
         ledger = self.ledger
         blocked = self._admit_by_merit()
         self.moved += len(ledger.round)
-        impatient = len(ledger.schedule.rounds) >= patience and self.moved * DETOUR_EFFORT >= len(self.waiting)
-        if self.waiting and (impatient or not ledger.round):
+        hurried = len(ledger.schedule.rounds) >= direct_rounds and self.moved * DETOUR_EFFORT >= len(self.waiting)
+        if self.waiting and (hurried or not ledger.round):
             self.moved = 0
             self._make_way(polite=True)
         if not ledger.round:
@@ -157,7 +157,7 @@ class _Attempt:
     def _send_aside(self, moves: list[Move], path: Path, detour: Path, spare: list[float]) -> None:
         flow = moves[0].flow
         aside = self.resources.move(flow, path, detour)
-        onward = [self.resources.move(flow, *pair) for pair in stretches(detour, flow.new)]
+        onward = [self.resources.move(flow, *pair) for pair in differing_segments(detour, flow.new)]
         for move in moves:
             self.waiting.remove(move)
             _add(spare, move.takes, 1)

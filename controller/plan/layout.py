@@ -8,7 +8,7 @@ from itertools import pairwise, product, zip_longest
 from controller.plan.model import Limit, Steps, Update, Write
 from controller.plan.moves import Move, Schedule
 
-TAG = 1  # a stretch is tagged at most once in a plan, so one tag is enough
+TAG = 1  # a segment is tagged at most once in a plan, so one tag is enough
 
 Layout = list[list[Write | Limit]]
 

@@ -79,8 +79,10 @@ class Limit:
 
 Step = Sequence[Write | Limit]
 Steps = Sequence[Step]
-Part = tuple[str, int]  # one flow's writes in one step: the flow's name, and the step's index
-Dependencies = Mapping[Part, Sequence[Part]]  # the other flows' parts that must have ended before a part starts
+FlowStep = tuple[str, int]  # one flow's writes in one step: the flow's name, and the step's index
+Dependencies = Mapping[
+    FlowStep, Sequence[FlowStep]
+]  # the other flows' flow steps that must have ended before a flow step starts
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from controller.plan.model import Flow, Path, Update
-from controller.plan.stretches import meet_inside, span, stretches
+from controller.plan.segments import differing_segments, meet_inside, span
 
 SLACK = 3e-7  # forgives rounding in sums of rates, but less than the verifier does
 
@@ -14,7 +14,7 @@ Claims = list[tuple[int, float]]  # resources and amounts
 
 @dataclass(slots=True, eq=False)
 class Move:
-    """One stretch of a flow changes in one round. It `takes` before the round and `gives` after it."""
+    """One segment of a flow changes in one round. It `takes` before the round and `gives` after it."""
 
     flow: Flow
     old: Path
@@ -22,7 +22,7 @@ class Move:
     tagged: bool
     takes: Claims
     gives: Claims
-    then: "Move | None" = None  # the next move of the same stretch
+    then: "Move | None" = None  # the next move of the same segment
 
 
 @dataclass(slots=True)
@@ -94,12 +94,12 @@ class Resources:
         return Move(flow, old, new, tagged, takes, gives)
 
     def segments(self, per_packet: bool = False) -> list[Move]:
-        """Every stretch that can move on its own, under a tag where one write cannot move it otherwise."""
+        """Every segment that can move on its own, under a tag where one write cannot move it otherwise."""
         return [
             self.move(flow, old, new, meet_inside(old, new))
             for flow in self.update.flows
             if flow.old != flow.new
-            for old, new in ([span(flow.old, flow.new)] if per_packet else stretches(flow.old, flow.new))
+            for old, new in ([span(flow.old, flow.new)] if per_packet else differing_segments(flow.old, flow.new))
         ]
 
     def whole_flows(self) -> list[Move]:

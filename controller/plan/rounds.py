@@ -9,7 +9,7 @@ from topo.errors import HitlessError
 class Rounds:
     """Cuts an update into moves, and keeps count of the room on links and in tables as they are put into rounds.
 
-    A move turns one stretch of its `flow` from the path `old` to the path `new`. With `per_packet`, a flow has one.
+    A move turns one segment of its `flow` from the path `old` to the path `new`. With `per_packet`, a flow has one.
     """
 
     def __init__(self, update: Update, *, per_packet: bool = False) -> None:

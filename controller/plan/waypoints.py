@@ -1,6 +1,6 @@
-"""Ways to move a stretch without tags, so that no packet skips a waypoint.
+"""Ways to move a segment without tags, so that no packet skips a waypoint.
 
-A forward jump is safe if it passes over no waypoint. Some stretches have no order of such jumps, and one jump can spoil
+A forward jump is safe if it passes over no waypoint. Some segments have no order of such jumps, and one jump can spoil
 the way for another, so a greedy attempt is followed by a search of bounded effort.
 """
 
@@ -8,16 +8,16 @@ from collections.abc import Collection, Iterator
 from itertools import pairwise
 
 from controller.plan.model import Flow, Path
-from controller.plan.stretches import shortcuts, tangled
+from controller.plan.segments import shortcuts, tangled
 
-EFFORT = 500_000  # switches visited, for one stretch
+EFFORT = 500_000  # switches visited, for one segment
 
 Written = frozenset[str]  # the switches that have exchanged their old rule for the new one
 
 
-def inside(flow: Flow, stretch: Path) -> Path:
-    """The flow's waypoints between the ends of a stretch."""
-    return tuple(switch for switch in flow.waypoints if switch in stretch[1:-1])
+def inside(flow: Flow, segment: Path) -> Path:
+    """The flow's waypoints between the ends of a segment."""
+    return tuple(switch for switch in flow.waypoints if switch in segment[1:-1])
 
 
 def passed_by_both(waypoints: Path, old: Path, new: Path) -> Path:

@@ -22,7 +22,7 @@ from controller.store.etcd_client import (
     EtcdClient,
     Item,
     NoQuorum,
-    patiently,
+    with_retries,
 )
 from controller.store.queued import QueuedStore
 from controller.tasks import Tasks
@@ -75,7 +75,7 @@ class EtcdStore(QueuedStore):
         self._tasks, self._on_record = tasks, on_record
         meta = await etcd_format.read_meta(self.client)
         self.secret = meta["secret"]
-        self.revision, items = await patiently(self.client.snapshot)
+        self.revision, items = await with_retries(self.client.snapshot)
         for item in sorted(items, key=lambda item: item.modified):
             try:
                 self._mirror(item)
@@ -89,10 +89,10 @@ class EtcdStore(QueuedStore):
     async def join(self, address: str) -> None:
         """Becomes a member that listens for its peers at `address`."""
         key, deadline = f"member/{self.name}", clock.now() + timing.LEASE + 2
-        self._lease = await patiently(lambda: self.client.grant(timing.LEASE))
+        self._lease = await with_retries(lambda: self.client.grant(timing.LEASE))
         self._tasks.supervise("renewing the lease", self._renew)
         # The lease of a predecessor that was killed has yet to run out.
-        while not (revision := await patiently(lambda: self.client.transact({key: 0}, {key: address}, self._lease))):
+        while not (revision := await with_retries(lambda: self.client.transact({key: 0}, {key: address}, self._lease))):
             if clock.now() > deadline:
                 raise HitlessError(f"a controller for the domain {self.name} is running already")
             await asyncio.sleep(0.1)
@@ -161,7 +161,7 @@ class EtcdStore(QueuedStore):
     async def _transact(self, created: dict[str, int], changes: dict[str, str | None], lease: int = 0) -> int | None:
         """As a member. It sits out an election, unless etcd is known to be away."""
         call = partial(self.client.transact, created | self._fence, changes, lease)
-        return await (patiently(call) if self.healthy else call())
+        return await (with_retries(call) if self.healthy else call())
 
     async def _commit(self, records: dict[Name, Record | None]) -> None:
         records.pop((STORED, self.name), None)

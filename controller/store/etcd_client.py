@@ -51,7 +51,7 @@ class EtcdAccess:
     password: str = ""
 
 
-async def patiently(call: Callable[[], Awaitable[T]]) -> T:
+async def with_retries(call: Callable[[], Awaitable[T]]) -> T:
     """Repeats a call for as long as an election may take."""
     deadline = clock.now() + timing.ELECTION
     while True:

@@ -7,7 +7,7 @@ import secrets
 from functools import partial
 
 from controller.store.base import FORMAT, Record
-from controller.store.etcd_client import OPERATIONS, EtcdClient, Item, patiently
+from controller.store.etcd_client import OPERATIONS, EtcdClient, Item, with_retries
 from topo.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -23,12 +23,12 @@ async def read_meta(client: EtcdClient) -> Record:
     """
     waiting_for: list[str] = []
     while True:
-        _, members = await patiently(partial(client.snapshot, "member/"))
-        _, found = await patiently(partial(client.snapshot, META))
+        _, members = await with_retries(partial(client.snapshot, "member/"))
+        _, found = await with_retries(partial(client.snapshot, META))
         text = next((item.value for item in found if item.key == META), None)
         if text is None:
             fresh = json.dumps({"format": FORMAT, "secret": secrets.token_hex(32)})
-            await patiently(partial(client.transact, {META: 0}, {META: fresh}))
+            await with_retries(partial(client.transact, {META: 0}, {META: fresh}))
             continue
         meta = _parse(text, client.prefix)
         if meta["format"] == FORMAT or not members:
@@ -52,5 +52,5 @@ async def upgrade(client: EtcdClient, meta: Record, items: list[Item]) -> None:
     """Marks the state with today's format, which keeps older controllers out. Their records are read as they are."""
     obsolete = [item.key for item in items if item.key.startswith(OBSOLETE)]
     for start in range(0, len(obsolete), OPERATIONS):
-        await patiently(partial(client.transact, {}, dict.fromkeys(obsolete[start : start + OPERATIONS])))
-    await patiently(partial(client.transact, {}, {META: json.dumps(meta | {"format": FORMAT})}))
+        await with_retries(partial(client.transact, {}, dict.fromkeys(obsolete[start : start + OPERATIONS])))
+    await with_retries(partial(client.transact, {}, {META: json.dumps(meta | {"format": FORMAT})}))

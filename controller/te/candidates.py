@@ -10,7 +10,7 @@ from controller.te.network import Network, Vector
 
 
 class Candidates:
-    """The least-delay path, then the shortest of the paths that take least-delay stretches to and from one link.
+    """The least-delay path, then the shortest of the paths that take least-delay segments to and from one link.
 
     These come straight from the trees of the two ends, where the k shortest paths would take dozens of searches a pair.
     """

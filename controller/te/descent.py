@@ -15,7 +15,7 @@ BAND = 0.97  # links this close to the peak are relieved too, to make room for t
 PROGRESS = 0.999  # a sweep must lower the objective to this share for another to follow
 STEEPNESS = 6  # how much more a nearly full link costs than an empty one, as a power of its utilisation
 THRIFT = (8, 24)  # by sweep: a move must lower the sum of the utilisations, each raised to this power
-PATIENCE = 24  # links that may run out of flows to offer before a sweep ends
+MOST_SPENT_LINKS = 24  # links that may run out of flows to offer before a sweep ends
 HOP = 0.1  # the price of an empty link, where a full one costs 1 more
 WRITE = 0.3  # the price of a new rule at a switch that has used about half of its deadline
 
@@ -97,7 +97,7 @@ def _relieve_links(routing: Routing, thrift: int | None) -> None:
                 waiting[arc].append(flow)
     spent = np.zeros(len(waiting), dtype=bool)
     failures = [0] * len(waiting)
-    while routing.peak() > 0 and spent.sum() < PATIENCE:
+    while routing.peak() > 0 and spent.sum() < MOST_SPENT_LINKS:
         utilisation = np.where(spent, 0.0, routing.utilisation())
         arc = int(utilisation.argmax())
         if utilisation[arc] < BAND * routing.peak():

@@ -87,7 +87,7 @@ class Fabric(Surroundings):
         return file.name in _own_files() and (file.parts[0] == "p4src" or not self._pipeline.hooks)
 
     def is_incidental(self, done: Pass) -> bool:
-        """Now and then a guard clones a frame into a hello, or a report that has a packet-in's header before it."""
+        """At times a link monitor clones a frame into a hello, or into a report with a packet-in's header before it."""
         return done.frame is not None and SIGNAL in done.frame[6:16] and done.cloned
 
     def assumed(self, step: Step, earlier: list[Step]) -> int | None:

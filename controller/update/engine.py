@@ -175,7 +175,9 @@ class Engine:
         prepared = await self._plan(report, intent)
         if any(flow.key in state.flows or flow.key in installer.running for flow in intent.new_flows):
             raise Refusal("a flow of this update was set up while it was being planned; try again")
-        if stuck := next((key for key in prepared.parts if key in state.flows and not state.flows[key].settled), None):
+        if stuck := next(
+            (key for key in prepared.flow_steps if key in state.flows and not state.flows[key].settled), None
+        ):
             raise Refusal(f"{state.flow_label(stuck)} waits for a switch to answer, and cannot move until then")
         await self._add(intent.new_flows)
         limited = any(link.mbps for link in prepared.snapshot.links.values())
@@ -289,7 +291,7 @@ class Engine:
                 self._history.save(report.job)
             followed = await self._roll_out(report, intent, prepared, self._moving(intent))
             replans += bool(prepared.targets or not followed)
-            more, prepared = not followed or bool(prepared.parts and (intent.split or intent.rejoin)), None
+            more, prepared = not followed or bool(prepared.flow_steps and (intent.split or intent.rejoin)), None
             if not followed and callable(intent.options.scheduler):  # whose plan was made for the network as it was
                 intent = intent.under("auto")
                 report.job.note(BY_AUTO)
@@ -321,7 +323,7 @@ class Engine:
     async def _roll_out(self, report: Report, intent: Intent, prepared: Prepared, moving: Container[FlowKey]) -> bool:
         """False if it stopped because the network changed. Raises the first write that failed."""
         state, version = self._state, prepared.snapshot.version
-        for key in prepared.parts.keys() & state.flows.keys() - state.wishes.keys():
+        for key in prepared.flow_steps.keys() & state.flows.keys() - state.wishes.keys():
             state.save(wish_name(key), state.wish(key)._asdict())  # until now its path has said what its home is
         rollout = Rollout(state, self._turns, self._pool, self._tasks, intent, prepared, report)
         running = asyncio.ensure_future(rollout.run())
@@ -342,9 +344,9 @@ class Engine:
         if isinstance(error := running.exception(), WriteError) and error.full:
             self._paths.note_full(error)
         await running
-        for key, parts in prepared.parts.items() if intent.split or intent.rejoin else ():
+        for key, flow_steps in prepared.flow_steps.items() if intent.split or intent.rejoin else ():
             flow = state.flows.get(key)
-            if flow and parts[0].step.admit is not None and (flow.admitted or state.has_capacities):
+            if flow and flow_steps[0].step.admit is not None and (flow.admitted or state.has_capacities):
                 await self._stats.measure_anew([flow, *classes.partners(state, flow)])
         return not rollout.stopped
 

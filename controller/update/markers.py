@@ -33,7 +33,7 @@ class Markers:
         """False if nobody here waits for it."""
         if inbox := self._inboxes.get(report.secret):
             inbox.put_nowait(report)
-        if report.secret:  # else it only nudged a guard
+        if report.secret:  # else it only nudged a link monitor
             self._last_report = clock.now()
         return inbox is not None
 
@@ -95,7 +95,7 @@ class Markers:
         """None if nothing comes back. A path that seems broken gets one try: it may only be out of our reach."""
         state, start = self._state, clock.now()
         delay, trip = state.delay(state.travelled(path)), (state.round_trip(path[0]) + state.round_trip(path[-1])) / 2
-        pause = patience = timing.MARKER_RETRY if state.travelled(path) == path else timing.BYPASS_MARKER_RETRY
+        pause = quiet = timing.MARKER_RETRY if state.travelled(path) == path else timing.BYPASS_MARKER_RETRY
         due = start + trip + 2 * delay + pause
         with self._listening(flush, trip + timing.MARKER_GIVE_UP + 4 * longest_transit(state, path)) as (inbox, alarm):
             for _ in range(max(copies, state.copies(state.travelled(path)))):  # a lossy link may take some
@@ -103,7 +103,7 @@ class Markers:
             while not alarm.rung:
                 # While other markers keep coming back, this one is probably queued among them.
                 at_last = max(due + timing.MARKER_PAUSE, self._last_retry + timing.MARKER_SPACING)
-                again = min(max(due, self._last_report + patience), at_last)
+                again = min(max(due, self._last_report + quiet), at_last)
                 if not state.intact(state.travelled(path)):
                     if clock.now() >= (emptied := start + delay + timing.BROKEN_PATH):
                         break

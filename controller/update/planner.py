@@ -13,7 +13,7 @@ from controller.network.usage import FRAME_MBITS, Usage
 from controller.setup.install import Installer
 from controller.update import classes, holds, own_plans
 from controller.update.intent import Intent, Options
-from controller.update.planning import NO_ROOM, Part, Prepared, Snapshot, prepare
+from controller.update.planning import NO_ROOM, FlowStep, Prepared, Snapshot, prepare
 from topo.errors import HitlessError
 from topo.graph import Link
 
@@ -87,14 +87,16 @@ class Planner:
         intent = replace(intent, options=Options(allow_congestion=True), targets={})
         snapshot = take_snapshot(self._state, self._stats, replace(intent, targets={flow.key: flow.path}, waypoints={}))
         idle = await self._checked(intent, partial(prepare, intent, replace(snapshot, waypoints={})))
-        part = Part(0, classes.relabel(flow), turns=True, only_adds=False)
-        return replace(idle, plan=replace(idle.plan, steps=[[]]), parts={flow.key: [part]}, after=None)
+        flow_step = FlowStep(0, classes.relabel(flow), turns=True, only_adds=False)
+        return replace(idle, plan=replace(idle.plan, steps=[[]]), flow_steps={flow.key: [flow_step]}, after=None)
 
     async def _checked(self, intent: Intent, plan: Callable[[], Prepared]) -> Prepared:
         try:
             prepared = await asyncio.to_thread(plan)
-            for key, parts in () if intent.best_effort else prepared.parts.items():
-                holds.check_room(self._state, prepared.snapshot.usage[key], [part.step for part in parts])
+            for key, flow_steps in () if intent.best_effort else prepared.flow_steps.items():
+                holds.check_room(
+                    self._state, prepared.snapshot.usage[key], [flow_step.step for flow_step in flow_steps]
+                )
         except HitlessError as error:
             raise Refusal(str(error)) from None
         return prepared

@@ -35,7 +35,7 @@ SLOWER = 0.85  # TCP that is left with less of its rate than this is mentioned
 TRACE = 0.01  # traffic of less than this share of a flow's rate is not worth protecting from its TCP
 
 Rates = Mapping[FlowKey, float]
-PartKey = tuple[FlowKey, int]
+FlowStepKey = tuple[FlowKey, int]
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Snapshot:
     rates_known: bool  # and paths, for every flow that crosses a link with a capacity
 
 
-class Part(NamedTuple):
+class FlowStep(NamedTuple):
     """One flow's changes in one step of a plan."""
 
     number: int  # of the plan's step, from 0
@@ -70,8 +70,10 @@ class _Verified(NamedTuple):
 class Prepared:
     plan: Plan
     targets: Mapping[FlowKey, Path]  # of the flows that this plan moves, which may be fewer than were asked for
-    parts: Mapping[FlowKey, list[Part]]
-    after: Mapping[PartKey, list[PartKey]] | None  # what each part waits for; None if that is the whole step before
+    flow_steps: Mapping[FlowKey, list[FlowStep]]
+    after: (
+        Mapping[FlowStepKey, list[FlowStepKey]] | None
+    )  # what each flow step waits for; None if that is the whole step before
     snapshot: Snapshot
     slowed: Mapping[str, tuple[float, float]]  # by flow: the Mb/s of its TCP before and after
     congestion: str = ""  # why it would have been refused, if congestion had not been allowed
@@ -97,10 +99,10 @@ def prepare(intent: Intent, snapshot: Snapshot) -> Prepared:
             raise HitlessError(f"{congestion}; --allow-congestion goes ahead all the same") from None
     planned, plan = plan.steps, replace(plan, steps=_for_switches(plan.steps, snapshot.flows))
     keys = {name: flow.key for name, flow in snapshot.flows.items()}
-    parts = _parts(plan.steps, planned, snapshot.flows, use_markers=intent.options.scheduler != "oneshot")
+    flow_steps = _flow_steps(plan.steps, planned, snapshot.flows, use_markers=intent.options.scheduler != "oneshot")
     waits = {(keys[a], i): [(keys[b], j) for b, j in earlier] for (a, i), earlier in (after or {}).items()}
     slowed = problem.slowed()
-    return Prepared(plan, intent.targets, parts, None if after is None else waits, snapshot, slowed, congestion)
+    return Prepared(plan, intent.targets, flow_steps, None if after is None else waits, snapshot, slowed, congestion)
 
 
 def _for_switches(steps: Steps, flows: Mapping[str, Flow]) -> Steps:
@@ -130,8 +132,10 @@ def _for_switches(steps: Steps, flows: Mapping[str, Flow]) -> Steps:
     return found if cabled else steps
 
 
-def _parts(steps: Steps, planned: Steps, flows: Mapping[str, Flow], use_markers: bool) -> dict[FlowKey, list[Part]]:
-    """A flow has a part wherever one was `planned`, since others may wait for it, even if it was for a cable alone."""
+def _flow_steps(
+    steps: Steps, planned: Steps, flows: Mapping[str, Flow], use_markers: bool
+) -> dict[FlowKey, list[FlowStep]]:
+    """A flow has a step wherever one was `planned`, since others may wait for it, even if it was for a cable alone."""
     changes: dict[str, dict[int, Changes]] = {}
     limits: dict[tuple[str, int], tuple[float | None]] = {}
     for index, step in enumerate(steps):
@@ -143,7 +147,7 @@ def _parts(steps: Steps, planned: Steps, flows: Mapping[str, Flow], use_markers:
                 limits[write.flow, index] = (write.mbps,)
             else:
                 own[write.switch, write.tag] = write.target
-    found: dict[FlowKey, list[Part]] = defaultdict(list)
+    found: dict[FlowKey, list[FlowStep]] = defaultdict(list)
     for name, own_steps in changes.items():
         key, rules, ends = flows[name].key, flows[name].rules, (flows[name].src.switch, flows[name].dst.switch)
         for index, own in own_steps.items():
@@ -154,7 +158,7 @@ def _parts(steps: Steps, planned: Steps, flows: Mapping[str, Flow], use_markers:
             )
             only_adds = not limit and all(own.values()) and not any(map(rules.get, own))
             turns = bool(markers or limit or not use_markers)
-            found[key].append(Part(index, Step(own, limit, flushes=markers), turns, only_adds))
+            found[key].append(FlowStep(index, Step(own, limit, flushes=markers), turns, only_adds))
             rules = applied(rules, own)
     return dict(found)
 

@@ -112,7 +112,7 @@ class Rebalancer:
         full = {hop for hop, utilisation in self._utilisation().items() if utilisation > FULL}
         busy: list[Counter[str]] = [Counter() for _ in prepared.plan.steps]
         slowest = [0.0] * len(busy)
-        for index, step, *_ in (part for parts in prepared.parts.values() for part in parts):
+        for index, step, *_ in (flow_step for flow_steps in prepared.flow_steps.values() for flow_step in flow_steps):
             busy[index].update([switch for switch, _ in step.rules] + 2 * step.joins)
             for flush in step.flushes:
                 queues = timing.FULL_LINK * len(full.intersection(pairwise(flush.path)))

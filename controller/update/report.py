@@ -224,8 +224,8 @@ class Report:
         self.watch([*(path for _, flow, new in moves for path in (flow.path, new)), *prepared.hops])
         self.timeline.add_plan()
         for name, flow in snapshot.flows.items():
-            if parts := prepared.parts.get(flow.key):
-                new = prepared.targets.get(flow.key, flow.path) if parts[0].step.admit is None else flow.path
+            if flow_steps := prepared.flow_steps.get(flow.key):
+                new = prepared.targets.get(flow.key, flow.path) if flow_steps[0].step.admit is None else flow.path
                 self.timeline.add_flow(flow.key, name, flow.path, new, intent.is_rollback)
         passed = (at for _, flow, new in moves if new != flow.path for at in (*flow.path, *new))
         if self._state.prioritising and not self._state.prioritising.isdisjoint(passed):

@@ -1,7 +1,7 @@
-"""Runs a verified plan. Each flow goes through its own parts, each as soon as what it waits for has ended.
+"""Runs a verified plan. Each flow goes through its own steps, each as soon as what it waits for has ended.
 
-Under `auto` a part waits for its dependencies. Under any other scheduler it waits for the whole step before it.
-A part that changes what happens to packets is staged, stored, turned, and then cleaned up.
+Under `auto` a flow step waits for its dependencies. Under any other scheduler it waits for the whole step before it.
+A flow step that changes what happens to packets is staged, stored, turned, and then cleaned up.
 """
 
 import asyncio
@@ -17,7 +17,7 @@ from controller.p4rt.wanted import Keys
 from controller.tasks import Tasks
 from controller.update.holds import HoldPool, Reservation
 from controller.update.intent import Intent
-from controller.update.planning import Part, Prepared
+from controller.update.planning import FlowStep, Prepared
 from controller.update.report import Report
 from controller.update.timeline import Cause, Timeline, Turn
 from controller.update.turn import Result, Turns, cells_used
@@ -47,13 +47,13 @@ class Rollout:
         self.stopped = False
         self._errors: list[Exception] = []
 
-        parts = [part for own in prepared.parts.values() for part in own]
-        self._left = Counter(part.number for part in parts)
+        flow_steps = [flow_step for own in prepared.flow_steps.values() for flow_step in own]
+        self._left = Counter(flow_step.number for flow_step in flow_steps)
         self._steps_landed = 0
         self._first = report.job.step + 1  # the number that the user sees for this plan's first step
         self._barriers = [asyncio.Event() for _ in prepared.plan.steps]
-        self._ended = {part: asyncio.Event() for earlier in (prepared.after or {}).values() for part in earlier}
-        self._preparing = self._left.keys() - {part.number for part in parts if not part.only_adds}
+        self._ended = {each: asyncio.Event() for earlier in (prepared.after or {}).values() for each in earlier}
+        self._preparing = self._left.keys() - {flow_step.number for flow_step in flow_steps if not flow_step.only_adds}
         self._moving = 0  # flows whose old paths are not yet empty
         self._moved = 0  # flows that wait for a lull
         self._lull = clock.Gate(timing.LULL)
@@ -61,7 +61,9 @@ class Rollout:
 
     async def run(self) -> None:
         """Ends early if it is stopped, or after a failure, which it raises. Turns that have begun are seen through."""
-        if flows := [self._tasks.spawn(self._follow(key, deque(own))) for key, own in self._prepared.parts.items()]:
+        if flows := [
+            self._tasks.spawn(self._follow(key, deque(own))) for key, own in self._prepared.flow_steps.items()
+        ]:
             await asyncio.wait(flows)
         if self._errors:
             raise self._errors[0]
@@ -84,59 +86,62 @@ class Rollout:
 
     # Who waits for whom
 
-    def _waits(self, key: FlowKey, part: Part) -> list[tuple[Cause, asyncio.Event]]:
+    def _waits(self, key: FlowKey, flow_step: FlowStep) -> list[tuple[Cause, asyncio.Event]]:
         events: list[tuple[Cause, asyncio.Event]]
         if self._prepared.after is not None:
-            events = [(other[0], self._ended[other]) for other in self._prepared.after.get((key, part.number), ())]
+            events = [(other[0], self._ended[other]) for other in self._prepared.after.get((key, flow_step.number), ())]
         else:  # a step that only prepares rules holds up nothing but their own flows
-            earlier = part.number - 1 - (part.number - 1 in self._preparing)
+            earlier = flow_step.number - 1 - (flow_step.number - 1 in self._preparing)
             events = [(f"step {self._first + earlier}", self._barriers[earlier])] if earlier >= 0 else []
         return [(cause, event) for cause, event in events if not event.is_set()]
 
-    async def _may_begin(self, key: FlowKey, part: Part, waited_for: list[Cause]) -> bool:
-        if waits := self._waits(key, part):
+    async def _may_begin(self, key: FlowKey, flow_step: FlowStep, waited_for: list[Cause]) -> bool:
+        if waits := self._waits(key, flow_step):
             waited_for += [cause for cause, _ in waits]
         for _, event in waits:
             await event.wait()
         return self._goes_on(key)
 
-    def _end(self, key: FlowKey, part: Part, result: Result) -> None:
-        self._report.add_result(result, len(part.step.rules) + bool(part.step.limit))
+    def _end(self, key: FlowKey, flow_step: FlowStep, result: Result) -> None:
+        self._report.add_result(result, len(flow_step.step.rules) + bool(flow_step.step.limit))
         if result.errors:
             return self._fail(result.errors[0])
-        if event := self._ended.get((key, part.number)):
+        if event := self._ended.get((key, flow_step.number)):
             event.set()
-        self._left[part.number] -= 1
+        self._left[flow_step.number] -= 1
         while self._steps_landed < len(self._barriers) and not self._left[self._steps_landed]:
             self._barriers[self._steps_landed].set()
             self._steps_landed += 1
             self._report.job.step += 1
         return None
 
-    async def _follow(self, key: FlowKey, parts: deque[Part]) -> None:
+    async def _follow(self, key: FlowKey, flow_steps: deque[FlowStep]) -> None:
         state, began = self._state, clock.now()
         waited_for: list[Cause] = []
         try:
-            while parts and self._goes_on(key):
-                part, preparation = parts.popleft(), None
-                if not part.turns:
-                    if not await self._may_begin(key, part, waited_for):
+            while flow_steps and self._goes_on(key):
+                flow_step, preparation = flow_steps.popleft(), None
+                if not flow_step.turns:
+                    if not await self._may_begin(key, flow_step, waited_for):
                         break
-                    keys = state.move_flow(state.flows[key].after(part.step))
-                    awaited = self._prepared.after is None or (key, part.number) in self._ended
+                    keys = state.move_flow(state.flows[key].after(flow_step.step))
+                    awaited = self._prepared.after is None or (key, flow_step.number) in self._ended
                     if not (
-                        part.only_adds and parts and parts[0].turns and not (awaited and self._waits(key, parts[0]))
+                        flow_step.only_adds
+                        and flow_steps
+                        and flow_steps[0].turns
+                        and not (awaited and self._waits(key, flow_steps[0]))
                     ):
-                        self._end(key, part, Result(errors=await self._turns.land(keys, self._awaited(key))))
+                        self._end(key, flow_step, Result(errors=await self._turns.land(keys, self._awaited(key))))
                         continue
-                    preparation, part = part, parts.popleft()  # its rules go in the same requests as the next holds
-                rest_can_wait = not any(each.turns or (key, each.number) in self._ended for each in parts)
+                    # Its rules go in the same requests as the next holds.
+                    preparation, flow_step = flow_step, flow_steps.popleft()
+                rest_can_wait = not any(each.turns or (key, each.number) in self._ended for each in flow_steps)
                 flow, back = state.flows[key], self._intent.is_rollback
-                turn = Turn(
-                    self._first + part.number, flow, part.step, flow.after(part.step).path, back, waited_for, began
-                )
+                number, step = self._first + flow_step.number, flow_step.step
+                turn = Turn(number, flow, step, flow.after(step).path, back, waited_for, began)
                 self._report.timeline.add_turn(turn)
-                await self._carry_out(key, preparation, part, rest_can_wait, turn)
+                await self._carry_out(key, preparation, flow_step, rest_can_wait, turn)
                 waited_for, began = [], clock.now()
         except Exception as error:
             self._fail(error)
@@ -144,16 +149,18 @@ class Rollout:
     def _awaited(self, key: FlowKey) -> tuple[str, ...] | None:
         return self._intent.targets[key] if self._intent.best_effort else None
 
-    # A part that turns
+    # A flow step that turns
 
-    async def _carry_out(self, key: FlowKey, preparation: Part | None, part: Part, may_wait: bool, turn: Turn) -> None:
-        state, pool, step, result = self._state, self._pool, part.step, None
+    async def _carry_out(
+        self, key: FlowKey, preparation: FlowStep | None, flow_step: FlowStep, may_wait: bool, turn: Turn
+    ) -> None:
+        state, pool, step, result = self._state, self._pool, flow_step.step, None
         reservation = pool.needs(step, turn.path, self._prepared.snapshot.usage[key])
-        if staged := bool(self._waits(key, part)) and pool.take_spare(reservation):
-            # The forks and holds of parts that must wait share requests now, and their turns need no further write.
+        if staged := bool(self._waits(key, flow_step)) and pool.take_spare(reservation):
+            # The forks and holds of steps that must wait share requests now, and their turns need no further write.
             state.set_step(key, step := pool.staged(step, reservation))
             turn.staged = clock.now()
-        await self._may_begin(key, part, turn.waited_for)
+        await self._may_begin(key, flow_step, turn.waited_for)
 
         def on_shortage() -> None:
             turn.waited_for.append("room to hold its packets")
@@ -172,7 +179,7 @@ class Rollout:
             pool.emptied(reservation)
         turn.end(result)
         if result:
-            self._end(key, part, result)
+            self._end(key, flow_step, result)
             await self._await_lull(may_wait and not pool.in_demand)
         if staged and (flow := state.flows.get(key)):  # otherwise a repair may have it by now
             state.move_flow(flow.after(result.made(flow, step)) if result else replace(flow, step=None))
@@ -186,7 +193,7 @@ class Rollout:
                 self._state.switches[switch].landed(own)
 
     async def _turn(
-        self, key: FlowKey, step: Step, reservation: Reservation, preparation: Part | None, turn: Turn
+        self, key: FlowKey, step: Step, reservation: Reservation, preparation: FlowStep | None, turn: Turn
     ) -> Result | None:
         """None if the flow was not turned."""
         state, flow, turns = self._state, self._state.flows[key], self._turns
@@ -213,7 +220,7 @@ class Rollout:
 
     async def _await_lull(self, may_wait: bool) -> None:
         if self._moved >= LULL * self._moving:
-            await asyncio.sleep(0)  # the parts that waited for this one begin now
+            await asyncio.sleep(0)  # the flow steps that waited for this one begin now
         if self._moved >= LULL * self._moving:
             self._lull.open()
         elif may_wait and not self.stopped:

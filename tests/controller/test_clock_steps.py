@@ -16,7 +16,7 @@ def set_clocks(lab, seconds):
 @pytest.mark.parametrize("step", [3600, -3600])
 @virtual
 async def test_traffic_leaves_a_link_that_fails_after_the_switches_clocks_were_set(step):
-    """A switch notices a step back at the controller's next beat."""
+    """A switch notices a step back at the controller's next heartbeat."""
     async with Lab("ring:4") as lab:
         set_clocks(lab, 7200)  # as if they had run for so long
         await connect(lab.net, lab.controller, ("h1", "h2"))

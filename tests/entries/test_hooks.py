@@ -85,7 +85,7 @@ async def test_an_egress_clone_has_its_own_length_on_a_link_with_a_bypass(switch
     async with hooked_lab("ring:3", switch, Pipeline(Path(__file__).with_name("mirroring.p4"))) as (net, controller):
         await net.ping("h1", "h2")
         await until(lambda: controller.failover.catalogue.armed)
-        await asyncio.sleep(0.2)  # the guards are told once the bypass is stored
+        await asyncio.sleep(0.2)  # the link monitors are told once the bypass is stored
         await controller.tables.add(["s1"], [{"clone_session_id": 5, "replicas": [255]}])
         await exchange(net, "h1", "h2", UDP(dport=1) / bytes(58))
         assert await counts(controller, "s1", "lengths") == {100: 1, 42: 1}

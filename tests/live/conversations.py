@@ -16,7 +16,7 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import ICMPv6ND_RA, ICMPv6NDOptPrefixInfo, ICMPv6NDOptSrcLLAddr, IPv6
 from scapy.layers.l2 import ARP, Dot1AD, Dot1Q, Ether
 
-from tests.live.machines import PATIENCE, family
+from tests.live.machines import TIMEOUT, family
 from tests.live.support import until
 
 PORT = 7000
@@ -32,7 +32,7 @@ async def gathered(inboxes, count, wanted=lambda item: True):
     def counts():
         return {host.name: sum(map(wanted, inbox)) for host, inbox in inboxes.items()}
 
-    await until(counts, lambda got: sum(got.values()) >= count, PATIENCE)
+    await until(counts, lambda got: sum(got.values()) >= count, TIMEOUT)
     await asyncio.sleep(STRAGGLER_SECONDS)
     return {host.name: sorted(filter(wanted, inbox)) for host, inbox in inboxes.items()}
 
@@ -59,7 +59,7 @@ async def send(sock, address, rng, count=4, most=1400):
 
 async def addresses(host):
     """Its IPv6 addresses, once it has looked for duplicates, each with whether it found one."""
-    async with asyncio.timeout(PATIENCE):
+    async with asyncio.timeout(TIMEOUT):
         while True:
             found = json.loads(
                 await asyncio.to_thread(host.start("ip", "-j", "-6", "address", "show", "eth0").stdout.read)
@@ -121,7 +121,7 @@ async def tcp(hosts, rng, n):
         server, digest = b.socket(family(address), socket.SOCK_STREAM), hashlib.sha256()
         server.listen()
         client, data = a.socket(family(address), socket.SOCK_STREAM), rng.randbytes(rng.randint(50_000, 100_000))
-        async with asyncio.timeout(PATIENCE), asyncio.TaskGroup() as group:
+        async with asyncio.timeout(TIMEOUT), asyncio.TaskGroup() as group:
             group.create_task(upload(client, (address, server.getsockname()[1]), data))
             connection, (peer, *_) = await loop.sock_accept(server)
             with connection:
@@ -156,7 +156,7 @@ async def dhcp_with_a_check(hosts, rng, n):
     address = f"10.0.0.{120 + n}"
     settings.write_text(f"start {address}\nend {address}\ninterface eth0\nlease_file /dev/null\npidfile /dev/null\n")
     server.start("busybox", "udhcpd", "-f", "-a", "400", str(settings))
-    await until(lambda: ":0043 " in Path(f"/proc/{server.pid}/net/udp").read_text(), seconds=PATIENCE)
+    await until(lambda: ":0043 " in Path(f"/proc/{server.pid}/net/udp").read_text(), seconds=TIMEOUT)
     udhcpc = client.start("busybox", "udhcpc", "-i", "eth0", "-fqn", "-t1", "-T5", "-s", "/bin/true")
     return [line for line in await asyncio.to_thread(list, udhcpc.stdout) if "lease of" in line]
 
@@ -179,7 +179,7 @@ async def router_advertisement(hosts, rng, n):
         host.sysctl("ipv6/conf/eth0/accept_ra", 2)
     put(bytes(header / advertisement / ICMPv6NDOptPrefixInfo(prefix=prefix)))
     made = {}
-    async with asyncio.timeout(PATIENCE):
+    async with asyncio.timeout(TIMEOUT):
         for host in a, b:
             while (address := own_address(host, prefix)) not in (found := await addresses(host)):
                 await asyncio.sleep(0.05)
@@ -262,7 +262,7 @@ async def neighbour(host, address, mac):
     entries = await until(
         lambda: {line.split()[0]: line.split()[3] for line in table.read_text().splitlines()},
         lambda entries: entries.get(address) == mac,
-        PATIENCE,
+        TIMEOUT,
     )
     return entries[address]
 
@@ -302,7 +302,7 @@ async def arrives(sock, target, inboxes):
         sock.sendto(b"", target)
         return all(inboxes)
 
-    await until(knock, seconds=PATIENCE)
+    await until(knock, seconds=TIMEOUT)
 
 
 def join(host, group, source=None):
@@ -349,12 +349,12 @@ async def multicast(hosts, rng, n):
 async def stops(source, sock, target, wire):
     """Sends until the datagrams no longer come down this wire. A broadcast behind each shows when it is overdue."""
     put, _ = source.tap()
-    for attempt in range(int(PATIENCE / STRAGGLER_SECONDS)):
+    for attempt in range(int(TIMEOUT / STRAGGLER_SECONDS)):
         mark = f"still {target} {attempt}".encode()
         behind = bytes(Ether(src=source.mac, dst=BROADCAST, type=0x1234) / mark / bytes(46))
         sock.sendto(mark, target)
         put(behind)
-        await until(lambda: behind in wire, seconds=PATIENCE)  # noqa: B023
+        await until(lambda: behind in wire, seconds=TIMEOUT)  # noqa: B023
         await asyncio.sleep(STRAGGLER_SECONDS)
         if not any(frame.endswith(mark) for frame in wire):
             return

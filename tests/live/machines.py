@@ -14,7 +14,7 @@ from topo.lab.linux.namespaces import batch, inside, set_ipv6, set_sysctl
 from topo.lab.packets import checksum, mac_bytes
 from topo.wiring import ipv6_addresses
 
-PATIENCE = 10.0
+TIMEOUT = 10.0
 ECHOES = {socket.AF_INET: (socket.IPPROTO_ICMP, 8, 0), socket.AF_INET6: (socket.IPPROTO_ICMPV6, 128, 129)}
 
 
@@ -92,7 +92,7 @@ class Machine:
             ours = [(sender, echo) for sender, echo in echoes if echo[0] == reply and echo[4:8] == body[:4]]
             return sorted((sender, echo[4:] == body) for sender, echo in ours)
 
-        return await until(replies, lambda got: len(got) >= answers, PATIENCE)
+        return await until(replies, lambda got: len(got) >= answers, TIMEOUT)
 
 
 def machines_of(net):

@@ -57,9 +57,7 @@ async def test_all_resumes_after_each_restart_of_etcd(auth, full, tmp_path):
         async with flowing(net, [("h1", "h2", 50)]) as tallies:
             for restart in range(20 if full else 1):
                 await etcd.kill(0)
-                await asyncio.sleep(
-                    [0.6, 0, 0.2, 1.5, 5][restart % 5]
-                )  # the longest outlasts the controllers' patience
+                await asyncio.sleep([0.6, 0, 0.2, 1.5, 5][restart % 5])  # the longest outlasts the controllers' timeout
                 await etcd.restart(0)
                 await until(lambda: all(reports.health(each)["store"] == "ok" for each in (east, west)))
                 for mover, other, path in ((east, west, FAST), (west, east, SLOW)):

@@ -1,4 +1,7 @@
-"""Failover and credit on real switches, with the controller as a process. tests/sim/test_failover.py has the rest."""
+"""Failover and the packet-in window on real switches, with the controller as a process.
+
+tests/sim/test_failover.py has the rest.
+"""
 
 import asyncio
 import signal

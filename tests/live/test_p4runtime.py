@@ -109,7 +109,7 @@ async def test_another_primary_and_its_pipeline(kind, caplog):
         await until(lambda: check(inventory), lambda said: "has no pipeline yet" in said)
         async with Controller(inventory, Settings(audit_interval=0.2)) as controller:
             await until(lambda: controller.ready)
-            await declare(controller, "s1", {(GROUPS, (LINKS_GROUP,)): copy_to(1)})  # so that beats go to port 1
+            await declare(controller, "s1", {(GROUPS, (LINKS_GROUP,)): copy_to(1)})  # so that heartbeats go to port 1
             async with Controller(inventory) as second:
                 await problem(second, "another P4Runtime client is its primary")
             assert "under a controller" in await check(inventory) and controller.ready

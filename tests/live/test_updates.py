@@ -58,7 +58,7 @@ async def test_a_move_to_a_path_50_ms_shorter_harms_nothing_and_oneshot_does_har
         await assert_clean(net, controller)
 
 
-async def test_every_stretch_gets_its_own_hold(switch):
+async def test_every_segment_gets_its_own_hold(switch):
     links = [("a-b", None, 30), "b-d", "a-c", "c-d", ("d-e", None, 30), "e-g", "d-g"]
     async with lab(network(links, "ag"), switch) as (net, controller):
         await move(controller, "h1", "h2", "abdeg")

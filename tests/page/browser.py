@@ -14,7 +14,7 @@ from controller.settings import Settings
 from topo.lab import open_network
 from topo.wiring import wire
 
-PATIENCE_MS = 20_000
+TIMEOUT_MS = 20_000
 # The page looks more often than once a second, so that the tests spend less time waiting for it.
 HURRY = "{ const later = setTimeout; window.setTimeout = (call, ms) => later(call, ms === 1000 ? 200 : ms); }"
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
@@ -76,7 +76,7 @@ async def browser_tab(**context):
     if not chromium:
         pytest.skip("chromium is not on PATH")
     driver = pytest.importorskip("playwright.async_api", reason="playwright is not installed")
-    driver.expect.set_options(timeout=PATIENCE_MS)
+    driver.expect.set_options(timeout=TIMEOUT_MS)
     async with driver.async_playwright() as playwright:
         # Chromium cannot use its sandbox as root.
         browser = await playwright.chromium.launch(
@@ -85,7 +85,7 @@ async def browser_tab(**context):
         try:
             tab = Tab(await browser.new_page(**context), driver.expect)
             await tab.page.add_init_script(HURRY)
-            tab.page.set_default_timeout(PATIENCE_MS)
+            tab.page.set_default_timeout(TIMEOUT_MS)
             tab.page.on("request", lambda request: tab.requests.append(request.url))
             tab.page.on("pageerror", lambda error: tab.faults.append(str(error)))
             tab.page.on("console", lambda line: _note(tab, line))

@@ -44,7 +44,7 @@ def usage(flow, writes, landed):
 
 
 def can_overfill(update, steps, after):
-    """Tries every state that the dependencies allow, with every subset of each running part's writes landed."""
+    """Tries every state that the dependencies allow, with every subset of each running flow step's writes landed."""
     room = {
         arc: link.mbps for link in update.links for arc in ((link.a, link.b), (link.b, link.a))
     } | update.table_sizes
@@ -85,23 +85,23 @@ def plans(count, flows):
 def test_the_verifier_agrees_with_brute_force_on_any_dependencies():
     verdicts = Counter()
     for rng, update, steps in plans(150, 3):
-        parts = sorted({(write.flow, index) for index, step in enumerate(steps) for write in step})
+        flow_steps = sorted({(write.flow, index) for index, step in enumerate(steps) for write in step})
         for share in 0.15, 0.5:
-            after = {a: [b for b in parts if b[1] < a[1] and rng.random() < share] for a in parts}
+            after = {a: [b for b in flow_steps if b[1] < a[1] and rng.random() < share] for a in flow_steps}
             safe = verify(update, steps, after=after).safe
             assert safe != can_overfill(update, steps, after), (update, steps, after)
             verdicts[safe] += 1
     assert min(verdicts.values()) > 30 and len(verdicts) == 2
 
 
-def test_autos_dependencies_are_safe_and_leave_most_parts_free():
-    waiting = parts = 0
+def test_autos_dependencies_are_safe_and_leave_most_flow_steps_free():
+    waiting = flow_steps = 0
     for _, update, steps in plans(120, 9):
         after = find_dependencies(update, steps)
         assert verify(update, steps, after=after).safe, (update, steps)
         waiting += len(after)
-        parts += sum(len({write.flow for write in step}) for step in steps)
-    assert 0 < waiting < parts / 4
+        flow_steps += sum(len({write.flow for write in step}) for step in steps)
+    assert 0 < waiting < flow_steps / 4
 
 
 def test_a_missing_or_impossible_dependency_is_named():

@@ -7,9 +7,9 @@ from itertools import pairwise
 from tests.sim import fabric, places
 
 # From docs/failover.md.
-PATIENCE_SECONDS = 0.025
+FAILOVER_SECONDS = 0.025
 ARMING_SECONDS = 1.2  # until a link that carries a flow has its bypass
-QUIET_SECONDS = 2.5 * PATIENCE_SECONDS  # between the asks on a quiet link
+QUIET_SECONDS = 2.5 * FAILOVER_SECONDS  # between the echo requests on a quiet link
 PACKETS = 3
 LOSSY = 0.15
 # From p4src/include/guard.p4. A switch waits three times for as long as its link may take over a frame.
@@ -57,9 +57,9 @@ def _failover(episode, fault, lost):
     if world.loss(*link) > LOSSY or any(world.loss(*ends) for way in cables for hop in way for ends in hop):
         return  # the link has no bypass, or its switch must wait for queries that were lost
     trip = 2 * max(sum(max(world.delay(*ends) for ends in hop) for hop in way) for way in cables)
-    gap = QUIET_SECONDS + 1.4 * PATIENCE_SECONDS + 4 * trip
+    gap = QUIET_SECONDS + 1.4 * FAILOVER_SECONDS + 4 * trip
     if delay := world.delay(*link):
-        gap += 3 * PATIENCE_SECONDS + 5 * delay
+        gap += 3 * FAILOVER_SECONDS + 5 * delay
     frame = FRAME_MEGABITS / world.capacity(*link)
     gap += FRAME_TIMES * frame
     counts = Counter()

@@ -25,7 +25,7 @@ BYPASSED_SECONDS = 2.5  # for which flows that have to stay on a bypass are watc
 STRANDED_SECONDS = 7.0  # for a link that has healed to be taken back, if flows had to stay on its bypass
 FLAP_SECONDS = 0.5  # that a link stays out after its first failure, and twice as long after each further one
 TREE_SECONDS = 4.0  # for multicast to reach everybody again after a fault
-PATIENCE_SECONDS = 60.0
+TIMEOUT_SECONDS = 60.0
 
 
 class Violation(AssertionError):
@@ -131,7 +131,7 @@ class Scenario(logging.Handler):
         episode.faults = [fault for fault in planned if fault.start < now()]
         self._failures += [fault for fault in episode.faults if fault.kind in faults.LINKS]
         if not episode.only():
-            await self._settle(PATIENCE_SECONDS)
+            await self._settle(TIMEOUT_SECONDS)
             await asyncio.sleep(LINGER_SECONDS + 8 * self.world.round_trip)
         watching.cancel()
 
@@ -144,7 +144,7 @@ class Scenario(logging.Handler):
             return self._counted([*wishes.misplaced(episode), *self._misjudged(episode.listed_after), *untrue])
 
         await until(lambda: self._alarmed or (self._ready and not out_of_place()), self._time_to_return(episode), 0.2)
-        await self._rest(PATIENCE_SECONDS if episode.faults or episode.outages or episode.repairs else 0.5)
+        await self._rest(TIMEOUT_SECONDS if episode.faults or episode.outages or episode.repairs else 0.5)
         misplaced = out_of_place()
         self.listing, self.wishes, episode.after = episode.listed_after, episode.wishes_after, self.paths
         for packet in self.traffic.packets[first : self._judged]:
@@ -204,7 +204,7 @@ class Scenario(logging.Handler):
             order.answered, order.listing = now(), self._list(controller)
 
         waiting = process.call(asyncio.create_task, note_answer())
-        if not await until(lambda: waiting.done() or machine.controller is not controller, PATIENCE_SECONDS):
+        if not await until(lambda: waiting.done() or machine.controller is not controller, TIMEOUT_SECONDS):
             self._insist([f"stuck: the job is still {job.state}"])
         if waiting.done():
             waiting.result()
@@ -223,9 +223,9 @@ class Scenario(logging.Handler):
 
     async def _rest(self, seconds):
         """Waits for rest, and sees that packets take the listed paths. It looks again if they change meanwhile."""
-        jobs, deadline = None, now() + PATIENCE_SECONDS
+        jobs, deadline = None, now() + TIMEOUT_SECONDS
         while (jobs, self.listing) != (self._jobs(), self._list(self.lab.controller)) and now() < deadline:
-            await self._settle(seconds if jobs is None else PATIENCE_SECONDS)
+            await self._settle(seconds if jobs is None else TIMEOUT_SECONDS)
             jobs, self._rested, self.listing = self._jobs(), now(), self._list(self.lab.controller)
             self._judged = len(self.traffic.packets)  # these are ahead of the probes, and have arrived when those have
             self.paths = await self.traffic.paths(self.world.streams, FLIGHT_SECONDS)

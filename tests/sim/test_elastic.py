@@ -98,7 +98,7 @@ async def test_a_hold_outlasts_a_full_queue_on_the_old_path():
         async with flowing(net, [("h1", "h2", pps, (1472, 1472))], settle=4) as tallies:
             job = await move(controller, "h1", "h2", FAST)
         assert (job.state, job.message, tallies[0].reordered) == ("done", "", 0)
-        assert job.held / pps > timing.HOLD_MARGIN + 2 * timing.CONTROL  # the patience of a hold that met no queue
+        assert job.held / pps > timing.HOLD_MARGIN + 2 * timing.CONTROL  # the timeout of a hold that met no queue
 
 
 @pytest.mark.parametrize("narrow", ["the next link", "the host's link"])

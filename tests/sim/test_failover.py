@@ -57,7 +57,7 @@ async def test_a_switch_turns_with_no_controller_and_one_that_comes_back_takes_o
 
 
 @virtual
-async def test_a_controller_that_dies_just_after_writing_a_guard_has_stored_it():
+async def test_a_controller_that_dies_just_after_writing_a_link_monitor_has_stored_it():
     async with Lab(diamond(0)) as lab:
         port = lab.controller.state.port("a", "c")
         await move(lab.controller, "h1", "h2", FAST)
@@ -244,8 +244,8 @@ async def test_a_flow_whose_repair_is_only_late_is_not_turned_back():
 
 
 @virtual
-async def test_a_guard_that_turned_while_its_controller_was_away_is_heard_before_it_goes():
-    """The controller returns to a drain on the bypass, between two of the guard's reports."""
+async def test_a_link_monitor_that_turned_while_its_controller_was_away_is_heard_before_it_goes():
+    """The controller returns to a drain on the bypass, between two of the link monitor's reports."""
     async with protected(network(["a-b", "a-c", "b-c"], "ab"), ("h1", "h2")) as (lab, net, controller):
         controller.state.store.put(drain_name(("c",)), {})
         await controller.state.store.flush()
@@ -305,7 +305,7 @@ async def test_noise_in_a_measured_delay_leaves_paths_and_bypasses_alone():
 
 
 @virtual
-async def test_a_link_that_comes_back_gets_new_guards():
+async def test_a_link_that_comes_back_gets_new_link_monitors():
     """The heartbeat finds this idle link dead, and it is back before its bypass would be given up."""
     async with protected("ring:4", ("h1", "h2")) as (_, net, controller):
         armed, end = controller.failover.catalogue.armed, ("s1", controller.state.port("s1", "s2"))

@@ -86,7 +86,7 @@ def no_bypass_is_armed(patch):
 
 
 @found_as("unprotected", f"{FAN} --feature outages --feature waypoints --without drains --ignore lost")
-def a_guard_is_retired_under_live_flows(patch):
+def a_link_monitor_is_retired_under_live_flows(patch):
     patch(Protection, "_flows_on", lambda protection, link: iter(()))
 
 

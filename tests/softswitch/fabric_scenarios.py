@@ -15,7 +15,7 @@ HOST, OLD, NEW, ONWARD = 1, 2, 3, 4
 HOST_MAC, FABRIC_MAC, BROADCAST = 0x020000000001, 0x02484CFF0001, 2**48 - 1
 LOCAL, REMOTE, FAR = 0x0A000001, 0x0A000002, 0x0A000003
 SEND, INJECT = 0, 1
-PROBE, BEAT, MARKER, TOKEN = range(1, 5)
+PROBE, HEARTBEAT, MARKER, TOKEN = range(1, 5)
 MACS = [BROADCAST, FABRIC_MAC, 0x020000000002, 0x020000000002, 4, 0x333300000001]
 CLASSES = [{"protocol": 6, "dst_port": 80}, {"ip_version": 4, "dscp": 46}, {"vlan": 10}, {"ip_version": 6}]
 FOREVER_US = 2**32 - 1
@@ -137,12 +137,12 @@ async def forwarding(client):
     await client.read(p4r.TableEntry())
 
 
-async def beats(client):
+async def heartbeats(client):
     await _set_up(client)
     expected = (1 << OLD | 1 << NEW | 1 << ONWARD).to_bytes(32)
     for heard in [(), (OLD,), (OLD, NEW, ONWARD), (HOST, NEW)]:
-        await client.send(*((port, signal(BEAT, expected)) for port in heard))
-        await client.packet_out(signal(BEAT, expected), INJECT, 0, ordered=False)
+        await client.send(*((port, signal(HEARTBEAT, expected)) for port in heard))
+        await client.packet_out(signal(HEARTBEAT, expected), INJECT, 0, ordered=False)
 
 
 async def holding(client):

@@ -26,7 +26,7 @@ def test_matches_the_recorded_trace(scenario):
 def test_a_trace_of_another_build_fails_and_says_how_to_record(monkeypatch):
     monkeypatch.setattr(program("fabric"), "fingerprint", "changed")
     with pytest.raises(pytest.fail.Exception, match=r"another build of fabric\.p4.*tests\.softswitch\.traces"):
-        test_matches_the_recorded_trace("fabric-beats")
+        test_matches_the_recorded_trace("fabric-heartbeats")
 
 
 @pytest.mark.skipif(BMV2 is None, reason="simple_switch_grpc is not on PATH; only the recorded traces were checked")

@@ -56,7 +56,7 @@ def test_it_reads_what_the_controller_writes(tshark):
     hosts_own = data[:12] + b"\x88\xb5\x03" + bytes(60)
     sent = [frames.on_bypass(frames.labelled(data, label, True), 12), frames.on_bypass(marker, 13)]
     sent += [frames.probe(bytes(range(16)), "east"), frames.heartbeat(6), data, hosts_own]
-    packet, marker, probe, beat, *others = tshark([Ether(frame) for frame in sent])
+    packet, marker, probe, heartbeat, *others = tshark([Ether(frame) for frame in sent])
 
     def some(fields, *names):
         return [fields[f"hitless.{name}"] for name in names]
@@ -67,7 +67,7 @@ def test_it_reads_what_the_controller_writes(tshark):
         marker, *(f"marker.{name}" for name in ["hops", "port", "tag", "burst", "gap_us", "old_port", "old_tag"])
     )
     assert numbers == list("2345689") and int(marker["hitless.marker.fork_secret"], 0) == 0xDEF
-    assert probe["hitless.probe.origin"] == "east" and beat["hitless.beat.ports"].endswith("00:06")
+    assert probe["hitless.probe.origin"] == "east" and heartbeat["hitless.beat.ports"].endswith("00:06")
     assert len(others) == 2 and not [name for fields in others for name in fields if name.startswith("hitless")]
 
 
@@ -88,7 +88,7 @@ def test_no_frame_of_a_move_and_a_failover_is_left_undecoded(tshark, switch):
         assert "hitless" in fields and not {"_ws.malformed", "_ws.lua.error"} & fields.keys(), fields
         assert "hitless.kind" in fields or {"ip.src", "arp.opcode"} & fields.keys(), fields
     kinds = {int(fields["hitless.kind"]) for fields in decoded if "hitless.kind" in fields}
-    assert kinds >= {1, 2, 3, 5, 6, 7, 8}  # probes, beats, markers, and a guard's four hellos
+    assert kinds >= {1, 2, 3, 5, 6, 7, 8}  # probes, heartbeats, markers, and a link monitor's four hellos
     assert any(fields["eth.dst"] == "03:00:00:00:00:07" and "hitless.tree" in fields for fields in decoded)
 
     flow = tshark(upper + lower, "-Y", f'hitless.flow == "{FLOW}"')

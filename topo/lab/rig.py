@@ -138,7 +138,7 @@ class Rig(ABC):
 
     async def stop_traffic(self, key: int) -> list[Tally]:
         generator = self._generators[key]
-        await generator.drain(patience=1 + 2 * self._longest_delay_ms() / 1000)
+        await generator.drain(timeout=1 + 2 * self._longest_delay_ms() / 1000)
         await self.finish(key)
         return generator.tallies(final=True)
 

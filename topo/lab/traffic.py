@@ -155,13 +155,13 @@ class Generator:
     def tallies(self, final: bool) -> list[Tally]:
         return [flow.ledger.tally(final) for flow in self._flows]
 
-    async def drain(self, patience: float) -> None:
-        """Stops sending, and waits until all has arrived or nothing has for `patience` seconds."""
+    async def drain(self, timeout: float) -> None:
+        """Stops sending, and waits until all has arrived or nothing has for `timeout` seconds."""
         self._pacer.stop()
         clock = asyncio.get_running_loop().time
         stopped = clock()
         while waiting := [flow.ledger.last_arrival for flow in self._flows if not flow.ledger.complete]:
-            if clock() > max(stopped, *waiting) + patience:
+            if clock() > max(stopped, *waiting) + timeout:
                 break
             await asyncio.sleep(0.01)
         await asyncio.sleep(0.02)  # for a double of the last packet

@@ -14,17 +14,17 @@ export function draftWay({ flow, stops }, { switches, links }) {
   const linkAt = (place) => links.find((link) => placeKey(link.place) === placeKey(place));
   const endsOf = (place) => (linkAt(place) ? [linkAt(place).a, linkAt(place).b] : place);
 
-  // Each stretch is a shortest one that keeps off what comes earlier and later. A link may be crossed either way.
+  // Each segment is a shortest one that keeps off what comes earlier and later. A link may be crossed either way.
   function onward(path, cables, [place, ...later]) {
     if (!place) return { path, cables };
     const [link, ends] = [linkAt(place), endsOf(place)];
     if (link && !open(link)) return null;
     const found = (link ? [ends, ends.toReversed()] : [ends]).map(([near, far]) => {
       const barred = new Set([...path, far, ...later.flatMap(endsOf)].filter((name) => name !== near));
-      const stretch = shortest(neighbours, path.at(-1), near, new Set([...barred, ...closed]));
-      if (!stretch || path.includes(far) || closed.includes(far)) return null;
+      const segment = shortest(neighbours, path.at(-1), near, new Set([...barred, ...closed]));
+      if (!segment || path.includes(far) || closed.includes(far)) return null;
       const exit = link?.lanes > 1 ? [`${near}:${near === link.a ? link.a_port : link.b_port}`] : [];
-      return { path: [...path, ...stretch, ...(far ? [far] : [])], cables: [...cables, ...exit] };
+      return { path: [...path, ...segment, ...(far ? [far] : [])], cables: [...cables, ...exit] };
     });
     const tried = found.filter((way) => way).sort((a, b) => a.path.length - b.path.length);
     return tried.reduce((whole, way) => whole ?? onward(way.path, way.cables, later), null);

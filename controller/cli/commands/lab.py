@@ -15,7 +15,7 @@ from controller.cli.arguments import (
     FailoverOption,
     PipelineOption,
     SetupOption,
-    patience,
+    failover_timeout,
 )
 from topo.errors import InputError, unknown
 
@@ -88,7 +88,7 @@ def lab(
         raise InputError(f"cannot read {script}: there is no such file")
     if domains and setup != "relay":
         raise InputError("several controllers set paths up by relay only")
-    Settings(setup, failover=patience(failover))  # refuses bad values now, before any switch is started
+    Settings(setup, failover=failover_timeout(failover))  # refuses bad values now, before any switch is started
     options = ["--setup", setup, "--failover", failover, *app_options(app)]
     if no_controller and (entries or app):
         raise InputError("with --no-controller nothing is loaded; give --entries and --app to `hitless run`")

@@ -13,7 +13,7 @@ from controller.cli.arguments import (
     FailoverOption,
     PipelineOption,
     SetupOption,
-    patience,
+    failover_timeout,
     seconds,
 )
 from controller.cli.client import DEFAULT_API, ApiOption, split_address
@@ -80,7 +80,10 @@ def run(
     if inventory_file == "-" and not (state or etcd):
         raise InputError("an inventory on standard input has no folder to keep the state in; give --state")
     settings = Settings(
-        setup, seconds(idle_timeout, "--idle-timeout"), rebalance_above=rebalance_above, failover=patience(failover)
+        setup,
+        seconds(idle_timeout, "--idle-timeout"),
+        rebalance_above=rebalance_above,
+        failover=failover_timeout(failover),
     )
     if settings.idle_timeout <= 0:
         raise InputError("--idle-timeout must be above 0")

@@ -11,11 +11,11 @@ from controller.plan.model import Path, Steps, Update, Write
 from controller.plan.moves import Move, Resources, Schedule
 from controller.plan.waypoints import inside, keeping
 
-PATIENCE = 2  # rounds before detours are used for speed; by then few flows are left to need one
+DIRECT_ROUNDS = 2  # rounds before detours are used for speed; by then few flows are left to need one
 BRIEF = 2  # this many rounds in place take no more steps than one round under a tag that must be shed
 EFFORT = 1000  # moves times attempts: small updates get many attempts, large ones the fewest
 MOST_ATTEMPTS = 40
-MANY = 100  # moves; beyond that, a round fewer than PATIENCE + 2 is rare, and takes longer to find than to run
+MANY = 100  # moves; beyond that, a round fewer than DIRECT_ROUNDS + 2 is rare, and takes longer to find than to run
 
 
 def schedule(update: Update, per_packet: bool = False) -> Steps:
@@ -31,14 +31,14 @@ def schedule(update: Update, per_packet: bool = False) -> Steps:
         steps = overlapped(update, best)
         keeps_tags = bool(update.table_sizes) and _keeps_tags(steps)
         candidates.append(((best.harm, needless_tags, keeps_tags, max(len(best.rounds), BRIEF), len(steps)), steps))
-        enough = math.inf if len(moves) > EFFORT else PATIENCE + 2 if len(moves) > MANY else BRIEF
+        enough = math.inf if len(moves) > EFFORT else DIRECT_ROUNDS + 2 if len(moves) > MANY else BRIEF
         if not any(best.harm) and not keeps_tags and len(best.rounds) <= enough:
             break
     return min(candidates, key=lambda candidate: candidate[0])[1]
 
 
 def _ways_to_untangle(resources: Resources, segments: list[Move]) -> Iterator[tuple[list[Move], bool]]:
-    """Tangled stretches move in place where that is brief; or all under tags; or all in place.
+    """Tangled segments move in place where that is brief; or all under tags; or all in place.
 
     One with a waypoint moves in place if it can. A last way, marked True, tags those too, for where all others do harm.
     """
@@ -68,10 +68,10 @@ def _cost(found: Schedule) -> tuple[object, ...]:
 def _search_briefly(resources: Resources, moves: list[Move], detours: Detours | None) -> Schedule:
     """Among many moves another order seldom helps, and earlier detours often do."""
     best = attempt(resources, moves, detours)
-    for seed, patience in product(range(1 + EFFORT // (3 * len(moves))), (PATIENCE, *range(PATIENCE))):
-        if not any(best.harm) and len(best.rounds) <= PATIENCE + 2:
+    for seed, direct_rounds in product(range(1 + EFFORT // (3 * len(moves))), (DIRECT_ROUNDS, *range(DIRECT_ROUNDS))):
+        if not any(best.harm) and len(best.rounds) <= DIRECT_ROUNDS + 2:
             break
-        best = min(best, attempt(resources, moves, detours, patience, seed), key=_cost)
+        best = min(best, attempt(resources, moves, detours, direct_rounds, seed), key=_cost)
     return best
 
 
@@ -83,12 +83,12 @@ def _search(resources: Resources, moves: list[Move], detours: Detours | None) ->
             return best  # one round is found at once where it is possible
         best = min(best, attempt(resources, moves, detours, seed=seed), key=_cost)
     if detours:
-        if len(best.rounds) > PATIENCE + 2:
-            best = min(best, attempt(resources, moves, detours, PATIENCE), key=_cost)
+        if len(best.rounds) > DIRECT_ROUNDS + 2:
+            best = min(best, attempt(resources, moves, detours, DIRECT_ROUNDS), key=_cost)
         # Where a deadlock is coming, making way early is quicker, and finds room that is gone later.
         deadlocks = any(best.harm) or (attempts > 1 and best.detours and len(best.rounds) > 2)
-        for patience, seed in product(range(PATIENCE), range(1 + attempts // 4)) if deadlocks else ():
-            best = min(best, attempt(resources, moves, detours, patience, seed), key=_cost)
+        for direct_rounds, seed in product(range(DIRECT_ROUNDS), range(1 + attempts // 4)) if deadlocks else ():
+            best = min(best, attempt(resources, moves, detours, direct_rounds, seed), key=_cost)
     return best
 
 

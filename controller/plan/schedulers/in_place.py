@@ -8,58 +8,58 @@ from collections.abc import Collection, Iterator
 from itertools import pairwise
 
 from controller.plan.model import Path, Steps, Update, Write
-from controller.plan.stretches import meet_inside, shortcuts, stretches
+from controller.plan.segments import differing_segments, meet_inside, shortcuts
 from controller.plan.waypoints import inside, keeping
 from topo.errors import HitlessError
 
-GREEDY_UP_TO = 300  # switches in a stretch; filling steps greedily takes quadratic time
-SEARCH_EFFORT = 200_000  # switches visited in looking for a shorter order, for one stretch
+GREEDY_UP_TO = 300  # switches in a segment; filling steps greedily takes quadratic time
+SEARCH_EFFORT = 200_000  # switches visited in looking for a shorter order, for one segment
 
 Order = list[list[str]]  # the switches to write in each step
 
 
 def schedule(update: Update) -> Steps:
-    parts = [
-        (flow.name, _Stretch(old, new, inside(flow, old)))
+    segments = [
+        (flow.name, _Segment(old, new, inside(flow, old)))
         for flow in update.flows
-        for old, new in stretches(flow.old, flow.new)
+        for old, new in differing_segments(flow.old, flow.new)
     ]
-    if not parts:
+    if not segments:
         return []
-    halving = [stretch.halving() for _, stretch in parts]
-    for (name, stretch), order in zip(parts, halving, strict=True):
+    halving = [segment.halving() for _, segment in segments]
+    for (name, segment), order in zip(segments, halving, strict=True):
         if not order:
             raise HitlessError(
                 f"in-place found no way to move flow {name} so that every packet passes "
-                f"{', '.join(stretch.waypoints)}; auto does it under a tag"
+                f"{', '.join(segment.waypoints)}; auto does it under a tag"
             )
     orders = [[step for step in order if step] for order in halving]
     # Only the longest orders set the length of the plan, so shorten those until one will not give.
     floor = 0
-    for index in sorted(range(len(parts)), key=lambda index: -len(orders[index])):
+    for index in sorted(range(len(segments)), key=lambda index: -len(orders[index])):
         if len(orders[index]) > floor:
-            orders[index] = parts[index][1].shorten(orders[index], floor)
+            orders[index] = segments[index][1].shorten(orders[index], floor)
             floor = max(floor, len(orders[index]))
-    orders, rounds = _align([stretch for _, stretch in parts], orders)
+    orders, rounds = _align([segment for _, segment in segments], orders)
     switches = len({switch for flow in update.flows for switch in flow.old + flow.new})
     # Shortened orders may share fewer rounds. Halving keeps the promised bound of 2 log2(n) - 1.
-    if rounds > 2 * (switches.bit_length() - 1) - 1 and not any(stretch.waypoints for _, stretch in parts):
+    if rounds > 2 * (switches.bit_length() - 1) - 1 and not any(segment.waypoints for _, segment in segments):
         orders = halving
 
     steps: list[list[Write]] = [[] for _ in range(max(map(len, orders)))]
-    for (name, stretch), order in zip(parts, orders, strict=True):
+    for (name, segment), order in zip(segments, orders, strict=True):
         for step, own in zip(steps, order, strict=False):
-            step += [Write(name, switch, stretch.new.get(switch)) for switch in own]
+            step += [Write(name, switch, segment.new.get(switch)) for switch in own]
     return steps
 
 
-def _align(parts: list["_Stretch"], orders: list[Order]) -> tuple[list[Order], int]:
+def _align(segments: list["_Segment"], orders: list[Order]) -> tuple[list[Order], int]:
     """Delays the shorter orders so that they move traffic in steps that are rounds already. Also counts the rounds."""
     length = max(map(len, orders))
     rounds: set[int] = set()
     aligned = list(orders)
     for index in sorted(range(len(orders)), key=lambda index: -len(orders[index])):
-        own = parts[index].rounds(orders[index])
+        own = segments[index].rounds(orders[index])
         _, delay = min(
             (sum(step + delay not in rounds for step in own), delay) for delay in range(length - len(orders[index]) + 1)
         )
@@ -68,7 +68,7 @@ def _align(parts: list["_Stretch"], orders: list[Order]) -> tuple[list[Order], i
     return aligned, len(rounds)
 
 
-class _Stretch:
+class _Segment:
     def __init__(self, old: Path, new: Path, waypoints: Path) -> None:
         self.paths, self.waypoints = (old, new), waypoints
         self.first, self.last = old[0], old[-1]
@@ -79,7 +79,7 @@ class _Stretch:
     def halving(self) -> Order:
         """Jump forward, rewrite what was skipped, and again: every two steps leave under half of the switches.
 
-        Jumps are in the odd steps, counted from 0, so that the orders of all stretches share their rounds.
+        Jumps are in the odd steps, counted from 0, so that the orders of all segments share their rounds.
         """
         if self.waypoints:
             return self._past_waypoints()
@@ -110,7 +110,7 @@ class _Stretch:
         if not meet_inside(*self.paths):
             return order
         # An order for the way back, read backwards, is an order too.
-        mirror = _Stretch(*self.paths[::-1], self.waypoints)
+        mirror = _Segment(*self.paths[::-1], self.waypoints)
         rivals = [[step for step in mirror.halving()[::-1] if step]]
         if len(self.changed) <= GREEDY_UP_TO:
             for idle_first in True, False:

@@ -29,7 +29,7 @@ from topo.lab.options import HEADROOM
 from topo.lab.station import Receiver, Station
 from topo.wiring import link_local
 
-TCP_PATIENCE = 10.0  # seconds without progress
+TCP_TIMEOUT = 10.0  # seconds without progress
 
 _SO_NO_CHECK = 11  # UDP without a checksum
 _DELETE_ARP, _GET_ARP, _COMPLETE, _PERMANENT = 0x8953, 0x8954, 2, 4  # SIOCDARP, SIOCGARP, ATF_COM, ATF_PERM
@@ -137,11 +137,11 @@ class LinuxHost(Station):
             client.shutdown(socket.SHUT_WR)
 
         async def download() -> bool:
-            connection, _ = await asyncio.wait_for(loop.sock_accept(server), TCP_PATIENCE)
+            connection, _ = await asyncio.wait_for(loop.sock_accept(server), TCP_TIMEOUT)
             count = 0
             with connection:
                 while data := await asyncio.wait_for(
-                    loop.sock_recv(connection, len(block) - count % len(block)), TCP_PATIENCE
+                    loop.sock_recv(connection, len(block) - count % len(block)), TCP_TIMEOUT
                 ):
                     if not block.startswith(data, count % len(block)):
                         return False

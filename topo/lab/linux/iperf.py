@@ -13,7 +13,7 @@ from mininet.log import output
 from topo.errors import HitlessError, InputError
 
 PORT = 5099  # leaves iperf's usual port to the user
-PATIENCE = 10.0
+TIMEOUT = 10.0
 
 
 def iperf(
@@ -47,12 +47,12 @@ def _measure(client: Any, server: Any, udp_rate: str | None, seconds: float, por
     processes = [server.popen([*common, "-s", "-P", "1"], **options)]
     try:
         sockets = Path(f"/proc/{server.pid}/net", "udp" if udp_rate else "tcp")
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT
         while not re.search(f":{port:04X} 0+:0+ ", sockets.read_text()) and time.monotonic() < deadline:
             time.sleep(0.01)
         rate = ["-b", udp_rate] if udp_rate else []
         processes.append(client.popen([*common, "-c", server.IP(), "-t", str(seconds), *rate], **options))
-        said = [processes[1].communicate(timeout=seconds + PATIENCE)[0]]
+        said = [processes[1].communicate(timeout=seconds + TIMEOUT)[0]]
         if "/sec" in said[0]:
             said.insert(0, _report(processes[0]))
     except subprocess.TimeoutExpired:
@@ -70,7 +70,7 @@ def _measure(client: Any, server: Any, udp_rate: str | None, seconds: float, por
 def _report(server: "subprocess.Popen[str]") -> str:
     """A server that has missed the end of a lossy stream reports when it is interrupted."""
     try:
-        return server.communicate(timeout=PATIENCE)[0]
+        return server.communicate(timeout=TIMEOUT)[0]
     except subprocess.TimeoutExpired:
         server.send_signal(signal.SIGINT)
-        return server.communicate(timeout=PATIENCE)[0]
+        return server.communicate(timeout=TIMEOUT)[0]

@@ -14,7 +14,7 @@ from topo.lab.options import Options
 from topo.lab.outputs import create_file
 from topo.lab.processes import spawn
 
-SCRIPT_PATIENCE = 5.0  # seconds for a script to fill the tables, before it is taken for one that never ends
+SCRIPT_TIMEOUT = 5.0  # seconds for a script to fill the tables, before it is taken for one that never ends
 STOP_GRACE = 1.0
 
 
@@ -32,7 +32,7 @@ class Tasks:
             if task.node is None and not task.command.endswith("&"):
                 scripts.append(self._running[-1])
         if scripts:
-            await asyncio.wait(scripts, timeout=SCRIPT_PATIENCE)
+            await asyncio.wait(scripts, timeout=SCRIPT_TIMEOUT)
 
     async def _run(self, task: Task, number: int, env: Mapping[str, str]) -> None:
         await asyncio.sleep(task.start)

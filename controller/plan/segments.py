@@ -6,8 +6,8 @@ from itertools import pairwise
 from controller.plan.model import Path
 
 
-def stretches(old: Path, new: Path) -> Iterator[tuple[Path, Path]]:
-    """The shortest pairs of differing stretches that share only their ends with the rest, so can move on their own."""
+def differing_segments(old: Path, new: Path) -> Iterator[tuple[Path, Path]]:
+    """The shortest pairs of differing segments that share only their ends with the rest, so can move on their own."""
     place = {switch: index for index, switch in enumerate(old)}
     shared = [(place[switch], index) for index, switch in enumerate(new) if switch in place]
     start_old = start_new = farthest = 0

@@ -1,6 +1,7 @@
 """Bounds the packet-ins that a switch has sent and the controller has not read: see p4src/include/punt.p4.
 
-The switch pays for each packet-in with credit, by its size, and the controller gives back what it has read.
+It works like TCP's receive window. Each packet-in fills some of the window, by its size, and the controller frees what
+it has read.
 """
 
 import asyncio
@@ -12,13 +13,13 @@ from controller import timing
 UNIT_BYTES = 256
 WINDOW = 2048  # units; the buffers between a switch and a suspended controller hold several times as much
 RETURN_EVERY = WINDOW // 8
-ALL = 2**32 - 1  # fills the window
+ALL = 2**32 - 1  # frees the whole window
 
 
-class Credit:
+class PacketInWindow:
     def __init__(self, send: Callable[[bytes], object]) -> None:
         self._send = send
-        self._read = 0  # units that have not been returned
+        self._read = 0  # units that have not been freed
         self._quiet: asyncio.TimerHandle | None = None
         self._grant(ALL)
 
@@ -26,9 +27,9 @@ class Credit:
         self._read += 1 + len(frame) // UNIT_BYTES
         if self._read >= RETURN_EVERY:
             self._grant(self._read)
-            # A user's egress may shorten a frame that has been paid for. What that loses is made up after a burst.
+            # A user's egress may shorten a frame that has been counted. What that loses is made up after a burst.
             self.close()
-            self._quiet = asyncio.get_running_loop().call_later(timing.CREDIT_QUIET, self._grant, ALL)
+            self._quiet = asyncio.get_running_loop().call_later(timing.PACKET_IN_QUIET, self._grant, ALL)
 
     def close(self) -> None:
         if self._quiet:
