@@ -80,7 +80,7 @@ class Silence(NamedTuple):
 
 
 class Alarm(NamedTuple):
-    """A switch's report that the neighbour at this port does not answer: see docs/failover.md."""
+    """A switch's report that the neighbour at this port does not answer: see docs/explanation/failover.md."""
 
     epoch: int
     turned: bool  # the link's traffic now takes the bypass

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from tests.sim import fabric, places
 
-# From docs/failover.md.
+# From docs/explanation/failover.md.
 FAILOVER_SECONDS = 0.025
 ARMING_SECONDS = 1.2  # until a link that carries a flow has its bypass
 QUIET_SECONDS = 2.5 * FAILOVER_SECONDS  # between the echo requests on a quiet link
@@ -14,7 +14,7 @@ PACKETS = 3
 LOSSY = 0.15
 # From p4src/include/guard.p4. A switch waits three times for as long as its link may take over a frame.
 FRAME_MEGABITS, FRAME_TIMES = 1514 * 8e-6, 3
-# From docs/faults.md.
+# From docs/reference/faults.md.
 REPAIR_SECONDS = 1.0  # two heartbeats and 0.4 s; four times the link's delay comes on top
 STEP_SECONDS = 0.5  # that a repair may wait for an update
 TRIPS = 8  # to the farthest switch and back, which a repair, a bypass or a reconnection may take besides
