@@ -1,4 +1,11 @@
-"""Recognises a topology file by its content, and hands it to its reader."""
+"""Recognises a topology file by its content, and hands it to its reader.
+
+To add a format, write a module with `recognises(text)` and `read(text, builder)`; `rocketfuel.py` is a short one.
+Read links with `linkfields.LinkReader`, other names and numbers with `values`, and start errors with
+`builder.at(line)`. The builder merges what it is given, derives delays and checks the limits. Add the pair to a table
+here and its name to `_KNOWN`, or for traffic to `traffic.read_traffic`. A small file in tests/formats/samples.py is
+then tried in every encoding, and damaged at random.
+"""
 
 import re
 from pathlib import PurePath

@@ -38,12 +38,12 @@ class Stream:
 
 @dataclass(frozen=True, slots=True)
 class Tally:
-    sent: int = 0
+    sent: int = 0  # short of rate times duration on a busy machine, since a stalled sender makes up only a few
     received: int = 0  # each number counts once
     lost: int = 0
     reordered: int = 0  # arrived after one that was sent later
-    doubled: int = 0
-    changed: int = 0
+    doubled: int = 0  # extra copies
+    changed: int = 0  # payloads that differ from what was sent
     longest_gap: float = 0.0  # seconds with no arrival
 
     @property
