@@ -17,7 +17,7 @@ def optimize(
         str | None, typer.Argument(help="Demands (src,dst,mbps) or an update file. Default: those of TOPOLOGY.")
     ] = None,
     method: Annotated[
-        str, typer.Option(metavar="NAME", help="auto, shortest, dsrsu, grsu, emcf, tlr or dfa.")
+        str, typer.Option(metavar="NAME", help="auto, shortest, dsrsu, grsu, emcf, emcf-anew, tlr or dfa.")
     ] = "auto",
     deadline: Annotated[
         str | None,
