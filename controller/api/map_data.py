@@ -181,11 +181,7 @@ def _flow(controller: Controller, key: FlowKey, silent: Container[int]) -> dict[
     state, flow = controller.state, controller.state.flows[key]
     return {
         "id": _flow_id(key),
-        "src": state.label(flow.src.ip),
-        "dst": state.label(flow.dst.ip),
-        "match": str(flow.match) if flow.match else None,
-        "path": switches_of(flow.path),
-        "cables": state.exits(flow.path),
+        **reports.describe_flow(state, flow),
         "reached_cables": state.exits(state.travelled(flow.path)),
         "reached": reports.reached(state, flow.path),
         "cut": not state.intact(state.travelled(flow.path)) or flow.src.ip in silent or flow.dst.ip in silent,

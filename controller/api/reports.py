@@ -100,6 +100,17 @@ def _place(host: Host) -> dict[str, Any]:
     return {"mac": mac_text(host.mac), "switch": host.switch, "port": host.port}
 
 
+def describe_flow(state: NetworkState, flow: Flow) -> dict[str, Any]:
+    """Which flow it is, and where it runs."""
+    return {
+        "src": state.label(flow.src.ip),
+        "dst": state.label(flow.dst.ip),
+        "match": str(flow.match) if flow.match else None,
+        "path": switches_of(flow.path),
+        "cables": state.exits(flow.path),
+    }
+
+
 def flows(controller: Controller) -> Rows:
     state, rows = controller.state, []
     for key, flow in sorted(state.flows.items(), key=lambda item: (item[1].src, item[1].dst, item[0])):
@@ -107,11 +118,7 @@ def flows(controller: Controller) -> Rows:
         away = wish.path != flow.path and switches_of(wish.path) != switches_of(flow.path)
         rows.append(
             {
-                "src": state.label(flow.src.ip),
-                "dst": state.label(flow.dst.ip),
-                "match": str(flow.match) if flow.match else None,
-                "path": switches_of(flow.path),
-                "cables": state.exits(flow.path),
+                **describe_flow(state, flow),
                 "state": _flow_state(controller, flow),
                 "mbps": usage.mbps,
                 "tcp_mbps": usage.tcp_mbps,

@@ -51,6 +51,11 @@ def hops_of(path: Path) -> Iterator[Hop]:
     return (hop for hop in pairwise(path) if not cable_of(hop[0]))
 
 
+def to_host(switch: str | None, port: int | None) -> Hop:
+    """The hop over the link that leads to a host."""
+    return switch or "", f"port {port}"
+
+
 def along(hop: Hop) -> Path:
     """The path that consists of this hop."""
     return (*hop, cable.far[0]) if (cable := cable_of(hop[1])) else hop

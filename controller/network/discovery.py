@@ -137,7 +137,7 @@ class Discovery:
             return
         count, when = self._failures.setdefault(link.ends[0], (1, clock.now()))
         waited = clock.now() - when
-        if waited > timing.FORGET_LINK and all(self._state.switches[switch].state == "up" for switch, _ in link.ends):
+        if waited > timing.FORGET_LINK and self._state.ends_are_up(link):
             del self._failures[link.ends[0]]
             self._state.save_link(link, keep=False)
         elif waited > self._hold_down(count) and not self._state.has_detour(link):

@@ -167,9 +167,14 @@ def _from_fabric(dst_mac: int, ether_type: bytes, body: bytes) -> bytes:
     return (dst_mac.to_bytes(6) + _FABRIC + ether_type + body).ljust(60, b"\0")
 
 
-def arp_probe(target: int) -> bytes:
+def arp_request(dst_mac: int, sender_mac: int, sender: int, target: int) -> bytes:
+    """From the fabric, in the name of that sender."""
+    return _from_fabric(dst_mac, _ARP, _ARP_FOR_IPV4 + _ARP_BODY.pack(1, sender_mac.to_bytes(6), sender, b"", target))
+
+
+def arp_probe(target: int, dst_mac: int = BROADCAST_MAC) -> bytes:
     """Asks from address 0.0.0.0, which hosts of any subnet answer and none remembers (RFC 5227)."""
-    return _from_fabric(BROADCAST_MAC, _ARP, _ARP_FOR_IPV4 + _ARP_BODY.pack(1, _FABRIC, 0, b"", target))
+    return arp_request(dst_mac, FABRIC_MAC, 0, target)
 
 
 def gateway_reply(request: Arp, mac: int = FABRIC_MAC) -> bytes:

@@ -46,7 +46,7 @@ class Hosts:
         """dhcpcd takes a broadcast probe for a rival's claim to its address, so a known host gets it by unicast."""
         known = self._state.hosts.get(ip)
         mac = known.mac if known and known.place == at else frames.BROADCAST_MAC
-        self._state.switches[at[0]].send(at[1], frames.readdress(frames.arp_probe(ip), mac))
+        self._state.switches[at[0]].send(at[1], frames.arp_probe(ip, mac))
 
     # Each of these two notes a frame's sender, and returns False if the frame should go no further.
 

@@ -40,7 +40,7 @@ class LossMeter:
                 self._tasks.spawn(self._sample(link, samples, count))
 
     def _is_ready(self, link: Link) -> bool:
-        return link.up and all(self._state.switches[switch].state == "up" for switch, _ in link.ends)
+        return link.up and self._state.ends_are_up(link)
 
     async def _sample(self, link: Link, samples: deque[bool], count: int) -> None:
         """Probes count only if the link has not failed by the time that they are given up."""

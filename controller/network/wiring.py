@@ -6,7 +6,7 @@ from collections.abc import Collection
 from itertools import pairwise
 
 from controller import clock, timing
-from controller.network.cables import Hop, along, cable_of, hops_of, switches_of
+from controller.network.cables import Hop, along, cable_of, hops_of, switches_of, to_host
 from controller.network.model import Link, Port
 from controller.p4rt.switch import Switch, WriteError
 from controller.p4rt.wanted import Keys
@@ -101,6 +101,10 @@ class Wiring:
 
     def host_ports(self, switch: str) -> list[int]:
         return [port for port in self.inventory.switches[switch].ports if port not in self.link_ports[switch]]
+
+    def ends_are_up(self, link: Link) -> bool:
+        """Whether both of its switches are up, whatever the state of the link itself."""
+        return all(self.switches[switch].state == "up" for switch, _ in link.ends)
 
     def works(self, link: Link | None) -> bool:
         """Whether packets can cross it, for all that is known."""
@@ -220,8 +224,8 @@ class Wiring:
         self.listed_cables = Counter((min(link.a, link.b), max(link.a, link.b)) for link in links)
         self.has_capacities = any(link.mbps for link in links)
         self.capacity: dict[tuple[str, ...], float | None] = {}  # by the two names of a hop, in order
-        # In frames, by hop. That of the link to a host goes by its switch and port.
-        self.queues = {(host.switch or "", f"port {host.port}"): host.queue for host in inventory.hosts if host.queue}
+        # In frames, by hop.
+        self.queues = {to_host(host.switch, host.port): host.queue for host in inventory.hosts if host.queue}
         self.host_capacity = {(host.switch, host.port): host.mbps for host in inventory.hosts if host.mbps}
         for (a, b), listed in firsts.items():
             self._list_hops([(a, b), (b, a)], listed)

@@ -11,7 +11,7 @@ from controller.network.model import FlowKey, Host, Port
 from controller.network.state import NetworkState
 from controller.setup.carriers import Carrier, Packet
 from controller.setup.flooder import Flooder
-from controller.setup.gateways import Gateways, arp_request
+from controller.setup.gateways import Gateways
 from controller.setup.waiting import Queues
 from controller.tasks import Tasks
 
@@ -101,7 +101,7 @@ class FirstPackets:
         seconds = timing.FIND_ROUTED if self._is_routed(first, origin) else timing.FIND_MAC
         request = frames.arp_probe(target)
         if asker and asker.addressed:
-            request = arp_request(frames.BROADCAST_MAC, asker.mac, asker.ip, target)
+            request = frames.arp_request(frames.BROADCAST_MAC, asker.mac, asker.ip, target)
         state.switches[origin[0]].send(origin[1], request)  # a host of another subnet may share the sender's port
         await self._flooder.flood(request, origin, lambda: target in state.hosts)
         await asyncio.sleep(seconds + state.round_trip())

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from controller import clock, timing
 from controller.network import frames
-from controller.network.frames import FABRIC_MAC, Arp, Data
+from controller.network.frames import FABRIC_MAC, Arp, Data, arp_request
 from controller.network.model import Host, Port
 from controller.network.state import NetworkState
 from controller.setup.flooder import COPIES_A_SECOND, Flooder
@@ -18,12 +18,6 @@ from controller.tasks import Tasks
 
 MAX_A_PORT = {"macs": 16, "addresses": 16, "told": 256}  # the oldest give way
 NOBODY = 0xFFFF_FFFF  # an address that no host answers for
-
-
-def arp_request(dst_mac: int, sender_mac: int, sender: int, target: int) -> bytes:
-    """From the fabric, in the name of that sender."""
-    probe = frames.readdress(frames.arp_probe(target), dst_mac)
-    return probe[:22] + sender_mac.to_bytes(6) + sender.to_bytes(4) + probe[32:]
 
 
 class Told(NamedTuple):

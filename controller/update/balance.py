@@ -14,7 +14,7 @@ from typing import NamedTuple
 from controller.network.cables import along, cable_of, reverse, text
 from controller.network.model import FlowKey
 from controller.plan.model import Flow, Path, Update
-from controller.update.elastic import tcp_shares
+from controller.update.elastic import capacities, tcp_shares
 from controller.update.planning import Snapshot
 
 SATURATED = 0.8  # once some link is this full, TCP is taken to want more, even where it is having a slow moment
@@ -48,7 +48,7 @@ def balance(
     from controller.te.optimize import reroute  # numpy is slow to import, and most controllers never need it
 
     usage, links = snapshot.usage, tuple(snapshot.links.values())
-    capacity = {arc: link.mbps for link in links if link.mbps for arc in ((link.a, link.b), (link.b, link.a))}
+    capacity = capacities(links)
 
     def utilisation(paths: Paths, rates: Rates) -> dict[tuple[str, str], float]:
         found: dict[tuple[str, str], float] = defaultdict(float)

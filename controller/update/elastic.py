@@ -14,11 +14,16 @@ from controller.plan.model import Path
 from topo.graph import Link
 
 
+def capacities(links: Iterable[Link]) -> dict[tuple[str, str], float]:
+    """In Mb/s, for each direction of each link that has one."""
+    return {arc: link.mbps for link in links if link.mbps for arc in ((link.a, link.b), (link.b, link.a))}
+
+
 def tcp_shares(
     links: Iterable[Link], paths: Mapping[FlowKey, Path], usage: Mapping[FlowKey, Usage], wants: Mapping[FlowKey, float]
 ) -> dict[FlowKey, float]:
     """The max-min fair rates, in Mb/s, of the TCP of flows on these paths, each up to what it `wants`."""
-    room = {arc: link.mbps for link in links if link.mbps for arc in ((link.a, link.b), (link.b, link.a))}
+    room = capacities(links)
     arcs = {key: [arc for arc in pairwise(path) if arc in room] for key, path in paths.items()}
 
     def book(key: FlowKey, mbps: float) -> None:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from controller import clock, timing
-from controller.network.model import Flow
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
 from controller.network.step import UNPACED, Flush, Pace, Step
@@ -200,7 +199,7 @@ class HoldPool:
         state = self._state
         if not (holds and (state.has_capacities or state.host_capacity) and (flow := state.flows.get(holds[0].flow))):
             return {}
-        last = [(_to_host(flow), mbps)] if (mbps := state.host_capacity.get(flow.dst.place)) else []
+        last = [(to_host(*flow.dst.place), mbps)] if (mbps := state.host_capacity.get(flow.dst.place)) else []
         joins = (flush.path[-1] for flush in holds if flush.path[-1] in path)
         return {join: state.capacities(path[path.index(join) :]) + last for join in joins}
 
@@ -223,10 +222,7 @@ class HoldPool:
         if clock.now() > self._load[0] + timing.LOAD:
             load = self._stats.link_mbps()
             for key, flow in self._state.flows.items() if self._state.host_capacity else ():
-                load[_to_host(flow)] = load.get(_to_host(flow), 0.0) + self._stats.usage(key).mbps
+                hop = to_host(*flow.dst.place)
+                load[hop] = load.get(hop, 0.0) + self._stats.usage(key).mbps
             self._load = clock.now(), load
         return self._load[1]
-
-
-def _to_host(flow: Flow) -> Hop:
-    return flow.dst.switch, f"port {flow.dst.port}"

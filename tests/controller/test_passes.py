@@ -23,7 +23,9 @@ SCENARIOS = ["tour-expressions", "tour-parsing", "tour-copies", "tour-counting",
 def test_a_rewritten_program_does_what_bmv2_did_with_the_original(scenario, rig, monkeypatch):
     original = program(traces.SCENARIOS[scenario][0])
     rewritten = json.loads(original.json)
-    passes.rewrite(rewritten, [action["id"] for action in rewritten["actions"]])
+    all_are_the_users = {action["id"] for action in rewritten["actions"]}
+    monkeypatch.setattr(passes, "_confine_hooks", lambda _: all_are_the_users)
+    passes.rewrite(rewritten)
     monkeypatch.setattr(original, "json", json.dumps(rewritten).encode())
     assert_same(traces.play(scenario, rig), traces.load(scenario)["outcomes"])
 

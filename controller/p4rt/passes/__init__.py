@@ -3,8 +3,6 @@
 `make build` does this for ours, and the controller does it for a user's when it loads that.
 """
 
-from collections.abc import Iterable
-
 from controller.p4rt.passes.exits import confine_exits
 from controller.p4rt.passes.metadata import LOCALS, drop_unused_standard_fields, move_locals
 from controller.p4rt.passes.needless import drop_needless_work
@@ -17,13 +15,18 @@ def is_due(program: Json) -> bool:
     return ours and not any(header["name"] == LOCALS for header in program["headers"])
 
 
-def rewrite(program: Json, users_actions: Iterable[int] = ()) -> None:
-    """The actions of hooks count as a user's in any case."""
-    hook_actions = set(users_actions)
-    for pipeline in program["pipelines"]:
-        for table in pipeline["tables"]:
-            if any(name.endswith(".begin_hook") for name in table["actions"]):
-                hook_actions |= confine_exits(program, pipeline, table)
+def rewrite(program: Json) -> None:
+    hook_actions = _confine_hooks(program)
     drop_needless_work(program)
     drop_unused_standard_fields(program)
     move_locals(program, hook_actions)
+
+
+def _confine_hooks(program: Json) -> set[int]:
+    """Makes an `exit` end only its hook. Returns the ids of the hooks' actions."""
+    actions = set[int]()
+    for pipeline in program["pipelines"]:
+        for table in pipeline["tables"]:
+            if any(name.endswith(".begin_hook") for name in table["actions"]):
+                actions |= confine_exits(program, pipeline, table)
+    return actions
