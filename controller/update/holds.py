@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from controller import clock, timing
+from controller.network.cables import to_host
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
 from controller.network.step import UNPACED, Flush, Pace, Step
