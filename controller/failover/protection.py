@@ -32,6 +32,9 @@ from controller.update.placement import has_path, place_bypass
 log = logging.getLogger(__name__)
 
 AT_ONCE = 16  # bypasses that are being written
+# Each link of a ring has a bypass through all the others, so their entries and queries grow as the square of its size.
+# On two cores, those of a ring of 200 overload the switches until all of them seem to be down.
+LONGEST = 100  # links in one bypass
 
 State: TypeAlias = Callable[[Port], Awaitable["State | None"]]  # each gives the next
 
@@ -63,7 +66,7 @@ class Protection:
         self._rewired = clock.News()  # told to those when the network has changed, and its repair has had a start
         self._choosing, self._writing = asyncio.Lock(), asyncio.Semaphore(AT_ONCE)
         self._discarding: set[int] = set()  # the epochs of bypasses that are about to be removed
-        self._unlabelled: set[Port] = set()  # links for which no label was free, so that each is logged once
+        self._warned: set[Port | None] = set()  # links for which no label was free; None for any way that is too long
         tasks.supervise("bypasses", self._watch_links)
 
     async def _watch_links(self) -> None:
@@ -236,14 +239,19 @@ class Protection:
             return replace(old, timing=times)
         if not state.ready(path):
             return None
-        hops = hops_along(state, path)
+        if len(hops := hops_along(state, path)) > LONGEST:
+            self._warn_once(None, f"link {link} gets no bypass, nor does any whose way round has over {LONGEST} links")
+            return None
         taken = set().union(*(self._catalogue.labels_at(here) for here, _ in hops))
         if label := next((label for label in self._labels(link) if label not in taken), None):
             return Bypass(state.random.randrange(1, 2**32), link.ends, hops, label, times)
-        if end not in self._unlabelled:
-            self._unlabelled.add(end)
-            log.warning("link %s gets no bypass, as its way round carries too many others", link)
+        self._warn_once(end, f"link {link} gets no bypass, as its way round carries too many others")
         return None
+
+    def _warn_once(self, about: Port | None, text: str) -> None:
+        if about not in self._warned:
+            self._warned.add(about)
+            log.warning("%s", text)
 
     def _labels(self, link: Link) -> Collection[int]:
         """Each domain has its share, so that two controllers never choose the same."""

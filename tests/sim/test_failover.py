@@ -374,3 +374,14 @@ async def test_a_repair_ends_before_every_switch_is_given_a_new_tree():
             await net.set_link("s1", "s2", up=False)
             await asyncio.sleep(0.6)
         assert paths and ("s1", "s2") not in paths
+
+
+@pytest.mark.parametrize("size", [6, 7])
+@virtual
+async def test_a_way_round_that_is_too_long_is_no_bypass_and_is_named_once(size, monkeypatch, caplog):
+    monkeypatch.setattr("controller.failover.protection.LONGEST", 5)
+    async with protected(f"ring:{size}", ("h1", "h3")) as (_, net, controller):
+        assert sum(bool(row["bypass"]) for row in reports.links(controller)) == (2 if size == 6 else 0)
+        assert caplog.text.count("way round has over 5 links") == (size == 7)
+        await net.set_link("s2", "s3", up=False)
+        assert await until(lambda: "s2" not in path_of(controller, "h1", "h3"), 2)
