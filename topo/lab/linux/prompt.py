@@ -42,7 +42,6 @@ class Session:
         """Returns the lab's exit status. It must run in the main thread."""
         Prompt.session = self
         sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
-        lg.propagate = False
         previous = signal.signal(signal.SIGINT, signal.default_int_handler)
         try:
             return work() or int(self.failed)
