@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -11,11 +13,13 @@ import pytest
 
 import hitless
 from tests.conftest import available
+from topo import mininet_compat
 from topo.lab import best_backend, why_unavailable
 from topo.lab.processes import free_port
 
 pytestmark = pytest.mark.skipif(bool(why_unavailable("embedded")), reason=str(why_unavailable("embedded")))
 
+ALONE = ["unshare", "--net", "--pid", "--fork", "--mount-proc", "--kill-child", "sh", "-c"]
 CAMPUS = """
 import sys
 from mininet.cli import CLI
@@ -130,6 +134,33 @@ for seed in range(int(sys.argv[1])):
 """
 
 
+UPLINKS = """
+import sys
+from mininet.link import Intf
+from mininet.net import Mininet
+from mininet.topo import SingleSwitchTopo
+
+net = Mininet(SingleSwitchTopo(1))
+net.addNAT().configDefault()
+Intf(sys.argv[1], node=net["s1"])
+net.start()
+"""
+# The machine has a card with a neighbour in the lab's subnet, and an uplink to a server that has no route to the lab.
+MACHINE = """
+set -e
+mount -t sysfs sysfs /sys; mount -t tmpfs none /run; ip link set lo up; ip netns add outside
+ip link add card type veth peer name far netns outside; ip -n outside address add 10.0.0.77/24 dev far
+ip -n outside link set far up
+ip netns add server; ip link add uplink up type veth peer name far netns server
+ip address add 192.0.2.1/24 dev uplink; ip -n server address add 192.0.2.2/24 dev far; ip -n server link set far up
+state() { ip -br link | cut -d@ -f1; ip link show card | grep -o NOARP || true; iptables -S; iptables -t nat -S; }
+before=$(state)
+printf 'h1 ping -c1 -W10 %s\\n' 192.0.2.2 10.0.0.77 | "$@"
+for _ in $(seq 100); do [ "$(state)" = "$before" ] && exit; sleep 0.05; done
+state; exit 1
+"""
+
+
 def lab(folder, text, *arguments, commands=""):
     (folder / "topo.py").write_text(text)
     command = [sys.executable, "-P", "-m", "hitless", "lab", "topo.py", *arguments]
@@ -142,12 +173,11 @@ def lab(folder, text, *arguments, commands=""):
 def python(folder, text, *arguments):
     """In namespaces of its own, so that the machine's interfaces are left alone."""
     (folder / "mine.py").write_text(text)
-    alone = ["unshare", "--net", "--pid", "--fork", "--mount-proc", "--kill-child", "sh", "-c"]
     start = (
         'mount -t sysfs sysfs /sys; ip link set lo up; "$@" && ! ip -o link | grep -vw lo >&2'  # and nothing is left
     )
     harmless = "import hitless.mininet, mininet.net; mininet.net.Mininet.inited = True; exec(open('mine.py').read())"
-    command = [*alone, start, "sh", sys.executable, "-c", harmless, *arguments]
+    command = [*ALONE, start, "sh", sys.executable, "-c", harmless, *arguments]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -176,6 +206,7 @@ def test_an_unchanged_script_gets_its_network_its_arguments_and_its_prompt(kind,
         h1 ip -o address show h1-eth0 && ip link show eth0 && ifconfig eth0 && sysctl net.ipv4.conf.eth0.forwarding
         link s1 s2 bw=7
         py net.linksBetween(s1, s2)[0].intf1.config(delay="40ms", bw=6)
+        link s1:2 s2 delay=40ms
         links
         sh hitless show links --json > links.json
         sh hitless exec h1 'ping -c1 -W10 r1 > ping.txt'; hitless exec far sh -c 'exit 5'; echo status $?
@@ -200,7 +231,8 @@ def test_an_unchanged_script_gets_its_network_its_arguments_and_its_prompt(kind,
         assert expected in done.stdout
     assert "(up) there: bw=6 delay=40ms; back: bw=7 delay=1ms" in done.stdout
     assert float((tmp_path / "ping.txt").read_text().split("time=")[1].split()[0]) >= 41
-    assert [link["mbps"] for link in json.loads((tmp_path / "links.json").read_text()) if link["state"] == "up"] == [6]
+    links = json.loads((tmp_path / "links.json").read_text())
+    assert [(link["mbps"], link["state"]) for link in links] == [(6, "up"), (7, "up")]
     named = ["3 switches, 2 links, 4 hosts", "OpenFlow controller c0", "enable_ecn"]
     for expected in (*named, "refused `ovs-ofctl`", "s1.dpctl needs OpenFlow", "'101' is not a percentage"):
         assert done.stderr.count(expected) == 1, expected
@@ -258,6 +290,37 @@ def test_how_a_script_may_end(long, tmp_path, text, status, said):
     done = lab(tmp_path, text, "--no-controller", commands="sh echo prompt")
     assert done.returncode == status and said in done.stdout + done.stderr
     assert ("prompt" in done.stdout) == (status == 0)
+
+
+def test_a_nat_and_a_card_lead_outside_only_on_the_machine(long, tmp_path):
+    if not shutil.which("iptables"):
+        pytest.skip("iptables is not on PATH")
+    (tmp_path / "topo.py").write_text(UPLINKS)
+
+    def run(*options):
+        ours = [sys.executable, "-P", "-m", "hitless", "lab", "topo.py", *options, "--", "card"]
+        return subprocess.run([*ALONE, MACHINE, "sh", *ours], cwd=tmp_path, capture_output=True, text=True)
+
+    done = run("--on-the-machine")
+    assert done.returncode == 0 and done.stdout.count("1 received") == 2, done.stdout + done.stderr
+    assert "warning" not in done.stderr
+    done = run()
+    assert done.returncode == 1
+    for said in "card is an interface of the machine", "nat0 leads nowhere", "s1 has the port card":
+        assert re.search(f"{said}.* only with --on-the-machine", done.stderr), done.stderr
+
+
+def test_the_machines_mininet_is_taken_only_if_it_is_newer(tmp_path):
+    def release(version):
+        (tmp_path / "net.py").write_text(f'VERSION = "{version}"')
+        return mininet_compat._release(str(tmp_path / "__init__.py"))
+
+    releases = [release(version) for version in ("unknown", "2.2.2", "2.3.0.dev6", "2.3.0", "2.3.1b4", "2.10.0")]
+    assert releases == sorted(set(releases)) and releases[0] == mininet_compat._release("")
+    ask = "import logging, hitless.mininet, mininet; print(mininet.__file__, logging.getLogger('new').handlers)"
+    taken, handlers = subprocess.check_output([sys.executable, "-c", ask], text=True).split()
+    assert mininet_compat._release(taken) >= mininet_compat._release(mininet_compat._of_the_machine())
+    assert handlers == "[]"
 
 
 def test_a_switch_that_is_started_alone_runs_before_the_next_command(long, tmp_path):

@@ -267,6 +267,7 @@ async def open_network(
     priority_queues: int | None = None,
     foreign: bool = False,
     controlled: bool = True,
+    on_the_machine: bool = False,
     control_delay: ControlDelay | None = None,
     controller_at: str | None = None,
     progress: Callable[[int, int], None] | None = None,
@@ -288,7 +289,8 @@ async def open_network(
     if conventions := followed(topology, backend, controlled and not foreign, logs):
         logs = logs or next((setup.log.parent for setup in conventions.switches.values() if setup.log), None)
     mtu = ((conventions and conventions.mtu) or DEFAULT_MTU) if mtu is None else mtu
-    options = Options(mtu, ipv6, trace, pcap, logs or spare_logs, capacity, priority_queues, foreign, conventions)
+    logs = logs or spare_logs
+    options = Options(mtu, ipv6, trace, pcap, logs, capacity, priority_queues, foreign, conventions, on_the_machine)
     if trace and backend == "memory":
         raise HitlessError("a network in memory keeps no logs, so it cannot log each step")
     if topology is source:

@@ -36,6 +36,7 @@ class Options:
     priority_queues: int | None = None  # of each port, whatever a lab file says
     foreign: bool = False  # the switches' program is not built on Hitless's
     conventions: Conventions | None = None  # those of the lab file that this lab follows
+    on_the_machine: bool = False  # the user wants it in the machine's own network namespace
 
     def __post_init__(self) -> None:
         check_queues(self.priority_queues)

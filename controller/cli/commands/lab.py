@@ -1,6 +1,8 @@
 """`hitless lab`: switches, hosts, controllers and Mininet's prompt."""
 
+import logging
 import os
+import socket
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -18,6 +20,8 @@ from controller.cli.arguments import (
     failover_timeout,
 )
 from topo.errors import InputError, unknown
+
+log = logging.getLogger(__name__)
 
 
 def lab(
@@ -50,6 +54,9 @@ def lab(
     forward: Annotated[
         list[str] | None, typer.Option(metavar="PORT:HOST:PORT", help="Lead a port of 127.0.0.1 to a host's.")
     ] = None,
+    on_the_machine: Annotated[
+        bool, typer.Option("--on-the-machine", help="Share the machine's network, for a NAT or a real card.")
+    ] = False,
     pipeline: PipelineOption = None,
     entries: EntriesOption = None,
     app: AppOption = None,
@@ -110,6 +117,9 @@ def lab(
         if not os.path.isfile(file[0]):
             raise InputError(f"cannot read {file[0]}: there is no such file")
         refuse_p4utils_script(file[0])
+        for _, card in () if on_the_machine else socket.if_nameindex():
+            if card in (args or ()) and card not in ("lo", "eth0"):  # which every host has too
+                log.warning("%s is an interface of the machine, which a lab sees only with --on-the-machine", card)
         source = Script(*file, as_main=not file[1], args=tuple(args or ()), hosts=placement)
         mbps = values.capacity(capacity, "--capacity")
     else:
@@ -119,7 +129,7 @@ def lab(
     backend = choose_backend(switch, 0, memory_will_do=False)
     open_lab = partial(open_network, ipv6=ipv6, mtu=mtu, pcap=pcap, trace=trace, capacity=mbps)
     open_lab = partial(open_lab, control_delay=delay, controller_at=controller_at, priority_queues=priority_queues)
-    open_lab = partial(open_lab, foreign=foreign, controlled=not no_controller)
+    open_lab = partial(open_lab, foreign=foreign, controlled=not no_controller, on_the_machine=on_the_machine)
     controller = None if no_controller else options
     session = lab_session.run_lab(source, backend, controller, deploy, domains, script, logs, forwards, open_lab)
     raise typer.Exit(run_interruptibly(session))

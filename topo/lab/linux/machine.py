@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager
 
 from topo.conventions import cpu_interfaces
+from topo.errors import HitlessError
 from topo.graph import Topology
 from topo.lab.cables import interfaces_of
 from topo.lab.options import Options, Script
@@ -19,15 +20,16 @@ VANISH_TIMEOUT = 5.0
 
 @asynccontextmanager
 async def claimed(source: Topology | Script, options: Options) -> AsyncIterator[bool]:
-    """True if the lab's file calls for that, and all of its TCP ports and interface names are free."""
+    """True if the user or the lab's file calls for that, and all of its TCP ports and interface names are free."""
     conventions = options.conventions
-    if not (conventions and conventions.ports and isinstance(source, Topology)):
-        yield False
+    setups, ports = (conventions.switches, conventions.ports) if conventions else ({}, [])
+    if isinstance(source, Script) or not (ports or options.on_the_machine):  # a script's names are not known yet
+        yield options.on_the_machine
         return
     names = {interface.name for end, interface in interfaces_of(source).items() if end.port}
-    names |= {end for name, setup in conventions.switches.items() if setup.cpu_link for end in cpu_interfaces(name)}
+    names |= {end for name, setup in setups.items() if setup.cpu_link for end in cpu_interfaces(name)}
     with socket.socket(socket.AF_UNIX) as claim:
-        if not (obstacle := _obstacle(claim, names, conventions.ports)):
+        if not (obstacle := _obstacle(claim, names, ports)):
             try:
                 yield True
             finally:  # the kernel removes them a moment after the lab, and the next lab may be waiting
@@ -35,6 +37,8 @@ async def claimed(source: Topology | Script, options: Options) -> AsyncIterator[
                 while _existing(names) and time.monotonic() < deadline:
                     await asyncio.sleep(0.01)
             return
+    if options.on_the_machine or not conventions:
+        raise HitlessError(f"--on-the-machine: {obstacle}")
     log.warning(
         "%s, so the switches have the ports and interfaces of %s only inside this lab; "
         "run your controller there, with `hitless exec %s COMMAND`",

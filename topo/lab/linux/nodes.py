@@ -70,6 +70,8 @@ class Switch(_ShellOnDemand, nodes.Switch):  # type: ignore[misc]
     ) -> None:
         self.site = Site.current()
         self.backend = self.site.choose_backend(backend)
+        if params.get("inNamespace"):
+            self.site.warn("ignored the inNamespace of switches: they all share one network namespace")
         nodes.Node.__init__(self, name, **{**params, "inNamespace": False})
         self.described = described or graph.Switch(name)
         self.on: bool | None = None  # until it is first started
@@ -140,7 +142,9 @@ class Controller(_ShellOnDemand, nodes.Controller):  # type: ignore[misc]
 
     def __init__(self, name: str = "c0", *args: object, ip: str = "127.0.0.1", port: int = 6653, **params: Any) -> None:
         self.ip, self.port, self.protocol = ip, port, "tcp"
-        nodes.Node.__init__(self, name, **{**params, "inNamespace": False})
+        if "command" in params:
+            Site.current().warn(f"the command of the controller {name} is not run: Hitless controls the switches")
+        nodes.Node.__init__(self, name, **{"inNamespace": False, **params})
 
     def start(self) -> None:
         pass

@@ -17,7 +17,7 @@ from topo.lab.linux.interfaces import FramePort, Interfaces, close_ports
 from topo.lab.linux.iperf import iperf
 from topo.lab.linux.namespaces import batch, inside, set_ipv6, set_sysctl
 from topo.lab.linux.nodes import Link
-from topo.lab.linux.prompt import Prompt, Session
+from topo.lab.linux.prompt import Session
 from topo.lab.linux.site import Site, pid_of
 from topo.lab.linux.tasks import Tasks
 from topo.lab.options import Script
@@ -126,8 +126,9 @@ class LinuxRig(Rig):
         session, source = Session(self, self.adopt, shell, commands), self._source
         if isinstance(source, Script) and source.as_main:
             work = partial(script.run_as_main, source, session)
-            return int(await self._in_main_thread(partial(session.run, work)))
-        return int(await self._in_main_thread(partial(session.run, lambda: Prompt(self.mininet) and 0)))
+        else:
+            work = partial(script.open_prompt, self.mininet)
+        return int(await self._in_main_thread(partial(session.run, work)))
 
     async def set_link(self, a: str, b: str, up: bool) -> None:
         for link in self._links(a, b):

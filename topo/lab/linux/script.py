@@ -51,10 +51,24 @@ def run_as_main(script: Script, session: Session) -> int:
             Prompt(running[-1])
         return status
     finally:
-        for host in (host for net in running for host in getattr(net, "hosts", ())):
-            if host.shell and type(host) not in (Host, described.QuietHost):  # its class may have something to undo
-                with suppress(Exception):
-                    host.terminate()
+        _end_own_hosts(running)
+
+
+def open_prompt(net: Any) -> int:
+    """For a network that no script will stop."""
+    try:
+        Prompt(net)
+        return 0
+    finally:
+        _end_own_hosts([net])
+
+
+def _end_own_hosts(nets: list[Any]) -> None:
+    """A class of the user's may have something to undo, as a NAT has its rules."""
+    for host in (host for net in nets for host in getattr(net, "hosts", ())):
+        if host.shell and type(host) not in (Host, described.QuietHost):
+            with suppress(Exception):
+                host.terminate()
 
 
 def _run(script: Script, made: list[Any]) -> int:

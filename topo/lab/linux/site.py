@@ -227,7 +227,8 @@ class Site:
         ports = [port for port in ports if port not in self._ready]
         for port in ports:
             if not (mtu := self._interfaces.mtu(port.name)):
-                raise HitlessError(f"{port.node} has the port {port.name}, but there is no such interface here")
+                hint = "; a lab sees the machine's only with --on-the-machine" if self.isolated else ""
+                raise HitlessError(f"{port.node} has the port {port.name}, but there is no such interface here{hint}")
             if mtu < self.options.port_mtu and port.link:  # a real card may not take more
                 self._interfaces.set_mtu(port.name, self.options.port_mtu)
             for intf in (port, *_cpu_ends([port])):
@@ -238,7 +239,9 @@ class Site:
                     turn_off_offloads(pid_of(intf.node), intf.name)
         peers = [peer for peer in map(far_end, ports) if peer and peer.node.inNamespace]
         hosts = sorted((peer.node for peer in peers if peer is peer.node.defaultIntf()), key=lambda n: natural(n.name))
-        up = batch("ip", [f"link set dev {port.name} arp off up" for port in (*ports, *_cpu_ends(ports))])
+        # A real card outlives the lab, and is of no use without ARP.
+        flags = {port.name: "arp off up" if port.link else "up" for port in (*ports, *_cpu_ends(ports))}
+        up = batch("ip", [f"link set dev {name} {flag}" for name, flag in flags.items()])
         ipv6 = ipv6_addresses([*self._hosts, *hosts]) if self.options.ipv6 else {}
         self._hosts += hosts
         await asyncio.gather(up, *(self._set_up_host(host, ipv6.get(host.name)) for host in hosts))

@@ -55,11 +55,11 @@ def _keep_nat_inside() -> None:
         if not shutil.which("iptables"):
             raise HitlessError(f"the NAT {name} needs iptables: install it with `apt install iptables`")
         initialise(self, name, *args, **params)
-        if not self.inNamespace:
-            Site.current().warn(f"{name} leads nowhere, since a lab has no way out; a script with hitless.mininet has")
+        if not self.inNamespace and Site.current().isolated:
+            Site.current().warn(f"{name} leads nowhere, since a lab has a way out only with --on-the-machine")
 
     def run(self: Any, *args: Any, **options: Any) -> Any:
-        return "" if args == ("service network-manager restart",) else cmd(self, *args, **options)
+        return "" if args and str(args[0]).startswith("service network-manager ") else cmd(self, *args, **options)
 
     nodelib.NAT.__init__, nodelib.NAT.cmd, nodelib.open = made, run, lambda *_: io.StringIO()
 
