@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from controller import clock, timing
-from controller.network.cables import to_host
+from controller.network.cables import Hop, to_host
 from controller.network.state import NetworkState
 from controller.network.stats import FlowStats
 from controller.network.step import UNPACED, Flush, Pace, Step
@@ -22,8 +22,6 @@ SLOW_PPS = 100  # a slower flow cannot fill a delay queue on any real path
 FIRST_BURST, LATER_BURSTS = 0.75, 0.25  # of the next link's queue
 MARKER_PPS, MOST_MARKERS = 500, 3  # one marker alone barely outruns a fast flow, so each such rate gets one more
 CATCH_UP = 0.1  # a release outruns its flow by at least this share of the link, so that it ends
-
-Hop = tuple[str, str]
 
 
 def _queue(state: NetworkState, hop: Hop, mbps: float) -> int:
