@@ -1,4 +1,4 @@
-// The Hitless data plane. Every switch runs this program; docs/architecture.md describes its tables.
+// The Hitless data plane. Every switch runs this program; docs/explanation/architecture.md describes its tables.
 //
 // A frame passes the stages of each `apply` in order. A stage that has settled a frame's fate ends it with `exit`.
 
@@ -13,7 +13,7 @@
 #include "include/parser.p4"
 #include "include/links.p4"
 #include "include/signals.p4"
-#include "include/guard.p4"
+#include "include/link_monitor.p4"
 #include "include/bypass.p4"
 #include "include/gateway.p4"
 #include "include/admission.p4"
@@ -65,26 +65,26 @@ control FabricIngress(inout headers_t hdr, inout metadata_t meta, inout standard
 
 control FabricEgress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     FabricRecirculation() recirculation;
-    GuardsClone() guards_clone;
+    FabricMonitorClone() monitor_clone;
     MulticastEgress() multicast;
-    Liveness() beat_check;
+    Liveness() heartbeat_check;
     FabricPacketIn() to_controller;
-    Guard() guard;
+    @name("guard") FabricLinkMonitor() link_monitor;
     EgressHook() hook;
     Divert() divert;
-    SpendCredit() spend_credit;
+    FabricPacketInWindow() window;
 
     apply {
         if (FABRIC_HAS_EGRESS_HOOK || std.egress_global_timestamp >= meta.egress_idle_until) {
             recirculation.apply(hdr, meta, std);
-            guards_clone.apply(hdr, meta, std);
+            monitor_clone.apply(hdr, meta, std);
             multicast.apply(hdr, meta, std);
-            beat_check.apply(hdr, meta, std);
+            heartbeat_check.apply(hdr, meta, std);
             to_controller.apply(hdr, meta, std);
-            guard.apply(hdr, meta, std);
+            link_monitor.apply(hdr, meta, std);
             hook.apply(hdr, meta, std);
             divert.apply(hdr, meta, std);
-            spend_credit.apply(hdr, meta, std);
+            window.apply(hdr, meta, std);
         }
     }
 }

@@ -11,9 +11,9 @@ from controller.p4rt.compiler import shipped
 CONSTANTS = "LABEL_PREFIX FABRIC_BROADCAST_PREFIX GROUP_PREFIX OTHER_GROUP MARKER_PREFIX BYPASS_MARK ETHER_SIGNAL"
 # What follows each kind of signal. The switches do not read a probe, so the program has no header for it.
 HEADERS = {
-    "beat": ("BEAT",),
+    "heartbeat": ("HEARTBEAT",),
     "marker": ("MARKER", "TOKEN", "OWN_TOKEN"),
-    "hello": ("ASK", "ANSWER", "QUERY", "REPLY", "TURNED", "UNANSWERED", "NUDGE"),
+    "hello": ("ECHO_REQUEST", "ECHO_REPLY", "QUERY", "REPLY", "TURNED", "UNANSWERED", "NUDGE"),
 }
 
 
@@ -21,7 +21,7 @@ def plug_in() -> str:
     source = "".join(file.read_text() for file in sorted((shipped("p4src") / "include").glob("*.p4")))
     constants = dict(re.findall(r"^const \S+ (\w+) = (\w+);", source, re.MULTILINE))
     types = json.loads((shipped("build") / "fabric.json").read_bytes())["header_types"]
-    members = {kind["name"]: kind["fields"] for kind in types}
+    members = {kind["name"].removeprefix("fabric_"): kind["fields"] for kind in types}
     program = {
         **{name: int(constants[name], 0) for name in CONSTANTS.split()},
         "fabric_mac": frames.mac_text(int(constants["FABRIC_MAC"], 0)),

@@ -1,4 +1,4 @@
-"""One link's bypass, and the entries that it calls for. They are those of p4src/include/bypass.p4 and guard.p4."""
+"""One link's bypass, and the entries that it calls for. See p4src/include/bypass.p4 and link_monitor.p4."""
 
 from dataclasses import asdict, dataclass
 from itertools import pairwise

@@ -1,5 +1,5 @@
 // A switch for IPv4 that is not built on Hitless's program. It and its entries have five mistakes in them, which
-// docs/debugging.md finds.
+// docs/how-to/find-a-dropped-packet.md finds.
 
 #include <core.p4>
 #include <v1model.p4>

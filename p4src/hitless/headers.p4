@@ -1,4 +1,4 @@
-// A user's program includes this after its own types, and hitless/main.p4 at its end. See docs/your-p4.md.
+// A user's program includes this after its own types, and hitless/main.p4 at its end. See docs/reference/p4.md.
 
 #define HOOKS
 

@@ -62,9 +62,9 @@ control Bypass(inout headers_t hdr, inout metadata_t meta, inout standard_metada
 // Egress cannot change a frame's port, so a frame takes the bypass as a clone.
 control Divert(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
-        if (meta.guarded && meta.guard.turned) {
-            bit<32> sessions = meta.guard.report ? QUERY_SESSIONS : BYPASS_SESSIONS;
-            clone_preserving_field_list(CloneType.E2E, sessions + (bit<32>) meta.guard.port, KEEP_GUARD);
+        if (meta.monitored && meta.monitor.turned) {
+            bit<32> sessions = meta.monitor.report ? QUERY_SESSIONS : BYPASS_SESSIONS;
+            clone_preserving_field_list(CloneType.E2E, sessions + (bit<32>) meta.monitor.port, FABRIC_KEEP_MONITOR);
             mark_to_drop(std);
         } else if (hdr.hello.isValid() && hdr.hello.kind == Signal.NUDGE) {
             mark_to_drop(std);
@@ -72,33 +72,36 @@ control Divert(inout headers_t hdr, inout metadata_t meta, inout standard_metada
     }
 }
 
-// Makes of each of a guard's clones what its port calls for: a hello, a report, or the frame on its bypass.
-control GuardsClone(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
-    SpendCredit() spend_credit;
+// Turns each clone that a link monitor has made into what its port calls for: a hello, a report, or a bypassed frame.
+control FabricMonitorClone(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    FabricPacketInWindow() window;
 
     apply {
-        if (meta.guarded) {
+        if (meta.monitored) {
             bool to_controller = std.egress_port == CPU_PORT;
-            bool to_bypass = !to_controller && std.egress_port != (bit<9>) meta.guard.port;
-            if (to_bypass && meta.guard.turned) {
-                hdr.ethernet.dst[47:32] = hdr.ethernet.dst[43:40] ++ BYPASS_MARK ++ meta.guard.label;
+            bool to_bypass = !to_controller && std.egress_port != (bit<9>) meta.monitor.port;
+            if (to_bypass && meta.monitor.turned) {
+                hdr.ethernet.dst[47:32] = hdr.ethernet.dst[43:40] ++ BYPASS_MARK ++ meta.monitor.label;
                 if (hdr.hello.isValid()) {
                     mark_to_drop(std);  // it was only a nudge
                 }
                 exit;
             }
             hdr.ethernet = { HELLO_MAC, FABRIC_MAC, ETHER_SIGNAL };
-            hdr.hello = { Signal.ASK, meta.guard.epoch, meta.guard.now, meta.guard.timeout, meta.guard.transit, 0, 0 };
+            hdr.hello = {
+                Signal.ECHO_REQUEST, meta.monitor.epoch, meta.monitor.now, meta.monitor.timeout, meta.monitor.transit,
+                0, 0
+            };
             truncate(HELLO_BYTES);
             if (to_bypass) {
-                hdr.ethernet.dst[39:32] = meta.guard.label;
+                hdr.ethernet.dst[39:32] = meta.monitor.label;
                 hdr.hello.kind = Signal.QUERY;
-            } else if (to_controller && meta.guard.report) {
+            } else if (to_controller && meta.monitor.report) {
                 hdr.ethernet.dst = FABRIC_MAC;
-                hdr.hello.kind = meta.guard.turned ? Signal.TURNED : Signal.UNANSWERED;
+                hdr.hello.kind = meta.monitor.turned ? Signal.TURNED : Signal.UNANSWERED;
                 hdr.packet_in.setValid();
-                hdr.packet_in.port = meta.guard.port;
-                spend_credit.apply(hdr, meta, std);
+                hdr.packet_in.port = meta.monitor.port;
+                window.apply(hdr, meta, std);
             } else if (to_controller) {
                 mark_to_drop(std);
             }

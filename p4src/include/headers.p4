@@ -81,22 +81,23 @@ const bit<32> REPLICATED = 5;
 @noWarn("unused") const bit<32> RESUBMITTED = 6;
 
 const bit<8> KEEP_ARRIVAL = 1;  // field lists
-const bit<8> KEEP_GUARD = 3;
+const bit<8> FABRIC_KEEP_MONITOR = 3;
 
-// The first byte of a packet-out. SEND puts the frame on a port as it is, and INJECT gives a marker or a beat to this
-// switch. With hooks, ENTER and FLOOD give it a host's frame as if from that port, for its flow or for every host.
-enum bit<8> Out { SEND = 0, INJECT = 1, CREDIT = 3, ENTER = 4, FLOOD = 5 }
+// The first byte of a packet-out. SEND puts the frame on a port as it is, and INJECT gives a marker or a heartbeat to
+// this switch. WINDOW_UPDATE is explained in punt.p4. With hooks, ENTER and FLOOD give the switch a host's frame as if
+// from that port, for its flow or for every host.
+enum bit<8> Out { SEND = 0, INJECT = 1, WINDOW_UPDATE = 3, ENTER = 4, FLOOD = 5 }
 
-// The fabric's own frames. The first five are explained in signals.p4, and the rest in guard.p4.
+// The fabric's own frames. The first five are explained in signals.p4, and the rest in link_monitor.p4.
 enum bit<8> Signal {
-    PROBE = 1, BEAT = 2, MARKER = 3, TOKEN = 4, OWN_TOKEN = 11,
-    ASK = 5, ANSWER = 6, QUERY = 7, REPLY = 8, TURNED = 9, UNANSWERED = 10, NUDGE = 12
+    PROBE = 1, HEARTBEAT = 2, MARKER = 3, TOKEN = 4, OWN_TOKEN = 11,
+    ECHO_REQUEST = 5, ECHO_REPLY = 6, QUERY = 7, REPLY = 8, TURNED = 9, UNANSWERED = 10, NUDGE = 12
 }
 
 // What a marker reports. A hold is shut for as long as its outcome is PASSED.
 enum bit<8> Outcome { PASSED = 0, RELEASED = 1, GAVE_UP = 2, ASTRAY = 3, PAUSED = 4, TOO_LARGE = 5 }
 
-// Why a frame was dropped; docs/traffic.md explains each.
+// Why a frame was dropped; docs/reference/traffic.md explains each.
 enum bit<4> Reason {
     NOT_CARRIED = 0, MALFORMED = 1, FORGED = 2, THROTTLED = 3, PUNT_LIMIT = 4, BY_HOOK = 5,
     STORM_LIMIT = 6, NO_MEMBERS = 7, OFF_TREE = 8, NO_CREDIT = 9, NO_BYPASS = 10, NO_PORT = 11, STRANDED = 12,
@@ -125,8 +126,8 @@ header packet_out_h {
     port_t port;
 }
 
-// Follows Out.CREDIT: see punt.p4.
-header credit_h {
+// Follows Out.WINDOW_UPDATE: see punt.p4.
+header fabric_window_update_h {
     bit<32> units;
     bit<32> most;
 }
@@ -194,11 +195,11 @@ header signal_h {
     Signal kind;
 }
 
-header beat_h {
+header fabric_heartbeat_h {
     bit<256> ports;  // from the controller: those that should have been heard; back to it: one that was not
 }
 
-// What neighbours send each other about their link, and what they report of it: see guard.p4.
+// What neighbours send each other about their link, and what they report of it: see link_monitor.p4.
 header hello_h {
     Signal kind;
     bit<32> epoch;
@@ -264,7 +265,7 @@ struct fabric_body_t {
 struct headers_t {
     packet_in_h packet_in;
     packet_out_h packet_out;
-    credit_h credit;
+    fabric_window_update_h window_update;
     ethernet_h ethernet;
     hello_h hello;
     group_mac_h group_mac;
@@ -272,7 +273,7 @@ struct headers_t {
     vlan_h inner_vlan;
     arp_h arp;
     signal_h signal;
-    beat_h beat;
+    fabric_heartbeat_h heartbeat;
     marker_h marker;
     ipv4_h ipv4;
     ipv4_options_h ipv4_options;
@@ -296,8 +297,8 @@ header fabric_group_h {
     bit<128> address;  // 0 for a frame that is for every host
 }
 
-// The guard of the port that a frame leaves by, and what it has decided. Egress clones inherit it, like any header.
-header guard_h {
+// The link monitor of the port that a frame leaves by, and what it has decided. Egress clones inherit it.
+header fabric_monitor_h {
     port_t port;
     bit<8> label;
     bit<32> epoch;
@@ -350,15 +351,15 @@ struct metadata_t {
     mac_t host_mac;  // of its destination
     bool to_host;  // this is its last switch
     micros_t egress_idle_until;  // before this time, egress has nothing to do for it
-    guard_h guard;
-    @field_list(KEEP_GUARD) bool guarded;  // it has met a guard; a clone that has this is the guard's own
+    fabric_monitor_h monitor;
+    @field_list(FABRIC_KEEP_MONITOR) bool monitored;  // it has met a link monitor; a clone with this is its own
 
     // For hooks.
     bool sent;  // by the controller, to a port
     bit<8> entered;  // Out.ENTER or Out.FLOOD, if the controller has given it back
     @field_list(KEEP_ARRIVAL) bool released;  // it has left a hold, and has been recirculated to be parsed
     bit<1> return_lane;
-    @field_list(KEEP_GUARD) bool hooked;  // a hook has seen it
+    @field_list(FABRIC_KEEP_MONITOR) bool hooked;  // a hook has seen it
     bool steered;  // and has said where it goes
 
 #ifdef USER_METADATA

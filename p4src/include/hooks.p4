@@ -1,4 +1,4 @@
-// Puts a user's parser and controls into the program: see docs/your-p4.md. Each is empty unless they name it.
+// Puts a user's parser and controls into the program: see docs/reference/p4.md. Each is empty unless they name it.
 //
 // The user's ingress comes after the delay queue, because parking keeps a packet as it arrived. A frame that goes to
 // the controller has not been seen by it yet. It comes back by Out.ENTER or Out.FLOOD, and is seen then.
@@ -184,9 +184,9 @@ control EgressHook(inout headers_t hdr, inout metadata_t meta, inout standard_me
         hdr.packet_in.to_app = (bit<8>) (bit<1>) (users_clone || meta.steered);
         if (users_clone || meta.steered || meta.hooked && (copy || !to_cpu)) {
             hdr.packet_out.setInvalid();
-            if (std.instance_type == CLONED_IN_EGRESS && meta.guard.isValid() && !meta.guarded) {
-                // The clone has inherited the guard's header, which BMv2 counts towards its length.
-                std.packet_length = std.packet_length - guard_h.minSizeInBytes();
+            if (std.instance_type == CLONED_IN_EGRESS && meta.monitor.isValid() && !meta.monitored) {
+                // The clone has inherited the link monitor's header, which BMv2 counts towards its length.
+                std.packet_length = std.packet_length - fabric_monitor_h.minSizeInBytes();
             }
             meta.to_host = meta.to_host || meta.steered && !to_cpu || copy && hdr.ethernet.dst[47:32] != GROUP_PREFIX;
             begin_hook();

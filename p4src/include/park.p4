@@ -1,5 +1,6 @@
 // The delay queue, part 1 of 3: parking keeps a whole packet in registers. hold.p4 decides which packets are parked,
-// and release.p4 lets them go. docs/delay-queue.md tells the story. Only ingress, which is one thread, uses this state.
+// and release.p4 lets them go. docs/explanation/moves.md tells the story.
+// Only ingress, which is one thread, uses this state.
 
 const bit<32> HOLDS = 64;
 const bit<32> SLOTS = 1024;  // one for each packet, shared by all holds

@@ -58,13 +58,13 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
             Out.INJECT: ethernet;
             Out.ENTER: ethernet;
             Out.FLOOD: ethernet;
-            Out.CREDIT: credit;
+            Out.WINDOW_UPDATE: window_update;
             default: sent;
         }
     }
 
-    state credit {
-        packet.extract(hdr.credit);
+    state window_update {
+        packet.extract(hdr.window_update);
         transition accept;
     }
 
@@ -192,7 +192,7 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
     state signal {
         packet.extract(hdr.signal);
         transition select(hdr.signal.kind) {
-            Signal.BEAT: beat;
+            Signal.HEARTBEAT: heartbeat;
             Signal.MARKER: marker;
             Signal.TOKEN: token;
             Signal.OWN_TOKEN: token;
@@ -205,8 +205,8 @@ parser FabricParser(packet_in packet, out headers_t hdr, inout metadata_t meta, 
         transition accept;
     }
 
-    state beat {
-        packet.extract(hdr.beat);
+    state heartbeat {
+        packet.extract(hdr.heartbeat);
         transition accept;
     }
 

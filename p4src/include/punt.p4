@@ -7,7 +7,7 @@ action fabric_exit() {
     exit;
 }
 
-// Counts the frame and ends it. A bare mark_to_drop is used only for a frame that has done its job, such as a beat.
+// Counts the frame and ends it. A bare mark_to_drop is only for a frame that has done its job, such as a heartbeat.
 control FabricDrop(inout standard_metadata_t std, in Reason reason) {
     apply {
         drops.count((bit<32>) (bit<4>) reason);
@@ -64,44 +64,46 @@ control FabricPacketIn(inout headers_t hdr, inout metadata_t meta, inout standar
     }
 }
 
-// BMv2 stops forwarding while a packet-in waits for a controller that does not read. So each packet-in uses up credit,
-// and the controller returns that as it reads. A unit is 256 bytes, or a part of that.
-const bit<48> CREDIT_FOR_SIGNALS = 256;  // what these may overdraw, so that a flood does not keep them back
+// BMv2 stops forwarding while a packet-in waits for a controller that does not read. So packet-ins have a window, like
+// TCP's. Each one uses up a unit of it for every 256 bytes or less, and the controller moves its end on as it reads.
+// The P4Info and the drop reason call this window credit.
+const bit<48> FABRIC_WINDOW_FOR_SIGNALS = 256;  // how far signals may exceed it, so that a flood does not block them
 
-register<bit<48>>(1) credit_spent;  // egress writes this one,
-register<bit<48>>(1) credit_limit;  // and ingress this; 0 is no limit, for a client that knows nothing of credit
+// Egress writes the first, and ingress the second. An end of 0 is no limit, for a client that sends no window updates.
+@name(".credit_spent") register<bit<48>>(1) fabric_window_used;
+@name(".credit_limit") register<bit<48>>(1) fabric_window_end;
 
-control GrantCredit(in credit_h credit) {
+control FabricWindowUpdate(in fabric_window_update_h update) {
     apply {
-        bit<48> spent;
-        bit<48> limit;
-        credit_spent.read(spent, 0);
-        credit_limit.read(limit, 0);
-        limit = limit + (bit<48>) credit.units;
-        if (limit > spent + (bit<48>) credit.most) {
-            limit = spent + (bit<48>) credit.most;
+        bit<48> used;
+        bit<48> end;
+        fabric_window_used.read(used, 0);
+        fabric_window_end.read(end, 0);
+        end = end + (bit<48>) update.units;
+        if (end > used + (bit<48>) update.most) {
+            end = used + (bit<48>) update.most;
         }
-        credit_limit.write(0, limit);
+        fabric_window_end.write(0, end);
     }
 }
 
-control SpendCredit(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+control FabricPacketInWindow(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     apply {
         if (std.egress_port == CPU_PORT) {
-            bit<48> spent;
-            bit<48> limit;
-            credit_spent.read(spent, 0);
-            credit_limit.read(limit, 0);
-            spent = spent + 1;
+            bit<48> used;
+            bit<48> end;
+            fabric_window_used.read(used, 0);
+            fabric_window_end.read(end, 0);
+            used = used + 1;
             if (!hdr.marker.isValid() && !hdr.hello.isValid()) {  // those are short, whatever their length on arrival
-                spent = spent + (bit<48>) (std.packet_length >> 8);
+                used = used + (bit<48>) (std.packet_length >> 8);
             }
             bool is_signal = hdr.ethernet.isValid() && hdr.ethernet.ether_type == ETHER_SIGNAL
                              && hdr.ethernet.dst[47:24] == FABRIC_MAC[47:24];
-            if (limit != 0 && spent > limit + (is_signal ? CREDIT_FOR_SIGNALS : 0)) {
+            if (end != 0 && used > end + (is_signal ? FABRIC_WINDOW_FOR_SIGNALS : 0)) {
                 FabricDrop.apply(std, Reason.NO_CREDIT);
             }
-            credit_spent.write(0, spent);
+            fabric_window_used.write(0, used);
         }
     }
 }

@@ -4,7 +4,7 @@
 // BMv2 aborts if a packet grows by more than this. So a marker arrives padded, and the parser skips its padding.
 const bit<32> FABRIC_GROWTH_BYTES = 512;
 const bit<32> HOOK_PADDING_BYTES = 350;  // for the headers that a user's hooks add to a released packet
-// What a released packet may yet gain: those headers, or the hello of a guard that clones it.
+// What a released packet may yet gain: those headers, or the hello of a link monitor that clones it.
 const bit<32> FABRIC_EGRESS_GROWTH_BYTES = FABRIC_HAS_HOOKS ? HOOK_PADDING_BYTES : 64;
 const bit<32> MARKER_PADDING_BITS = 8 * (1079 + (FABRIC_HAS_HOOKS ? HOOK_PADDING_BYTES : 0));
 

@@ -1,13 +1,13 @@
 // The controller's packet-outs, and the frames that it sends through the network.
 //
 //   PROBE      finds and measures a link. The switch at its far end gives it back to the controller.
-//   BEAT       goes out on every link, and returns to the controller if that link has been silent (links.p4).
+//   HEARTBEAT  goes out on every link, and returns to the controller if that link has been silent (links.p4).
 //   MARKER     turns a flow onto its new path, follows its last packet down the old one, and opens the hold there.
 //   TOKEN      is a marker's clone, which fetches the next parked packet (release.p4).
 //   OWN_TOKEN  does the same for a hold that has no marker (hold.p4).
 
 control FabricPacketOut(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
-    GrantCredit() grant_credit;
+    FabricWindowUpdate() window_update;
 
     apply {
         if (hdr.packet_out.isValid()) {
@@ -17,8 +17,8 @@ control FabricPacketOut(inout headers_t hdr, inout metadata_t meta, inout standa
             if (how == Out.SEND) {
                 std.egress_spec = (bit<9>) port;
                 exit;
-            } else if (hdr.credit.isValid()) {
-                grant_credit.apply(hdr.credit);
+            } else if (hdr.window_update.isValid()) {
+                window_update.apply(hdr.window_update);
                 mark_to_drop(std);
                 exit;
             } else if (FABRIC_HAS_HOOKS && (how == Out.ENTER || how == Out.FLOOD)) {
@@ -48,16 +48,16 @@ control FabricSignals(inout headers_t hdr, inout metadata_t meta, inout standard
                 }
             } else if (hdr.signal.kind == Signal.PROBE) {
                 Punt.apply(hdr, meta, std);
-            } else if (hdr.signal.kind != Signal.BEAT || !trusted) {
+            } else if (hdr.signal.kind != Signal.HEARTBEAT || !trusted) {
                 FabricDrop.apply(std, Reason.FORGED);
             } else if (meta.from_link) {
-                mark_to_drop(std);  // a neighbour's beat has been heard, which is all that it is for
+                mark_to_drop(std);  // a neighbour's heartbeat has been heard, which is all that it is for
                 exit;
             } else {
-                micros_t beat_before;
-                fabric_beat_at.read(beat_before, 0);
-                fabric_beat_at.write(1, beat_before);
-                fabric_beat_at.write(0, std.ingress_global_timestamp);
+                micros_t heartbeat_before;
+                fabric_heartbeat_at.read(heartbeat_before, 0);
+                fabric_heartbeat_at.write(1, heartbeat_before);
+                fabric_heartbeat_at.write(0, std.ingress_global_timestamp);
                 std.mcast_grp = LINKS_GROUP;
                 exit;
             }

@@ -12,7 +12,7 @@ ARMING_SECONDS = 1.2  # until a link that carries a flow has its bypass
 QUIET_SECONDS = 2.5 * FAILOVER_SECONDS  # between the echo requests on a quiet link
 PACKETS = 3
 LOSSY = 0.15
-# From p4src/include/guard.p4. A switch waits three times for as long as its link may take over a frame.
+# From p4src/include/link_monitor.p4. A switch waits three times for as long as its link may take over a frame.
 FRAME_MEGABITS, FRAME_TIMES = 1514 * 8e-6, 3
 # From docs/reference/faults.md.
 REPAIR_SECONDS = 1.0  # two heartbeats and 0.4 s; four times the link's delay comes on top

@@ -45,7 +45,7 @@ def test_it_knows_every_kind_of_signal_and_its_headers_are_whole_bytes():
     kinds = dissector.enum((shipped("p4src") / "include/headers.p4").read_text(), "Signal").values()
     assert sorted(kinds) == sorted(["PROBE", *(kind for each in dissector.HEADERS.values() for kind in each)])
     types = json.loads((shipped("build") / "fabric.json").read_bytes())["header_types"]
-    ours = [kind["fields"] for kind in types if kind["name"].removesuffix("_h") in dissector.HEADERS]
+    ours = [kind["fields"] for kind in types if kind["name"].removeprefix("fabric_")[:-2] in dissector.HEADERS]
     assert len(ours) == 3 and not [field for fields in ours for field in fields if field[1] % 8]
 
 
@@ -67,7 +67,7 @@ def test_it_reads_what_the_controller_writes(tshark):
         marker, *(f"marker.{name}" for name in ["hops", "port", "tag", "burst", "gap_us", "old_port", "old_tag"])
     )
     assert numbers == list("2345689") and int(marker["hitless.marker.fork_secret"], 0) == 0xDEF
-    assert probe["hitless.probe.origin"] == "east" and heartbeat["hitless.beat.ports"].endswith("00:06")
+    assert probe["hitless.probe.origin"] == "east" and heartbeat["hitless.heartbeat.ports"].endswith("00:06")
     assert len(others) == 2 and not [name for fields in others for name in fields if name.startswith("hitless")]
 
 
