@@ -20,6 +20,7 @@ class SwitchSetup:
     cpu_port: int | None = None  # for packet-ins and packet-outs
     cpu_link: int | None = None  # a data port that leads to an interface on which a controller listens
     priority_queues: int | None = None
+    nanomsg: bool = False  # a controller that has only Thrift may subscribe to its digests
     log: Path | None = None
     captures: Path | None = None  # a folder
     builds: Path | None = None  # the folder in which a controller looks for the compiled program

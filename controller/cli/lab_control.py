@@ -70,12 +70,9 @@ def prepare_lab(source: Topology | Script, deploy: Deploy, pipeline: File | None
     deployment, conventions = deploy(source.switches), source.conventions
     if conventions and deployment.pipeline is None:
         write_for_controllers(conventions, deployment.programs)
-        if any(each.p4info.digests for name, each in deployment.programs.items() if name in conventions.thrift_only):
-            log.warning(
-                "%s: these switches send digests only by P4Runtime, so a controller that waits for them on "
-                "simple_switch's nanomsg socket gets none",
-                source.name,
-            )
+        for name in conventions.thrift_only:
+            sends_digests = bool(deployment.programs[name].p4info.digests)
+            conventions.switches[name] = replace(conventions.switches[name], nanomsg=sends_digests)
     named = pipeline or any(switch.program or switch.runtime_json for switch in source.switches.values())
     if conventions and not named and (near := min(conventions.folder.glob("*.p4"), default=None)):
         log.warning(

@@ -4,10 +4,11 @@ import asyncio
 import contextlib
 import logging
 import os
+import re
 import shlex
 import socket
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from controller.cli.lab_control import Controllers, Deploy
 from controller.cli.labs import describe
 from controller.cli.output import counted, say
 from controller.cli.progress import Progress
+from controller.p4rt.program import Program
 from topo.errors import HitlessError, InputError
 from topo.graph import Topology
 from topo.inventory import Inventory
@@ -31,6 +33,8 @@ from topo.lab.survey import Survey
 log = logging.getLogger(__name__)
 
 LISTED_SWITCHES = 8  # the inventory has all
+CONGESTION_CONTROL = Path("/proc/sys/net/ipv4/tcp_congestion_control")
+_QDEPTH = re.compile(rb'"(value|target)":\["standard_metadata","(enq|deq)_qdepth"\]')
 OPENFLOW_COMMANDS = ("ovs-vsctl", "ovs-ofctl", "ovs-dpctl", "ovs-appctl", "dpctl", "ofdatapath", "ofprotocol")
 
 
@@ -90,6 +94,8 @@ async def run_lab(
             await controllers.follow(survey)
             if first and controllers.deployment and controllers.deployment.pipeline is None:
                 say(controllers.deployment.remark)
+                if net.options.conventions:
+                    warn_of_bbr(controllers.deployment.programs.values())
             elif first:
                 for title, child in controllers.children.items():
                     say(f"{title}: API and map at http://{child.api.address}, log in {child.log}")
@@ -118,6 +124,16 @@ def _what_logs_lack(net: Network) -> str:
     if net.backend == "bmv2" and not inspect_build().logging:
         return ", without packets' steps, since this BMv2 has no logging macros"
     return "" if net.backend == "bmv2" and net.options.foreign else "; --trace adds packets' steps"
+
+
+def warn_of_bbr(programs: Iterable[Program]) -> None:
+    """Hosts take the machine's TCP, and a course's lab that watches queues expects one that fills them."""
+    with contextlib.suppress(OSError):
+        if CONGESTION_CONTROL.read_text().startswith("bbr") and any(_QDEPTH.search(p.program) for p in programs):
+            log.warning(
+                "the program reads queue depths, but this machine's TCP is BBR, which keeps queues short; for one "
+                "that fills them, run `sysctl net.ipv4.tcp_congestion_control=cubic` before you start the lab"
+            )
 
 
 def _list_switches(inventory: Inventory) -> None:

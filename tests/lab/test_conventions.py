@@ -6,19 +6,25 @@ import shutil
 import subprocess
 import sys
 import textwrap
+from pathlib import Path
 
 import pytest
 
+from controller.cli import lab_session
 from controller.cli.lab_control import prepare_lab, run_options
 from controller.p4rt.compiler import P4C, build_of
+from controller.p4rt.program import Program
 from tests.conftest import available
 from tests.lab.static import frame_to, line, pipeline_for, program
 from tests.lab.watching import until
+from topo.conventions import Task
 from topo.errors import InputError
 from topo.formats import load_topology
 from topo.graph import Link, Switch, Topology
 from topo.lab import best_backend, open_network
 from topo.lab.bmv2 import inspect_build
+from topo.lab.linux import tasks
+from topo.lab.options import Options
 from topo.wiring import wire
 
 CPU_HOST = "10.0.0.9"  # the program sends its packets to port 3
@@ -80,7 +86,8 @@ def test_a_p4utils_lab_is_as_its_controllers_expect(folder):
         sh ip address add 192.0.2.1/32 dev s1-cpu-eth1
         sh {REACH.format("127.0.0.1", 9090)} && ! {REACH.format("192.0.2.1", 9090)}
         """
-    done = lab(folder, "p4app.json", commands)
+    done = lab(folder, "p4app.json", f"{commands}\nsh ip link set s1-eth2 down\nlinks")
+    assert done.stdout.count("s1-eth2 is down, and") == (best_backend() == "bmv2")
     assert "10.0.0.2 dev h1-eth0 lladdr 00:00:0a:00:00:02 PERMANENT" in done.stdout
     assert "`echo no luck; false` failed: no luck" in done.stderr
     assert "h2-eth0    inet 10.0.0.2/16" in (folder / "h2.txt").read_text()
@@ -90,6 +97,40 @@ def test_a_p4utils_lab_is_as_its_controllers_expect(folder):
     assert json.loads((folder / "seen.json").read_text())["nodes"][-1]["json_path"] == str(folder / "mine.json")
     sizes = {way: (folder / f"pcap/s1-cpu-eth0_{way}.pcap").stat().st_size for way in ("in", "out")}
     assert sizes == {"in": 24, "out": 24 + 16 + 43}  # the headers, and one datagram
+
+
+def test_a_thrift_controller_gets_digests_by_nanomsg(folder):
+    available("bmv2")
+    if not inspect_build().thrift:
+        pytest.skip("this BMv2 has no Thrift")
+    tests = Path(__file__).parent.parent
+    for file in (tests / "softswitch/tour").glob("tour.*"):
+        shutil.copy(file, folder)
+    (folder / "p4app.json").write_text(json.dumps({"p4_src": "tour.json", "topology": P4APP["topology"]}))
+    done = lab(folder, "p4app.json", f"sh timeout 60 {sys.executable} {tests / 'lab/digest_subscriber.py'}")
+    # Each is a number of 32 bits and a port of 9. The first comes again only after it has been acknowledged.
+    assert "device 1: 000000070003 000000080003 000000070003" in done.stdout
+    assert "the switch itself has the register" in done.stdout
+
+
+async def test_a_script_that_outlasts_the_wait_is_named(monkeypatch):
+    monkeypatch.setattr(tasks, "SCRIPT_TIMEOUT", 0)
+    warnings = []
+    runner = tasks.Tasks(lambda node: None, Options(), warnings.append)
+    await runner.start([Task("sleep 60", start=60), Task("sleep 61 &", start=60)], {})
+    assert warnings == ["`sleep 60` is still running, so the switches may not have all of its entries yet"]
+
+
+@pytest.mark.parametrize(("tcp", "reads", "warned"), [("bbr", True, 1), ("bbr", False, 0), ("cubic", True, 0)])
+def test_a_program_that_watches_queues_is_warned_of_bbr(folder, monkeypatch, caplog, tcp, reads, warned):
+    (folder / "tcp").write_text(f"{tcp}\n")
+    monkeypatch.setattr(lab_session, "CONGESTION_CONTROL", folder / "tcp")
+    if not reads:
+        pipeline = pipeline_for({1: 1})
+        pipeline["actions"] = [action for action in pipeline["actions"] if action["name"] != "depth"]
+        (folder / "mine.json").write_text(json.dumps(pipeline))
+    lab_session.warn_of_bbr([Program(folder / "mine.json")])
+    assert caplog.text.count("TCP is BBR") == warned
 
 
 def test_an_exercise_keeps_its_addresses_inside_the_lab_if_one_is_taken(folder):

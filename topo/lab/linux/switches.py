@@ -17,12 +17,13 @@ from topo.lab.backends import BMV2
 from topo.lab.bmv2 import inspect_build
 from topo.lab.cables import Shape
 from topo.lab.linux.channel import Child
+from topo.lab.linux.interfaces import Interfaces
 from topo.lab.linux.links import token_bucket
 from topo.lab.linux.loopback import keep_to_loopback
 from topo.lab.linux.namespaces import batch
 from topo.lab.linux.oversize import OversizeCounter
 from topo.lab.options import Options
-from topo.lab.processes import end, spawn
+from topo.lab.processes import end, free_port, spawn
 
 START_TIMEOUT = 60.0
 PAUSE_TIMEOUT = 10.0
@@ -100,24 +101,32 @@ class Bmv2Switches:
             raise HitlessError(f"this {BMV2} was built without logging macros, so it cannot trace packets; {cure}")
         self._oversize = OversizeCounter()
         self._processes: dict[str, Process] = {}
+        self._interfaces = Interfaces()
+        self._ports: dict[str, list[str]] = {}  # by switch, those that have not been seen down
+        self._digests: asyncio.Future[Child] | None = None
 
     async def start(self, launch: Launch) -> None:
         name = launch.name
         if name in self._processes:
             self._warn(f"BMv2 takes its ports only as it starts, so {name} is restarted, and drops packets meanwhile")
             await self.stop(name)
+        nanomsg = self.thrift and launch.setup.nanomsg
+        thrift_port = free_port() if nanomsg else launch.thrift_port  # the usual one is then that of digests.py
+        if nanomsg and not self._digests:
+            self._digests = asyncio.ensure_future(Child.start("topo.lab.linux.digests", "the switches' digests"))
         # Left to itself, a build with the macros formats every line of the trace, and then throws it away.
         trace = self._options.trace or (self._options.foreign and launch.setup.log and self._build.logging)
         argv = [BMV2, "--no-p4", "--device-id", str(launch.device_id), "--log-console"]
         argv += ["--log-level", "trace" if trace else "info"]
-        argv += ["--thrift-port", str(launch.thrift_port)] if self.thrift else []
+        argv += ["--thrift-port", str(thrift_port)] if self.thrift else []
         argv += [word for port, interface in launch.ports.items() for word in ("-i", f"{port}@{interface}")]
         argv += ["--", "--grpc-server-addr", launch.address, "--cpu-port", str(launch.setup.cpu_port)]
         argv += ["--priority-queues", str(queues)] if (queues := launch.setup.priority_queues) != 1 else []
         host, _, port = launch.address.rpartition(":")
-        servers = [(host, int(port)), *([(host, launch.thrift_port)] if self.thrift else [])]
+        servers = [(host, int(port)), *([(host, thrift_port)] if self.thrift else [])]
         deadline = time.monotonic() + START_TIMEOUT
         self._oversize.note_opened(launch.ports.values())
+        self._ports[name] = list(launch.ports.values())
         with launch.log.open("a+b") if launch.log else tempfile.TemporaryFile("a+b") as output:
             earlier = output.tell()
             process = self._processes[name] = await spawn(*argv, stdout=output, stderr=output)
@@ -128,10 +137,14 @@ class Bmv2Switches:
                     last_words = output.read().decode(errors="replace").strip()[-400:] or "it printed nothing"
                     raise HitlessError(f"BMv2 did not start as switch {name}: {last_words}")
                 await asyncio.sleep(0.01)
-        if self.thrift and not self._isolated and not keep_to_loopback(process.pid, launch.thrift_port):
+        if self.thrift and not self._isolated and not keep_to_loopback(process.pid, thrift_port):
             self._warn("BMv2's Thrift ports are open on all of this machine's interfaces, and ask for no password")
+        if nanomsg and self._digests:
+            await (await asyncio.shield(self._digests)).call("start", launch, thrift_port, self._warn)
 
     async def stop(self, name: str) -> None:
+        if self._digests:
+            await (await asyncio.shield(self._digests)).call("stop", name)
         if process := self._processes.pop(name, None):
             await end(process, grace=0)
 
@@ -154,10 +167,26 @@ class Bmv2Switches:
         return name in self._processes and self._processes[name].returncode is not None
 
     def remarks(self) -> list[str]:
-        return self._oversize.report()
+        lines = self._oversize.report()
+        for name in self._processes:
+            for port in [port for port in self._ports[name] if self._is_down(port)]:
+                self._ports[name].remove(port)
+                lines.append(
+                    f"{port} is down, and with libpcap 1.10 or later BMv2 then receives on none of {name}'s ports; "
+                    "fail a link with `link A B down`"
+                )
+        return lines
+
+    def _is_down(self, port: str) -> bool:
+        try:
+            return not self._interfaces.is_up(port)
+        except OSError:  # it has been deleted, which BMv2 outlives
+            return False
 
     async def close(self) -> None:
-        """They end with the lab's PID namespace."""
+        """The switches end with the lab's PID namespace."""
+        if self._digests:
+            await (await self._digests).close()
 
 
 def _runs(pid: int) -> bool:

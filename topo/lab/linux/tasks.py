@@ -26,13 +26,16 @@ class Tasks:
         self._running: list[asyncio.Task[None]] = []
 
     async def start(self, tasks: Sequence[Task], env: Mapping[str, str]) -> None:
-        scripts = []
+        scripts = {}
         for number, task in enumerate(tasks, len(self._running) + 1):
             self._running.append(asyncio.create_task(self._run(task, number, env)))
             if task.node is None and not task.command.endswith("&"):
-                scripts.append(self._running[-1])
+                scripts[self._running[-1]] = task.command
         if scripts:
             await asyncio.wait(scripts, timeout=SCRIPT_TIMEOUT)
+        for script, command in scripts.items():
+            if not script.done():
+                self._warn(f"`{command}` is still running, so the switches may not have all of its entries yet")
 
     async def _run(self, task: Task, number: int, env: Mapping[str, str]) -> None:
         await asyncio.sleep(task.start)
