@@ -37,7 +37,7 @@ class Loads:
 @cache
 def provider(switches: int) -> "nx.Graph[str]":
     """A few hubs and many small sites, as in an ISP."""
-    shape: nx.Graph[int] = nx.powerlaw_cluster_graph(switches, 3, 0.5, seed=switches)
+    shape = nx.powerlaw_cluster_graph(switches, 3, 0.5, seed=switches)
     return nx.relabel_nodes(shape, "s{}".format)
 
 

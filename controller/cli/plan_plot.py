@@ -57,10 +57,11 @@ def draw_comparison(comparison: Comparison, path: Path) -> None:
     }
     colours = [SAFE if entry.verdict.safe else UNSAFE for entry in entries.values()]
     figure = Figure(figsize=(11, 6), layout="constrained")
-    figure.suptitle("Schedulers on one update; red plans are unsafe")
+    figure.suptitle("Schedulers on one update")
+    names = [name if entry.verdict.safe else f"{name} (unsafe)" for name, entry in entries.items()]
     for index, (title, values) in enumerate(columns.items(), 1):
         axes = figure.add_subplot(2, 3, index, title=title, xlim=(0, 1.25 * max(values) or 1))
-        axes.bar_label(axes.barh(list(entries), values, color=colours), padding=2)
+        axes.bar_label(axes.barh(names, values, color=colours), padding=2)
         axes.invert_yaxis()
     save(figure, path)
 

@@ -279,7 +279,7 @@ class Engine:
 
     async def _execute(self, report: Report, intent: Intent, prepared: Prepared | None) -> None:
         """`prepared` is its first plan. Each failure in the network is repaired, and the rest planned anew."""
-        state, replans, more = self._state, 0, True
+        state, replans, more, followed = self._state, 0, True, True
         while more:
             if prepared is None:
                 await self._repair(moving := self._moving(intent))
@@ -287,7 +287,10 @@ class Engine:
                 switches = sorted(state.switches.keys() & chain(*paths))
                 await asyncio.gather(*(state.returns(at) for at in switches if not state.responsive(at)))
                 await self._add(self._with_overlaps(intent).new_flows)
-                prepared = await self._plan(report, replace(intent, targets=state.feasible(intent.targets)))
+                try:
+                    prepared = await self._plan(report, replace(intent, targets=state.feasible(intent.targets)))
+                except Refusal as error:
+                    raise error if followed else Refusal(f"the network changed during the update: {error}") from None
                 self._history.save(report.job)
             followed = await self._roll_out(report, intent, prepared, self._moving(intent))
             replans += bool(prepared.targets or not followed)

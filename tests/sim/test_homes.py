@@ -166,6 +166,18 @@ async def test_a_flow_that_cannot_take_its_new_path_does_not_hold_up_the_others(
 
 
 @virtual
+async def test_an_update_whose_room_a_failure_took_names_that_first():
+    links = [(ends, 10, None) for ends in ("a-b", "b-d", "a-c", "c-d", "a-e", "e-d")]
+    async with simulated(network(links, "adad")) as (net, controller):
+        await move(controller, "h1", "h2", SLOW)
+        await move(controller, "h3", "h4", FAST)
+        update = Update((Flow("f", SLOW, FAST, 7, "h1", "h2"), Flow("g", FAST, tuple("aed"), 7, "h3", "h4")))
+        await lose_link_as_the_next_intent_is_stored(net, controller.state, "e", "d")
+        job = await ended(controller, controller.commands.apply(update, Options()))
+        assert job.message.startswith("the network changed during the update: the new paths do not fit")
+
+
+@virtual
 async def test_nothing_is_remembered_of_a_flow_that_expires_before_it_can_return():
     async with simulated(diamond(5), idle_timeout=4) as (net, controller):
         await move(controller, "h1", "h2", FAST)
