@@ -11,28 +11,38 @@ from topo.errors import InputError
 
 T = TypeVar("T")
 
-UpdateFile = Annotated[str, typer.Argument(metavar="UPDATE", help="An update file, or - for standard input.")]
+UpdateFile = Annotated[str, typer.Argument(metavar="UPDATE", help="Name an update file, or - for standard input.")]
 PerPacketFlag = Annotated[
     bool, typer.Option("--per-packet", help="Require that each packet takes the whole old path or the whole new one.")
 ]
 SetupOption = Annotated[
-    str, typer.Option(metavar="MODE", help=f"Path setup: {', '.join(MODES)}.", autocompletion=lambda: list(MODES))
+    str,
+    typer.Option(
+        metavar="MODE",
+        help=f"Set up new paths by one of {', '.join(MODES)}.",
+        autocompletion=lambda: list(MODES),
+    ),
 ]
 DEFAULT_FAILOVER = f"{FAILOVER_SECONDS * 1000:g}ms"
 FailoverOption = Annotated[
-    str, typer.Option(metavar="TIME|off", help="How long a switch waits for a neighbour before it takes the bypass.")
+    str, typer.Option(metavar="TIME|off", help="Take a link's bypass when the neighbour has been silent this long.")
 ]
 PipelineOption = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Your own program: P4 source, or p4c's JSON beside its P4Info.")
+    Path | None, typer.Option(metavar="FILE", help="Use your own program: P4 source, or p4c's JSON beside its P4Info.")
 ]
 EntriesOption = Annotated[
     list[str] | None,
-    typer.Option(metavar="[SWITCH=]FILE", help="Entries for your tables: runtime JSON, or simple_switch_CLI commands."),
+    typer.Option(metavar="[SWITCH=]FILE", help="Fill your tables from runtime JSON or simple_switch_CLI commands."),
 ]
 AppOption = Annotated[
     Path | None,
-    typer.Option(metavar="FILE", help="Your Python, with a subclass of hitless.App, to run in the controller."),
+    typer.Option(metavar="FILE", help="Run this Python file's subclass of hitless.App in the controller."),
 ]
+PlotOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result in a .svg, .pdf or .png file.")]
+MaxMovesOption = Annotated[int | None, typer.Option(min=0, metavar="N", help="Move at most N flows.")]
+DryRunFlag = Annotated[bool, typer.Option("--dry-run", help="Check what would be done, but change nothing.")]
+Source = Annotated[str, typer.Argument(help="Give the sending host's name or address.")]
+TOPOLOGY_HELP = "Name a file, or a network such as ring:6; `hitless topo --help` lists the kinds."
 
 
 def read_file(source: str, convert: Callable[[object], T]) -> T:

@@ -11,7 +11,9 @@ import typer
 from topo.errors import HitlessError, InputError
 
 DEFAULT_API = "127.0.0.1:8420"
-ApiOption = Annotated[str, typer.Option(envvar="HITLESS_API", metavar="HOST:PORT", help="The controller's API.")]
+ApiOption = Annotated[
+    str, typer.Option(envvar="HITLESS_API", metavar="HOST:PORT", help="The controller's API is at this address.")
+]
 
 
 def split_address(address: str) -> tuple[str, int]:

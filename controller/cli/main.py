@@ -14,7 +14,8 @@ from topo.errors import HitlessError, InputError
 
 MODULES = "demo new lab exec run check show trace change timeline table plan optimize topo"  # in the order of --help
 
-HELP = """A P4Runtime controller for BMv2: connects hosts at once, and moves traffic without harming a packet.
+HELP = """Hitless is a P4Runtime controller for BMv2. It connects hosts at once, and moves running traffic without
+losing or reordering a packet.
 
 \b
 Examples:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-JsonFlag = Annotated[bool, typer.Option("--json", help="Print the report as JSON, alone on standard output.")]
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 
 
 def print_json(report: object) -> None:

@@ -16,8 +16,6 @@ from tests.docs.pages import ROOT
 from tests.sim import loop
 from tests.sim.lab import simulated
 
-SHARED = 4  # an option that so many commands have is described once
-
 
 def _cell(text):
     return " ".join(text.split()).replace("|", "\\|")
@@ -28,24 +26,29 @@ def _table(heads, rows):
 
 
 def _option(option):
-    value = "" if option.is_flag else f" {option.metavar or 'N'}"
-    default = "" if option.default in (None, False) else f" The default is `{option.default}`."
+    value = "" if option.is_flag else f" {option.metavar}"
+    assert option.is_flag or option.metavar, f"{option.opts[0]} needs a metavar"
+    default = "" if option.default is None or option.is_flag else f" The default is `{option.default}`."
     return f"`{option.opts[0]}{value}`", f"{option.help}{default}"
+
+
+def _argument(argument):
+    return argument.metavar or (argument.name if argument.required else f"[{argument.name}]").upper()
 
 
 def commands():
     found = get_command(build_app()).commands
     shown = {name: [each for each in command.params if not each.hidden] for name, command in found.items()}
     options = {name: [_option(each) for each in own if each.opts[0][0] == "-"] for name, own in shown.items()}
-    shared = [row for row, count in Counter(row for own in options.values() for row in own).items() if count >= SHARED]
+    shared = [row for row, count in Counter(row for own in options.values() for row in own).items() if count > 1]
     rows, tables = [], []
     for name, command in found.items():
-        arguments = [each.metavar or each.name.upper() for each in shown[name] if each.opts[0][0] != "-"]
-        summary = " ".join(command.help.split("\b")[0].split())
+        arguments = [_argument(each) for each in shown[name] if each.opts[0][0] != "-"]
+        summary = " ".join(command.help.split("\b")[0].split("\n\n")[:2])  # any further paragraph is for --help alone
         own, flags = [row for row in options[name] if row not in shared], ""
         if len(own) > 4:
             tables.append(f"## Options of {name}\n\n{_table(['Option', 'Meaning'], own)}")
-            flags = f" It has [many options](#options-of-{name})."
+            flags = f" See [its options](#options-of-{name})."
         elif own:
             flags = "".join(f"<br>{flag}: {meaning}" for flag, meaning in own)
         rows.append([f"`{' '.join([name, *arguments])}`", summary + flags])

@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
-from controller.cli.arguments import PerPacketFlag, UpdateFile, read_file, seconds
+from controller.cli.arguments import DryRunFlag, MaxMovesOption, PerPacketFlag, Source, UpdateFile, read_file, seconds
 from controller.cli.client import DEFAULT_API, Api, ApiOption
 from controller.cli.output import JsonFlag, print_json, say
 from topo.errors import HitlessError, InputError
@@ -18,19 +18,19 @@ LISTED_MOVES = 20
 
 Scheduler = Annotated[
     str,
-    typer.Option(metavar="NAME", help="As for `hitless plan`, or your FILE.py[:FUNCTION]. oneshot runs unverified."),
+    typer.Option(metavar="NAME", help="Choose a scheduler, as for `hitless plan`. Only oneshot runs unverified."),
 ]
-DryRun = Annotated[bool, typer.Option("--dry-run", help="Plan and verify, but change nothing.")]
 AllowCongestion = Annotated[
-    bool, typer.Option("--allow-congestion", help="Go ahead where the new paths are too narrow for the traffic.")
+    bool, typer.Option("--allow-congestion", help="Go ahead even if the new paths lack the capacity.")
 ]
 Match = Annotated[
     str | None,
     typer.Option(
-        metavar="CLASS", help="Only this traffic: tcp, udp, icmp, tcp:PORT, udp:PORT, dscp:N, vlan:N or ipv6."
+        metavar="CLASS", help="Act only on tcp, udp, icmp, tcp:PORT, udp:PORT, dscp:N, vlan:N or ipv6 traffic."
     ),
 ]
-Place = Annotated[list[str], typer.Argument(metavar="SWITCH [SWITCH]", help="A switch, or the two ends of a link.")]
+Place = Annotated[list[str], typer.Argument(metavar="SWITCH [SWITCH]", help="Name a switch, or both ends of a link.")]
+Destination = Annotated[str, typer.Argument(help="Give the receiving host's name or address.")]
 
 
 class _How(NamedTuple):
@@ -41,28 +41,33 @@ class _How(NamedTuple):
 
 
 def move(
-    src: Annotated[str, typer.Argument(help="A host's name or address.")],
-    dst: Annotated[str, typer.Argument(help="Likewise.")],
+    src: Source,
+    dst: Destination,
     via: Annotated[
         str | None,
-        typer.Option(metavar="S1,S2,…", help="The new path. Its ends may be left out. Quote a name with a comma."),
+        typer.Option(
+            metavar="S1,S2,…", help="Take this path, whose ends may be left out. Quote a name that has a comma."
+        ),
     ] = None,
     through: Annotated[
-        list[str] | None, typer.Option(metavar="SWITCH", help="A switch that each packet must pass. May be repeated.")
+        list[str] | None,
+        typer.Option(metavar="SWITCH", help="Make every packet pass this switch. Repeat it for several."),
     ] = None,
     match: Match = None,
-    keep: Annotated[bool, typer.Option("--keep", help="Keep it there, and bring it back after a failure.")] = False,
+    keep: Annotated[
+        bool, typer.Option("--keep", help="Keep the flow on this path, and bring it back after a failure.")
+    ] = False,
     scheduler: Scheduler = "auto",
     per_packet: PerPacketFlag = False,
     allow_congestion: AllowCongestion = False,
-    dry_run: DryRun = False,
+    dry_run: DryRunFlag = False,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
 ) -> None:
     """Move one flow to another path.
 
-    The flow is all that SRC sends to DST, but for the classes that --match has split off. The command returns
-    when the move is done.
+    The flow is all that SRC sends to DST, except traffic that --match has split off. The command returns when the
+    move is done.
 
     \b
     Examples:
@@ -84,19 +89,20 @@ def move(
 
 
 def release(
-    src: Annotated[str, typer.Argument(help="A host's name or address.")],
-    dst: Annotated[str, typer.Argument(help="Likewise.")],
+    src: Source,
+    dst: Destination,
     match: Match = None,
     scheduler: Scheduler = "auto",
     per_packet: PerPacketFlag = False,
     allow_congestion: AllowCongestion = False,
-    dry_run: DryRun = False,
+    dry_run: DryRunFlag = False,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
 ) -> None:
-    """Let go of a kept flow, or rejoin a class to its pair.
+    """Undo the --keep or the --match of an earlier move.
 
-    A flow stays on its path, but may again expire or be rebalanced. A class moves back to the path of its pair.
+    A kept flow stays on its path, but may again expire or be rebalanced. Traffic that --match split off rejoins the
+    rest.
 
     \b
     Examples:
@@ -112,11 +118,13 @@ def drain(
     scheduler: Scheduler = "auto",
     per_packet: PerPacketFlag = False,
     allow_congestion: AllowCongestion = False,
-    dry_run: DryRun = False,
+    dry_run: DryRunFlag = False,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
 ) -> None:
-    """Empty a switch or a link, and keep it empty. A switch still serves its own hosts.
+    """Move all flows off a switch or a link, and keep them off.
+
+    A drained switch still serves its own hosts.
 
     \b
     Examples:
@@ -132,7 +140,7 @@ def undrain(
     scheduler: Scheduler = "auto",
     per_packet: PerPacketFlag = False,
     allow_congestion: AllowCongestion = False,
-    dry_run: DryRun = False,
+    dry_run: DryRunFlag = False,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
 ) -> None:
@@ -153,11 +161,11 @@ def apply(
     scheduler: Scheduler = "auto",
     per_packet: PerPacketFlag = False,
     allow_congestion: AllowCongestion = False,
-    dry_run: DryRun = False,
+    dry_run: DryRunFlag = False,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
 ) -> None:
-    """Carry out an update file.
+    """Move the flows that an update file lists.
 
     \b
     Examples:
@@ -171,12 +179,12 @@ def apply(
 
 
 def rebalance(
-    deadline: Annotated[str, typer.Option(metavar="TIME", help="How long the whole update may take.")] = "2s",
-    max_moves: Annotated[int | None, typer.Option(min=0, help="Move at most so many flows.")] = None,
+    deadline: Annotated[str, typer.Option(metavar="TIME", help="Move only what can be moved in this time.")] = "2s",
+    max_moves: MaxMovesOption = None,
     scheduler: Scheduler = "auto",
     per_packet: PerPacketFlag = False,
     allow_congestion: AllowCongestion = False,
-    dry_run: DryRun = False,
+    dry_run: DryRunFlag = False,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
 ) -> None:

@@ -10,13 +10,15 @@ from controller.cli.output import JsonFlag, print_json, print_table
 
 
 def check(
-    inventory_file: Annotated[str | None, typer.Argument(metavar="[INVENTORY]", help="Check these switches.")] = None,
+    inventory_file: Annotated[
+        str | None, typer.Argument(metavar="[INVENTORY]", help="Check the switches that this file lists.")
+    ] = None,
     pipeline: PipelineOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Say what is wrong with this machine, or with some switches.
 
-    No switch is changed, and a running controller is not disturbed. Exits with 1 if a switch cannot be used.
+    It disturbs no switch or controller, and exits with 1 if a switch cannot be used.
 
     \b
     Examples:

@@ -4,19 +4,24 @@ from typing import Annotated
 
 import typer
 
+from controller.cli.arguments import TOPOLOGY_HELP
 from controller.cli.output import JsonFlag, print_json
 
 
 def demo(
-    topology: Annotated[str, typer.Argument(help="As for `hitless topo`.")] = "zoo:Abilene",
+    topology: Annotated[str, typer.Argument(help=TOPOLOGY_HELP)] = "zoo:Abilene",
     switch: Annotated[
-        str, typer.Option(metavar="KIND", help="auto, bmv2, embedded (under Mininet) or memory (needs no root).")
+        str,
+        typer.Option(
+            metavar="auto|bmv2|embedded|memory",
+            help="Choose the switch; auto takes the most realistic one available. Only memory needs no root.",
+        ),
     ] = "auto",
     json: JsonFlag = False,
 ) -> None:
     """Connect two hosts, then move their traffic.
 
-    Each is done the usual way and with Hitless, on the most real network that this machine allows.
+    It does each both in the usual way and with Hitless.
 
     \b
     Examples:

@@ -10,15 +10,16 @@ from topo.errors import HitlessError
 
 
 def exec(
-    host: Annotated[str, typer.Argument(help="Of a lab that runs. On a switch, the command runs beside its ports.")],
-    command: Annotated[list[str], typer.Argument(help="A program and its arguments, or one line for the shell.")],
+    host: Annotated[str, typer.Argument(help="Name a host of a running lab, or a switch to reach its ports.")],
+    command: Annotated[list[str], typer.Argument(help="Give a program and its arguments, or one line for the shell.")],
     api: Annotated[
-        str | None, typer.Option(envvar="HITLESS_API", metavar="HOST:PORT", help="Chooses among several labs.")
+        str | None,
+        typer.Option(envvar="HITLESS_API", metavar="HOST:PORT", help="Choose among several labs by their API address."),
     ] = None,
 ) -> None:
     """Run a command on a host of a lab, and exit with its status.
 
-    Needs root. Hosts' names become their addresses.
+    It needs root. Hosts' names in the command become their addresses.
 
     \b
     Examples:

@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from controller.cli.arguments import DryRunFlag
 from controller.cli.output import JsonFlag, print_json
 from topo.errors import HitlessError, InputError
 
@@ -15,8 +16,8 @@ STARTER = Path(__file__).resolve().parents[3] / "hitless" / "starter"
 
 
 def new(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="It is made if need be. No file in it is replaced.")],
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="List the files, but write none.")] = False,
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Write into this folder. No file in it is replaced.")],
+    dry_run: DryRunFlag = False,
     json: JsonFlag = False,
 ) -> None:
     """Write a small project: P4, entries, app, topology and tests.

@@ -1,55 +1,66 @@
 """`hitless optimize`: chooses better routes for a traffic matrix, offline."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from controller.cli.arguments import seconds
+from controller.cli.arguments import TOPOLOGY_HELP, MaxMovesOption, PlotOption, seconds
 from controller.cli.figures import check_name
 from controller.cli.output import JsonFlag, print_json, say
 from topo.errors import InputError
 
 
 def optimize(
-    topology: Annotated[str, typer.Argument(help="A file, or sndlib:geant, zoo:Abilene, torus:4x4 and the like.")],
+    topology: Annotated[str, typer.Argument(help=TOPOLOGY_HELP)],
     traffic: Annotated[
-        str | None, typer.Argument(help="Demands (src,dst,mbps) or an update file. Default: those of TOPOLOGY.")
+        str | None,
+        typer.Argument(
+            help="Name a file of demands (src,dst,mbps) or an update file. Otherwise TOPOLOGY's demands are used."
+        ),
     ] = None,
     method: Annotated[
-        str, typer.Option(metavar="NAME", help="auto, shortest, dsrsu, grsu, emcf, emcf-anew, tlr or dfa.")
+        str, typer.Option(metavar="NAME", help="Route by auto, shortest, dsrsu, grsu, emcf, emcf-anew, tlr or dfa.")
     ] = "auto",
     deadline: Annotated[
         str | None,
-        typer.Option(metavar="TIME", help="How long a switch may spend writing, as 2s or 500ms. dsrsu, grsu: 2s."),
+        typer.Option(metavar="TIME", help="Limit each switch's time for writes. For dsrsu and grsu the default is 2s."),
     ] = None,
-    max_moves: Annotated[int | None, typer.Option(min=0, metavar="N", help="Move at most this many flows.")] = None,
-    write_ms: Annotated[str, typer.Option(metavar="INSERT,MODIFY", help="How long one write takes.")] = "5,11",
+    max_moves: MaxMovesOption = None,
+    write_ms: Annotated[
+        str, typer.Option(metavar="INSERT,MODIFY", help="One write takes this many milliseconds.")
+    ] = "5,11",
     peak: Annotated[
         float | None, typer.Option(metavar="SHARE", help="Scale the traffic to start at this peak utilisation.")
     ] = None,
     capacity: Annotated[
-        str | None, typer.Option(metavar="MBPS", help="Of the links that have none.  [default: 40000]")
+        str | None, typer.Option(metavar="MBPS", help="Links without a capacity get this one, or else 40000.")
     ] = None,
     domains: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Split into N domains. Default: those of TOPOLOGY, if any.")
+        int | None, typer.Option(min=1, metavar="N", help="Split the network into N domains, in place of its own.")
     ] = None,
-    alpha: Annotated[float, typer.Option(metavar="SHARE", help="With domains: the controllers' weight in Φ.")] = 0.5,
+    alpha: Annotated[
+        float, typer.Option(metavar="SHARE", help="With domains, give the controllers' load this weight in Φ.")
+    ] = 0.5,
     message_kbps: Annotated[
-        str, typer.Option(metavar="Q1,Q2,Q3,Q4", help="With domains: a request, a rule, a poll, a synchronisation.")
+        str, typer.Option(metavar="REQUEST,RULE,POLL,SYNC", help="With domains, control messages cost this much.")
     ] = "128,256,256,256",
     controller_mbps: Annotated[
-        float, typer.Option(metavar="MBPS", help="With domains: a controller's capacity.")
+        float, typer.Option(metavar="MBPS", help="With domains, each controller has this capacity.")
     ] = 512,
     load_factor: Annotated[
-        float, typer.Option("--lambda", metavar="SHARE", help="dsrsu, grsu: how much of a path's room a flow may take.")
+        float,
+        typer.Option(
+            "--lambda",
+            metavar="SHARE",
+            help="Under dsrsu and grsu, a flow may take this share of a path's spare capacity.",
+        ),
     ] = 0.65,
-    iterations: Annotated[int, typer.Option(min=0, metavar="N", help="dfa: how long to search.")] = 500,
-    seed: Annotated[int, typer.Option(min=0, metavar="N", help="tlr, dfa: the same seed gives the same routes.")] = 0,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw it, as .svg, .pdf or .png.")] = None,
+    iterations: Annotated[int, typer.Option(min=0, metavar="N", help="Let dfa search for N iterations.")] = 500,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="Seed the random choices of tlr and dfa.")] = 0,
+    plot: PlotOption = None,
     json: JsonFlag = False,
 ) -> None:
-    """Choose better routes for a load, offline.
+    """Choose better routes for a traffic matrix, offline.
 
     Flows start on their least-delay paths, or on the old paths of an update file. With --json the result is an update
     file, which has the figures under "report".

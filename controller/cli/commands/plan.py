@@ -3,12 +3,11 @@
 import logging
 import sys
 from contextlib import redirect_stdout
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from controller.cli.arguments import PerPacketFlag, UpdateFile, read_file
+from controller.cli.arguments import PerPacketFlag, PlotOption, UpdateFile, read_file
 from controller.cli.figures import check_name
 from controller.cli.output import JsonFlag
 from topo.errors import HitlessError, InputError
@@ -22,12 +21,12 @@ def plan(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="auto by default; fcfu, cscu, dsrsu or another that --compare lists; or your own, FILE.py[:FUNCTION].",
+            help="Use auto (the default), another that --compare lists, or your own FILE.py[:FUNCTION].",
         ),
     ] = None,
     per_packet: PerPacketFlag = False,
     compare: Annotated[bool, typer.Option("--compare", help="Run every scheduler, and print a table.")] = False,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw it, as .svg, .pdf or .png.")] = None,
+    plot: PlotOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Plan an update and verify the plan, offline.
@@ -80,13 +79,13 @@ def plan(
 
 def verify(
     update_file: UpdateFile,
-    plan_file: Annotated[str, typer.Argument(metavar="PLAN", help="A plan file, or - for standard input.")],
+    plan_file: Annotated[str, typer.Argument(metavar="PLAN", help="Name a plan file, or - for standard input.")],
     per_packet: PerPacketFlag = False,
     json: JsonFlag = False,
 ) -> None:
     """Check a plan for every order in which its writes can land.
 
-    Exits with 1 if it is unsafe.
+    It exits with 1 if the plan is unsafe.
 
     \b
     Examples:

@@ -22,33 +22,50 @@ from topo.errors import InputError
 
 
 def run(
-    inventory_file: Annotated[str, typer.Argument(metavar="INVENTORY", help="Or a p4lang/tutorials topology.json.")],
+    inventory_file: Annotated[
+        str, typer.Argument(metavar="INVENTORY", help="Name an inventory, or a p4lang/tutorials topology.json.")
+    ],
     api: ApiOption = DEFAULT_API,
-    state: Annotated[Path | None, typer.Option(metavar="FILE", help="[default: beside the inventory]")] = None,
+    state: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Store the state here instead of beside the inventory.")
+    ] = None,
     setup: SetupOption = "relay",
     failover: FailoverOption = DEFAULT_FAILOVER,
     pipeline: PipelineOption = None,
     entries: EntriesOption = None,
     app: AppOption = None,
     from_lab: Annotated[Path | None, typer.Option("--deployment", hidden=True)] = None,
-    idle_timeout: Annotated[str, typer.Option(metavar="TIME", help="Remove a flow that is idle so long.")] = "300s",
+    idle_timeout: Annotated[
+        str, typer.Option(metavar="TIME", help="Remove flows that have been idle this long.")
+    ] = "300s",
     rebalance_above: Annotated[
-        float | None, typer.Option(metavar="FRACTION", help="Rebalance while a link stays fuller than this.")
+        float | None, typer.Option(metavar="FRACTION", help="Rebalance whenever a link's utilisation stays above this.")
     ] = None,
-    etcd: Annotated[str | None, typer.Option(metavar="URL[,URL]", help="Be one of several controllers.")] = None,
-    domain: Annotated[str | None, typer.Option(metavar="NAME", help="With --etcd: the domain to own.")] = None,
+    etcd: Annotated[
+        str | None, typer.Option(metavar="URL[,URL]", help="Run as one of several controllers that share this etcd.")
+    ] = None,
+    domain: Annotated[
+        str | None, typer.Option(metavar="NAME", help="With --etcd, control this domain's switches.")
+    ] = None,
     peer: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Where other controllers reach this one.")
+        str | None, typer.Option(metavar="HOST:PORT", help="Other controllers reach this one here.")
     ] = None,
-    etcd_ca: Annotated[Path | None, typer.Option(metavar="FILE", help="Use TLS, trusting this certificate.")] = None,
-    etcd_cert: Annotated[Path | None, typer.Option(metavar="FILE", help="A client certificate for etcd.")] = None,
-    etcd_key: Annotated[Path | None, typer.Option(metavar="FILE", help="Its key.")] = None,
-    etcd_user: Annotated[str | None, typer.Option(metavar="NAME", help="Password: HITLESS_ETCD_PASSWORD.")] = None,
-    log_json: Annotated[bool, typer.Option("--log-json", help="Log one JSON object a line.")] = False,
+    etcd_ca: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Reach etcd by TLS, trusting this certificate.")
+    ] = None,
+    etcd_cert: Annotated[Path | None, typer.Option(metavar="FILE", help="Show etcd this client certificate.")] = None,
+    etcd_key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="This file holds the client certificate's key.")
+    ] = None,
+    etcd_user: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Log in to etcd as this user, with HITLESS_ETCD_PASSWORD.")
+    ] = None,
+    log_json: Annotated[bool, typer.Option("--log-json", help="Write each log line as JSON.")] = False,
 ) -> None:
-    """Run the controller for switches that already run. They keep forwarding when it stops.
+    """Run the controller for switches that already run.
 
-    An API address other than loopback needs a token, in HITLESS_TOKEN here and wherever it is asked from.
+    They keep forwarding when it stops. If --api is not on loopback, the controller and its clients need the same
+    HITLESS_TOKEN.
 
     \b
     Examples:

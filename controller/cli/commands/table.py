@@ -6,6 +6,7 @@ from urllib.parse import quote, urlencode
 
 import typer
 
+from controller.cli.arguments import DryRunFlag
 from controller.cli.client import DEFAULT_API, Api, ApiOption
 from controller.cli.output import JsonFlag, counted, print_json, print_table, say
 from topo.errors import InputError, unknown
@@ -26,20 +27,24 @@ _REPLICATION = {"multicast_group_id": "multicast groups", "clone_session_id": "c
 
 def table(
     verb: Annotated[str, typer.Argument(metavar="|".join(VERBS), autocompletion=lambda: list(VERBS))],
-    switches: Annotated[str, typer.Argument(metavar="SWITCH", help="To add or delete, also s1,s2 or all.")],
+    switches: Annotated[
+        str, typer.Argument(metavar="SWITCH", help="Name a switch. `add` and `delete` also take s1,s2 or all.")
+    ],
     words: Annotated[
         list[str] | None, typer.Argument(metavar="[TABLE [FIELD=VALUE]... [ACTION [PARAMETER=VALUE]...]]")
     ] = None,
-    priority: Annotated[int | None, typer.Option(help="Among entries that overlap, the highest wins.")] = None,
-    default: Annotated[bool, typer.Option("--default", help="The table's default action.")] = False,
-    entries: Annotated[str | None, typer.Option(metavar="FILE", help="All entries of a file, or of -.")] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, but change nothing.")] = False,
+    priority: Annotated[
+        int | None, typer.Option(metavar="N", help="Where entries overlap, the highest priority wins.")
+    ] = None,
+    default: Annotated[bool, typer.Option("--default", help="Act on the table's default action.")] = False,
+    entries: Annotated[str | None, typer.Option(metavar="FILE", help="Take the entries from this file.")] = None,
+    dry_run: DryRunFlag = False,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
 ) -> None:
     """Show, add or delete entries of your own tables.
 
-    `show` reads any table, counter or meter from the switch; with no name, all of yours.
+    `show` reads any table, counter or meter from the switch. Without a name, it reads all of yours.
 
     \b
     Examples:
@@ -78,17 +83,19 @@ def table(
 
 def register(
     verb: Annotated[str, typer.Argument(metavar="|".join(REGISTER_VERBS), autocompletion=lambda: list(REGISTER_VERBS))],
-    switches: Annotated[str, typer.Argument(metavar="SWITCH", help="To set or reset, also s1,s2 or all.")],
-    name: Annotated[str, typer.Argument(metavar="NAME", help="To reset, also a counter's.")],
+    switches: Annotated[
+        str, typer.Argument(metavar="SWITCH", help="Name a switch. `set` and `reset` also take s1,s2 or all.")
+    ],
+    name: Annotated[str, typer.Argument(metavar="NAME", help="Name a register. `reset` also takes a counter.")],
     index: Annotated[int | None, typer.Argument(metavar="[INDEX]")] = None,
-    value: Annotated[str | None, typer.Argument(metavar="[VALUE]", help="Put -- before a negative one.")] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, but change nothing.")] = False,
+    value: Annotated[str | None, typer.Argument(metavar="[VALUE]", help="Put -- before a negative value.")] = None,
+    dry_run: DryRunFlag = False,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
 ) -> None:
     """Show, set or reset your own registers, or reset a counter.
 
-    `show` lists the cells that are not 0, and with --json the values of all.
+    `show` lists the cells that are not 0, or all cells with --json.
 
     \b
     Examples:

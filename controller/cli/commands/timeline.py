@@ -1,12 +1,12 @@
 """`hitless timeline`: what an update did to each flow, and when."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Annotated, Any
 from urllib.parse import quote
 
 import typer
 
+from controller.cli.arguments import PlotOption
 from controller.cli.client import DEFAULT_API, Api, ApiOption
 from controller.cli.commands.change import path_text
 from controller.cli.figures import check_name
@@ -19,9 +19,12 @@ HEADER = ["flow", "step", "does", "waited for", "staged ms", "turned ms", "relea
 
 def timeline(
     update: Annotated[
-        str | None, typer.Argument(metavar="[UPDATE]", help="Its id in `hitless show updates`; by default the last.")
+        str | None,
+        typer.Argument(
+            metavar="[UPDATE]", help="Give an id from `hitless show updates`. The default is the last update."
+        ),
     ] = None,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw it, as .svg, .pdf or .png.")] = None,
+    plot: PlotOption = None,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
 ) -> None:

@@ -1,10 +1,10 @@
 """`hitless topo`: describes or draws a topology."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from controller.cli.arguments import PlotOption
 from controller.cli.figures import check_name
 from controller.cli.output import JsonFlag, print_json, print_table, say
 
@@ -13,15 +13,17 @@ if TYPE_CHECKING:
 
 
 def topo(
-    topology: Annotated[str, typer.Argument(help="A file, or ring:6, torus:4x4, zoo:Abilene and the like.")],
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw it to this .svg or .png file.")] = None,
+    topology: Annotated[str, typer.Argument(help="Name a file, or a network such as ring:6.")],
+    plot: PlotOption = None,
     json: JsonFlag = False,
 ) -> None:
     """Describe or draw a topology.
 
     TOPOLOGY is linear:N, ring:N, tree:DEPTH, torus:AxB, fattree:K, zoo:NAME, sndlib:NAME, a value of `mn --topo`, or a
-    file: a table or JSON of links, a Mininet .py file (which is run), MiniEdit, a p4lang/tutorials topology.json, a
-    p4-utils p4app.json, GraphML, GML, DOT, node-link JSON, SNDlib, Rocketfuel or REPETITA.
+    file.
+
+    The file may be a table or JSON of links, a Mininet .py file (which is run), MiniEdit, a p4lang/tutorials
+    topology.json, a p4-utils p4app.json, GraphML, GML, DOT, node-link JSON, SNDlib, Rocketfuel or REPETITA.
 
     \b
     Examples:

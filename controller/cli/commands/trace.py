@@ -4,26 +4,29 @@ from typing import Annotated
 
 import typer
 
+from controller.cli.arguments import Source
 from controller.cli.client import DEFAULT_API, Api, ApiOption
 from controller.cli.output import JsonFlag, print_json
 from controller.cli.trace_text import trace_lines
 
 
 def trace(
-    src: Annotated[str, typer.Argument(help="A host's name or address.")],
-    dst: Annotated[str | None, typer.Argument(help="A host, or any address.")] = None,
+    src: Source,
+    dst: Annotated[str | None, typer.Argument(help="Give the receiving host's name, or any address.")] = None,
     match: Annotated[
         str | None,
-        typer.Option(metavar="CLASS", help="In place of a ping: tcp:80, udp:53, dscp:46, vlan:10, ipv6, arp."),
+        typer.Option(
+            metavar="CLASS", help="Instead of a ping, trace tcp:80, udp:53, dscp:46, vlan:10, ipv6, arp or the like."
+        ),
     ] = None,
-    frame: Annotated[str | None, typer.Option(metavar="HEX", help="This very frame, in place of --match.")] = None,
+    frame: Annotated[str | None, typer.Option(metavar="HEX", help="Trace exactly this frame.")] = None,
     everything: Annotated[bool, typer.Option("--all", help="Show Hitless's own tables and stages too.")] = False,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
 ) -> None:
     """Say where a packet would go, and why.
 
-    It runs the packet through copies of the switches. Nothing is sent, and nothing changes.
+    It runs the packet through copies of the switches, and sends nothing.
 
     \b
     Examples:
