@@ -8,6 +8,8 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import TypeVar
 
+from topo.lab.threads import wait_on
+
 T = TypeVar("T")
 
 
@@ -37,16 +39,7 @@ class SharedLoop:
                     self._thread.join()
 
     def run(self, work: Awaitable[T]) -> T:
-        """Waits for the work, and cancels it if the wait is interrupted."""
-
-        async def awaited() -> T:
-            return await work
-
-        future = asyncio.run_coroutine_threadsafe(awaited(), self._stop.get_loop())
-        try:
-            return future.result()
-        finally:
-            future.cancel()
+        return wait_on(self._stop.get_loop(), work)
 
 
 async def _idle(started: "Future[asyncio.Future[None]]") -> None:

@@ -24,6 +24,7 @@ from topo.lab.options import Options
 from topo.lab.outputs import create_capture, create_captures, create_file, create_log
 from topo.lab.processes import free_port
 from topo.lab.rig import Progress, Publish
+from topo.lab.threads import wait_on
 from topo.wiring import ipv6_addresses
 
 T = TypeVar("T")
@@ -101,16 +102,7 @@ class Site:
     # For Mininet's thread
 
     def wait(self, work: Awaitable[T]) -> T:
-        """Ctrl-C cancels the work."""
-
-        async def run() -> T:
-            return await work
-
-        future = asyncio.run_coroutine_threadsafe(run(), self.loop)
-        try:
-            return future.result()
-        finally:
-            future.cancel()
+        return wait_on(self.loop, work)
 
     def warn(self, text: str) -> None:
         if text not in self._warned:
