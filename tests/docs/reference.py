@@ -44,10 +44,14 @@ def commands():
     rows, tables = [], []
     for name, command in found.items():
         arguments = [_argument(each) for each in shown[name] if each.opts[0][0] != "-"]
-        summary = " ".join(command.help.split("\b")[0].split("\n\n")[:2])  # any further paragraph is for --help alone
+        summary = " ".join(
+            command.help.split("\b")[0].strip().split("\n\n")[:2]
+        )  # any further paragraph is for --help alone
         own, flags = [row for row in options[name] if row not in shared], ""
         if len(own) > 4:
-            tables.append(f"## Options of {name}\n\n{_table(['Option', 'Meaning'], own)}")
+            also = ", ".join(f"`{row[0].strip('`').split()[0]}`" for row in options[name] if row in shared)
+            lead = f"It takes the [shared options](#options-of-several-commands) {also}, and these."
+            tables.append(f"## Options of {name}\n\n{lead}\n\n{_table(['Option', 'Meaning'], own)}")
             flags = f" See [its options](#options-of-{name})."
         elif own:
             flags = "".join(f"<br>{flag}: {meaning}" for flag, meaning in own)

@@ -21,7 +21,7 @@ def demo(
 ) -> None:
     """Connect two hosts, then move their traffic.
 
-    It does each both in the usual way and with Hitless.
+    It does each twice: in the usual way, and with Hitless.
 
     \b
     Examples:

@@ -25,37 +25,54 @@ log = logging.getLogger(__name__)
 
 
 def lab(
-    topology: Annotated[str, typer.Argument(help="As for `hitless topo`, or a Mininet script.")],
-    args: Annotated[list[str] | None, typer.Argument(metavar="[-- ARGS]", help="For the script.")] = None,
+    topology: Annotated[str, typer.Argument(help="Name a Mininet script, or a topology as for `hitless topo`.")],
+    args: Annotated[
+        list[str] | None, typer.Argument(metavar="[-- ARGS]", help="Pass these arguments to the script.")
+    ] = None,
     switch: Annotated[
-        str, typer.Option(metavar="auto|bmv2|embedded", help="auto takes BMv2 if it is on PATH.")
+        str, typer.Option(metavar="auto|bmv2|embedded", help="Choose the switch; auto takes BMv2 if it is on PATH.")
     ] = "auto",
-    hosts: Annotated[str, typer.Option(metavar="all|ends", help="One on every switch, or two far apart.")] = "all",
-    capacity: Annotated[str | None, typer.Option(metavar="MBPS", help="Of the links that have none.")] = None,
+    hosts: Annotated[
+        str,
+        typer.Option(
+            metavar="all|ends", help="If the topology has no hosts, add one to every switch, or two far apart."
+        ),
+    ] = "all",
+    capacity: Annotated[str | None, typer.Option(metavar="MBPS", help="Links without a capacity get this one.")] = None,
     setup: SetupOption = "relay",
     failover: FailoverOption = DEFAULT_FAILOVER,
-    domains: Annotated[int | None, typer.Option(min=1, help="Run so many controllers, with a private etcd.")] = None,
-    no_controller: Annotated[bool, typer.Option("--no-controller", help="Leave that to `hitless run`.")] = False,
-    script: Annotated[Path | None, typer.Option(metavar="FILE", help="Run these prompt commands, and exit.")] = None,
-    pcap: Annotated[Path | None, typer.Option(metavar="DIR", help="Capture every switch port there.")] = None,
-    logs: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep each switch's log there.")] = None,
+    domains: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Run N controllers, with a private etcd.")
+    ] = None,
+    no_controller: Annotated[
+        bool, typer.Option("--no-controller", help="Start no controller, so that you can use `hitless run`.")
+    ] = False,
+    script: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Run this file's commands at the prompt, and exit.")
+    ] = None,
+    pcap: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Capture every switch port into this folder.")
+    ] = None,
+    logs: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the switches' logs in this folder.")] = None,
     trace: Annotated[bool, typer.Option("--trace", help="Log each step of each packet.")] = False,
     ipv6: Annotated[bool, typer.Option("--ipv6", help="Also give host N the address fd00::N/64.")] = False,
-    mtu: Annotated[int | None, typer.Option(metavar="BYTES", help="The hosts' MTU; usually 1500.")] = None,
+    mtu: Annotated[int | None, typer.Option(metavar="BYTES", help="Give hosts this MTU instead of 1500.")] = None,
     priority_queues: Annotated[
-        int | None, typer.Option(metavar="N", help="Give each switch port so many, from 1 to 8.")
+        int | None, typer.Option(metavar="N", help="Give each switch port N queues, from 1 to 8.")
     ] = None,
     control_delay: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Each way between controller and switches, such as 10ms.")
+        str | None,
+        typer.Option(metavar="TIME", help="Delay messages between controller and switches this long each way."),
     ] = None,
     controller_at: Annotated[
-        str | None, typer.Option(metavar="SWITCH", help="Delay each switch's control by its path from this one.")
+        str | None,
+        typer.Option(metavar="SWITCH", help="Delay control messages as if the controller stood at this switch."),
     ] = None,
     forward: Annotated[
-        list[str] | None, typer.Option(metavar="PORT:HOST:PORT", help="Lead a port of 127.0.0.1 to a host's.")
+        list[str] | None, typer.Option(metavar="PORT:HOST:PORT", help="Forward a port of 127.0.0.1 to a host's port.")
     ] = None,
     on_the_machine: Annotated[
-        bool, typer.Option("--on-the-machine", help="Share the machine's network, for a NAT or a real card.")
+        bool, typer.Option("--on-the-machine", help="Share the machine's network, for a NAT or a real interface.")
     ] = False,
     pipeline: PipelineOption = None,
     entries: EntriesOption = None,
@@ -63,7 +80,7 @@ def lab(
 ) -> None:
     """Open a Mininet network, with a controller.
 
-    Needs root. At Mininet's prompt, `sh hitless …` talks to that controller.
+    It needs root. At Mininet's prompt, `sh hitless …` talks to that controller.
 
     \b
     Examples:

@@ -21,7 +21,7 @@ def plan(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="Use auto (the default), another that --compare lists, or your own FILE.py[:FUNCTION].",
+            help="Use auto (the default), fcfu or another that --compare lists, or your own FILE.py[:FUNCTION].",
         ),
     ] = None,
     per_packet: PerPacketFlag = False,

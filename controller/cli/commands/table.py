@@ -37,7 +37,9 @@ def table(
         int | None, typer.Option(metavar="N", help="Where entries overlap, the highest priority wins.")
     ] = None,
     default: Annotated[bool, typer.Option("--default", help="Act on the table's default action.")] = False,
-    entries: Annotated[str | None, typer.Option(metavar="FILE", help="Take the entries from this file.")] = None,
+    entries: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Take the entries from this file, or - for standard input.")
+    ] = None,
     dry_run: DryRunFlag = False,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,
