@@ -41,7 +41,7 @@ AppOption = Annotated[
 PlotOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result in a .svg, .pdf or .png file.")]
 MaxMovesOption = Annotated[int | None, typer.Option(min=0, metavar="N", help="Move at most N flows.")]
 DryRunFlag = Annotated[bool, typer.Option("--dry-run", help="Check what would be done, but change nothing.")]
-Source = Annotated[str, typer.Argument(help="Give the sending host's name or address.")]
+Source = Annotated[str, typer.Argument(metavar="SRC", help="Give the sending host's name or address.")]
 TOPOLOGY_HELP = "Name a file, or a network such as ring:6; `hitless topo --help` lists the kinds."
 
 

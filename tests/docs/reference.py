@@ -32,10 +32,6 @@ def _option(option):
     return f"`{option.opts[0]}{value}`", f"{option.help}{default}"
 
 
-def _argument(argument):
-    return argument.metavar or (argument.name if argument.required else f"[{argument.name}]").upper()
-
-
 def commands():
     found = get_command(build_app()).commands
     shown = {name: [each for each in command.params if not each.hidden] for name, command in found.items()}
@@ -43,7 +39,9 @@ def commands():
     shared = [row for row, count in Counter(row for own in options.values() for row in own).items() if count > 1]
     rows, tables = [], []
     for name, command in found.items():
-        arguments = [_argument(each) for each in shown[name] if each.opts[0][0] != "-"]
+        arguments = [
+            each.metavar if each.required else f"[{each.metavar}]" for each in shown[name] if each.opts[0][0] != "-"
+        ]
         summary = " ".join(
             command.help.split("\b")[0].strip().split("\n\n")[:2]
         )  # any further paragraph is for --help alone

@@ -30,7 +30,7 @@ Match = Annotated[
     ),
 ]
 Place = Annotated[list[str], typer.Argument(metavar="SWITCH [SWITCH]", help="Name a switch, or both ends of a link.")]
-Destination = Annotated[str, typer.Argument(help="Give the receiving host's name or address.")]
+Destination = Annotated[str, typer.Argument(metavar="DST", help="Give the receiving host's name or address.")]
 
 
 class _How(NamedTuple):

@@ -11,7 +11,7 @@ from controller.cli.output import JsonFlag, print_json, print_table
 
 def check(
     inventory_file: Annotated[
-        str | None, typer.Argument(metavar="[INVENTORY]", help="Check the switches that this file lists.")
+        str | None, typer.Argument(metavar="INVENTORY", help="Check the switches that this file lists.")
     ] = None,
     pipeline: PipelineOption = None,
     json: JsonFlag = False,

@@ -9,7 +9,7 @@ from controller.cli.output import JsonFlag, print_json
 
 
 def demo(
-    topology: Annotated[str, typer.Argument(help=TOPOLOGY_HELP)] = "zoo:Abilene",
+    topology: Annotated[str, typer.Argument(metavar="TOPOLOGY", help=TOPOLOGY_HELP)] = "zoo:Abilene",
     switch: Annotated[
         str,
         typer.Option(

@@ -10,8 +10,13 @@ from topo.errors import HitlessError
 
 
 def exec(
-    host: Annotated[str, typer.Argument(help="Name a host of a running lab, or a switch to reach its ports.")],
-    command: Annotated[list[str], typer.Argument(help="Give a program and its arguments, or one line for the shell.")],
+    host: Annotated[
+        str, typer.Argument(metavar="HOST", help="Name a host of a running lab, or a switch to reach its ports.")
+    ],
+    command: Annotated[
+        list[str],
+        typer.Argument(metavar="COMMAND", help="Give a program and its arguments, or one line for the shell."),
+    ],
     api: Annotated[
         str | None,
         typer.Option(envvar="HITLESS_API", metavar="HOST:PORT", help="Choose among several labs by their API address."),

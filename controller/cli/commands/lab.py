@@ -25,9 +25,11 @@ log = logging.getLogger(__name__)
 
 
 def lab(
-    topology: Annotated[str, typer.Argument(help="Name a Mininet script, or a topology as for `hitless topo`.")],
+    topology: Annotated[
+        str, typer.Argument(metavar="TOPOLOGY", help="Name a Mininet script, or a topology as for `hitless topo`.")
+    ],
     args: Annotated[
-        list[str] | None, typer.Argument(metavar="[-- ARGS]", help="Pass these arguments to the script.")
+        list[str] | None, typer.Argument(metavar="-- ARGS", help="Pass these arguments to the script.")
     ] = None,
     switch: Annotated[
         str, typer.Option(metavar="auto|bmv2|embedded", help="Choose the switch; auto takes BMv2 if it is on PATH.")

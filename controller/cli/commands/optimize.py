@@ -11,11 +11,12 @@ from topo.errors import InputError
 
 
 def optimize(
-    topology: Annotated[str, typer.Argument(help=TOPOLOGY_HELP)],
+    topology: Annotated[str, typer.Argument(metavar="TOPOLOGY", help=TOPOLOGY_HELP)],
     traffic: Annotated[
         str | None,
         typer.Argument(
-            help="Name a file of demands (src,dst,mbps) or an update file. Otherwise TOPOLOGY's demands are used."
+            metavar="TRAFFIC",
+            help="Name a file of demands (src,dst,mbps) or an update file. Otherwise TOPOLOGY's demands are used.",
         ),
     ] = None,
     method: Annotated[

@@ -31,7 +31,7 @@ def table(
         str, typer.Argument(metavar="SWITCH", help="Name a switch. `add` and `delete` also take s1,s2 or all.")
     ],
     words: Annotated[
-        list[str] | None, typer.Argument(metavar="[TABLE [FIELD=VALUE]... [ACTION [PARAMETER=VALUE]...]]")
+        list[str] | None, typer.Argument(metavar="TABLE [FIELD=VALUE]... [ACTION [PARAMETER=VALUE]...]")
     ] = None,
     priority: Annotated[
         int | None, typer.Option(metavar="N", help="Where entries overlap, the highest priority wins.")
@@ -89,8 +89,8 @@ def register(
         str, typer.Argument(metavar="SWITCH", help="Name a switch. `set` and `reset` also take s1,s2 or all.")
     ],
     name: Annotated[str, typer.Argument(metavar="NAME", help="Name a register. `reset` also takes a counter.")],
-    index: Annotated[int | None, typer.Argument(metavar="[INDEX]")] = None,
-    value: Annotated[str | None, typer.Argument(metavar="[VALUE]", help="Put -- before a negative value.")] = None,
+    index: Annotated[int | None, typer.Argument(metavar="INDEX")] = None,
+    value: Annotated[str | None, typer.Argument(metavar="VALUE", help="Put -- before a negative value.")] = None,
     dry_run: DryRunFlag = False,
     api: ApiOption = DEFAULT_API,
     json: JsonFlag = False,

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def topo(
-    topology: Annotated[str, typer.Argument(help="Name a file, or a network such as ring:6.")],
+    topology: Annotated[str, typer.Argument(metavar="TOPOLOGY", help="Name a file, or a network such as ring:6.")],
     plot: PlotOption = None,
     json: JsonFlag = False,
 ) -> None:

@@ -12,7 +12,9 @@ from controller.cli.trace_text import trace_lines
 
 def trace(
     src: Source,
-    dst: Annotated[str | None, typer.Argument(help="Give the receiving host's name, or any address.")] = None,
+    dst: Annotated[
+        str | None, typer.Argument(metavar="DST", help="Give the receiving host's name, or any address.")
+    ] = None,
     match: Annotated[
         str | None,
         typer.Option(
