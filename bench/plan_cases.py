@@ -38,7 +38,8 @@ class Loads:
 def provider(switches: int) -> "nx.Graph[str]":
     """A few hubs and many small sites, as in an ISP."""
     shape = nx.powerlaw_cluster_graph(switches, 3, 0.5, seed=switches)
-    return nx.relabel_nodes(shape, "s{}".format)
+    named: nx.Graph[str] = nx.relabel_nodes(shape, "s{}".format)
+    return named
 
 
 @cache

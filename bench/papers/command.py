@@ -43,7 +43,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--as1239", metavar="FILE", help="Rocketfuel's map, in place of a generated one of its size")
     parser.add_argument("--fresh", action="store_true", help="discard the rows of earlier runs")
     parser.add_argument("--no-run", action="store_true", help="only show and draw the rows that there are")
-    parser.add_argument("--page", type=Path, metavar="FILE", help="write the tables into this page: docs/reference/papers.md")
+    parser.add_argument(
+        "--page", type=Path, metavar="FILE", help="write the tables into this page: docs/reference/papers.md"
+    )
     args = parser.parse_intermixed_args(arguments)
     if strange := [name for name in args.names if name not in NAMES]:
         raise unknown("experiment", strange[0], NAMES)

@@ -14,6 +14,7 @@ from controller.p4rt import passes
 from controller.p4rt.compiler import build_of, shipped
 from controller.p4rt.schema import LISTED, Schema
 from topo.errors import InputError
+from topo.formats.text import check_json_size, read_text
 from topo.p4runtime import bmv2_json
 
 
@@ -91,13 +92,11 @@ def _find_program(path: Path) -> Path:
     return build_of(path) if path.suffix == ".p4" else path
 
 
-def _read_program(path: Path) -> tuple[bytes, dict[str, Any]]:
+def _read_program(path: Path) -> tuple[str, dict[str, Any]]:
     """The text, and the program without its source positions, which are much of what every switch would read."""
+    check_json_size(text := read_text(str(path)), str(path))  # but not its depth, which a long expression adds to
     try:
-        text = path.read_bytes()
         program = json.loads(text, object_hook=lambda item: {k: v for k, v in item.items() if k != "source_info"})
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, RecursionError):
         program = None
     if not isinstance(program, dict) or "pipelines" not in program:
@@ -133,6 +132,6 @@ def read_p4info(program: Path) -> p4i.P4Info:
     if path is None:
         raise InputError(f"no P4Info beside {program}: compile with --p4runtime-files {program.with_name(names[0])}")
     try:
-        return text_format.Parse(path.read_text(encoding="utf-8-sig"), p4i.P4Info(), allow_unknown_field=True)
-    except (OSError, UnicodeError, text_format.ParseError) as error:
+        return text_format.Parse(read_text(str(path)), p4i.P4Info(), allow_unknown_field=True)
+    except text_format.ParseError as error:
         raise InputError(f"{path} is not a P4Info in text format: {error}") from None

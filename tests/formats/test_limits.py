@@ -5,6 +5,7 @@ import tracemalloc
 
 import pytest
 
+from controller.p4rt.program import Program
 from controller.plan.files import plan_from_json, update_from_json
 from topo.errors import LONGEST_MESSAGE, InputError, unknown
 from topo.formats import load_topology, load_traffic, values
@@ -115,3 +116,9 @@ def test_dots_rarer_forms(save):
     ]
     with pytest.raises(InputError, match="line 2: not valid DOT"):
         load_topology(save("graph {\n s-1 -- s2 }"))
+
+
+def test_a_compiled_program_is_counted_like_any_other_file(tmp_path):
+    (file := tmp_path / "program.json").write_text('{"pipelines": ' + TOO_MUCH["lists"][0]() + "}")
+    with pytest.raises(InputError, match=TOO_MUCH["lists"][1]):
+        Program(file)

@@ -204,12 +204,18 @@ def _decode_as(data: bytes, encoding: str, name: str) -> str:
         raise InputError(f"{name}: there is no text encoding named {encoding!r}") from None
 
 
-def _within_limits(text: str, name: str, most: int) -> str:
-    """Refuses JSON that is too large or too deep before the parser sees it. Returns it without its strings."""
+def check_json_size(text: str, name: str, most: int = MAX_VALUES) -> str:
+    """Refuses JSON that is too large before a parser sees it. Returns it without its strings."""
     bare = text.replace("\\\\", "").replace('\\"', "")
     check_values(bare.count('"') // 2, name, most)
     bare = re.sub(r'"[^"\n]*"?', "", bare)
     check_values(sum(map(bare.count, ",:[{")), name, most)
+    return bare
+
+
+def _within_limits(text: str, name: str, most: int) -> str:
+    """Also refuses JSON that is too deep."""
+    bare = check_json_size(text, name, most)
     steps = memoryview(bare.encode(errors="replace").translate(*_BRACKETS)).cast("b")
     with suppress(ValueError):  # if it never gets so deep
         place = indexOf(accumulate(steps), MAX_DEPTH + 1)

@@ -247,9 +247,8 @@ def _plain(digits: str, where: str, mark: Mark) -> str:
     if is_ambiguous(digits):
         head, used, tail = digits[:-4], digits[-4], digits[-3:]
         if mark is None:
-            raise InputError(
-                f"{where}: {digits!r} could be {head}{tail} or about {head}; write {head}{tail} or {digits}0"
-            )
+            whole, decimal = head + tail, float(f"{head}.{tail}")
+            raise InputError(f"{where}: {digits!r} could be {whole} or {decimal:g}; write {whole} or {digits}0")
         return f"{head}.{tail}" if used == mark else head + tail
     if grouped := re.fullmatch(r"([+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d*))?", digits):
         return f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or 0}"
