@@ -21,7 +21,7 @@ def timeline(
     update: Annotated[
         str | None,
         typer.Argument(
-            metavar="[UPDATE]", help="Give an id from `hitless show updates`. The default is the last update."
+            metavar="UPDATE", help="Give an id from `hitless show updates`. The default is the last update."
         ),
     ] = None,
     plot: PlotOption = None,
