@@ -74,13 +74,21 @@ async def _name_cause(controller: Controller, id: str) -> None:
     state, job = controller.state, await controller.history.get(id, None)
     if job is None or "cause" in job.details:
         return
-    paths = {tuple(move["old"]) for move in job.details.get("moves", ())}
+    moves = job.details.get("moves", ())
+    paths, exits = {tuple(move["old"]) for move in moves}, {end for move in moves for end in move.get("old_cables", ())}
     dead = {(switch,) for path in paths for switch in path if state.switches[switch].state == "down"}
-    hops = {tuple(sorted(hop)) for path in paths for hop in pairwise(path)}
-    hops = {hop for hop in hops if not all(map(state.works, state.cables(*hop)))}
-    if places := dead | {hop for hop in hops if dead.isdisjoint(zip(hop))}:
+    hops = {(min(hop), max(hop)) for path in paths for hop in pairwise(path) if dead.isdisjoint(zip(hop))}
+    if places := dead | {place for hop in hops for place in _broken(state, *hop, exits)}:
         job.details["cause"] = shorten(", ".join("-".join(place) for place in sorted(places)), LONGEST_WORD)
         controller.history.save(job)
+
+
+def _broken(state: NetworkState, a: str, b: str, exits: set[str]) -> list[tuple[str, ...]]:
+    """The link between two switches if none of its cables works, and otherwise the failed ones among `exits`."""
+    failed: list[tuple[str, ...]] = [link.cable(a).ends for link in state.cables(a, b) if not state.works(link)]
+    if failed and len(failed) == len(state.cables(a, b)):
+        return [(a, b)]
+    return [ends for ends in failed if not exits.isdisjoint(ends)]
 
 
 class Layout:

@@ -64,6 +64,11 @@ async def failures_and_a_controller_that_hangs(tab):
         await (await held.get()).continue_()
         await expect(page.locator("#place")).to_contain_text("Delay")
 
+        # One that fails at once, as when the controller has ended.
+        await (await held.get()).abort("connectionrefused")
+        await expect(page.locator("#place")).to_contain_text("Nothing is known")
+        await expect(page.locator("#flows .row")).to_have_count(0)
+
 
 async def choosing_searching_previews_and_updates(tab):
     topology = network(["s1-s2", "s2-s3", "s3-s4", "s4-s1"], ["s1", "s2", *["s3"] * 8])

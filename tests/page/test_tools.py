@@ -61,6 +61,8 @@ async def a_move_and_its_timeline(tab, lab):
     await tab.press("Preview move")
     await expect(page.locator("#update .summary")).to_contain_text("1 flow would move")
     await expect(page.locator("#update .bar")).to_have_count(0)
+    await expect(page.locator("#paths .old")).to_have_attribute("d", re.compile("M"))
+    await expect(page.locator("#paths .route")).to_have_attribute("d", "")  # it would cover the old path
     assert path_of(controller, "h1", "h2") == ("s1", "s2")
 
     await tab.press("Confirm move")
@@ -93,6 +95,12 @@ async def cables_and_loss(tab, lab):
     await expect(page.locator("#update .summary")).to_contain_text("moved")
     assert not state.drains
 
+    # A repair names the one cable that has failed, since the flow may still pass between the same switches.
+    near = await cable(tab, 1).get_attribute("data-port")
+    await lab.net.set_link(f"s3:{near}", "s4", False)
+    await expect(page.locator("#updates")).to_contain_text(re.compile(rf"repair round s3:{near}-s4:\d"))
+    await state.news.until(lambda: not lab.controller.upkeep.busy, 5)
+
     state.save_link(state.link("s2", "s3")._replace(loss=2.5))
     await expect(tab.link("s2", "s3").locator(".loss")).to_have_text("2.5% loss")
     await page.locator("#place .close").click()
@@ -124,7 +132,7 @@ async def traces(tab, lab):
         await lab.net.set_link("s1", other, False)
     await expect(page.locator("#trace")).to_contain_text("The network has changed")
     await expect(page.locator(".host")).to_have_count(0)
-    await expect(page.locator(".link.down")).to_have_count(2)
+    await expect(page.locator(".link.down")).to_have_count(3)
     await lab.controller.state.news.until(lambda: not lab.controller.upkeep.busy, 5)
     await tab.press("Trace again")
     await expect(page.locator("#trace .badge")).to_have_text("not delivered")

@@ -195,7 +195,10 @@ export class Chart {
           .map(({ d }) => d)
           .join(""),
       });
-    patch(byId("paths"), band("old", old), band("fresh", fresh), band("route", [...route, ...reached]));
+    // A route has the colour of new paths, so it must not cover an old one.
+    const left = new Set(old.map((leg) => JSON.stringify(leg)));
+    const others = [...route, ...reached].filter((leg) => !left.has(JSON.stringify(leg)));
+    patch(byId("paths"), band("old", old), band("fresh", fresh), band("route", others));
     patch(
       byId("arrows"),
       lines(reached)

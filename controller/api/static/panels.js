@@ -22,7 +22,7 @@ export function drawPanels(state, act) {
   patch(byId("chosen"), chosenPanel(state, act));
   patch(byId("flow-actions"), flowActions(state, act));
   patch(byId("updates"), updatesPanel(state, act));
-  patch(byId("events"), eventsPanel(state.events));
+  patch(byId("events"), eventsPanel(state));
 }
 
 // Whether the last answer was about the place that is now selected.
@@ -282,9 +282,11 @@ function updatesPanel({ network, job, trouble }, act) {
   return rows.length > 0 && [title("Updates"), list(rows.reverse()), older];
 }
 
-function eventsPanel(events) {
+// Unlike all else on the page, events are not shared between controllers.
+function eventsPanel({ events, network }) {
   const rows = events.map(({ level, time, message }) =>
     html("p", { class: level }, html("time", {}, clock(time)), message),
   );
-  return rows.length > 0 && [title("Events"), list(rows.reverse())];
+  const shared = network.switches.some((item) => item.controller);
+  return rows.length > 0 && [title(shared ? "Events of this controller" : "Events"), list(rows.reverse())];
 }
