@@ -2,8 +2,9 @@
 
 import asyncio
 
+import grpc
 import pytest
-from finsy.proto import U128, p4r, p4r_grpc
+from finsy.proto import U128, p4d, p4r, p4r_grpc
 
 from controller.entries import registers
 from controller.p4rt.program import Program, read_p4info
@@ -12,6 +13,10 @@ from tests.entries.lone import frame, lone
 from tests.entries.test_files import TOUR
 from tests.softswitch.rigs import BMV2, DEVICE_ID, Bmv2, Embedded, channel, has_thrift
 from topo.errors import HitlessError, InputError
+from topo.softswitch.copy import traced_pipeline
+from topo.softswitch.p4runtime.registers import Registers
+from topo.softswitch.p4runtime.status import Refusal
+from topo.softswitch.program import State
 
 needs_bmv2 = pytest.mark.skipif(not BMV2, reason="simple_switch_grpc is not on PATH")
 
@@ -60,6 +65,27 @@ async def test_registers_and_counters_are_read_written_and_reset(kind, commanded
         else:
             with pytest.raises(HitlessError, match="over 63 bits"):
                 await registers.show(tables, "s1", "long_cells", 0)
+
+
+@pytest.mark.parametrize(
+    ("index", "data", "code"),
+    [
+        (-1, {"bitstring": b"\1"}, "INVALID_ARGUMENT"),
+        (4, {"bitstring": b"\1"}, "OUT_OF_RANGE"),
+        (0, {"bitstring": b"\x10\0"}, "OUT_OF_RANGE"),
+        (0, {"bitstring": b""}, "OUT_OF_RANGE"),
+        (0, {"bool": True}, "INVALID_ARGUMENT"),
+    ],
+)
+def test_the_embedded_switch_refuses_a_register_entry_with_the_specifications_code(commanded, index, data, code):
+    program = Program(commanded)
+    pipeline = traced_pipeline(program.p4info.SerializeToString(), program.program)
+    cell = {"register_id": program.schema.registers["In.cells"].id, "index": p4r.Index(index=index)}
+    with pytest.raises(Refusal) as refused:
+        Registers(pipeline, State(pipeline.program)).write(
+            p4r.Update.MODIFY, p4r.RegisterEntry(**cell, data=p4d.P4Data(**data))
+        )
+    assert refused.value.code == grpc.StatusCode[code]
 
 
 @needs_bmv2

@@ -22,8 +22,10 @@ class Registers:
         info = self._find(entry.register_id)
         if kind != p4r.Update.MODIFY:
             raise invalid("a register can only be modified")
-        if not entry.data.bitstring:
+        if not entry.data.HasField("bitstring"):
             raise invalid("a register's data must be a bitstring")
+        if not entry.data.bitstring:
+            raise Refusal(StatusCode.OUT_OF_RANGE, "a bitstring cannot be empty")
         value = int.from_bytes(entry.data.bitstring, signed=info.signed)
         if _meaning(bits := value % 2**info.width, info) != value:
             raise Refusal(StatusCode.OUT_OF_RANGE, f"{value} does not fit in {info.width} bits")
@@ -58,6 +60,8 @@ def _meaning(bits: int, info: RegisterInfo) -> int:
 def _indexes(entry: p4r.RegisterEntry, info: RegisterInfo) -> range:
     if not entry.HasField("index"):
         return range(info.array.size)
-    if not 0 <= (index := entry.index.index) < info.array.size:
+    if (index := entry.index.index) < 0:
+        raise invalid("an index cannot be negative")
+    if index >= info.array.size:
         raise Refusal(StatusCode.OUT_OF_RANGE, f"index {index} is outside an array of {info.array.size}")
     return range(index, index + 1)
