@@ -134,3 +134,9 @@ def test_under_hitless_the_switches_stay_the_labs_own(exercise, p4app, caplog):
     assert kept.switches["s2"] == SwitchSetup(priority_queues=2, builds=kept.folder / "build")
     assert followed(p4app(exec_scripts=[{"cmd": "./fill.py"}]), "bmv2", True, None).tasks == []
     assert "ignored cpu_port, since" in caplog.text and "ignored exec_scripts, since" in caplog.text
+
+
+def test_links_of_a_lab_file_that_list_no_delay_or_rate_are_not_warned_of(save):
+    links = [["h1", "s1-p1"], ["s1-p2", "s2-p1", "1ms", 0.5], ["s2-p2", "s3-p1"]]
+    described = {"hosts": {"h1": {"ip": "10.0.1.1/24"}}, "switches": {"s1": {}, "s2": {}, "s3": {}}, "links": links}
+    assert load_topology(save(json.dumps(described))).notes == []

@@ -111,8 +111,7 @@ class Builder:
             self.note(f"took names such as {ported[0]!r} as switches; give ports as a_port and b_port")
         self._check_coordinates()
         links = self._with_delays(self.links())
-        if 0 < (unrated := sum(link.mbps is None for link in links)) < len(links):
-            self.note(f"no capacity is known for {unrated} of {len(links)} links")
+        self._note_gaps("capacity", [link.mbps for link in links])
         topology = Topology(name, self.switches, links, self.hosts, self.demands, spare_hosts=self.spare_hosts)
         topology.parallel, topology.conventions = self._with_delays(self.parallel), self.conventions
         if (parts := len(components(neighbours(topology)))) > 1:
@@ -163,9 +162,13 @@ class Builder:
         for index, link in enumerate(links):
             if link.delay_ms is None and (km := _distance_km(self.switches[link.a], self.switches[link.b])) is not None:
                 links[index] = replace(link, delay_ms=round(km / _FIBRE_KM_PER_MS, 3))
-        if 0 < (missing := sum(link.delay_ms is None for link in links)) < len(links):
-            self.note(f"no delay is known for {missing} of {len(links)} links")
+        self._note_gaps("delay", [link.delay_ms for link in links])
         return links
+
+    def _note_gaps(self, what: str, given: list[float | None]) -> None:
+        """In a lab file, a link that lists none is meant to have none."""
+        if 0 < (missing := given.count(None)) < len(given) and not self.conventions:
+            self.note(f"no {what} is known for {missing} of {len(given)} links")
 
     def unique_names(self, labels: dict[str, str]) -> dict[str, str]:
         """A name for each node id: its label, followed by the id where labels repeat."""
