@@ -44,8 +44,9 @@ class NamedHost:
     gateway: str | None = None  # the controller answers pings to it, unless a host has that address
     ipv6: str | None = None
     queue: int | None = None  # of its link, in frames
-    mac: str | None = None  # this and the prefix are for `hitless trace` to make a packet with
+    mac: str | None = None  # this and the rest are for `hitless trace` to make a packet with
     prefix: int | None = None
+    gateway_mac: str | None = None  # to which it sends what is for another subnet
 
 
 @dataclass(slots=True)

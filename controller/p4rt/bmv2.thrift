@@ -16,6 +16,7 @@ struct Target { 1: i32 kind, 2: optional string action, 3: optional list<binary>
 struct Entry { 1: list<Field> fields, 2: Rank rank, 3: i32 handle, 4: Target target }
 struct Member { 1: i32 handle, 2: string action, 3: list<binary> values }
 struct Group { 1: i32 handle, 2: list<i32> members }
+struct Mirror { 1: optional i32 port, 2: optional i32 group }
 
 service Standard {
     Identity bm_mgmt_get_info()
@@ -43,7 +44,9 @@ service Replication {
     string bm_mc_get_entries(1: i32 context) throws (1: Refusal no)
 }
 
-service Queues {
+service SimpleSwitch {
+    Mirror mirroring_session_get(1: i32 session) throws (1: Refusal no)
+
     i32 set_all_egress_queue_rates(1: i64 rate)
     i32 set_egress_queue_rate(1: i32 port, 2: i64 rate)
     i32 set_egress_priority_queue_rate(1: i32 port, 2: i32 level, 3: i64 rate)

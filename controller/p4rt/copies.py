@@ -11,7 +11,8 @@ from controller.p4rt.readback import read_rows
 from controller.p4rt.schema import Schema
 from controller.p4rt.session import Connection
 from controller.p4rt.switch import GROUPS, SESSIONS, Action, Key
-from topo.softswitch.copy import Copy, traced_pipeline
+from controller.p4rt.thrift import Thrift, over_thrift
+from topo.softswitch.copy import Copy, Visit, traced_pipeline
 from topo.softswitch.translate import Malformed, Unsupported
 
 MOST_PRIORITIES = 8
@@ -40,19 +41,35 @@ async def _entities(connection: Connection, copy: Copy) -> AsyncIterator[p4r.Ent
     schema, tables = connection.program.schema, copy.pipeline.tables.values()
     names = [profile.name for profile in copy.pipeline.profiles.values() if profile.actions]
     names += [table.name for table in tables if table.fields and table.spec.constant_entries is None]
-    names += [GROUPS, SESSIONS]
-    rows, by_thrift = [], set[str]()
-    if not isinstance(connection.program, Pipeline) or schema.profiles:
-        rows = await read_rows(connection, names, by_thrift)
+    own, by_thrift = connection.program.own_names if isinstance(connection.program, Pipeline) else (), set[str]()
+    rows = await read_rows(connection, [name for name in names if name not in own], by_thrift)
     by_rows = by_thrift | schema.profiles.keys()
     for key, action in {key: action for key, action, _ in rows if key[0] in by_rows and key[1]}.items():
         for entity in _encoded(schema, key, action):
             yield entity
 
-    queries = [schema.query(name) for name in names if name not in by_rows]
+    queries = [schema.query(name) for name in (*names, GROUPS, SESSIONS) if name not in by_rows]
     queries += [schema.query(t.name, default=True) for t in tables if not (t.has_const_default or t.profile_id)]
     async for entity in connection.read(queries):
         yield entity
+
+
+async def add_missing_replicas(connection: Connection, copy: Copy, visit: Visit) -> bool:
+    """P4Runtime does not show the groups and clone sessions that were made through Thrift. True if the visit asked for
+    one that the copy lacked, and has from now on."""
+    state = copy.state
+    groups = {done.target for done in visit.passes if done.fate == "group"} - state.groups.keys()
+    sessions = {done.session for done in visit.passes if done.session is not None} - state.clone_sessions.keys()
+
+    def add(thrift: Thrift) -> None:
+        found = thrift.groups() if groups else {}
+        state.groups |= {each: [(rid, port) for port, rid in found.get(each, ())] for each in groups}
+        state.clone_sessions |= {each: [(rid, port) for port, rid in thrift.session(each)] for each in sessions}
+
+    if not (connection.device.thrift and (groups or sessions)):
+        return False
+    await over_thrift(connection.device, connection.program.schema, add)
+    return True
 
 
 def _encoded(schema: Schema, key: Key, action: Action) -> list[p4r.Entity]:

@@ -20,7 +20,7 @@ from topo.inventory import Device
 T = TypeVar("T")
 
 LARGEST = 2**63 - 1  # of a register's cell
-_SERVICES = {"Standard": "standard", "Replication": "simple_pre_lag", "Queues": "simple_switch"}
+_SERVICES = {"Standard": "standard", "Replication": "simple_pre_lag", "SimpleSwitch": "simple_switch"}
 _QUEUE_CALLS = ("set_all_egress_queue_{}s", "set_egress_queue_{}", "set_egress_priority_queue_{}")
 _MATCH_KINDS = {"exact": 0, "lpm": 1, "ternary": 2, "optional": 2, "range": 4}
 
@@ -61,18 +61,18 @@ def _connected(device: Device, schema: Schema, work: Callable[["Thrift"], T]) ->
 
 
 class Thrift:
-    def __init__(self, schema: Schema, standard: Any, replication: Any, queues: Any) -> None:
+    def __init__(self, schema: Schema, standard: Any, replication: Any, switch: Any) -> None:
         self._schema = schema
         self._standard = standard
         self._replication = replication
-        self._queues = queues
+        self._switch = switch
 
     def write(self, settings: Iterable[Setting]) -> None:
         schema, standard = self._schema, self._standard
         for name, where, values in settings:
             if name in (QUEUE_RATES, QUEUE_DEPTHS):
                 call = _QUEUE_CALLS[len(where)].format("rate" if name == QUEUE_RATES else "depth")
-                getattr(self._queues, call)(*where, *values)
+                getattr(self._switch, call)(*where, *values)
             elif name in schema.registers and where:
                 standard.bm_register_write(0, name, *where, _as_written(schema.registers[name], values[0]))
             elif name in schema.registers:
@@ -103,7 +103,7 @@ class Thrift:
     def rows(self, name: str) -> list[Row]:
         """Of a table, of an action profile, or of GROUPS. Members and groups have their handles, plus 1."""
         if name == GROUPS:
-            return self._groups()
+            return [((name, (n,)), replicas(copies), None) for n, copies in self.groups().items() if n <= MAX_GROUP]
         if name in self._schema.tables:
             return [self._row(self._schema.tables[name], each) for each in self._standard.bm_mt_get_entries(0, name)]
         members = self._standard.bm_mt_act_prof_get_members(0, name)
@@ -127,15 +127,21 @@ class Thrift:
         counts = self._standard.bm_mt_read_counter(0, table.name, entry.handle) if table.counted else None
         return key, (name, numbers), counts and (counts.packets, counts.octets)
 
-    def _groups(self) -> list[Row]:
+    def groups(self) -> dict[int, list[tuple[int, int]]]:
+        """The port and the instance of each copy, for each multicast group."""
         found = json.loads(self._replication.bm_mc_get_entries(0))
         ports = {each["handle"]: each["ports"] for each in found["l2_handles"]}
         nodes = {each["handle"]: [(p, each["rid"]) for p in ports[each["l2_handle"]]] for each in found["l1_handles"]}
-        return [
-            ((GROUPS, (group["id"],)), replicas(copy for node in group["l1_handles"] for copy in nodes[node]), None)
-            for group in found["mgrps"]
-            if group["id"] <= MAX_GROUP
-        ]
+        return {group["id"]: [copy for node in group["l1_handles"] for copy in nodes[node]] for group in found["mgrps"]}
+
+    def session(self, number: int) -> list[tuple[int, int]]:
+        """Likewise for one clone session. Thrift cannot list them."""
+        try:
+            found = self._switch.mirroring_session_get(number)
+        except _idl().Refusal:
+            return []
+        copies = [] if found.group is None else self.groups().get(found.group, [])
+        return copies if found.port is None else [*copies, (found.port, 0)]
 
 
 def _as_written(register: Register, value: int) -> int:

@@ -109,7 +109,8 @@ class Fabric(Surroundings):
         return 0, None  # a switch reports at once that it has taken a bypass
 
     def matters(self, step: Step, cause: Cause) -> bool:
-        return not self.is_own(step) or (cause.kind, _last(cause.name)) == ("meter", "flow_meter")
+        is_limit = (cause.kind, _last(cause.name)) == ("meter", "flow_meter")
+        return not self.is_own(step) or is_limit or cause.kind == "value_set"  # the parser's step has the user's states
 
     def remark(self, step: Step) -> str | None:
         if step.kind == "table" and self.is_own(step) and step.action == "hold":

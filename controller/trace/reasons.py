@@ -23,7 +23,10 @@ _CAUSES = {
     "random": "a random number",
     "time": "a timestamp, which will be another in the switch",
     "queue": "the depth of a queue; the trace takes it to be empty",
+    "value_set": "the value set {0.name}; the trace takes it to be empty",
+    "polynomial": "a hash by {0.name}; the trace takes it to have BMv2's default polynomial",
 }
+SET_BY_THRIFT = ("value_set", "polynomial")  # a switch without Thrift has what the trace takes
 
 
 def doubt(switches: Iterable[str], cause: Cause) -> str:

@@ -57,19 +57,23 @@ class Surroundings:
         return station
 
     def next_hop(self, src: Station, dst: Station) -> int | None:
-        """The MAC to which `src` would send: that of its router if it needs one that is a host, or else `dst`'s."""
-        gateway = self._gateway(src, dst)
-        return (self.station(gateway).mac if gateway else None) or dst.mac
+        """The MAC to which `src` would send: that of its gateway if it needs one and that is known, or else `dst`'s."""
+        host = self._routing(src, dst)
+        if host and host.gateway_mac:
+            return _number(host.gateway_mac)
+        return (self.station(host.gateway).mac if host and host.gateway else None) or dst.mac
 
     def needs_arp(self, src: Station, dst: Station) -> bool:
         """Whether the program itself must carry an ARP request from the one to the other."""
-        return self._gateway(src, dst) is None
+        return self._routing(src, dst) is None
 
-    def _gateway(self, src: Station, dst: Station) -> str | None:
+    def _routing(self, src: Station, dst: Station) -> NamedHost | None:
+        """The sender, if it reaches `dst` by way of a gateway."""
         host = next((host for host in self.inventory.hosts if host.ip == src.ip), None)
-        if not (host and host.prefix and dst.ip) or group_mac(address := IPv4Address(dst.ip)):
+        if not (host and host.prefix and (host.gateway or host.gateway_mac) and dst.ip):
             return None
-        return None if address in IPv4Network((host.ip, host.prefix), strict=False) else host.gateway
+        address = IPv4Address(dst.ip)
+        return None if group_mac(address) or address in IPv4Network((host.ip, host.prefix), strict=False) else host
 
     def stations_at(self, at: Port) -> list[Station]:
         return [_listed(host) for host in self.inventory.hosts if (host.switch, host.port) == at]
@@ -111,5 +115,9 @@ class Surroundings:
 
 
 def _listed(host: NamedHost) -> Station:
-    mac = int(host.mac.replace(":", ""), 16) if host.mac else None
+    mac = _number(host.mac) if host.mac else None
     return Station(host.name, host.ip, mac, (host.switch, host.port) if host.switch and host.port else None, host.ipv6)
+
+
+def _number(mac: str) -> int:
+    return int(mac.replace(":", ""), 16)

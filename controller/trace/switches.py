@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from controller.p4rt import errors
-from controller.p4rt.copies import read_copy
+from controller.p4rt.copies import add_missing_replicas, read_copy
 from controller.p4rt.readback import read_register
 from controller.p4rt.session import Connection
 from controller.trace.surroundings import Surroundings
@@ -47,10 +47,17 @@ class StandIn:
             for cell, step, earlier in self._new_cells(visit):
                 if value := await self._value(cell, step, earlier):
                     values[cell] = value
-            if not values:
+            if not (await self._gains_replicas(visit) or values):
                 return visit
             self.copy.undo(values)
         return await self.copy.visit(port, frame)
+
+    async def _gains_replicas(self, visit: Visit) -> bool:
+        try:
+            return await add_missing_replicas(self.connection, self.copy, visit)
+        except errors.SwitchError as error:
+            self.notes.append(f"{self.name} may have groups or clone sessions that could not be read: {error}.")
+            return False
 
     def _new_cells(self, visit: Visit) -> Iterator[tuple[Cell, Step, list[Step]]]:
         registers = self.copy.state.program.registers

@@ -130,6 +130,7 @@ class Walk:
                 self._notes.append(remark)
             for cause in sorted(step.doubts):
                 known = cause.kind == "register" and (cause.name, cause.cell) in switch.known
+                known |= cause.kind in reasons.SET_BY_THRIFT and not switch.connection.device.thrift
                 if not known and self._around.matters(step, cause):
                     self._doubts[cause._replace(cell=0)].append(switch.name)
 

@@ -10,7 +10,10 @@ struct metadata_t { @field_list(1) bit<8> kept; }
 const bit<9> CONTROLLER = 255;
 
 parser Parse(packet_in packet, out headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
-    state start { packet.extract(hdr.ethernet); transition accept; }
+    value_set<bit<48>>(2) senders;
+    state start { packet.extract(hdr.ethernet); transition select(hdr.ethernet.kind) { 0x9010: check; default: accept; } }
+    state check { transition select(hdr.ethernet.src) { senders: refuse; default: accept; } }
+    state refuse { verify(false, error.NoMatch); transition accept; }
 }
 
 control In(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
@@ -41,6 +44,7 @@ control In(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t
             0x900c: { assert(false); }
             0x900d: { picks.apply(); }
             0x900e: { clone(CloneType.I2E, 6); }
+            0x900f: { hash(std.egress_spec, HashAlgorithm.crc32_custom, 9w1, {hdr.ethernet.src}, 9w2); }
         }
     }
 }

@@ -25,7 +25,7 @@ SWITCH_KEYS = (
     "priority_queues",
     "cpu_port",
 )
-_HOST_KEYS = ("name", "ip", "switch", "port", "mbps", "gateway", "ipv6", "queue", "mac", "prefix")
+_HOST_KEYS = ("name", "ip", "switch", "port", "mbps", "gateway", "ipv6", "queue", "mac", "prefix", "gateway_mac")
 TOP_KEYS = ("format", "switches", "links", "hosts", "tls")
 
 
@@ -130,9 +130,9 @@ def read_hosts(document: dict[str, object], builder: Builder) -> list[tuple[Name
         mbps = values.capacity(entry.get("mbps"), f"{where}, mbps")
         gateway, ipv6 = _address(entry, "gateway", IPv4Interface, where), _address(entry, "ipv6", IPv6Interface, where)
         queue = values.integer(entry["queue"], f"{where}, queue", 1, MAX_QUEUE) if entry.get("queue") else None
-        mac = values.mac(entry["mac"], where) if entry.get("mac") else None
+        mac, router = (values.mac(entry[key], where) if entry.get(key) else None for key in ("mac", "gateway_mac"))
         given = None if entry.get("prefix") is None else values.integer(entry["prefix"], f"{where}, prefix", 0, 32)
-        host = NamedHost(name, ip, switch, _port(entry, "port", where), mbps, gateway, ipv6, queue, mac, given)
+        host = NamedHost(name, ip, switch, _port(entry, "port", where), mbps, gateway, ipv6, queue, mac, given, router)
         hosts.append((host, prefix if given is None else given))
     return hosts
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,6 +16,8 @@ from topo.inventory import CPU_PORT
 from topo.lab.backends import Backend
 
 log = logging.getLogger(__name__)
+
+_STATIC_ARP = re.compile(r"\barp\b.* -s +(\d{1,3}(?:\.\d{1,3}){3}) +((?:[0-9a-f]{2}:){5}[0-9a-f]{2})", re.IGNORECASE)
 
 
 def followed(topology: Topology, backend: Backend, hitless: bool, logs: Path | None) -> Conventions | None:
@@ -65,3 +68,14 @@ def arp_entries(conventions: Conventions | None, hosts: Sequence[Host]) -> dict[
         for host, other in permutations(members, 2):
             entries[host.name][other.ip] = str(other.mac)
     return entries
+
+
+def commanded_arp(host: Host) -> dict[str, str]:
+    """The entries that its commands add with `arp -s`."""
+    return dict(_STATIC_ARP.findall("\n".join(host.commands)))
+
+
+def gateway_mac(conventions: Conventions | None, host: Host) -> str | None:
+    """If the host has a static entry for its gateway."""
+    by_tool = conventions.gateway_macs.get(host.name) if conventions else None
+    return commanded_arp(host).get(host.gateway, by_tool) if host.gateway else None

@@ -7,6 +7,7 @@ from topo.conventions import SwitchSetup
 from topo.graph import Host, Switch, Topology
 from topo.inventory import CPU_PORT, Device, Inventory, NamedHost
 from topo.lab.cables import device_ids, ports_of
+from topo.lab.following import gateway_mac
 from topo.lab.options import Options
 from topo.wiring import ipv6_addresses
 
@@ -26,7 +27,9 @@ def inventory_of(topology: Topology, addresses: Mapping[str, str], options: Opti
         for name, switch in topology.switches.items()
     }
     by_name = ipv6_addresses(topology.hosts) if options.ipv6 else {}
-    hosts = [named_host(host, by_name.get(host.name)) for host in topology.hosts]
+    hosts = [
+        named_host(host, by_name.get(host.name), gateway_mac(options.conventions, host)) for host in topology.hosts
+    ]
     return Inventory(devices, [*topology.links, *topology.parallel], hosts)
 
 
@@ -39,7 +42,6 @@ def device_of(
     )
 
 
-def named_host(host: Host, ipv6: str | None) -> NamedHost:
-    return NamedHost(
-        host.name, host.ip, host.switch, host.port, host.mbps, host.gateway, ipv6, host.queue, host.mac, host.prefix
-    )
+def named_host(host: Host, ipv6: str | None, gateway_mac: str | None) -> NamedHost:
+    for_traces = host.mac, host.prefix, gateway_mac
+    return NamedHost(host.name, host.ip, host.switch, host.port, host.mbps, host.gateway, ipv6, host.queue, *for_traces)

@@ -15,7 +15,7 @@ Kind = Literal["parser", "checksum", "if", "table", "set", "call"]
 class Cause(NamedTuple):
     """Something that a value came from, other than the packet and the tables."""
 
-    kind: Literal["register", "meter", "selector", "random", "time", "queue"]
+    kind: Literal["register", "meter", "selector", "random", "time", "queue", "value_set", "polynomial"]
     name: str = ""
     cell: int = 0
 

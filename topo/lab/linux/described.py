@@ -9,7 +9,7 @@ from typing import Any
 from topo.conventions import cpu_interfaces
 from topo.graph import Host, Topology
 from topo.lab.cables import End, cables_of, interfaces_of
-from topo.lab.following import arp_entries
+from topo.lab.following import arp_entries, gateway_mac
 from topo.lab.linux.host import LinuxHost
 from topo.lab.linux.namespaces import batch, inside, set_ipv6
 from topo.lab.linux.nodes import CpuNode, Link, Switch
@@ -104,7 +104,8 @@ async def _bring_up(node: Any, host: Host, ipv6: str | None, static_arp: dict[st
     entries = (f"neigh replace {ip} lladdr {mac} dev {interface} nud permanent" for ip, mac in static_arp.items())
     with station.interfaces.socket:
         await station.bring_up(*entries)
-    interface.ip, interface.prefixLen, node.params["ipv6_address"] = host.ip, host.prefix, ipv6
+    interface.ip, interface.prefixLen = host.ip, host.prefix
+    node.params |= {"ipv6_address": ipv6, "gateway_mac": gateway_mac(Site.current().options.conventions, host)}
 
 
 async def _run_commands(node: Any, host: Host) -> None:

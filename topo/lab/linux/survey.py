@@ -26,7 +26,7 @@ def take_survey(switches: Sequence[Any]) -> Survey:
     topology = Topology("", {switch.name: switch.described for switch in switches}, [])
     ports = {switch: switch.data_ports() for switch in switches}
     ends = {port for own in ports.values() for port in own.values()}
-    pairs, addresses, named, working = set(), set(), [], 0
+    pairs, macs, named, working = set(), dict[str | None, str](), [], 0
     for switch in switches:
         for number, port in ports[switch].items():
             peer = far_end(port)
@@ -36,8 +36,8 @@ def take_survey(switches: Sequence[Any]) -> Survey:
                 (topology.parallel if (pair := frozenset((link.a, link.b))) in pairs else topology.links).append(link)
                 pairs.add(pair)
                 working += bool(switch.on and peer.node.on and _is_up(port) and link.loss != 100)
-            elif peer and peer not in ends and (ip := _address(peer.ip)) and ip not in addresses:
-                addresses.add(ip)
+            elif peer and peer not in ends and (ip := _address(peer.ip)) and ip not in macs:
+                macs[ip] = peer.mac
                 first = peer is peer.node.defaultIntf()
                 name, prefix = (
                     peer.node.name if first else f"{peer.node}-eth{peer.node.ports[peer]}",
@@ -47,9 +47,13 @@ def take_survey(switches: Sequence[Any]) -> Survey:
                     name, switch.name, ip, prefix, peer.mac, number, _gateway(peer.node), **_settings(port, peer)
                 )
                 topology.hosts += [host] if first else []
-                named.append(named_host(host, peer.node.params.get("ipv6_address") if first else None))
+                params = peer.node.params if first else {}
+                named.append(named_host(host, params.get("ipv6_address"), params.get("gateway_mac")))
     # A gateway that is a router of the lab needs nobody to stand in for it.
-    named = [replace(host, gateway=None) if host.gateway in addresses else host for host in named]
+    named = [
+        replace(h, gateway=None, gateway_mac=h.gateway_mac or macs[h.gateway]) if h.gateway in macs else h
+        for h in named
+    ]
     devices = {switch.name: _device(switch, tuple(ports[switch])) for switch in switches}
     inventory = Inventory(devices, [*topology.links, *topology.parallel], named)
     return Survey(topology, inventory, (sum(switch.on for switch in switches), working))

@@ -2,7 +2,6 @@
 
 import asyncio
 import itertools
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from socket import inet_aton
@@ -10,11 +9,10 @@ from socket import inet_aton
 from topo.graph import Host
 from topo.lab import packets
 from topo.lab.cables import ETHERNET_HEADER, VLAN_TAG
+from topo.lab.following import commanded_arp
 from topo.lab.memory.neighbours import Neighbours
 from topo.lab.options import DEFAULT_MTU
 from topo.lab.station import Receiver, Station
-
-_STATIC_ARP = re.compile(r"\barp\b.* -s +(\d{1,3}(?:\.\d{1,3}){3}) +((?:[0-9a-f]{2}:){5}[0-9a-f]{2})", re.IGNORECASE)
 
 
 class SimulatedHost(Station):
@@ -31,7 +29,7 @@ class SimulatedHost(Station):
         self._ports: dict[int, Receiver | None] = {}
         self._idents = itertools.count(1)
         # Commands need a real host, but their static ARP entries decide what it sends.
-        for ip, mac in [*(static_arp or {}).items(), *_STATIC_ARP.findall("\n".join(host.commands))]:
+        for ip, mac in ((static_arp or {}) | commanded_arp(host)).items():
             self._neighbours.static[inet_aton(ip)] = packets.mac_bytes(mac)
 
     async def ping(self, ip: str, timeout: float) -> float | None:

@@ -47,7 +47,7 @@ class Recorder:
         self._layout, self._names = layout, Names(layout)
         self._actions = {int(action["id"]): action for action in config["actions"]}
         self._errors = {int(code): name for name, code in config["errors"]}
-        self._inputs = {each["name"]: each["input"] for each in config.get("calculations", ())}
+        self._hashes = {each["name"]: each for each in config.get("calculations", ())}
         self._field_lists = {int(each["id"]): each["elements"] for each in config.get("field_lists", ())}
         self._colours = {each["name"]: each.get("result_target") for each in config.get("meter_arrays", ())}
         self._origins_slot = len(layout.blank)  # a packet takes its origins from ingress to egress
@@ -58,6 +58,7 @@ class Recorder:
         self._before: Packet = []  # as the last step left it; empty in the parser
         self._parsed = b""
         self._state: Json = None  # of the parser
+        self._value_sets: Causes = frozenset()  # that its states have had among their cases
         self._table: Step | None = None
         self._block: Json = {}  # the table whose action is running, which may stand for a run of statements
         self._leaving = Pass(True, 0)
@@ -71,11 +72,12 @@ class Recorder:
 
     def _parse(self, p: Packet, s: State, frame: bytes) -> tuple[int, int]:
         self._steps, self._before, self._table, self._parsed = [], [], None, frame
+        self._value_sets = frozenset()
         consumed, error = self._program.parse(p, s, frame)
         text = f"parser: {', '.join(self._names.valid_headers(p)) or 'no headers'}"
         if failed := self._errors.get(error) != "NoError":
             text += f"; stopped in state {self._state['name']} with error {self._errors.get(error, error)}"
-        self._add("parser", text, self._state if failed else {}, failed=failed)
+        self._add("parser", text, self._state if failed else {}, failed=failed, doubts=self._value_sets)
         return consumed, error
 
     def _ingress(self, p: Packet, s: State) -> None:
@@ -136,6 +138,8 @@ class Recorder:
 
     def _on_state(self, state: Json, p: Packet) -> None:
         self._state = state
+        cases = state["transitions"]
+        self._value_sets |= {Cause("value_set", case["value"]) for case in cases if case.get("type") == "parse_vset"}
 
     def _on_statements(self, table: Json, p: Packet) -> None:
         self._table, self._block = None, table
@@ -220,6 +224,9 @@ class Recorder:
             causes |= {Cause("meter", array)}
         elif operation == "modify_field_rng_uniform":
             causes |= {Cause("random")}
+        elif operation == "modify_field_with_hash_based_offset":
+            algorithm = self._hashes[parameters[1]["value"]]["algo"]
+            causes |= {Cause("polynomial", algorithm)} if algorithm.endswith("_custom") else set()
         elif operation == "register_write":
             self._origins[array, cell] = causes
         elif _CALLS.get(operation) in ("clone", "resubmit", "recirculate"):  # the copy will not have these origins
@@ -239,7 +246,7 @@ class Recorder:
         if isinstance(node, dict) and node.get("type") == "field":
             yield node["value"][0], node["value"][1]
         elif isinstance(node, dict) and node.get("type") == "calculation":
-            yield from self._fields_in(self._inputs[node["value"]])
+            yield from self._fields_in(self._hashes[node["value"]]["input"])
         elif isinstance(node, dict | list):
             for part in node.values() if isinstance(node, dict) else node:
                 yield from self._fields_in(part)
