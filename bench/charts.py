@@ -93,11 +93,10 @@ def _bars(axes: "Axes", chart: Chart, scale: str) -> None:
     means = [statistics.fmean(values) for _, _, values in bars]
     lengths = [mean if math.isfinite(mean) else 0 for mean in means]
     errors = [interval(values) for _, _, values in bars]
-    drawn = axes.barh(heights, lengths, xerr=errors, color="0.8", edgecolor="black", linewidth=0.6, capsize=2)
-    axes.bar_label(drawn, [number(mean) for mean in means], padding=3)
-    axes.set_yticks(heights, [f"{place}: {name}" if len(places) > 1 else name for place, name, _ in bars])
+    axes.barh(heights, lengths, xerr=errors, color="0.8", edgecolor="black", linewidth=0.6, capsize=2)
+    names = (f"{place}: {name}" if len(places) > 1 else name for place, name, _ in bars)
+    axes.set_yticks(heights, [f"{name} ({number(mean)})" for name, mean in zip(names, means, strict=True)])
     axes.set(xlabel=chart.y_label, xscale=scale)
-    axes.margins(x=0.12)
     if scale == "linear" and min(lengths) >= 0:
         axes.set_xlim(left=0)
     axes.invert_yaxis()

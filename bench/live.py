@@ -26,7 +26,9 @@ from topo.wiring import wire
 def live_options(description: str | None) -> argparse.ArgumentParser:
     parser = options(description)
     parser.add_argument("--switch", choices=BACKENDS, default=best_backend())
-    parser.add_argument("--runs", type=at_least(1), help="samples of each figure")
+    parser.add_argument(
+        "--runs", type=at_least(1), help="how often each case is run; seeded cases get a new seed each time"
+    )
     return parser
 
 

@@ -92,8 +92,10 @@ class Report:
             [*key, *(float(figure(values)) for figure in (statistics.median, min, max, statistics.mean)), len(values)]
             for key, values in self.samples.items()
         ]
-        print(f"\n{self.name}: switch {self.switch}; {machine()}; {self.processors.stolen:.1%} stolen")
-        print_table(header, sorted(table, key=lambda row: str(row[0])))
+        stolen = f"other virtual machines took {self.processors.stolen:.1%} of the time"
+        print(f"\n{self.name}: switch {self.switch}; {machine()}; {stolen}")
+        metrics = list(dict.fromkeys(metric for metric, _, _ in self.samples))
+        print_table(header, sorted(table, key=lambda row: metrics.index(str(row[0]))))
         figures = [dict(zip(header, row, strict=True)) for row in table]
         document: dict[str, object] = {"format": 1, "name": self.name, "switch": self.switch, "machine": machine()}
         document |= {"seed": self.seed, "stolen": self.processors.stolen, "figures": figures}
@@ -104,7 +106,7 @@ class Report:
         ]
         rows.write(folder / f"{self.name}.csv", runs)
         (folder / f"{self.name}.json").write_text(json.dumps(document, indent=1) + "\n")
-        for metric in dict.fromkeys(metric for metric, _, _ in self.samples):
+        for metric in metrics:
             words = "-".join(re.findall(r"\w+", metric.lower().replace("'", "")))
             charts.draw(self._chart(metric), folder / f"{self.name}-{words}.{suffix}")
         print(f"\nThe rows are in {folder / self.name}.csv, and the figures in {folder / self.name}-*.{suffix}")

@@ -49,7 +49,7 @@ def print_comparison(entries: Comparison, as_json: bool) -> None:
         "writes",
         "extra rules",
         "throttled Mbps",
-        "time ms",
+        "planning ms",
         "safe",
         "guarantees",
     ]
@@ -68,7 +68,7 @@ def _cells(entry: Entry | str) -> list[object]:
         verdict.rounds,
         *counts,
         entry.seconds * 1000,
-        "yes" if verdict.safe else "no",
+        "yes" if verdict.safe else f"no: {verdict.failures[0].kind}",
         ", ".join(verdict.guarantees),
     ]
 

@@ -42,7 +42,7 @@ class Progress:
     def __call__(self, text: str) -> None:
         if time.monotonic() > self._due:
             self._due = time.monotonic() + QUIET_SECONDS
-            say(f"  up: {text}")
+            say(f"  still starting; so far {text}")
 
     def switches(self, started: int, total: int) -> None:
         self(f"{started} of {total} switch processes")

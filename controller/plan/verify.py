@@ -241,9 +241,8 @@ class _Network:
                 cause: list[Write | Limit] = [write for write in writes.get(name, {}).values() if write.next]
                 cause += [limits[name]] if name in limits else []
                 others = f"; {len(newcomers)} flows add to it" if len(newcomers) > 1 else ""
-                what = (
-                    f"link {link[0]}->{link[1]} can carry {peak:g} Mbps of {capacity:g}, with {listed(cause)}{others}"
-                )
+                load = f"may get {peak:g} Mbps but has room for {capacity:g}"
+                what = f"link {link[0]}->{link[1]} {load}, after writing {listed(cause)}{others}"
                 self.fail("congestion", name, cause, what)
 
     def conclude(self) -> Verdict:

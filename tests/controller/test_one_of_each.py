@@ -34,7 +34,8 @@ def callers():
 
 def test_only_the_reconciler_can_make_a_write():
     assert users_of("batch", "push_pipeline") == RECONCILER
-    assert users_of("WriteRequest", "Write") == {"controller/p4rt/schema.py", "controller/p4rt/session.py"}
+    copies = "controller/p4rt/copies.py"  # fills a trace's copy of a switch, in this process
+    assert users_of("WriteRequest", "Write") == {"controller/p4rt/schema.py", "controller/p4rt/session.py", copies}
 
 
 def test_only_the_engine_can_change_a_flow():

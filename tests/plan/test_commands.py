@@ -50,7 +50,7 @@ def test_a_plan_is_listed_by_step(run):
 
 def test_a_baseline_says_where_it_congests(run, caplog):
     code, out, _ = run("plan update.json --scheduler two-phase")
-    assert code == 0 and "link a->c can carry 12 Mbps of 10" in out
+    assert code == 0 and "link a->c may get 12 Mbps but has room for 10" in out
     assert "two-phase does not guard against congestion" in caplog.text
 
 

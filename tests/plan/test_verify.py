@@ -87,7 +87,7 @@ def test_finds_every_fault_of_oneshot_in_fcfu_figure_1():
     messages = {(failure.kind, failure.flow): failure.message for failure in verdict.failures}
     assert "a c b c, if a->c, c->b land before b->e" in messages["loop", "f2"]
     assert messages["blackhole", "f1"].startswith("step 1, flow f1: a packet can find no rule along a d")
-    assert "12 Mbps of 10" in messages["congestion", "f3"]
+    assert "12 Mbps but has room for 10" in messages["congestion", "f3"]
     assert verdict.guarantees == ()
 
 

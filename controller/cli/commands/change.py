@@ -245,17 +245,21 @@ def _print_result(update: dict[str, Any]) -> None:
         print(f"and {len(moves) - LISTED_MOVES} more")
     counts = f"flows {update['flows']}, rounds {update['rounds']}"
     if update["state"] == "planned":
-        writes = sum(map(len, details["plan"]["steps"]))
-        print(f"{update['what']} (dry run): {counts}, writes {writes}")
+        print(f"{update['what']} (dry run): {counts}, writes {sum(map(len, details['plan']['steps']))}")
     else:
         time = f"{update['seconds'] * 1000:.0f} ms"
         print(f"{update['what']}: {counts}, writes {update['writes']}, {time}, packets held {update['held']}")
     if update["flows"]:
         print(f"guarantees ({update['scheduler']}): {', '.join(update['guarantees']) or 'none'}")
+    writes = (write for step in details.get("plan", {}).get("steps", ()) for write in step)
+    if throttled := list(dict.fromkeys(write["flow"] for write in writes if write.get("limit_mbps") is not None)):
+        more = f" and {len(throttled) - LISTED_MOVES} more" * (len(throttled) > LISTED_MOVES)
+        print(f"throttled for a moment, which drops packets: {', '.join(throttled[:LISTED_MOVES])}{more}")
     if "peak_before" in details:
         promise = "the deadline was reckoned for auto, and is not promised"
         if "promised_seconds" in details:
-            promise = f"promised {details['promised_seconds'] * 1000:.0f} ms of {details['deadline'] * 1000:.0f}"
+            promised, deadline = details["promised_seconds"] * 1000, details["deadline"] * 1000
+            promise = f"promised to take at most {promised:.0f} ms, with a deadline of {deadline:.0f} ms"
         print(f"peak utilisation {details['peak_before']:.2f} -> {details['peak_after']:.2f}; {promise}")
     if update["message"]:
         say(f"note: {update['message']}")

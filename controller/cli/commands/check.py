@@ -65,7 +65,10 @@ def _bmv2_build() -> list[tuple[str, str, str]]:
         build = inspect_build()
     except HitlessError as error:
         return [("BMv2's build", "wrong", str(error))]
-    remarks = [f"version {build.version}", SLOW_BUILD if build.logging else "it cannot trace packets"]
+    remarks = [
+        f"version {build.version}",
+        SLOW_BUILD if build.logging else "it has no logging macros, which only `lab --trace` needs",
+    ]
     if build.thrift:
         remarks.append("it has Thrift, so each switch that you start needs a --thrift-port of its own")
     return [("BMv2's build", "ok", "; ".join(remarks))]

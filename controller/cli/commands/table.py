@@ -13,6 +13,7 @@ from topo.errors import InputError, unknown
 
 Entry = dict[str, Any]
 
+ENTRY_FORM = "TABLE [FIELD=VALUE]... ACTION [PARAMETER=VALUE]..."
 VERBS = ("show", "add", "delete")
 REGISTER_VERBS = {"show": "[INDEX]", "set": "INDEX VALUE", "reset": "[INDEX]"}
 _KINDS = {
@@ -141,7 +142,7 @@ def _entry(words: list[str], priority: int | None, default: bool, needs_action: 
     if call := words[1 + len(fields) :]:
         return entry | {"action_name": call[0], "action_params": _pairs(call[1:])}
     if needs_action:
-        raise InputError("the action is missing: TABLE [FIELD=VALUE]... ACTION [PARAMETER=VALUE]...")
+        raise InputError(f"the action is missing: {ENTRY_FORM}")
     return entry
 
 
@@ -150,7 +151,7 @@ def _pairs(words: list[str]) -> dict[str, str]:
     for word in words:
         name, equals, value = word.partition("=")
         if not equals:
-            raise InputError(f"expected NAME=VALUE, but found {word!r}")
+            raise InputError(f"expected NAME=VALUE, but found {word!r}; an entry is written {ENTRY_FORM}")
         if pairs.setdefault(name, value) != value:
             raise InputError(f"{name} is given twice")
     return pairs
