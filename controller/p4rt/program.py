@@ -71,7 +71,11 @@ class Pushed(Program):
 
     def __init__(self, config: p4r.ForwardingPipelineConfig) -> None:
         self.path, self.p4info, self.cookie = Path("pushed"), config.p4info, config.cookie.cookie
-        self.program = self.with_sources = bmv2_json(config.p4_device_config)
+        self.program = bmv2_json(config.p4_device_config)
+
+    @functools.cached_property
+    def with_sources(self) -> bytes:
+        return _compact(json.loads(self.program, object_hook=_short_source))
 
 
 def _unload_listed_entries(program: dict[str, Any], p4info: p4i.P4Info) -> None:
