@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from controller.entries.check import check_one, check_profiles, check_yours, is_reserved
 from controller.entries.entry import MAX_PORT, Entry, Given, describe, find, in_words
-from controller.entries.words import Handles, match, number, rate, value
+from controller.entries.words import Handles, bound, match, number, rate, value
 from controller.p4rt.program import Program
 from controller.p4rt.schema import MAX_PRIORITY, RATES, ActionInfo, Profile, Table
 from controller.p4rt.switch import GROUP, GROUPS, MEMBER, SESSIONS, Action, Key
@@ -60,6 +60,19 @@ def read_commands(text: str, name: str, program: Program, go_on: bool = False) -
     return player.finish()
 
 
+Bounds = tuple[int | None, ...]  # the masks and the ends of ranges in a key, as they are written
+
+
+class _Rows(Handles[Key]):
+    """A table's entries. BMv2 takes one key several times if the masks differ in bits that the fields lack. Of such
+    twins, packets find only the one in the lowest slot."""
+
+    def __init__(self) -> None:
+        super().__init__("entry", versioned=True)
+        self.twins: dict[Key, dict[Bounds, int]] = defaultdict(dict)  # the slots of each key
+        self.hidden: dict[int, Entry] = {}  # by slot
+
+
 @dataclass
 class _Node:
     rid: int
@@ -76,7 +89,7 @@ class _Player:
         self._place = ""
         self._left: dict[Key, tuple[Action, Given]] = {}  # all but multicast groups and sessions
         self._wipes: dict[Wipe, None] = {}
-        self._rows: dict[str, Handles[Key]] = defaultdict(partial(Handles, "entry", versioned=True))
+        self._rows: dict[str, _Rows] = defaultdict(_Rows)
         self._parts: dict[tuple[str, int], Handles[None]] = {}  # the members and the groups of each action profile
         self._rates: dict[str, dict[int | None, Entry]] = defaultdict(dict)  # by table and slot, or None for all
         self._array_rates: dict[str, str] = {}  # where a whole direct meter was set
@@ -225,7 +238,7 @@ class _Player:
 
     def _add(self, name: str, action: str, *words: str) -> None:
         entry, rest = self._key(table := self._table(name), words)
-        self._insert(table, entry | self._call(table, action, rest))
+        self._insert(table, entry | self._call(table, action, rest), words)
 
     def _add_indirect(self, kind: int, name: str, *words: str) -> None:
         entry, rest = self._key(table := self._table(name, indirect=True), words)
@@ -234,11 +247,12 @@ class _Player:
         target = self._part(str(table.profile), kind, rest[0])
         if kind == GROUP and not self._left[target][0][1]:
             raise InputError(f"group {rest[0]} is empty")
-        self._insert(table, entry | {"group_id" if kind == GROUP else "member_id": target[1][1]})
+        self._insert(table, entry | {"group_id" if kind == GROUP else "member_id": target[1][1]}, words)
 
-    def _insert(self, table: Table, entry: Entry) -> None:
+    def _insert(self, table: Table, entry: Entry, words: tuple[str, ...]) -> None:
         (key, action), rows = check_one(entry, self._program), self._rows[table.name]
-        if key in self._left:
+        twins, bounds = rows.twins[key], tuple(map(bound, words, table.fields.values()))
+        if key in self._left and (bounds in twins or not twins):
             had, first = self._left[key]
             twice = f"{in_words(key, self._schema)} is given twice"
             if self._schema.without_rates(key, had) != action:
@@ -249,18 +263,38 @@ class _Player:
             raise InputError(f"{table.name} would have {table.size + 1} entries, but its size is {table.size}")
         # A slot's direct meter keeps its rates from one entry to the next.
         slot, rates = None if is_listed else rows.add(key), self._rates[table.name]
-        self._put(entry | ({"meter": rates.get(slot, rates.get(None))} if rates else {}))
+        entry = entry | ({"meter": rates.get(slot, rates.get(None))} if rates else {})
+        if slot is None:
+            self._put(entry)
+            return None
+        if twins:
+            self._warn(f"{in_words(key, self._schema)} is given twice, with other masks; the lower handle counts")
+            rows.hidden[min(twins.values())] = self._entry(key)
+        twins[bounds], rows.hidden[slot] = slot, entry
+        self._put(rows.hidden.pop(min(twins.values())))
         return None
+
+    def _change(self, rows: _Rows, slot: int, change: Entry) -> None:
+        if slot in rows.hidden:
+            check_one(entry := rows.hidden[slot] | change, self._program)
+            rows.hidden[slot] = entry
+        else:
+            self._put(self._entry(rows.slots[slot]) | change)
 
     def _modify(self, name: str, action: str, handle: str, *words: str) -> None:
         rows = self._rows[(table := self._table(name)).name]
-        self._put(self._entry(rows.slots[rows.slot(handle)]) | self._call(table, action, words))
+        self._change(rows, rows.slot(handle), self._call(table, action, words))
 
     def _delete(self, indirect: bool, name: str, handle: str) -> None:
         rows = self._rows[self._table(name, indirect).name]
-        key = rows.remove(rows.slot(handle))
+        key = rows.remove(slot := rows.slot(handle))
+        twins = rows.twins[key] = {bounds: each for bounds, each in rows.twins[key].items() if each != slot}
+        if rows.hidden.pop(slot, None):
+            return
         self._left.pop(key, None)
-        if key in self._schema.listed:
+        if twins:
+            self._put(rows.hidden.pop(min(twins.values())))
+        elif key in self._schema.listed:
             self._wipe(key)
 
     def _clear(self, name: str) -> None:
@@ -333,7 +367,7 @@ class _Player:
             self._put({"meter": meter, "index": number(index), **rates})
         else:
             slot = (rows := self._rows[table.name]).slot(index, any_version=True)
-            self._put(self._entry(rows.slots[slot]) | {"meter": rates})
+            self._change(rows, slot, {"meter": rates})
             self._rates[table.name][slot] = rates
 
     def _set_all_rates(self, name: str, committed: str, peak: str) -> None:
@@ -342,8 +376,8 @@ class _Player:
             for index in range(self._schema.meters[meter]):
                 self._put({"meter": meter, "index": index, **rates})
         else:
-            for key in self._rows[table.name].slots.values():
-                self._put(self._entry(key) | {"meter": rates})
+            for slot in (rows := self._rows[table.name]).slots:
+                self._change(rows, slot, {"meter": rates})
             self._rates[table.name], self._array_rates[table.name] = {None: rates}, self._place
 
     def _write_register(self, name: str, index: str, word: str) -> None:

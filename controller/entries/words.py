@@ -82,11 +82,17 @@ def match(word: str, field: KeyField, warn: Warn) -> object:
         return word
     if separator == "&&&":  # a mask may well be wider than its field
         return "&&&".join(str(value(part, field.bits, lambda _: None)) for part in (first, second))
-    if separator == "->":
-        return "->".join(str(value(part, field.bits, warn)) for part in (first, second))
+    if separator == "->":  # and so may the end of a range
+        return f"{value(first, field.bits, warn)}->{min(bound(word, field) or 0, 2**field.bits - 1)}"
     if separator and (found := _bytes(first, field.bits)) is not None and second.isdecimal() and len(second) < 5:
         return (found % 2**field.bits, int(second)) if int(second) <= field.bits else word
     return word if separator else value(word, field.bits, warn)
+
+
+def bound(word: str, field: KeyField) -> int | None:
+    """A mask or the end of a range as it is written. BMv2 keeps the bits of these that the field lacks."""
+    separator = _SEPARATORS.get(field.kind, " ")
+    return _bytes(word.partition(separator)[2], field.bits) if separator in ("&&&", "->") else None
 
 
 def _bytes(word: str, bits: int) -> int | None:

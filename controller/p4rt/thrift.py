@@ -180,5 +180,5 @@ def _pair(field: KeyField, found: Any) -> Pair:
         ignored = max(0, 8 * len(found.lpm.value) - found.lpm.length)
         return int.from_bytes(found.lpm.value) >> ignored << ignored, found.lpm.length
     both = found.ternary or found.range
-    first, second = int.from_bytes(both.first), int.from_bytes(both.second) % 2**field.bits
-    return (first, second) if found.range else (first & second, second)
+    first, second = int.from_bytes(both.first), int.from_bytes(both.second)
+    return (first, min(second, 2**field.bits - 1)) if found.range else (first & second, second % 2**field.bits)

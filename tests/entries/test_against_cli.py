@@ -48,7 +48,7 @@ def draw(seed, count):
         return {
             "by_lpm": (prefix, ""),
             "by_mask": (f"{masked} {mac} {wide}", priority),
-            "by_range": (f"{one('1->9', '0->4095', '5->5', '9->1')} {one('0&&&0', '3&&&0xff')}", priority),
+            "by_range": (f"{one('1->9', '0->4095', '0->0x1005', '5->5', '9->1')} {one('0&&&0', '3&&&0xff')}", priority),
             "metered": (f"{prefix} {masked}", priority),
         }.get(table, (small, ""))
 
@@ -120,7 +120,7 @@ async def contents(rig, schema):
     names = [*(name for name in schema.tables if name != "In.listed"), *schema.profiles, GROUPS]
     device = Device("s1", rig.address, DEVICE_ID, thrift=rig.thrift)
     rows = await over_thrift(device, schema, lambda thrift: [row for name in names for row in thrift.rows(name)])
-    found = {key: action for key, action, _ in rows}
+    found = {key: action for key, action, _ in reversed(rows)}  # of two with one key, packets find the first
 
     def meaning(key):
         name, numbers = found[key]

@@ -124,6 +124,22 @@ def test_what_hitless_needs_for_itself_is_refused(tmp_path, commands):
         read(tmp_path, commands, BUILTIN)
 
 
+@pytest.mark.parametrize(
+    ("then", "values"),
+    [
+        ("", [1, 3]),
+        ("table_modify by_range mark 1 => 4 1", [1, 3]),
+        ("table_modify by_range mark 1 => 4 1\ntable_delete by_range 0", [3, 4]),
+        ("table_delete by_range 0\ntable_add by_range mark 5->0x2000 0 => 5 1 7", [3, 5]),
+        ("table_delete by_range 1\ntable_delete by_range 2", [1]),
+    ],
+)
+def test_keys_that_differ_only_beyond_their_field_each_take_a_handle_and_the_first_counts(tmp_path, then, values):
+    keys = enumerate(["5->0xfff 0", "5->0x1002 0", "5->0xfff 1"], 1)
+    commands = "".join(f"table_add by_range mark {key} => {value} 1 7\n" for value, key in keys)
+    assert sorted(entry["action_params"]["value"] for entry in entries_of(read(tmp_path, commands + then))) == values
+
+
 def test_entries_go_to_the_switches_that_are_named(tmp_path):
     (tmp_path / "one").write_text("mirroring_add 1 1")
     (tmp_path / "two").write_text(
