@@ -20,14 +20,6 @@ async def show(tables: Tables, switch: str, name: str, index: int | None = None)
         return await read_register(connection, register, index)
 
 
-async def show_all(tables: Tables, switch: str) -> dict[str, list[int]]:
-    """Every cell of each of the user's registers, by its full name."""
-    async with tables.connected(switch) as connection:
-        program = connection.program
-        yours = [each for each in program.schema.registers.values() if not is_reserved((each.name, ()), program)]
-        return {register.name: await read_register(connection, register) for register in yours}
-
-
 async def write(
     tables: Tables, switches: Sequence[str] | None, name: str, index: int, value: int | str, dry_run: bool = False
 ) -> dict[str, object]:

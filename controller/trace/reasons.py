@@ -46,8 +46,10 @@ def counted_drop(done: Pass) -> str | None:
     return next((DROP_REASONS[cell] for cell in cells if cell < len(DROP_REASONS)), None)
 
 
-def why_dropped(done: Pass, is_own: IsOwn) -> str:
+def why_dropped(done: Pass, is_own: IsOwn, came_from: str, steered: str | None) -> str:
     reason = counted_drop(done)
+    if reason == "not_carried" and steered:
+        return f"it lacks Hitless's label, because at {came_from} {steered}; your P4 may choose only hosts' ports"
     if reason and reason != "by_your_p4":
         return f"{_OWN_DROPS.get(reason, 'Hitless drops it')}, and `show switches` counts it as {reason}"
     return why_routed(done, is_own) or "Hitless's program has no use for it"

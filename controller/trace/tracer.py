@@ -42,29 +42,33 @@ async def trace(
         network = Network(around, stack)
         await (walk := Walk(network, sender, frame)).run()
         notes += walk.notes
+        summary = _summary(walk, receiver)
         if is_ping and receiver and receiver.place and _arrives(walk, receiver):
-            notes += await _rest_of_ping(network, sender, receiver)
+            notes += await _arp_fails(network, sender, receiver)
+            if lost := await _reply_fails(network, sender, receiver):
+                summary = f"{summary[:-1]}, but the reply would not reach {sender.name}: {lost[0].lower()}{lost[1:]}"
     return {
         "packet": words,
         "frame": frame.hex(),
         "hops": walk.report(),
         "delivered": list(dict.fromkeys(out.to for out in _delivered(walk))),
         "notes": notes,
-        "summary": _summary(walk, receiver),
+        "summary": summary,
     }
 
 
-async def _rest_of_ping(network: Network, sender: Station, receiver: Station) -> list[str]:
-    """A ping that arrives may yet fail, for want of ARP or of a way back."""
-    around, notes = network.surroundings, []
-    if around.needs_arp(sender, receiver):
-        await (asking := Walk(network, sender, _packet(around, sender, receiver, "arp")[0])).run()
+async def _arp_fails(network: Network, sender: Station, receiver: Station) -> list[str]:
+    if network.surroundings.needs_arp(sender, receiver):
+        await (asking := Walk(network, sender, _packet(network.surroundings, sender, receiver, "arp")[0])).run()
         if not _arrives(asking, receiver) and not _is_open(asking):
-            notes.append(f"ARP does not reach {receiver.name}, so the two hosts need static ARP entries.")
-    await (back := Walk(network, receiver, _packet(around, receiver, sender, None, reply=True)[0])).run()
-    if not _arrives(back, sender) and not _is_open(back):
-        notes.append(f"The reply would not reach {sender.name}. {_summary(back, sender)}")
-    return notes
+            return [f"ARP does not reach {receiver.name}, so the two hosts need static ARP entries."]
+    return []
+
+
+async def _reply_fails(network: Network, sender: Station, receiver: Station) -> str | None:
+    """How a ping's reply ends, unless it arrives."""
+    await (back := Walk(network, receiver, _packet(network.surroundings, receiver, sender, None, reply=True)[0])).run()
+    return None if _arrives(back, sender) or _is_open(back) else _summary(back, sender)
 
 
 def _packet(

@@ -45,6 +45,7 @@ class Hop:
     frame: bytes
     came_from: str
     after: "Hop | None" = None
+    steered: str | None = None  # how the user's P4 sent it here, if that chose the last switch's port
     passes: list[Pass] = field(default_factory=list)
     out: list[Out] = field(default_factory=list)
 
@@ -142,7 +143,7 @@ class Walk:
         if done.fate == "dropped":
             # Hitless's program makes more copies than it needs, and takes a bypass by a clone.
             if not (done.egress and not reasons.counted_drop(done) and not reasons.why_routed(done, is_own)):
-                whys.append(reasons.why_dropped(done, is_own))
+                whys.append(reasons.why_dropped(done, is_own, hop.came_from, hop.steered))
         elif done.fate == "group" and not state.groups.get(done.target):
             whys += [f"multicast group {done.target} has no ports", reasons.why_routed(done, is_own) or ""]
         elif done.fate != "again" and not done.egress and done.priority >= switch.copy.priorities:
@@ -167,7 +168,7 @@ class Walk:
             if 0 < loss < 100:
                 self._notes.append(f"The link from {hop.switch} to {there} loses about {loss:.2g}% of its frames.")
             if loss < 100:
-                self._go_on(out, Hop(there, its_port, frame, hop.switch, hop))
+                self._go_on(out, Hop(there, its_port, frame, hop.switch, hop, why))
             else:
                 out.fate, out.text = "lost", f"{by_port}, into a link that is down"
                 out.ending = f"Lost on the link from {hop.switch} to {there}, which is down"

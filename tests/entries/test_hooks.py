@@ -9,6 +9,8 @@ from scapy.layers.l2 import Ether
 
 from controller.p4rt.pipeline import Pipeline
 from controller.p4rt.program import Program
+from controller.trace.fabric import Fabric
+from controller.trace.tracer import trace
 from tests.entries.support import counts, exchange, hooked_lab, rule, signature
 from tests.live.clusters import two_domains
 from tests.live.support import FAST, SLOW, diamond, drops, flowing, move, until
@@ -136,3 +138,10 @@ def test_what_p4c_says_is_passed_on(hooked, tmp_path):
     (source := tmp_path / "mine.p4").write_text("#include <hitless/headers.p4>\nconst bit<8> A = missing;\n")
     with pytest.raises(InputError, match=r"(?s)p4c refuses .*mine.p4\(2\).*missing"):
         Program(source)
+
+
+async def test_a_trace_blames_the_entry_that_sent_a_packet_to_another_switch(hooked):
+    async with hooked_lab("linear:2", "memory", hooked) as (net, controller):
+        await controller.tables.add(["s1"], [rule("forward", 7000, port=net.topology.links[0].a_port)])
+        found = await trace(Fabric(controller), "h1", "h2", "udp:7000")
+    assert found["summary"].startswith("Dropped at s2: it lacks Hitless's label, because at s1 the entry")

@@ -152,7 +152,7 @@ async def test_only_a_register_write_from_a_file_comes_back_and_only_after_a_res
         await registers.write(tables, ["c"], "first", 1, 6)
         await registers.write(tables, ["c"], "first", 2, 7)
         await asyncio.sleep(5)
-        assert await registers.show_all(tables, "c") == {"MyIngress.first": [0, 6, 7]}
+        assert await registers.show(tables, "c", "first") == [0, 6, 7]
         await restart_switch(lab, "c")
         assert await registers.show(tables, "c", "first") == [0, 5, 0]
         with pytest.raises(InputError, match="forks belongs to Hitless"):

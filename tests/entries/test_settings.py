@@ -39,11 +39,8 @@ async def test_registers_and_counters_are_read_written_and_reset(kind, commanded
         await registers.write(tables, None, "cells", 3, "0xfff")
         await registers.write(tables, ["s1"], "signed_cells", 1, -128)
         await switch.send(frame(5, wide=2**63 - 2), frame(5, wide=2**63 - 2))
-        assert await registers.show_all(tables, "s1") == {
-            "In.cells": [2, 0, 0, 4095],
-            "In.signed_cells": [-2, -128],
-            "In.long_cells": [2**63 - 2, 0],
-        }
+        found = [await registers.show(tables, "s1", name) for name in ("cells", "signed_cells", "long_cells")]
+        assert found == [[2, 0, 0, 4095], [-2, -128], [2**63 - 2, 0]]
         await registers.reset(tables, None, "cells", 3)
         assert await tables.read("s1", "cells") == [{"register": "In.cells", "index": 0, "value": 2}]
         assert [(await tables.read("s1", name))[0]["packets"] for name in ("frames", "by_exact")] == [2, 2]

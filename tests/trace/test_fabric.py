@@ -116,3 +116,12 @@ async def test_it_follows_a_fork_passes_a_hold_and_ends_at_what_is_down():
         assert (await trace(around, "h1", "h2"))["summary"] == "Lost on the link from s1 to s4, which is down."
         await net.stop_switch("s1")
         assert "s1, which cannot be read: nothing listens" in (await trace(around, "h1", "h2"))["summary"]
+
+
+def test_a_ping_whose_reply_is_dropped_says_so_in_its_last_line():
+    entry = {"table": "acl", "priority": 1, "action_name": "deny", "match": {"dst": "10.0.0.1"}}
+    with hitless.Lab("linear:2", backend="memory", pipeline=FIREWALL / "firewall.p4") as lab:
+        lab.table_add("s2", entry)
+        found = lab.trace("h1", "h2")
+    assert found["delivered"] == ["h2"]
+    assert found["summary"].startswith("Delivered to h2, but the reply would not reach h1: dropped at s2: the entry")
