@@ -7,6 +7,8 @@ from controller.p4rt.compiler import compile_p4, seal
 from controller.p4rt.program import Program
 
 for source in map(Path, sys.argv[1:]):
-    build = compile_p4(source, source.parent / "build")
+    build, warnings = compile_p4(source, source.parent / "build")
+    if warnings:
+        print(warnings, file=sys.stderr)
     build.write_bytes(Program(build).with_sources)  # half the size, and with no path of this machine
     seal(build)

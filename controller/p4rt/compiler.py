@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import functools
 import hashlib
 import logging
 import os
@@ -17,6 +18,7 @@ log = logging.getLogger(__name__)
 
 P4C = "p4c-bm2-ss"
 KEPT_BUILDS = 32
+WARNINGS = "warnings.txt"  # kept with a build, since they may explain on any later day why the program misbehaves
 _P4_14 = re.compile(r"^\s*(header_type\s+\w+|parser\s+start|control\s+ingress)\s*\{", re.MULTILINE)
 
 
@@ -44,9 +46,12 @@ def build_of(source: Path) -> Path:
     build = folder / f"{source.stem}.json"
     if not build.is_file():
         with tempfile.TemporaryDirectory(dir=cache) as draft:
-            compile_p4(source, Path(draft, "build"))
+            _, said = compile_p4(source, Path(draft, "build"))
+            Path(draft, "build", WARNINGS).write_text(said)
             with contextlib.suppress(OSError):  # another process has just built the same
                 Path(draft, "build").rename(folder)
+    with contextlib.suppress(OSError):
+        _warn_once(source, (folder / WARNINGS).read_text())
     with contextlib.suppress(OSError):
         folder.touch()
         for old in sorted(cache.iterdir(), key=os.path.getmtime)[:-KEPT_BUILDS]:
@@ -58,20 +63,24 @@ def can_compile(source: Path) -> bool:
     return bool(shutil.which(P4C) or _prebuilt(source))
 
 
-def compile_p4(source: Path, folder: Path) -> Path:
-    """Writes the JSON, the P4Info and the source's digest into `folder`, and returns the JSON."""
+@functools.cache
+def _warn_once(source: Path, said: str) -> None:
+    if said:
+        log.warning("p4c says of %s:\n%s", source, said)
+
+
+def compile_p4(source: Path, folder: Path) -> tuple[Path, str]:
+    """Writes the JSON, the P4Info and the source's digest into `folder`. Returns the JSON, and p4c's warnings."""
     folder.mkdir(parents=True, exist_ok=True)
     build = folder.absolute() / f"{source.stem}.json"
     result = _p4c(source, "-o", str(build), "--p4runtime-files", str(build.with_suffix(".p4info.txtpb")))
     if result.returncode:
         said = result.stderr.rstrip() or f"it ended with {result.returncode}"
         raise InputError(f"p4c refuses {source}:\n{said}{_hint(source)}")
-    if result.stderr.strip():
-        log.warning("p4c says of %s:\n%s", source, result.stderr.rstrip())
     if not build.is_file():
         raise InputError(f"p4c made no program of {source}; it needs a `main`, or #include <hitless/main.p4>")
     build.with_suffix(".sha256").write_text(f"{_digest(source)}  {source.name}\n")
-    return build
+    return build, result.stderr.strip()
 
 
 def _hint(source: Path) -> str:

@@ -208,3 +208,17 @@ def test_p4_14_gets_a_hint(tmp_path):
     (tmp_path / "old.p4").write_text("header_type a_t { fields { b : 8; } }\nparser start { return ingress; }\n")
     with pytest.raises(InputError, match=r"looks like P4-14.*--std p4-14"):
         build_of(tmp_path / "old.p4")
+
+
+@pytest.mark.skipif(not shutil.which(P4C), reason=f"needs {P4C}")
+def test_p4cs_warnings_are_repeated_for_a_kept_build(tmp_path, monkeypatch, caplog):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    router = Path(__file__).parents[2] / "examples/mistakes/router.p4"
+    text, builds = router.read_text().replace("table acl", "table idle { actions = { NoAction; } } table acl"), set()
+    for folder in tmp_path / "first", tmp_path / "second":
+        folder.mkdir()
+        (folder / "odd.p4").write_text(text)
+        caplog.clear()
+        builds |= {build_of(folder / "odd.p4") for _ in range(2)}
+        assert caplog.text.count("p4c says of") == 1 and "idle" in caplog.text
+    assert len(builds) == 1
