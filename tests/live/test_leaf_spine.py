@@ -43,7 +43,7 @@ UDP = [(f"h{n}", f"h{5 - n}", 100, (64, 400)) for n in range(1, 5)]
 
 
 async def test_every_cable_and_spine_is_drained_in_turn_and_no_packet_is_harmed(full, tmp_path):
-    leaves = 3 if full else 2
+    leaves = 4 if full else 2  # with three, two servers that talk would share their leaves
     (script := tmp_path / "fabric.py").write_text(f"LEAVES = {leaves}\n{FABRIC}")
     backend = available("embedded" if why_unavailable("bmv2") else "bmv2")
     async with open_network(Script(str(script)), backend) as net, trials.controlled(net) as controller:
