@@ -62,6 +62,7 @@ def _keep_nat_inside() -> None:
         return "" if args and str(args[0]).startswith("service network-manager ") else cmd(self, *args, **options)
 
     nodelib.NAT.__init__, nodelib.NAT.cmd, nodelib.open = made, run, lambda *_: io.StringIO()
+    nodelib.info = lambda *_: None  # all that it says is that the file is being edited
 
 
 def install(prompt: type, on_made: Callable[[Any], None], on_stop: Callable[[Any], None]) -> None:
