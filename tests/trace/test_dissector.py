@@ -77,6 +77,8 @@ def test_no_frame_of_a_move_and_a_failover_is_left_undecoded(tshark, switch):
         lab.move("h1", "h3", ["s2"])
         with lab.capture("s1", "s2") as upper, lab.capture("s4", "s1") as lower, lab.traffic("h1", "h3"):
             lab.send("h1", Ether(dst="03:00:00:00:00:07") / IP(dst="10.0.0.255") / UDP(sport=7, dport=4789 + 1))
+            lab.move("h1", "h3", ["s4"])
+            lab.move("h1", "h3", ["s2"], scheduler="two-phase")
             lab.move("h1", "h3", ["s4"], scheduler="two-phase")
             lab.wait_until(lambda: all(link["bypass"] for link in lab.links() if "s4" in (link["a"], link["b"])))
             lab.fail_link("s1", "s4")
@@ -87,6 +89,7 @@ def test_no_frame_of_a_move_and_a_failover_is_left_undecoded(tshark, switch):
     for fields in decoded:
         assert "hitless" in fields and not {"_ws.malformed", "_ws.lua.error"} & fields.keys(), fields
         assert "hitless.kind" in fields or {"ip.src", "arp.opcode"} & fields.keys(), fields
+        assert not fields.get("hitless.padding", "").strip("0:"), fields
     kinds = {int(fields["hitless.kind"]) for fields in decoded if "hitless.kind" in fields}
     assert kinds >= {1, 2, 3, 5, 6, 7, 8}  # probes, heartbeats, markers, and a link monitor's four hellos
     assert any(fields["eth.dst"] == "03:00:00:00:00:07" and "hitless.tree" in fields for fields in decoded)
