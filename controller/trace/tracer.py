@@ -43,6 +43,10 @@ async def trace(
         await (walk := Walk(network, sender, frame)).run()
         notes += walk.notes
         summary = _summary(walk, receiver)
+        if receiver and (router := _router(walk, around, sender, receiver)):
+            notes.append(
+                f"{router} is the gateway of {sender.name}, and a trace does not follow a packet through a host."
+            )
         if is_ping and receiver and receiver.place and _arrives(walk, receiver):
             notes += await _arp_fails(network, sender, receiver)
             if lost := await _reply_fails(network, sender, receiver):
@@ -97,6 +101,14 @@ def _delivered(walk: Walk) -> list[Out]:
 
 def _arrives(walk: Walk, host: Station) -> bool:
     return any(out.to == host.name and not out.objection for out in _delivered(walk))
+
+
+def _router(walk: Walk, around: Surroundings, sender: Station, receiver: Station) -> str | None:
+    """The host that gets the packet in order to pass it on."""
+    if (mac := around.next_hop(sender, receiver)) == receiver.mac:
+        return None
+    taken = (out for out in _delivered(walk) if not out.objection)
+    return next((out.to for out in taken if out.frame and int.from_bytes(out.frame[:6]) == mac), None)
 
 
 def _is_open(walk: Walk) -> bool:

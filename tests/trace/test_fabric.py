@@ -1,5 +1,6 @@
 """Traces under Hitless's own program, and the ways to ask for one."""
 
+import json
 from pathlib import Path
 
 import pytest
@@ -72,6 +73,17 @@ def test_a_failed_expect_shows_the_trace_of_what_was_sent_to_that_host(lab):
 def test_bad_questions(lab, question, message):
     with pytest.raises(InputError, match=message):
         lab.trace(*question)
+
+
+def test_a_packet_for_another_subnet_ends_at_the_host_that_is_the_gateway(tmp_path):
+    ips = {"h1": "10.0.1.1/24", "r1": "10.0.1.9/24", "h2": "10.0.2.1/24"}
+    hosts = {name: {"switch": "s1", "ip": ip} for name, ip in ips.items()}
+    hosts["h1"]["gateway"] = "10.0.1.9"
+    (file := tmp_path / "topo.json").write_text(json.dumps({"switches": ["s1"], "hosts": hosts}))
+    with hitless.Lab(file, backend="memory") as lab:
+        found = lab.trace("h1", "h2")
+        assert found["delivered"] == ["r1"] and found["notes"][-1].startswith("r1 is the gateway of h1")
+        assert lab.trace("h1", "r1")["notes"] == []
 
 
 @pytest.mark.parametrize("readable", [True, False])
