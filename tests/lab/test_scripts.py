@@ -282,6 +282,7 @@ NO_HOSTS = "from mininet.topo import Topo\nclass T(Topo):\n def build(self): sel
         (ONE_SWITCH + "net.addLink('h1', 's1', port2=255)", 2, "line 4: s1 cannot use port 255"),
         (NO_HOSTS, 0, "1 switch, 0 links, 1 host"),
         (NO_HOSTS + "if __name__ == '__main__': raise SystemExit('usage')", 0, "so its Topo is taken"),
+        (NO_HOSTS + "if __name__ == '__main__': raise SystemExit", 0, "ended with 0 before it made a network"),
         ("print('hello'", 2, "SyntaxError"),
         ("x = 1", 2, "makes no Mininet network"),
     ],
@@ -321,6 +322,15 @@ def test_the_machines_mininet_is_taken_only_if_it_is_newer(tmp_path):
     taken, handlers = subprocess.check_output([sys.executable, "-c", ask], text=True).split()
     assert mininet_compat._release(taken) >= mininet_compat._release(mininet_compat._of_the_machine())
     assert handlers == "[]"
+
+
+def test_a_controller_that_is_a_host_has_its_namespace_and_its_address(long, tmp_path):
+    script = """from mininet.node import Controller
+c9 = net.addHost("c9", cls=Controller, inNamespace=True, ip="10.0.0.9/8", command="pox")
+net.addLink(c9, "s1"); c9.configDefault(); net.start()"""
+    done = lab(tmp_path, ONE_SWITCH + script, commands="h1 ping -c1 -W10 10.0.0.9\nc9 ! ip link show s1-eth1")
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "the command of the controller c9 is not run" in done.stderr
 
 
 def test_a_switch_that_is_started_alone_runs_before_the_next_command(long, tmp_path):

@@ -144,7 +144,7 @@ class Controller(_ShellOnDemand, nodes.Controller):  # type: ignore[misc]
         self.ip, self.port, self.protocol = ip, port, "tcp"
         if "command" in params:
             Site.current().warn(f"the command of the controller {name} is not run: Hitless controls the switches")
-        nodes.Node.__init__(self, name, **{"inNamespace": False, **params})
+        nodes.Node.__init__(self, name, ip=ip, **{"inNamespace": False, **params})
 
     def start(self) -> None:
         pass

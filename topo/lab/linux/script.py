@@ -75,18 +75,18 @@ def _run(script: Script, made: list[Any]) -> int:
     """A file that makes no network has its `Topo` built."""
     module = ModuleType("__main__")
     try:
-        status = _execute(script, module)
+        exited = _execute(script, module)
     except Exception as error:
         kind = InputError if isinstance(error, InputError) or not made else HitlessError
         raise kind(mininet_topo.describe_fault(error, script.path)) from None
-    has_topo = mininet_topo.offers_topo(vars(module))
+    status, has_topo = exited or 0, mininet_topo.offers_topo(vars(module))
     if made or Node.inToNode or (status and (script.args or not has_topo)):
         return status
     if not has_topo:
         raise InputError(f"{script.path} makes no Mininet network, and defines no Topo")
     if script.args:
         raise InputError(f"{script.path} only defines a Topo; give its arguments as in {script.path},NAME,n=4")
-    if status:
+    if exited is not None:
         Site.current().warn(f"{script.path} ended with {status} before it made a network, so its Topo is taken")
     _build(mininet_topo.choose_topo(vars(module), script.path, ""), script)
     return 0
@@ -99,8 +99,8 @@ def _build(topo: Any, script: Script) -> Any:
     return described.from_topology(wire(mininet_topo.from_topo(topo, script.path), script.hosts))
 
 
-def _execute(script: Script, module: ModuleType) -> int:
-    """As `python FILE ARGS` would. Returns the exit status."""
+def _execute(script: Script, module: ModuleType) -> int | None:
+    """As `python FILE ARGS` would. Returns the status with which it exits, or None if it runs to its end."""
     path = Path(script.path)
     module.__file__, sys.modules["__main__"] = str(path.absolute()), module
     sys.argv = [script.path, *script.args]
@@ -110,7 +110,7 @@ def _execute(script: Script, module: ModuleType) -> int:
         exec(compile(path.read_bytes(), script.path, "exec", dont_inherit=True), vars(module))
         code = None
     except SystemExit as leaving:
-        code = leaving.code
+        code = 0 if leaving.code is None else leaving.code
     for thread in set(threading.enumerate()) - before:
         if not (thread.daemon or thread.name.startswith("ThreadPoolExecutor")):  # a pool's threads never end
             thread.join()
@@ -118,4 +118,4 @@ def _execute(script: Script, module: ModuleType) -> int:
     if not isinstance(code, int | None):
         print(code, file=sys.stderr)
         return 1
-    return code or 0
+    return code
