@@ -42,7 +42,7 @@ def test_p4utils_gives_each_switch_its_ports_and_files(p4app, tmp_path):
     given = {"s2": {"thrift_port": 9090, "device_id": 1, "priority_queues_num": 4, "switch_node": RUNTIME}}
     setups = p4app(given | {"s3": {"pcap_dump": False}}, pcap_dump=True, enable_log=True).conventions.switches
     log, captures, builds = tmp_path / "log/p4s.s2.log", tmp_path / "pcap", tmp_path / "src"
-    assert setups["s2"] == SwitchSetup(1, 9559, 9090, None, None, 4, log, captures, builds)
+    assert setups["s2"] == SwitchSetup(1, 9559, 9090, None, None, 4, False, log, captures, builds)
     assert [(each.device_id, each.thrift_port) for each in setups.values()] == [(2, 9091), (1, 9090), (3, 9092)]
     assert setups["s3"].captures is None
 
@@ -117,7 +117,7 @@ def test_a_network_script_of_p4utils_is_refused_before_it_runs(save):
 def test_the_tutorials_number_their_switches_from_zero(exercise, tmp_path):
     setup = exercise(s10={"cpu_port": 510, "priority_queues": 2}).conventions.switches["s10"]
     files = tmp_path / "logs/s10.log", tmp_path / "pcaps", tmp_path / "build"
-    assert setup == SwitchSetup(1, 50052, 9091, 510, None, 2, *files)
+    assert setup == SwitchSetup(1, 50052, 9091, 510, None, 2, False, *files)
 
 
 def test_an_exercise_that_names_no_program_has_that_of_its_makefile(exercise, save, tmp_path):

@@ -8,7 +8,8 @@ import subprocess
 from pathlib import Path
 
 from tests.live.support import until
-from topo.lab.linux.host import INTERFACE, LinuxHost
+from topo.lab.cables import HOST_INTERFACE
+from topo.lab.linux.host import LinuxHost
 from topo.lab.linux.interfaces import FramePort, roomy_socket
 from topo.lab.linux.namespaces import batch, inside, set_ipv6, set_sysctl
 from topo.lab.packets import checksum, mac_bytes
@@ -30,7 +31,7 @@ class Machine:
         self.mac, self.mac_bytes = host.mac, mac_bytes(host.mac)
         self.resources = contextlib.ExitStack()
         with inside(pid):
-            self.index = socket.if_nametoindex(INTERFACE)
+            self.index = socket.if_nametoindex(HOST_INTERFACE)
 
     async def configure(self, *commands):
         return await batch("ip", commands, self.pid)
@@ -49,7 +50,7 @@ class Machine:
     def socket(self, kind_of_address, kind=socket.SOCK_DGRAM, protocol=0):
         with inside(self.pid):
             sock = self.resources.enter_context(roomy_socket(kind_of_address, kind, protocol))
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, INTERFACE.encode())
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, HOST_INTERFACE.encode())
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # a child that is starting holds closed ones too
         return sock
 
@@ -74,7 +75,7 @@ class Machine:
     def tap(self):
         """A function that sends a frame, and a list that fills with those that a network card would let in."""
         with inside(self.pid):
-            port = FramePort(INTERFACE)
+            port = FramePort(HOST_INTERFACE)
         frames = []
         port.listen(lambda frame: (frame[0] & 1 or frame[:6] == self.mac_bytes) and frames.append(frame))
         self.resources.callback(self.close, port.socket)
@@ -132,11 +133,11 @@ async def on_a_bridge(hosts):
         await batch("ip", ["link set br0 up type bridge mcast_querier 1", "address add fe80::b/64 dev br0"], bridge)
         for host in hosts:
             station = LinuxHost(host, namespace(), addresses[host.name])
-            cable = f"link add {host.name} up master br0 type veth peer name {INTERFACE} netns {station.pid}"
+            cable = f"link add {host.name} up master br0 type veth peer name {HOST_INTERFACE} netns {station.pid}"
             await batch("ip", [cable], bridge)
             with station.interfaces.socket:
-                station.interfaces.turn_off_offloads(INTERFACE)
+                station.interfaces.turn_off_offloads(HOST_INTERFACE)
                 await station.bring_up()
-                await station.interfaces.wait_until_running(INTERFACE)
+                await station.interfaces.wait_until_running(HOST_INTERFACE)
             machines.append(Machine(host, station.pid, station.ipv6))
         yield machines

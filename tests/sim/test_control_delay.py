@@ -48,8 +48,8 @@ async def test_links_measure_their_own_delay_and_none_is_taken_for_dead(delay, c
 async def test_a_delay_that_a_busy_moment_lengthened_is_put_right_before_the_network_is_ready(monkeypatch):
     probe, misjudged = Prober.probe, set()
 
-    async def slow_until_believed(prober, end, seconds):
-        arrival, link = await probe(prober, end, seconds), prober._state.links.get(end)
+    async def slow_until_believed(prober, end, *how):
+        arrival, link = await probe(prober, end, *how), prober._state.links.get(end)
         if link and link.delay_ms:
             misjudged.add(link.ends)
         slow = arrival and link and link.ends not in misjudged
@@ -65,10 +65,10 @@ async def test_a_delay_that_a_busy_moment_lengthened_is_put_right_before_the_net
 async def test_one_sample_bears_the_inventory_out_and_a_delay_that_it_lacks_is_found(monkeypatch):
     probe, sent = Prober.probe, Counter()
 
-    async def counted(prober, end, seconds):
+    async def counted(prober, end, *how):
         if (link := prober._state.links.get(end)) and link.up:
             sent[str(link)] += 1
-        return await probe(prober, end, seconds)
+        return await probe(prober, end, *how)
 
     def without_delays(*arguments):
         inventory = inventory_of(*arguments)
