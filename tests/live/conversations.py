@@ -37,7 +37,7 @@ async def gathered(inboxes, count, wanted=lambda item: True):
     return {host.name: sorted(filter(wanted, inbox)) for host, inbox in inboxes.items()}
 
 
-def udp_inboxes(hosts):
+def udp_inboxes(hosts, port=PORT):
     """Each host's datagrams of either family, with their TTL and class of service."""
     inboxes = {}
     for host in hosts:
@@ -46,14 +46,14 @@ def udp_inboxes(hosts):
             sock.setsockopt(IPPROTO_IP, option, 1)
         for option in socket.IPV6_RECVHOPLIMIT, socket.IPV6_RECVTCLASS:
             sock.setsockopt(IPPROTO_IPV6, option, 1)
-        sock.bind(("::", PORT))
+        sock.bind(("::", port))
         inboxes[host] = host.listen(sock)
     return inboxes
 
 
-async def send(sock, address, rng, count=4, most=1400):
+async def send(sock, address, rng, count=4, most=1400, port=PORT):
     for _ in range(count):
-        sock.sendto(rng.randbytes(rng.randint(1, most)), (address, PORT))
+        sock.sendto(rng.randbytes(rng.randint(1, most)), (address, port))
         await asyncio.sleep(PACE_SECONDS)
 
 
@@ -231,15 +231,16 @@ async def routing(hosts, rng, n):
 async def late_router(hosts, rng, n):
     """A host uses its gateway before the router has that address, and the router does not announce it."""
     (a, router), gateway, behind = hosts[:2], f"10.0.0.{220 + n}", f"172.18.{n}.1"
-    inboxes, sock, (_, wire) = udp_inboxes([router]), a.socket(AF_INET), router.tap()
+    port = PORT + 2  # the first datagrams wait a second in the controller, and so may outlast this conversation
+    inboxes, sock, (_, wire) = udp_inboxes([router], port), a.socket(AF_INET), router.tap()
     await router.configure(f"address add {behind}/32 dev lo")
     await a.configure(f"route add {behind} via {gateway}")
     router.sysctl("ipv4/conf/eth0/arp_ignore", 1)  # or it answers for the address behind it, and needs no gateway
-    sock.sendto(b"", (behind, PORT))
+    sock.sendto(b"", (behind, port))
     await gathered({router: wire}, 1, lambda frame: frame[38:42] == socket.inet_aton(gateway))
     await router.configure(f"address add {gateway}/32 dev eth0")
-    await arrives(sock, (behind, PORT), inboxes.values())
-    await send(sock, behind, rng)
+    await arrives(sock, (behind, port), inboxes.values())
+    await send(sock, behind, rng, port=port)
     return await gathered(inboxes, 4, lambda item: item[1] != b""), await neighbour(a, gateway, router.mac)
 
 
