@@ -60,7 +60,7 @@ def run(
     etcd_user: Annotated[
         str | None, typer.Option(metavar="NAME", help="Log in to etcd as this user, with HITLESS_ETCD_PASSWORD.")
     ] = None,
-    log_json: Annotated[bool, typer.Option("--log-json", help="Write each log line as JSON.")] = False,
+    log_json: Annotated[bool, typer.Option("--log-json", help="Log JSON with time, level and message.")] = False,
 ) -> None:
     """Run the controller for switches that already run.
 
