@@ -17,6 +17,7 @@ from controller.plan.model import Flow, Limit, Update
 from controller.plan.schedulers import two_phase
 from controller.settings import MODES
 from tests.conftest import available
+from tests.live.support import diamond
 from tests.overload import LOSS_OR_TIME
 from topo.formats import load_topology
 from topo.wiring import wire
@@ -112,8 +113,9 @@ async def test_what_a_users_scheduler_throttles_is_not_counted_as_lost(report):
         limits = [[Limit(flow.name, mbps) for flow in update.flows if flow.old != flow.new] for mbps in (0, None)]
         return [limits[0], *two_phase.schedule(update), limits[1]]
 
-    update = Update((Flow("h1>h3", ("s1", "s2", "s3"), ("s1", "s4", "s3"), 2, "h1", "h3"),))
-    async with in_process(wire(load_topology("ring:4")), "memory") as (net, controller):
+    # The throttle lasts until the old path is empty, so that path is slow enough for many packets to meet it.
+    update = Update((Flow("h1>h2", ("a", "b", "d"), ("a", "c", "d"), 2, "h1", "h2"),))
+    async with in_process(wire(diamond(100)), "memory") as (net, controller):
         counts = (await updates.reroute(net, controller, update, pausing)).figures
     assert counts["throttled"] > 0
     assert counts["lost"] == 0, LOSS_OR_TIME
