@@ -43,6 +43,16 @@ async def assert_heard(writer, mirror, note):
     await until(lambda: ("note", note) in mirror, seconds=10)
 
 
+async def assert_back_in_touch(controller):
+    """Health is judged at each renewal, so until the next one it may still be the "ok" from before the outage."""
+    store = controller.state.store
+    async with asyncio.timeout(15):
+        await store.catch_up()
+        store._renewed.clear()
+        await store._renewed.wait()
+    assert reports.health(controller)["store"] == "ok"
+
+
 @pytest.mark.parametrize("auth", ["none", "simple", "jwt"])
 async def test_all_resumes_after_each_restart_of_etcd(auth, full, tmp_path):
     if auth == "jwt" and not full:
@@ -59,7 +69,7 @@ async def test_all_resumes_after_each_restart_of_etcd(auth, full, tmp_path):
                 await etcd.kill(0)
                 await asyncio.sleep([0.6, 0, 0.2, 1.5, 5][restart % 5])  # the longest outlasts the controllers' timeout
                 await etcd.restart(0)
-                await until(lambda: all(reports.health(each)["store"] == "ok" for each in (east, west)))
+                await asyncio.gather(assert_back_in_touch(east), assert_back_in_touch(west))
                 for mover, other, path in ((east, west, FAST), (west, east, SLOW)):
                     job = await move(mover, "h1", "h2", path)
                     assert (job.state, job.message, job.flows) == ("done", "", 1)
