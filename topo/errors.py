@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 LONGEST_WORD = 300  # in a message, which may quote anything
 LONGEST_MESSAGE = 8000  # there is room for a compiler's output
@@ -11,6 +11,11 @@ LONGEST_MESSAGE = 8000  # there is room for a compiler's output
 def shorten(text: str, most: int) -> str:
     """Leaves out the middle of a text that is too long."""
     return text if len(text) <= most else f"{text[: most // 2]}...{text[-(most // 2) :]}"
+
+
+def listed(items: Sequence[object], most: int = 6) -> str:
+    """Names the first few, and counts the rest."""
+    return ", ".join(map(str, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
 def brief(message: str) -> str:

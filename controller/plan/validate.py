@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from controller.plan.model import Flow, Path, Update
 from controller.plan.verify import TOLERANCE_MBPS
-from topo.errors import HitlessError, InputError
+from topo.errors import HitlessError, InputError, listed
 
 
 def validate(update: Update) -> None:
@@ -79,7 +79,7 @@ def _check_links(update: Update) -> None:
             names = [flow.name for flow in update.flows if arc in pairwise(flow.new)]
             raise HitlessError(
                 f"the new paths do not fit: link {'->'.join(arc)} would carry {mbps:g} Mbps of {most:g}, "
-                f"from {', '.join(names[:5])}" + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+                f"from {listed(names, 5)}"
             )
 
 

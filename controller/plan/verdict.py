@@ -1,10 +1,11 @@
 """What the verifier reports: a plan's guarantees and figures, and each failure in words."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
 from controller.plan.model import Flow, Limit, Node, Write
+from topo.errors import listed
 
 # Each guarantee, and the kind of failure that rules it out.
 GUARANTEES = {
@@ -65,7 +66,3 @@ def explain(kind: str, flow: Flow, walk: list[Node], own: Mapping[Node, Write], 
     elif landed or pending:
         what += f", {'once' if landed else 'until'} {listed(landed or pending)} {verb}"
     return landed + pending, what
-
-
-def listed(writes: Sequence[Write | Limit], most: int = 6) -> str:
-    return ", ".join(map(str, writes[:most])) + (f" and {len(writes) - most} more" if len(writes) > most else "")

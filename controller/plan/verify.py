@@ -9,8 +9,9 @@ from collections.abc import Mapping, Sequence
 
 from controller.plan.model import MAX_TAG, Dependencies, Flow, Limit, Node, Rules, Step, Steps, Update, Write
 from controller.plan.orders import Claims
-from controller.plan.verdict import GUARANTEES, Failure, Verdict, explain, listed
+from controller.plan.verdict import GUARANTEES, Failure, Verdict, explain
 from controller.plan.walks import Arc, Walks, crossed, forks_keep_order, resting_rules, walk
+from topo.errors import listed
 
 TOLERANCE_MBPS = 1e-6  # sums of rates are rounded; this is one bit a second
 

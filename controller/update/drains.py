@@ -13,7 +13,7 @@ from controller.plan.model import Path
 from controller.setup.paths import Paths
 from controller.update import placement
 from controller.update.intent import Edit, Intent, Options
-from topo.errors import HitlessError
+from topo.errors import HitlessError, listed
 
 NAMED_HOSTS = 8  # in a message
 
@@ -111,5 +111,4 @@ def _hosts_on(state: NetworkState, switches: list[str]) -> str:
     here = set(switches)
     names = {state.label(host.ip) for host in state.hosts.values() if host.switch in here}
     names |= {host.name for host in state.inventory.hosts if host.switch in here}
-    more = f" and {len(names) - NAMED_HOSTS} more" if len(names) > NAMED_HOSTS else ""
-    return ", ".join(sorted(names, key=lambda each: (len(each), each))[:NAMED_HOSTS]) + more
+    return listed(sorted(names, key=lambda each: (len(each), each)), NAMED_HOSTS)

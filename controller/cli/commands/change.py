@@ -11,7 +11,7 @@ import typer
 from controller.cli.arguments import DryRunFlag, MaxMovesOption, PerPacketFlag, Source, UpdateFile, read_file, seconds
 from controller.cli.client import DEFAULT_API, Api, ApiOption
 from controller.cli.output import JsonFlag, print_json, say
-from topo.errors import HitlessError, InputError
+from topo.errors import HitlessError, InputError, listed
 
 PROGRESS_SECONDS = 0.3
 LISTED_MOVES = 20
@@ -253,8 +253,7 @@ def _print_result(update: dict[str, Any]) -> None:
         print(f"guarantees ({update['scheduler']}): {', '.join(update['guarantees']) or 'none'}")
     writes = (write for step in details.get("plan", {}).get("steps", ()) for write in step)
     if throttled := list(dict.fromkeys(write["flow"] for write in writes if write.get("limit_mbps") is not None)):
-        more = f" and {len(throttled) - LISTED_MOVES} more" * (len(throttled) > LISTED_MOVES)
-        print(f"throttled for a moment, which drops packets: {', '.join(throttled[:LISTED_MOVES])}{more}")
+        print(f"throttled for a moment, which drops packets: {listed(throttled, LISTED_MOVES)}")
     if "peak_before" in details:
         promise = "the deadline was reckoned for auto, and is not promised"
         if "promised_seconds" in details:

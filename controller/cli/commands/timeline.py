@@ -11,7 +11,7 @@ from controller.cli.client import DEFAULT_API, Api, ApiOption
 from controller.cli.commands.change import path_text
 from controller.cli.figures import check_name
 from controller.cli.output import JsonFlag, counted, print_json, print_table, say
-from topo.errors import HitlessError
+from topo.errors import HitlessError, listed
 
 NAMED_CAUSES = 3
 HEADER = ["flow", "step", "does", "waited for", "staged ms", "turned ms", "released ms", "held", "remark"]
@@ -65,10 +65,8 @@ def _rows(flow: dict[str, Any], complete: bool) -> Iterator[list[object]]:
         move = "move" if turn["turned"] is None else f"move to {path_text(turn['path'], turn['cables'])}"
         does = turn["does"].replace("move", move)
         does = f"undo: {does}" if turn["back"] else does
-        causes = turn["waited_for"]
-        more = f" and {len(causes) - NAMED_CAUSES} more" if causes[NAMED_CAUSES:] else ""
         times = (_ms(turn[name]) for name in ("staged", "turned", "released"))
-        waited = ", ".join(causes[:NAMED_CAUSES]) + more or None
+        waited = listed(turn["waited_for"], NAMED_CAUSES) or None
         yield [flow["flow"], turn["step"], does, waited, *times, turn["held"], turn["fault"] or ""]
     if not flow["turns"]:
         yield [flow["flow"], *[None] * 7, "not turned" if complete else "no turn was recorded"]
